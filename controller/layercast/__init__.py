@@ -1,0 +1,33 @@
+"""Layercast: an SDN controller for layered multicast.
+
+What this module exports is the stable Python interface. Everything below it may change.
+"""
+
+TYPE_CHECKING = False  # importing `typing` for this would slow every command's start
+if TYPE_CHECKING:
+    from layercast.api.partitioning import Partition, partition
+    from layercast.api.planning import plan
+    from layercast.model.errors import InputError
+
+__all__ = ["InputError", "Partition", "partition", "plan"]
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `--help` and the host agents start without numpy.
+_HOMES = {
+    "InputError": "layercast.model.errors",
+    "Partition": "layercast.api.partitioning",
+    "partition": "layercast.api.partitioning",
+    "plan": "layercast.api.planning",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'layercast' has no attribute '{name}'")
+    from importlib import import_module
+
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,172 @@
+"""A topology, a policy and events, read and checked against each other."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from ipaddress import IPv4Address
+from pathlib import Path
+from random import Random
+from typing import Any
+
+from layercast.formats.events import parse_events, read_events_document
+from layercast.formats.foreign import Defaults
+from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
+from layercast.formats.native import parse_native
+from layercast.formats.policy import host_named, parse_policy, read_policy_document
+from layercast.formats.topology import read_topology
+from layercast.formats.value import Value
+from layercast.model.errors import InputError
+from layercast.model.network import Topology
+from layercast.model.plan import DEFAULT_SEED, CrossFlow, Problem
+from layercast.model.script import Join, Leave, ScriptEvent, outcome
+from layercast.model.session import Policy
+from layercast.planner.compose import choices
+from layercast.routing.shortest import shortest
+from layercast.routing.tree import Demand
+
+Source = str | Path | Mapping[str, Any]  # a path, a shipped name, or the file's content as data
+
+DEFAULT_SESSION = "tv"
+SETTINGS = (*POLICY_KEYS, *SESSION_KEYS, "default_capacity", "default_delay")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    topology: Topology
+    policy: Policy
+    policy_document: Any  # the policy with every setting applied, as plain data
+    events: tuple[ScriptEvent, ...]
+    seed: int
+
+    def problem(self) -> Problem:
+        """The state after the last event."""
+        network, joins, traffic = outcome(self.topology.network, self.events)
+        addresses = self.topology.addresses
+        members = {
+            session.name: tuple(
+                session.member(
+                    join.host,
+                    join.host,
+                    range(min(session.layer_count, join.max_layers)),
+                    join.max_rate_bps,
+                    [addresses[join.host]],
+                )
+                for join in joins
+                if join.session == session.name and session.allows([addresses[join.host]])
+            )
+            for session in self.policy.sessions
+        }
+        cross_flows = []
+        for flow in traffic:
+            demand = Demand(
+                network,
+                flow.sender,
+                {flow.receiver: float("inf")},
+                lambda arc: network.capacity_bps(arc) > 0,
+            )
+            cross_flows.append(CrossFlow(tuple(shortest(demand).arcs()), flow.rate_bps))
+        return Problem(
+            network, self.policy, self.sources(), members, tuple(cross_flows), seed=self.seed
+        )
+
+    def sources(self) -> dict[str, str]:
+        named = ((s.name, host_named(s.source, self.topology)) for s in self.policy.sessions)
+        return {name: host for name, host in named if host}
+
+
+def load_topology(source: Source, settings: Mapping[str, Value], seed: int) -> Topology:
+    if isinstance(source, Mapping):
+        return parse_native(Value.of(dict(source), "topology"))
+    defaults = Defaults()
+    if "default_capacity" in settings:
+        defaults = defaults._replace(capacity_bps=settings["default_capacity"].positive_rate())
+    if "default_delay" in settings:
+        defaults = defaults._replace(delay_s=settings["default_delay"].time())
+    return read_topology(source, defaults, seed)
+
+
+def with_addresses(topology: Topology) -> Topology:
+    """Hosts without a stated address get 10.0.0.1, 10.0.0.2, ... in order, as in Mininet."""
+    addresses = dict(topology.addresses)
+    stated = set(addresses.values())
+    free = (a for n in range(1, 2**24) if (a := str(IPv4Address("10.0.0.0") + n)) not in stated)
+    for host in topology.network.hosts:
+        addresses[host] = addresses.get(host) or next(free)
+    return replace(topology, addresses=addresses)
+
+
+def load_scenario(
+    topology_source: Source,
+    policy_source: Source | None = None,
+    events_source: Source | None = None,
+    settings: Mapping[str, Value] | None = None,
+    seed: int = DEFAULT_SEED,
+) -> Scenario:
+    """`settings` override the policy's keys. Among them, `receivers` says who joins."""
+    overrides = dict(settings or {})
+    topology = with_addresses(load_topology(topology_source, overrides, seed))
+    chosen = None
+    if "receivers" in overrides and not isinstance(overrides["receivers"].content, dict):
+        chosen = overrides.pop("receivers")
+    if isinstance(policy_source, Mapping):
+        document = Value.of(dict(policy_source), "policy")
+    elif policy_source is not None:
+        document = read_policy_document(policy_source)
+    elif topology.network.hosts:
+        session = {"name": DEFAULT_SESSION, "source": topology.network.hosts[0]}
+        document = Value.of({"sessions": [session]}, "the default policy")
+    else:
+        raise InputError(f"{topology_source}: has no hosts")
+    policy = parse_policy(document, choices(), topology, overrides)
+    scenario = Scenario(topology, policy, _overridden(document, overrides), (), seed)
+    receivers = _receivers(scenario, chosen)
+    if events_source is None:
+        sources = scenario.sources()
+        events: Sequence[ScriptEvent] = [
+            Join(0.0, host, session.name)
+            for session in policy.sessions
+            for host in receivers
+            if host != sources.get(session.name)
+        ]
+    else:
+        if isinstance(events_source, Mapping):
+            script = Value.of(dict(events_source), "events")
+        else:
+            script = read_events_document(events_source)
+        events = [
+            event
+            for event in parse_events(script, topology, policy)
+            if chosen is None or not isinstance(event, Join | Leave) or event.host in receivers
+        ]
+    return replace(scenario, events=tuple(events))
+
+
+def _receivers(scenario: Scenario, chosen: Value | None) -> list[str]:
+    hosts, sources = scenario.topology.network.hosts, set(scenario.sources().values())
+    others = [host for host in hosts if host not in sources]
+    if chosen is None:
+        return others
+    if (
+        isinstance(chosen.content, str)
+        and chosen.content.isdecimal()
+        and chosen.content not in hosts
+    ):
+        picked = set(Random(scenario.seed).sample(others, chosen.whole(0, len(others))))
+        return [host for host in others if host in picked]
+    named = [
+        host_named(item.text(), scenario.topology) or item.choice(hosts, "host")
+        for item in chosen.listed()
+    ]
+    if len(sources) == 1 and (both := sources.intersection(named)):
+        raise chosen.error(f"'{both.pop()}' is the source")
+    return list(dict.fromkeys(named))
+
+
+def _overridden(document: Value, overrides: Mapping[str, Value]) -> Any:
+    plain = document.plain() or {}
+    for session in plain.get("sessions") or ():
+        for key in (
+            ("layers", "layer_rates") if overrides.keys() & {"layers", "layer_rates"} else ()
+        ):
+            session.pop(key, None)
+        session |= {key: value.plain() for key, value in overrides.items() if key in SESSION_KEYS}
+    return plain | {key: value.plain() for key, value in overrides.items() if key in POLICY_KEYS}

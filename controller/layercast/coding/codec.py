@@ -1,0 +1,136 @@
+"""Random linear coding over GF(256), with the polynomial x^8 + x^4 + x^3 + x^2 + 1.
+
+A coded packet is one row: its coefficients, then the same combination of the generation's payloads.
+"""
+
+from collections.abc import Sequence
+from random import Random
+
+import numpy as np
+from numpy.typing import NDArray
+
+Matrix = NDArray[np.uint8]
+
+
+def _tables() -> tuple[Matrix, Matrix]:
+    powers = [1]
+    for _ in range(254):
+        doubled = powers[-1] << 1
+        powers.append(doubled ^ 0x11D if doubled > 255 else doubled)
+    exp = np.array(powers, np.uint8)
+    log = np.zeros(256, int)
+    log[exp] = np.arange(255)
+    products = exp[(log[:, None] + log) % 255]
+    products[0] = products[:, 0] = 0
+    return products, exp[-log % 255]
+
+
+_PRODUCT, _INVERSE = _tables()
+_TIMES = [row.tobytes() for row in _PRODUCT]  # tables for bytes.translate
+_NIBBLE_SHIFTS = np.array([0, 4], np.uint8)
+
+
+def multiply(coefficients: Matrix, rows: Matrix) -> Matrix:
+    """The matrix product.
+
+    Multiplying by a byte is linear in its bits. So form each row's 16 multiples by a half byte once,
+    with XORs eight bytes wide; then the product is only a matter of picking multiples and XOR.
+    """
+    count, width = rows.shape
+    words = np.zeros((count, -(-width // 8)), np.uint64)
+    words.view(np.uint8)[:, :width] = rows
+    multiples = np.empty((16, *words.shape), np.uint64)
+    multiples[0], multiples[1] = 0, words
+    for bit in (2, 4, 8):
+        words = _translated(words, 2)
+        np.bitwise_xor(multiples[:bit], words, out=multiples[bit : 2 * bit])
+    nibbles = (coefficients.T[:, None, :] >> _NIBBLE_SHIFTS[:, None]) & 15
+    picks = nibbles.astype(np.intp) * count + np.arange(count)[:, None, None]
+    flat = multiples.reshape(16 * count, -1)
+    sums = flat.take(picks[0], axis=0)
+    for pick in picks[1:]:
+        sums ^= flat.take(pick, axis=0)
+    return (sums[0] ^ _translated(sums[1], 16)).view(np.uint8)[:, :width]
+
+
+def _translated(words: NDArray[np.uint64], factor: int) -> NDArray[np.uint64]:
+    return np.frombuffer(words.tobytes().translate(_TIMES[factor]), np.uint64).reshape(words.shape)
+
+
+def random_coefficients(count: int, inputs: int, random: Random) -> Matrix:
+    """A random Cauchy matrix with scaled columns.
+
+    Every square part of one is invertible, which spares the one generation in 256 that uniformly
+    drawn coefficients would leave undecodable.
+    """
+    points = np.frombuffer(random.randbytes(1024), np.uint32).argsort().astype(np.uint8)
+    scales = np.frombuffer(random.randbytes(inputs), np.uint8) | 1
+    cauchy = _INVERSE[points[inputs : inputs + count, None] ^ points[:inputs]]
+    return _PRODUCT[cauchy, scales]
+
+
+def encode(payloads: Matrix, count: int, random: Random) -> Matrix:
+    """`count` packets of a generation: the payloads themselves, then random combinations."""
+    size = len(payloads)
+    plain = np.hstack((np.eye(size, dtype=np.uint8), payloads))
+    if count <= size:
+        return plain[:count]
+    return np.vstack((plain, recode(plain, count - size, random)))
+
+
+def recode(packets: Matrix, count: int, random: Random) -> Matrix:
+    """`count` random combinations of coded packets. Nothing is decoded."""
+    return multiply(random_coefficients(count, len(packets), random), packets)
+
+
+def as_matrix(rows: Sequence[bytes]) -> Matrix:
+    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), -1)
+
+
+class Decoder:
+    """One generation. Elimination runs on the coefficients alone; payloads are touched once."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._packets: list[bytes] = []
+        # (pivot column, row): the coefficients, then which of the kept packets make them.
+        self._echelon: list[tuple[int, bytes]] = []
+
+    @property
+    def complete(self) -> bool:
+        return len(self._packets) == self.size
+
+    def add(self, packet: bytes) -> bool:
+        """Keep the packet if it brings something new."""
+        if self.complete:
+            return False
+        size = self.size
+        row = int.from_bytes(packet[:size], "little") | 1 << 8 * (size + len(self._packets))
+        for shift, other in self._echelon:
+            if factor := row >> shift & 255:
+                row ^= int.from_bytes(other.translate(_TIMES[factor]), "little")
+        shift = (row & -row).bit_length() - 1 & ~7
+        if shift >= 8 * size:
+            return False
+        scaled = row.to_bytes(2 * size, "little").translate(_TIMES[_INVERSE[row >> shift & 255]])
+        self._echelon.append((shift, scaled))
+        self._packets.append(packet)
+        return True
+
+    def payloads(self) -> Matrix:
+        """The generation's payloads, once `complete`."""
+        size = self.size
+        reduced: list[tuple[int, bytes]] = []
+        for pivot, data in reversed(self._echelon):
+            row = int.from_bytes(data, "little")
+            for shift, other in reduced:
+                if factor := data[shift >> 3]:
+                    row ^= int.from_bytes(other.translate(_TIMES[factor]), "little")
+            reduced.append((pivot, row.to_bytes(2 * size, "little")))
+        inverse = as_matrix([data[size:] for _, data in sorted(reduced)])
+        return multiply(inverse, as_matrix(self._packets)[:, size:])
+
+    def uncoded(self) -> dict[int, bytes]:
+        """The payloads that arrived as they are: what an incomplete generation still yields."""
+        plain = (p for p in self._packets if sum(p[: self.size]) == 1)
+        return {packet.index(1): packet[self.size :] for packet in plain}

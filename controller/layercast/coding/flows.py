@@ -1,0 +1,85 @@
+"""One sink's flow, by augmenting paths."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from heapq import heappop, heappush
+from math import inf
+
+from layercast.model.network import Arc
+
+Flow = dict[Arc, float]
+
+UNBOUNDED = 1e15  # stands in for an unlimited rate
+
+
+@dataclass(frozen=True)
+class FlowGraph:
+    capacities: Mapping[Arc, float]
+    costs: Mapping[Arc, float]
+
+    @cached_property
+    def leaving(self) -> dict[str, list[Arc]]:
+        arcs: dict[str, list[Arc]] = {}
+        for arc in self.capacities:
+            arcs.setdefault(arc.tail, []).append(arc)
+        return arcs
+
+    def max_flow(self, source: str, sink: str, at_most: float = UNBOUNDED) -> tuple[float, Flow]:
+        return self.route(source, sink, at_most, lambda arc: (0.0, self.capacities[arc], 1.0))
+
+    def route(
+        self,
+        source: str,
+        sink: str,
+        amount: float,
+        offer: Callable[[Arc], tuple[float, float, float]],
+    ) -> tuple[float, Flow]:
+        """Send as much of `amount` as fits, cheap paths first.
+
+        `offer` gives an arc's (free part, whole capacity, price beyond the free part). Coding is
+        what makes a part free: sinks share the flow on an arc instead of adding to it.
+        """
+        if source == sink:
+            return amount, {}
+        offers: dict[Arc, tuple[float, float, float]] = {}
+        entering: dict[str, Flow] = {}
+        flow: Flow = {}
+        sent = 0.0
+        while amount - sent > (dust := 1e-12 * sent):
+            distance = {source: 0.0}
+            via: dict[str, tuple[Arc, float]] = {}  # a negative spare undoes flow
+            heap = [(0.0, source)]
+            while heap and heap[0][1] != sink:
+                cost, node = heappop(heap)
+                if cost > distance[node]:
+                    continue
+                for arc in self.leaving.get(node, ()):
+                    if distance.get(arc.head, inf) <= cost:
+                        continue
+                    free, capacity, price = offers.get(arc) or offers.setdefault(arc, offer(arc))
+                    used = flow.get(arc, 0.0)
+                    spare, price = (
+                        (free - used, 0.0) if free - used > dust else (capacity - used, price)
+                    )
+                    dearer = cost + price + 1e-6
+                    if spare > dust and dearer < distance.get(arc.head, inf):
+                        distance[arc.head], via[arc.head] = dearer, (arc, spare)
+                        heappush(heap, (dearer, arc.head))
+                for arc, used in entering.get(node, {}).items():
+                    if used > dust and cost + 1e-6 < distance.get(arc.tail, inf):
+                        distance[arc.tail], via[arc.tail] = cost + 1e-6, (arc, -used)
+                        heappush(heap, (cost + 1e-6, arc.tail))
+            if not heap:
+                break
+            path, node = [], sink
+            while node != source:
+                arc, spare = via[node]
+                path.append((arc, spare))
+                node = arc.tail if spare > 0 else arc.head
+            step = min(amount - sent, *(abs(spare) for _, spare in path))
+            for arc, spare in path:
+                flow[arc] = flow.get(arc, 0.0) + (step if spare > 0 else -step)
+                entering.setdefault(arc.head, {})[arc] = flow[arc]
+            sent += step
+        return sent, {arc: used for arc, used in flow.items() if used > 1e-12 * sent}

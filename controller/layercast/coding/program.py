@@ -1,0 +1,158 @@
+"""The paper's programs (equations 9 and 10), in PuLP, solved by HiGHS."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from math import inf
+from typing import Any
+
+import pulp
+
+from layercast.coding.flows import Flow
+from layercast.coding.problem import Coding, CodingProblem
+from layercast.model.network import Arc
+
+_DUST = 1e-7
+
+
+class Program:
+    """Variables: x[i, k], sink i gets layer k; f[k][arc], the coded flow; and conceptual flows.
+
+    A node may carry any part of any layer, whatever it plays itself. Rates are scaled so that the
+    largest layer is 1, which keeps the solver's tolerances meaningful.
+    """
+
+    def __init__(
+        self, problem: CodingProblem, offered: Sequence[Iterable[int]], whole: bool
+    ) -> None:
+        self._problem = problem
+        self._unit = max(problem.sizes)
+        self._model = pulp.LpProblem("layered_multicast", pulp.LpMinimize)
+        self._count = 0
+        self.cut_short = False
+        self.x = {
+            (i, k): self._variable(1, whole) for i, layers in enumerate(offered) for k in layers
+        }
+        self.f: list[dict[Arc, Any]] = [defaultdict(self._variable) for _ in problem.sizes]
+        for (i, k), gets in self.x.items():
+            self._conceptual_flow(problem.sinks[i].node, k, gets)
+            if problem.cumulative and k:
+                self._require([(gets, 1), (self.x[i, k - 1], -1)], 0)
+        for i, sink in enumerate(problem.sinks):
+            terms = [(x, problem.sizes[k] / self._unit) for (j, k), x in self.x.items() if j == i]
+            self._require(terms, sink.ceiling / self._unit)
+        for arc, capacity in problem.graph.capacities.items():
+            if capacity < inf:
+                self._require([(f[arc], 1) for f in self.f if arc in f], capacity / self._unit)
+
+    def forward_only_played_layers(self) -> None:
+        """LION's limit: a receiver's switch takes in no layer that its receiver does not play."""
+        problem = self._problem
+        switch_of = {arc.head: arc.tail for arc in problem.graph.capacities}
+        sinks_at = defaultdict(list)
+        for i, sink in enumerate(problem.sinks):
+            sinks_at[switch_of.get(sink.node)].append(i)
+        for k, flow in enumerate(self.f):
+            for arc, rate in flow.items():
+                if arc.head in sinks_at and arc.tail != problem.source:
+                    size = problem.sizes[k] / self._unit
+                    plays = [(self.x[i, k], -size) for i in sinks_at[arc.head] if (i, k) in self.x]
+                    self._require([(rate, 1), *plays], 0)
+
+    def maximise_throughput(self) -> bool:
+        """Equation 9."""
+        return self._solve(
+            [(x, -self._problem.sizes[k] / self._unit) for (_, k), x in self.x.items()]
+        )
+
+    def minimise_cost(self) -> bool:
+        """Equation 10, for every layer on offer. False if they cannot all be delivered."""
+        for gets in self.x.values():
+            gets.lowBound = 1
+        costs = self._problem.graph.costs
+        return self._solve([(f, costs[arc] + 1e-6) for flow in self.f for arc, f in flow.items()])
+
+    def coding(self) -> Coding:
+        won = [
+            tuple(k for (j, k), x in self.x.items() if j == i and x.varValue > 0.5)
+            for i in range(len(self._problem.sinks))
+        ]
+        flows: list[Flow] = [
+            {arc: f.varValue * self._unit for arc, f in flow.items() if f.varValue > _DUST}
+            for flow in self.f
+        ]
+        for arc, capacity in self._problem.graph.capacities.items():
+            load = sum(flow.get(arc, 0.0) for flow in flows)
+            for flow in flows if load > capacity else ():  # by the solver's tolerance
+                if arc in flow:
+                    flow[arc] *= capacity / load
+        return Coding(won, flows, cut_short=self.cut_short, cheapest=True)
+
+    def _conceptual_flow(self, sink: str, layer: int, gets: Any) -> None:
+        graph, source = self._problem.graph, self._problem.source
+        if sink == source:
+            return
+        balance: dict[str, list] = defaultdict(list)
+        balance[sink].append((gets, -self._problem.sizes[layer] / self._unit))
+        for arc in graph.capacities:
+            if arc.head == sink or arc.head in graph.leaving:
+                rate = self._variable()
+                balance[arc.head].append((rate, 1))
+                balance[arc.tail].append((rate, -1))
+                self._require([(rate, 1), (self.f[layer][arc], -1)], 0)
+        for node, terms in balance.items():
+            if node != source:
+                self._require(terms, 0, pulp.LpConstraintEQ)
+
+    def _variable(self, upper: float | None = None, whole: bool = False) -> Any:
+        self._count += 1
+        kind = pulp.LpInteger if whole else pulp.LpContinuous
+        add = getattr(self._model, "add_variable", pulp.LpVariable)
+        return add(f"v{self._count}", 0, upper, kind)
+
+    def _require(self, terms: list, limit: float, sense: int = pulp.LpConstraintLE) -> None:
+        if terms:
+            self._model.addConstraint(
+                pulp.LpConstraint(pulp.LpAffineExpression(terms), sense, rhs=limit)
+            )
+
+    def _solve(self, objective: list) -> bool:
+        if not self.x:
+            return True
+        self._model.setObjective(pulp.LpAffineExpression(objective))
+        solver = pulp.HiGHS(msg=False, timeLimit=self._problem.limit_s, gapRel=1e-7, threads=1)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            self._model.solve(solver)
+        highs = self._model.solverModel
+        self.cut_short = highs.getModelStatus().name == "kTimeLimit"
+        return bool(highs.getInfo().primal_solution_status == 2)  # a feasible point is at hand
+
+
+def least_cost(problem: CodingProblem, won: Sequence[tuple[int, ...]]) -> Coding | None:
+    """The cheapest flow that delivers exactly these layers, if there is one."""
+    program = Program(problem, won, whole=False)
+    return program.coding() if program.minimise_cost() else None
+
+
+def most_throughput(problem: CodingProblem, lion: bool = False) -> Coding:
+    """The integer program's optimum, or the best found within the limit."""
+    program = Program(problem, [problem.playable(sink) for sink in problem.sinks], whole=True)
+    if lion:
+        program.forward_only_played_layers()
+    if not program.maximise_throughput():
+        return Coding([() for _ in problem.sinks], [{} for _ in problem.sizes], cut_short=True)
+    found = program.coding()
+    cheapest = Program(problem, found.won, whole=False)
+    if lion:
+        cheapest.forward_only_played_layers()
+    flows = cheapest.coding().flows if cheapest.minimise_cost() else found.flows
+    return found._replace(flows=flows, optimal=not (lion or found.cut_short))
+
+
+def relaxation(problem: CodingProblem) -> dict[tuple[int, int], float] | None:
+    """x[i, k] when layers may be received in part; None if the limit came first."""
+    program = Program(problem, [problem.playable(sink) for sink in problem.sinks], whole=False)
+    if not program.maximise_throughput():
+        return None
+    return {key: x.varValue for key, x in program.x.items()}

@@ -1,0 +1,1 @@
+"""The controller's logic: events and the time in, OpenFlow messages out."""

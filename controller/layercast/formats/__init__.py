@@ -1,0 +1,1 @@
+"""Topology, policy, events and rate files in. Text such as "10M" ends here."""

@@ -1,0 +1,41 @@
+"""Output of the BRITE topology generator. Its delays are in ms and its bandwidths in Mb/s."""
+
+import re
+
+from layercast.formats.foreign import Graph
+from layercast.model.errors import InputError
+
+_SECTION = re.compile(r"\s*(Nodes|Edges)\s*:?\s*\(?\s*(\d+)?", re.IGNORECASE)
+_FIELD = re.compile(r"[^\s\x00-\x1f]+")
+
+
+def parse_brite(text: str, name: str) -> Graph:
+    graph = Graph(name)
+    section = ""
+    promised: dict[str, tuple[int, str]] = {}
+    for number, line in enumerate(text.split("\n"), 1):
+        place = f"{name}:{number}"
+        fields = _FIELD.findall(line)
+        if header := _SECTION.match(" ".join(fields)):
+            section = header[1].lower()
+            if header[2]:
+                promised[section] = int(header[2]), place
+        elif not fields or not section or fields[0].startswith("#"):
+            continue
+        elif section == "nodes":
+            if not fields[0].isdigit():
+                raise InputError(f"{place}: expected a node's number, not '{fields[0]}'")
+            graph.add_node(fields[0], {}, place)
+        elif len(fields) < 6:
+            raise InputError(f"{place}: an edge needs id, from, to, length, delay and bandwidth")
+        else:
+            # BRITE writes a delay of -1 for links between autonomous systems.
+            known = {"delay": None if fields[4].startswith("-") else fields[4], "bw": fields[5]}
+            graph.add_edge(fields[1], fields[2], known, place, one_way=fields[-1] == "D")
+    for section, found in (("nodes", len(graph.nodes)), ("edges", len(graph.edges))):
+        count, place = promised.get(section, (0, ""))
+        if found < count:
+            raise InputError(f"{place}: {count} {section} are announced, but {found} follow")
+    if not graph.edges and len(graph.nodes) > 1 and "edges" not in promised:
+        raise InputError(f"{name}: the 'Edges' section is missing")
+    return graph

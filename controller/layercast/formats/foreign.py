@@ -1,0 +1,192 @@
+"""What other tools' graph files have in common, and how such a graph becomes a topology."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import asin, cos, inf, isfinite, radians, sin, sqrt
+from typing import Any, NamedTuple
+
+from layercast.formats.native import unique_name
+from layercast.formats.quantities import parse_rate, parse_time, rate_unit_bps
+from layercast.model.errors import InputError
+from layercast.model.network import Arc, Link, Network, Topology
+from layercast.model.units import MEGABIT, format_delay, format_rate
+
+FIBRE_KM_PER_S = 200_000
+_EARTH_RADIUS_KM = 6371
+_OC1_BPS = 51.84e6
+_SPEED_IN_LABEL = re.compile(r"(\d+(?:\.\d+)?)\s*([kMGT])(?:b|\b|E\b)", re.IGNORECASE)
+_CARRIER_IN_LABEL = re.compile(r"\b(OC|STM)-?(\d+)", re.IGNORECASE)
+
+
+class Defaults(NamedTuple):
+    """For links whose file does not say."""
+
+    capacity_bps: float = 100 * MEGABIT
+    delay_s: float = 1e-3
+
+
+class Node(NamedTuple):
+    label: str
+    degrees: tuple[float, float] | None = None  # longitude, latitude
+
+
+class Edge(NamedTuple):
+    tail: str
+    head: str
+    place: str
+    capacity_bps: float | None = None
+    delay_s: float | None = None
+    cost: float = 1.0
+    one_way: bool = False
+    back_bps: float | None = None  # where the way back differs
+
+
+@dataclass
+class Graph:
+    """A graph as a reader collects it."""
+
+    name: str
+    nodes: dict[str, Node] = field(default_factory=dict)
+    edges: list[Edge] = field(default_factory=list)
+    terminals: list[str] | None = None  # the nodes that get a host; None: all
+
+    def add_node(self, key: Any, attributes: Mapping[str, Any], place: str) -> None:
+        if key is None:
+            raise InputError(f"{place}: a node has no id")
+        if str(key) in self.nodes:
+            raise InputError(f"{place}: two nodes have the id {key}")
+        known = {name.lower(): value for name, value in attributes.items()}
+        label = next((known[n] for n in ("label", "name") if known.get(n) not in (None, "")), key)
+        printable = "".join(c if c.isprintable() else " " for c in str(label)).strip()
+        self.nodes[str(key)] = Node(printable or str(key), _degrees(known))
+
+    def add_edge(
+        self, tail: Any, head: Any, attributes: Mapping[str, Any], place: str, one_way: bool
+    ) -> None:
+        known = {name.lower(): value for name, value in attributes.items() if value is not None}
+        try:
+            cost = _amount(known.get("cost", known.get("weight", 1)))
+            edge = Edge(str(tail), str(head), place, _capacity(known), _delay(known), cost, one_way)
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{place}: link {tail} - {head}: {error}") from None
+        self.edges.append(edge)
+
+
+def to_topology(graph: Graph, defaults: Defaults) -> Topology:
+    """Name the switches, give each a host, and fill in what the file leaves out."""
+    if not graph.nodes:
+        raise InputError(f"{graph.name}: holds no nodes")
+    names: dict[str, str] = {}
+    taken: set[str] = set()
+    for key, node in graph.nodes.items():
+        names[key] = unique_name(node.label, taken)
+        taken.add(names[key])
+    links: dict[Arc, Link] = {}
+    ids: set[str] = set()
+    missing: Counter[str] = Counter()
+
+    def connect(tail: str, head: str, there: Link, back: Link) -> None:
+        arc = Arc(unique_name(f"{tail}-{head}", ids), tail, head)
+        ids.add(arc.id)
+        links[arc], links[arc.reverse] = there, back
+
+    for edge in graph.edges:
+        for end in (edge.tail, edge.head):
+            if end not in names:
+                raise InputError(f"{edge.place}: a link ends at node {end}, which is not listed")
+        if edge.tail == edge.head:
+            missing["loop"] += 1
+        else:
+            connect(names[edge.tail], names[edge.head], *_links(edge, graph, defaults, missing))
+    hosts = []
+    for key in graph.nodes if graph.terminals is None else dict.fromkeys(graph.terminals):
+        hosts.append(unique_name(f"h-{names[key]}", taken))
+        taken.add(hosts[-1])
+        connect(hosts[-1], names[key], Link(inf, 0, 0), Link(inf, 0, 0))
+    network = Network(tuple(names.values()), tuple(hosts), links)
+    return Topology(network, notes=_notes(graph, defaults, missing))
+
+
+def _links(edge: Edge, graph: Graph, defaults: Defaults, missing: Counter) -> tuple[Link, Link]:
+    delay_s = edge.delay_s
+    if delay_s is None:
+        here, there = graph.nodes[edge.tail].degrees, graph.nodes[edge.head].degrees
+        missing["delay"] += not (here and there)
+        delay_s = _distance_km(here, there) / FIBRE_KM_PER_S if here and there else defaults.delay_s
+    if edge.capacity_bps is None:
+        missing["capacity"] += 1
+        link = Link(defaults.capacity_bps, delay_s, edge.cost, "default")
+    else:
+        link = Link(edge.capacity_bps, delay_s, edge.cost)
+    back_bps = 0.0 if edge.one_way else edge.back_bps
+    return link, link if back_bps is None else Link(back_bps, delay_s, edge.cost)
+
+
+def _notes(graph: Graph, defaults: Defaults, missing: Counter) -> tuple[str, ...]:
+    total = len(graph.edges) - missing["loop"]
+    texts = {
+        "capacity": f"of {total} links state no capacity and get the default of "
+        f"{format_rate(defaults.capacity_bps)} (--default-capacity)",
+        "delay": f"of {total} links have no delay or coordinates and get the default of "
+        f"{format_delay(defaults.delay_s)} (--default-delay)",
+        "loop": "links from a node to itself are left out",
+    }
+    return tuple(f"{missing[kind]} {text}" for kind, text in texts.items() if missing[kind])
+
+
+def _amount(value: Any) -> float:
+    number = float(value)
+    if not isfinite(number) or number < 0:
+        raise ValueError(f"{value} is negative or not finite")
+    return number
+
+
+def _has_unit(value: Any) -> bool:
+    return isinstance(value, str) and value.strip()[-1:].isalpha()
+
+
+def _capacity(known: Mapping[str, Any]) -> float | None:
+    for name in ("linkspeedraw", "capacity_bps"):
+        if name in known:
+            return _amount(known[name])
+    for name in ("capacity", "bandwidth", "bw"):
+        if name in known:
+            if _has_unit(known[name]):
+                return parse_rate(known[name])
+            # Mininet's `bw` is in Mb/s, and nobody means a link of under 100 kb/s.
+            number = _amount(known[name])
+            return number * MEGABIT if name == "bw" or number <= 100_000 else number
+    label = f"{known.get('linkspeed', '')} {known.get('linkspeedunits', '')}"
+    for text in (label, str(known.get("linklabel", ""))):
+        if speed := _SPEED_IN_LABEL.search(text):
+            return float(speed[1]) * (rate_unit_bps(speed[2]) or 1)
+        if carrier := _CARRIER_IN_LABEL.search(text):
+            return int(carrier[2]) * _OC1_BPS * (3 if carrier[1].upper() == "STM" else 1)
+    return None
+
+
+def _delay(known: Mapping[str, Any]) -> float | None:
+    for name in ("delay_ms", "delay", "latency"):
+        if name in known:
+            return parse_time(known[name]) if _has_unit(known[name]) else _amount(known[name]) / 1e3
+    return _amount(known["dist"]) / FIBRE_KM_PER_S if "dist" in known else None
+
+
+def _degrees(known: Mapping[str, Any]) -> tuple[float, float] | None:
+    for east, north in (("longitude", "latitude"), ("lon", "lat")):
+        try:
+            longitude, latitude = float(known[east]), float(known[north])
+        except (KeyError, ValueError, TypeError):
+            continue
+        if abs(longitude) <= 360 and abs(latitude) <= 90:
+            return longitude, latitude
+    return None
+
+
+def _distance_km(here: tuple[float, float], there: tuple[float, float]) -> float:
+    """Along the great circle, by the haversine formula."""
+    lon1, lat1, lon2, lat2 = map(radians, (*here, *there))
+    half_chord = sin((lat2 - lat1) / 2) ** 2 + cos(lat1) * cos(lat2) * sin((lon2 - lon1) / 2) ** 2
+    return 2 * _EARTH_RADIUS_KM * asin(min(1.0, sqrt(half_chord)))

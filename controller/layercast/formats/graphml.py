@@ -1,0 +1,80 @@
+"""GraphML.
+
+Read with expat, because NetworkX's reader merges parallel edges that share an id, knows no line
+numbers, and expands entities.
+"""
+
+import re
+from typing import Any
+from xml.parsers import expat
+
+from layercast.formats.foreign import Graph
+from layercast.formats.value import MAX_DEPTH
+from layercast.model.errors import InputError
+
+_STRAY_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def parse_graphml(text: str, name: str) -> Graph:
+    return _Reader(name).read(_STRAY_CONTROLS.sub("", text).lstrip())
+
+
+class _Reader:
+    def __init__(self, name: str) -> None:
+        self._graph = Graph(name)
+        self._parser = expat.ParserCreate("utf-8")
+        self._open: list[tuple[str, dict[str, Any], str]] = []  # tag, attributes, place
+        self._text: list[str] = []
+        self._keys: dict[str, str] = {}
+        self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
+        self._directed = False
+
+    def read(self, text: str) -> Graph:
+        self._parser.StartElementHandler = self._start
+        self._parser.EndElementHandler = self._end
+        self._parser.CharacterDataHandler = self._text.append
+        self._parser.EntityDeclHandler = self._refuse_entity
+        try:
+            self._parser.Parse(text.encode(), True)
+        except expat.ExpatError as error:
+            cause = expat.ErrorString(error.code)
+            raise InputError(f"{self._graph.name}:{error.lineno}: {cause}") from None
+        return self._graph
+
+    def _place(self) -> str:
+        return f"{self._graph.name}:{self._parser.CurrentLineNumber}"
+
+    def _refuse_entity(self, *_: Any) -> None:
+        raise InputError(f"{self._place()}: XML entity declarations are not accepted")
+
+    def _start(self, tag: str, attributes: dict[str, Any]) -> None:
+        tag = tag.rpartition(":")[2]
+        if len(self._open) >= MAX_DEPTH:
+            raise InputError(f"{self._place()}: nested more than {MAX_DEPTH} deep")
+        if tag == "key":
+            key = attributes.get("id", "")
+            self._keys[key] = attributes.get("attr.name", key)
+        elif tag == "graph":
+            self._directed = attributes.get("edgedefault") == "directed"
+        self._open.append((tag, attributes | {"data": {}}, self._place()))
+        self._text.clear()
+
+    def _end(self, _: str) -> None:
+        tag, attributes, place = self._open.pop()
+        text = "".join(self._text).strip()
+        parent = self._open[-1][1] if self._open else {"data": {}}
+        if tag == "data" and text:
+            key = attributes.get("key", "")
+            parent["data"][self._keys.get(key, key)] = text
+        elif tag == "default" and text:
+            for kind, defaults in self._defaults.items():
+                if parent.get("for", "all") in (kind, "all"):
+                    defaults[parent.get("attr.name", "")] = text
+        elif tag == "node":
+            self._graph.add_node(
+                attributes.get("id"), self._defaults[tag] | attributes["data"], place
+            )
+        elif tag == "edge":
+            one_way = attributes.get("directed", str(self._directed).lower()) == "true"
+            ends = attributes.get("source"), attributes.get("target")
+            self._graph.add_edge(*ends, self._defaults[tag] | attributes["data"], place, one_way)

@@ -1,0 +1,133 @@
+"""The policy's keys. Files, flags, the REST API and its schema all read these tables."""
+
+from collections.abc import Callable
+from ipaddress import ip_address, ip_network
+from math import inf
+from typing import Any, NamedTuple
+
+from layercast.formats.value import Value
+from layercast.model.session import MAX_LAYERS, ReceiverSettings
+
+
+class Key(NamedTuple):
+    field: str
+    read: Callable[[Value], Any]
+    help: str
+
+
+def read_keys(fields: dict[str, Value], keys: dict[str, Key]) -> dict[str, Any]:
+    return {keys[name].field: keys[name].read(value) for name, value in fields.items()}
+
+
+def layer_count(value: Value) -> int:
+    return value.whole(1, MAX_LAYERS)
+
+
+def layer_rates(value: Value) -> tuple[float, ...]:
+    rates = _rates(value)
+    if len(rates) > MAX_LAYERS:
+        raise value.error(f"at most {MAX_LAYERS} layers")
+    return rates
+
+
+def _finite_rate(value: Value) -> float:
+    if (rate := value.rate()) == inf:
+        raise value.error("must be a finite rate")
+    return rate
+
+
+def _rates(value: Value) -> tuple[float, ...]:
+    rates = tuple(_finite_rate(item) for item in value.listed())
+    if not rates or not all(rates):
+        raise value.error("expected rates above 0, as in [1M, 2M]")
+    return rates
+
+
+def _caps(value: Value) -> tuple[float, ...]:
+    caps = tuple(item.positive_rate() for item in value.listed())
+    if list(caps) != sorted(caps):
+        raise value.error("each cap must be at least the one before it")
+    return caps
+
+
+def group_address(value: Value) -> str:
+    address = value.parsed(ip_address)
+    if not address.is_multicast:
+        raise value.error(f"{address} is not a multicast address; try 239.10.0.1")
+    link_local = address.packed[1] & 15 <= 2 if address.version == 6 else address < _ROUTED
+    if link_local:
+        raise value.error(f"{address} is reserved for the local link; try 239.10.0.1 or ff15::1")
+    return str(address)
+
+
+_ROUTED: Any = ip_address("224.0.1.0")
+
+
+def _networks(value: Value) -> tuple[str, ...]:
+    if not value.listed():
+        raise value.error("name at least one network, or leave the key out to allow all")
+    return tuple(str(item.parsed(lambda text: ip_network(text, False))) for item in value.listed())
+
+
+def _redundancy(value: Value) -> float:
+    if (share := value.number()) > 1:
+        raise value.error("at most 1, which doubles the packets")
+    return share
+
+
+def _query_interval(value: Value) -> float:
+    if not 1 <= (interval := value.time()) <= 125:
+        raise value.error("must be from 1s to 125s")
+    return interval
+
+
+def _receivers(value: Value) -> dict[str, ReceiverSettings]:
+    return {
+        host: ReceiverSettings(**read_keys(settings.fields(RECEIVER_KEYS), RECEIVER_KEYS))
+        for host, settings in value.mapping().items()
+    }
+
+
+RECEIVER_KEYS = {
+    "weight": Key("weight", Value.positive, "how much its utility counts"),
+    "max_rate": Key("max_rate_bps", Value.positive_rate, "the most that it can take"),
+    "max_layers": Key("max_layers", layer_count, "the most layers that it wants"),
+    "max_delay": Key("max_delay_s", Value.time, "its own delay bound"),
+    "loss_tolerance": Key("loss_tolerance", Value.share, "its own loss tolerance"),
+}
+
+SESSION_KEYS = {
+    "name": Key("name", Value.text, "the session's name"),
+    "source": Key("source", Value.text, "the sending host's name or address"),
+    "group": Key("group", group_address, "layer 1's address; layer k uses this + (k - 1)"),
+    "port": Key("port", lambda value: value.whole(1, 65535), "UDP port of send and receive"),
+    "layers": Key("layers", layer_count, "at most this many layers, at rates chosen for you"),
+    "layer_rates": Key("layer_rates_bps", layer_rates, "each layer's own fixed rate: 1M,2M,4M"),
+    "max_rate": Key("max_rate_bps", Value.positive_rate, "cap on all layers together"),
+    "min_rate": Key("min_rate_bps", _finite_rate, "floor under the base layer"),
+    "group_caps": Key("group_caps_bps", _caps, "cap on each group's cumulative rate"),
+    "ladder": Key("ladder_bps", _rates, "the cumulative rates that the encoder can make"),
+    "max_delay": Key("max_delay_s", Value.time, "delay bound: 80ms"),
+    "utility": Key("utility", Value.text, "fairness, throughput or log"),
+    "loss_tolerance": Key("loss_tolerance", Value.share, "share of packets that may be lost"),
+    "weight": Key("weight", Value.positive, "the session's weight when links are shared"),
+    "mode": Key("mode", lambda v: v.choice(("layered", "replicated")), "layered or replicated"),
+    "partition": Key("partition", Value.text, "exact, dp, lmmc, equal or single"),
+    "move_rule": Key("move_rule", Value.text, "for lmmc: rate, deviation or strict"),
+    "aggregate": Key("aggregate", lambda v: v.whole(0, 10**6), "intervals per merged report"),
+    "routing": Key("routing", Value.text, "steiner, lvmsr, shortest or coded"),
+    "coding": Key("coding", Value.text, "auto, milp, rounding or lion"),
+    "sizing": Key("sizing", Value.text, "coded layer sizes: anneal, flows or a progression"),
+    "cumulative": Key("cumulative", Value.boolean, "false: layers are of use in any order"),
+    "redundancy": Key("redundancy", _redundancy, "repair packets per coded data packet"),
+    "solver_limit": Key("solver_limit_s", Value.time, "time allowed to the solver: 30s"),
+    "protect": Key("protect", Value.boolean, "install fast-failover detours"),
+    "allow": Key("allow", _networks, "networks whose hosts may join: 10.0.0.0/24"),
+    "receivers": Key("receivers", _receivers, "settings of single receivers"),
+}
+
+POLICY_KEYS = {
+    "headroom": Key("headroom", Value.share, "share of each link kept free (default 0.05)"),
+    "sharing": Key("sharing", Value.text, "between sessions: max-min or prices"),
+    "query_interval": Key("query_interval_s", _query_interval, "between membership queries"),
+}

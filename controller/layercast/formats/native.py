@@ -1,0 +1,130 @@
+"""Layercast's own topology format, in YAML or JSON."""
+
+from collections import Counter
+from collections.abc import Container
+from ipaddress import IPv4Address
+from math import inf
+from typing import Any
+
+from layercast.formats.value import Value
+from layercast.model.network import Arc, Link, Network, Topology
+
+_LINK_KEYS = ("between", "capacity", "delay", "cost", "id")
+
+
+def parse_native(document: Value) -> Topology:
+    fields = document.fields(["hosts", "switches", "links"], required=["hosts", "links"])
+    hosts, addresses = _hosts(fields["hosts"])
+    listed = fields["switches"].items() if "switches" in fields else []
+    switches = dict.fromkeys(switch.text() for switch in listed if switch.text() not in hosts)
+    entries = [item.fields(_LINK_KEYS, ["between"]) for item in fields["links"].items()]
+    taken = _stated_ids(entries)
+    links: dict[Arc, Link] = {}
+    undeclared_delays = set()
+    attached: set[str] = set()
+    for entry in entries:
+        tail, head = _ends(entry["between"], hosts, attached)
+        switches |= dict.fromkeys(end for end in (tail, head) if end not in hosts)
+        link_id = entry["id"].text() if "id" in entry else unique_name(f"{tail}-{head}", taken)
+        taken.add(link_id)
+        if "delay" not in entry:
+            undeclared_delays.add(link_id)
+        delay_s = entry["delay"].time() if "delay" in entry else 0.0
+        cost = entry["cost"].number() if "cost" in entry else 1.0
+        capacities = capacity_pair(entry["capacity"]) if "capacity" in entry else (None, None)
+        arc = Arc(link_id, tail, head)
+        for direction, capacity in zip((arc, arc.reverse), capacities, strict=True):
+            if capacity is None:
+                links[direction] = Link(inf, delay_s, cost, "default")
+            else:
+                links[direction] = Link(capacity, delay_s, cost)
+    for host, value in hosts.items():
+        if host not in attached:
+            raise value.error(f"host '{host}' has no link")
+    network = Network(tuple(switches), tuple(hosts), links)
+    return Topology(network, addresses, frozenset(undeclared_delays))
+
+
+def native_document(topology: Topology) -> dict[str, Any]:
+    """The data that `parse_native` reads back as this topology."""
+    network = topology.network
+    entries: dict[str, dict[str, Any]] = {}
+    for arc, link in network.links.items():
+        if arc.id not in entries:
+            entries[arc.id] = {
+                "id": arc.id,
+                "between": [arc.tail, arc.head],
+                "capacity": [_written(link), _written(network.links[arc.reverse])],
+                "delay": None if arc.id in topology.undeclared_delays else f"{link.delay_s}s",
+                "cost": link.cost,
+            }
+    return {
+        "hosts": {host: topology.addresses.get(host) for host in network.hosts},
+        "switches": list(network.switches),
+        "links": list(entries.values()),
+    }
+
+
+def capacity_pair(value: Value) -> tuple[float | None, float | None]:
+    """There and back; None where a direction is left unstated."""
+    if not isinstance(value.content, list):
+        return value.rate(), value.rate()
+    if len(value.content) != 2:
+        raise value.error("give one rate, or two: [there, back]")
+    there, back = (None if item.content is None else item.rate() for item in value.content)
+    return there, back
+
+
+def unique_name(name: str, taken: Container[str]) -> str:
+    candidate, copy = name, 1
+    while candidate in taken:
+        copy += 1
+        candidate = f"{name}#{copy}"
+    return candidate
+
+
+def _written(link: Link) -> str | None:
+    if link.capacity_bps == inf:
+        return "unlimited" if link.capacity_source == "declared" else None
+    return f"{link.capacity_bps}bps"
+
+
+def _hosts(value: Value) -> tuple[dict[str, Value], dict[str, str]]:
+    if isinstance(value.content, dict):
+        stated = {name: item for name, item in value.content.items() if item.content is not None}
+        addresses = {name: str(item.parsed(IPv4Address)) for name, item in stated.items()}
+        uses = Counter(addresses.values())
+        for name, address in addresses.items():
+            if uses[address] > 1:
+                raise stated[name].error(f"two hosts have the address {address}")
+        return value.content, addresses
+    hosts: dict[str, Value] = {}
+    for item in value.items():
+        if item.text() in hosts:
+            raise item.error(f"host '{item.text()}' is listed twice")
+        hosts[item.text()] = item
+    return hosts, {}
+
+
+def _stated_ids(entries: list[dict[str, Value]]) -> set[str]:
+    ids: set[str] = set()
+    for value in (entry["id"] for entry in entries if "id" in entry):
+        if value.text() in ids:
+            raise value.error(f"two links have the id '{value.text()}'")
+        ids.add(value.text())
+    return ids
+
+
+def _ends(value: Value, hosts: Container[str], attached: set[str]) -> tuple[str, str]:
+    ends = [end.text() for end in value.items()]
+    if len(ends) != 2:
+        raise value.error("name the link's two ends, as in [s1, s2]")
+    if ends[0] == ends[1]:
+        raise value.error(f"links '{ends[0]}' to itself")
+    if all(end in hosts for end in ends):
+        raise value.error("links two hosts; a host attaches to a switch")
+    for host in (end for end in ends if end in hosts):
+        if host in attached:
+            raise value.error(f"host '{host}' has a second link; a host has one")
+        attached.add(host)
+    return ends[0], ends[1]

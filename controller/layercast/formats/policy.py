@@ -1,0 +1,135 @@
+"""Policy files."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from ipaddress import ip_address
+from pathlib import Path
+
+from layercast.formats.document import locate, read_document
+from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys
+from layercast.formats.text import suggestion
+from layercast.formats.value import Value
+from layercast.model.network import Topology
+from layercast.model.session import Policy, Session
+
+Choices = Mapping[str, Collection[str]]  # key -> the methods that it may name
+
+MAX_NAME_LENGTH = 100
+_FIRST_AUTOMATIC_GROUP = ip_address("239.10.0.1")
+
+
+def read_policy_document(name: str | Path) -> Value:
+    return read_document(locate(name, "layercast.policies"))
+
+
+def parse_policy(
+    document: Value,
+    choices: Choices,
+    topology: Topology | None = None,
+    overrides: Mapping[str, Value] | None = None,
+) -> Policy:
+    """`overrides` are keys of the policy or of its sessions that replace what the file says."""
+    overrides = overrides or {}
+    fields = document.fields([*POLICY_KEYS, "sessions"])
+    entries = fields.pop("sessions").items() if "sessions" in fields else []
+    fields |= {key: value for key, value in overrides.items() if key in POLICY_KEYS}
+    _check_choices(fields, choices)
+    for_sessions = {key: value for key, value in overrides.items() if key in SESSION_KEYS}
+    sessions = [_session(entry, for_sessions, choices, topology) for entry in entries]
+    return Policy(_with_groups(sessions, entries), **read_keys(fields, POLICY_KEYS))
+
+
+def host_named(name: str, topology: Topology) -> str | None:
+    """The topology's host that has this name or address."""
+    if name in topology.network.host_set:
+        return name
+    return next((host for host, address in topology.addresses.items() if address == name), None)
+
+
+def is_address(text: str) -> bool:
+    try:
+        ip_address(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _check_choices(fields: Mapping[str, Value], choices: Choices) -> None:
+    for key in fields.keys() & choices.keys():
+        fields[key].choice(choices[key])
+
+
+def _session(
+    entry: Value, overrides: Mapping[str, Value], choices: Choices, topology: Topology | None
+) -> Session:
+    fields = entry.fields(SESSION_KEYS, [key for key in ("name", "source") if key not in overrides])
+    if overrides.keys() & {"layers", "layer_rates"}:
+        fields = {key: v for key, v in fields.items() if key not in ("layers", "layer_rates")}
+    fields |= overrides
+    _check_choices(fields, choices)
+    session = Session(**read_keys(fields, SESSION_KEYS))
+    _check_consistent(session, fields)
+    if topology:
+        named = {session.source: fields["source"]}
+        named |= fields["receivers"].mapping() if "receivers" in fields else {}
+        for name, value in named.items():
+            if not is_address(name) and not host_named(name, topology):
+                hint = suggestion(name, topology.network.hosts)
+                raise value.error(f"the topology has no host '{name}'{hint}")
+    if is_address(session.source):
+        session = replace(session, source=str(ip_address(session.source)))
+    return session
+
+
+def _check_consistent(session: Session, fields: Mapping[str, Value]) -> None:
+    rates = session.layer_rates_bps
+    if len(session.name) > MAX_NAME_LENGTH:
+        raise fields["name"].error(f"longer than {MAX_NAME_LENGTH} characters")
+    if rates and "layers" in fields and session.layers != len(rates):
+        raise fields["layers"].error("give either 'layers' or 'layer_rates', not both")
+    if rates and session.ladder_bps:
+        raise fields["ladder"].error("'layer_rates' already fixes the rates")
+    if session.replicated and list(rates) != sorted(rates):
+        raise fields["layer_rates"].error("list replicated streams from slowest to fastest")
+    if session.replicated and session.coded:
+        raise fields["mode"].error("coded routing carries layers, not replicated streams")
+    ceiling = min((session.max_rate_bps, *session.group_caps_bps))
+    if session.min_rate_bps > ceiling:
+        raise fields["min_rate"].error("is above 'max_rate' or a group's cap")
+    if session.ladder_bps and not any(
+        session.min_rate_bps <= rung <= ceiling for rung in session.ladder_bps
+    ):
+        raise fields["ladder"].error("has no rate between 'min_rate' and the caps")
+    if session.group:
+        last = int(ip_address(session.group)) + session.layer_count - 1
+        if last == last & 2**128 - 1 and (":" in session.group or last < 0xF0000000):
+            return
+        raise fields["group"].error("its layers would run past the last multicast address")
+
+
+def _with_groups(sessions: list[Session], entries: list[Value]) -> tuple[Session, ...]:
+    """Refuse clashes, and give each session without a group a free range."""
+    names: set[str] = set()
+    owners: dict[str, str] = {}
+    for session, entry in zip(sessions, entries, strict=True):
+        if session.name in names:
+            raise entry.error(f"two sessions are named '{session.name}'")
+        names.add(session.name)
+        for group in session.groups if session.group else ():
+            if group in owners:
+                raise (
+                    entry.mapping()
+                    .get("group", entry)
+                    .error(f"'{session.name}' overlaps session '{owners[group]}' at {group}")
+                )
+            owners[group] = session.name
+    placed = []
+    candidate = _FIRST_AUTOMATIC_GROUP
+    for session in sessions:
+        while not session.group:
+            trial = replace(session, group=str(candidate))
+            candidate += 256
+            if owners.keys().isdisjoint(trial.groups):
+                session = trial
+        placed.append(session)
+    return tuple(placed)

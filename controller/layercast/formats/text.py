@@ -1,0 +1,62 @@
+"""Bytes to text, in the one place that reads input."""
+
+import codecs
+import sys
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
+
+from layercast.model.errors import InputError
+
+MAX_FILE_BYTES = 128 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: str | Path) -> str:
+    """The file's text with plain newlines; "-" is standard input."""
+    try:
+        if str(path) == "-":
+            data = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
+        else:
+            with open(path, "rb") as file:
+                data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MB")
+    if data.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path}: an archive or workbook, not text; unpack it or save it as CSV")
+    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a")
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return data.decode(encoding, "replace")
+    head = data[:400]
+    if head.count(0) > len(head) // 4:
+        little_endian = head[1::2].count(0) > head[::2].count(0)
+        return data.decode("utf-16-le" if little_endian else "utf-16-be", "replace")
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Numbers and keywords are ASCII in every legacy code page, so only a label can suffer.
+        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or a list."""
+    options = list(known)
+    by_lower = {option.lower(): option for option in options}
+    if close := get_close_matches(word.lower(), by_lower, n=1):
+        return f"; did you mean '{by_lower[close[0]]}'?"
+    if not options:
+        return ""
+    return f"; choose from {', '.join(options[:30])}{', ...' if len(options) > 30 else ''}"

@@ -1,0 +1,1 @@
+"""Mininet and Open vSwitch in namespaces of their own."""

@@ -1,0 +1,22 @@
+"""The two kinds of failure that a user sees as one line, without a traceback."""
+
+import importlib
+from types import ModuleType
+
+
+class LayercastError(Exception):
+    """Something outside the input went wrong: a missing program, a port in use."""
+
+
+class InputError(LayercastError, ValueError):
+    """A file, flag or request is wrong. The message names the place and the cause."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which command installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise LayercastError(
+            f"this needs the '{extra}' extra: pip install 'layercast[{extra}]' ({error})"
+        ) from None

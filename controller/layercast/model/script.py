@@ -1,0 +1,79 @@
+"""The events of an experiment, and the state that they lead to."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from math import inf
+from typing import NamedTuple
+
+from layercast.model.network import Arc, Network
+from layercast.model.session import MAX_LAYERS
+
+
+@dataclass(frozen=True)
+class Join:
+    at_s: float
+    host: str
+    session: str
+    max_rate_bps: float = inf
+    max_layers: int = MAX_LAYERS
+
+
+@dataclass(frozen=True)
+class Leave:
+    at_s: float
+    host: str
+    session: str
+
+
+@dataclass(frozen=True)
+class LinkState:
+    at_s: float
+    arc: Arc
+    up: bool
+
+
+@dataclass(frozen=True)
+class CapacityChange:
+    at_s: float
+    capacities_bps: Mapping[Arc, float]
+
+
+@dataclass(frozen=True)
+class Traffic:
+    """Unicast UDP between two hosts, until a later event sets its rate to 0."""
+
+    at_s: float
+    sender: str
+    receiver: str
+    rate_bps: float
+
+
+ScriptEvent = Join | Leave | LinkState | CapacityChange | Traffic
+
+
+class Outcome(NamedTuple):
+    network: Network
+    joins: tuple[Join, ...]
+    traffic: tuple[Traffic, ...]
+
+
+def outcome(network: Network, events: Iterable[ScriptEvent]) -> Outcome:
+    """The state after the last event."""
+    joins: dict[tuple[str, str], Join] = {}
+    traffic: dict[tuple[str, str], Traffic] = {}
+    for event in events:
+        match event:
+            case Join():
+                joins[event.session, event.host] = event
+            case Leave():
+                joins.pop((event.session, event.host), None)
+            case LinkState(up=True):
+                network = replace(network, failed=network.failed - {event.arc.id})
+            case LinkState():
+                network = replace(network, failed=network.failed | {event.arc.id})
+            case CapacityChange():
+                network = network.with_capacities(event.capacities_bps)
+            case Traffic():
+                traffic[event.sender, event.receiver] = event
+    flowing = tuple(flow for flow in traffic.values() if flow.rate_bps)
+    return Outcome(network, tuple(joins.values()), flowing)

@@ -1,0 +1,1 @@
+"""Rates, routing and coding composed into a Plan, and changes to a plan in force."""

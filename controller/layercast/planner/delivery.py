@@ -1,0 +1,139 @@
+"""One session's plan in force, as trees that joins and leaves edit in place."""
+
+from collections.abc import Callable, Iterable, Iterator
+from math import inf
+
+from layercast.model.network import Arc, Network
+from layercast.model.plan import Isolation, Layer, Receiver, SessionPlan
+from layercast.model.session import Member
+from layercast.model.units import fits
+from layercast.routing.branch import cheapest_branch
+from layercast.routing.tree import Tree
+
+StrandId = tuple[int, int]  # layer, strand
+HasRoom = Callable[[Arc, float], bool]  # may this much more go on the arc?
+
+NOT_YET_PLANNED = Isolation(inf)
+
+
+class Delivery:
+    """Keeps `loads_bps`, which all sessions share, in step with its trees."""
+
+    def __init__(self, network: Network, plan: SessionPlan, loads_bps: dict[Arc, float]) -> None:
+        self.plan = plan  # as adopted: the rates and strands still hold, the arcs and receivers not
+        self.session, self.rates_bps = plan.session, plan.rates_bps
+        self.receivers: dict[str, Receiver] = {}
+        self.trees: dict[StrandId, Tree] = {}
+        self.touched: dict[StrandId, set[str]] = {}  # nodes whose arcs changed since last taken
+        self._loads_bps = loads_bps
+        self._hosts_at: dict[str, set[str]] = {}
+        self._snapshot: SessionPlan | None = None
+        for k, layer in enumerate(plan.layers):
+            for index, strand in enumerate(layer.strands):
+                self.trees[k, index] = Tree(network, strand.root, strand.arcs)
+                self._book((k, index), strand.arcs, +1)
+        for receiver in plan.receivers:
+            self.record(receiver)
+
+    def close(self) -> None:
+        for strand, tree in self.trees.items():
+            self._book(strand, tree.arcs(), -1)
+
+    def strand_rate_bps(self, strand: StrandId) -> float:
+        return self.plan.layers[strand[0]].strands[strand[1]].rate_bps
+
+    def strands_on(self, arc: Arc) -> list[StrandId]:
+        return [strand for strand, tree in self.trees.items() if tree.parent.get(arc.head) == arc]
+
+    def record(self, receiver: Receiver) -> None:
+        member = receiver.member
+        self.receivers[member.host] = receiver
+        self._hosts_at.setdefault(member.node, set()).add(member.host)
+        self._snapshot = None
+
+    def forget(self, host: str) -> None:
+        self.release(host, self.receivers[host].layers)
+        node = self.receivers.pop(host).member.node
+        self._hosts_at[node].remove(host)
+        if not self._hosts_at[node]:
+            del self._hosts_at[node]
+
+    def graft(self, member: Member, layer: int, has_room: HasRoom) -> bool:
+        """Give the member a layer. The strands from the source are enough to decode any layer."""
+        for strand, tree in self._trees_of(layer):
+            if tree.root != self.plan.source:
+                continue
+            if member.node in tree and fits(tree.delay_s[member.node], member.max_delay_s):
+                continue
+            rate_bps = self.strand_rate_bps(strand)
+            branch = cheapest_branch(
+                tree,
+                member.node,
+                member.max_delay_s,
+                lambda arc: has_room(arc, rate_bps) or tree.parent.get(arc.head) == arc,  # noqa: B023
+            )
+            if branch is None:
+                self._prune(member.node, layer)
+                return False
+            self._book(strand, [a for a in branch.path if tree.parent.get(a.head) != a], +1)
+            replaced = tree.graft(branch.path)
+            dead_ends = [arc for old in replaced for arc in tree.prune(old.tail)]
+            self._book(strand, replaced + dead_ends, -1)
+        receiver = self.receivers[member.host]
+        self.record(receiver._replace(layers=tuple(sorted((*receiver.layers, layer)))))
+        return True
+
+    def release(self, host: str, layers: Iterable[int]) -> None:
+        receiver = self.receivers[host]
+        lost = set(layers)
+        self.record(receiver._replace(layers=tuple(k for k in receiver.layers if k not in lost)))
+        for layer in lost.intersection(receiver.layers):
+            self._prune(receiver.member.node, layer)
+
+    def cut(self, strand: StrandId, arc: Arc) -> list[str]:
+        """Take a strand off an arc. Returns the hosts that lose its layer."""
+        removed = self.trees[strand].cut(arc)
+        self._book(strand, removed, -1)
+        hosts = [host for gone in removed for host in sorted(self._hosts_at.get(gone.head, ()))]
+        for host in hosts:
+            self.release(host, (strand[0],))
+        return hosts
+
+    def snapshot(self) -> SessionPlan:
+        if self._snapshot is None:
+            layers = tuple(
+                Layer(
+                    layer.rate_bps,
+                    tuple(
+                        strand._replace(arcs=tuple(self.trees[k, index].arcs()))
+                        for index, strand in enumerate(layer.strands)
+                    ),
+                    generation=layer.generation,
+                )
+                for k, layer in enumerate(self.plan.layers)
+            )
+            plan, receivers = self.plan, tuple(self.receivers.values())
+            self._snapshot = SessionPlan(
+                plan.session, plan.source, layers, receivers, plan.coding, plan.notes
+            )
+        return self._snapshot
+
+    def _trees_of(self, layer: int) -> Iterator[tuple[StrandId, Tree]]:
+        for index in range(len(self.plan.layers[layer].strands)):
+            yield (layer, index), self.trees[layer, index]
+
+    def _prune(self, node: str, layer: int) -> None:
+        if not any(layer in self.receivers[host].layers for host in self._hosts_at.get(node, ())):
+            for strand, tree in self._trees_of(layer):
+                self._book(strand, tree.prune(node), -1)
+
+    def _book(self, strand: StrandId, arcs: Iterable[Arc], sign: int) -> None:
+        change_bps, loads = sign * self.strand_rate_bps(strand), self._loads_bps
+        touched = self.touched.setdefault(strand, set())
+        self._snapshot = None
+        for arc in arcs:
+            loads[arc] = loads.get(arc, 0.0) + change_bps
+            if loads[arc] < 1e-3:  # nothing but rounding is left
+                del loads[arc]
+            touched.add(arc.tail)
+            touched.add(arc.head)

@@ -1,0 +1,218 @@
+"""Isolated rates: fix every receiver's path, share the links, and read off what each could get."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from itertools import accumulate
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from layercast.coding.flows import UNBOUNDED, FlowGraph
+from layercast.model.network import Arc, Network, Path
+from layercast.model.plan import Isolation, Problem
+from layercast.model.session import Member, Session
+from layercast.model.units import MEGABIT, SLACK, fits
+from layercast.planner.ledger import Ledger
+from layercast.rates.maxmin import Claim, max_min_shares
+from layercast.rates.prices import PricedSession, priced_levels
+from layercast.rates.utility import UTILITIES
+from layercast.rates.widest import WidestPaths
+from layercast.routing.shortest import least_delay_tree
+from layercast.routing.tree import Demand
+
+SHARINGS = ("max-min", "prices")
+UNLIMITED_RATE_BPS = 10 * MEGABIT  # the isolated rate of a receiver that nothing limits
+PRICED_STEPS = 40  # levels on offer to a session whose rates are free
+
+Paths = list[Path | None]  # per member; None where no path meets its bound
+
+
+class Sharing(NamedTuple):
+    isolations: Mapping[str, list[Isolation]]  # per session and member
+    ledger: Ledger  # with every session's share held
+    cross_bps: Mapping[Arc, float]
+
+
+def share(problem: Problem, known_paths: Mapping[str, Paths]) -> Sharing:
+    """`known_paths` spares the search for sessions whose members and links have not changed."""
+    network = problem.network
+    sessions = [s for s in problem.policy.sessions if s.name in problem.sources]
+    members = {session.name: problem.members.get(session.name, ()) for session in sessions}
+    widest = cache(partial(WidestPaths, network))
+    paths = {
+        s.name: known_paths.get(s.name)
+        or [widest(problem.sources[s.name]).to(m.node, m.max_delay_s) for m in members[s.name]]
+        for s in sessions
+    }
+    priced = [s for s in sessions if problem.policy.sharing == "prices" and not s.coded]
+    for session in priced:
+        paths[session.name] = _as_one_tree(
+            network, problem.sources[session.name], paths[session.name], members[session.name]
+        )
+    ledger = Ledger(network, problem.policy.headroom)
+    cross_bps: dict[Arc, float] = defaultdict(float)
+    if len(sessions) > 1 or problem.cross_flows:
+        claims = [c for s in sessions for c in _claims(problem, s, paths[s.name], ledger)]
+        claims += [
+            Claim(index, dict.fromkeys(flow.path, 1.0), flow.rate_bps)
+            for index, flow in enumerate(problem.cross_flows)
+        ]
+        for owner, loads in max_min_shares(claims, ledger.usable_bps).items():
+            ledger.hold(owner, loads)
+            for arc, load in loads.items() if isinstance(owner, int) else ():
+                cross_bps[arc] += load
+    ceilings = _price(priced, members, paths, ledger)
+    isolations = {}
+    for session in sessions:
+        listed = [
+            isolate(session, member, path, ledger)
+            for member, path in zip(members[session.name], paths[session.name], strict=True)
+        ]
+        if session.coded:
+            graph = flow_graph(problem, session, partial(ledger.room_bps, session.name))
+            listed = by_max_flow(problem, session, listed, graph)
+        for index, ceiling in enumerate(ceilings.get(session.name, ())):
+            if not fits(listed[index].rate_bps, ceiling):
+                listed[index] = listed[index]._replace(rate_bps=ceiling)
+        isolations[session.name] = listed
+    return Sharing(isolations, ledger, dict(cross_bps))
+
+
+def isolate(session: Session, member: Member, path: Path | None, ledger: Ledger) -> Isolation:
+    if path is None:
+        return Isolation(0.0)
+    rooms = [ledger.room_bps(session.name, arc) for arc in path]
+    narrowest = min(rooms, default=inf)
+    rate_bps = _limited(session, min(narrowest, member.reported_bps))
+    if narrowest == inf:
+        return Isolation(rate_bps, path)
+    bottleneck = path[max(at for at, room in enumerate(rooms) if room == narrowest)]
+    return Isolation(rate_bps, path, bottleneck, not fits(ledger.usable_bps(bottleneck), narrowest))
+
+
+def flow_graph(problem: Problem, session: Session, room_bps: Callable[[Arc], float]) -> FlowGraph:
+    """The arcs that the session could use."""
+    network = problem.network
+    sinks = {member.node for member in problem.members.get(session.name, ())}
+    capacities = {
+        arc: room
+        for node in (problem.sources[session.name], *network.switches)
+        for head, arc, _, _ in network.steps_from[node]
+        if (head in sinks or head not in network.host_set) and (room := room_bps(arc)) > 0
+    }
+    return FlowGraph(capacities, {arc: network.links[arc].cost for arc in capacities})
+
+
+def by_max_flow(
+    problem: Problem, session: Session, on_one_path: Sequence[Isolation], graph: FlowGraph
+) -> list[Isolation]:
+    """With coding, a receiver that can be reached at all can have its maximum flow."""
+    isolations = []
+    for member, known in zip(problem.members.get(session.name, ()), on_one_path, strict=True):
+        if known.path:
+            flow_bps, _ = graph.max_flow(problem.sources[session.name], member.node)
+            flow_bps = inf if flow_bps >= UNBOUNDED / SLACK else flow_bps
+            known = known._replace(rate_bps=_limited(session, min(flow_bps, member.reported_bps)))
+        isolations.append(known)
+    return isolations
+
+
+def _limited(session: Session, rate_bps: float) -> float:
+    if rate_bps < inf:
+        return rate_bps
+    stated = _most_sent_bps(session)
+    return stated if stated < inf else UNLIMITED_RATE_BPS
+
+
+def _most_sent_bps(session: Session, asks: Sequence[int] | None = None) -> float:
+    """The most that the session would ever send one receiver."""
+    fixed = [r for k, r in enumerate(session.layer_rates_bps) if asks is None or k in asks]
+    if session.layer_rates_bps:
+        return min(
+            session.max_rate_bps, max(fixed, default=0) if session.replicated else sum(fixed)
+        )
+    return min(session.max_rate_bps, max(session.ladder_bps, default=inf))
+
+
+def _claims(problem: Problem, session: Session, paths: Paths, ledger: Ledger) -> list[Claim]:
+    graph = flow_graph(problem, session, ledger.usable_bps) if session.coded else None
+    claims = []
+    for member, path in zip(problem.members.get(session.name, ()), paths, strict=True):
+        demand_bps = min(member.reported_bps, _most_sent_bps(session, member.asks))
+        if not path or not demand_bps:
+            continue
+        route = dict.fromkeys(path, 1.0)
+        if graph:
+            total, flow = graph.max_flow(problem.sources[session.name], member.node)
+            route = {arc: rate / total for arc, rate in flow.items()}
+        claims.append(Claim(session.name, route, demand_bps, session.weight))
+    return claims
+
+
+def _as_one_tree(network: Network, source: str, paths: Paths, members: Sequence[Member]) -> Paths:
+    """Where widest paths cross, keep the wider one's way in; if that is too slow, the fastest."""
+    reached = [path for path in paths if path]
+    parent: dict[str, Arc] = {}
+    for path in sorted(reached, key=lambda path: -min(map(network.capacity_bps, path))):
+        for arc in reversed(path):
+            if parent.setdefault(arc.head, arc) != arc:
+                break
+    bounds_s = {m.node: m.max_delay_s for m, path in zip(members, paths, strict=True) if path}
+    tree = least_delay_tree(Demand(network, source, bounds_s, set(parent.values()).__contains__))
+    if not all(fits(tree.delay_s[node], bound_s) for node, bound_s in bounds_s.items()):
+        arcs = {arc for path in reached for arc in path}
+        tree = least_delay_tree(Demand(network, source, bounds_s, arcs.__contains__))
+    return [tree.path_to(m.node) if path else path for m, path in zip(members, paths, strict=True)]
+
+
+def _price(
+    sessions: Sequence[Session],
+    members: Mapping[str, Sequence[Member]],
+    paths: Mapping[str, Paths],
+    ledger: Ledger,
+) -> dict[str, list[float]]:
+    """Share by prices what coded sessions and unicast leave. Returns each receiver's rate."""
+    if not sessions:
+        return {}
+    for session in sessions:
+        ledger.hold(session.name, {})
+    offers = [_offer(s, members[s.name], paths[s.name], ledger) for s in sessions]
+    levels = priced_levels(offers, cache(partial(ledger.room_bps, None)))
+    rates = {}
+    for session, offer, chosen in zip(sessions, offers, levels, strict=True):
+        rates[session.name] = [float(offer.levels_bps[level]) for level in chosen]
+        loads: dict[Arc, float] = defaultdict(float)
+        for path, rate_bps in zip(offer.paths, rates[session.name], strict=True):
+            for arc in path:
+                loads[arc] = max(loads[arc], rate_bps)
+        ledger.hold(session.name, loads)
+    return rates
+
+
+def _offer(
+    session: Session, members: Sequence[Member], paths: Paths, ledger: Ledger
+) -> PricedSession:
+    alone = [
+        isolate(session, m, path, ledger).rate_bps for m, path in zip(members, paths, strict=True)
+    ]
+    if session.layer_rates_bps:
+        fixed = session.layer_rates_bps
+        steps = np.array(fixed if session.replicated else list(accumulate(fixed)))
+    elif session.ladder_bps:
+        steps = np.array(session.ladder_bps)
+    else:
+        tops = np.minimum(np.unique([*alone, 0.0]), session.max_rate_bps)
+        even = np.linspace(0, tops[-1], PRICED_STEPS + 1)
+        steps = np.concatenate((tops[:: 1 + len(tops) // PRICED_STEPS], even))
+        steps = steps[steps >= session.min_rate_bps]
+    levels = np.unique(np.append(steps[steps <= session.max_rate_bps * SLACK], 0.0))
+    value = UTILITIES[session.utility](MEGABIT).value
+    per_unit = 1 / MEGABIT if session.utility == "throughput" else 1.0
+    utilities = []
+    for member, rate_bps in zip(members, alone, strict=True):
+        worth = session.weight * member.weight * per_unit * value(max(rate_bps, 1e-9), levels)
+        ceiling = min(rate_bps, _most_sent_bps(session, member.asks))
+        utilities.append(np.where(levels <= ceiling * SLACK, worth, -inf))
+    return PricedSession(levels, [path or () for path in paths], utilities)

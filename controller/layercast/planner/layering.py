@@ -1,0 +1,91 @@
+"""From isolated rates to layer rates, and to how much of them each receiver may have."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from math import inf
+
+from layercast.model.plan import Receiver
+from layercast.model.session import Member, Session
+from layercast.model.units import MEGABIT, fits
+from layercast.rates.aggregate import as_the_sender_sees
+from layercast.rates.audience import Audience, Terms
+from layercast.rates.partition import group_rates
+from layercast.rates.utility import UTILITIES
+
+WORTHWHILE_GAIN = 0.01  # of the session's utility; below it, the rates in force stay
+
+
+def choose_rates(
+    session: Session,
+    receivers: Sequence[Receiver],
+    uplink_bps: float = inf,
+    in_force_bps: tuple[float, ...] = (),
+) -> tuple[float, ...]:
+    """Each layer's own rate."""
+    if session.layer_rates_bps:
+        return session.layer_rates_bps
+    listening = [r for r in receivers if r.isolation.rate_bps > 0 and r.member.asks]
+    if not listening:
+        return ()
+    audience = Audience.of(
+        [receiver.isolation.rate_bps for receiver in listening],
+        [receiver.member.weight for receiver in listening],
+        [receiver.member.loss_tolerance for receiver in listening],
+    )
+    terms = Terms(
+        session.layers,
+        UTILITIES[session.utility](MEGABIT),
+        session.group_caps_bps,
+        session.max_rate_bps,
+        session.min_rate_bps,
+        session.ladder_bps,
+        session.move_rule,
+    )
+    seen = audience
+    if session.aggregate:
+        rates = [receiver.isolation.rate_bps for receiver in listening]
+        routers = [[arc.tail for arc in receiver.isolation.path] for receiver in listening]
+        merged = as_the_sender_sees(rates, routers, session.aggregate)
+        seen = Audience.of(merged, tolerances=audience.tolerances.min())
+    budget = min(session.max_rate_bps, uplink_bps) if session.replicated else inf
+    groups = group_rates(seen, terms, session.partition, budget)
+    if groups and in_force_bps and fits(sum(in_force_bps), budget):
+        old = totals_bps(session, in_force_bps)
+        before, after = (audience.choices(rates, terms.utility) for rates in (old, groups))
+        worth = audience.utility(old, terms.utility) * (1 + WORTHWHILE_GAIN)
+        all_in_use = len(set(before[before >= 0])) == len(old)
+        no_one_lost = not ((before < 0) & (after >= 0)).any()
+        if all_in_use and no_one_lost and worth >= audience.utility(groups, terms.utility):
+            return in_force_bps
+    if session.replicated:
+        return tuple(groups)
+    return tuple(high - low for low, high in pairwise([0.0, *groups]))
+
+
+def totals_bps(session: Session, rates_bps: Sequence[float]) -> list[float]:
+    """What a receiver of each group gets."""
+    return list(rates_bps if session.replicated else accumulate(rates_bps))
+
+
+def allowance_bps(
+    session: Session, rates_bps: Sequence[float], member: Member, rate_bps: float
+) -> float:
+    """The most that a member with this rate may be sent: more, if it would rather lose packets."""
+    if member.loss_tolerance and rate_bps:
+        totals = [0.0, *totals_bps(session, rates_bps), inf]
+        fitting = max(index for index, total in enumerate(totals[:-1]) if fits(total, rate_bps))
+        below, above = totals[fitting], totals[fitting + 1]
+        if above < inf and fits(above, rate_bps / (1 - member.loss_tolerance)):
+            value = UTILITIES[session.utility](MEGABIT).value
+            if value(rate_bps, above) > value(rate_bps, below):
+                rate_bps = above
+    return min(rate_bps, session.max_rate_bps)
+
+
+def may_add(
+    session: Session, rates_bps: Sequence[float], held: Sequence[int], layer: int, allowance: float
+) -> bool:
+    """Whether a receiver that holds these lower layers may have `layer` too."""
+    if session.in_order and len(held) != layer:
+        return False
+    return fits(sum(rates_bps[k] for k in held) + rates_bps[layer], allowance)

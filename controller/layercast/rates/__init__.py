@@ -1,0 +1,1 @@
+"""Isolated rates, sharing between sessions, and the partition of receivers into layers."""

@@ -1,0 +1,45 @@
+"""Reports merged into a few intervals on their way to the sender (Yang, section 3.2)."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from layercast.rates.audience import Floats
+
+
+class Interval(NamedTuple):
+    """`size` receivers, taken to be spread evenly from `low` to `high`."""
+
+    low: float
+    high: float
+    size: int
+
+
+def merge(reports: Iterable[Sequence[Interval]], limit: int) -> list[Interval]:
+    """What a router passes on: its children's receivers in at most `limit` intervals.
+
+    The intervals hold equal numbers of receivers, and the slowest and fastest rates stay exact.
+    """
+    rates = np.sort(np.concatenate([expand(report) for report in reports]))
+    parts = np.array_split(rates, min(limit, len(rates)))
+    return [Interval(float(part[0]), float(part[-1]), len(part)) for part in parts]
+
+
+def expand(report: Sequence[Interval]) -> Floats:
+    """The rates that the sender assumes."""
+    return np.concatenate([np.linspace(low, high, size) for low, high, size in report])
+
+
+def as_the_sender_sees(
+    rates: Sequence[float], paths: Sequence[Sequence[str]], limit: int
+) -> Floats:
+    """Merge at every router. `paths[i]` lists the routers from the sender down to receiver i."""
+    reports: dict[tuple[str, ...], list[Sequence[Interval]]] = {(): []}
+    for rate, path in zip(rates, paths, strict=True):
+        for depth in range(len(path) + 1):
+            inbox = reports.setdefault(tuple(path[:depth]), [])
+        inbox.append([Interval(rate, rate, 1)])
+    for router in sorted(reports, key=len, reverse=True)[:-1]:
+        reports[router[:-1]].append(merge(reports[router], limit))
+    return expand(merge(reports[()], limit))

@@ -1,0 +1,108 @@
+"""The optimal partition in O(K N log N).
+
+Some optimal rates lie among the candidates of `Terms.candidates`. The receivers between two chosen
+rates a < b split at one threshold, so running sums give their utility at once. That gain has the
+Monge property: the best a for b never falls as b rises. So each further layer is one monotone
+divide-and-conquer pass, and all intervals of one depth are handled by one set of array operations.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from layercast.model.units import SLACK
+from layercast.rates.audience import Audience, Floats, Indices, Terms
+from layercast.rates.dp import dp
+from layercast.rates.utility import Factors
+
+# (lower candidates, upper candidates, how many lowers go with each upper) -> total utilities
+Score = Callable[[Indices, Indices, Indices], Floats]
+
+
+def exact(audience: Audience, terms: Terms) -> list[float]:
+    """Agrees with `dp`, and defers to it where tolerances differ: Monge fails there."""
+    if terms.utility.factors is None or np.ptp(audience.tolerances):
+        return dp(audience, terms)
+    candidates = terms.candidates(audience)
+    gains = _Gains(audience, candidates, terms.utility.factors)
+    ceilings = terms.caps.copy()
+    ceilings[0] = min(ceilings[0], audience.limits[0])
+    counts = np.searchsorted(candidates, ceilings * SLACK, "right")
+    charges = terms.price * candidates
+    # value[b]: the best utility of all receivers slower than b, with b as the fastest rate so far
+    value = (gains.below_lowest - charges)[: counts[0]]
+    best_total, best_chain = -np.inf, []
+    predecessors: list[Indices] = []
+    for layer, count in enumerate(counts):
+        if layer:
+            value, previous = _monotone_maxima(gains.score(value), len(value), count)
+            value -= charges[:count]
+            predecessors.append(previous)
+        totals = value + gains.above_highest[:count]
+        top = int(totals.argmax())
+        if not best_chain or totals[top] > best_total + 1e-13 * abs(best_total):
+            best_total, best_chain = totals[top], [top]
+            for previous in reversed(predecessors):
+                best_chain.append(int(previous[best_chain[-1]]))
+    return [float(candidates[index]) for index in reversed(best_chain)]
+
+
+class _Gains:
+    def __init__(self, audience: Audience, candidates: Floats, factors: Factors) -> None:
+        self._rates, self._candidates, self._factors = audience.rates, candidates, factors
+        under = audience.weights * factors.under_by_receiver(audience.rates)
+        over = audience.weights * factors.over_by_receiver(audience.rates)
+        # Each sum runs from its small end, so that slow and fast receivers both keep their digits.
+        self._under_from = np.append(np.cumsum(under[::-1])[::-1], 0.0)
+        self._over_before = np.append(0.0, np.cumsum(over))
+        self._under_rate = factors.under_by_rate(candidates)
+        self._over_rate = factors.over_by_rate(candidates)
+        self._first_fitting = np.searchsorted(audience.rates * SLACK, candidates)
+        self._first_tolerating = None
+        if audience.tolerances[0]:
+            self._first_tolerating = np.searchsorted(audience.limits * SLACK, candidates)
+        self.below_lowest = self._over_rate * self._over_before[self._first_fitting]
+        self.above_highest = self._under_rate * self._under_from[self._first_fitting]
+
+    def score(self, value: Floats) -> Score:
+        base = value + self.above_highest[: len(value)]
+        first_tolerating = self._first_tolerating
+
+        def without_tolerance(lower: Indices, upper: Indices, repeats: Indices) -> Floats:
+            moved_up = np.repeat(self._under_from[self._first_fitting[upper]], repeats)
+            moved_up *= self._under_rate.take(lower)
+            return np.subtract(base.take(lower), moved_up, out=moved_up)
+
+        def with_tolerance(lower: Indices, upper: Indices, repeats: Indices) -> Floats:
+            assert first_tolerating is not None
+            upper = np.repeat(upper, repeats)
+            middle = self._factors.indifferent(self._candidates[lower], self._candidates[upper])
+            split = np.maximum(np.searchsorted(self._rates, middle), first_tolerating[upper])
+            split = np.clip(split, self._first_fitting[lower], self._first_fitting[upper])
+            stretched = self.below_lowest[upper] - self._over_rate[upper] * self._over_before[split]
+            return base[lower] - self._under_rate[lower] * self._under_from[split] + stretched
+
+        return without_tolerance if first_tolerating is None else with_tolerance
+
+
+def _monotone_maxima(score: Score, lowers: int, uppers: int) -> tuple[Floats, Indices]:
+    """For each upper b, the best score over lowers a <= b, and that a."""
+    values = np.empty(uppers)
+    stride = 1 << (int(uppers).bit_length() - 1)
+    best = np.full(2 * stride + 1, lowers - 1, np.intp)  # best[b + 1], between two sentinels
+    best[0] = 0
+    while stride:
+        upper = np.arange(stride - 1, uppers, 2 * stride)
+        low = best[upper + 1 - stride]
+        repeats = np.maximum(np.minimum(best[upper + 1 + stride], upper) - low, 0) + 1
+        starts = np.cumsum(repeats) - repeats
+        lower = np.repeat(low - starts, repeats)
+        lower += np.arange(len(lower))
+        scores = score(lower, upper, repeats)
+        values[upper] = peaks = np.maximum.reduceat(scores, starts)
+        winners = np.flatnonzero(scores == np.repeat(peaks, repeats))
+        if len(winners) > len(upper):
+            winners = winners[np.searchsorted(winners, starts)]
+        best[upper + 1] = lower[winners]
+        stride //= 2
+    return values, best[1 : uppers + 1]

@@ -1,0 +1,66 @@
+"""The widest path within a delay bound."""
+
+from heapq import heappop, heappush
+from itertools import count
+from math import inf
+from typing import NamedTuple
+
+from layercast.model.network import Arc, Network, Path
+from layercast.model.units import fits
+
+
+class _Label(NamedTuple):
+    width_bps: float
+    delay_s: float
+    arc: Arc | None
+    previous: "_Label | None"
+
+
+class WidestPaths:
+    """Every best trade between width and delay, from one source to every switch.
+
+    Labels leave the heap widest first, so a label is worth keeping only if it is faster than all
+    that its switch has so far. One search then answers for any receiver and any bound.
+    """
+
+    def __init__(self, network: Network, source: str) -> None:
+        self._network, self._source = network, source
+        self._labels: dict[str, list[_Label]] = {}
+        fastest: dict[str, float] = {}
+        links, hosts, order = network.links, network.host_set, count(1)
+        heap: list[tuple] = [(-inf, 0.0, 0.0, 0, source, None, None)]
+        while heap:
+            narrowness, delay_s, cost, _, node, via, previous = heappop(heap)
+            if delay_s >= fastest.get(node, inf):
+                continue
+            fastest[node] = delay_s
+            label = _Label(-narrowness, delay_s, via, previous)
+            self._labels.setdefault(node, []).append(label)
+            for head, arc, arc_cost, arc_delay_s in network.steps_from[node]:
+                later = delay_s + arc_delay_s
+                if head not in hosts and later < fastest.get(head, inf):
+                    width = max(narrowness, -links[arc].capacity_bps)
+                    if width:
+                        heappush(
+                            heap, (width, later, cost + arc_cost, next(order), head, arc, label)
+                        )
+
+    def to(self, host: str, max_delay_s: float = inf) -> Path | None:
+        """The widest path that meets the bound, if any does."""
+        if host == self._source:
+            return ()
+        for switch, last, _, last_delay_s in self._network.steps_into.get(host, ()):
+            for label in self._labels.get(switch, ()):
+                if self._network.capacity_bps(last) and fits(
+                    label.delay_s + last_delay_s, max_delay_s
+                ):
+                    return (*_path_of(label), last)
+        return None
+
+
+def _path_of(label: _Label) -> list[Arc]:
+    path = []
+    while label.arc and label.previous:
+        path.append(label.arc)
+        label = label.previous
+    return path[::-1]

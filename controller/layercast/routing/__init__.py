@@ -1,0 +1,1 @@
+"""One tree per layer."""

@@ -1,0 +1,88 @@
+"""The delay-constrained minimum-cost path from a tree to one receiver (LVMSR, step 3).
+
+Both searches start at the receiver and stop at the tree, so their work follows the length of the
+branch and not the size of the network. This is also LVMSR's incremental join (section 5.1).
+"""
+
+from collections.abc import Callable, Mapping
+from heapq import heappop, heappush
+from math import inf
+from typing import NamedTuple
+
+from layercast.model.network import Arc, Path
+from layercast.model.units import SLACK
+from layercast.routing.tree import Tree
+
+
+class Branch(NamedTuple):
+    cost: float
+    path: Path
+
+
+def cheapest_branch(
+    tree: Tree,
+    target: str,
+    max_delay_s: float,
+    has_room: Callable[[Arc], bool],
+    least_delays_s: Mapping[str, float] | None = None,
+) -> Branch | None:
+    """The cheapest that meets the bound, of the least-cost and least-delay paths from the tree.
+
+    The least-delay path from the root is among them, so a branch is found whenever one exists:
+    that is what keeps "no one left short". `least_delays_s`, from the root, narrows the search.
+    """
+    search = _Search(tree, target, max_delay_s * SLACK, has_room, least_delays_s)
+    cheapest = search.run(by_delay=False, under=inf)
+    if not search.met_the_bound:
+        return cheapest
+    return search.run(by_delay=True, under=cheapest.cost if cheapest else inf) or cheapest
+
+
+class _Search:
+    def __init__(
+        self,
+        tree: Tree,
+        target: str,
+        limit_s: float,
+        has_room: Callable[[Arc], bool],
+        least_delays_s: Mapping[str, float] | None,
+    ) -> None:
+        self._tree, self._target, self._limit_s = tree, target, limit_s
+        self._has_room, self._least_delays_s = has_room, least_delays_s or {}
+        self.met_the_bound = False  # some path was turned down for its delay
+
+    def run(self, by_delay: bool, under: float) -> Branch | None:
+        tree, network = self._tree, self._tree.network
+        uplinks = network.steps_from[tree.root] if tree.root in network.host_set else []
+        onward: dict[str, Arc | None] = {}
+        found = None
+        heap: list[tuple] = [(0.0, 0.0, 0.0, self._target, None)]
+        while heap:
+            _, cost, delay_s, node, via = heappop(heap)
+            if node in onward or cost >= under:
+                continue
+            onward[node] = via
+            if node in tree.delay_s:
+                if tree.delay_s[node] + delay_s <= self._limit_s:
+                    found, under = node, cost
+                    if by_delay:
+                        continue
+                    break
+                self.met_the_bound = True
+            steps = network.steps_into.get(node, [])
+            if uplinks and uplinks[0][0] == node:
+                steps = [*steps, (tree.root, *uplinks[0][1:])]
+            for tail, arc, arc_cost, arc_delay_s in steps:
+                if tail not in onward and self._has_room(arc):
+                    dearer, later = cost + arc_cost, delay_s + arc_delay_s
+                    if self._least_delays_s.get(tail, 0.0) + later > self._limit_s:
+                        self.met_the_bound = True
+                    else:
+                        heappush(heap, (later if by_delay else dearer, dearer, later, tail, arc))
+        if found is None:
+            return None
+        path = []
+        while step := onward[found]:
+            path.append(step)
+            found = step.head
+        return Branch(under, tuple(path))

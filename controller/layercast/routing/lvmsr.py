@@ -1,0 +1,92 @@
+"""LVMSR (Wen, Mukherjee, Chan and Ghosal, section 4.1): one layer's cheap, delay-bounded tree."""
+
+from functools import cache
+from heapq import heappop, heappush
+from math import inf
+
+from layercast.model.network import Arc, Steps
+from layercast.model.units import fits
+from layercast.routing.branch import cheapest_branch
+from layercast.routing.shortest import least_delay_tree
+from layercast.routing.tree import Demand, Tree
+
+
+def lvmsr(demand: Demand) -> Tree:
+    """Start from the layers below, and add the receiver with the cheapest branch until none is left.
+
+    About the work of a few Dijkstra searches, plus one search per receiver whose cheapest path is
+    too slow.
+    """
+    return grow(_inherited(demand), demand, demand.network.steps_from)
+
+
+def _inherited(demand: Demand) -> Tree:
+    """Step 2: the cheapest paths along the super-tree's arcs that have room."""
+    network = demand.network
+    leaving: dict[str, list[Arc]] = {}
+    for arc in demand.below:
+        if demand.has_room(arc):
+            leaving.setdefault(arc.tail, []).append(arc)
+    tree = Tree(network, demand.root)
+    heap = [(network.links[arc].cost, arc) for arc in sorted(leaving.get(demand.root, ()))]
+    while heap:
+        cost, arc = heappop(heap)
+        if arc.head not in tree:
+            tree.graft((arc,))
+            for onward in leaving.get(arc.head, ()):
+                heappush(heap, (cost + network.links[onward].cost, onward))
+    return tree
+
+
+def grow(tree: Tree, demand: Demand, steps_from: Steps) -> Tree:
+    """Steps 3 to 5, with the costs in `steps_from`.
+
+    The paper has every receiver search anew in each round. Here one search from the tree is kept
+    up to date instead; only a receiver whose cheapest path is too slow searches for itself.
+    """
+    bounds_s, has_room, hosts = demand.bounds_s, demand.has_room, demand.network.host_set
+    least_delays_s = cache(lambda: least_delay_tree(demand).delay_s)
+    distance = dict.fromkeys(tree.delay_s, 0.0)
+    via: dict[str, Arc] = {}
+    heap = sorted((0.0, False, node) for node in distance)
+    served: set[str] = set()
+    delayed: set[str] = set()
+
+    def attach(target: str, path: list[Arc] | tuple[Arc, ...]) -> None:
+        tree.graft(path)
+        served.add(target)
+        for arc in path:
+            distance[arc.head] = 0.0
+            heappush(heap, (0.0, False, arc.head))
+
+    while heap and len(served) < len(bounds_s):
+        cost, by_own_search, node = heappop(heap)
+        if not by_own_search and cost > distance[node]:
+            continue
+        if node in bounds_s and node not in served:
+            path, fork = [], node
+            while fork not in tree:
+                path.append(via[fork])
+                fork = path[-1].tail
+            bound_s = bounds_s[node]
+            if bound_s == inf or fits(tree.delay_s[fork] + tree.network.delay_s(path), bound_s):
+                attach(node, path[::-1])
+            elif by_own_search or node not in delayed:
+                delayed.add(node)
+                if fits(least_delays_s().get(node, inf), bound_s):
+                    branch = cheapest_branch(tree, node, bound_s, has_room, least_delays_s())
+                    if branch and by_own_search:
+                        attach(node, branch.path)
+                    elif branch:
+                        heappush(heap, (branch.cost, True, node))
+        if by_own_search or cost > distance[node]:
+            continue
+        for head, arc, arc_cost, _ in steps_from[node]:
+            dearer = cost + arc_cost
+            if dearer < distance.get(head, inf) and (head not in hosts or head in bounds_s):
+                if not has_room(arc):
+                    continue
+                distance[head], via[head] = dearer, arc
+                heappush(heap, (dearer, False, head))
+    tree.prune_all(served)
+    return tree

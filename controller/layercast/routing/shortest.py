@@ -1,0 +1,36 @@
+"""Least-delay trees: what PIM builds from a delay metric."""
+
+from heapq import heappop, heappush
+
+from layercast.model.network import Arc
+from layercast.model.units import fits
+from layercast.routing.tree import Demand, Tree
+
+
+def shortest(demand: Demand) -> Tree:
+    """Dijkstra over the arcs with room; among equal delays, the cheapest path. O(E log V)."""
+    tree = least_delay_tree(demand)
+    tree.prune_all(
+        {n for n, bound in demand.bounds_s.items() if n in tree and fits(tree.delay_s[n], bound)}
+    )
+    return tree
+
+
+def least_delay_tree(demand: Demand) -> Tree:
+    """To every switch, and to the demand's hosts."""
+    network, root = demand.network, demand.root
+    arcs: list[Arc] = []
+    settled = set()
+    heap: list[tuple] = [(0.0, 0.0, 0, root, None)]
+    while heap:
+        delay_s, cost, hops, node, via = heappop(heap)
+        if node in settled:
+            continue
+        settled.add(node)
+        if via:
+            arcs.append(via)
+        for head, arc, arc_cost, arc_delay_s in network.steps_from[node]:
+            wanted = head not in network.host_set or head in demand.bounds_s
+            if wanted and head not in settled and demand.has_room(arc):
+                heappush(heap, (delay_s + arc_delay_s, cost + arc_cost, hops + 1, head, arc))
+    return Tree(network, root, arcs)

@@ -1,0 +1,1 @@
+"""The REST API, metrics and dashboard."""

@@ -1,0 +1,1 @@
+"""Ready topologies, usable by name."""

@@ -1,0 +1,1 @@
+"""Ready policy and events files, usable by name."""
