@@ -20,8 +20,7 @@ from layercast.model.plan import DEFAULT_SEED, CrossFlow, Problem
 from layercast.model.script import Join, Leave, ScriptEvent, outcome
 from layercast.model.session import Policy
 from layercast.planner.compose import choices
-from layercast.routing.shortest import shortest
-from layercast.routing.tree import Demand
+from layercast.routing.branch import cheapest_path
 
 Source = str | Path | Mapping[str, Any]  # a path, a shipped name, or the file's content as data
 
@@ -55,15 +54,10 @@ class Scenario:
             )
             for session in self.policy.sessions
         }
-        cross_flows = []
-        for flow in traffic:
-            demand = Demand(
-                network,
-                flow.sender,
-                {flow.receiver: float("inf")},
-                lambda arc: network.capacity_bps(arc) > 0,
-            )
-            cross_flows.append(CrossFlow(tuple(shortest(demand).arcs()), flow.rate_bps))
+        cross_flows = [
+            CrossFlow(cheapest_path(network, flow.sender, flow.receiver) or (), flow.rate_bps)
+            for flow in traffic
+        ]
         return Problem(
             network, self.policy, self.sources(), members, tuple(cross_flows), seed=self.seed
         )

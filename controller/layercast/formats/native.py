@@ -15,8 +15,8 @@ _LINK_KEYS = ("between", "capacity", "delay", "cost", "id")
 def parse_native(document: Value) -> Topology:
     fields = document.fields(["hosts", "switches", "links"], required=["hosts", "links"])
     hosts, addresses = _hosts(fields["hosts"])
-    listed = fields["switches"].items() if "switches" in fields else []
-    switches = dict.fromkeys(switch.text() for switch in listed if switch.text() not in hosts)
+    listed = _switches(fields["switches"]) if "switches" in fields else {}
+    switches = dict.fromkeys(name for name in listed if name not in hosts)
     entries = [item.fields(_LINK_KEYS, ["between"]) for item in fields["links"].items()]
     taken = _stated_ids(entries)
     links: dict[Arc, Link] = {}
@@ -42,7 +42,8 @@ def parse_native(document: Value) -> Topology:
         if host not in attached:
             raise value.error(f"host '{host}' has no link")
     network = Network(tuple(switches), tuple(hosts), links)
-    return Topology(network, addresses, frozenset(undeclared_delays))
+    dpids = {name: dpid for name, dpid in listed.items() if dpid is not None}
+    return Topology(network, addresses, dpids, frozenset(undeclared_delays))
 
 
 def native_document(topology: Topology) -> dict[str, Any]:
@@ -60,7 +61,7 @@ def native_document(topology: Topology) -> dict[str, Any]:
             }
     return {
         "hosts": {host: topology.addresses.get(host) for host in network.hosts},
-        "switches": list(network.switches),
+        "switches": {switch: topology.dpids.get(switch) for switch in network.switches},
         "links": list(entries.values()),
     }
 
@@ -104,6 +105,23 @@ def _hosts(value: Value) -> tuple[dict[str, Value], dict[str, str]]:
             raise item.error(f"host '{item.text()}' is listed twice")
         hosts[item.text()] = item
     return hosts, {}
+
+
+def _switches(value: Value) -> dict[str, int | None]:
+    if not isinstance(value.content, dict):
+        return {item.text(): None for item in value.items()}
+    return {
+        name: None if item.content is None else item.parsed(_datapath_id)
+        for name, item in value.content.items()
+    }
+
+
+def _datapath_id(text: str) -> int:
+    """Decimal, or hexadecimal with 0x or in the sixteen digits that Open vSwitch shows."""
+    try:
+        return int(text, 16 if len(text) == 16 or text.startswith("0x") else 10)
+    except ValueError:
+        raise ValueError(f"'{text}' is not a datapath id such as 7 or 0x1f") from None
 
 
 def _stated_ids(entries: list[dict[str, Value]]) -> set[str]:

@@ -102,6 +102,7 @@ class Topology:
 
     network: Network
     addresses: Mapping[str, str] = field(default_factory=dict)  # of hosts, where stated
+    dpids: Mapping[str, int] = field(default_factory=dict)  # of switches, where stated
     undeclared_delays: frozenset[str] = frozenset()  # ids of links whose delay is left to measure
     notes: tuple[str, ...] = ()  # for the user: the defaults that were applied
 

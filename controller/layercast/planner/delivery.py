@@ -25,6 +25,7 @@ class Delivery:
         self.receivers: dict[str, Receiver] = {}
         self.trees: dict[StrandId, Tree] = {}
         self.touched: dict[StrandId, set[str]] = {}  # nodes whose arcs changed since last taken
+        self.touched_hosts: set[str] = set()  # likewise, receivers
         self._loads_bps = loads_bps
         self._hosts_at: dict[str, set[str]] = {}
         self._snapshot: SessionPlan | None = None
@@ -42,12 +43,20 @@ class Delivery:
     def strand_rate_bps(self, strand: StrandId) -> float:
         return self.plan.layers[strand[0]].strands[strand[1]].rate_bps
 
+    def is_taken(self, layer: int) -> bool:
+        """Whether anyone gets the layer, if only by sharing the source's port."""
+        if any(tree.parent for _, tree in self._trees_of(layer)):
+            return True
+        beside_source = self._hosts_at.get(self.plan.source or "", ())
+        return any(layer in self.receivers[host].layers for host in beside_source)
+
     def strands_on(self, arc: Arc) -> list[StrandId]:
         return [strand for strand, tree in self.trees.items() if tree.parent.get(arc.head) == arc]
 
     def record(self, receiver: Receiver) -> None:
         member = receiver.member
         self.receivers[member.host] = receiver
+        self.touched_hosts.add(member.host)
         self._hosts_at.setdefault(member.node, set()).add(member.host)
         self._snapshot = None
 

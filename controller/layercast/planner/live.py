@@ -44,6 +44,14 @@ class LivePlan:
                 member._replace(asks=tuple(k for k in member.asks if k < session.layer_count)),
             )
 
+    def redefine(self, session: Session) -> None:
+        """Take new settings. The trees stay, unless the settings leave them meaningless."""
+        old = self.deliveries.get(session.name)
+        if old and _shape(old.session) == _shape(session) and len(old.rates_bps) <= session.layer_count:
+            self._replace(replace(old.snapshot(), session=session))
+        else:
+            self.open(session, old.plan.source if old else None)
+
     def close(self, name: str) -> None:
         self.deliveries.pop(name).close()
         self.changed.add(name)
@@ -264,6 +272,10 @@ def _without_receivers(
     return SessionPlan(
         session, source, tuple(Layer(r, (Strand(source, r, ()),)) for r in rates_bps)
     )
+
+
+def _shape(session: Session) -> tuple:
+    return session.group, session.mode, session.coded
 
 
 def _allowance_bps(delivery: Delivery, host: str) -> float:

@@ -9,7 +9,7 @@ from heapq import heappop, heappush
 from math import inf
 from typing import NamedTuple
 
-from layercast.model.network import Arc, Path
+from layercast.model.network import Arc, Network, Path
 from layercast.model.units import SLACK
 from layercast.routing.tree import Tree
 
@@ -36,6 +36,13 @@ def cheapest_branch(
     if not search.met_the_bound:
         return cheapest
     return search.run(by_delay=True, under=cheapest.cost if cheapest else inf) or cheapest
+
+
+def cheapest_path(
+    network: Network, start: str, end: str, usable: Callable[[Arc], bool] = lambda _: True
+) -> Path | None:
+    branch = cheapest_branch(Tree(network, start), end, inf, usable)
+    return branch.path if branch else None
 
 
 class _Search:

@@ -1,0 +1,93 @@
+"""Measuring a link with packet trains, where nothing else gives its capacity."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import inf
+from statistics import median
+
+from layercast.control.discovery import Discovery
+from layercast.control.events import PortId
+from layercast.model.clock import Clock
+from layercast.openflow.outbox import Outbox
+from layercast.wire.agent import TRAIN_BURST_PACKETS, TRAIN_PACKETS
+from layercast.wire.lldp import Probe, build_probe
+
+FRAME_BYTES = 1500
+MEASURABLE_BPS = 60e6  # beyond it a train times the controller, not the link
+TRAINS = 3
+TRAIN_TIMEOUT_S = 2.5
+RETRY_S = 5.0
+
+
+class Trains:
+    """One train at a time, and only in a direction that carries no stream."""
+
+    def __init__(
+        self,
+        discovery: Discovery,
+        outbox: Outbox,
+        clock: Clock,
+        key: bytes,
+        is_unknown: Callable[[PortId], bool],
+        is_idle: Callable[[PortId], bool],
+    ) -> None:
+        self._discovery, self._outbox, self._clock, self._key = discovery, outbox, clock, key
+        self._is_unknown, self._is_idle = is_unknown, is_idle
+        self._queue: deque[PortId] = deque()
+        self._running: Probe | None = None
+        self._arrivals: list[float] = []
+        self._readings: list[float] = []
+
+    def measure(self, at: PortId) -> None:
+        self._queue.append(at)
+        if len(self._queue) == 1:
+            self._start()
+
+    def heard(self, probe: Probe, arrived_at: float) -> None:
+        if self._running and probe[:3] == self._running[:3]:
+            self._arrivals.append(arrived_at)
+            if probe.position == TRAIN_PACKETS:
+                self._finish(self._running)
+
+    def _start(self) -> None:
+        while self._queue:
+            at = self._queue[0]
+            state = self._discovery.port(at)
+            if state and state.trunk and self._is_unknown(at):
+                if self._is_idle(at) and state.trunk.working:
+                    break
+                self._clock.after(RETRY_S, partial(self.measure, at))
+            self._queue.popleft()
+            self._readings = []
+        else:
+            return
+        self._running, self._arrivals = Probe(*at, self._clock.now), []
+        for position in range(1, TRAIN_PACKETS + 1):
+            frame = build_probe(self._running._replace(position=position), self._key, FRAME_BYTES)
+            self._outbox.emit(at[0], [at[1]], frame)
+        self._clock.after(TRAIN_TIMEOUT_S, partial(self._finish, self._running))
+
+    def _finish(self, train: Probe) -> None:
+        if train is not self._running:
+            return
+        self._running = None
+        self._readings.append(train_rate_bps(self._arrivals))
+        # A slow link's train is long enough to be trusted alone.
+        if len(self._readings) == TRAINS or 0 < self._readings[0] < 6e6:
+            at, rate_bps = self._queue.popleft(), median(self._readings)
+            self._readings = []
+            if (state := self._discovery.port(at)) and rate_bps:
+                state.measured_bps = float(f"{rate_bps:.3g}") if rate_bps <= MEASURABLE_BPS else inf
+                self._discovery.version += 1
+        self._start()
+
+
+def train_rate_bps(arrivals: Sequence[float]) -> float:
+    """From the median time that half the train takes, which one late packet cannot spoil; or 0."""
+    timed = arrivals[min(TRAIN_BURST_PACKETS, len(arrivals) // 2) :]
+    span = len(timed) // 2
+    if span < 2:
+        return 0.0
+    seconds = median(later - earlier for earlier, later in zip(timed, timed[span:], strict=False))
+    return 8 * FRAME_BYTES * span / seconds if seconds > 0 else inf

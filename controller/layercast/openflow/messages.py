@@ -1,0 +1,172 @@
+"""OpenFlow 1.3 messages as bytes.
+
+Written here, not with the framework's classes, because that keeps the logic free of the framework
+and is many times faster. The tests read every message back with the framework's own parser.
+"""
+
+from collections.abc import Iterable
+from functools import lru_cache
+from struct import pack
+from typing import Any
+from zlib import crc32
+
+from layercast.openflow import entries
+from layercast.openflow.entries import ANY, Action, Bucket, Entry, Flow, Group, Match, Meter
+from layercast.wire.frames import address_bytes
+
+_PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _MULTIPART, _BARRIER, _ROLE, _METER_MOD = (
+    13,
+    14,
+    15,
+    18,
+    20,
+    24,
+    29,
+)
+_ADD, _MODIFY, _DELETE = range(3)
+_FLOW_DELETE = 3
+_SEND_FLOW_REMOVED = 1
+_KBPS_WITH_BURST = 1 | 4
+_OUTPUTS_PER_MESSAGE = 2048
+
+# name -> OXM field number and width, in an order that puts prerequisites first
+_FIELDS = {
+    "in_port": (0, 4),
+    "eth_dst": (3, 6),
+    "eth_src": (4, 6),
+    "eth_type": (5, 2),
+    "vlan_vid": (6, 2),
+    "ip_proto": (10, 1),
+    "ipv4_src": (11, 4),
+    "ipv4_dst": (12, 4),
+    "udp_src": (15, 2),
+    "udp_dst": (16, 2),
+    "ipv6_src": (26, 16),
+    "ipv6_dst": (27, 16),
+    "icmpv6_type": (29, 1),
+}
+
+
+def _message(kind: int, xid: int, body: bytes = b"") -> bytes:
+    return pack("!BBHI", 4, kind, 8 + len(body), xid) + body
+
+
+def add(entry: Entry, xid: int, replacing: bool = False) -> bytes:
+    """Adding a flow replaces one with the same match in one step; groups and meters are modified."""
+    command = _MODIFY if replacing else _ADD
+    if isinstance(entry, Flow):
+        return _message(_FLOW_MOD, xid, _flow(entry)[1])
+    if isinstance(entry, Group):
+        buckets = b"".join(map(_bucket, entry.buckets))
+        return _message(_GROUP_MOD, xid, pack("!HBxI", command, entry.type, entry.id) + buckets)
+    band = pack("!HHII4x", 1, 16, entry.rate_kbps, entry.burst_kbits)
+    return _message(_METER_MOD, xid, pack("!HHI", command, _KBPS_WITH_BURST, entry.id) + band)
+
+
+def delete(entry: Entry) -> bytes:
+    if isinstance(entry, Flow):
+        return delete_flows(cookie(entry))
+    if isinstance(entry, Meter):
+        return _message(_METER_MOD, 0, pack("!HHI", _DELETE, 0, entry.id))
+    return _message(_GROUP_MOD, 0, pack("!HBxI", _DELETE, 0, entry.id))
+
+
+def delete_flows(cookie: int, mask: int = 2**64 - 1) -> bytes:
+    """Always by cookie, so that no one else's entry can be hit."""
+    head = pack("!QQBBHHHIIIH2x", cookie, mask, 0, _FLOW_DELETE, 0, 0, 0, ANY, ANY, ANY, 0)
+    return _message(_FLOW_MOD, 0, head + _match(()))
+
+
+def cookie(flow: Flow) -> int:
+    return _flow(flow)[0]
+
+
+def packet_out(ports: list[int], frame: bytes) -> bytes:
+    messages = []
+    for start in range(0, len(ports), _OUTPUTS_PER_MESSAGE):
+        actions = _actions((entries.OUTPUT, p) for p in ports[start : start + _OUTPUTS_PER_MESSAGE])
+        head = pack("!IIH6x", ANY, entries.CONTROLLER, len(actions))
+        messages.append(_message(_PACKET_OUT, 0, head + actions + frame))
+    return b"".join(messages)
+
+
+def barrier(xid: int) -> bytes:
+    return _message(_BARRIER, xid)
+
+
+def claim_master(generation: int) -> bytes:
+    return _message(_ROLE, 0, pack("!I4xQ", 2, generation))
+
+
+def list_flows(xid: int, cookie: int, mask: int) -> bytes:
+    return _multipart(1, xid, pack("!B3xII4xQQ", 0, ANY, ANY, cookie, mask) + _match(()))
+
+
+def list_groups(xid: int) -> bytes:
+    return _multipart(7, xid)
+
+
+def list_meters(xid: int) -> bytes:
+    return _multipart(10, xid, pack("!I4x", ANY))
+
+
+def meter_features(xid: int) -> bytes:
+    return _multipart(11, xid)
+
+
+def _multipart(kind: int, xid: int, body: bytes = b"") -> bytes:
+    return _message(_MULTIPART, xid, pack("!HH4x", kind, 0) + body)
+
+
+@lru_cache(maxsize=16384)
+def _flow(flow: Flow) -> tuple[int, bytes]:
+    rule = _match(flow.match)
+    if flow.meter:
+        rule += pack("!HHI", 6, 8, flow.meter)
+    if flow.actions:
+        actions = _actions(flow.actions)
+        rule += pack("!HH4x", 4, 8 + len(actions)) + actions
+    mark = entries.OWN_COOKIE | flow.kind << 40 | flow.label << 24 | crc32(rule, flow.priority) >> 8
+    flags = 0 if flow.kind == entries.TEMPORARY else _SEND_FLOW_REMOVED
+    timing = flow.idle_s, flow.hard_s, flow.priority
+    return mark, pack("!QQBBHHHIIIH2x", mark, 0, 0, _ADD, *timing, ANY, ANY, ANY, flags) + rule
+
+
+def _match(match: Match) -> bytes:
+    fields = b"".join([_field(*field) for field in sorted(match, key=lambda f: _FIELDS[f[0]])])
+    return pack("!HH", 1, 4 + len(fields)) + fields + bytes(-(4 + len(fields)) % 8)
+
+
+@lru_cache(maxsize=16384)
+def _field(name: str, value: Any) -> bytes:
+    number, width = _FIELDS[name]
+    parts = value if isinstance(value, tuple) else (value,)
+    data = b"".join(
+        part.to_bytes(width, "big") if isinstance(part, int)
+        else address_bytes(part) if isinstance(part, str)
+        else part
+        for part in parts
+    )  # fmt: skip
+    return pack("!HBB", 0x8000, number << 1 | (len(parts) == 2), len(data)) + data
+
+
+def _actions(actions: Iterable[Action]) -> bytes:
+    return b"".join(map(_action, actions))
+
+
+@lru_cache(maxsize=16384)
+def _action(action: Action) -> bytes:
+    kind, value = action
+    if kind == entries.OUTPUT:
+        return pack("!HHIH6x", kind, 16, value, 0xFFFF)
+    if kind == entries.SET_VLAN:
+        return pack("!HH", kind, 16) + _field("vlan_vid", entries.VLAN_PRESENT | value) + bytes(6)
+    if kind == entries.PUSH_VLAN:
+        return pack("!HHH2x", kind, 8, 0x8100)
+    return pack("!HHI", kind, 8, value)
+
+
+@lru_cache(maxsize=16384)
+def _bucket(bucket: Bucket) -> bytes:
+    actions = _actions(bucket.actions)
+    return pack("!HHII4x", 16 + len(actions), 0, bucket.watch_port, ANY) + actions

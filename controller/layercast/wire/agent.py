@@ -1,0 +1,107 @@
+"""What host agents and the controller tell each other, as JSON in UDP datagrams."""
+
+import json
+from typing import Any, NamedTuple
+
+AGENT_GROUP = "224.0.0.254"  # set aside for experiments by RFC 4727; the edge switch takes it
+AGENT_PORT = 7667
+TRAIN_MARK = b"LCTRAIN"
+TRAIN_PACKETS = 60
+TRAIN_BURST_PACKETS = 15  # the head of a train passes a shaper at once, and is not timed
+
+# role -> seconds between hellos. The controller forgets an agent that misses three.
+HELLO_PERIODS_S = {"send": 0.5, "receive": 1.0, "relay": 0.5}
+_MAX_RATE_BPS = 1e15
+
+
+class Hello(NamedTuple):
+    role: str
+    session: str = ""
+    reported_bps: float = 0.0  # of a receiver; 0 for no limit
+    max_layers: int = 0  # likewise
+    sending_bps: tuple[float, ...] = ()  # of a sender: shows that it has followed an announcement
+    wants_train: bool = False
+
+
+class Lane(NamedTuple):
+    """A strand of a coded layer. Switches tell strands apart by their UDP source port."""
+
+    port: int
+    weight: int  # its part of the packets; in a mixed layer, its packets per generation
+    inputs: tuple[tuple[int, int], ...] = ()  # for a relay: (port, packets per generation)
+
+
+class LayerOffer(NamedTuple):
+    group: str
+    rate_bps: float  # to a sender, what to send now: 0 while nobody takes the layer
+    lanes: tuple[Lane, ...] = ()
+    generation: int = 0  # of a mixed layer: the packets that each receiver gets per generation
+
+
+class Announcement(NamedTuple):
+    session: str
+    port: int = 0
+    layers: tuple[LayerOffer, ...] = ()
+    granted: tuple[int, ...] = ()  # to a receiver: the layers that are routed to it
+    replicated: bool = False
+    coded: bool = False
+    redundancy: float = 0.0
+    loss_tolerance: float = 0.0
+    measure: bool = False  # the controller cannot see this receiver's capacity
+    error: str = ""
+
+
+def encode(message: Hello | Announcement) -> bytes:
+    stated = {name: value for name, value in message._asdict().items() if value}
+    return json.dumps(stated, separators=(",", ":")).encode()
+
+
+def parse_hello(payload: bytes) -> Hello | None:
+    try:
+        fields = json.loads(payload)
+        hello = Hello(
+            fields["role"],
+            fields.get("session", ""),
+            _rate(fields.get("reported_bps", 0)),
+            int(_rate(fields.get("max_layers", 0))),
+            tuple(map(_rate, fields.get("sending_bps", ()))),
+            fields.get("wants_train") is True,
+        )
+        return hello if hello.role in HELLO_PERIODS_S and isinstance(hello.session, str) else None
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+        return None
+
+
+def parse_announcement(payload: bytes) -> Announcement | None:
+    try:
+        fields = json.loads(payload)
+        layers = tuple(
+            LayerOffer(str(group), _rate(rate), tuple(map(_lane, lanes)), int(_rate(generation)))
+            for group, rate, lanes, generation in fields.get("layers", ())
+        )
+        return Announcement(
+            str(fields.get("session", "")),
+            int(_rate(fields.get("port", 0))),
+            layers,
+            tuple(int(_rate(layer)) for layer in fields.get("granted", ())),
+            fields.get("replicated") is True,
+            fields.get("coded") is True,
+            _rate(fields.get("redundancy", 0)),
+            _rate(fields.get("loss_tolerance", 0)),
+            fields.get("measure") is True,
+            str(fields.get("error", "")),
+        )
+    except (ValueError, TypeError, AttributeError, RecursionError):
+        return None
+
+
+def _lane(fields: Any) -> Lane:
+    port, weight, inputs = fields
+    pairs = tuple((int(_rate(source)), int(_rate(packets))) for source, packets in inputs)
+    return Lane(int(_rate(port)), int(_rate(weight)), pairs)
+
+
+def _rate(value: Any) -> float:
+    if not isinstance(value, int | float) or not 0 <= value <= _MAX_RATE_BPS:
+        raise ValueError(value)
+    return float(value)

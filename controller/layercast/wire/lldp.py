@@ -1,0 +1,54 @@
+"""The controller's own LLDP: valid for any listener, and signed so that no host can forge it."""
+
+import hmac
+import struct
+from typing import NamedTuple
+
+from layercast.wire import frames
+
+_NEAREST_BRIDGE = bytes.fromhex("0180c200000e")
+_OURS = b"\x0e\x4c\x43\x01"  # a locally administered identifier, and a subtype
+_FIELDS = struct.Struct("!QIdH")
+_SIGNATURE_BYTES = 16
+_ORGANISATION = 127
+
+
+class Probe(NamedTuple):
+    dpid: int
+    port: int
+    sent_at: float
+    position: int = 0  # in a packet train, from 1; 0 for a plain probe
+
+
+def build_probe(probe: Probe, key: bytes, frame_bytes: int = 0) -> bytes:
+    fields = _FIELDS.pack(*probe)
+    body = (
+        _tlv(1, b"\x07dpid:%016x" % probe.dpid)
+        + _tlv(2, b"\x07%d" % probe.port)
+        + _tlv(3, b"\x00\x78")
+        + _tlv(_ORGANISATION, _OURS + fields + _signature(fields, key))
+        + _tlv(0, b"")
+    )
+    return frames.ethernet(_NEAREST_BRIDGE, frames.LLDP, body).ljust(frame_bytes, b"\0")
+
+
+def parse_probe(payload: bytes, key: bytes) -> Probe | None:
+    """None for other devices' LLDP, and for ours with a wrong signature."""
+    start = 0
+    while start + 2 <= len(payload) and payload[start] >> 1:
+        kind, length = payload[start] >> 1, (payload[start] & 1) << 8 | payload[start + 1]
+        value = payload[start + 2 : start + 2 + length]
+        if kind == _ORGANISATION and value.startswith(_OURS):
+            fields, signature = value[4 : 4 + _FIELDS.size], value[4 + _FIELDS.size :]
+            genuine = hmac.compare_digest(signature, _signature(fields, key))
+            return Probe(*_FIELDS.unpack(fields)) if genuine else None
+        start += 2 + length
+    return None
+
+
+def _tlv(kind: int, value: bytes) -> bytes:
+    return (kind << 9 | len(value)).to_bytes(2, "big") + value
+
+
+def _signature(fields: bytes, key: bytes) -> bytes:
+    return hmac.digest(key, fields, "sha256")[:_SIGNATURE_BYTES]
