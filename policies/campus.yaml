@@ -1,6 +1,6 @@
-# One stream from the studio. The controller chooses up to four layer rates to suit the audience.
+# One stream from the studio. The controller chooses up to three layer rates to suit the audience.
 sessions:
   - name: tv
     source: studio
-    layers: 4
+    layers: 3
     max_delay: 50ms

@@ -54,7 +54,7 @@ def mix(
             generation,
             lambda arc: (in_use.get(arc, 0), graph.capacities[arc], 1 if arc in flow else 10),
         )
-        in_use |= {arc: max(n, in_use.get(arc, 0)) for arc, n in own.items()}
+        in_use.update({arc: max(n, in_use.get(arc, 0)) for arc, n in own.items()})
         taken: set[Slot] = set()
         for path in _unit_paths(own, source, sink, generation):
             chosen = _choose_slots(path, graph.capacities, feeds, taken)
@@ -66,7 +66,7 @@ def mix(
 
 
 def _unit_paths(flow: Flow, source: str, sink: str, count: int) -> Iterator[list[Arc]]:
-    leaving = defaultdict(list)
+    leaving: dict[str, list[Arc]] = defaultdict(list)
     for arc, units in flow.items():
         leaving[arc.tail] += [arc] * round(units)
     for _ in range(count):

@@ -13,12 +13,13 @@ from layercast.planner.live import LivePlan
 from layercast.wire import agent as wire
 from layercast.wire.agent import Announcement, Hello, Lane, LayerOffer
 from layercast.wire.frames import udp_to_host
+from layercast.wire.train import FRAME_BYTES, TRAIN_MARK, TRAIN_PACKETS
 
 MISSED_HELLOS = 3.4
 MAX_AGENTS_PER_STATION = 64
 TRAIN_SPACING_S = 2.0
 
-_TRAIN_PAYLOAD_BYTES = 1458  # makes a frame of 1500
+_TRAIN_PAYLOAD_BYTES = FRAME_BYTES - 42
 
 
 @dataclass(slots=True)
@@ -67,10 +68,8 @@ class Agents:
         self._tell(agent)
         if hello.wants_train and now - agent.train_at >= TRAIN_SPACING_S:
             agent.train_at = now
-            for position in range(1, wire.TRAIN_PACKETS + 1):
-                self._emit(
-                    agent, (wire.TRAIN_MARK + bytes((position,))).ljust(_TRAIN_PAYLOAD_BYTES)
-                )
+            for position in range(1, TRAIN_PACKETS + 1):
+                self._emit(agent, (TRAIN_MARK + bytes((position,))).ljust(_TRAIN_PAYLOAD_BYTES))
 
     def announce(self, name: str) -> None:
         """Tell whoever in this session has something new to hear."""
@@ -213,6 +212,7 @@ def _announcement(delivery: Delivery, offers: tuple[LayerOffer, ...]) -> Announc
         session.replicated,
         session.coded,
         session.redundancy,
+        max_layers=session.layer_count,
     )
 
 

@@ -326,11 +326,11 @@ class Controller:
     def _forget_idle_stations(self) -> None:
         site = self.site
         for station in list(site.stations.by_key.values()):
-            if site.clock.now - station.heard_at > STATION_IDLE_S and not self.sessions.has_member(
-                station
+            idle = site.clock.now - station.heard_at > STATION_IDLE_S
+            if idle and not (
+                site.membership.has_joined(station) or self.sessions.has_member(station)
             ):
-                if not site.membership.has_joined(station):
-                    self._forget(station)
+                self._forget(station)
 
     def _flow_removed(self, event: events.FlowRemoved) -> None:
         dpid, cookie, match, idle = event
@@ -354,7 +354,7 @@ class Controller:
                 "%s refused a change: %s", self.site.fabric.switch_names.get(dpid, dpid), cause
             )
         now = self.site.clock.now
-        first_at, first = self.refusals.get(dpid, (-REFUSAL_SHOWN_S, ""))
+        first_at, _ = self.refusals.get(dpid, (-REFUSAL_SHOWN_S, ""))
         if now - first_at > 1:  # what follows at once is only a consequence of the first
             self.refusals[dpid] = now, cause
         self.counters["refusals"] += 1

@@ -5,10 +5,10 @@ from math import inf
 
 from layercast.control.controller import Controller
 from layercast.control.guard import BLOCK_S
-from layercast.control.trains import MEASURABLE_BPS
 from layercast.model.plan import Plan
 from layercast.model.units import format_rate
 from layercast.planner.report import Json, report
+from layercast.wire.train import MEASURABLE_BPS
 
 
 @dataclass(frozen=True)

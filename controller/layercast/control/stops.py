@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from itertools import pairwise
 
 from layercast.control.fabric import Fabric
 from layercast.model.network import Arc, Path
@@ -18,7 +19,8 @@ def stops_at(fabric: Fabric, tree: Tree, nodes: Iterable[str]) -> dict[int, Stop
         if (dpid := fabric.dpids.get(node)) is not None:
             stops[dpid] = None
             if node in tree.parent:
-                trunks, edges = [], []
+                trunks: list[int] = []
+                edges: list[int] = []
                 for arc in tree.children[node]:
                     (edges if arc.head in hosts else trunks).append(fabric.exits[arc][1])
                 in_port = fabric.entrances[tree.parent[node]][1]
@@ -70,7 +72,7 @@ class Detours:
             if path := self.paths.get(arc):
                 number, (dpid, port) = self._numbers[arc], fabric.exits[arc]
                 parts[dpid]["backups"].append((port, number, fabric.exits[path[0]][1]))
-                for arriving, leaving in zip(path, path[1:], strict=False):
+                for arriving, leaving in pairwise(path):
                     dpid, way_in = fabric.entrances[arriving]
                     parts[dpid]["transits"].append((number, way_in, fabric.exits[leaving][1]))
                 dpid, way_in = fabric.entrances[path[-1]]

@@ -1,7 +1,7 @@
 """Measuring a link with packet trains, where nothing else gives its capacity."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from math import inf
 from statistics import median
@@ -10,11 +10,9 @@ from layercast.control.discovery import Discovery
 from layercast.control.events import PortId
 from layercast.model.clock import Clock
 from layercast.openflow.outbox import Outbox
-from layercast.wire.agent import TRAIN_BURST_PACKETS, TRAIN_PACKETS
 from layercast.wire.lldp import Probe, build_probe
+from layercast.wire.train import FRAME_BYTES, MEASURABLE_BPS, TRAIN_PACKETS, train_rate_bps
 
-FRAME_BYTES = 1500
-MEASURABLE_BPS = 60e6  # beyond it a train times the controller, not the link
 TRAINS = 3
 TRAIN_TIMEOUT_S = 2.5
 RETRY_S = 5.0
@@ -81,13 +79,3 @@ class Trains:
                 state.measured_bps = float(f"{rate_bps:.3g}") if rate_bps <= MEASURABLE_BPS else inf
                 self._discovery.version += 1
         self._start()
-
-
-def train_rate_bps(arrivals: Sequence[float]) -> float:
-    """From the median time that half the train takes, which one late packet cannot spoil; or 0."""
-    timed = arrivals[min(TRAIN_BURST_PACKETS, len(arrivals) // 2) :]
-    span = len(timed) // 2
-    if span < 2:
-        return 0.0
-    seconds = median(later - earlier for earlier, later in zip(timed, timed[span:], strict=False))
-    return 8 * FRAME_BYTES * span / seconds if seconds > 0 else inf

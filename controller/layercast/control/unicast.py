@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from math import inf
 from statistics import median
 
@@ -100,7 +101,7 @@ class Unicast:
         if not path or sum(map(len, self._routes.values())) >= MAX_ROUTES:
             return
         pair = ("eth_src", frame.source_mac), ("eth_dst", frame.destination_mac)
-        for arriving, leaving in reversed(list(zip(path, path[1:], strict=False))):
+        for arriving, leaving in reversed(list(pairwise(path))):
             (dpid, in_port), (_, out_port) = fabric.entrances[arriving], fabric.exits[leaving]
             match, actions = (("in_port", in_port), *pair), ((entries.OUTPUT, out_port),)
             # The first switch's flow ends first, so that a pair's next packet renews the whole path.

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from ipaddress import ip_address
+from itertools import count
 from pathlib import Path
 
 from layercast.formats.document import locate, read_document
@@ -27,8 +28,12 @@ def parse_policy(
     choices: Choices,
     topology: Topology | None = None,
     overrides: Mapping[str, Value] | None = None,
+    groups: Mapping[str, str] | None = None,
 ) -> Policy:
-    """`overrides` are keys of the policy or of its sessions that replace what the file says."""
+    """`overrides` are keys of the policy or of its sessions that replace what the file says.
+
+    `groups` are those that sessions without one should have, if they are free.
+    """
     overrides = overrides or {}
     fields = document.fields([*POLICY_KEYS, "sessions"])
     entries = fields.pop("sessions").items() if "sessions" in fields else []
@@ -36,7 +41,7 @@ def parse_policy(
     _check_choices(fields, choices)
     for_sessions = {key: value for key, value in overrides.items() if key in SESSION_KEYS}
     sessions = [_session(entry, for_sessions, choices, topology) for entry in entries]
-    return Policy(_with_groups(sessions, entries), **read_keys(fields, POLICY_KEYS))
+    return Policy(_with_groups(sessions, entries, groups or {}), **read_keys(fields, POLICY_KEYS))
 
 
 def host_named(name: str, topology: Topology) -> str | None:
@@ -107,7 +112,9 @@ def _check_consistent(session: Session, fields: Mapping[str, Value]) -> None:
         raise fields["group"].error("its layers would run past the last multicast address")
 
 
-def _with_groups(sessions: list[Session], entries: list[Value]) -> tuple[Session, ...]:
+def _with_groups(
+    sessions: list[Session], entries: list[Value], preferred: Mapping[str, str]
+) -> tuple[Session, ...]:
     """Refuse clashes, and give each session without a group a free range."""
     names: set[str] = set()
     owners: dict[str, str] = {}
@@ -123,13 +130,19 @@ def _with_groups(sessions: list[Session], entries: list[Value]) -> tuple[Session
                     .error(f"'{session.name}' overlaps session '{owners[group]}' at {group}")
                 )
             owners[group] = session.name
-    placed = []
-    candidate = _FIRST_AUTOMATIC_GROUP
+    placed = {session.name: session for session in sessions}
+
+    def try_group(session: Session, group: str) -> None:
+        trial = replace(session, group=group)
+        if owners.keys().isdisjoint(trial.groups):
+            owners.update(dict.fromkeys(trial.groups, session.name))
+            placed[session.name] = trial
+
     for session in sessions:
-        while not session.group:
-            trial = replace(session, group=str(candidate))
-            candidate += 256
-            if owners.keys().isdisjoint(trial.groups):
-                session = trial
-        placed.append(session)
-    return tuple(placed)
+        if not session.group and session.name in preferred:
+            try_group(session, preferred[session.name])
+    candidates = (str(_FIRST_AUTOMATIC_GROUP + 256 * index) for index in count())
+    for session in sessions:
+        while not placed[session.name].group:
+            try_group(session, next(candidates))
+    return tuple(placed.values())

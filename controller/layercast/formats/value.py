@@ -1,5 +1,7 @@
 """Values that remember where they came from, so that any complaint can name the place."""
 
+import json
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -41,6 +43,18 @@ class Value:
             return {key: value.plain() for key, value in self.content.items()}
         if isinstance(self.content, list):
             return [item.plain() for item in self.content]
+        return self.content
+
+    def typed(self) -> Any:
+        """As `plain`, with numbers and truth values as JSON has them. Names stay text."""
+        if isinstance(self.content, dict):
+            return {key: value.typed() for key, value in self.content.items()}
+        if isinstance(self.content, list):
+            return [item.typed() for item in self.content]
+        if self.content is None or self.key in ("name", "source"):
+            return self.content
+        if re.fullmatch(r"(0|[1-9][0-9]{0,17})(\.[0-9]+)?|true|false", self.content.lower()):
+            return json.loads(self.content.lower())
         return self.content
 
     def error(self, cause: str) -> InputError:

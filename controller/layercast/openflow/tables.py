@@ -177,7 +177,8 @@ class Tables:
         switch = self._switches[dpid]
         flows = {f.cookie: f for f in listed_flows if entries.kind_of(f.cookie) < entries.UNICAST}
         groups = [group for group in listed_groups if group.id in entries.OWN_GROUPS]
-        held: dict[tuple, Entry] = {entry.key: entry for entry in (*groups, *listed_meters)}
+        held: dict[tuple, Entry] = {group.key: group for group in groups}
+        held |= {meter.key: meter for meter in listed_meters}
         stale_flows = [f for c, f in flows.items() if c not in switch.cookies and c not in written]
         stale_groups = [g for g in groups if g.key not in switch.wanted and g.key not in written]
         if not switch.listed_once:

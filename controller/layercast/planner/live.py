@@ -47,7 +47,11 @@ class LivePlan:
     def redefine(self, session: Session) -> None:
         """Take new settings. The trees stay, unless the settings leave them meaningless."""
         old = self.deliveries.get(session.name)
-        if old and _shape(old.session) == _shape(session) and len(old.rates_bps) <= session.layer_count:
+        if (
+            old
+            and _shape(old.session) == _shape(session)
+            and len(old.rates_bps) <= session.layer_count
+        ):
             self._replace(replace(old.snapshot(), session=session))
         else:
             self.open(session, old.plan.source if old else None)

@@ -112,7 +112,8 @@ class Terms:
     def at_most(self, rate: float) -> float:
         """The fastest rate up to `rate` that the encoder can make, and never below the floor."""
         if self.ladder:
-            return float(self.rungs[max(0, np.searchsorted(self.rungs, rate * SLACK, "right") - 1)])
+            fitting = self.rungs[self.rungs <= rate * SLACK]
+            return float(fitting[-1]) if len(fitting) else self.floor
         return max(rate, self.min_rate)
 
 

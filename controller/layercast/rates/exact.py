@@ -31,7 +31,8 @@ def exact(audience: Audience, terms: Terms) -> list[float]:
     charges = terms.price * candidates
     # value[b]: the best utility of all receivers slower than b, with b as the fastest rate so far
     value = (gains.below_lowest - charges)[: counts[0]]
-    best_total, best_chain = -np.inf, []
+    best_total = -np.inf
+    best_chain: list[int] = []
     predecessors: list[Indices] = []
     for layer, count in enumerate(counts):
         if layer:

@@ -5,9 +5,6 @@ from typing import Any, NamedTuple
 
 AGENT_GROUP = "224.0.0.254"  # set aside for experiments by RFC 4727; the edge switch takes it
 AGENT_PORT = 7667
-TRAIN_MARK = b"LCTRAIN"
-TRAIN_PACKETS = 60
-TRAIN_BURST_PACKETS = 15  # the head of a train passes a shaper at once, and is not timed
 
 # role -> seconds between hellos. The controller forgets an agent that misses three.
 HELLO_PERIODS_S = {"send": 0.5, "receive": 1.0, "relay": 0.5}
@@ -48,6 +45,7 @@ class Announcement(NamedTuple):
     redundancy: float = 0.0
     loss_tolerance: float = 0.0
     measure: bool = False  # the controller cannot see this receiver's capacity
+    max_layers: int = 0  # the most that the session may come to have
     error: str = ""
 
 
@@ -89,6 +87,7 @@ def parse_announcement(payload: bytes) -> Announcement | None:
             _rate(fields.get("redundancy", 0)),
             _rate(fields.get("loss_tolerance", 0)),
             fields.get("measure") is True,
+            int(_rate(fields.get("max_layers", 0))),
             str(fields.get("error", "")),
         )
     except (ValueError, TypeError, AttributeError, RecursionError):

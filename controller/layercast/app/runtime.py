@@ -1,0 +1,246 @@
+"""The controller's logic, joined to the clock, the planning process and the other threads.
+
+All of it runs on the framework's one event thread. Other threads get there by `post` and `call`.
+"""
+
+import logging
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+from typing import Any, TypeVar
+
+from layercast.app.alarm import Alarm
+from layercast.app.cluster import Cluster
+from layercast.app.settings import Settings
+from layercast.app.shapers import read_shapers
+from layercast.app.worker import Worker
+from layercast.control import events
+from layercast.control.controller import Controller
+from layercast.control.events import Port, PortId
+from layercast.control.replanning import Result
+from layercast.control.status import capture
+from layercast.model.errors import InputError
+from layercast.model.network import Topology
+from layercast.openflow import messages
+from layercast.planner.report import Json
+
+T = TypeVar("T")
+
+SHAPER_POLL_S = 0.8
+NOTICE_SHOWN_S = 30.0
+
+log = logging.getLogger(__name__)
+
+
+class Runtime:
+    def __init__(
+        self, settings: Settings, topology: Topology | None, probe: bool, cluster: Cluster | None
+    ) -> None:
+        self.settings = settings
+        self.alarm = Alarm()
+        self.report_seconds: deque[float] = deque(maxlen=4096)  # from a report to its messages
+        self._topology, self._probe, self._cluster = topology, probe, cluster
+        self._worker = Worker()
+        self._posted: deque[Callable[[], object]] = deque()
+        self._senders: dict[int, Callable[[bytes], object]] = {}
+        self._mastered: set[int] = set()  # the switches that the controller may write to
+        self._ports: dict[PortId, Port] = {}
+        self._port_numbers: dict[int, set[int]] = {}
+        self._shapers: dict[PortId, float] = {}
+        self._generation: int | None = None
+        self._notices: dict[str, float] = {}
+        self._policy_error = ""
+        self._revision = 0
+        self._handling_s, self._reports = 0.0, 0
+        self._controller = self._new_controller()
+        settings.on_change = partial(self.call, self._configure)
+        threading.Thread(target=self._watch_shapers, name="shapers", daemon=True).start()
+        if cluster:
+            cluster.campaign(settings.reload_state, partial(self.post, self._follow_election))
+        self.alarm.ring()
+
+    # From any thread.
+
+    @property
+    def revision(self) -> tuple[int, int]:
+        """Changes whenever the status may have."""
+        return self._revision, self._controller.revision
+
+    def post(self, action: Callable[[], object]) -> None:
+        self._posted.append(action)
+        self.alarm.ring()
+
+    def call(self, action: Callable[[], T]) -> T:
+        future: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(action())
+            except Exception as error:
+                future.set_exception(error)
+
+        self.post(run)
+        return future.result(timeout=30)
+
+    def status(self) -> Json:
+        document = self.call(self._capture).document()
+        recent = time.monotonic() - NOTICE_SHOWN_S
+        document["warnings"] += [text for text, at in list(self._notices.items()) if at > recent]
+        if self._policy_error:
+            document["warnings"].append(f"the policy was not reloaded: {self._policy_error}")
+        if self._cluster:
+            document["cluster"] = self._cluster.describe()
+            if self._cluster.trouble:
+                document["warnings"].append(f"etcd: {self._cluster.trouble}")
+        return document
+
+    def notice(self, text: str) -> None:
+        """Log something, and show it in the status for a while."""
+        now = time.monotonic()
+        recent = {t: at for t, at in list(self._notices.items())[-20:] if now - at < NOTICE_SHOWN_S}
+        if text not in recent:
+            log.warning("%s", text)
+        self._notices = recent | {text: now}
+        self._revision += 1
+
+    def reload_policy(self) -> None:
+        try:
+            self.settings.reload_policy()
+            self._policy_error = ""
+            log.info("the policy is reloaded")
+        except InputError as error:
+            self._policy_error = str(error)
+            log.error("%s; the old policy stays", error)
+        self._revision += 1
+
+    def stop(self) -> None:
+        """The switches keep their entries, so the streams go on."""
+        self._worker.stop()
+        if self._cluster:
+            self._cluster.resign()
+
+    # On the event thread.
+
+    def run_posted(self) -> None:
+        while self._posted:
+            try:
+                self._posted.popleft()()
+            except Exception:
+                log.exception("an internal error; the controller carries on")
+
+    def switch_up(self, event: events.SwitchUp, send: Callable[[bytes], object]) -> None:
+        self.switch_down(event.dpid)
+        log.info("switch %016x is connected", event.dpid)
+        self._senders[event.dpid] = send
+        self._port_numbers[event.dpid] = {port.number for port in event.ports}
+        self._ports.update(((event.dpid, port.number), port) for port in event.ports)
+        if not self._cluster:
+            self._take_over(event.dpid)
+        elif self._generation is not None:
+            send(messages.claim_master(self._generation))
+
+    def switch_down(self, dpid: int) -> None:
+        if self._senders.pop(dpid, None):
+            log.warning("switch %016x is disconnected", dpid)
+            self.handle(events.SwitchDown(dpid))
+            self._mastered.discard(dpid)
+            for number in self._port_numbers.pop(dpid):
+                del self._ports[dpid, number]
+
+    def became_master(self, dpid: int, generation: int) -> None:
+        if generation == self._generation and dpid in self._senders:
+            self._take_over(dpid)
+
+    def fenced(self) -> bool:
+        """A switch says that another controller leads. Returns whether that was to be expected."""
+        if self._cluster and self._generation is not None:
+            self._cluster.fenced()
+            self._follow_election()
+        return bool(self._cluster)
+
+    def handle(self, event: events.Event) -> None:
+        if isinstance(event, events.PortChanged) and event.dpid in self._senders:
+            self._ports[event.dpid, event.port.number] = event.port
+            self._port_numbers[event.dpid].add(event.port.number)
+        if event.dpid in self._mastered:
+            started = time.monotonic()
+            self._controller.handle(event, started)
+            self._handling_s += time.monotonic() - started
+
+    def flush(self) -> None:
+        controller, started = self._controller, time.monotonic()
+        try:
+            output = controller.flush(started)
+        finally:
+            self.alarm.set(controller.site.clock.next_due)
+        if reports := controller.counters["reports"] - self._reports:
+            self._reports += reports
+            self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)
+        self._handling_s = 0.0
+        for dpid, data in output.messages.items():
+            self._senders[dpid](data)
+        if output.job:
+            self._worker.submit(
+                output.job, lambda *done: self.post(partial(self._planned, controller, *done))
+            )
+
+    def _planned(self, controller: Controller, result: Result | None, seconds: float) -> None:
+        if result is None:
+            self.notice("planning failed (see the log); the plan in force stays")
+        controller.planned(result, seconds, time.monotonic())
+
+    def _capture(self) -> Any:
+        self.flush()
+        return capture(self._controller)
+
+    def _new_controller(self) -> Controller:
+        current = self.settings.current
+        controller = Controller(
+            current.policy, self._topology, os.urandom(32), time.monotonic(), self._probe
+        )
+        controller.configure(current.policy, current.overrides)
+        self._reports = 0
+        return controller
+
+    def _configure(self) -> None:
+        self._controller.site.clock.now = time.monotonic()
+        self._controller.configure(self.settings.current.policy, self.settings.current.overrides)
+
+    def _take_over(self, dpid: int) -> None:
+        self._mastered.add(dpid)
+        ports = {
+            (dpid, number): self._ports[dpid, number] for number in sorted(self._port_numbers[dpid])
+        }
+        self.handle(events.SwitchUp(dpid, tuple(ports.values())))
+        for at, rate_bps in read_shapers(ports).items():
+            self.handle(events.ShaperRead(*at, rate_bps))
+
+    def _follow_election(self) -> None:
+        assert self._cluster is not None
+        self._revision += 1
+        generation = self._cluster.generation
+        if generation != self._generation:
+            # A new leader starts as a restarted controller does: by adopting what the switches hold.
+            self._generation, self._mastered = generation, set()
+            self._controller = self._new_controller()
+            for send in self._senders.values() if generation is not None else ():
+                send(messages.claim_master(generation or 0))
+
+    def _watch_shapers(self) -> None:
+        previous: dict[PortId, float] = {}
+        while True:
+            time.sleep(SHAPER_POLL_S)
+            found = read_shapers(self._ports.copy())
+            # A shaper that is being replaced is gone for a moment, so it must be missed twice.
+            rates, previous = previous | found, found
+            if rates or self._shapers:
+                self.post(partial(self._shapers_read, rates))
+
+    def _shapers_read(self, rates: dict[PortId, float]) -> None:
+        for at in {**self._shapers, **rates}:
+            self.handle(events.ShaperRead(*at, rates.get(at)))
+        self._shapers = rates

@@ -1,0 +1,178 @@
+"""The app itself: the framework's events in, Layercast's events out."""
+
+import time
+from typing import Any
+
+from layercast.app.framework import App, EventBase, handler, hub, ofp_event, ofproto, select
+from layercast.app.runtime import Runtime
+from layercast.control import events
+from layercast.openflow.entries import (
+    GROUP,
+    OUTPUT,
+    SET_VLAN,
+    VLAN_PRESENT,
+    Action,
+    Bucket,
+    Group,
+    ListedFlow,
+    Meter,
+)
+
+MAX_BATCH_S = 0.02  # events that queue up are acted on together, but not later than this
+
+_MAIN = handler.MAIN_DISPATCHER
+_PLAIN_CAUSES = {
+    (ofproto.OFPET_FLOW_MOD_FAILED, ofproto.OFPFMFC_TABLE_FULL): "its flow table is full",
+    (ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_OUT_OF_GROUPS): "its group table is full",
+    (ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_BAD_TYPE): "it lacks this type of group",
+    (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_BAD_TYPE): "it lacks groups or meters",
+}
+
+
+class Wakeup(EventBase):
+    """A timer is due, or another thread has left work."""
+
+
+class LayercastApp(App):
+    OFP_VERSIONS = (ofproto.OFP_VERSION,)
+
+    def __init__(self, *args: Any, runtime: Runtime, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._runtime = runtime
+        self._datapaths: dict[int, Any] = {}
+        self._parts: dict[tuple[int, int], list] = {}  # of replies that span several messages
+        self._flushed_at = 0.0
+
+    def start(self) -> None:
+        super().start()
+        hub.spawn(self._wake_when_needed)
+
+    def _wake_when_needed(self) -> None:
+        while True:
+            if self._runtime.alarm.wait(select.select):
+                self.send_event(self.name, Wakeup())
+
+    def _handle(self, event: events.Event | None) -> None:
+        if event:
+            self._runtime.handle(event)
+        if self.events.empty() or time.monotonic() - self._flushed_at > MAX_BATCH_S:
+            self._runtime.flush()
+            self._flushed_at = time.monotonic()
+
+    @handler.set_ev_cls(Wakeup)
+    def _woken(self, _: Wakeup) -> None:
+        self._runtime.run_posted()
+        self._handle(None)
+
+    @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
+    def _state_changed(self, event: Any) -> None:
+        datapath = event.datapath
+        if event.state == _MAIN:
+            self._datapaths[datapath.id] = datapath
+            ports = tuple(map(_port, list(datapath.ports.values())))
+            self._runtime.switch_up(events.SwitchUp(datapath.id, ports), datapath.send)
+        elif datapath.id in self._datapaths and self._datapaths[datapath.id] is datapath:
+            del self._datapaths[datapath.id]
+            self._parts = {key: part for key, part in self._parts.items() if key[0] != datapath.id}
+            self._runtime.switch_down(datapath.id)
+        self._handle(None)
+
+    @handler.set_ev_cls(ofp_event.EventOFPPacketIn, _MAIN)
+    def _packet_in(self, event: Any) -> None:
+        message = event.msg
+        arrived_at = time.monotonic() - (time.time() - event.timestamp)
+        port, data = message.match["in_port"], bytes(message.data)
+        self._handle(events.PacketIn(message.datapath.id, port, data, arrived_at))
+
+    @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)
+    def _port_status(self, event: Any) -> None:
+        port = _port(event.msg.desc)
+        if event.msg.reason == ofproto.OFPPR_DELETE:
+            port = port._replace(up=False)
+        self._handle(events.PortChanged(event.msg.datapath.id, port))
+
+    @handler.set_ev_cls(ofp_event.EventOFPFlowRemoved, _MAIN)
+    def _flow_removed(self, event: Any) -> None:
+        message = event.msg
+        idle = message.reason == ofproto.OFPRR_IDLE_TIMEOUT
+        match = dict(message.match.items())
+        self._handle(events.FlowRemoved(message.datapath.id, message.cookie, match, idle))
+
+    @handler.set_ev_cls(ofp_event.EventOFPBarrierReply, _MAIN)
+    def _barrier_reply(self, event: Any) -> None:
+        message = event.msg
+        self._handle(
+            events.Answered(message.datapath.id, message.xid, True) if message.xid else None
+        )
+
+    @handler.set_ev_cls(ofp_event.EventOFPRoleReply, _MAIN)
+    def _role_reply(self, event: Any) -> None:
+        if event.msg.role == ofproto.OFPCR_ROLE_MASTER:
+            self._runtime.became_master(event.msg.datapath.id, event.msg.generation_id)
+        self._handle(None)
+
+    @handler.set_ev_cls(ofp_event.EventOFPErrorMsg, _MAIN)
+    def _error(self, event: Any) -> None:
+        message = event.msg
+        kind = message.type, getattr(message, "code", 0)
+        fenced = (
+            (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_IS_SLAVE),
+            (ofproto.OFPET_ROLE_REQUEST_FAILED, ofproto.OFPRRFC_STALE),
+        )
+        if kind in fenced and self._runtime.fenced():
+            self._handle(None)
+        else:
+            cause = _PLAIN_CAUSES.get(kind) or ofproto.ofp_error_code_to_str(*kind)
+            self._handle(events.Refused(message.datapath.id, message.xid, cause))
+
+    @handler.set_ev_cls(ofp_event.EventOFPFlowStatsReply, _MAIN)
+    def _flows(self, event: Any) -> None:
+        self._listed(event.msg, [listed_flow(flow) for flow in event.msg.body])
+
+    @handler.set_ev_cls(ofp_event.EventOFPGroupDescStatsReply, _MAIN)
+    def _groups(self, event: Any) -> None:
+        self._listed(
+            event.msg, [listed_group(g.group_id, g.type, g.buckets) for g in event.msg.body]
+        )
+
+    @handler.set_ev_cls(ofp_event.EventOFPMeterConfigStatsReply, _MAIN)
+    def _meters(self, event: Any) -> None:
+        self._listed(event.msg, [listed_meter(m.meter_id, m.bands) for m in event.msg.body])
+
+    @handler.set_ev_cls(ofp_event.EventOFPMeterFeaturesStatsReply, _MAIN)
+    def _meter_features(self, event: Any) -> None:
+        highest = max((features.max_meter for features in event.msg.body), default=0)
+        self._handle(events.Answered(event.msg.datapath.id, event.msg.xid, highest))
+
+    def _listed(self, message: Any, part: list) -> None:
+        key = message.datapath.id, message.xid
+        self._parts.setdefault(key, []).extend(part)
+        more = message.flags & ofproto.OFPMPF_REPLY_MORE
+        self._handle(None if more else events.Answered(*key, self._parts.pop(key)))
+
+
+def _port(port: Any) -> events.Port:
+    down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
+    name = port.name.decode(errors="replace")
+    return events.Port(port.port_no, name, port.hw_addr, not down, port.curr_speed * 1e3)
+
+
+def listed_flow(flow: Any) -> ListedFlow:
+    meter = next((step.meter_id for step in flow.instructions if hasattr(step, "meter_id")), 0)
+    return ListedFlow(flow.cookie, dict(flow.match.items()), meter, flow.byte_count)
+
+
+def listed_group(group_id: int, kind: int, buckets: list) -> Group:
+    return Group(
+        group_id, kind, tuple(Bucket(tuple(map(_action, b.actions)), b.watch_port) for b in buckets)
+    )
+
+
+def listed_meter(meter_id: int, bands: list) -> Meter:
+    return Meter(meter_id, bands[0].rate, bands[0].burst_size) if bands else Meter(meter_id, 0, 0)
+
+
+def _action(action: Any) -> Action:
+    if action.type == SET_VLAN and action.key == "vlan_vid":
+        return SET_VLAN, action.value & ~VLAN_PRESENT
+    return action.type, getattr(action, {OUTPUT: "port", GROUP: "group_id"}.get(action.type, ""), 0)

@@ -1,0 +1,88 @@
+"""The rates of this machine's traffic shapers (HTB and TBF), read over netlink.
+
+A few lines of `struct` read a hundred ports in milliseconds, which allows polling every second.
+"""
+
+import socket
+import struct
+import sys
+from collections.abc import Iterator, Mapping
+
+from layercast.control.events import Port, PortId
+
+_GET_LINK, _GET_QDISC, _GET_CLASS = 18, 38, 42
+_DUMP, _ERROR, _DONE = 0x301, 2, 3
+_TC = struct.Struct("=BxxxiIII")  # family, interface, handle, parent, info
+_LINK = struct.Struct("=BxHiII")
+_ADDRESS, _NAME = 1, 3
+_KIND, _OPTIONS = 1, 2
+_PARAMETERS, _HTB_INIT, _TBF_RATE64, _HTB_CEIL64 = 1, 2, 4, 7
+
+
+def read_shapers(ports: Mapping[PortId, Port]) -> dict[PortId, float]:
+    """For the ports that are on this machine, by name and MAC address, and have a shaper."""
+    if sys.platform != "linux" or not ports:
+        return {}
+    try:
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as netlink:
+            netlink.settimeout(1)
+            wanted = {(port.name, port.mac): at for at, port in ports.items()}
+            local = {index: wanted[key] for key, index in _interfaces(netlink) if key in wanted}
+            return {local[index]: rate for index, rate in _rates(netlink, local).items()}
+    except (OSError, struct.error, KeyError):
+        return {}
+
+
+def _interfaces(netlink: socket.socket) -> Iterator[tuple[tuple[str, str], int]]:
+    for body in _dump(netlink, _GET_LINK, bytes(_LINK.size)):
+        attributes = _attributes(body[_LINK.size :], last=max(_ADDRESS, _NAME))
+        name = attributes.get(_NAME, b"").rstrip(b"\0").decode(errors="replace")
+        yield (name, attributes.get(_ADDRESS, b"").hex(":")), _LINK.unpack_from(body)[2]
+
+
+def _rates(netlink: socket.socket, interfaces: Mapping[int, object]) -> dict[int, float]:
+    rates: dict[int, float] = {}
+    for body in _dump(netlink, _GET_QDISC, bytes(_TC.size)) if interfaces else ():
+        _, index, handle, _, _ = _TC.unpack_from(body)
+        attributes = _attributes(body[_TC.size :])
+        kind, bytes_per_s = attributes[_KIND].rstrip(b"\0"), None
+        if index in interfaces and kind == b"tbf":
+            bytes_per_s = _rate(_attributes(attributes[_OPTIONS]), 8, _TBF_RATE64)
+        elif index in interfaces and kind == b"htb":
+            (default,) = struct.unpack_from("=I", _attributes(attributes[_OPTIONS])[_HTB_INIT], 8)
+            for listed in _dump(netlink, _GET_CLASS, _TC.pack(0, index, 0, 0, 0)):
+                if _TC.unpack_from(listed)[2] == handle | default:  # where unclassified packets go
+                    options = _attributes(_attributes(listed[_TC.size :])[_OPTIONS])
+                    bytes_per_s = _rate(options, 20, _HTB_CEIL64)
+        if bytes_per_s:
+            rates[index] = min(8.0 * bytes_per_s, rates.get(index, float("inf")))
+    return rates
+
+
+def _rate(options: Mapping[int, bytes], offset: int, wide: int) -> int:
+    if wide in options:
+        return struct.unpack("=Q", options[wide])[0]
+    return struct.unpack_from("=I", options[_PARAMETERS], offset)[0]
+
+
+def _dump(netlink: socket.socket, kind: int, request: bytes) -> list[bytes]:
+    netlink.send(struct.pack("=IHHII", 16 + len(request), kind, _DUMP, 0, 0) + request)
+    bodies: list[bytes] = []
+    while True:
+        data, start = netlink.recv(65536), 0
+        while start < len(data):
+            length, reply = struct.unpack_from("=IH", data, start)
+            if reply in (_DONE, _ERROR):
+                return bodies
+            bodies.append(data[start + 16 : start + length])
+            start += length + -length % 4
+
+
+def _attributes(data: bytes, last: int = 0) -> dict[int, bytes]:
+    """With `last`, stop once a link's name and address are in."""
+    found, start = {}, 0
+    while start + 4 <= len(data) and not (last and _ADDRESS in found and _NAME in found):
+        length, kind = struct.unpack_from("=HH", data, start)
+        found[kind & 0x3FFF] = data[start + 4 : start + length]
+        start += max(4, length + -length % 4)
+    return found

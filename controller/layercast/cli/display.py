@@ -1,0 +1,124 @@
+"""Results for people, or as JSON. Names are never read as markup."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from layercast.model.units import format_rate
+
+Json = Mapping[str, Any]
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def console() -> Console:
+    return Console(
+        markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200
+    )
+
+
+def print_json(document: Any) -> None:
+    print(json.dumps(document, allow_nan=False))
+
+
+def table(
+    columns: Sequence[str], rows: Iterable[Sequence[object]], left: Sequence[int] = (0,)
+) -> Table:
+    made = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for index, title in enumerate(columns):
+        made.add_column(
+            Text(title), justify="left" if index in left else "right", no_wrap=index not in left[1:]
+        )
+    for row in rows:
+        made.add_row(*(Text(str(cell)) for cell in row))
+    return made
+
+
+def show_status(document: Json, as_json: bool) -> None:
+    if as_json:
+        print_json(document)
+    else:
+        console().print(render_status(document))
+
+
+def render_status(document: Json) -> RenderableType:
+    parts: list[RenderableType] = []
+    if "switches" in document:
+        links = {link["id"]: link["up"] for link in document["links"]}
+        down = [name for name, up in links.items() if not up]
+        summary = f"{len(document['switches'])} switches, {len(links)} links"
+        parts.append(Text(summary + (f"; down: {', '.join(down)}" if down else "")))
+    if cluster := document.get("cluster"):
+        parts.append(
+            Text(f"cluster: {cluster['role']}; the leader is {cluster['leader'] or 'not known'}")
+        )
+    for session in document["sessions"]:
+        parts += [Text(), *_session(session)]
+    parts += [Text(f"warning: {warning}", "yellow") for warning in document.get("warnings", ())]
+    return Group(*parts)
+
+
+def _session(session: Json) -> Iterable[RenderableType]:
+    yield Text.assemble(
+        (session["name"], "bold"), f" from {session['source']}, routed by {session['routing']}"
+    )
+    for number, layer in enumerate(session["layers"], 1):
+        yield Text(
+            f"  layer {number}: {format_rate(layer['rate_bps'])} to {layer['group']}, over {len(layer['links'])} links"
+        )
+    receivers = session["receivers"]
+    if receivers:
+        measured = "measured_bps" in receivers[0]
+        columns = [
+            "receiver",
+            "isolated",
+            "layers",
+            "planned",
+            *(["measured", "lost", "twice"] if measured else ["delay"]),
+            "held back because",
+        ]
+        yield Text()
+        yield table(
+            columns, (_receiver(r, measured) for r in receivers), left=(0, len(columns) - 1)
+        )
+        yield Text()
+        throughput = format_rate(session["throughput_bps"])
+        yield Text(
+            f"fairness {session['fairness']:.3f}, throughput {throughput}, satisfaction {session['satisfaction'] or 0:.3f}, cost {session['cost']:.6g}"
+        )
+    else:
+        yield Text("  no receivers")
+    if "bound_bps" in session:
+        relays = f"; relays at {', '.join(session['relays'])}" if session["relays"] else ""
+        proof = ", proved optimal" if session["optimal"] else ""
+        yield Text(
+            f"bound {format_rate(session['bound_bps'])}, gap {session['gap']:.1%}{proof}{relays}"
+        )
+    for key, label in (
+        ("unprotected", "no way around"),
+        ("detours_short_of_room", "detours short of room"),
+    ):
+        if session.get(key):
+            yield Text(f"{label}: {', '.join(session[key])}", "yellow")
+    yield from (Text(f"note: {note}") for note in session["notes"])
+
+
+def _receiver(receiver: Json, measured: bool) -> list[object]:
+    if measured:
+        middle = [format_rate(receiver["measured_bps"]), receiver["lost"], receiver["duplicates"]]
+    else:
+        middle = [f"{receiver['delay_ms']:.3g} ms"]
+    rates = (
+        format_rate(receiver["isolated_bps"]),
+        receiver["layers"],
+        format_rate(receiver["rate_bps"]),
+    )
+    return [receiver["host"], *rates, *middle, receiver["reason"] or ""]

@@ -1,0 +1,51 @@
+"""Flags and endings that send, receive and relay share."""
+
+import json
+import sys
+from argparse import ArgumentParser, Namespace
+from ipaddress import ip_address
+from math import inf
+from typing import Any
+
+from layercast.formats.value import Value
+from layercast.hosts.agent import Agent
+from layercast.model.errors import InputError, LayercastError
+from layercast.model.session import DATA_PORT
+from layercast.wire.agent import Announcement, LayerOffer
+
+
+def add_flags(parser: ArgumentParser, standalone: bool = True) -> None:
+    parser.add_argument("--interface", help="default: the one that multicast is routed to")
+    parser.add_argument("--seconds", metavar="N", help="stop after this long (default: at Ctrl-C)")
+    parser.add_argument("--json", action="store_true", help="print the totals as JSON")
+    if standalone:
+        group = parser.add_argument_group("without a controller")
+        group.add_argument("--group", help="layer 1's address")
+        group.add_argument("--layer-rates", metavar="R,R", help="each layer's own rate")
+        group.add_argument("--port", default=str(DATA_PORT), help="default %(default)s")
+
+
+def fixed_announcement(arguments: Namespace) -> Announcement | None:
+    if not arguments.group and not arguments.layer_rates:
+        return None
+    if not arguments.group or not arguments.layer_rates:
+        raise InputError("without a controller, give both --group and --layer-rates")
+    from layercast.formats.keys import group_address, layer_rates
+
+    first = ip_address(group_address(Value(arguments.group, "--group")))
+    rates = layer_rates(Value(arguments.layer_rates, "--layer-rates"))
+    offers = tuple(LayerOffer(str(first + index), rate) for index, rate in enumerate(rates))
+    port = Value(arguments.port, "--port").whole(1, 65535)
+    return Announcement(
+        arguments.session, port, offers, tuple(range(len(rates))), max_layers=len(rates)
+    )
+
+
+def seconds(arguments: Namespace) -> float:
+    return Value(arguments.seconds, "--seconds").positive() if arguments.seconds else inf
+
+
+def conclude(agent: Agent, totals: dict[str, Any], words: str, as_json: bool) -> None:
+    if agent.announcement is None:
+        raise (InputError if agent.complaint else LayercastError)(agent.waiting_for())
+    print(json.dumps(totals) if as_json else words, file=sys.stdout if as_json else sys.stderr)

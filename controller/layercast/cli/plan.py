@@ -1,0 +1,25 @@
+"""layercast plan"""
+
+from argparse import ArgumentParser, Namespace
+
+from layercast.cli import flags
+
+
+def configure(parser: ArgumentParser) -> None:
+    flags.add_scenario(parser)
+    parser.add_argument("--plot", metavar="FILE", help="draw the trees (.png, .svg or .pdf)")
+
+
+def run(arguments: Namespace) -> None:
+    from layercast.api.planning import plan_scenario
+    from layercast.cli.display import show_status, tell
+
+    scenario = flags.scenario(arguments)
+    for note in scenario.topology.notes:
+        tell(f"note: {note}")
+    document = plan_scenario(scenario)
+    if arguments.plot:
+        from layercast.api.plots import plot_plan
+
+        plot_plan(document, arguments.plot)
+    show_status(document, arguments.json)

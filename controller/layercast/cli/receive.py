@@ -1,0 +1,70 @@
+"""layercast receive"""
+
+import io
+import os
+from argparse import ArgumentParser, Namespace
+from math import inf
+
+from layercast.cli import on_host
+from layercast.formats.value import Value
+from layercast.hosts.content import open_output
+from layercast.hosts.receiver import Receiver
+from layercast.hosts.sockets import find_interface
+from layercast.model.errors import InputError
+from layercast.model.units import format_rate
+from layercast.wire.agent import Hello
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("session", metavar="SESSION")
+    add("--max-rate", metavar="R", default="unlimited", help="the most that this host can take")
+    add("--max-layers", metavar="K", help="the most layers that it wants")
+    add(
+        "--no-measure",
+        action="store_true",
+        help="report only --max-rate, and ask for no packet trains",
+    )
+    add(
+        "--output",
+        metavar="FILE",
+        action="append",
+        default=[],
+        help="the video, or layer 1's bytes (again for layer 2); - for standard output",
+    )
+    add("--preview", metavar="FILE", help="keep the newest picture in this JPEG file")
+    add("--log", metavar="FILE", help="write the totals four times a second, as lines of JSON")
+    on_host.add_flags(parser)
+
+
+def run(arguments: Namespace) -> None:
+    seconds, fixed = on_host.seconds(arguments), on_host.fixed_announcement(arguments)
+    rate_bps = Value(arguments.max_rate, "--max-rate").positive_rate()
+    layers = (
+        Value(arguments.max_layers, "--max-layers").whole(1, 255) if arguments.max_layers else 0
+    )
+    if arguments.json and "-" in arguments.output:
+        raise InputError(
+            "--json and --output - both need standard output; use --log for the totals"
+        )
+    for path in filter(None, (*arguments.output, arguments.preview)):
+        if path != "-" and (
+            os.path.isdir(path) or not os.access(os.path.dirname(path) or ".", os.W_OK)
+        ):
+            raise InputError(f"{path}: cannot be written")
+    receiver = Receiver(
+        Hello("receive", arguments.session, 0.0 if rate_bps == inf else rate_bps, layers),
+        find_interface(arguments.interface),
+        measure=not arguments.no_measure,
+        outputs=arguments.output,
+        preview=arguments.preview,
+        log=io.TextIOWrapper(open_output(arguments.log)) if arguments.log else None,
+        fixed=fixed,
+    )
+    try:
+        receiver.run(seconds)
+    finally:
+        receiver.finish()
+    totals = receiver.summary()
+    words = f"received {totals['packets']} packets at {format_rate(totals['measured_bps'])}; {totals['lost']} lost, {totals['duplicates']} twice"
+    on_host.conclude(receiver, totals, words, arguments.json)

@@ -1,0 +1,22 @@
+"""layercast relay"""
+
+from argparse import ArgumentParser, Namespace
+
+from layercast.cli import on_host
+from layercast.hosts.sockets import find_interface
+
+
+def configure(parser: ArgumentParser) -> None:
+    on_host.add_flags(parser, standalone=False)
+
+
+def run(arguments: Namespace) -> None:
+    from layercast.hosts.relay import Relay
+
+    seconds = on_host.seconds(arguments)
+    relay = Relay(find_interface(arguments.interface))
+    relay.run(seconds)
+    totals = relay.summary()
+    on_host.conclude(
+        relay, totals, f"mixed {totals['received']} packets into {totals['sent']}", arguments.json
+    )

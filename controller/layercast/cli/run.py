@@ -1,0 +1,73 @@
+"""layercast run"""
+
+import logging
+import socket
+from argparse import SUPPRESS, ArgumentParser, Namespace
+
+from layercast.cli import flags
+from layercast.model.errors import InputError
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--policy", metavar="P", help="a file or a shipped name; SIGHUP reloads it")
+    add("--topo", metavar="T", help="names, costs and capacities to go with what is discovered")
+    add(
+        "--listen",
+        metavar="HOST:PORT",
+        default="127.0.0.1:6653",
+        help="for switches (default %(default)s)",
+    )
+    add(
+        "--http",
+        metavar="HOST:PORT",
+        default="127.0.0.1:8080",
+        help="for the API and dashboard (default %(default)s)",
+    )
+    flags.add_token(parser)
+    add("--state", metavar="DIR", help="keep changes made through the API here")
+    add("--cluster", metavar="URL", help="etcd://HOST:PORT, shared with other controllers")
+    add("--no-probe", action="store_true", help="never measure a link with packet trains")
+    add("--tls-cert", metavar="FILE", help="speak TLS to switches, with this certificate,")
+    add("--tls-key", metavar="FILE", help="its key,")
+    add("--tls-ca", metavar="FILE", help="and the authority that must have signed theirs")
+    add("--also-serve", type=int, help=SUPPRESS)  # a listening socket that the lab hands down
+    add("--lab", help=SUPPRESS)
+
+
+def run(arguments: Namespace) -> None:
+    from layercast.app.cluster import Cluster
+    from layercast.app.settings import Settings
+    from layercast.app.state import FolderStore
+    from layercast.formats.topology import read_topology
+
+    tls_files = arguments.tls_cert, arguments.tls_key, arguments.tls_ca
+    if any(tls_files) and not all(tls_files):
+        raise InputError("TLS needs all of --tls-cert, --tls-key and --tls-ca")
+    if arguments.cluster and arguments.state:
+        raise InputError("with --cluster the state lives in etcd; leave out --state")
+    address = flags.address(flags.flag(arguments, "listen"))
+    topology = read_topology(arguments.topo) if arguments.topo else None
+    cluster = Cluster(arguments.cluster) if arguments.cluster else None
+    settings = Settings(
+        arguments.policy, topology, FolderStore(arguments.state) if arguments.state else cluster
+    )
+    sockets = [flags.http_socket(flags.flag(arguments, "http"), arguments.token)]
+    if arguments.also_serve is not None:
+        sockets.append(socket.socket(fileno=arguments.also_serve))
+
+    from layercast.app.launcher import launch
+    from layercast.app.listener import Listener, Tls
+    from layercast.app.runtime import Runtime
+    from layercast.web.server import build_app, serve
+
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
+    log = logging.getLogger("layercast")
+    log.setLevel(logging.INFO)
+    listener = Listener(address, Tls(*tls_files) if all(tls_files) else None)
+    runtime = Runtime(settings, topology, not arguments.no_probe, cluster)
+    serve(build_app(runtime, arguments.token, arguments.lab), sockets)
+    log.info(
+        "switches connect to %s:%d; the dashboard is at %s", *address, flags.url_of(sockets[0])
+    )
+    launch(runtime, listener)

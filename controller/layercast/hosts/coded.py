@@ -1,0 +1,103 @@
+"""One coded layer at either end: packets into generations, and generations back into packets."""
+
+from collections.abc import Sequence
+from math import ceil
+from random import Random
+from zlib import crc32
+
+from layercast.coding import codec
+from layercast.wire import data
+from layercast.wire.agent import LayerOffer
+
+GENERATION = 16
+PAYLOAD_BYTES = 1400
+MAX_OPEN_GENERATIONS = 64
+MAX_WAIT_S = 0.4  # after a generation's latest packet
+_CHECK_BYTES = 4
+
+
+class LayerEncoder:
+    def __init__(self, layer: int, run: int) -> None:
+        self.size = GENERATION
+        self._layer, self._run = layer, run
+        self._generation = self._sent_per_generation = 0
+        self._weights: dict[int, int] = {}
+        self._credits: dict[int, int] = {}
+        self._random = Random()
+
+    @property
+    def packet_bytes(self) -> int:
+        room = data.MAX_DATAGRAM_BYTES - data.CODED_HEADER_BYTES - self.size
+        return min(PAYLOAD_BYTES, room) - _CHECK_BYTES
+
+    def configure(self, offer: LayerOffer, redundancy: float) -> None:
+        """Repair packets take their share of the layer's rate; they are not sent on top of it."""
+        weights = {lane.port: lane.weight for lane in offer.lanes}
+        if weights != self._weights:
+            self._weights, self._credits = weights, dict.fromkeys(weights, 0)
+        if offer.generation:
+            self.size = max(1, int(offer.generation / (1 + redundancy)))
+            self._sent_per_generation = sum(weights.values())
+        else:
+            self.size, self._sent_per_generation = GENERATION, ceil(GENERATION * (1 + redundancy))
+
+    def encode(self, packets: Sequence[bytes]) -> list[tuple[int, bytes]]:
+        """One generation's datagrams, each with the source port of its strand."""
+        checked = codec.as_matrix([p + crc32(p).to_bytes(_CHECK_BYTES, "big") for p in packets])
+        self._generation += 1
+        head = self._layer, self._run, self._generation, self.size
+        return [
+            (self._next_lane(), data.build_coded(data.CodedPacket(*head, row.tobytes())))
+            for row in codec.encode(checked, self._sent_per_generation, self._random)
+        ]
+
+    def _next_lane(self) -> int:
+        """Smooth weighted round robin: exact over any whole round, and evenly spread within it."""
+        for port, weight in self._weights.items():
+            self._credits[port] += weight
+        port = max(self._credits, key=self._credits.__getitem__)
+        self._credits[port] -= sum(self._weights.values())
+        return port
+
+
+class LayerDecoder:
+    def __init__(self) -> None:
+        self.corrupt = 0
+        self._open: dict[tuple, tuple[codec.Decoder, float]] = {}
+        self._done: dict[tuple, None] = {}
+        self._started = False  # generations before the first whole one were joined midway
+
+    def add(self, packet: data.CodedPacket, now: float) -> list[bytes]:
+        """The packets that this one makes known, each checked against its CRC."""
+        key = packet.run, packet.generation, packet.size, len(packet.row)
+        if key in self._done:
+            return []
+        decoder = self._open.pop(key)[0] if key in self._open else codec.Decoder(packet.size)
+        self._open[key] = decoder, now
+        if decoder.add(packet.row) and decoder.complete:
+            if not self._started:
+                self._started = True
+                self._open = {k: v for k, v in self._open.items() if k[1] >= packet.generation}
+            return self._close(key)
+        return self._close(next(iter(self._open))) if len(self._open) > MAX_OPEN_GENERATIONS else []
+
+    def expire(self, now: float) -> list[bytes]:
+        late = [key for key, (_, heard_at) in self._open.items() if now - heard_at > MAX_WAIT_S]
+        return [payload for key in late for payload in self._close(key)]
+
+    def _close(self, key: tuple) -> list[bytes]:
+        decoder, _ = self._open.pop(key)
+        self._done[key] = None
+        if len(self._done) > 4 * MAX_OPEN_GENERATIONS:
+            del self._done[next(iter(self._done))]
+        if decoder.complete:
+            rows = [row.tobytes() for row in decoder.payloads()]
+        else:
+            rows = [row for _, row in sorted(decoder.uncoded().items()) if self._started]
+        sound = [
+            r[:-_CHECK_BYTES]
+            for r in rows
+            if crc32(r[:-_CHECK_BYTES]) == int.from_bytes(r[-_CHECK_BYTES:], "big")
+        ]
+        self.corrupt += len(rows) - len(sound)
+        return sound

@@ -1,0 +1,107 @@
+"""What the packets carry: nothing, or a plain byte stream per layer."""
+
+import os
+import select
+import sys
+from collections.abc import Sequence
+from typing import BinaryIO
+
+from layercast.model.errors import InputError
+from layercast.wire.agent import Announcement
+from layercast.wire.data import BYTES, FILLER, Packet
+
+LEAD_IN_S = (
+    0.3  # of filler on a layer that starts, so that no content is sent before its tree stands
+)
+REORDER_S = 0.5
+_END_MARKS = 3
+
+
+class Source:
+    """Filler. A subclass has something to say."""
+
+    finished = False
+
+    def configure(self, announcement: Announcement) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    def next(self, layer: int, room: int, age_s: float) -> tuple[int, bytes] | None:
+        """The kind and content of the layer's next packet, or None if there is nothing yet."""
+        return FILLER, b""
+
+
+class ByteSource(Source):
+    """The k-th file goes on layer k. A layer that nobody takes is not read."""
+
+    def __init__(self, paths: Sequence[str]) -> None:
+        try:
+            self._files = [0 if path == "-" else os.open(path, os.O_RDONLY) for path in paths]
+        except OSError as error:
+            raise InputError(f"{error.filename}: {error.strerror}") from None
+        for path in filter(os.path.isdir, paths):
+            raise InputError(f"{path}: a folder, not a file")
+        self._marks_left = [_END_MARKS] * len(paths)
+        self._flowing: list[int] = []
+
+    def configure(self, announcement: Announcement) -> None:
+        if len(self._files) > announcement.max_layers:
+            raise InputError(
+                f"--input: {len(self._files)} files, but the session has {announcement.max_layers} layers"
+            )
+        self._flowing = [
+            k for k, offer in enumerate(announcement.layers[: len(self._files)]) if offer.rate_bps
+        ]
+
+    def next(self, layer: int, room: int, age_s: float) -> tuple[int, bytes] | None:
+        if layer >= len(self._files) or not self._marks_left[layer]:
+            return None
+        if age_s < LEAD_IN_S:
+            return FILLER, b""
+        if not select.select([self._files[layer]], [], [], 0)[0]:
+            return None
+        data = os.read(self._files[layer], room)
+        if not data:
+            self._marks_left[layer] -= 1
+            self.finished = not any(self._marks_left[k] for k in self._flowing)
+        return BYTES, data
+
+
+class ByteSink:
+    """One layer's bytes, in order. A gap is waited for briefly, and then skipped."""
+
+    def __init__(self, path: str) -> None:
+        self.ended = False
+        self._file = open_output(path)
+        self._run = self._next = -1
+        self._waiting: dict[int, tuple[float, Packet]] = {}
+
+    def add(self, packet: Packet, now: float) -> None:
+        if packet.run != self._run:
+            self._run, self._next = packet.run, packet.number
+            self._waiting.clear()
+        if packet.number >= self._next:
+            self._waiting[packet.number] = now, packet
+        self.drain(now)
+
+    def drain(self, now: float) -> None:
+        while self._waiting:
+            if self._next not in self._waiting:
+                if now - next(iter(self._waiting.values()))[0] < REORDER_S:
+                    return
+                self._next = min(self._waiting)
+            _, packet = self._waiting.pop(self._next)
+            self._next += 1
+            if packet.kind == BYTES:
+                self._file.write(packet.content)
+                self._file.flush()
+                self.ended = not packet.content
+
+
+def open_output(path: str) -> BinaryIO:
+    try:
+        return sys.stdout.buffer if path == "-" else open(path, "wb")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None

@@ -1,0 +1,214 @@
+"""`layercast receive`: reports a rate, subscribes by the announcements, and counts what comes."""
+
+import json
+import socket
+import time
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from itertools import accumulate
+from math import inf
+from typing import Any, TextIO
+
+from layercast.hosts.agent import Agent
+from layercast.hosts.bottleneck import WINDOW_S, Bottleneck
+from layercast.hosts.content import ByteSink
+from layercast.hosts.sockets import joined_socket
+from layercast.hosts.tally import Tally
+from layercast.model.units import fits
+from layercast.wire import data
+from layercast.wire.agent import Announcement, Hello
+from layercast.wire.train import TRAIN_PACKETS, train_rate_bps
+
+TRAIN_TIMEOUT_S = 2.0
+LOG_PERIOD_S = 0.25
+_BATCH = 256
+
+
+class Receiver(Agent):
+    def __init__(
+        self,
+        hello: Hello,
+        interface: int,
+        *,
+        measure: bool = True,
+        outputs: Sequence[str] = (),
+        preview: str | None = None,
+        log: TextIO | None = None,
+        fixed: Announcement | None = None,
+    ) -> None:
+        super().__init__(hello, interface, fixed)
+        self._stated_bps = hello.reported_bps or inf
+        self._bottleneck = Bottleneck() if measure and not fixed else None
+        self._outputs, self._preview, self._log = outputs, preview, log
+        self._sockets: dict[tuple[str, int], socket.socket] = {}
+        self._tallies: dict[int, Tally] = defaultdict(Tally)
+        self._granted: tuple[int, ...] = ()
+        self._decoders: dict[int, Any] = {}
+        self._byte_sinks: dict[int, ByteSink] = {}
+        self._video: Any = None
+        self._train: list[float] = []
+        self._train_until = inf
+        self._joined_at = self._first_packet_at = self._next_log = 0.0
+        self._window = (time.monotonic(), 0, 0, 0)  # its start, and bytes, packets and losses then
+        self._lag_ms = self._earlier_lag_ms = inf  # the least in this window, and in the one before
+
+    def summary(self) -> dict[str, Any]:
+        now, tallies = time.monotonic(), self._tallies.values()
+        received = sum(tally.bytes for tally in tallies)
+        started = self._first_packet_at
+        return {
+            "session": self.hello.session,
+            "at": now,
+            "layers": len(self._granted),
+            "reported_bps": self.hello.reported_bps or None,
+            "measured_bps": 8 * received / (now - started) if started else 0.0,
+            "bytes": received,
+            "packets": sum(tally.packets for tally in tallies),
+            "lost": sum(tally.lost(now) for tally in tallies),
+            "duplicates": sum(tally.duplicates for tally in tallies),
+            "corrupt": sum(decoder.corrupt for decoder in self._decoders.values()),
+            "first_packet_ms": 1e3 * (started - self._joined_at) if started else None,
+            "longest_gap_ms": 1e3 * max((tally.longest_gap_s for tally in tallies), default=0.0),
+            "frames": self._video.frames if self._video else 0,
+        }
+
+    def finish(self) -> None:
+        self._write_log()
+        for sink in self._byte_sinks.values():
+            sink.drain(inf)
+        if self._video:
+            self._video.close()
+
+    def announced(self, announcement: Announcement) -> None:
+        for layer in set(self._granted).symmetric_difference(announcement.granted):
+            self._tallies[layer].restart()
+            self._decoders.pop(layer, None)
+        self._granted = announcement.granted
+        if self._bottleneck and announcement.measure and self.announcement is None:
+            self._ask_for_train()  # before joining, when there is no stream to disturb
+        elif self._sockets or self._train_until == inf:
+            self._subscribe(announcement)
+
+    def train_packet(self, position: int, arrived_at: float) -> None:
+        if self._train_until < inf:
+            self._train.append(arrived_at)
+            quiet_s = 0.0 if position == TRAIN_PACKETS else 0.3  # its tail may have been dropped
+            self._train_until = time.monotonic() + quiet_s
+
+    def work(self, now: float) -> float:
+        if self._bottleneck and now >= self._train_until:
+            self._train_until = inf
+            self._bottleneck.train(now, train_rate_bps(self._train), first=not self._sockets)
+            self._report()
+        if now >= self._window[0] + WINDOW_S:
+            self._end_window(now)
+        if self._log and now >= self._next_log:
+            self._next_log = now + LOG_PERIOD_S
+            self._write_log()
+        for layer, decoder in self._decoders.items():
+            self._decoded(layer, decoder.expire(now), now)
+        for sink in self._byte_sinks.values():
+            sink.drain(now)
+        if self._byte_sinks and all(sink.ended for sink in self._byte_sinks.values()):
+            self.finished = True
+        return min(self._train_until, self._window[0] + WINDOW_S, self._next_log or inf)
+
+    def _subscribe(self, announcement: Announcement) -> None:
+        """Yang, section 3: every layer whose cumulative rate is at most r / (1 - L), and the base."""
+        offers = announcement.layers[: self.hello.max_layers or None]
+        rates = [offer.rate_bps for offer in offers]
+        limit_bps = (self.hello.reported_bps or inf) / (1 - announcement.loss_tolerance)
+        wanted = {
+            (offers[k].group, announcement.port): k
+            for k, total in enumerate(rates if announcement.replicated else accumulate(rates))
+            if k == 0 or k in announcement.granted or fits(total, limit_bps)
+        }
+        self._joined_at = self._joined_at or time.monotonic()
+        for key in wanted.keys() - self._sockets.keys():
+            sock = self._sockets[key] = joined_socket(*key, self.interface)
+            self.watch(sock, partial(self._read, sock, data.frame_overhead_bytes(key[0])))
+        for key in self._sockets.keys() - wanted.keys():
+            self.close(self._sockets.pop(key))
+
+    def _read(self, sock: socket.socket, overhead_bytes: int) -> None:
+        now = time.monotonic()
+        for _ in range(_BATCH):
+            try:
+                datagram = sock.recv(2048)
+            except BlockingIOError:
+                return
+            packet = data.parse_data(datagram)
+            if isinstance(packet, data.Packet):
+                self._take(packet, len(datagram) + overhead_bytes, now)
+                self._lag_ms = min(self._lag_ms, (int(now * 1000) - packet.sent_ms) % 2**32)
+            elif packet:
+                if packet.layer not in self._decoders:
+                    from layercast.hosts.coded import LayerDecoder
+
+                    self._decoders[packet.layer] = LayerDecoder()
+                self._decoded(packet.layer, self._decoders[packet.layer].add(packet, now), now)
+
+    def _decoded(self, layer: int, payloads: Sequence[bytes], now: float) -> None:
+        for payload in payloads:
+            if (
+                isinstance(packet := data.parse_data(payload), data.Packet)
+                and packet.layer == layer
+            ):
+                self._take(packet, len(payload), now)
+
+    def _take(self, packet: data.Packet, size: int, now: float) -> None:
+        self._first_packet_at = self._first_packet_at or now
+        if not self._tallies[packet.layer].count(packet.run, packet.number, size, now):
+            return
+        if packet.kind == data.VIDEO and (self._outputs or self._preview):
+            if self._video is None:
+                from layercast.hosts.playback import VideoSink
+
+                self._video = VideoSink(self._outputs[0] if self._outputs else None, self._preview)
+            self._video.add(packet, self._granted)
+        elif self._outputs:
+            index = 0 if self.announcement and self.announcement.replicated else packet.layer
+            if (
+                packet.kind == data.BYTES
+                and index < len(self._outputs)
+                and index not in self._byte_sinks
+            ):
+                self._byte_sinks[index] = ByteSink(self._outputs[index])
+            if index in self._byte_sinks:
+                self._byte_sinks[index].add(packet, now)
+
+    def _end_window(self, now: float) -> None:
+        started, *before = self._window
+        totals = self.summary()
+        self._window = now, totals["bytes"], totals["packets"], totals["lost"]
+        received, packets, lost = (
+            new - old for new, old in zip(self._window[1:], before, strict=True)
+        )
+        growth_ms = self._lag_ms - self._earlier_lag_ms if self._lag_ms < inf else 0.0
+        self._earlier_lag_ms, self._lag_ms = self._lag_ms, inf
+        if self._bottleneck and self.announcement:
+            tolerance = self.announcement.loss_tolerance
+            loss = lost / max(1, packets + lost) - tolerance
+            growth_s = 0.0 if tolerance else growth_ms / 1e3
+            self._bottleneck.window(now, 8 * received / (now - started), loss, growth_s)
+            if self._train_until == inf:
+                self._report()
+                if self._bottleneck.wants_train(now):
+                    self._ask_for_train()
+
+    def _ask_for_train(self) -> None:
+        self._train, self._train_until = [], time.monotonic() + TRAIN_TIMEOUT_S
+        self.say(self.hello._replace(wants_train=True))
+
+    def _report(self) -> None:
+        assert self._bottleneck and self.announcement
+        rate_bps = min(self._stated_bps, self._bottleneck.limit_bps)
+        reported_bps = 0.0 if rate_bps == inf else float(round(rate_bps))
+        if reported_bps != self.hello.reported_bps:
+            self.say(self.hello._replace(reported_bps=reported_bps))
+        self._subscribe(self.announcement)
+
+    def _write_log(self) -> None:
+        if self._log:
+            print(json.dumps(self.summary()), file=self._log, flush=True)

@@ -1,0 +1,115 @@
+"""`layercast relay`: mixes the strands of coded layers that meet at this host's switch."""
+
+import socket
+import time
+from collections import defaultdict
+from contextlib import suppress
+from functools import partial
+from math import inf
+from random import Random
+from typing import Any
+
+from layercast.coding import codec
+from layercast.hosts.agent import Agent
+from layercast.hosts.sockets import joined_socket, sending_socket
+from layercast.wire import data
+from layercast.wire.agent import Announcement, Hello, Lane
+
+MAX_WAIT_S = 0.15  # for a generation's missing packets, after its latest one
+MAX_OPEN_GENERATIONS = 64
+
+
+class Mixer:
+    """One outgoing strand. It recodes each generation once, and decodes nothing."""
+
+    def __init__(self, lane: Lane, random: Random) -> None:
+        self.lane = lane
+        self._ports = {port for port, _ in lane.inputs}
+        self._expected = min(sum(packets for _, packets in lane.inputs), 256 - lane.weight)
+        self._random = random
+        self._open: dict[tuple, tuple[list[bytes], float]] = {}
+        self._done: dict[tuple, None] = {}
+
+    def add(self, port: int, packet: data.CodedPacket, now: float) -> list[bytes]:
+        key = (*packet[:4], len(packet.row))
+        if port not in self._ports or key in self._done:
+            return []
+        rows, _ = self._open.pop(key, ([], now))
+        self._open[key] = [*rows, packet.row], now
+        if len(rows) + 1 >= self._expected:
+            return self._recode(key)
+        return (
+            self._recode(next(iter(self._open))) if len(self._open) > MAX_OPEN_GENERATIONS else []
+        )
+
+    def expire(self, now: float) -> list[bytes]:
+        late = [key for key, (_, heard_at) in self._open.items() if now - heard_at > MAX_WAIT_S]
+        return [datagram for key in late for datagram in self._recode(key)]
+
+    def _recode(self, key: tuple) -> list[bytes]:
+        rows, _ = self._open.pop(key)
+        self._done[key] = None
+        if len(self._done) > 4 * MAX_OPEN_GENERATIONS:
+            del self._done[next(iter(self._done))]
+        mixed = codec.recode(codec.as_matrix(rows), min(self.lane.weight, len(rows)), self._random)
+        layer, run, generation, size, _ = key
+        return [
+            data.build_coded(data.CodedPacket(layer, run, generation, size, row.tobytes()))
+            for row in mixed
+        ]
+
+
+class Relay(Agent):
+    def __init__(self, interface: int) -> None:
+        super().__init__(Hello("relay"), interface)
+        self._mixers: dict[tuple[str, int], list[Mixer]] = {}  # by group and port
+        self._by_session: dict[str, set[tuple[str, int]]] = defaultdict(set)
+        self._listening: dict[tuple[str, int], socket.socket] = {}
+        self._sending: dict[tuple[bool, int], socket.socket] = {}
+        self._received = self._sent = 0
+        self._random = Random()
+
+    def summary(self) -> dict[str, Any]:
+        return {"received": self._received, "sent": self._sent}
+
+    def announced(self, announcement: Announcement) -> None:
+        wanted = {(o.group, announcement.port): o.lanes for o in announcement.layers if o.lanes}
+        for key in self._by_session[announcement.session] - wanted.keys():
+            if key in self._mixers:
+                del self._mixers[key]
+                self.close(self._listening.pop(key))
+        self._by_session[announcement.session] = set(wanted)
+        for key, lanes in wanted.items():
+            running = {mixer.lane: mixer for mixer in self._mixers.get(key, ())}
+            self._mixers[key] = [running.get(lane) or Mixer(lane, self._random) for lane in lanes]
+            if key not in self._listening:
+                self._listening[key] = joined_socket(*key, self.interface)
+                self.watch(self._listening[key], partial(self._read, key))
+
+    def work(self, now: float) -> float:
+        for key, mixers in self._mixers.items():
+            for mixer in mixers:
+                self._send(key, mixer, mixer.expire(now))
+        return now + MAX_WAIT_S / 3 if self._mixers else inf
+
+    def _read(self, key: tuple[str, int]) -> None:
+        now = time.monotonic()
+        with suppress(BlockingIOError):
+            for _ in range(256):
+                datagram, sender = self._listening[key].recvfrom(2048)
+                if isinstance(packet := data.parse_data(datagram), data.CodedPacket):
+                    self._received += 1
+                    self._feed(key, sender[1], packet, now)
+
+    def _feed(self, key: tuple[str, int], port: int, packet: data.CodedPacket, now: float) -> None:
+        for mixer in self._mixers[key]:
+            self._send(key, mixer, mixer.add(port, packet, now))
+
+    def _send(self, key: tuple[str, int], mixer: Mixer, datagrams: list[bytes]) -> None:
+        way = ":" in key[0], mixer.lane.port
+        for datagram in datagrams:
+            if way not in self._sending:
+                self._sending[way] = sending_socket(key[0], self.interface, way[1], loop=False)
+            with suppress(OSError):
+                self._sending[way].sendto(datagram, key)
+                self._sent += 1

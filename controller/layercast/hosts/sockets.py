@@ -1,0 +1,85 @@
+"""Multicast sockets on one interface, which need no route."""
+
+import fcntl
+import socket
+import struct
+import sys
+from contextlib import suppress
+
+from layercast.model.errors import InputError, LayercastError
+
+TTL = 16
+_BUFFER_BYTES = 4 * 2**20
+_GET_ADDRESS = 0x8915  # SIOCGIFADDR
+_FORCE_RECEIVE_BUFFER = 33  # SO_RCVBUFFORCE: lets root pass the system's limit
+
+
+def find_interface(name: str | None) -> int:
+    """The named one; else the one with the route for multicast; else the first with an address."""
+    if sys.platform != "linux":
+        raise LayercastError("send, receive and relay need Linux")
+    if name:
+        try:
+            return socket.if_nametoindex(name)
+        except OSError:
+            known = ", ".join(listed for _, listed in socket.if_nameindex())
+            raise InputError(f"--interface: no interface '{name}'; there are {known}") from None
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        routed = None
+        with suppress(OSError):
+            probe.connect(("239.0.0.1", 9))  # only looks the route up
+            routed = socket.inet_aton(probe.getsockname()[0])
+        addresses = {}
+        for index, listed in socket.if_nameindex():
+            with suppress(OSError):
+                reply = fcntl.ioctl(probe, _GET_ADDRESS, struct.pack("256s", listed.encode()))
+                addresses[index] = reply[20:24]
+    usable = [index for index, address in addresses.items() if address[0] != 127]
+    if not usable:
+        raise LayercastError(
+            "this host has no interface with an IPv4 address; name one with --interface"
+        )
+    return next((index for index in usable if addresses[index] == routed), usable[0])
+
+
+def sending_socket(group: str, interface: int, port: int = 0, loop: bool = True) -> socket.socket:
+    """For groups of the same family as `group`."""
+    if ":" in group:
+        sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, TTL)
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_LOOP, loop)
+    else:
+        sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, struct.pack("8xi", interface))
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, TTL)
+        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, loop)
+    if port:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    sock.bind(("", port))
+    return sock
+
+
+def joined_socket(group: str, port: int, interface: int) -> socket.socket:
+    """One socket per group, so the system's limit of 20 groups a socket never applies."""
+    family = socket.AF_INET6 if ":" in group else socket.AF_INET
+    sock = socket.socket(family, socket.SOCK_DGRAM)
+    sock.setblocking(False)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    for option in (socket.SO_RCVBUF, _FORCE_RECEIVE_BUFFER):
+        with suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, option, _BUFFER_BYTES)
+    packed = socket.inet_pton(family, group)
+    try:
+        sock.bind((group, port))
+        if family == socket.AF_INET6:
+            sock.setsockopt(
+                socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, packed + struct.pack("i", interface)
+            )
+        else:
+            sock.setsockopt(
+                socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, packed + struct.pack("4xi", interface)
+            )
+    except OSError as error:
+        raise LayercastError(f"cannot join {group} on port {port}: {error.strerror}") from None
+    return sock

@@ -1,0 +1,256 @@
+"""A scenario played on a testbed, with the controller and the host agents as real processes."""
+
+import shutil
+import socket
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from layercast.api.scenario import Scenario
+from layercast.formats.native import native_document
+from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
+from layercast.lab.testbed import Testbed, wait_for
+from layercast.model.errors import InputError, LayercastError
+from layercast.model.script import CapacityChange, Join, Leave, LinkState, ScriptEvent, Traffic
+from layercast.model.session import MAX_LAYERS
+from layercast.model.units import format_rate
+from layercast.wire.video import PATTERNS
+
+MEASURE_S = 4.0
+SETTLE_S = 0.6  # after the last change of plan, for queues to drain
+MAX_PREVIEWS = 9
+_NOTICED_WITHIN_S = {CapacityChange: 2.0, Traffic: 4.0, LinkState: 1.0}
+_IPERF_PAYLOAD_SHARE = 1470 / 1512
+
+
+@dataclass(frozen=True)
+class Options:
+    relays: Sequence[str] = ()
+    video: str | None = None
+    previews: bool = False
+    outside: socket.socket | None = None  # where the dashboard listens
+    controller_arguments: Sequence[str] = ()
+
+
+class Experiment:
+    def __init__(self, scenario: Scenario, options: Options, tell: Callable[[str], object]) -> None:
+        self.scenario, self._options, self._tell = scenario, options, tell
+        self.receivers: dict[tuple[str, str], ReceiverProcess] = {}  # by session and host
+        self.previews: dict[tuple[str, str], str] = {}
+        self.notes: list[str] = []
+        self._traffic: dict[tuple[str, str], subprocess.Popen] = {}
+        self._traffic_sinks: set[str] = set()
+        self._lock = threading.Lock()
+        self._quiet_from = self._steady_since = 0.0
+        self._last_plan: object = None
+        self._told_rates: dict[str, list[float]] = {}
+        self._with_video: set[str] = set()
+        network = scenario.topology.network
+        if any(isinstance(event, Traffic) for event in scenario.events) and not shutil.which(
+            "iperf"
+        ):
+            raise LayercastError("traffic events need iperf: apt install iperf")
+        tell(f"starting {len(network.switches)} switches and {len(network.hosts)} hosts")
+        self.testbed = Testbed(scenario.topology)
+        if not self.testbed.emulates_delay and any(link.delay_s for link in network.links.values()):
+            self.notes.append(
+                "this kernel has no netem, so delays are planned for but not emulated"
+            )
+            tell(self.notes[-1])
+        told = native_document(self.testbed.what_the_controller_is_told())
+        files = (
+            "--topo",
+            scratch_file(".json", told),
+            "--policy",
+            scratch_file(".json", scenario.policy_document),
+        )
+        self.controller = ControllerProcess(
+            [*files, *options.controller_arguments], outside=options.outside
+        )
+        self.controller.wait_until_up()
+        self.testbed.connect(self.controller.target)
+        wait_for(
+            self._discovered,
+            "the controller to discover every link",
+            30 + len(network.switches),
+            0.1,
+        )
+        tell(f"the controller has discovered {len(network.links) // 2} links and their capacities")
+        self.relays = {host: self._agent(host, "relay") for host in options.relays}
+        self.senders = {
+            name: self._start_sender(name, host) for name, host in scenario.sources().items()
+        }
+
+    def apply(self, event: ScriptEvent) -> str:
+        """Make the event happen now. Returns it in words."""
+        with self._lock:
+            self._quiet_from = max(
+                self._quiet_from, time.monotonic() + _NOTICED_WITHIN_S.get(type(event), 0.3)
+            )
+            match event:
+                case Join():
+                    self._join(event)
+                    return f"{event.host} joins {event.session}"
+                case Leave():
+                    self._leave(event.session, event.host)
+                    return f"{event.host} leaves {event.session}"
+                case LinkState(_, arc, up):
+                    self.testbed.set_link(arc, up)
+                    return f"link {arc.id} {'is restored' if up else 'fails'}"
+                case CapacityChange(_, capacities_bps):
+                    if any(rate in (0, inf) for rate in capacities_bps.values()):
+                        raise InputError(
+                            "the lab changes a capacity only to a finite rate above 0; to cut a link, fail it"
+                        )
+                    self.testbed.shape(capacities_bps)
+                    return ", ".join(
+                        f"{a.tail} -> {a.head} is now {format_rate(r)}"
+                        for a, r in capacities_bps.items()
+                    )
+                case Traffic():
+                    self._set_traffic(event)
+                    return f"{event.sender} sends {format_rate(event.rate_bps)} of unicast to {event.receiver}"
+
+    def play(self, seconds: float | None = None) -> None:
+        """Play the events, and then measure: until `seconds`, or for a while once all is steady."""
+        started = time.monotonic()
+        end = inf if seconds is None else started + seconds
+        for event in self.scenario.events:
+            if started + event.at_s < end:
+                self.watch_until(lambda: time.monotonic() >= started + event.at_s)  # noqa: B023
+                self._tell(f"{event.at_s:5.1f} s  {self.apply(event)}")
+        give_up = time.monotonic() + 30
+        self.watch_until(
+            lambda: (
+                time.monotonic()
+                >= (end if seconds is not None else min(give_up, self._steady_since + MEASURE_S))
+            )
+        )
+        # However short the run, there has to be something to measure.
+        self.watch_until(lambda: time.monotonic() >= min(give_up, self._steady_since + 1.5))
+
+    def watch_until(self, done: Callable[[], bool]) -> None:
+        """Keep track of when the plan last changed."""
+        next_look = 0.0
+        while not (done() and (next_look or self._steady_since > self._quiet_from)):
+            if time.monotonic() >= next_look:
+                self._look()
+                next_look = time.monotonic() + 0.25
+            else:
+                time.sleep(0.01)
+
+    def result(self) -> dict[str, Any]:
+        status = self.controller.status()
+        for session in status["sessions"]:
+            for receiver in session["receivers"]:
+                process = self.receivers.get((session["name"], receiver["host"]))
+                counted = process.counted() if process else {}
+                since = min(self._steady_since, time.monotonic() - 1)
+                receiver["measured_bps"] = 8 * process.rate(since) if process else 0.0
+                receiver |= {key: counted.get(key, 0) for key in ("lost", "duplicates")}
+                receiver["first_packet_ms"] = counted.get("first_packet_ms")
+            order = {host: index for index, host in enumerate(self.scenario.topology.network.hosts)}
+            session["receivers"].sort(key=lambda receiver: order.get(receiver["host"], 0))
+        return status | {"notes": self.notes}
+
+    def _look(self) -> None:
+        status, now = self.controller.status(), time.monotonic()
+        for name, sender in self.senders.items():
+            if sender.poll() is not None:
+                raise LayercastError(
+                    f"the sender of {name} ended: {sender.communicate()[1].strip()[-500:]}"
+                )
+        rates = {
+            s["name"]: [layer["rate_bps"] for layer in s["layers"]] for s in status["sessions"]
+        }
+        grants = {
+            (s["name"], r["host"]): r["layer_numbers"]
+            for s in status["sessions"]
+            for r in s["receivers"]
+        }
+        # Right after a join its process may not have spoken yet.
+        waiting = now < self._quiet_from + 5 and not self.receivers.keys() <= grants.keys()
+        if (
+            (rates, grants) != self._last_plan
+            or not status["settled"]
+            or waiting
+            or now < self._quiet_from
+        ):
+            self._steady_since = max(now, self._quiet_from) + SETTLE_S
+        self._last_plan = rates, grants
+        if status["settled"] and rates != self._told_rates:
+            for name, listed in rates.items():
+                if listed and listed != self._told_rates.get(name):
+                    self._tell(
+                        f"         {name} has layers of {' + '.join(map(format_rate, listed))}"
+                    )
+            self._told_rates = rates
+
+    def _discovered(self) -> bool:
+        found = {(link["id"], link["from"]): link for link in self.controller.status()["links"]}
+        return all(
+            (link := found.get((arc.id, arc.tail)))
+            and link["up"]
+            and link["capacity_source"] != "port"
+            for arc in self.scenario.topology.network.links
+        )
+
+    def _agent(self, host: str, *arguments: object) -> subprocess.Popen:
+        return self.testbed.start(
+            host,
+            *LAYERCAST,
+            *arguments,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+
+    def _start_sender(self, name: str, host: str) -> subprocess.Popen:
+        session = next(session for session in self.scenario.policy.sessions if session.name == name)
+        video = self._options.video
+        if self._options.previews and not video and session.layer_count <= max(PATTERNS):
+            video = "generated"
+        if video:
+            self._with_video.add(name)
+        return self._agent(
+            host, "send", *([f"--video={video}", "--pad"] if video else []), "--", name
+        )
+
+    def _join(self, event: Join) -> None:
+        key = event.session, event.host
+        self._leave(*key)
+        arguments = [f"--max-rate={event.max_rate_bps}bps"] if event.max_rate_bps < inf else []
+        arguments += [f"--max-layers={event.max_layers}"] if event.max_layers < MAX_LAYERS else []
+        if (
+            self._options.previews
+            and event.session in self._with_video
+            and len(self.previews) < MAX_PREVIEWS
+        ):
+            self.previews[key] = scratch_file(".jpg")
+            arguments.append(f"--preview={self.previews[key]}")
+        self.receivers[key] = ReceiverProcess(self.testbed, event.host, event.session, arguments)
+
+    def _leave(self, session: str, host: str) -> None:
+        self.previews.pop((session, host), None)
+        if process := self.receivers.pop((session, host), None):
+            process.stop()
+
+    def _set_traffic(self, event: Traffic) -> None:
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        if running := self._traffic.pop((event.sender, event.receiver), None):
+            running.kill()
+            running.wait()
+        if event.receiver not in self._traffic_sinks:
+            self._traffic_sinks.add(event.receiver)
+            self.testbed.start(event.receiver, "iperf", "--server", "--udp", **quiet)
+        if event.rate_bps:
+            target = self.scenario.topology.addresses[event.receiver]
+            rate = f"{min(event.rate_bps, 1e9) * _IPERF_PAYLOAD_SHARE:.0f}"
+            command = "iperf", "--client", target, "--udp", "--bandwidth", rate, "--time", 3600
+            self._traffic[event.sender, event.receiver] = self.testbed.start(
+                event.sender, *command, **quiet
+            )

@@ -1,0 +1,81 @@
+"""`layercast lab` from start to end."""
+
+import signal
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from mininet.cli import CLI
+from mininet.log import setLogLevel
+
+from layercast.api.scenario import Scenario
+from layercast.formats.events import parse_event
+from layercast.formats.value import Value
+from layercast.lab.experiment import Experiment, Options
+from layercast.lab.isolation import SCRATCH, run_isolated
+from layercast.lab.remote import serve_remote
+
+_REMOTE = str(SCRATCH / "lab.sock")
+
+
+def run_lab(
+    scenario: Scenario,
+    options: Options,
+    tell: Callable[[str], object],
+    seconds: float | None = None,
+    shell: bool = False,
+) -> dict[str, Any]:
+    """With a socket for the dashboard it stays, until Ctrl-C or for `seconds`."""
+    stay = options.outside is not None
+    if stay:
+        options = replace(options, controller_arguments=[f"--lab={_REMOTE}"])
+
+    def inside() -> dict[str, Any]:
+        signal.signal(signal.SIGINT, _interrupt_once)
+        experiment = Experiment(scenario, options, tell)
+        if stay:
+            serve_remote(_REMOTE, partial(_answer, experiment))
+            with suppress(KeyboardInterrupt):
+                experiment.play(seconds)
+                if seconds is None and not shell:
+                    tell("the events are played, and the lab stays up until Ctrl-C")
+                    experiment.watch_until(lambda: False)
+        else:
+            experiment.play(seconds)
+        if shell:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            setLogLevel("output")
+            CLI.readlineInited = True  # no history file is left in the user's home
+            CLI(experiment.testbed.net)
+        return experiment.result()
+
+    return run_isolated(inside)
+
+
+def _interrupt_once(*_: object) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
+def _answer(experiment: Experiment, request: dict[str, Any]) -> Any:
+    if "event" in request:
+        scenario = experiment.scenario
+        events = parse_event(
+            Value.of(request["event"], "the event"), scenario.topology, scenario.policy
+        )
+        return [experiment.apply(event) for event in events]
+    since = time.monotonic() - 1.5
+    return [
+        {
+            "session": session,
+            "host": host,
+            "measured_bps": 8 * process.rate(since),
+            "frames_per_s": process.rate(since, "frames"),
+            "lost": process.counted().get("lost", 0),
+            "preview": experiment.previews.get((session, host)),
+        }
+        for (session, host), process in list(experiment.receivers.items())
+    ]

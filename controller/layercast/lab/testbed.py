@@ -1,0 +1,172 @@
+"""Real switches, hosts and shaped links. To be used inside `run_isolated`."""
+
+import os
+import subprocess
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from math import inf
+from typing import Any, TypeVar
+
+from mininet.log import setLogLevel
+from mininet.net import Mininet
+from mininet.node import OVSSwitch
+
+from layercast.lab.isolation import SCRATCH, run
+from layercast.lab.wiring import Wiring, datapath_ids, node_names
+from layercast.model.errors import LayercastError
+from layercast.model.network import Arc, Link, Topology
+
+T = TypeVar("T")
+
+QUEUE_S = 0.15
+_LEAST_QUEUE_BYTES = 100_000  # holds a packet train
+
+
+def wait_for(
+    condition: Callable[[], T], what: str, timeout_s: float = 20, poll_s: float = 0.05
+) -> T:
+    deadline = time.monotonic() + timeout_s
+    while not (result := condition()):
+        if time.monotonic() > deadline:
+            raise LayercastError(f"gave up waiting for {what} after {timeout_s:g} s")
+        time.sleep(poll_s)
+    return result
+
+
+def start_open_vswitch() -> str:
+    """A private Open vSwitch. Returns the datapath to use: the kernel's, where there is one."""
+    for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"):
+        os.environ[variable] = str(SCRATCH)
+    run("ovsdb-tool", "create", SCRATCH / "conf.db")
+    daemon = "--detach", "--pidfile", "--log-file", "-vconsole:off", "-vsyslog:off"
+    run("ovsdb-server", SCRATCH / "conf.db", f"--remote=punix:{SCRATCH}/db.sock", *daemon)
+    run("ovs-vsctl", "--no-wait", "init")
+    run("ovs-vswitchd", *daemon)
+    Mininet.inited = True  # or it would change system-wide limits, which outlive the lab
+    setLogLevel("critical")
+    return "kernel" if os.path.exists("/sys/module/openvswitch") else "user"
+
+
+def prepare_host(host: Any) -> None:
+    interface = host.defaultIntf().name
+    # The userspace datapath does not finish offloaded checksums.
+    host.cmd("ethtool", "-K", interface, "tx", "off")
+    host.cmd("ip", "route", "add", "224.0.0.0/4", "dev", interface)
+
+
+class Testbed:
+    __test__ = False
+
+    def __init__(self, topology: Topology) -> None:
+        """Every host of `topology` has an address."""
+        self.topology = replace(topology, dpids=datapath_ids(topology))
+        self.names = node_names(topology)
+        self.emulates_delay = _has_netem()
+        self._shaped: set[Arc] = set()
+        switch = partial(
+            OVSSwitch,
+            datapath=start_open_vswitch(),
+            protocols="OpenFlow13",
+            failMode="secure",
+            batch=True,
+        )
+        self.net = Mininet(Wiring(topology, shaped=False), switch=switch, controller=None)
+        self.net.start()
+        for host in self.net.hosts:
+            prepare_host(host)
+        self.shape({arc: link.capacity_bps for arc, link in topology.network.links.items()})
+
+    def connect(self, *targets: str) -> None:
+        """Point every switch at these controllers, such as "tcp:127.0.0.1:6653"."""
+        command: list[str] = []
+        for number, switch in enumerate(self.net.switches):
+            ids = [f"@c{number}x{index}" for index in range(len(targets))]
+            for row, target in zip(ids, targets, strict=True):
+                command += ["--", f"--id={row}", "create", "controller", f'target="{target}"']
+                command += ["max_backoff=1000", "connection_mode=out-of-band"]
+            command += ["--", "set", "bridge", switch.name, f"controller=[{','.join(ids)}]"]
+        run("ovs-vsctl", *command)
+
+    def what_the_controller_is_told(self) -> Topology:
+        """Names, costs and what cannot be emulated or seen. Links and capacities it must discover."""
+        network, links = self.topology.network, {}
+        for arc, link in network.links.items():
+            hidden = arc.tail in network.host_set and link.capacity_bps != network.capacity_bps(
+                arc.reverse
+            )
+            if hidden or link.capacity_bps in (0, inf):
+                links[arc] = link._replace(capacity_source="declared")
+            else:
+                links[arc] = Link(inf, link.delay_s, link.cost, "default")
+        between_switches = (arc for arc in links if network.host_set.isdisjoint(arc[1:]))
+        measurable = frozenset(arc.id for arc in between_switches if self.emulates_delay)
+        return replace(
+            self.topology, network=replace(network, links=links), undeclared_delays=measurable
+        )
+
+    def interface(self, arc: Arc) -> str:
+        """The one that the arc leaves by."""
+        port = 0 if arc.tail in self.topology.network.host_set else self.topology.ports[arc]
+        return f"{self.names[arc.tail]}-eth{port}"
+
+    def shape(self, capacities_bps: Mapping[Arc, float]) -> None:
+        """The same HTB class as Mininet's TCLink, with a queue of a sensible length."""
+        scripts: dict[str | None, list[str]] = {}
+        for arc, capacity_bps in capacities_bps.items():
+            device, delay_s = f"dev {self.interface(arc)}", self.topology.network.links[arc].delay_s
+            delayed = self.emulates_delay and delay_s > 0
+            shaped = 0 < capacity_bps < inf
+            lines = scripts.setdefault(
+                arc.tail if arc.tail in self.topology.network.host_set else None, []
+            )
+            if shaped:
+                queue = max(_LEAST_QUEUE_BYTES, int(capacity_bps / 8 * (QUEUE_S + delay_s)))
+                leaf = (
+                    f"netem delay {delay_s * 1e6:.0f}us limit {queue // 1000}"
+                    if delayed
+                    else f"bfifo limit {queue}"
+                )
+                if arc not in self._shaped:
+                    lines.append(f"qdisc replace {device} root handle 5: htb default 1")
+                lines.append(
+                    f"class replace {device} parent 5: classid 5:1 htb rate {capacity_bps:.0f}bit burst 15k cburst 15k quantum 1600"
+                )
+                lines.append(f"qdisc replace {device} parent 5:1 handle 10: {leaf}")
+                self._shaped.add(arc)
+            elif delayed or arc in self._shaped:
+                lines.append(
+                    f"qdisc replace {device} root {f'netem delay {delay_s * 1e6:.0f}us' if delayed else 'pfifo'}"
+                )
+                self._shaped.discard(arc)
+        for host, lines in scripts.items():
+            if lines:
+                run(*self._inside(host), "tc", "-batch", "-", script="\n".join(lines) + "\n")
+
+    def set_link(self, arc: Arc, up: bool) -> None:
+        at_switch = arc.reverse if arc.tail in self.topology.network.host_set else arc
+        run("ip", "link", "set", self.interface(at_switch), "up" if up else "down")
+
+    def start(self, host: str | None, *command: object, **options: Any) -> subprocess.Popen:
+        """Start a program on a host, or beside the switches."""
+        options.setdefault("stdin", subprocess.DEVNULL)
+        return subprocess.Popen(
+            [*self._inside(host), *map(str, command)], start_new_session=True, **options
+        )
+
+    def _inside(self, host: str | None) -> list[str]:
+        return (
+            []
+            if host is None
+            else ["nsenter", f"--net=/proc/{self.net[self.names[host]].pid}/ns/net"]
+        )
+
+
+def _has_netem() -> bool:
+    try:
+        run("tc", "qdisc", "add", "dev", "lo", "root", "netem")
+    except LayercastError:
+        return False
+    run("tc", "qdisc", "del", "dev", "lo", "root")
+    return True

@@ -1,0 +1,70 @@
+"""Who may talk to the HTTP server."""
+
+import hmac
+from ipaddress import ip_address
+from urllib.parse import parse_qs, urlsplit
+
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+_SECURITY_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src 'self' data:; "
+    "style-src 'self' 'unsafe-inline'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-cache",
+}
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+class Access:
+    """With a token, everything but the page's own files and /healthz needs it.
+
+    Without one the server is on loopback, where the danger is another site's page in the user's
+    browser: by a cross-site request (so check Origin), or under a name that it has pointed at this
+    machine (so check Host).
+    """
+
+    def __init__(self, app: ASGIApp, token: str | None) -> None:
+        self._app, self._token = app, token
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_SECURITY_HEADERS)
+            await send(message)
+
+        refusal = self._refusal(scope) if scope["type"] == "http" else None
+        await (refusal or self._app)(scope, receive, send_with_headers)
+
+    def _refusal(self, scope: Scope) -> JSONResponse | None:
+        headers, path = Headers(scope=scope), scope["path"]
+        host, origin = headers.get("host", ""), headers.get("origin")
+        public = path in ("/", "/healthz") or path.startswith("/static/")
+        try:
+            name, origin_host = urlsplit(f"//{host}").hostname or "", urlsplit(origin or "").netloc
+        except ValueError:
+            return JSONResponse({"error": "the Host or Origin header is malformed"}, 400)
+        cross_site = headers.get("sec-fetch-site") in ("cross-site", "same-site") and not public
+        if cross_site or (origin is not None and origin_host != host):
+            return JSONResponse({"error": "requests from other sites are refused"}, 403)
+        if not self._token:
+            error = {"error": "this server answers only to localhost or a loopback address"}
+            return None if is_loopback(name) else JSONResponse(error, 403)
+        # A page cannot set headers on an event stream or an image, so reading takes ?token= too.
+        query = (
+            parse_qs(scope["query_string"].decode("latin-1")) if scope["method"] == "GET" else {}
+        )
+        given = query.get("token", [headers.get("authorization", "").removeprefix("Bearer ")])[0]
+        if public or hmac.compare_digest(given.encode(), self._token.encode()):
+            return None
+        error = {"error": "this needs the token, as 'Authorization: Bearer TOKEN'"}
+        return JSONResponse(error, 401, {"WWW-Authenticate": "Bearer"})

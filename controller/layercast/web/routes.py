@@ -1,0 +1,140 @@
+"""The REST API."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.responses import JSONResponse, StreamingResponse
+
+from layercast.app.runtime import Runtime
+from layercast.app.settings import NotFound
+from layercast.formats.document import parse_document
+from layercast.formats.keys import SESSION_KEYS
+from layercast.formats.value import Value
+from layercast.lab.remote import ask_lab
+from layercast.model.errors import InputError
+from layercast.web.feed import Feed
+
+MAX_BODY_BYTES = 2**20
+
+_RECEIVER_KEYS = {
+    "max_rate": "the most that the receiver may be sent, such as 2M",
+    "static": "true makes the host a member, whatever IGMP says",
+}
+
+
+async def _body(request: Request) -> Value:
+    """JSON or YAML, read as the files are."""
+    data = b""
+    async for chunk in request.stream():
+        data += chunk
+        if len(data) > MAX_BODY_BYTES:
+            raise InputError(f"the request is larger than the limit of {MAX_BODY_BYTES >> 20} MB")
+    try:
+        return parse_document(data.decode("utf-8-sig"), "request")
+    except UnicodeError:
+        raise InputError("the request is not UTF-8") from None
+
+
+Body = Annotated[Value, Depends(_body)]
+
+
+def _schema(keys: Mapping[str, str], required: list[str]) -> dict[str, Any]:
+    properties = {key: {"description": meaning} for key, meaning in keys.items()}
+    schema = {
+        "type": "object",
+        "properties": properties,
+        "required": required,
+        "additionalProperties": False,
+    }
+    return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
+
+
+def controller_routes(runtime: Runtime) -> APIRouter:
+    router, settings, feed = APIRouter(prefix="/api/v1"), runtime.settings, Feed(runtime)
+    session_keys = {name: key.help for name, key in SESSION_KEYS.items()}
+
+    @router.get("/status")
+    def status() -> Response:
+        """Links, sessions and receivers, as `layercast status --json` prints them."""
+        return JSONResponse(runtime.status())
+
+    @router.get("/events", response_class=StreamingResponse)
+    def events() -> Response:
+        """Server-sent events: status, join, leave, layers, rates, link and heartbeat."""
+        return StreamingResponse(feed.listen(), media_type="text/event-stream")
+
+    @router.get("/sessions")
+    def list_sessions() -> dict[str, Any]:
+        """Every session's keys."""
+        return {"sessions": [settings.session(name) for name in settings.current.entries]}
+
+    @router.put("/sessions/{name}/receivers/{host}", openapi_extra=_schema(_RECEIVER_KEYS, []))
+    def put_receiver(name: str, host: str, body: Body) -> dict[str, Any]:
+        """Set a receiver's rate, or make it a static member. `host` is a name or an address."""
+        settings.put_receiver(name, host, body)
+        return body.typed() or {}
+
+    @router.get("/sessions/{name}/receivers")
+    def list_receivers(name: str) -> dict[str, Any]:
+        """What has been set for the session's receivers."""
+        settings.session(name)
+        return {
+            h: keys.typed() for h, keys in settings.current.state.receivers.get(name, {}).items()
+        }
+
+    @router.delete("/sessions/{name}/receivers/{host}", status_code=204)
+    def delete_receiver(name: str, host: str) -> None:
+        """Remove what was set for a receiver."""
+        settings.put_receiver(name, host, None)
+
+    @router.get("/sessions/{name}")
+    def get_session(name: str) -> dict[str, Any]:
+        """The session's keys, in a form that PUT takes back."""
+        return settings.session(name)
+
+    @router.put("/sessions/{name}", openapi_extra=_schema(session_keys, ["source"]))
+    def put_session(name: str, body: Body, response: Response) -> dict[str, Any]:
+        """Create or replace a session. It stands in for the policy file's session of that name."""
+        response.status_code = 201 if settings.put_session(name, body) else 200
+        return settings.session(name)
+
+    @router.delete("/sessions/{name}", status_code=204)
+    def delete_session(name: str) -> None:
+        """End a session, even one of the policy file."""
+        settings.delete_session(name)
+
+    return router
+
+
+def lab_routes(lab: str | None) -> APIRouter:
+    router = APIRouter(prefix="/api/v1/lab")
+    previews: dict[tuple[str, str], str | None] = {}
+
+    @router.get("")
+    def lab_receivers() -> dict[str, Any]:
+        """Whether this controller runs in a lab, and what the lab's receivers measure."""
+        receivers = ask_lab(lab, {}) if lab else []
+        previews.update({(r["session"], r["host"]): r["preview"] for r in receivers})
+        return {
+            "running": bool(lab),
+            "receivers": [r | {"preview": bool(r["preview"])} for r in receivers],
+        }
+
+    @router.post("/events")
+    def lab_event(body: Body) -> dict[str, Any]:
+        """Make one event happen now. It has the keys of an events file, without `at`."""
+        if not lab:
+            raise NotFound("this controller does not run in a lab")
+        return {"done": ask_lab(lab, {"event": body.plain()})}
+
+    @router.get("/preview", response_class=Response)
+    async def lab_preview(session: str, host: str) -> Response:
+        """The picture that a receiver decoded last."""
+        path = previews.get((session, host))
+        if not path or not Path(path).exists():
+            return Response(status_code=204)
+        return Response(Path(path).read_bytes(), media_type="image/jpeg")
+
+    return router

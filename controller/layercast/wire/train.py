@@ -1,0 +1,22 @@
+"""A packet train: sent back to back, it arrives spaced by the narrowest link."""
+
+from collections.abc import Sequence
+from math import inf
+
+TRAIN_PACKETS = 60
+FRAME_BYTES = 1500
+MEASURABLE_BPS = 60e6  # beyond it a train times the controller, not the link
+TRAIN_MARK = b"LCTRAIN"  # starts the datagrams of a train to a host; the position follows
+
+_BURST_PACKETS = 15  # the head of a train passes a shaper at once, and is not timed
+
+
+def train_rate_bps(arrivals: Sequence[float]) -> float:
+    """From the median time that half the train takes, which one late packet cannot spoil; or 0."""
+    timed = arrivals[min(_BURST_PACKETS, len(arrivals) // 2) :]
+    span = len(timed) // 2
+    if span < 2:
+        return 0.0
+    times = sorted(later - earlier for earlier, later in zip(timed, timed[span:], strict=False))
+    seconds = times[len(times) // 2]
+    return 8 * FRAME_BYTES * span / seconds if seconds > 0 else inf
