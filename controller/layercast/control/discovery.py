@@ -182,14 +182,16 @@ class Discovery:
         self._clock.after(self._period_s / (8 if overdue else 1), partial(self._watch, trunk))
 
     def _fail(self, trunk: Trunk, cause: str) -> None:
-        if not trunk.working:
-            return
+        """From the third failure in a minute, each doubles the time that the link is left unused."""
         now = self._clock.now
+        if not trunk.working and max(trunk.heard_at.values()) <= trunk.failures[-1]:
+            return  # the other end's news of the same failure
         trunk.failures = [at for at in trunk.failures[-8:] if now - at < FLAP_MEMORY_S] + [now]
-        hold_s = min(MAX_HOLD_DOWN_S, 2.0 ** (len(trunk.failures) - 1) - 1)
-        trunk.working, trunk.held_until = False, now + hold_s
-        self.version += 1
-        log.warning("link %s failed: %s", self._describe(trunk), cause)
+        trunk.held_until = now + min(MAX_HOLD_DOWN_S, 2.0 ** (len(trunk.failures) - 2) - 1)
+        if trunk.working:
+            trunk.working = False
+            self.version += 1
+            log.warning("link %s failed: %s", self._describe(trunk), cause)
 
     def _try_to_restore(self, trunk: Trunk) -> None:
         heard_both_ways = min(trunk.heard_at.values()) > trunk.failures[-1]

@@ -29,7 +29,8 @@ class Outbox:
             self._queued.setdefault(dpid, []).append(message)
 
     def emit(self, dpid: int, ports: list[int], frame: bytes) -> None:
-        self.send(dpid, messages.packet_out(ports, frame))
+        if ports:
+            self.send(dpid, messages.packet_out(ports, frame))
 
     def ask(self, dpid: int, request: Callable[[int], bytes], then: Answer) -> None:
         xid = self.new_xid()

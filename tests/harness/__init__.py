@@ -1,0 +1,1 @@
+"""What the tests are built from: models, oracles and random networks."""

@@ -1,0 +1,45 @@
+"""Seeded random networks and policies, as the data of their files."""
+
+from random import Random
+
+
+def random_topology(random: Random, switches=7, receivers=6, one_way=0.1):
+    names = [f"s{n}" for n in range(switches)]
+    pairs = [(random.choice(names[:n]), names[n]) for n in range(1, switches)]
+    pairs += [tuple(random.sample(names, 2)) for _ in range(switches)]
+
+    def rate():
+        return f"{random.choice([1, 1.5, 2, 3, 5, 8, 10])}M"
+
+    links = [
+        {
+            "between": list(pair),
+            "capacity": [rate(), 0 if random.random() < one_way else rate()],
+            "delay": f"{random.randint(1, 9) / 10}ms",  # tenths, which floats do not add exactly
+            "cost": random.randint(1, 9),
+        }
+        for pair in pairs
+    ]
+    hosts = ["a", "b", *(f"h{n}" for n in range(receivers))]
+    for host in hosts:
+        capacity = "20M" if host in "ab" else rate()
+        links.append({"between": [host, random.choice(names)], "capacity": capacity})
+    return {"hosts": hosts, "links": links}
+
+
+def random_session(random: Random, name, source, **keys):
+    session = {"name": name, "source": source}
+    if random.random() < 0.4:
+        session["layer_rates"] = ["0.475M", "0.95M", "1.425M"]  # sums that equal a link's room
+    else:
+        session["layers"] = random.randint(1, 4)
+        session["partition"] = random.choice(["exact", "exact", "dp", "lmmc", "equal"])
+    if random.random() < 0.5:
+        session["max_delay"] = f"{random.randint(6, 20) / 10}ms"
+    session["routing"] = random.choice(["steiner", "lvmsr", "shortest"])
+    return session | keys
+
+
+def random_policy(random: Random, sessions=None, **keys):
+    sources = "ab"[: sessions or random.randint(1, 2)]
+    return {"sessions": [random_session(random, f"from-{s}", s, **keys) for s in sources]}

@@ -1,0 +1,85 @@
+"""The design's promises, checked on the JSON alone, with NetworkX as the judge."""
+
+from collections import Counter
+from itertools import accumulate
+from math import inf
+
+import networkx as nx
+
+CLOSE = 1 + 1e-9
+
+
+def usable_bps(link, headroom):
+    capacity = inf if link["capacity_bps"] is None else link["capacity_bps"]
+    return capacity * (1 - headroom) if link["up"] else 0.0
+
+
+def widest_bps(document, source, host, max_delay_ms, headroom):
+    """Try each width in turn, widest first."""
+    for width in sorted({usable_bps(k, headroom) for k in document["links"]} - {0}, reverse=True):
+        graph = nx.MultiDiGraph()
+        graph.add_node(source)
+        for link in document["links"]:
+            if usable_bps(link, headroom) >= width:
+                graph.add_edge(link["from"], link["to"], weight=link["delay_ms"])
+        delays = nx.single_source_dijkstra_path_length(graph, source)
+        if host in delays and delays[host] <= max_delay_ms * CLOSE:
+            return width
+    return 0.0
+
+
+def check_promises(document, policy):
+    links = {(link["id"], link["from"]): link for link in document["links"]}
+    loads = Counter()
+    for listed, session in zip(document["sessions"], policy.sessions, strict=True):
+        for layer in listed["layers"]:
+            for link in layer["links"]:
+                loads[link["id"], link["from"]] += link["rate_bps"]
+        _check_receivers(listed, session, links)
+        if len(policy.sessions) == 1 and policy.sharing == "max-min" and not session.coded:
+            for receiver in listed["receivers"]:
+                bound_ms = session.max_delay_s * 1e3
+                widest = widest_bps(
+                    document, listed["source"], receiver["host"], bound_ms, policy.headroom
+                )
+                assert abs(receiver["isolated_bps"] - widest) <= 1e-6, receiver
+    tolerance = max(session.loss_tolerance for session in policy.sessions)
+    for key, link in links.items():
+        assert abs(link["load_bps"] - loads[key]) < 1e-3
+        assert loads[key] <= usable_bps(link, policy.headroom) / (1 - tolerance) * CLOSE, link
+
+
+def _check_receivers(listed, session, links):
+    rates = [layer["rate_bps"] for layer in listed["layers"]]
+    for number, layer in enumerate(listed["layers"], 1):
+        holders = [r for r in listed["receivers"] if number in r["layer_numbers"]]
+        graph = nx.DiGraph()
+        graph.add_node(listed["source"])
+        for link in layer["links"]:
+            before = graph.get_edge_data(link["from"], link["to"], {"capacity": 0})["capacity"]
+            delay_ms = links[link["id"], link["from"]]["delay_ms"]
+            graph.add_edge(
+                link["from"], link["to"], capacity=before + round(link["rate_bps"]), delay=delay_ms
+            )
+        if session.coded:
+            for receiver in holders:
+                flow = nx.maximum_flow_value(graph, listed["source"], receiver["host"])
+                assert flow >= layer["rate_bps"] - 100
+                assert receiver["delay_ms"] <= session.max_delay_s * 1e3 * CLOSE
+            continue
+        assert nx.is_arborescence(graph) and len(layer["links"]) == len(graph) - 1
+        leaves = {node for node in graph if not graph.out_degree(node)} - {listed["source"]}
+        assert leaves == {receiver["host"] for receiver in holders}, "non-members get nothing"
+        delays = nx.single_source_dijkstra_path_length(graph, listed["source"], weight="delay")
+        assert all(delays[leaf] <= session.max_delay_s * 1e3 * CLOSE for leaf in leaves)
+    for receiver in listed["receivers"]:
+        held = receiver["layer_numbers"]
+        if session.in_order:
+            assert held == list(range(1, len(held) + 1))
+            if not session.coded:
+                due = sum(total <= receiver["isolated_bps"] * CLOSE for total in accumulate(rates))
+                assert len(held) >= due, f"{receiver} is left short"
+        if session.replicated:
+            assert len(held) <= 1
+        if rates and len(rates) not in held:
+            assert receiver["reason"]

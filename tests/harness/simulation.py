@@ -1,0 +1,337 @@
+"""The real controller logic among model switches and model hosts, on a simulated clock."""
+
+from collections import Counter, deque
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from random import Random
+
+from os_ken.ofproto import ofproto_v1_3 as of
+
+from harness import packets
+from harness.switch import Switch, split_messages
+from layercast.api.scenario import load_scenario
+from layercast.control import events
+from layercast.control.controller import Controller
+from layercast.control.replanning import run_job
+from layercast.control.status import capture, is_settled
+from layercast.formats.value import Value
+from layercast.wire import agent
+
+PLANNING_S = 0.02
+_TABLE_CHANGES = (of.OFPT_FLOW_MOD, of.OFPT_GROUP_MOD, of.OFPT_METER_MOD)
+_fields = lru_cache(maxsize=1024)(packets.header_fields)
+
+
+@dataclass
+class Host:
+    name: str
+    mac: str
+    address: str
+    at: tuple[int, int]
+    filters: dict = field(default_factory=dict)  # group -> (record type, sources)
+    hellos: dict = field(default_factory=dict)  # UDP port -> Hello
+    announcements: dict = field(default_factory=dict)  # (role, session) -> the latest
+    heard: deque = field(default_factory=lambda: deque(maxlen=200))
+    silent: bool = False
+
+
+@dataclass
+class Trace:
+    copies: Counter = field(default_factory=Counter)  # by host
+    crossed: list = field(default_factory=list)  # the ports that it left by
+
+
+class Simulation:
+    def __init__(self, topology, policy=None, seed=0, tell_topology=True, **settings):
+        scenario = load_scenario(topology, policy, None, Value.of(settings, "test").mapping())
+        self.topology, self.policy = scenario.topology, scenario.policy
+        self.network, self.random, self.now = scenario.topology.network, Random(seed), 1000.0
+        self.dpids = {name: number for number, name in enumerate(self.network.switches, 1)}
+        self.switches = {dpid: Switch(dpid) for dpid in self.dpids.values()}
+        ports = self.topology.ports
+        self.arc_from = {(self.dpids[a.tail], ports[a]): a for a in ports if a.tail in self.dpids}
+        self.peers, self.hosts, self.silent_ports = {}, {}, set()
+        for at, arc in self.arc_from.items():
+            self.switches[at[0]].ports_up[at[1]] = True
+            if arc.head in self.dpids:
+                self.peers[at] = self.dpids[arc.head], ports[arc.reverse]
+            else:
+                self.add_host(arc.head, at, self.topology.addresses[arc.head])
+        self.after_each_change = []
+        self.messages = Counter()  # by type
+        self._told = replace(self.topology, dpids=self.dpids) if tell_topology else None
+        self._inbox, self._queues, self._job, self._hellos_at = deque(), {}, None, 0.0
+        self.start_controller()
+        for session in self.policy.sessions:
+            self.hello(self.source_of(session), "send", session.name)
+        self.settle()
+
+    # The controller and the switches.
+
+    def start_controller(self, switches=None):
+        self.controller = Controller(
+            self.policy, self._told, self.random.randbytes(32), self.now, probe=False
+        )
+        self._inbox.clear()
+        self._queues, self._job, self.connected = {}, None, set()
+        for name in self.dpids if switches is None else switches:
+            self.connect(name)
+
+    def connect(self, name):
+        dpid = self.dpids[name]
+        self.connected.add(dpid)
+        ports = [
+            events.Port(n, up=up, speed_bps=1e10) for n, up in self.switches[dpid].ports_up.items()
+        ]
+        self._inbox.append(events.SwitchUp(dpid, (*ports, events.Port(of.OFPP_LOCAL, name))))
+        for port in ports:
+            capacity_bps = self.network.capacity_bps(self.arc_from[dpid, port.number])
+            self._inbox.append(events.ShaperRead(dpid, port.number, capacity_bps))
+
+    def disconnect(self, name):
+        self._inbox.append(events.SwitchDown(self.dpids[name]))
+        self.connected.discard(self.dpids[name])
+        self._queues.pop(self.dpids[name], None)
+
+    def switch(self, name):
+        return self.switches[self.dpids[name]]
+
+    def tell_controller(self, *happened):
+        self._inbox.extend(happened)
+
+    def ends(self, a, b):
+        return [at for at, arc in self.arc_from.items() if {arc.tail, arc.head} == {a, b}]
+
+    def set_link(self, a, b, up):
+        for dpid, number in self.ends(a, b):
+            self.switches[dpid].ports_up[number] = up
+            self._inbox.append(events.PortChanged(dpid, events.Port(number, up=up, speed_bps=1e10)))
+
+    def status(self):
+        return capture(self.controller).document()
+
+    def receiver(self, host, session=0):
+        return next(
+            (r for r in self.status()["sessions"][session]["receivers"] if r["host"] == host), None
+        )
+
+    # The hosts.
+
+    def add_host(self, name, at, address):
+        self.hosts[name] = Host(name, f"02:00:00:00:00:{len(self.hosts) + 1:02x}", address, at)
+
+    def source_of(self, session):
+        return next(n for n, host in self.hosts.items() if session.source in (n, host.address))
+
+    def send(self, name, frame):
+        """Really send a frame: hosts hear it, and so may the controller."""
+        self._carry(self.hosts[name].at, frame, self._enter)
+
+    def report(self, name, *records):
+        self.send(name, packets.report(self.hosts[name].mac, self.hosts[name].address, records))
+
+    def subscribe(self, name, groups, kind=packets.IS_EXCLUDE, sources=()):
+        self.hosts[name].filters |= dict.fromkeys(groups, (kind, tuple(sources)))
+        self.report(name, *((kind + 2, group, tuple(sources)) for group in groups))
+
+    def unsubscribe(self, name, groups):
+        for group in groups:
+            self.hosts[name].filters.pop(group, None)
+        self.report(name, *((packets.TO_INCLUDE, group, ()) for group in groups))
+
+    def join(self, *names, layers=None, session=0, settle=True):
+        for name in names:
+            self.subscribe(name, self.policy.sessions[session].groups[:layers])
+        if settle:
+            self.settle()
+
+    def leave(self, *names, session=0, settle=True):
+        for name in names:
+            self.unsubscribe(name, self.policy.sessions[session].groups)
+        if settle:
+            self.settle()
+
+    def hello(self, name, role, session="", **fields):
+        hellos = self.hosts[name].hellos
+        port = next(
+            (p for p, old in hellos.items() if old[:2] == (role, session)), 50000 + len(hellos)
+        )
+        hellos[port] = agent.Hello(role, session, **fields)
+        self._say_hello(self.hosts[name], port)
+
+    def sending_bps(self, session):
+        hellos = self.hosts[self.source_of(session)].hellos.values()
+        return next(hello.sending_bps for hello in hellos if hello[:2] == ("send", session.name))
+
+    # Tracing, which changes nothing.
+
+    def trace(self, name, group, source=None, source_port=50000):
+        host, trace = self.hosts[name], Trace()
+        frame = packets.datagram(host.mac, source or host.address, group, b"x", source_port)
+        self._walk(host.at, _fields(frame), trace)
+        return trace
+
+    def layers_reaching(self, host, session=0):
+        session = self.policy.sessions[session]
+        return sum(
+            self.trace(self.source_of(session), group).copies[host] for group in session.groups
+        )
+
+    @contextmanager
+    def tracing(self, host, layers=None, session=0):
+        """Collects how many copies of each layer the host would get, after every change to a table."""
+        session, seen = self.policy.sessions[session], set()
+
+        def look():
+            source = self.source_of(session)
+            seen.update(self.trace(source, group).copies[host] for group in session.groups[:layers])
+
+        self.after_each_change.append(look)
+        yield seen
+        self.after_each_change.remove(look)
+
+    def _walk(self, at, fields, trace, punt=None):
+        assert len(trace.crossed) < 10_000, "a packet loops"
+        for port, out in self.switches[at[0]].forward(fields | {"in_port": at[1]}, self.now):
+            exit_at = at[0], port
+            if port == of.OFPP_CONTROLLER:
+                if punt:
+                    punt(at)
+            elif self._passes(exit_at):
+                trace.crossed.append(exit_at)
+                if exit_at in self.peers:
+                    self._walk(self.peers[exit_at], out, trace, punt)
+                else:
+                    assert not out["vlan_vid"], "a host got a tagged packet"
+                    trace.copies.update(h.name for h in self.hosts.values() if h.at == exit_at)
+
+    # Time.
+
+    def run(self, seconds):
+        end = self.now + seconds
+        while True:
+            self._exchange()
+            if self.now >= end:
+                return
+            due = [end, self._hellos_at]
+            if self.controller:
+                due += [self.controller.site.clock.next_due, self._job[0] if self._job else end]
+            self.now = max(self.now + 1e-6, min(due))
+            if self.now >= self._hellos_at:
+                self._hellos_at = self.now + 0.5
+                for host in self.hosts.values():
+                    for port in host.hellos:
+                        self._say_hello(host, port)
+
+    def settle(self):
+        for _ in range(400):
+            self.run(0.1)
+            if is_settled(self.controller):
+                return
+        raise AssertionError("the controller does not settle")
+
+    def _exchange(self):
+        """Each switch takes its messages in order, but the switches take turns at random."""
+        if not self.controller:
+            return
+        if self._job and self.now >= self._job[0]:
+            self.controller.planned(run_job(self._job[1]), PLANNING_S, self.now)
+            self._job = None
+        while True:
+            while self._inbox:
+                event = self._inbox.popleft()
+                if event.dpid in self.connected or isinstance(event, events.SwitchDown):
+                    self.controller.handle(event, self.now)
+            output = self.controller.flush(self.now)
+            for dpid, data in output.messages.items():
+                self._queues.setdefault(dpid, deque()).extend(split_messages(data))
+            if output.job:
+                self._job = self.now + PLANNING_S, output.job
+            if not self._queues:
+                return
+            while self._queues and not (self._inbox and self.random.random() < 0.3):
+                self._apply_next(self.random.choice(list(self._queues)))
+
+    def _apply_next(self, dpid):
+        message = self._queues[dpid].popleft()
+        if not self._queues[dpid]:
+            del self._queues[dpid]
+        self.messages[message[1]] += 1
+        answers, frames = self.switches[dpid].apply(message, self.now)
+        self._inbox.extend(answers)
+        for port, frame in frames:
+            self._carry((dpid, port), frame, self._leave_by)
+        for look in self.after_each_change if message[1] in _TABLE_CHANGES else ():
+            look()
+
+    def _passes(self, at):
+        return self.switches[at[0]].ports_up[at[1]] and at not in self.silent_ports
+
+    def _carry(self, at, frame, how):
+        if self._passes(at):
+            how(at, frame)
+
+    def _leave_by(self, at, frame):
+        if at in self.peers:
+            self._enter(self.peers[at], frame)
+        for host in [host for host in self.hosts.values() if host.at == at]:
+            self._hear(host, frame)
+
+    def _enter(self, at, frame):
+        is_lldp = frame[12:14] == b"\x88\xcc"
+        fields = (
+            {"eth_type": 0x88CC, "vlan_vid": 0, "eth_dst": "01:80:c2:00:00:0e"}
+            if is_lldp
+            else _fields(frame)
+        )
+        trace = Trace()
+        self._walk(
+            at,
+            fields,
+            trace,
+            lambda port: self._inbox.append(events.PacketIn(*port, frame, self.now)),
+        )
+        for name in trace.copies.elements():
+            self._hear(self.hosts[name], frame)
+
+    def _hear(self, host, frame):
+        host.heard.append(frame)
+        if host.silent or frame[12:14] == b"\x88\xcc":
+            return
+        fields = _fields(frame)
+        if fields.get("udp_src") == agent.AGENT_PORT and fields["eth_dst"] == host.mac:
+            self._announced(
+                host, fields["udp_dst"], agent.parse_announcement(frame[42:].rstrip(b"\0"))
+            )
+        elif fields["eth_type"] == 0x0806:
+            asked = packets.decode(frame)["arp"]
+            if asked.opcode == 1 and asked.dst_ip == host.address:
+                self.send(
+                    host.name,
+                    packets.arp_frame(host.mac, host.address, asked.src_ip, asked.src_mac),
+                )
+        elif fields.get("ip_proto") == 2 or fields.get("icmpv6_type") == 130:
+            family = [g for g in host.filters if (":" in g) == ("ipv6_src" in fields)]
+            if records := [(host.filters[g][0], g, host.filters[g][1]) for g in family]:
+                self.report(host.name, *records)
+
+    def _announced(self, host, port, announcement):
+        if hello := host.hellos.get(port):
+            host.announcements[hello.role, announcement.session] = announcement
+            rates = tuple(offer.rate_bps for offer in announcement.layers)
+            if hello.role == "send" and not announcement.error and rates != hello.sending_bps:
+                host.hellos[port] = hello._replace(sending_bps=rates)
+                self._say_hello(host, port)
+                for look in self.after_each_change:
+                    look()
+
+    def _say_hello(self, host, port):
+        if not host.silent:
+            payload = agent.encode(host.hellos[port])
+            self.send(
+                host.name,
+                packets.datagram(
+                    host.mac, host.address, agent.AGENT_GROUP, payload, port, agent.AGENT_PORT
+                ),
+            )

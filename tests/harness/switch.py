@@ -1,0 +1,211 @@
+"""A model of an OpenFlow 1.3 switch. It reads the real bytes, with os-ken's parser."""
+
+import struct
+from dataclasses import dataclass
+from functools import lru_cache
+from math import inf
+
+from os_ken.ofproto import ofproto_v1_3 as of
+from os_ken.ofproto import ofproto_v1_3_parser as parser
+
+from layercast.app.ryu_app import listed_flow, listed_group, listed_meter
+from layercast.control.events import Answered, FlowRemoved, Refused
+
+
+@dataclass
+class FlowEntry:
+    cookie: int
+    priority: int
+    match: dict
+    instructions: list
+    notifies: bool = False
+    expires: float = inf
+    byte_count: int = 0
+
+    @property
+    def actions(self):
+        return [action for step in self.instructions for action in getattr(step, "actions", ())]
+
+    @property
+    def meter(self):
+        return next((step.meter_id for step in self.instructions if hasattr(step, "meter_id")), 0)
+
+    def matches(self, fields):
+        for name, wanted in self.match.items():
+            value = fields.get(name)
+            if value != wanted and not (isinstance(wanted, tuple) and _masked(value, *wanted)):
+                return False
+        return True
+
+
+def _masked(value, wanted, mask):
+    def number(field):
+        return int(field.replace(":", ""), 16) if isinstance(field, str) else field
+
+    return number(value) & number(mask) == number(wanted)
+
+
+def _sequence(data, parse):
+    items, start = [], 0
+    while start < len(data):
+        items.append(parse(data, start))
+        start += items[-1].len
+    return items
+
+
+@lru_cache(maxsize=4096)
+def _rule(data):
+    match = parser.OFPMatch.parser(data, 0)
+    instructions = data[match.length + -match.length % 8 :]
+    return dict(match.items()), _sequence(instructions, parser.OFPInstruction.parser)
+
+
+@lru_cache(maxsize=4096)
+def _buckets(data):
+    return _sequence(data, parser.OFPBucket.parser)
+
+
+def split_messages(data):
+    start = 0
+    while start < len(data):
+        (length,) = struct.unpack_from("!H", data, start + 2)
+        yield data[start : start + length]
+        start += length
+
+
+class Switch:
+    def __init__(self, dpid):
+        self.dpid = dpid
+        self.flows = []  # highest priority first
+        self.groups = {}  # id -> (type, buckets)
+        self.meters = {}
+        self.ports_up = {}
+        self.max_flows = self.max_groups = inf
+        self.errors = []
+
+    def apply(self, message, now):
+        """Returns the events that go back to the controller, and any (port, frame) sent out."""
+        version, kind, _, xid = struct.unpack_from("!BBHI", message)
+        assert version == of.OFP_VERSION
+        body = message[8:]
+        if kind == of.OFPT_PACKET_OUT:
+            (length,) = struct.unpack_from("!H", body, 8)
+            actions = _sequence(body[16 : 16 + length], parser.OFPAction.parser)
+            return [], [(action.port, body[16 + length :]) for action in actions]
+        if kind == of.OFPT_BARRIER_REQUEST:
+            return [Answered(self.dpid, xid, True)] if xid else [], []
+        if kind == of.OFPT_MULTIPART_REQUEST:
+            return [Answered(self.dpid, xid, self._listing(body))], []
+        change = {
+            of.OFPT_FLOW_MOD: self._flow_mod,
+            of.OFPT_GROUP_MOD: self._group_mod,
+            of.OFPT_METER_MOD: self._meter_mod,
+        }[kind]
+        outcome = change(body, now)
+        if isinstance(outcome, str):
+            self.errors.append(outcome)
+            return [Refused(self.dpid, xid, outcome)], []
+        return outcome or [], []
+
+    def forward(self, fields, now=0.0):
+        """The (port, fields) of every copy that leaves."""
+        for flow in self.flows:
+            if flow.matches(fields) and flow.expires > now:
+                return list(self._act(flow.actions, fields))
+        return []
+
+    def remove_flows(self, which):
+        gone = [flow for flow in self.flows if which(flow)]
+        self.flows = [flow for flow in self.flows if not which(flow)]
+        return [FlowRemoved(self.dpid, f.cookie, f.match, False) for f in gone if f.notifies]
+
+    def _act(self, actions, fields):
+        for action in actions:
+            if action.type == of.OFPAT_OUTPUT:
+                if action.port == of.OFPP_IN_PORT:
+                    yield fields["in_port"], fields
+                elif action.port != fields["in_port"]:
+                    yield action.port, fields
+            elif action.type == of.OFPAT_GROUP:
+                kind, buckets = self.groups[action.group_id]
+                if kind == of.OFPGT_FF:
+                    buckets = [bucket for bucket in buckets if self.ports_up[bucket.watch_port]][:1]
+                for bucket in buckets:
+                    yield from self._act(bucket.actions, fields)
+            elif action.type == of.OFPAT_PUSH_VLAN:
+                assert not fields["vlan_vid"]
+                fields = fields | {"vlan_vid": of.OFPVID_PRESENT}
+            else:
+                assert fields["vlan_vid"]
+                fields = fields | {
+                    "vlan_vid": 0 if action.type == of.OFPAT_POP_VLAN else action.value
+                }
+
+    def _lacks_group(self, actions):
+        return any(a.type == of.OFPAT_GROUP and a.group_id not in self.groups for a in actions)
+
+    def _flow_mod(self, body, now):
+        cookie, mask, table, command, _, hard_s, priority, _, _, _, flags = struct.unpack_from(
+            "!QQBBHHHIIIH", body
+        )
+        match, instructions = _rule(body[40:])
+        assert table == 0
+        if command == of.OFPFC_DELETE:
+            assert not match
+            return self.remove_flows(lambda flow: flow.cookie & mask == cookie & mask)
+        assert command == of.OFPFC_ADD
+        new = FlowEntry(
+            cookie, priority, match, instructions, bool(flags & 1), now + (hard_s or inf)
+        )
+        others = [
+            f for f in self.flows if (f.priority, f.match) != (priority, match) and f.expires > now
+        ]
+        if self._lacks_group(new.actions) or (new.meter and new.meter not in self.meters):
+            return "no such group or meter"
+        if len(others) >= self.max_flows:
+            return "its flow table is full"
+        self.flows = sorted([*others, new], key=lambda flow: -flow.priority)
+        return None
+
+    def _group_mod(self, body, _):
+        command, kind, group_id = struct.unpack_from("!HBxI", body)
+        if command == of.OFPGC_DELETE:
+            if any(
+                getattr(a, "group_id", None) == group_id
+                for _, buckets in self.groups.values()
+                for b in buckets
+                for a in b.actions
+            ):
+                return "the group is chained"
+            self.groups.pop(group_id, None)
+            return self.remove_flows(lambda flow: self._lacks_group(flow.actions))
+        if (group_id in self.groups) != (command == of.OFPGC_MODIFY):
+            return "the group exists, or does not"
+        if group_id not in self.groups and len(self.groups) >= self.max_groups:
+            return "its group table is full"
+        if any(self._lacks_group(bucket.actions) for bucket in _buckets(body[8:])):
+            return "no such group"
+        self.groups[group_id] = kind, _buckets(body[8:])
+        return None
+
+    def _meter_mod(self, body, _):
+        command, _, meter_id = struct.unpack_from("!HHI", body)
+        if command == of.OFPMC_DELETE:
+            self.meters.pop(meter_id, None)
+            return self.remove_flows(lambda flow: flow.meter == meter_id)
+        if (meter_id in self.meters) != (command == of.OFPMC_MODIFY):
+            return "the meter exists, or does not"
+        self.meters[meter_id] = _sequence(body[8:], parser.OFPMeterBandHeader.parser)
+        return None
+
+    def _listing(self, body):
+        (kind,) = struct.unpack_from("!H", body)
+        if kind == of.OFPMP_FLOW:
+            cookie, mask = struct.unpack_from("!QQ", body, 24)
+            return [listed_flow(flow) for flow in self.flows if flow.cookie & mask == cookie]
+        if kind == of.OFPMP_GROUP_DESC:
+            return [listed_group(group_id, *group) for group_id, group in self.groups.items()]
+        if kind == of.OFPMP_METER_CONFIG:
+            return [listed_meter(meter_id, bands) for meter_id, bands in self.meters.items()]
+        assert kind == of.OFPMP_METER_FEATURES
+        return 1000

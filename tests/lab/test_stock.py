@@ -1,0 +1,256 @@
+"""Stock Mininet and stock programs, with no topology file and none of Layercast's agents."""
+
+import os
+import re
+import subprocess
+import sys
+from functools import partial
+from importlib.resources import files
+from pathlib import Path
+
+import pytest
+from mininet.link import TCLink
+from mininet.net import Mininet
+from mininet.node import OVSSwitch, RemoteController
+
+from harness.lab import PROBE, in_lab, link, listed, probe, result, scenario
+from layercast.lab.isolation import run
+from layercast.lab.processes import ControllerProcess, scratch_file
+from layercast.lab.testbed import Testbed, prepare_host, start_open_vswitch, wait_for
+
+GROUPS = ["239.10.0.1", "239.10.0.2", "239.10.0.3"]
+
+
+def policy_file(**keys):
+    return scratch_file(".json", {"sessions": [{"name": "tv", "source": "10.0.0.1", **keys}]})
+
+
+def unnamed_ring(*arguments):
+    controller = ControllerProcess(arguments)
+    testbed = Testbed(scenario("ring").topology)
+    controller.wait_until_up()
+    testbed.connect(controller.target)
+    wait_for(
+        lambda: sum("." not in k["from"] + k["to"] for k in controller.status()["links"]) == 8,
+        "the links",
+    )
+    return testbed, controller
+
+
+@in_lab
+def test_stock_mininet_is_discovered_and_plain_sockets_get_what_fits():
+    switch = partial(
+        OVSSwitch, datapath=start_open_vswitch(), protocols="OpenFlow13", failMode="secure"
+    )
+    controller = ControllerProcess(["--policy", policy_file(layer_rates=["1M", "2M", "4M"])])
+    controller.wait_until_up()
+    net = Mininet(switch=switch, link=TCLink, controller=None)
+    net.addController(RemoteController("c0", port=6653))
+    hosts = [net.addHost(f"h{n}") for n in range(1, 5)]
+    for n in range(1, 4):
+        net.addSwitch(f"s{n}")
+    speeds = {
+        ("s1", "s2"): 10,
+        ("s2", "s3"): 20,
+        ("s1", "s3"): 5,
+        ("s1", "h1"): 50,
+        ("s2", "h2"): 8,
+        ("s3", "h3"): 4,
+        ("s3", "h4"): 1.5,
+    }
+    for ends, megabits in speeds.items():
+        net.addLink(*ends, bw=megabits)
+    net.start()
+    for host in hosts:
+        prepare_host(host)
+    wait_for(
+        lambda: (
+            link(controller, "s1", "s3")
+            and link(controller, "s2", "s3")
+            and link(controller, "s1", "s2")
+        ),
+        "links",
+    )
+    assert net.pingAll(timeout="2") == 0
+    for (tail, head), megabits in speeds.items():
+        head = net[head].IP() if head.startswith("h") else head
+        wait_for(
+            lambda: link(controller, tail, head)["capacity_bps"] == megabits * 1e6, "a shaper", 3
+        )  # noqa: B023
+    for group, rate in zip(GROUPS, (1e6, 2e6, 4e6), strict=True):
+        hosts[0].popen([*PROBE, "send", group, str(rate), "20"])
+    listeners = [host.popen([*PROBE, "listen", "3", *GROUPS]) for host in hosts[1:]]
+    for listener, layers in zip(listeners, (3, 2, 1), strict=True):
+        totals = list(result(listener).values())
+        assert [t["rate_bps"] for t in totals] == pytest.approx(
+            [1e6, 2e6, 4e6][:layers] + [0] * (3 - layers), rel=0.05
+        )
+        assert not any(t["lost"] or t["duplicates"] for t in totals)
+    net["s3"].intf("s3-eth3").config(bw=2)
+    wait_for(lambda: link(controller, "s3", "10.0.0.3")["capacity_bps"] == 2e6, "the new shaper", 3)
+    assert controller.status()["counters"]["repairs"] == 0
+    family = [controller.process.pid, *run("pgrep", "-P", controller.process.pid).split()]
+    resident_kb = sum(
+        int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[1])
+        for pid in family
+    )
+    assert resident_kb < 200_000
+
+
+@in_lab
+def test_iperf_and_ffmpeg_and_old_igmp_hosts(tmp_path):
+    testbed, controller = unnamed_ring("--policy", policy_file(layer_rates=["1M"]))
+    piped = {"stdout": subprocess.PIPE, "text": True}
+    for host, version in (("h1", 1), ("h2", 2)):
+        testbed.start(
+            host, "sysctl", "-q", f"net.ipv4.conf.{host}-eth0.force_igmp_version={version}"
+        ).wait()
+    servers = [
+        testbed.start(h, "iperf", "-s", "-u", "-B", GROUPS[0], "-i", "1", "-y", "C", **piped)
+        for h in ("h1", "h2")
+    ]
+    video = tmp_path / "received.ts"
+    player = testbed.start(
+        "h3",
+        "ffmpeg",
+        "-v",
+        "fatal",
+        "-i",
+        "udp://239.77.0.1:1234?timeout=20000000",
+        "-frames:v",
+        40,
+        "-c",
+        "copy",
+        video,
+    )
+    wait_for(lambda: listed(controller, "10.0.0.2") and listed(controller, "10.0.0.3"), "the joins")
+    testbed.start(
+        "studio",
+        "iperf",
+        "-c",
+        GROUPS[0],
+        "-u",
+        "-b",
+        "950k",
+        "-T",
+        8,
+        "-t",
+        10,
+        stdout=subprocess.DEVNULL,
+    )
+    source = (
+        "-f",
+        "lavfi",
+        "-i",
+        "testsrc=size=160x120:rate=25:duration=15",
+        "-g",
+        10,
+        "-c:v",
+        "mpeg2video",
+    )
+    testbed.start(
+        "h1",
+        "ffmpeg",
+        "-v",
+        "fatal",
+        "-re",
+        *source,
+        "-f",
+        "mpegts",
+        "udp://239.77.0.1:1234?ttl=8&pkt_size=1316",
+    )
+    for server in servers:
+        second = [server.stdout.readline() for _ in range(2)][-1].split(",")
+        assert float(second[8]) == pytest.approx(950e3, rel=0.05) and int(second[10]) == 0
+    assert player.wait(30) == 0
+    frames = run(
+        "ffprobe",
+        "-v",
+        "fatal",
+        "-count_frames",
+        "-show_entries",
+        "stream=nb_read_frames",
+        "-of",
+        "csv=p=0",
+        video,
+    )
+    assert int(re.match(r"\d+", frames)[0]) >= 30
+
+
+@in_lab
+def test_ipv6_sessions_many_groups_and_mdns():
+    testbed, controller = unnamed_ring(
+        "--policy", policy_file(layer_rates=["500k", "500k"], group="ff15::1")
+    )
+    for host in testbed.topology.network.hosts:
+        device = f"{host}-eth0"
+        testbed.start(
+            host,
+            "sysctl",
+            "-q",
+            f"net.ipv6.conf.{device}.disable_ipv6=0",
+            f"net.ipv6.conf.{device}.accept_dad=0",
+        ).wait()
+    testbed.start("h2", "sysctl", "-q", "net.ipv6.conf.h2-eth0.force_mld_version=1").wait()
+    testbed.start(
+        "studio", "ip", "address", "add", "fd00::1/64", "dev", "studio-eth0", "nodad"
+    ).wait()
+    many = [f"239.30.0.{n}" for n in range(1, 26)]
+    listeners = {
+        h: probe(testbed, h, "listen", 30, "ff15::1", "ff15::2", "224.0.0.251")
+        for h in ("h2", "h3")
+    }
+    crowded = probe(testbed, "h1", "listen", 30, *many)
+    wait_for(lambda: len(controller.status()["plain_groups"]) == 25, "25 groups")
+    wait_for(
+        lambda: [r["layers"] for r in controller.status()["sessions"][0]["receivers"]] == [2, 2],
+        "MLD joins",
+    )
+    senders = [
+        probe(testbed, "studio", "send", g, 2e5, 2)
+        for g in ("ff15::1", "ff15::2", "224.0.0.251", many[0], many[-1])
+    ]
+    assert not any(sender.wait() for sender in senders)
+    for listener in (*listeners.values(), crowded):
+        listener.terminate()
+    for totals in [
+        *(t for h in listeners.values() for t in result(h).values()),
+        *map(result(crowded).get, (many[0], many[-1])),
+    ]:
+        assert totals["packets"] >= 45 and totals["duplicates"] == 0
+
+
+@in_lab
+def test_mn_takes_the_shipped_topologies():
+    datapath = start_open_vswitch()
+    controller = ControllerProcess([])
+    controller.wait_until_up()
+    # Mininet's own launcher, without the system-wide limits that it would raise.
+    launcher = "import mininet.net, runpy, sys; mininet.net.Mininet.inited = True; sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
+    mn = Path(sys.executable).with_name("mn")
+    arguments = [
+        "--custom",
+        files("layercast.topologies") / "topos.py",
+        "--topo",
+        "ring",
+        "--link",
+        "tc",
+        "--controller",
+        "remote,port=6653",
+        "--switch",
+        f"ovs,protocols=OpenFlow13,datapath={datapath}",
+    ]
+    shell = subprocess.Popen(
+        [sys.executable, "-c", launcher, mn, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | {"HOME": "/run"},
+    )
+    wait_for(
+        lambda: [k["capacity_bps"] for k in controller.status()["links"]].count(10e6) == 8,
+        "the ring",
+        40,
+    )
+    assert "0% dropped" in shell.communicate("pingall 2\nexit\n", timeout=60)[0]
