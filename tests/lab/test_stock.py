@@ -76,7 +76,7 @@ def test_stock_mininet_is_discovered_and_plain_sockets_get_what_fits():
         head = net[head].IP() if head.startswith("h") else head
         wait_for(
             lambda: link(controller, tail, head)["capacity_bps"] == megabits * 1e6, "a shaper", 3
-        )  # noqa: B023
+        )
     for group, rate in zip(GROUPS, (1e6, 2e6, 4e6), strict=True):
         hosts[0].popen([*PROBE, "send", group, str(rate), "20"])
     listeners = [host.popen([*PROBE, "listen", "3", *GROUPS]) for host in hosts[1:]]

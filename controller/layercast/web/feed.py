@@ -36,7 +36,7 @@ class Feed:
                 try:
                     yield await asyncio.wait_for(queue.get(), HEARTBEAT_S)
                 except TimeoutError:
-                    yield _message("heartbeat", {})
+                    yield message("heartbeat", {})
         finally:
             self._listeners.discard(queue)
 
@@ -64,9 +64,9 @@ class Feed:
         before, self._status = self._status, self._runtime.status()
         if before and {**before, "counters": None} == {**self._status, "counters": None}:
             return b""
-        self._status_message = _message("status", self._status)
+        self._status_message = message("status", self._status)
         events = changes(before, self._status) if before else ()
-        return b"".join(_message(*event) for event in events) + self._status_message
+        return b"".join(message(*event) for event in events) + self._status_message
 
 
 def changes(before: Json, after: Json) -> Iterator[tuple[str, Json]]:
@@ -97,5 +97,5 @@ def changes(before: Json, after: Json) -> Iterator[tuple[str, Json]]:
             yield "rates", {"session": name, "rates_bps": rates}
 
 
-def _message(kind: str, data: Any) -> bytes:
+def message(kind: str, data: Any) -> bytes:
     return f"event: {kind}\ndata: {json.dumps(data, separators=(',', ':'))}\n\n".encode()

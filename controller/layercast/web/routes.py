@@ -1,18 +1,15 @@
 """The REST API."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import JSONResponse, StreamingResponse
 
 from layercast.app.runtime import Runtime
-from layercast.app.settings import NotFound
 from layercast.formats.document import parse_document
 from layercast.formats.keys import SESSION_KEYS
 from layercast.formats.value import Value
-from layercast.lab.remote import ask_lab
 from layercast.model.errors import InputError
 from layercast.web.feed import Feed
 
@@ -104,37 +101,5 @@ def controller_routes(runtime: Runtime) -> APIRouter:
     def delete_session(name: str) -> None:
         """End a session, even one of the policy file."""
         settings.delete_session(name)
-
-    return router
-
-
-def lab_routes(lab: str | None) -> APIRouter:
-    router = APIRouter(prefix="/api/v1/lab")
-    previews: dict[tuple[str, str], str | None] = {}
-
-    @router.get("")
-    def lab_receivers() -> dict[str, Any]:
-        """Whether this controller runs in a lab, and what the lab's receivers measure."""
-        receivers = ask_lab(lab, {}) if lab else []
-        previews.update({(r["session"], r["host"]): r["preview"] for r in receivers})
-        return {
-            "running": bool(lab),
-            "receivers": [r | {"preview": bool(r["preview"])} for r in receivers],
-        }
-
-    @router.post("/events")
-    def lab_event(body: Body) -> dict[str, Any]:
-        """Make one event happen now. It has the keys of an events file, without `at`."""
-        if not lab:
-            raise NotFound("this controller does not run in a lab")
-        return {"done": ask_lab(lab, {"event": body.plain()})}
-
-    @router.get("/preview", response_class=Response)
-    async def lab_preview(session: str, host: str) -> Response:
-        """The picture that a receiver decoded last."""
-        path = previews.get((session, host))
-        if not path or not Path(path).exists():
-            return Response(status_code=204)
-        return Response(Path(path).read_bytes(), media_type="image/jpeg")
 
     return router

@@ -15,8 +15,9 @@ from layercast.app.runtime import Runtime
 from layercast.app.settings import NotFound
 from layercast.model.errors import InputError, LayercastError
 from layercast.web.access import Access
+from layercast.web.lab_routes import lab_routes
 from layercast.web.metrics import Metrics
-from layercast.web.routes import controller_routes, lab_routes
+from layercast.web.routes import controller_routes
 
 _STATIC = Path(__file__).parent / "static"
 

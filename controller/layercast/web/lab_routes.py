@@ -1,0 +1,77 @@
+"""The routes that drive a lab, when the controller runs in one."""
+
+import asyncio
+import base64
+import os
+import time
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from fastapi import APIRouter, Response
+from fastapi.responses import StreamingResponse
+
+from layercast.app.settings import NotFound
+from layercast.lab.remote import ask_lab
+from layercast.web.feed import message
+from layercast.web.routes import Body
+from layercast.wire.video import FRAMES_PER_S
+
+MEASURE_PERIOD_S = 0.5
+
+
+def lab_routes(lab: str | None) -> APIRouter:
+    router = APIRouter(prefix="/api/v1/lab")
+
+    def socket_path() -> str:
+        if not lab:
+            raise NotFound("this controller does not run in a lab")
+        return lab
+
+    @lru_cache(maxsize=1)
+    def receivers(_period: int) -> list[dict[str, Any]]:
+        return ask_lab(socket_path(), {})
+
+    async def pictures_and_rates() -> AsyncIterator[bytes]:
+        period, listed = 0, []
+        sent: dict[str, int] = {}
+        while True:
+            if period != (period := int(time.monotonic() / MEASURE_PERIOD_S)):
+                listed = await asyncio.to_thread(receivers, period)
+                yield message("measured", [r | {"preview": bool(r["preview"])} for r in listed])
+            pictures = []
+            for receiver in (r for r in listed if r["preview"]):
+                with suppress(FileNotFoundError):
+                    path = receiver["preview"]
+                    if sent.get(path) != (written_at := os.stat(path).st_mtime_ns):
+                        sent[path] = written_at
+                        who = {key: receiver[key] for key in ("session", "host")}
+                        pictures.append(who | {"jpeg": _encoded(path, written_at)})
+            if pictures:
+                yield message("pictures", pictures)
+            await asyncio.sleep(1 / FRAMES_PER_S)
+
+    @router.get("")
+    def is_running() -> dict[str, bool]:
+        """Whether this controller runs in a lab."""
+        return {"running": bool(lab)}
+
+    @router.post("/events")
+    def make_happen(body: Body) -> dict[str, Any]:
+        """Make one event happen now. It has the keys of an events file, without `at`."""
+        return {"done": ask_lab(socket_path(), {"event": body.plain()})}
+
+    @router.get("/stream", response_class=StreamingResponse)
+    def stream() -> Response:
+        """Server-sent events: what each receiver has `measured`, and its decoded `pictures`."""
+        socket_path()
+        return StreamingResponse(pictures_and_rates(), media_type="text/event-stream")
+
+    return router
+
+
+@lru_cache(maxsize=32)
+def _encoded(path: str, _written_at: int) -> str:
+    return base64.b64encode(Path(path).read_bytes()).decode()

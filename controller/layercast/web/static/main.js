@@ -1,0 +1,224 @@
+// What is shown, and what each control does.
+
+import { HISTORY_MS, drawHistory, drawRates } from "./charts.js";
+import { follow, request } from "./connection.js";
+import { byId, counted, element, keep, layerColour, layerDashes, rate, setText, shape } from "./dom.js";
+import { Graph, linksOf, linksToward } from "./graph.js";
+
+const MAX_ROWS = 300;
+const state = { status: null, sessionName: null, picked: {}, inLab: false, measured: [], history: new Map() };
+const session = () => state.status?.sessions.find(({ name }) => name === state.sessionName) ?? state.status?.sessions[0];
+const chosenLink = () => linksOf(state.status).find(({ id }) => id === byId("links").value);
+
+const prefersDark = matchMedia("(prefers-color-scheme: dark)");
+const applyTheme = () => (document.documentElement.dataset.theme = localStorage.getItem("theme") ?? (prefersDark.matches ? "dark" : "light"));
+applyTheme();
+
+const graph = new Graph(byId("graph"), ({ node, link }) =>
+  pick({ link, host: session()?.receivers.find(({ at }) => at === node)?.host }),
+);
+
+function pick(picked) {
+  state.picked = picked.host && picked.host === state.picked.host ? {} : picked;
+  if (picked.link) byId("links").value = picked.link;
+  render();
+}
+
+function render() {
+  const { status, picked } = state;
+  if (!status) return;
+  const shown = session();
+  const links = linksOf(status);
+  const origin = shown ? `${shown.name} from ${shown.source} · ${shown.routing} routing · ` : "";
+  setText(byId("summary"), `${origin}${counted(status.switches.length, "switch", "switches")}, ${counted(links.length, "link")}`);
+  byId("empty").hidden = status.switches.length > 0;
+  byId("session-choice").hidden = status.sessions.length < 2;
+  keep(byId("sessions"), status.sessions, ({ name }) => name, ({ name }) => element("option", { value: name }, name));
+  keep(byId("warnings"), [...status.warnings, ...(shown?.notes ?? [])], String, (text) => element("li", {}, text));
+  setText(byId("fairness"), shown?.fairness?.toFixed(3) ?? "–");
+  setText(byId("throughput"), shown ? rate(shown.throughput_bps) : "–");
+  setText(byId("audience"), String(shown?.receivers.length ?? "–"));
+  graph.show(status, shown, picked);
+  drawRates(byId("rates"), shown, picked.host);
+  drawHistory(byId("history"), state.history.get(shown?.name) ?? [], Date.now());
+  renderLegend(shown);
+  renderLinks(links);
+  renderReceivers(shown);
+  renderWhy(shown);
+  renderVideos(shown);
+}
+
+function renderLegend(shown) {
+  const word = shown?.mode === "replicated" ? "Stream" : "Layer";
+  const entries = (shown?.layers ?? []).slice(0, 6).map((layer, index) => {
+    const line = shape("path", { d: "M0 4h30", stroke: layerColour(index), "stroke-width": 3.5, "stroke-dasharray": layerDashes(index).join(" ") });
+    return element("li", {}, shape("svg", { "aria-hidden": true }, line), `${word} ${index + 1} `, element("span", { className: "quiet" }, rate(layer.rate_bps)));
+  });
+  byId("legend").replaceChildren(...entries);
+}
+
+function renderLinks(links) {
+  keep(byId("links"), links, ({ id }) => id, ({ id }) => element("option", { value: id }, id));
+  const link = chosenLink();
+  byId("link-form").hidden = !link;
+  if (!link) return;
+  const unicast = link.unicast_bps ? ` and ${rate(link.unicast_bps)} of unicast` : "";
+  const facts = `${rate(link.load_bps)}${unicast} of ${rate(link.capacity_bps)} (${link.capacity_source}), ${link.delay_ms} ms`;
+  setText(byId("link-facts"), link.up ? facts : "down");
+  setText(byId("cut"), link.up ? "Cut" : "Restore");
+  byId("link-controls").hidden = !state.inLab;
+}
+
+function renderReceivers(shown) {
+  const members = new Map(shown?.receivers.map((receiver) => [receiver.host, receiver]));
+  const others = state.inLab && shown ? state.status.hosts.filter((host) => host !== shown.source) : [];
+  const hosts = [...new Set([...others, ...members.keys()])].slice(0, MAX_ROWS);
+  const create = (host) => {
+    const toggle = () => act({ [session().receivers.some((r) => r.host === host) ? "leave" : "join"]: host, session: session().name });
+    const name = element("button", { type: "button", className: "host", onclick: () => pick({ host }) }, host);
+    const numbers = [0, 1].map(() => element("td", { className: "number" }));
+    return element("tr", {}, element("td", {}, name), element("td"), ...numbers, element("td", {}, element("button", { type: "button", onclick: toggle })));
+  };
+  keep(byId("receivers"), hosts, String, create, (row, host) => {
+    const receiver = members.get(host);
+    const [name, layers, gets, could, action] = row.children;
+    row.className = !receiver ? "absent" : host === state.picked.host ? "picked" : "";
+    name.firstChild.ariaPressed = host === state.picked.host;
+    const pips = (receiver ? shown.layers.slice(0, 6) : []).map((_, index) => {
+      const pip = element("span", { className: "pip" });
+      if (receiver.layer_numbers.includes(index + 1)) pip.style.background = pip.style.borderColor = layerColour(index);
+      return pip;
+    });
+    layers.replaceChildren(...pips, element("span", { className: "unseen" }, String(receiver?.layers ?? "not joined")));
+    setText(gets, receiver ? rate(receiver.rate_bps) : "");
+    setText(could, receiver ? rate(receiver.isolated_bps) : "");
+    setText(action.firstChild, receiver ? "Leave" : "Join");
+    action.firstChild.ariaLabel = `${host}: ${action.firstChild.textContent}`;
+    action.firstChild.hidden = !state.inLab;
+  });
+}
+
+function renderWhy(shown) {
+  const receiver = shown?.receivers.find(({ host }) => host === state.picked.host);
+  byId("why").className = receiver ? "picked" : "";
+  if (!receiver) return setText(byId("why"), "Pick a receiver to see its paths, and why it gets what it gets.");
+  const because = receiver.reason ? `, because ${receiver.reason.replace("->", "→")}` : ": all that it asks for";
+  const paths = receiver.layer_numbers.map((number) =>
+    [...new Set([receiver.at, ...linksToward(shown.layers[number - 1], receiver.at).map((link) => link.from)])].reverse().join(" › "),
+  );
+  const ways = shown.routing === "coded" ? [] : new Set(paths);
+  setText(byId("why"), [`${receiver.host} gets ${counted(receiver.layers, "layer")}${because}.`, ...ways].join("\n"));
+}
+
+function renderVideos(shown) {
+  const watching = state.measured.filter((entry) => entry.preview && entry.session === shown?.name);
+  byId("videos").hidden = !watching.length;
+  const create = ({ host }) =>
+    element("button", { type: "button", onclick: () => pick({ host }) }, element("img", { alt: "" }), element("b", {}, host), element("span", { className: "quiet" }));
+  keep(byId("videos"), watching, ({ host }) => host, create, (tile, entry) => {
+    tile.ariaPressed = entry.host === state.picked.host;
+    setText(tile.lastChild, `${Math.round(entry.frames_per_s)} fps · ${rate(Number(entry.measured_bps.toPrecision(2)))}`);
+  });
+}
+
+function showPictures(pictures) {
+  for (const { session: name, host, jpeg } of pictures) {
+    const tile = name === session()?.name && [...byId("videos").children].find(({ dataset }) => dataset.key === host);
+    if (tile) tile.firstChild.src = `data:image/jpeg;base64,${jpeg}`;
+  }
+}
+
+async function act(event) {
+  setText(byId("complaint"), "");
+  await request("lab/events", event).catch((error) => setText(byId("complaint"), error.message));
+}
+
+function log(text) {
+  const list = byId("log");
+  list.prepend(element("li", {}, element("time", {}, new Date().toTimeString().slice(0, 8)), text));
+  while (list.children.length > 100) list.lastChild.remove();
+}
+
+function setConnected(connected) {
+  document.body.classList.toggle("offline", !connected);
+  setText(byId("connection"), connected ? "Live" : "Disconnected");
+  byId("lost").hidden = connected || !byId("token-form").hidden;
+}
+
+async function lookForLab() {
+  try {
+    const { running } = await request("lab");
+    if (running && !state.inLab) {
+      state.inLab = true;
+      const measured = (entries) => {
+        state.measured = entries;
+        renderVideos(session());
+      };
+      follow("lab/stream", { measured, pictures: showPictures });
+      render();
+    }
+  } catch (error) {
+    byId("token-form").hidden = error.status !== 401;
+    setConnected(false);
+  }
+}
+
+function remember(status) {
+  const now = Date.now();
+  const points = ({ name, fairness }) => {
+    const known = state.history.get(name) ?? [];
+    const recent = known.filter((_, index) => (known[index + 1]?.[0] ?? now) > now - HISTORY_MS);
+    const steady = status.settled || now - (recent.at(-1)?.[0] ?? 0) > 2000;
+    return fairness === null || !steady ? recent : [...recent, [now, fairness]];
+  };
+  state.history = new Map(status.sessions.map((listed) => [listed.name, points(listed)]));
+}
+
+byId("sessions").onchange = ({ target }) => {
+  state.sessionName = target.value;
+  pick({});
+};
+byId("links").onchange = ({ target }) => pick({ link: target.value });
+byId("cut").onclick = () => act({ [chosenLink().up ? "fail" : "restore"]: chosenLink().id });
+byId("link-form").onsubmit = (event) => {
+  event.preventDefault();
+  act({ link: chosenLink().id, capacity: byId("capacity").value });
+};
+byId("token-form").onsubmit = (event) => {
+  event.preventDefault();
+  sessionStorage.setItem("token", byId("token").value);
+  location.reload();
+};
+byId("zoom-in").onclick = () => graph.zoom(1.3);
+byId("zoom-out").onclick = () => graph.zoom(1 / 1.3);
+byId("fit").onclick = () => graph.fit();
+byId("theme").onclick = () => {
+  localStorage.setItem("theme", document.documentElement.dataset.theme === "dark" ? "light" : "dark");
+  prefersDark.onchange();
+};
+prefersDark.onchange = () => {
+  applyTheme();
+  graph.restyle();
+};
+document.onkeydown = ({ key }) => key === "Escape" && pick({});
+setInterval(() => drawHistory(byId("history"), state.history.get(session()?.name) ?? [], Date.now()), 1000);
+
+lookForLab();
+follow(
+  "events",
+  {
+    status(status) {
+      if (document.body.classList.contains("offline")) lookForLab();
+      setConnected(true);
+      state.status = status;
+      remember(status);
+      render();
+    },
+    join: ({ host, session: name }) => log(`${host} joins ${name}`),
+    leave: ({ host, session: name }) => log(`${host} leaves ${name}`),
+    layers: ({ host, layers }) => log(`${host} now gets ${counted(layers, "layer")}`),
+    rates: ({ session: name, rates_bps }) => rates_bps.length && log(`${name} has layers of ${rates_bps.map(rate).join(" + ")}`),
+    link: ({ id, up, capacity_bps }) => log(up ? `${id} is up at ${rate(capacity_bps)}` : `${id} is down`),
+  },
+  () => setConnected(false),
+);
