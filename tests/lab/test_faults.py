@@ -160,7 +160,7 @@ def test_refusals_and_wrong_versions_show_while_the_stream_goes_on():
         "does not speak OpenFlow 1.3",
         "s3 is not connected",
     ):
-        wait_for(lambda: words in " ".join(running.controller.status()["warnings"]), words)  # noqa: B023
+        wait_for(lambda: words in " ".join(running.controller.status()["warnings"]), words)
     assert "flow table is full" in running.controller.log()
     keep_receiving(receiver, packets=50)
     assert faults(receiver) == (0, 0)

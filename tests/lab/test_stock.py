@@ -30,10 +30,8 @@ def unnamed_ring(*arguments):
     testbed = Testbed(scenario("ring").topology)
     controller.wait_until_up()
     testbed.connect(controller.target)
-    wait_for(
-        lambda: sum("." not in k["from"] + k["to"] for k in controller.status()["links"]) == 8,
-        "the links",
-    )
+    ring = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s1")]
+    wait_for(lambda: all(link(controller, *ends) for ends in ring), "the links")
     return testbed, controller
 
 

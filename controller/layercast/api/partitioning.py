@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from layercast.formats.text import suggestion
 from layercast.model.errors import InputError
-from layercast.rates.aggregate import Interval, expand, merge
+from layercast.rates.aggregate import Interval, assumed_audience, expand, merge
 from layercast.rates.audience import Audience, Terms
 from layercast.rates.lmmc import MOVE_RULES
 from layercast.rates.partition import PARTITIONS, group_rates
@@ -44,7 +44,7 @@ def partition(
     ladder: Sequence[float] = (),
     mode: str = "layered",
     aggregate: int = 0,
-    move_rule: str = "rate",
+    move_rule: str = "release",
     megabit: float = 1.0,
 ) -> Partition:
     """Split receivers into at most `layers` groups, and choose each group's rate.
@@ -85,7 +85,7 @@ def partition(
     seen = audience
     if aggregate:
         reports = [[Interval(rate, rate, 1) for rate in audience.rates]]
-        seen = Audience.of(expand(merge(reports, aggregate)), tolerances=audience.tolerances.min())
+        seen = assumed_audience(expand(merge(reports, aggregate)), audience.tolerances.min())
     chosen = group_rates(seen, terms, method, max_rate if mode == "replicated" else inf)
     unserved, *sizes = np.bincount(
         audience.choices(chosen, curve) + 1, minlength=len(chosen) + 1

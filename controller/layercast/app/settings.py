@@ -79,6 +79,12 @@ class Settings:
                 )
 
             trial = self._combine(current.document, with_keys(), current.policy)
+            groups = {session.name: session.group for session in current.policy.sessions}
+            for other in trial.policy.sessions:
+                if other.name != name and other.group != groups[other.name]:
+                    raise body.error(
+                        f"'{name}' overlaps session '{other.name}' at {groups[other.name]}"
+                    )
             # Store the group too, so that the session has the same one after a restart.
             group = next(session.group for session in trial.policy.sessions if session.name == name)
             keys["group"] = Value(group, body.place, "group")

@@ -31,7 +31,11 @@ def configure(parser: ArgumentParser) -> None:
         help="layered (default), or replicated: --max-rate caps the sum",
     )
     add("--aggregate", metavar="M", default="0", help="merge the reports into M intervals first")
-    add("--move-rule", default="rate", help="for lmmc: rate (default), deviation or strict")
+    add(
+        "--move-rule",
+        default="release",
+        help="for lmmc: release (default), rate, deviation or strict",
+    )
     add("--column", help="the column's title or number")
     add(
         "--decimal",

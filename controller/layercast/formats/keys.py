@@ -113,7 +113,7 @@ SESSION_KEYS = {
     "weight": Key("weight", Value.positive, "the session's weight when links are shared"),
     "mode": Key("mode", lambda v: v.choice(("layered", "replicated")), "layered or replicated"),
     "partition": Key("partition", Value.text, "exact, dp, lmmc, equal or single"),
-    "move_rule": Key("move_rule", Value.text, "for lmmc: rate, deviation or strict"),
+    "move_rule": Key("move_rule", Value.text, "for lmmc: release, rate, deviation or strict"),
     "aggregate": Key("aggregate", lambda v: v.whole(0, 10**6), "intervals per merged report"),
     "routing": Key("routing", Value.text, "steiner, lvmsr, shortest or coded"),
     "coding": Key("coding", Value.text, "auto, milp, rounding or lion"),

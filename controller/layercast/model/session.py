@@ -51,7 +51,7 @@ class Session:
     weight: float = 1.0
     mode: str = "layered"
     partition: str = "exact"
-    move_rule: str = "rate"
+    move_rule: str = "release"
     aggregate: int = 0
     routing: str = "steiner"
     coding: str = "auto"

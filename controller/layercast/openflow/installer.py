@@ -49,7 +49,6 @@ class _Track:
     wanted: dict[int, Stop] = field(default_factory=dict)
     live: _Version | None = None
     coming: _Version | None = None
-    draining: set[int] = field(default_factory=set)  # version numbers
     last_number: int = 0
     waiting_to_retry: bool = False
     entrance: list[Entry] = field(default_factory=list)  # the meter, if any, and the ingress flow
@@ -63,6 +62,7 @@ class Installer:
         self._tables, self._outbox, self._clock = tables, outbox, clock
         self._tracks: dict[Channel, _Track] = {}
         self._by_xid: dict[int, _Track] = {}
+        self._draining: set[tuple[Channel, int]] = set()  # may outlive the channel's track
         self.moves = 0
 
     def all_settled(self) -> bool:
@@ -130,7 +130,8 @@ class Installer:
     def _start_move(self, track: _Track) -> None:
         self._erase(track, track.coming)
         track.coming = None
-        taken = track.draining | self._tables.inherited_versions(track.channel.label)
+        taken = {n for n in VERSIONS if (track.channel, n) in self._draining}
+        taken |= self._tables.inherited_versions(track.channel.label)
         in_turn = (*VERSIONS[track.last_number :], *VERSIONS[: track.last_number])
         free = [
             n for n in in_turn if n not in taken and not (track.live and n == track.live.number)
@@ -166,7 +167,7 @@ class Installer:
         self._open_entrance(track)
         if old:
             self.moves += 1
-            track.draining.add(old.number)
+            self._draining.add((track.channel, old.number))
             drain = partial(self._clock.after, DRAIN_S, partial(self._erase, track, old))
             self._outbox.ask(version.ingress.dpid, messages.barrier, lambda _: drain())
 
@@ -200,7 +201,7 @@ class Installer:
     def _erase(self, track: _Track, version: _Version | None) -> None:
         if version:
             self._write(version, dict.fromkeys(version.stops))
-            track.draining.discard(version.number)
+            self._draining.discard((track.channel, version.number))
             self._by_xid.pop(version.xid, None)
             for group_id in version.group_ids.values():
                 self._tables.free_group_id(group_id)

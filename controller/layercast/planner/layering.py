@@ -7,7 +7,7 @@ from math import inf
 from layercast.model.plan import Receiver
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, fits
-from layercast.rates.aggregate import as_the_sender_sees
+from layercast.rates.aggregate import as_the_sender_sees, assumed_audience
 from layercast.rates.audience import Audience, Terms
 from layercast.rates.partition import group_rates
 from layercast.rates.utility import UTILITIES
@@ -46,7 +46,7 @@ def choose_rates(
         rates = [receiver.isolation.rate_bps for receiver in listening]
         routers = [[arc.tail for arc in receiver.isolation.path] for receiver in listening]
         merged = as_the_sender_sees(rates, routers, session.aggregate)
-        seen = Audience.of(merged, tolerances=audience.tolerances.min())
+        seen = assumed_audience(merged, audience.tolerances.min())
     budget = min(session.max_rate_bps, uplink_bps) if session.replicated else inf
     groups = group_rates(seen, terms, session.partition, budget)
     if groups and in_force_bps and fits(sum(in_force_bps), budget):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from layercast.rates.audience import Floats
+from layercast.rates.audience import Audience, Floats
 
 
 class Interval(NamedTuple):
@@ -29,6 +29,11 @@ def merge(reports: Iterable[Sequence[Interval]], limit: int) -> list[Interval]:
 def expand(report: Sequence[Interval]) -> Floats:
     """The rates that the sender assumes."""
     return np.concatenate([np.linspace(low, high, size) for low, high, size in report])
+
+
+def assumed_audience(rates: Floats, tolerance: float) -> Audience:
+    """Evenly spread rates make many partitions tie. A slight tilt has all methods pick the same."""
+    return Audience.of(rates, 1 + 1e-6 * np.sqrt(np.arange(len(rates))), tolerance)
 
 
 def as_the_sender_sees(

@@ -79,7 +79,7 @@ class Terms:
     max_rate: float = inf
     min_rate: float = 0.0
     ladder: tuple[float, ...] = ()
-    move_rule: str = "rate"
+    move_rule: str = "release"
     price: float = 0.0  # utility charged per unit of every group's rate: a Lagrange multiplier
 
     @cached_property
@@ -108,6 +108,12 @@ class Terms:
         return rates[
             (rates > 0) & (rates >= self.min_rate) & (rates <= self.caps[-1]) & (rates < inf)
         ]
+
+    def at_least(self, rate: float) -> float:
+        """The slowest rate from `rate` up that the encoder can make."""
+        if self.ladder:
+            return float(min(self.rungs[self.rungs * SLACK >= rate], default=inf))
+        return max(rate, self.min_rate)
 
     def at_most(self, rate: float) -> float:
         """The fastest rate up to `rate` that the encoder can make, and never below the floor."""

@@ -13,6 +13,7 @@ MAX_ITERATIONS = 100
 CONVERGED = 1e-6  # the paper's delta
 _ROOT_STEPS = 24
 _SCAN_POINTS = 5
+_RELEASED_SHARES = (0.01, 0.03, 0.06, 0.125, 0.25, 0.375, 0.5, 0.75)
 
 
 def lmmc(audience: Audience, terms: Terms) -> list[float]:
@@ -31,12 +32,14 @@ def lmmc(audience: Audience, terms: Terms) -> list[float]:
 
     rates = [allocate(k) for k in range(groups)]
     best_utility, best_rates, previous = -np.inf, sorted(rates), -np.inf
+    visited = set()
     for _ in range(MAX_ITERATIONS):
         utility = audience.utility(sorted(rates), terms.utility) - terms.price * sum(rates)
         if utility > best_utility:
             best_utility, best_rates = utility, sorted(rates)
-        if abs(utility - previous) <= CONVERGED * abs(utility):
+        if abs(utility - previous) <= CONVERGED * abs(utility) or tuple(starts) in visited:
             break
+        visited.add(tuple(starts))
         previous = utility
         for k in range(1, groups):
             low, high = starts[k - 1] + 1, starts[k + 1]  # neither group is left empty
@@ -45,6 +48,9 @@ def lmmc(audience: Audience, terms: Terms) -> list[float]:
             allowed = (pair.limits * SLACK >= rates[k]) | may_move_up(pair, upper, rates[k])
             stays = np.flatnonzero(~(above & allowed))
             starts[k] = min(low + (stays[-1] + 1 if len(stays) else 0), high - 1)
+            if terms.move_rule == "release":
+                members = slice(starts[k], high)
+                starts[k] += _released(audience[members], rates[k - 1], terms.caps[k], terms)
             rates[k - 1], rates[k] = allocate(k - 1), allocate(k)
     return best_rates
 
@@ -109,6 +115,23 @@ def _group_rate(group: Audience, shapes: Floats, cap: float, terms: Terms) -> fl
     return terms.at_most(float(rate))
 
 
+def _released(group: Audience, rate_below: float, cap: float, terms: Terms) -> int:
+    """How many of a group's slowest receivers had better go down, so that its rate can rise.
+
+    This is not in the paper. There a group's slowest receiver caps its rate, and so always lies
+    above the threshold: one outlier holds the whole group back for good.
+    """
+
+    def worth(count: int) -> float:
+        rate = terms.at_most(min(float(group.limits[count:].min()), cap))
+        received = np.where(np.arange(len(group)) < count, rate_below, rate)
+        return (
+            float(group.weights @ terms.utility.value(group.rates, received)) - terms.price * rate
+        )
+
+    return max(sorted({0, *(int(len(group) * share) for share in _RELEASED_SHARES)}), key=worth)
+
+
 def _near_the_rate(movers: Audience, _upper: Audience, rate: float) -> np.ndarray:
     """Equation 27. C2 follows the paper's best values: 0.79 at 10% tolerance, 0.885 at 20%."""
     return movers.limits > np.clip(0.695 + 0.95 * movers.tolerances, 0.5, 0.9) * rate
@@ -121,6 +144,7 @@ def _near_the_mean(movers: Audience, upper: Audience, _rate: float) -> np.ndarra
 
 # Who may join the group above without tolerating its present rate, and so slow it down.
 MOVE_RULES: dict[str, Callable[[Audience, Audience, float], np.ndarray]] = {
+    "release": _near_the_rate,  # and `_released`
     "rate": _near_the_rate,
     "deviation": _near_the_mean,
     "strict": lambda movers, _upper, _rate: np.zeros(len(movers), bool),

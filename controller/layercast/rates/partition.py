@@ -1,9 +1,6 @@
 """The table of partition methods, and what is done before and after any of them."""
 
-from collections.abc import Sequence
 from math import inf
-
-import numpy as np
 
 from layercast.model.units import SLACK, fits
 from layercast.rates.audience import Audience, Method, Terms
@@ -34,13 +31,22 @@ def group_rates(
         return []
     if method != "lmmc":  # which starts from groups of equal head count
         served = served.merged()
-    if budget < inf:
-        rates: Sequence[float] = within_budget(PARTITIONS[method], served, terms, budget)
-    else:
-        rates = PARTITIONS[method](served, terms)
-    distinct = sorted({float(rate) for rate in rates})
-    if method == "equal":
-        return distinct  # its layers are what they are, wanted or not
-    used = [distinct[index] for index in np.unique(served.choices(distinct, terms.utility))]
+
+    def solve(audience: Audience, terms: Terms) -> list[float]:
+        rates = sorted({float(rate) for rate in PARTITIONS[method](audience, terms)})
+        return rates if method == "equal" else _without_waste(rates, audience, terms)
+
+    return within_budget(solve, served, terms, budget) if budget < inf else solve(served, terms)
+
+
+def _without_waste(rates: list[float], audience: Audience, terms: Terms) -> list[float]:
+    """Of rates that are worth the same, the lowest (Yang's rule for ties), and no empty group."""
+    choices = audience.choices(rates, terms.utility)
+    lowered, used = [], []
+    for group, rate in enumerate(rates):
+        if len(members := audience.rates[choices == group]):
+            rate = min(rate, terms.at_least(float(members[-1])))
+            used.append(rate)
+        lowered.append(rate)
     # An empty group stays only where it lets the next one use a higher cap.
-    return used if all(map(fits, used, terms.caps)) else distinct
+    return sorted(set(used if all(map(fits, used, terms.caps)) else lowered))

@@ -1,0 +1,143 @@
+"""Gopinathan and Li: Optimal Layered Multicast. Rates are in Mb/s, standing for the paper's units."""
+
+from dataclasses import replace
+from random import Random
+from statistics import fmean
+
+from figures import print_table
+from layercast import plan
+from layercast.api.scenario import load_scenario
+from layercast.coding.construct import construct
+from layercast.coding.methods import CODINGS
+from layercast.coding.problem import CodingProblem, Sink
+from layercast.coding.program import least_cost, relaxation
+from layercast.coding.sizes import anneal
+from layercast.formats.value import Value
+from layercast.planner.isolation import flow_graph
+
+SEEDS = range(1, 4)
+FIGURE_1 = {
+    "a": ([("S", "T1", 3), ("S", "T2", 3), ("T1", "T2", 3)], "2M,2M,2M", 8, 6),
+    "b": ([("S", "T1", 4), ("T1", "T3", 2), ("S", "T2", 5), ("T2", "T3", 5)], "2M,3M,2M", 14, 12),
+}
+TABLE_I = {
+    "constant": (6, 6, 6, 6, 6),
+    "linear up": (2, 4, 6, 8, 10),
+    "linear down": (10, 8, 6, 4, 2),
+    "doubling": (1, 2, 4, 8, 15),
+    "halving": (15, 8, 4, 2, 1),
+    "random": (1, 6, 7, 2, 14),
+}
+
+
+def posed(nodes, receivers, sizes, seed):
+    settings = Value.of({"receivers": receivers, "layers": len(sizes)}, "reproduce").mapping()
+    problem = load_scenario(f"brite:{nodes}", settings=settings, seed=seed).problem()
+    graph = flow_graph(
+        problem, problem.policy.sessions[0], lambda arc: problem.network.capacity_bps(arc) / 1e6
+    )
+    source = problem.sources["tv"]
+    sinks = tuple(
+        Sink(m.node, m.asks, graph.max_flow(source, m.node)[0]) for m in problem.members["tv"]
+    )
+    return CodingProblem(graph, source, sinks, sizes, limit_s=60, seed=seed)
+
+
+def throughput(problem, method="auto"):
+    return problem.throughput(CODINGS[method](problem).won)
+
+
+def figure_1():
+    for name, (arcs, rates, optimum, lion) in FIGURE_1.items():
+        nodes = sorted({end for arc in arcs for end in arc[:2]})
+        links = [{"between": [a, b], "capacity": [f"{c}M", 0]} for a, b, c in arcs]
+        topology = {
+            "hosts": [f"h{n}" for n in nodes],
+            "links": links + [{"between": [f"h{n}", n]} for n in nodes],
+        }
+        ours = [
+            plan(topology, routing="coded", coding=m, layer_rates=rates, headroom=0)["sessions"][0][
+                "throughput_bps"
+            ]
+            / 1e6
+            for m in ("milp", "lion")
+        ]
+        yield name, optimum, ours[0], lion, ours[1]
+
+
+def against_lion():
+    for nodes in (20, 30, 50):
+        problems = [posed(nodes, 19, (10, 10, 10), seed) for seed in SEEDS]
+        best, lion = ([throughput(p, method) for p in problems] for method in ("auto", "lion"))
+        one_rate = fmean(
+            len(p.sinks) * min(30, *(sink.ceiling for sink in p.sinks)) for p in problems
+        )
+        yield (
+            nodes,
+            fmean(best),
+            fmean(lion),
+            one_rate,
+            max(b / k for b, k in zip(best, lion, strict=True)),
+        )
+
+
+def cost_of_the_same_layers():
+    for nodes in (20, 30, 50):
+        costs = []
+        for problem in (posed(nodes, 19, (10, 10, 10), seed) for seed in SEEDS):
+            lion = CODINGS["lion"](problem)
+            costs.append(
+                [
+                    coding.cost(problem.graph.costs)
+                    for coding in (least_cost(problem, lion.won), lion)
+                ]
+            )
+        yield nodes, *map(fmean, zip(*costs, strict=True))
+
+
+def rounding():
+    for nodes, seeds in ((50, range(1, 6)), (300, SEEDS)):
+        shares = []
+        for problem in (posed(nodes, 10, (6, 6, 6, 6, 6), seed) for seed in seeds):
+            rounded = throughput(problem, "rounding")
+            relaxed = sum(problem.sizes[k] * x for (_, k), x in relaxation(problem).items())
+            shares.append(
+                (100 * (1 - rounded / throughput(problem)), 100 * (1 - rounded / relaxed))
+            )
+        yield nodes, *map(fmean, zip(*shares, strict=True))
+
+
+def annealing():
+    for seed in SEEDS:
+        problem = posed(50, 10, TABLE_I["constant"], seed)
+
+        def quick(sizes, problem=problem):
+            trial = replace(problem, sizes=sizes)
+            return trial.throughput(construct(trial).won)
+
+        annealed = anneal(problem.sizes, 1, quick, Random(seed), 300, float("inf"))
+        yield (
+            seed,
+            *(throughput(replace(problem, sizes=sizes)) for sizes in (*TABLE_I.values(), annealed)),
+        )
+
+
+print_table(
+    "Gopinathan, figure 1", ["network", "optimum: paper", "ours", "LION: paper", "ours"], figure_1()
+)
+print_table(
+    "Against LION: 19 receivers, three layers of 10",
+    ["nodes", "optimum", "LION", "one rate", "best ratio"],
+    against_lion(),
+)
+print_table(
+    "The cost of the layers that LION wins",
+    ["nodes", "equation 10", "LION"],
+    cost_of_the_same_layers(),
+)
+print_table("Rounding: % short", ["nodes", "of the optimum", "of the relaxation"], rounding())
+print_table(
+    "Layer sizes that sum to 30: throughput on 50 nodes",
+    ["seed", *TABLE_I, "annealed"],
+    annealing(),
+)

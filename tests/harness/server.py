@@ -1,0 +1,44 @@
+"""`layercast run` on loopback, with no switches."""
+
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import httpx
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as sock:
+        return sock.getsockname()[1]
+
+
+@contextmanager
+def running_controller(*arguments):
+    """Yields a client, with the controller's `process` and `openflow_port` on it."""
+    http_port, openflow_port = free_port(), free_port()
+    addresses = "--http", f"127.0.0.1:{http_port}", "--listen", f"127.0.0.1:{openflow_port}"
+    process = subprocess.Popen(
+        [sys.executable, "-m", "layercast", "run", *addresses, *map(str, arguments)]
+    )
+    try:
+        with httpx.Client(
+            base_url=f"http://127.0.0.1:{http_port}", trust_env=False, timeout=30
+        ) as client:
+            client.process, client.openflow_port = process, openflow_port
+            deadline = time.monotonic() + 60
+            while not _answers(client):
+                assert process.poll() is None and time.monotonic() < deadline
+                time.sleep(0.05)
+            yield client
+    finally:
+        process.kill()
+        process.wait()
+
+
+def _answers(client):
+    try:
+        return client.get("/healthz").is_success
+    except httpx.TransportError:
+        return False

@@ -1,0 +1,91 @@
+from math import inf
+from random import Random
+
+from layercast.hosts.bottleneck import Bottleneck
+from layercast.hosts.coded import MAX_OPEN_GENERATIONS, LayerDecoder, LayerEncoder
+from layercast.hosts.relay import Mixer
+from layercast.hosts.tally import Tally
+from layercast.wire.agent import Lane, LayerOffer
+from layercast.wire.data import parse_data
+
+
+def test_reordering_is_no_loss_but_a_gap_and_a_repeat_are_counted():
+    tally = Tally()
+    for number in (10, 12, 11, 9, 13, 13, 17):
+        tally.count(1, number, 100, now=0.0)
+    assert (tally.packets, tally.duplicates, tally.lost(0.1), tally.lost(1.0)) == (6, 1, 0, 3)
+
+
+def test_a_layer_granted_again_or_a_new_sender_is_no_loss():
+    tally = Tally()
+    tally.count(1, 5, 100, 0.0)
+    tally.restart()
+    tally.count(1, 900, 100, 1.0)
+    tally.count(2, 0, 100, 2.0)
+    assert (tally.lost(9.0), tally.duplicates) == (0, 0)
+
+
+def test_only_sustained_loss_lowers_the_report_and_only_a_clearly_faster_train_raises_it():
+    bottleneck = Bottleneck()
+    for now, loss in enumerate((0.3, 0.3, 0.0, 0.3, 0.3)):
+        bottleneck.window(now / 2, 4e6, loss, 0.0)
+    assert bottleneck.limit_bps == inf
+    bottleneck.window(2.5, 4e6, 0.0, queue_growth_s=0.2)
+    assert bottleneck.limit_bps == 3.8e6
+    bottleneck.window(3.0, 3e6, 0.0, 0.0)
+    assert not bottleneck.wants_train(4.0) and bottleneck.wants_train(8.0)
+    bottleneck.train(8.5, 4.2e6, first=False)
+    assert bottleneck.limit_bps == 3.8e6
+    bottleneck.train(20.0, 8e6, first=False)
+    assert bottleneck.limit_bps == 7.6e6
+
+
+def generations(count, offer, redundancy=0.0):
+    random, encoder = Random(1), LayerEncoder(0, 1)
+    encoder.configure(offer, redundancy)
+    sent = [
+        [random.randbytes(encoder.packet_bytes) for _ in range(encoder.size)] for _ in range(count)
+    ]
+    coded = [
+        (port, parse_data(datagram))
+        for packets in sent
+        for port, datagram in encoder.encode(packets)
+    ]
+    return [packet for packets in sent for packet in packets], coded
+
+
+def test_redundancy_repairs_loss_under_reordering():
+    sent, coded = generations(30, LayerOffer("g", 1e6, (Lane(1, 1),)), redundancy=0.25)
+    random, decoder = Random(2), LayerDecoder()
+    arriving = sorted(
+        (n + random.uniform(0, 15), packet) for n, (_, packet) in enumerate(coded) if n % 7
+    )
+    assert sorted(
+        payload for _, packet in arriving for payload in decoder.add(packet, 0.0)
+    ) == sorted(sent)
+
+
+def test_damaged_bytes_are_not_passed_on_and_memory_stays_bounded():
+    sent, coded = generations(2 * MAX_OPEN_GENERATIONS + 1, LayerOffer("g", 1e6, (Lane(1, 1),)))
+    decoder, (_, first) = LayerDecoder(), coded[0]
+    coded[0] = 1, first._replace(row=first.row[:-9] + b"damaged!!")
+    passed = [
+        p
+        for n, (_, packet) in enumerate(coded)
+        if n < 16 or n % 16
+        for p in decoder.add(packet, 0.0)
+    ]
+    assert (decoder.corrupt, len(passed)) == (1, 15 + 15 * MAX_OPEN_GENERATIONS)
+    passed += decoder.expire(1.0)
+    assert passed == [packet for n, packet in enumerate(sent) if n % 16]
+
+
+def test_the_butterflys_relay_lets_each_side_decode_from_its_own_half():
+    sent, coded = generations(20, LayerOffer("g", 1e6, (Lane(1, 8), Lane(2, 8)), generation=16))
+    mixer = Mixer(Lane(3, 8, ((1, 8), (2, 8))), Random(3))
+    mixed = [
+        parse_data(datagram) for port, packet in coded for datagram in mixer.add(port, packet, 0.0)
+    ]
+    for side in (1, 2):
+        decoder, own = LayerDecoder(), [packet for port, packet in coded if port == side]
+        assert [payload for packet in own + mixed for payload in decoder.add(packet, 0.0)] == sent

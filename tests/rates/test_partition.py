@@ -1,0 +1,185 @@
+from itertools import combinations
+from math import inf, log1p
+from random import Random
+
+import numpy as np
+import pytest
+
+from layercast import InputError, partition
+from layercast.rates.aggregate import Interval, as_the_sender_sees, merge
+from layercast.rates.lmmc import least_squares_shape
+
+UTILITIES = {
+    "fairness": lambda r, g: min(r, g) / max(r, g),
+    "throughput": min,
+    "log": lambda r, g: log1p(min(r, g)),
+}
+
+
+def brute_force(rates, weights, layers, utility, tolerance, offered):
+    def worth(chosen):
+        tolerated = [[g for g in chosen if g * (1 - tolerance) <= r * (1 + 1e-12)] for r in rates]
+        if not all(tolerated):
+            return -inf
+        return sum(
+            w * max(UTILITIES[utility](r, g) for g in gs)
+            for r, w, gs in zip(rates, weights, tolerated, strict=True)
+        )
+
+    return max(
+        worth(chosen) for count in range(1, layers + 1) for chosen in combinations(offered, count)
+    )
+
+
+def random_options(random, count):
+    options = {
+        "utility": random.choice(list(UTILITIES)),
+        "loss_tolerance": random.choice([0, 0.1, 0.3]),
+    }
+    optional = {
+        "weights": [random.uniform(0.1, 5) for _ in range(count)],
+        "loss_tolerance": [random.choice([0, 0.2, 0.4]) for _ in range(count)],
+        "max_rate": random.uniform(3, 12),
+        "group_caps": sorted(random.uniform(2.5, 12) for _ in range(random.randint(1, 3))),
+        "min_rate": random.uniform(0.5, 2),
+        "ladder": [2.2, *(random.uniform(0.3, 10) for _ in range(6))],
+        "mode": "replicated",
+        "aggregate": 4,
+    }
+    return options | {key: value for key, value in optional.items() if random.random() < 0.3}
+
+
+@pytest.mark.parametrize("method", ["exact", "dp"])
+@pytest.mark.parametrize(
+    ("layers", "fairness", "throughput"), [(1, 1.41, 0.30), (2, 2.37, 1.10), (3, 3.00, 1.33)]
+)
+def test_yangs_table_1(method, layers, fairness, throughput):
+    found = [
+        partition([0.1, 1 / 3, 0.9], layers, method=method, utility=u).utility
+        for u in ("fairness", "throughput")
+    ]
+    assert found == pytest.approx([fairness, throughput], abs=0.005)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_exact_matches_brute_force_over_more_rates_than_it_tries(seed):
+    random = Random(seed)
+    rates = [round(random.uniform(0.5, 10), 1) for _ in range(random.randint(1, 7))]
+    weights = [random.uniform(0.2, 3) for _ in rates]
+    utility, tolerance, layers = (
+        random.choice(list(UTILITIES)),
+        random.choice([0, 0.1, 0.4]),
+        random.randint(1, 3),
+    )
+    offered = {
+        *rates,
+        *(r / (1 - tolerance) for r in rates),
+        *(random.uniform(0.3, 14) for _ in range(8)),
+    }
+    found = partition(rates, layers, utility=utility, loss_tolerance=tolerance, weights=weights)
+    assert found.utility == pytest.approx(
+        brute_force(rates, weights, layers, utility, tolerance, offered), rel=1e-9
+    )
+    ladder = [0.4, *random.sample(sorted(offered), 5)]
+    found = partition(
+        rates, layers, utility=utility, loss_tolerance=tolerance, weights=weights, ladder=ladder
+    )
+    assert found.utility == pytest.approx(
+        brute_force(rates, weights, layers, utility, tolerance, ladder), rel=1e-9
+    )
+
+
+def test_exact_equals_dp_and_every_method_keeps_to_every_option():
+    for seed in range(400):
+        random = Random(seed)
+        rates = [
+            round(random.lognormvariate(1, 0.8), random.choice([1, 6])) + 0.1
+            for _ in range(random.randint(1, 40))
+        ]
+        layers, options = random.randint(1, 5), random_options(random, len(rates))
+        found = {
+            m: partition(rates, layers, method=m, **options)
+            for m in ("exact", "dp", "lmmc", "equal", "single")
+        }
+        assert found["exact"].utility == pytest.approx(found["dp"].utility, rel=1e-9), seed
+        for method, chosen in found.items():
+            caps = [*options.get("group_caps", ()), *[inf] * layers]
+            assert len(chosen.rates) <= layers and sum(chosen.sizes) + chosen.unserved == len(rates)
+            assert all(
+                options.get("min_rate", 0) <= g <= cap * (1 + 1e-9)
+                for g, cap in zip(chosen.rates, caps, strict=False)
+            ), (seed, method)
+            assert set(chosen.rates) <= set(options.get("ladder", chosen.rates))
+            limited = sum if "mode" in options else max
+            assert limited([0, *chosen.rates]) <= options.get("max_rate", inf) * (1 + 1e-9)
+            if (
+                not options.keys() & {"mode", "aggregate"}
+                and np.ndim(options["loss_tolerance"]) == 0
+            ):
+                assert chosen.utility <= found["exact"].utility * (1 + 1e-9), (seed, method)
+
+
+def test_dp_takes_any_utility_with_the_papers_properties():
+    def squared(r, g):
+        return (np.minimum(r, g) / np.maximum(r, g)) ** 2
+
+    assert partition([1, 2, 4, 8], 2, method="dp", utility=squared).utility == pytest.approx(2.5)
+
+
+def test_min_rate_keeps_one_slow_receiver_from_dragging_the_base_down():
+    chosen = partition([0.01, 2, 2, 8], 2, min_rate=1)
+    assert (chosen.rates, chosen.sizes, chosen.unserved) == ([2, 8], [2, 1], 1)
+
+
+def test_replicated_streams_share_their_cap():
+    chosen = partition([1, 1, 4, 4, 9], 3, mode="replicated", max_rate=5)
+    assert chosen.rates == [1, 4]
+
+
+def test_the_baselines():
+    assert partition([1, 3, 9], 4, method="equal").rates == [1, 3, 5, 7]
+    assert partition([1, 3, 9], 4, method="single").rates == [1]
+
+
+@pytest.mark.parametrize(("tolerance", "shape"), [(0, -1.5153), (0.2, -1.5329), (0.5, -1.5815)])
+def test_lmmcs_least_squares_shape(tolerance, shape):
+    assert least_squares_shape(tolerance) == pytest.approx(shape, abs=1e-4)
+
+
+@pytest.mark.parametrize("tolerance", [0.1, 0.2])
+def test_lmmc_is_within_a_tenth_of_the_optimum_on_the_papers_audiences(tolerance):
+    rates = np.resize([0.128, 1, 10, 100], 1000) * np.random.default_rng(1).normal(1, 0.2, 1000)
+    heuristic, best = (
+        partition(rates, 4, method=m, loss_tolerance=tolerance) for m in ("lmmc", "exact")
+    )
+    assert 0.9 * best.utility <= heuristic.utility <= best.utility
+
+
+def test_lmmc_moves_receivers_between_its_starting_groups():
+    assert partition(
+        [1.0] * 2 + [9.0, 9.5, 10, 10.5] * 2, 2, method="lmmc", loss_tolerance=0.2
+    ).sizes == [2, 8]
+
+
+def test_aggregation_keeps_the_count_and_the_extremes():
+    assert merge([[Interval(1, 3, 3)], [Interval(10, 10, 1)]], 2) == [(1, 2, 2), (3, 10, 2)]
+    seen = as_the_sender_sees([1, 2, 6, 9], ["ab", "ab", "ab", "c"], 1)
+    assert seen == pytest.approx([1, 11 / 3, 19 / 3, 9])
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"rates": []},
+        {"rates": [1, -1]},
+        {"rates": [inf]},
+        {"layers": 0},
+        {"method": "best"},
+        {"loss_tolerance": 1},
+        {"weights": [1, 2, 3]},
+        {"ladder": [5], "max_rate": 2},
+    ],
+)
+def test_bad_arguments_are_input_errors(arguments):
+    with pytest.raises(InputError):
+        partition(**{"rates": [1, 2], "layers": 2} | arguments)

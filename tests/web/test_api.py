@@ -1,0 +1,141 @@
+import json
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from harness.server import running_controller
+
+RADIO = "/api/v1/sessions/radio"
+
+
+@pytest.fixture(scope="module")
+def api():
+    with running_controller("--topo", "campus", "--policy", "campus") as client:
+        yield client
+
+
+def test_a_session_is_listed_before_its_source_is_seen(api):
+    assert (
+        api.get("/api/v1/status").json()["sessions"][0].items()
+        >= {"name": "tv", "source": "studio", "receivers": []}.items()
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "layercast", "status", "--url", str(api.base_url)], text=True
+    )
+    assert "tv from studio" in printed
+
+
+def test_sessions_are_put_read_back_and_deleted(api):
+    assert api.put(RADIO, json={"source": "lab1", "layers": 2, "protect": True}).status_code == 201
+    stored = api.get(RADIO).json()
+    assert stored == {
+        "name": "radio",
+        "source": "lab1",
+        "layers": 2,
+        "protect": True,
+        "group": "239.10.1.1",
+    }
+    assert api.put(RADIO, json=stored).status_code == 200
+    assert [session["name"] for session in api.get("/api/v1/status").json()["sessions"]] == [
+        "tv",
+        "radio",
+    ]
+    assert [
+        api.delete(RADIO).status_code,
+        api.get(RADIO).status_code,
+        api.delete(RADIO).status_code,
+    ] == [204, 404, 404]
+
+
+@pytest.mark.parametrize(
+    ("body", "complaint"),
+    [
+        ('{"source": "lab1", "layres": 2}', "did you mean 'layers'"),
+        ('{"source": "lab1", "name": "other"}', "as in the URL"),
+        ('{"source": "lab1", "group": "239.10.0.2"}', "overlaps session 'tv'"),
+        ('{"source": "nobody"}', "no host 'nobody'"),
+        ("[1]", "expected keys and values"),
+        ('{"source": ', "request:"),
+        (b"\xff\xfe", "not UTF-8"),
+        (" " * 2**21, "larger than"),
+    ],
+    ids=range(8),
+)
+def test_a_bad_body_is_explained_and_changes_nothing(api, body, complaint):
+    response = api.put(RADIO, content=body)
+    assert response.status_code == 400 and complaint in response.json()["error"]
+    assert api.get(RADIO).status_code == 404
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Origin": "http://other.example"},
+        {"Origin": "null"},
+        {"Origin": "http://127.0.0.1:1"},
+        {"Host": "rebound.example"},
+        {"Sec-Fetch-Site": "cross-site"},
+    ],
+)
+def test_another_sites_page_can_neither_read_nor_write(api, headers):
+    assert api.get("/api/v1/status", headers=headers).status_code == 403
+    assert api.put(RADIO, json={"source": "lab1"}, headers=headers).status_code == 403
+
+
+def test_the_event_stream_starts_with_the_status_and_follows_changes(api):
+    with api.stream("GET", "/api/v1/events") as response:
+        documents = (
+            json.loads(line[6:])
+            for line in response.iter_lines()
+            if line.startswith('data: {"hosts"')
+        )
+        assert len(next(documents)["sessions"]) == 1
+        api.put(RADIO, json={"source": "lab1"})
+        assert any(len(document["sessions"]) == 2 for document in documents)
+    api.delete(RADIO)
+
+
+def test_metrics_and_the_schema(api):
+    names = {family.name for family in text_string_to_metric_families(api.get("/metrics").text)}
+    assert {"layercast_switches", "layercast_session_fairness"} <= names
+    assert all(name.startswith("layercast_") for name in names)
+    body = api.get("/openapi.json").json()["paths"]["/api/v1/sessions/{name}"]["put"]["requestBody"]
+    assert "layer_rates" in body["content"]["application/json"]["schema"]["properties"]
+
+
+def test_a_peer_that_is_no_switch_does_no_harm(api):
+    with socket.create_connection(("127.0.0.1", api.openflow_port)) as peer:
+        peer.sendall(b"\x01\x00\x00\x08\x00\x00\x00\x01")
+        assert all(iter(lambda: peer.recv(1000), b""))
+    assert api.get("/healthz").json() == {"status": "ok"}
+
+
+def test_changes_survive_a_kill(tmp_path):
+    with running_controller("--state", tmp_path) as client:
+        client.put(RADIO, json={"source": "10.0.0.1", "layer_rates": ["1M"]})
+        assert client.put(
+            f"{RADIO}/receivers/10.0.0.2", json={"static": True, "max_rate": "2M"}
+        ).is_success
+    with running_controller("--state", tmp_path) as client:
+        assert client.get(RADIO).json()["layer_rates"] == ["1M"]
+        assert client.get(f"{RADIO}/receivers").json() == {
+            "10.0.0.2": {"static": True, "max_rate": "2M"}
+        }
+        client.process.send_signal(signal.SIGINT)
+        assert client.process.wait(10) == 0
+
+
+def test_a_token_guards_everything_but_the_page_and_the_health_check():
+    with running_controller("--token", "s3cret") as client:
+        assert [client.get(path).status_code for path in ("/", "/api/v1/status", "/metrics")] == [
+            200,
+            401,
+            401,
+        ]
+        assert client.get("/metrics", headers={"Authorization": "Bearer wrong"}).status_code == 401
+        assert client.get("/metrics", headers={"Authorization": "Bearer s3cret"}).status_code == 200
+        assert client.delete(f"{RADIO}?token=s3cret").status_code == 401

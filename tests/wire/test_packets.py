@@ -1,0 +1,167 @@
+import json
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from os_ken.lib.packet import packet_utils
+
+from harness import packets
+from harness.simulation import Simulation
+from layercast.control.events import PacketIn
+from layercast.wire import agent, data, frames, lldp, membership, video
+from layercast.wire.membership import Change, Record
+from layercast.wire.train import train_rate_bps
+
+MAC, KEY = "02:00:00:00:00:01", b"key"
+HELLO = agent.encode(agent.Hello("receive", "tv", 2e6, 2))
+SAMPLES = [
+    packets.report(MAC, "10.0.0.2", ((4, "239.10.0.1", ("10.0.0.9",)), (5, "239.1.1.1", ()))),
+    packets.report(MAC, "::", ((4, "ff15::1", ("fd00::1",)),)),
+    packets.old_report(MAC, "10.0.0.2", "239.10.0.1", 0x16),
+    packets.old_report(MAC, "::", "ff15::1", 131),
+    packets.datagram(MAC, "10.0.0.2", agent.AGENT_GROUP, HELLO, 5, agent.AGENT_PORT),
+    packets.datagram(MAC, "10.0.0.2", "239.5.5.5"),
+    packets.arp_frame(MAC, "10.0.0.2", "10.0.0.1"),
+    lldp.build_probe(lldp.Probe(1, 2, 3.0), KEY),
+]
+
+
+@st.composite
+def damaged(draw, samples):
+    sample = bytearray(draw(st.sampled_from(samples)))
+    for position, byte in draw(
+        st.lists(st.tuples(st.integers(0, len(sample) - 1), st.integers(0, 255)), max_size=4)
+    ):
+        sample[position] = byte
+    return bytes(sample[: draw(st.just(len(sample)) | st.integers(0, len(sample)))]) + draw(
+        st.binary(max_size=8)
+    )
+
+
+def records(frame):
+    return membership.parse_report(frames.parse_frame(frame))
+
+
+def test_reports_of_every_version():
+    assert records(SAMPLES[0]) == [
+        Record(Change.TO_EXCLUDE, "239.10.0.1", ("10.0.0.9",)),
+        Record(Change.ALLOW, "239.1.1.1"),
+    ]
+    assert records(SAMPLES[1]) == [Record(Change.TO_EXCLUDE, "ff15::1", ("fd00::1",))]
+    assert records(SAMPLES[2] + bytes(20)) == [Record(Change.IS_EXCLUDE, "239.10.0.1", (), True)]
+    assert records(SAMPLES[3]) == [Record(Change.IS_EXCLUDE, "ff15::1", (), True)]
+
+
+def test_a_wrong_checksum_or_an_unknown_type_counts_for_nothing():
+    assert records(SAMPLES[2][:41] + b"\x07" + SAMPLES[2][42:]) == []
+    assert records(packets.old_report(MAC, "10.0.0.2", "239.10.0.1", 0x1F)) == []
+
+
+def test_queries_read_back_with_another_library():
+    v4 = packets.decode(membership.query("239.1.2.3", 2.5, 30))
+    query = v4["igmpv3_query"]
+    assert (v4["ethernet"].dst, v4["ipv4"].ttl, v4["ipv4"].option) == (
+        "01:00:5e:01:02:03",
+        1,
+        b"\x94\x04\0\0",
+    )
+    assert (query.address, query.maxresp, query.qrv, query.qqic) == ("239.1.2.3", 25, 2, 30)
+    v6 = packets.decode(membership.query("::", 2.5, 30))
+    assert (v6["ipv6"].src[:4], v6["ipv6"].dst, v6["icmpv6"].data.maxresp) == (
+        "fe80",
+        "ff02::1",
+        2500,
+    )
+
+
+@given(st.binary())
+def test_the_checksum_is_rfc_1071s(message):
+    assert frames.checksum(message) == packet_utils.checksum(message)
+
+
+def test_probes_are_standard_lldp_and_need_the_key():
+    assert packets.decode(SAMPLES[-1])["lldp"].tlvs[0].chassis_id == b"dpid:0000000000000001"
+    payload = frames.parse_frame(SAMPLES[-1]).payload
+    assert (lldp.parse_probe(payload, KEY), lldp.parse_probe(payload, b"other")) == (
+        (1, 2, 3.0, 0),
+        None,
+    )
+
+
+def test_a_long_announcement_is_fragmented():
+    pieces = [
+        packets.decode(frame)["ipv4"] for frame in frames.udp_to_host(bytes(6), 1, 2, bytes(3000))
+    ]
+    assert [(piece.offset * 8, piece.flags, piece.total_length - 20) for piece in pieces] == [
+        (0, 1, 1472),
+        (1472, 1, 1472),
+        (2944, 0, 64),
+    ]
+
+
+def test_a_train_reads_past_a_shapers_burst_and_a_late_packet():
+    arrivals = [0.0] * 10 + [0.0024 * n for n in range(1, 51)]
+    arrivals[-1] += 0.05
+    assert train_rate_bps(arrivals) == pytest.approx(5e6)
+
+
+@given(
+    st.binary(max_size=80)
+    | damaged(
+        [
+            HELLO,
+            data.build_packet(data.Packet(1, 0, 1, 2, 3, b"abc")),
+            data.build_coded(data.CodedPacket(0, 1, 2, 2, bytes(12))),
+            *video.split_frame(1, 3, 4, 4, b"abc"),
+            SAMPLES[-1][14:],
+        ]
+    )
+)
+def test_no_payload_crashes_a_parser(payload):
+    for parse, kinds in [
+        (agent.parse_hello, agent.Hello),
+        (agent.parse_announcement, agent.Announcement),
+        (data.parse_data, data.Packet | data.CodedPacket),
+        (video.parse_piece, video.Piece),
+        (lambda payload: lldp.parse_probe(payload, KEY), lldp.Probe),
+    ]:
+        assert isinstance(parse(payload), kinds | None)
+
+
+ANY_JSON = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.floats()
+    | st.integers()
+    | st.text()
+    | st.sampled_from(["receive", "send", "relay", "tv"]),
+    lambda inner: st.lists(inner, max_size=4),
+    max_leaves=6,
+)
+ANY_HELLO = st.fixed_dictionaries(
+    {"role": st.sampled_from(["send", "receive", "relay"]) | ANY_JSON},
+    optional=dict.fromkeys(agent.Hello._fields[1:], ANY_JSON),
+)
+
+
+def test_no_frame_stops_the_controller_or_disturbs_a_stream():
+    ring = Simulation("ring", layer_rates="1M,2M")
+    ring.join("h2")
+
+    @settings(max_examples=1500)
+    @given(
+        damaged(SAMPLES)
+        | ANY_HELLO.map(
+            lambda hello: packets.datagram(
+                MAC, "10.0.0.2", agent.AGENT_GROUP, json.dumps(hello).encode(), 5, agent.AGENT_PORT
+            )
+        )
+    )
+    def survives(frame):
+        ring.tell_controller(PacketIn(*ring.hosts["h1"].at, frame, ring.now))
+        ring.run(0.01)
+        assert ring.layers_reaching("h2") == 2
+
+    for host in ring.hosts.values():  # what is flooded is not for the model's hosts to parse
+        host.silent = True
+    survives()
