@@ -179,9 +179,9 @@ def _generated() -> Iterator[Any]:
         np.sin(x * 2 * np.pi / width) * np.cos(y / 70)
         + np.sin((x / width + y / 400) * 4 * np.pi) / 2
     )
-    luma = (92 + 26 * wave + 10 * ((x % 30 < 1) | (y % 30 < 1))).astype(np.uint8)
-    blue = (152 + 24 * wave[::2, ::2]).astype(np.uint8)
-    red = (122 - 26 * np.roll(wave, width // 4, axis=1)[::2, ::2]).astype(np.uint8)
+    luma = (112 + 30 * wave + 10 * ((x % 30 < 1) | (y % 30 < 1))).astype(np.uint8)
+    blue = (160 - 16 * wave[::2, ::2]).astype(np.uint8)
+    red = (104 + 20 * np.roll(wave, width // 4, axis=1)[::2, ::2]).astype(np.uint8)
     disc = np.hypot(*np.mgrid[-14:15, -14:15]) <= 14
     for frame in count():
         shift, turn = 2 * frame % width, 2 * np.pi * frame / (2 * FRAMES_PER_S)

@@ -28,9 +28,9 @@ class Audience:
         cls, rates: ArrayLike, weights: ArrayLike = 1.0, tolerances: ArrayLike = 0.0
     ) -> "Audience":
         columns = np.broadcast_arrays(*(np.asarray(c, float) for c in (rates, weights, tolerances)))
-        order = np.argsort(columns[0])
-        if np.ptp(columns[2] if len(order) else 0):
-            order = np.lexsort((columns[2], columns[0]))
+        if not any(len(column) and np.ptp(column) for column in columns[1:]):
+            return cls(np.sort(columns[0]), columns[1], columns[2])  # far quicker than by index
+        order = np.lexsort((columns[2], columns[0]))
         return cls(*(column[order] for column in columns))
 
     def __len__(self) -> int:

@@ -6,7 +6,7 @@ Monge property: the best a for b never falls as b rises. So each further layer i
 divide-and-conquer pass, and all intervals of one depth are handled by one set of array operations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from layercast.model.units import SLACK
 from layercast.rates.audience import Audience, Floats, Indices, Terms
 from layercast.rates.dp import dp
 from layercast.rates.utility import Factors
+
+_BLOCK = 2**15
 
 # (lower candidates, upper candidates, how many lowers go with each upper) -> total utilities
 Score = Callable[[Indices, Indices, Indices], Floats]
@@ -89,11 +91,12 @@ class _Gains:
 def _monotone_maxima(score: Score, lowers: int, uppers: int) -> tuple[Floats, Indices]:
     """For each upper b, the best score over lowers a <= b, and that a."""
     values = np.empty(uppers)
-    stride = 1 << (int(uppers).bit_length() - 1)
-    best = np.full(2 * stride + 1, lowers - 1, np.intp)  # best[b + 1], between two sentinels
+    best = np.full(
+        (1 << int(uppers).bit_length()) + 1, lowers - 1, np.intp
+    )  # best[b + 1], between two sentinels
     best[0] = 0
-    while stride:
-        upper = np.arange(stride - 1, uppers, 2 * stride)
+    for upper in _levels(uppers):
+        stride = (upper[0] + 1) & -(upper[0] + 1)
         low = best[upper + 1 - stride]
         repeats = np.maximum(np.minimum(best[upper + 1 + stride], upper) - low, 0) + 1
         starts = np.cumsum(repeats) - repeats
@@ -105,5 +108,15 @@ def _monotone_maxima(score: Score, lowers: int, uppers: int) -> tuple[Floats, In
         if len(winners) > len(upper):
             winners = winners[np.searchsorted(winners, starts)]
         best[upper + 1] = lower[winners]
-        stride //= 2
     return values, best[1 : uppers + 1]
+
+
+def _levels(count: int) -> Iterator[Indices]:
+    """Midpoints by depth; below a certain depth, one block at a time, so that it stays in cache."""
+    strides = [1 << power for power in reversed(range(int(count).bit_length()))]
+    yield from (np.arange(s - 1, count, 2 * s) for s in strides if s >= _BLOCK)
+    for start in range(0, count, _BLOCK):
+        end = min(count, start + _BLOCK)
+        for stride in strides:
+            if stride < _BLOCK and start + stride <= end:
+                yield np.arange(start + stride - 1, end, 2 * stride)

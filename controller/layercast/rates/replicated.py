@@ -19,11 +19,11 @@ def within_budget(method: Method, audience: Audience, terms: Terms, budget: floa
     free = sorted(set(method(audience, terms)))
     if fits(sum(free), budget):
         return free
-    met = {tuple(free)}
+    met = set()
     worth = audience.utility(free, terms.utility)
-    low, high = 1e-6 * worth / free[-1], worth / free[0]
-    for _ in range(_PRICE_STEPS):
-        price = (low * high) ** 0.5
+    low, high = 1e-6 * worth / budget, worth / min(audience.rates[0], budget)
+    for step in range(_PRICE_STEPS):
+        price = (low * high) ** 0.5 if step else low  # the least price only settles ties
         rates = tuple(sorted(set(method(audience, replace(terms, price=price)))))
         met.add(rates)
         low, high = (low, price) if fits(sum(rates), budget) else (price, high)

@@ -62,7 +62,9 @@ class _Search:
         tree, network = self._tree, self._tree.network
         uplinks = network.steps_from[tree.root] if tree.root in network.host_set else []
         onward: dict[str, Arc | None] = {}
-        found = None
+        ranks: dict[str, float] = {}
+        best_rank, least_delay_s = ranks.get, self._least_delays_s.get
+        limit_s, has_room, found = self._limit_s, self._has_room, None
         heap: list[tuple] = [(0.0, 0.0, 0.0, self._target, None)]
         while heap:
             _, cost, delay_s, node, via = heappop(heap)
@@ -70,7 +72,7 @@ class _Search:
                 continue
             onward[node] = via
             if node in tree.delay_s:
-                if tree.delay_s[node] + delay_s <= self._limit_s:
+                if tree.delay_s[node] + delay_s <= limit_s:
                     found, under = node, cost
                     if by_delay:
                         continue
@@ -80,12 +82,15 @@ class _Search:
             if uplinks and uplinks[0][0] == node:
                 steps = [*steps, (tree.root, *uplinks[0][1:])]
             for tail, arc, arc_cost, arc_delay_s in steps:
-                if tail not in onward and self._has_room(arc):
-                    dearer, later = cost + arc_cost, delay_s + arc_delay_s
-                    if self._least_delays_s.get(tail, 0.0) + later > self._limit_s:
-                        self.met_the_bound = True
-                    else:
-                        heappush(heap, (later if by_delay else dearer, dearer, later, tail, arc))
+                dearer, later = cost + arc_cost, delay_s + arc_delay_s
+                rank = later if by_delay else dearer
+                if dearer >= under or rank > best_rank(tail, inf) or tail in onward:
+                    continue
+                if least_delay_s(tail, 0.0) + later > limit_s:
+                    self.met_the_bound = True
+                elif has_room(arc):
+                    ranks[tail] = rank
+                    heappush(heap, (rank, dearer, later, tail, arc))
         if found is None:
             return None
         path = []

@@ -1,6 +1,7 @@
 """Least-delay trees: what PIM builds from a delay metric."""
 
 from heapq import heappop, heappush
+from math import inf
 
 from layercast.model.network import Arc
 from layercast.model.units import fits
@@ -20,7 +21,7 @@ def least_delay_tree(demand: Demand) -> Tree:
     """To every switch, and to the demand's hosts."""
     network, root = demand.network, demand.root
     arcs: list[Arc] = []
-    settled = set()
+    settled, hosts, fastest_s = set(), network.host_set, {root: 0.0}
     heap: list[tuple] = [(0.0, 0.0, 0, root, None)]
     while heap:
         delay_s, cost, hops, node, via = heappop(heap)
@@ -30,7 +31,12 @@ def least_delay_tree(demand: Demand) -> Tree:
         if via:
             arcs.append(via)
         for head, arc, arc_cost, arc_delay_s in network.steps_from[node]:
-            wanted = head not in network.host_set or head in demand.bounds_s
-            if wanted and head not in settled and demand.has_room(arc):
-                heappush(heap, (delay_s + arc_delay_s, cost + arc_cost, hops + 1, head, arc))
+            later_s = delay_s + arc_delay_s
+            if later_s > fastest_s.get(head, inf) or (
+                head in hosts and head not in demand.bounds_s
+            ):
+                continue
+            if head not in settled and demand.has_room(arc):
+                fastest_s[head] = later_s
+                heappush(heap, (later_s, cost + arc_cost, hops + 1, head, arc))
     return Tree(network, root, arcs)

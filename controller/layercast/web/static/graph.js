@@ -11,13 +11,15 @@ export class Graph {
     this.cy = cytoscape({ container, minZoom: 0.05, maxZoom: 2.2, autounselectify: true, boxSelectionEnabled: false });
     this.cy.on("tap", (event) => onPick(event.target === this.cy ? {} : event.target.data()));
     this.cy.on("scrollzoom pinchzoom dragpan", () => (this.steered = true));
+    this.cy.on("drag", "node", ({ target }) => this.placeSideways(target.connectedEdges()));
     new ResizeObserver(() => this.cy.resize() && !this.steered && this.fit()).observe(container);
     this.restyle();
   }
 
   fit() {
     this.steered = false;
-    this.cy.fit(undefined, 44);
+    this.cy.fit(undefined, 36);
+    this.cy.panBy({ x: 0, y: 14 }); // clear of the legend
   }
 
   zoom(factor) {
@@ -39,8 +41,9 @@ export class Graph {
         "text-margin-y": 5, "text-wrap": "ellipsis", "text-max-width": 120, "border-width": 2,
         "background-color": colour("--card"), "border-color": colour("--quiet"),
       },
-      "node.switch": { shape: "round-rectangle", width: 30, height: 30, color: colour("--quiet") },
+      "node.switch": { shape: "round-rectangle", width: "data(width)", height: 30, "text-valign": "center", "text-margin-y": 0, "text-outline-width": 0 },
       "node.host": { width: 16, height: 16, color: colour("--quiet") },
+      "node.host[?above]": { "text-valign": "top", "text-margin-y": -5 },
       "node.member, node.source": {
         width: 20, height: 20, "font-weight": 600, color: colour("--ink"),
         "background-color": colour("--ink"), "border-color": colour("--card"),
@@ -48,18 +51,18 @@ export class Graph {
       "node.source": { shape: "diamond", width: 36, height: 36, "background-color": colour("--accent") },
       "node.gone": { "border-style": "dashed", "border-color": colour("--bad") },
       "node.picked": { "outline-width": 4, "outline-color": colour("--accent") },
-      edge: { "curve-style": "segments", "edge-distances": "node-position", "segment-weights": [0.08, 0.92], "segment-distances": "data(offsets)" },
+      edge: { "curve-style": "straight", "source-endpoint": "data(shift)", "target-endpoint": "data(shift)" },
       "edge.pipe": { width: "data(width)", "line-color": colour("--pipe"), "z-index": 1 },
       "edge.pipe.busy": { "line-color": colour("--busy") },
       "edge.pipe.picked": { "underlay-color": colour("--accent"), "underlay-opacity": 0.3, "underlay-padding": 13 },
       "edge.pipe.down": { width: 3, "line-color": colour("--bad"), "line-style": "dashed" },
       "edge.pipe[label]": {
-        ...text, label: "data(label)", color: colour("--quiet"), "font-size": 10.5,
+        ...text, label: "data(label)", color: colour("--quiet"), "font-size": 10,
         "text-rotation": "autorotate", "text-margin-x": "data(aside.x)", "text-margin-y": "data(aside.y)",
       },
       "edge.pipe.down[label]": { color: colour("--bad"), "font-weight": 700, "font-size": 12 },
       "edge.layer": { width: 3, events: "no", "z-index": 2 },
-      ".faded": { opacity: 0.16 },
+      ".faded": { opacity: 0.25 },
     };
     for (let index = 0; index < MAX_LINES; index++) {
       const dashes = layerDashes(index);
@@ -79,14 +82,14 @@ export class Graph {
       for (const [id, { data, classes }] of wanted) {
         const old = this.cy.getElementById(id);
         const look = JSON.stringify([data, classes]);
-        if (old.empty()) added.push(this.cy.add({ data: { ...data, id, look, aside: { x: 0, y: 0 } }, classes }));
+        if (old.empty()) added.push(this.cy.add({ data: { ...data, id, look, shift: "0px 0px", aside: { x: 0, y: 0 } }, position: { x: added.length, y: 0 }, classes }));
         else if (old.data("look") !== look) old.data({ ...data, look }).classes(classes);
       }
     });
     const nodes = added.filter((made) => made.isNode());
     if (nodes.some((node) => node.hasClass("switch")) || added.some((made) => made.hasClass("trunk"))) this.arrange();
     else for (const node of nodes) this.placeBesideItsSwitch(node);
-    this.placeLabels();
+    this.placeSideways(this.cy.edges());
   }
 
   // The layout starts from random positions, so it gets a seeded generator: one network, one picture.
@@ -94,7 +97,7 @@ export class Graph {
     const random = Math.random;
     let seed = 11;
     Math.random = () => (seed = (seed * 16807) % 2147483647) / 2147483647;
-    const idealEdgeLength = (edge) => (edge.hasClass("trunk") ? 125 : 62);
+    const idealEdgeLength = (edge) => (edge.hasClass("trunk") ? 100 : 85);
     try {
       this.cy.elements("node, edge.pipe")
         .layout({ name: "fcose", quality: "proof", animate: false, fit: false, idealEdgeLength, nodeRepulsion: () => 16000 })
@@ -104,7 +107,7 @@ export class Graph {
     }
     const box = this.cy.nodes().boundingBox();
     const turn = box.h > box.w;
-    const stretch = Math.min(1.5, Math.max(1, (this.cy.width() / this.cy.height()) * Math.min(box.h / box.w, box.w / box.h)));
+    const stretch = Math.min(1.7, Math.max(1, (this.cy.width() / this.cy.height()) * Math.min(box.h / box.w, box.w / box.h)));
     this.cy.nodes().positions((node) => {
       const { x, y } = node.position();
       return { x: (turn ? y : x) * stretch, y: turn ? x : y };
@@ -118,13 +121,18 @@ export class Graph {
     if (hub.nonempty()) host.position({ x: hub.position("x") + 70 * Math.cos(angle), y: hub.position("y") + 70 * Math.sin(angle) });
   }
 
-  placeLabels() {
+  // Lines run side by side, and labels beside them, at whatever angle their link has.
+  placeSideways(edges) {
     this.cy.batch(() =>
-      this.cy.edges(".pipe[label]").forEach((edge) => {
+      edges.forEach((edge) => {
         const [from, to] = [edge.source().position(), edge.target().position()];
         const angle = Math.atan((to.y - from.y) / (to.x - from.x)) || 0;
-        const distance = edge.data("width") / 2 + 8;
-        edge.data("aside", { x: distance * Math.sin(angle), y: -distance * Math.cos(angle) });
+        const at = (distance) => ({ x: distance * Math.sin(angle), y: -distance * Math.cos(angle) });
+        const { x, y } = at(edge.data("offset"));
+        const placed = JSON.stringify([angle, edge.data("offset"), edge.data("width")]);
+        if (placed === edge.data("placed")) return;
+        for (const host of edge.connectedNodes(".host")) host.data("above", 2 * host.position("y") < from.y + to.y - 30);
+        edge.data({ placed, shift: `${x.toFixed(2)}px ${y.toFixed(2)}px`, aside: at((edge.data("width") ?? 0) / 2 + 8) });
       }),
     );
   }
@@ -168,7 +176,7 @@ function elementsOf(status, session, picked) {
   const carried = layers.map((layer) => new Set(layer.links.map((link) => link.id)));
   const add = (id, data, flags) => elements.set(id, { data, classes: Object.keys(flags).filter((name) => flags[name]) });
   const addNode = (name, flags) =>
-    add(`node ${name}`, { label: name, ...(flags.host && { node: name }) }, { ...flags, faded: receiver && !litNodes.has(name), picked: name === receiver?.at });
+    add(`node ${name}`, { label: name, width: Math.min(134, 18 + 7 * name.length), ...(flags.host && { node: name }) }, { ...flags, faded: receiver && !litNodes.has(name), picked: name === receiver?.at });
 
   for (const { name, connected } of status.switches) addNode(name, { switch: true, gone: !connected });
   for (const name of hosts) {
@@ -181,13 +189,13 @@ function elementsOf(status, session, picked) {
     if (!elements.has(source) || !elements.has(target)) continue;
     const rank = parallel.get(`${source}\n${target}`) ?? 0;
     parallel.set(`${source}\n${target}`, rank + 1);
-    const bend = 30 * Math.ceil(rank / 2) * (rank % 2 ? 1 : -1);
+    const bend = 15 * Math.ceil(rank / 2) * (rank % 2 ? 1 : -1);
     const lines = [...layers.keys()].filter((index) => carried[index].has(link.id));
     const load = link.load_bps + link.unicast_bps;
     const capacity = link.capacity_bps === null ? "" : rate(link.capacity_bps);
     const loaded = load && capacity ? `${Math.round(100 * link.share)}% of ${capacity}` : capacity;
     const label = !link.up ? "✕ down" : crowded && !load ? "" : loaded;
-    const data = { source, target, link: link.id, label, offsets: [bend, bend], width: lines.length ? LINE * lines.length + 5 : 5 };
+    const data = { source, target, link: link.id, label, offset: bend, width: lines.length ? LINE * lines.length + 5 : 5 };
     add(`pipe ${link.id}`, data, {
       pipe: true, trunk: !link.ends.some((end) => hosts.has(end)), down: !link.up, busy: link.share > 0.85,
       picked: link.id === picked.link, faded: receiver && link.up && !litIds.some((ids) => ids.has(link.id)),
@@ -195,7 +203,7 @@ function elementsOf(status, session, picked) {
     lines.forEach((index, position) => {
       const offset = bend + LINE * (position - (lines.length - 1) / 2);
       const flags = { layer: true, [`layer-${index}`]: true, faded: receiver && !litIds[index].has(link.id) };
-      add(`layer ${index} ${link.id}`, { source, target, offsets: [offset, offset] }, flags);
+      add(`layer ${index} ${link.id}`, { source, target, offset }, flags);
     });
   }
   return elements;

@@ -6,6 +6,7 @@ import { byId, counted, element, keep, layerColour, layerDashes, rate, setText, 
 import { Graph, linksOf, linksToward } from "./graph.js";
 
 const MAX_ROWS = 300;
+const naturally = new Intl.Collator(undefined, { numeric: true }).compare;
 const state = { status: null, sessionName: null, picked: {}, inLab: false, measured: [], history: new Map() };
 const session = () => state.status?.sessions.find(({ name }) => name === state.sessionName) ?? state.status?.sessions[0];
 const chosenLink = () => linksOf(state.status).find(({ id }) => id === byId("links").value);
@@ -72,7 +73,7 @@ function renderLinks(links) {
 function renderReceivers(shown) {
   const members = new Map(shown?.receivers.map((receiver) => [receiver.host, receiver]));
   const others = state.inLab && shown ? state.status.hosts.filter((host) => host !== shown.source) : [];
-  const hosts = [...new Set([...others, ...members.keys()])].slice(0, MAX_ROWS);
+  const hosts = [...new Set([...others, ...members.keys()])].sort(naturally).slice(0, MAX_ROWS);
   const create = (host) => {
     const toggle = () => act({ [session().receivers.some((r) => r.host === host) ? "leave" : "join"]: host, session: session().name });
     const name = element("button", { type: "button", className: "host", onclick: () => pick({ host }) }, host);
@@ -112,6 +113,7 @@ function renderWhy(shown) {
 
 function renderVideos(shown) {
   const watching = state.measured.filter((entry) => entry.preview && entry.session === shown?.name);
+  watching.sort((a, b) => naturally(a.host, b.host));
   byId("videos").hidden = !watching.length;
   const create = ({ host }) =>
     element("button", { type: "button", onclick: () => pick({ host }) }, element("img", { alt: "" }), element("b", {}, host), element("span", { className: "quiet" }));
