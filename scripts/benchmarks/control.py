@@ -152,7 +152,16 @@ def measure(switches):
             with ThreadPoolExecutor(1) as pool:
                 answer = pool.submit(fetch_status)
                 emulator.run(60, answer.done)
-            if (status := answer.result())["settled"] and also(status):
+            status = answer.result()
+            if os.environ.get("VERBOSE"):
+                print(
+                    time.strftime("%X"),
+                    len(status["links"]),
+                    status["counters"],
+                    status["plan_seconds"],
+                    file=sys.stderr,
+                )
+            if status["settled"] and also(status):
                 return status
 
     with tempfile.NamedTemporaryFile("w", suffix=".json") as file:

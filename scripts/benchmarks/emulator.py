@@ -91,7 +91,8 @@ class Emulator:
             sock.close()
 
     def _send(self, dpid, message):
-        self._unsent.setdefault(dpid, []).append(message)
+        if dpid in self._sockets:
+            self._unsent.setdefault(dpid, []).append(message)
 
     def _flush(self):
         unsent, self._unsent = self._unsent, {}
@@ -134,13 +135,14 @@ class Emulator:
         elif kind == 5:
             self._send(dpid, _message(6, xid, pack("!QIBB2xII", dpid, 0, 1, 0, 0, 0)))
         elif kind == 18:
-            self._send(dpid, self._listing(dpid, xid, message[9]))
+            self._send(dpid, self._listing(dpid, xid, message))
 
-    def _listing(self, dpid, xid, kind):
+    def _listing(self, dpid, xid, request):
+        kind = request[9]
         if kind == 13:
             body = b"".join(self._port(dpid, n) for n in range(1, FIRST_TRUNK + self.degrees[dpid]))
         elif kind == 11:
             body = pack("!IIIBB2x", 1000, 2, 7, 1, 0)
         else:  # it keeps no tables, so it declines to list them
-            return _message(1, xid, pack("!HH", 1, 2))
+            return _message(1, xid, pack("!HH", 1, 2) + request[:64])
         return _message(19, xid, pack("!HH4x", kind, 0) + body)

@@ -20,7 +20,7 @@ def launch(runtime: Runtime, listener: Listener) -> NoReturn:
     def stop(*_: object) -> None:
         runtime.stop()
         logging.shutdown()
-        os._exit(0)  # the framework's threads cannot be stopped
+        os._exit(0)  # without waiting for the web server's open streams
 
     def reload_policy(*_: object) -> None:
         threading.Thread(target=runtime.reload_policy, daemon=True).start()
@@ -31,9 +31,9 @@ def launch(runtime: Runtime, listener: Listener) -> NoReturn:
     with suppress(ValueError, OSError):  # a socket per switch
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
-    # A join passes through three threads; none should wait long for the interpreter or a collection.
+    # A join should not wait long for the web server's thread, or for a full collection.
     sys.setswitchinterval(0.001)
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
-    framework.start_app(LayercastApp, runtime=runtime)
-    listener.serve(runtime.notice)
+    framework.load_app(LayercastApp, runtime=runtime)
+    listener.serve(runtime)

@@ -1,18 +1,26 @@
-"""Accepting switches, with or without TLS.
+"""Every switch's connection, with or without TLS, on one thread.
 
-The framework's own server hides a port that is in use, lets one slow TLS handshake hold up all the
-others, and leaks two threads for each switch that leaves.
+The framework gives each switch two threads. With a thousand switches these spend their time
+contending for the interpreter, and a join has to pass through three of them.
 """
 
 import logging
+import selectors
+import socket
+import ssl
+import time
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
-from layercast.app.framework import Datapath, hub, socket, ssl
+from layercast.app.framework import Datapath, dispatch
+from layercast.app.runtime import Runtime
 from layercast.model.errors import InputError, LayercastError
 
-HANDSHAKE_TIMEOUT_S = 10
+HANDSHAKE_TIMEOUT_S = 30
+MAX_UNSENT_BYTES = 32 * 2**20
+MAX_BATCH_S = 0.02  # events that queue up are acted on together, but not later than this
+
+_NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 log = logging.getLogger(__name__)
 
@@ -23,86 +31,149 @@ class Tls(NamedTuple):
     authority: str  # a switch must show a certificate that this has signed
 
 
+class _Connection(Datapath):
+    def __init__(self, sock: socket.socket, address: tuple, on_output: Callable) -> None:
+        super().__init__(sock, address)
+        sock.setblocking(False)
+        self.opened_at = time.monotonic()
+        self.unread, self.unsent = b"", bytearray()
+        self.heard = self.closing = self.waits_to_write = False
+        self._on_output = on_output
+
+    def send(self, buf: bytes, close_socket: bool = False) -> bool:
+        self.unsent += buf
+        self.closing |= close_socket
+        self._on_output(self)
+        return True
+
+
 class Listener:
     def __init__(self, address: tuple[str, int], tls: Tls | None) -> None:
         self._context = _context(tls) if tls else None
         try:
-            self._socket = socket.socket(socket.AF_INET6 if ":" in address[0] else socket.AF_INET)
-            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            self._socket.bind(address)
-            self._socket.listen(1024)
+            family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+            self._socket = socket.create_server(address, family=family, backlog=1024)
         except OSError as error:
+            cause = str(error.strerror).partition(" (")[0]
             raise LayercastError(
-                f"cannot listen for switches on {address[0]}:{address[1]}: {error.strerror}"
+                f"cannot listen for switches on {address[0]}:{address[1]}: {cause}"
             ) from None
+        self._socket.setblocking(False)
+        self._selector = selectors.DefaultSelector()
+        self._connections: set[_Connection] = set()
+        self._with_output: dict[_Connection, None] = {}
 
-    def serve(self, on_rejected: Callable[[str], object]) -> NoReturn:
+    def serve(self, runtime: Runtime) -> NoReturn:
+        self._runtime = runtime
+        self._selector.register(self._socket, selectors.EVENT_READ, self._accept)
+        self._selector.register(runtime.doorbell, selectors.EVENT_READ, runtime.run_posted)
         while True:
             try:
-                hub.spawn(self._serve_switch, *self._socket.accept(), on_rejected)
-            except OSError as error:
-                log.warning("cannot accept a switch: %s", error)
-                hub.sleep(0.5)
+                self._turn()
+            except Exception:
+                log.exception("an internal error; the controller carries on")
 
-    def _serve_switch(
-        self, connection: Any, address: tuple, on_rejected: Callable[[str], object]
-    ) -> None:
-        if self._context:
-            try:
-                connection.settimeout(HANDSHAKE_TIMEOUT_S)
-                connection = self._context.wrap_socket(connection, server_side=True)
-            except OSError as error:
-                on_rejected(
-                    f"a switch at {address[0]} failed the TLS handshake: {getattr(error, 'reason', error)}"
+    def _turn(self) -> None:
+        ready = self._selector.select(max(0.0, self._runtime.next_due - time.monotonic()))
+        flushed_at = time.monotonic()
+        for key, events in ready:
+            if not isinstance(key.data, _Connection):
+                key.data()
+            elif key.data in self._connections:
+                if key.data.unsent:
+                    self._with_output[key.data] = None
+                if events & selectors.EVENT_READ:
+                    self._read(key.data)
+            if time.monotonic() - flushed_at > MAX_BATCH_S:
+                self._flush()
+                flushed_at = time.monotonic()
+        self._flush()
+
+    def _flush(self) -> None:
+        self._runtime.flush()
+        waiting, self._with_output = self._with_output, {}
+        for connection in waiting:
+            if connection in self._connections:
+                self._write(connection)
+
+    def _accept(self) -> None:
+        too_old = time.monotonic() - HANDSHAKE_TIMEOUT_S
+        for silent in [c for c in self._connections if c.id is None and c.opened_at < too_old]:
+            self._close(silent)
+        while self._accept_one():
+            pass
+
+    def _accept_one(self) -> bool:
+        try:
+            sock, address = self._socket.accept()
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+            if self._context:
+                sock = self._context.wrap_socket(
+                    sock, server_side=True, do_handshake_on_connect=False
                 )
-                connection.close()
-                return
-        channel = _Channel(connection)
-        datapath = Datapath(channel, address)
+            connection = _Connection(sock, address, lambda c: self._with_output.setdefault(c))
+        except OSError as error:
+            if not isinstance(error, BlockingIOError):
+                self._runtime.notice(f"cannot accept a switch: {error.strerror}")
+            return False
+        self._connections.add(connection)
+        self._selector.register(sock, selectors.EVENT_READ, connection)
+        connection.send_msg(connection.ofproto_parser.OFPHello(connection))
+        return True
 
-        def closed() -> None:
-            if channel.heard and datapath.id is None:
-                on_rejected(f"a switch at {address[0]} does not speak OpenFlow 1.3")
-            datapath.close()
-            datapath.send(b"")  # wakes the sending thread, which then ends
-
-        channel.on_close = closed
-        with suppress(
-            Exception
-        ):  # what a broken peer sends must not be noisier than a closed socket
-            datapath.serve()
-
-
-class _Channel:
-    """A socket that reads ahead, since the framework asks for each message in two small pieces."""
-
-    def __init__(self, connection: Any) -> None:
-        self.heard = False
-        self.on_close: Callable[[], object] = lambda: None
-        self._connection = connection
-        self._buffer, self._start = b"", 0
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._connection, name)
-
-    def recv(self, size: int) -> bytes:
-        if self._start >= len(self._buffer):
+    def _read(self, connection: _Connection) -> None:
+        try:
+            received = connection.socket.recv(65536)
+        except _NOT_NOW:
+            return
+        except OSError as error:
+            self._close(connection, error)
+            return
+        connection.heard |= bool(received)
+        data, start, sound = connection.unread + received, 0, bool(received)
+        while sound and len(data) - start >= 8:
+            length = data[start + 2] << 8 | data[start + 3]
+            sound = length >= 8 and 1 <= data[start] <= 6
+            if not sound or start + length > len(data):
+                break
             try:
-                self._buffer, self._start = self._connection.recv(65536), 0
-            except ssl.SSLError as error:
-                if "timed out" in str(error):
-                    raise
-                return b""  # the framework would retry for ever
-            self.heard = self.heard or bool(self._buffer)
-        self._start += size
-        return self._buffer[self._start - size : self._start]
+                dispatch(connection, data[start : start + length])
+            except Exception:
+                log.exception("a message from %s could not be handled", connection.address[0])
+            start += length
+        connection.unread = data[start:]
+        if not sound:
+            self._close(connection)
 
-    def close(self) -> None:
-        self.on_close()
-        self._connection.close()
+    def _write(self, connection: _Connection) -> None:
+        needs_room = True
+        try:
+            del connection.unsent[: connection.socket.send(connection.unsent[: 2**18])]
+        except _NOT_NOW as error:
+            needs_room = not isinstance(error, ssl.SSLWantReadError)
+        except OSError as error:
+            self._close(connection, error)
+            return
+        if connection.closing or len(connection.unsent) > MAX_UNSENT_BYTES:
+            self._close(connection)
+        elif connection.waits_to_write != (needs_room and bool(connection.unsent)):
+            connection.waits_to_write = not connection.waits_to_write
+            events = selectors.EVENT_READ | selectors.EVENT_WRITE * connection.waits_to_write
+            self._selector.modify(connection.socket, events, connection)
+
+    def _close(self, connection: _Connection, error: OSError | None = None) -> None:
+        who = f"a switch at {connection.address[0]}"
+        if connection.id is None and isinstance(error, ssl.SSLError):
+            self._runtime.notice(f"{who} failed the TLS handshake: {error.reason}")
+        elif connection.id is None and connection.heard:
+            self._runtime.notice(f"{who} does not speak OpenFlow 1.3")
+        self._connections.remove(connection)
+        self._selector.unregister(connection.socket)
+        connection.close()
+        connection.socket.close()
 
 
-def _context(tls: Tls) -> Any:
+def _context(tls: Tls) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.verify_mode = ssl.CERT_REQUIRED
     try:

@@ -1,6 +1,6 @@
 """The controller's logic, joined to the clock, the planning process and the other threads.
 
-All of it runs on the framework's one event thread. Other threads get there by `post` and `call`.
+All of it runs on the listener's thread, the event thread. Other threads get there by `post` and `call`.
 """
 
 import logging
@@ -10,10 +10,10 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from layercast.app.alarm import Alarm
 from layercast.app.cluster import Cluster
 from layercast.app.settings import Settings
 from layercast.app.shapers import read_shapers
@@ -41,7 +41,8 @@ class Runtime:
         self, settings: Settings, topology: Topology | None, probe: bool, cluster: Cluster | None
     ) -> None:
         self.settings = settings
-        self.alarm = Alarm()
+        self.doorbell, self._bell_push = os.pipe()  # readable when something has been posted
+        os.set_blocking(self._bell_push, False)
         self.report_seconds: deque[float] = deque(maxlen=4096)  # from a report to its messages
         self._topology, self._probe, self._cluster = topology, probe, cluster
         self._worker = Worker()
@@ -61,7 +62,6 @@ class Runtime:
         threading.Thread(target=self._watch_shapers, name="shapers", daemon=True).start()
         if cluster:
             cluster.campaign(settings.reload_state, partial(self.post, self._follow_election))
-        self.alarm.ring()
 
     # From any thread.
 
@@ -72,7 +72,8 @@ class Runtime:
 
     def post(self, action: Callable[[], object]) -> None:
         self._posted.append(action)
-        self.alarm.ring()
+        with suppress(BlockingIOError):
+            os.write(self._bell_push, b"!")
 
     def call(self, action: Callable[[], T]) -> T:
         future: Future[T] = Future()
@@ -125,7 +126,12 @@ class Runtime:
 
     # On the event thread.
 
+    @property
+    def next_due(self) -> float:
+        return self._controller.site.clock.next_due
+
     def run_posted(self) -> None:
+        os.read(self.doorbell, 65536)
         while self._posted:
             try:
                 self._posted.popleft()()
@@ -173,10 +179,7 @@ class Runtime:
 
     def flush(self) -> None:
         controller, started = self._controller, time.monotonic()
-        try:
-            output = controller.flush(started)
-        finally:
-            self.alarm.set(controller.site.clock.next_due)
+        output = controller.flush(started)
         if reports := controller.counters["reports"] - self._reports:
             self._reports += reports
             self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)

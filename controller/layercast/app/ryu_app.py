@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from layercast.app.framework import App, EventBase, handler, hub, ofp_event, ofproto, select
+from layercast.app.framework import App, handler, ofp_event, ofproto
 from layercast.app.runtime import Runtime
 from layercast.control import events
 from layercast.openflow.entries import (
@@ -18,8 +18,6 @@ from layercast.openflow.entries import (
     Meter,
 )
 
-MAX_BATCH_S = 0.02  # events that queue up are acted on together, but not later than this
-
 _MAIN = handler.MAIN_DISPATCHER
 _PLAIN_CAUSES = {
     (ofproto.OFPET_FLOW_MOD_FAILED, ofproto.OFPFMFC_TABLE_FULL): "its flow table is full",
@@ -27,10 +25,6 @@ _PLAIN_CAUSES = {
     (ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_BAD_TYPE): "it lacks this type of group",
     (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_BAD_TYPE): "it lacks groups or meters",
 }
-
-
-class Wakeup(EventBase):
-    """A timer is due, or another thread has left work."""
 
 
 class LayercastApp(App):
@@ -41,28 +35,11 @@ class LayercastApp(App):
         self._runtime = runtime
         self._datapaths: dict[int, Any] = {}
         self._parts: dict[tuple[int, int], list] = {}  # of replies that span several messages
-        self._flushed_at = 0.0
 
-    def start(self) -> None:
-        super().start()
-        hub.spawn(self._wake_when_needed)
-
-    def _wake_when_needed(self) -> None:
-        while True:
-            if self._runtime.alarm.wait(select.select):
-                self.send_event(self.name, Wakeup())
-
-    def _handle(self, event: events.Event | None) -> None:
-        if event:
-            self._runtime.handle(event)
-        if self.events.empty() or time.monotonic() - self._flushed_at > MAX_BATCH_S:
-            self._runtime.flush()
-            self._flushed_at = time.monotonic()
-
-    @handler.set_ev_cls(Wakeup)
-    def _woken(self, _: Wakeup) -> None:
-        self._runtime.run_posted()
-        self._handle(None)
+    def _send_event(self, event: Any, state: Any) -> None:
+        """The framework would queue the event for another thread; here there is only one."""
+        for handle in self.get_handlers(event, state):
+            handle(event)
 
     @handler.set_ev_cls(ofp_event.EventOFPStateChange, [_MAIN, handler.DEAD_DISPATCHER])
     def _state_changed(self, event: Any) -> None:
@@ -75,41 +52,37 @@ class LayercastApp(App):
             del self._datapaths[datapath.id]
             self._parts = {key: part for key, part in self._parts.items() if key[0] != datapath.id}
             self._runtime.switch_down(datapath.id)
-        self._handle(None)
 
     @handler.set_ev_cls(ofp_event.EventOFPPacketIn, _MAIN)
     def _packet_in(self, event: Any) -> None:
         message = event.msg
-        arrived_at = time.monotonic() - (time.time() - event.timestamp)
         port, data = message.match["in_port"], bytes(message.data)
-        self._handle(events.PacketIn(message.datapath.id, port, data, arrived_at))
+        self._runtime.handle(events.PacketIn(message.datapath.id, port, data, time.monotonic()))
 
     @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)
     def _port_status(self, event: Any) -> None:
         port = _port(event.msg.desc)
         if event.msg.reason == ofproto.OFPPR_DELETE:
             port = port._replace(up=False)
-        self._handle(events.PortChanged(event.msg.datapath.id, port))
+        self._runtime.handle(events.PortChanged(event.msg.datapath.id, port))
 
     @handler.set_ev_cls(ofp_event.EventOFPFlowRemoved, _MAIN)
     def _flow_removed(self, event: Any) -> None:
         message = event.msg
         idle = message.reason == ofproto.OFPRR_IDLE_TIMEOUT
         match = dict(message.match.items())
-        self._handle(events.FlowRemoved(message.datapath.id, message.cookie, match, idle))
+        self._runtime.handle(events.FlowRemoved(message.datapath.id, message.cookie, match, idle))
 
     @handler.set_ev_cls(ofp_event.EventOFPBarrierReply, _MAIN)
     def _barrier_reply(self, event: Any) -> None:
         message = event.msg
-        self._handle(
-            events.Answered(message.datapath.id, message.xid, True) if message.xid else None
-        )
+        if message.xid:
+            self._runtime.handle(events.Answered(message.datapath.id, message.xid, True))
 
     @handler.set_ev_cls(ofp_event.EventOFPRoleReply, _MAIN)
     def _role_reply(self, event: Any) -> None:
         if event.msg.role == ofproto.OFPCR_ROLE_MASTER:
             self._runtime.became_master(event.msg.datapath.id, event.msg.generation_id)
-        self._handle(None)
 
     @handler.set_ev_cls(ofp_event.EventOFPErrorMsg, _MAIN)
     def _error(self, event: Any) -> None:
@@ -119,11 +92,9 @@ class LayercastApp(App):
             (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_IS_SLAVE),
             (ofproto.OFPET_ROLE_REQUEST_FAILED, ofproto.OFPRRFC_STALE),
         )
-        if kind in fenced and self._runtime.fenced():
-            self._handle(None)
-        else:
+        if not (kind in fenced and self._runtime.fenced()):
             cause = _PLAIN_CAUSES.get(kind) or ofproto.ofp_error_code_to_str(*kind)
-            self._handle(events.Refused(message.datapath.id, message.xid, cause))
+            self._runtime.handle(events.Refused(message.datapath.id, message.xid, cause))
 
     @handler.set_ev_cls(ofp_event.EventOFPFlowStatsReply, _MAIN)
     def _flows(self, event: Any) -> None:
@@ -142,13 +113,13 @@ class LayercastApp(App):
     @handler.set_ev_cls(ofp_event.EventOFPMeterFeaturesStatsReply, _MAIN)
     def _meter_features(self, event: Any) -> None:
         highest = max((features.max_meter for features in event.msg.body), default=0)
-        self._handle(events.Answered(event.msg.datapath.id, event.msg.xid, highest))
+        self._runtime.handle(events.Answered(event.msg.datapath.id, event.msg.xid, highest))
 
     def _listed(self, message: Any, part: list) -> None:
         key = message.datapath.id, message.xid
         self._parts.setdefault(key, []).extend(part)
-        more = message.flags & ofproto.OFPMPF_REPLY_MORE
-        self._handle(None if more else events.Answered(*key, self._parts.pop(key)))
+        if not message.flags & ofproto.OFPMPF_REPLY_MORE:
+            self._runtime.handle(events.Answered(*key, self._parts.pop(key)))
 
 
 def _port(port: Any) -> events.Port:

@@ -38,7 +38,7 @@ AUDITS_PER_S = 4
 REFUSAL_SHOWN_S = 12.0
 STATION_IDLE_S = 300.0
 MUTE_S = 1
-_REBUILD_PAUSE_S_PER_ARC = 2e-5
+_REBUILD_PAUSE_S_PER_ARC = 4e-5
 
 log = logging.getLogger(__name__)
 

@@ -16,6 +16,7 @@ from layercast.wire.lldp import Probe, build_probe
 PROBE_PERIOD_S = 1.0
 PROBES_PER_S = 150  # in a large network the period grows, to keep to this
 MISSED_PROBES = 3
+PROBES_FOR_A_DELAY = 8  # the first ones queue behind everything else that a new switch is sent
 FRESH_S = 10.0
 NEW_PORT_S = 5.0  # for this long a port may turn out to be a link, even if hosts were heard on it
 FORGET_SILENT_S = 30.0
@@ -51,6 +52,7 @@ class Trunk:
     heard_at: dict[PortId, float]  # by the end that sent
     working: bool = True
     transit_s: float = inf  # the fastest probe, with both control channels' share
+    probes_heard: int = 0
     delay_s: float = 0.0
     failures: list[float] = field(default_factory=list)
     held_until: float = 0.0
@@ -69,6 +71,7 @@ class Discovery:
         self._period_s = PROBE_PERIOD_S
         self._edge_turns: Iterator[PortId] = iter(())
         clock.every(0.5, self._probe_some_edges)
+        clock.after(PROBE_PERIOD_S, self._update_delays)
 
     def port(self, at: PortId) -> PortState | None:
         switch = self.switches.get(at[0])
@@ -128,7 +131,8 @@ class Discovery:
                 return  # a host has passed on a probe that it was sent
             trunk = self._add(origin, at)
         trunk.heard_at[origin] = now
-        self._time(trunk, arrived_at - probe.sent_at)
+        trunk.transit_s = min(trunk.transit_s, arrived_at - probe.sent_at)
+        trunk.probes_heard += 1
         if not trunk.working:
             self._try_to_restore(trunk)
 
@@ -204,14 +208,19 @@ class Discovery:
     def _describe(self, trunk: Trunk) -> str:
         return " - ".join(f"{self.switches[d].bridge or f'{d:016x}'}:{n}" for d, n in trunk.ends)
 
-    def _time(self, trunk: Trunk, transit_s: float) -> None:
-        """A probe's time, less half of each switch's round trip. Only the minima are free of queues."""
-        trunk.transit_s = min(trunk.transit_s, transit_s)
-        control_s = sum(self.switches[dpid].round_trip_s for dpid, _ in trunk.ends) / 2
-        delay_s = max(0.0, trunk.transit_s - control_s)
-        if abs(delay_s - trunk.delay_s) > max(1e-3, 0.1 * trunk.delay_s):
-            trunk.delay_s = round(delay_s, 4) if delay_s > 1e-3 else 0.0
-            self.version += 1
+    def _update_delays(self) -> None:
+        """A probe's time, less half of each switch's round trip. Only minima are free of queues.
+
+        All links are done together and seldom, since every change has the sessions planned again.
+        """
+        self._clock.after(self._period_s, self._update_delays)
+        for trunk in self.trunks.values():
+            control_s = sum(self.switches[dpid].round_trip_s for dpid, _ in trunk.ends) / 2
+            delay_s = max(0.0, trunk.transit_s - control_s)
+            moved = abs(delay_s - trunk.delay_s) > max(1e-3, 0.1 * trunk.delay_s)
+            if moved and trunk.probes_heard >= PROBES_FOR_A_DELAY:
+                trunk.delay_s = round(delay_s, 4) if delay_s > 1e-3 else 0.0
+                self.version += 1
 
     def time_round_trip(self, dpid: int) -> None:
         asked_at, switch = self._clock.now, self.switches[dpid]

@@ -31,7 +31,7 @@ class PacketIn(NamedTuple):
     dpid: int
     port: int
     data: bytes
-    arrived_at: float  # before any queue in the controller
+    arrived_at: float
 
 
 class Answered(NamedTuple):

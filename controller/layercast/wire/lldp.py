@@ -2,6 +2,7 @@
 
 import hmac
 import struct
+from hashlib import blake2s
 from typing import NamedTuple
 
 from layercast.wire import frames
@@ -51,4 +52,4 @@ def _tlv(kind: int, value: bytes) -> bytes:
 
 
 def _signature(fields: bytes, key: bytes) -> bytes:
-    return hmac.digest(key, fields, "sha256")[:_SIGNATURE_BYTES]
+    return blake2s(fields, key=key, digest_size=_SIGNATURE_BYTES).digest()

@@ -1,0 +1,97 @@
+"""The dashboard, in headless Chromium, against a running lab."""
+
+import json
+import re
+import shutil
+import signal
+import subprocess
+from contextlib import contextmanager
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from layercast.lab.processes import LAYERCAST
+
+pytestmark = pytest.mark.lab
+
+HOSTILE = '<img src=x onerror="document.title=1">'
+DRAWN = "(id) => document.getElementById('graph')._cyreg.cy.getElementById(id).nonempty()"
+
+
+@contextmanager
+def dashboard(*arguments):
+    command = [*LAYERCAST, "lab", "--stay", "--http", "127.0.0.1:0", *map(str, arguments)]
+    lab = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    try:
+        url = next(found[0] for line in lab.stderr if (found := re.search(r"http://\S+", line)))
+        assert any("discovered" in line for line in lab.stderr)
+        with sync_playwright() as playwright:
+            flags = ["--no-sandbox", "--disable-background-networking"]
+            page = playwright.chromium.launch(
+                executable_path=shutil.which("chromium"), args=flags
+            ).new_page()
+            faults = []
+            page.on("pageerror", faults.append)
+            page.on(
+                "request",
+                lambda request: (
+                    request.url.startswith((url, "data:")) or faults.append(request.url)
+                ),
+            )
+            page.goto(url)
+            yield page, lab
+            assert not faults
+    finally:
+        lab.kill()
+        lab.wait()
+
+
+def wait_until_drawn(page, element):
+    for _ in range(200):
+        if page.evaluate(DRAWN, element):
+            return
+        page.wait_for_timeout(50)
+    raise AssertionError(f"{element} is never drawn")
+
+
+def test_the_page_shows_and_drives_the_lab():
+    with dashboard("--topo", "ring", "--receivers", "h2") as (page, lab):
+        wait_until_drawn(page, "layer 0 s2-s3")
+        expect(page.locator("#videos img")).to_have_attribute(
+            "src", re.compile("^data:image/jpeg"), timeout=15_000
+        )
+        page.locator("#links").select_option("s2-s3")
+        page.get_by_role("button", name="Cut").click()
+        wait_until_drawn(page, "layer 0 s3-s4")
+        assert not page.evaluate(DRAWN, "layer 0 s2-s3")
+        page.get_by_role("button", name="Restore").click()
+        wait_until_drawn(page, "layer 0 s2-s3")
+
+        page.get_by_role("button", name="h1: Join").press("Enter")
+        expect(page.get_by_role("button", name="h1: Leave")).to_be_focused()
+        page.locator("#receivers").get_by_role("button", name="h1", exact=True).press("Enter")
+        expect(page.locator("#why")).to_contain_text(
+            "h1 gets 1 layer, because s2 → h1 has no room for layer 2"
+        )
+        page.locator("#links").select_option("s2-h1")
+        page.get_by_label("New capacity").fill("2")
+        page.keyboard.press("Enter")
+        expect(page.locator("#complaint")).to_contain_text("add the unit")
+        page.get_by_label("New capacity").fill("2M")
+        page.keyboard.press("Enter")
+        expect(page.locator("#legend")).to_contain_text("1.9 Mb/s")
+
+        page.get_by_role("button", name="Light or dark").click()
+        expect(page.locator("html")).to_have_attribute("data-theme", "dark")
+        lab.send_signal(signal.SIGINT)
+        assert lab.wait(10) == 0
+        expect(page.locator("#connection")).to_have_text("Disconnected", timeout=10_000)
+
+
+def test_names_stay_text(tmp_path):
+    links = [{"between": [host, "s1"], "capacity": "2M"} for host in ("studio", HOSTILE)]
+    (tmp_path / "net.json").write_text(json.dumps({"hosts": ["studio", HOSTILE], "links": links}))
+    with dashboard("--topo", tmp_path / "net.json", "--name", HOSTILE) as (page, _):
+        expect(page.locator("#videos b")).to_have_text(HOSTILE, timeout=15_000)
+        expect(page.locator("#summary")).to_contain_text(HOSTILE)
+        assert page.title() == "Layercast" and not page.locator("img[src=x]").count()
