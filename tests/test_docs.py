@@ -27,7 +27,11 @@ def blocks(page, language):
 
 @pytest.mark.lab
 def test_the_tutorial_runs(tmp_path):
-    options = {"cwd": tmp_path, "env": os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}, "text": True}
+    options = {
+        "cwd": tmp_path,
+        "env": os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"},
+        "text": True,
+    }
     first, *others = blocks("tutorial.md", "sh")
     staying = subprocess.Popen(["bash", "-c", f"exec {first}"], stderr=subprocess.PIPE, **options)
     assert any("leaves" in line for line in staying.stderr)
@@ -36,7 +40,9 @@ def test_the_tutorial_runs(tmp_path):
     printed = [subprocess.check_output(["bash", "-ec", block], **options) for block in others]
     assert "5.7 Mb/s" in printed[0] and "down: core-west" in printed[2]
     (code,) = blocks("tutorial.md", "python")
-    assert subprocess.check_output([sys.executable, "-c", code], **options).startswith("[0.8, 2.4, 7.5]")
+    assert subprocess.check_output([sys.executable, "-c", code], **options).startswith(
+        "[0.8, 2.4, 7.5]"
+    )
 
 
 def test_the_methods_in_the_guide_work_once_they_are_in_the_tables(monkeypatch):
@@ -45,7 +51,13 @@ def test_the_methods_in_the_guide_work_once_they_are_in_the_tables(monkeypatch):
         exec(code, defined)
     monkeypatch.setitem(PARTITIONS, "quantiles", defined["quantiles"])
     monkeypatch.setitem(ROUTINGS, "greedy", Routing(defined["greedy"]))
-    session = {"name": "tv", "source": "a", "partition": "quantiles", "routing": "greedy", "max_delay": "1.5ms"}
+    session = {
+        "name": "tv",
+        "source": "a",
+        "partition": "quantiles",
+        "routing": "greedy",
+        "max_delay": "1.5ms",
+    }
     for seed in range(10):
         scenario = load_scenario(random_topology(Random(seed)), {"sessions": [session]})
         check_promises(plan_scenario(scenario), scenario.policy)

@@ -1,4 +1,4 @@
-"""The yardstick: a stock os-ken app that answers each packet with some group changes, and thinks not at all.
+"""The yardstick: a stock os-ken app that answers each packet with some group changes.
 
 Arguments: the port to listen on, and the mean number of messages per answer.
 """

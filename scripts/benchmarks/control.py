@@ -1,6 +1,6 @@
 """The control plane at scale: emulated switches against a real `layercast run`.
 
-Times are taken at the switches: from a report leaving one, to the group that serves the host arriving.
+Times are taken at the switches: from a report leaving, to the host's group arriving.
 """
 
 import json
@@ -148,7 +148,7 @@ def measure(switches):
 
     def settle(also=lambda status: True):
         while True:
-            emulator.run(1)
+            emulator.run(1 + switches / 500)
             with ThreadPoolExecutor(1) as pool:
                 answer = pool.submit(fetch_status)
                 emulator.run(60, answer.done)
@@ -197,14 +197,14 @@ def measure(switches):
             figures["one join, median (ms)"] = median(waits_ms)
             figures["one join, p99 (ms)"] = quantiles(waits_ms, n=100)[-1]
             rates = []
-            for _ in range(3):
+            for _ in range(2):
                 settle()
-                messages = emulator.changes + emulator.others
+                messages = emulator.changes
                 rate, count = audience.sustained_per_s(8)
                 rates.append(rate)
-                messages_each = (emulator.changes + emulator.others - messages) / count
+                messages_each = (emulator.changes - messages) / count
                 memory_mb.append(sum(map(resident_mb, family(process))))
-            figures["joins and leaves per second"], figures["messages for each"] = (
+            figures["joins and leaves per second"], figures["table changes for each"] = (
                 median(rates),
                 messages_each,
             )

@@ -1,4 +1,4 @@
-"""Switches that speak OpenFlow 1.3 over loopback, pass LLDP along their links, and forward nothing."""
+"""Switches that speak OpenFlow 1.3 over loopback, and pass nothing but LLDP."""
 
 import selectors
 import socket
@@ -45,7 +45,7 @@ class Emulator:
             self.peers[near], self.peers[far] = far, near
             for dpid in pair:
                 self.degrees[dpid] += 1
-        self.changes = self.others = 0  # messages that change a table, and the barriers among them
+        self.changes = 0  # messages that change a table
         self.on_group = lambda dpid, message: None
         self._selector, self._sockets, self._unread, self._unsent = (
             selectors.DefaultSelector(),
@@ -128,7 +128,6 @@ class Emulator:
             ):
                 self.packet_in(*peer, message[40:])
         elif kind == 20:
-            self.others += 1
             self._send(dpid, _message(21, xid))
         elif kind == 2:
             self._send(dpid, _message(3, xid, message[8:]))

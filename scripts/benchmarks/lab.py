@@ -23,7 +23,11 @@ LINE = {
     ],
 }
 POLICY = {"sessions": [{"name": "tv", "source": "10.0.0.1", "layer_rates": ["10M"]}]}
-WATCHER = "import socket, sys; s = socket.create_connection(('127.0.0.1', int(sys.argv[1]))); s.sendall(b'GET /api/v1/events HTTP/1.1\\r\\nHost: localhost\\r\\n\\r\\n'); all(iter(lambda: s.recv(65536), b''))"
+WATCHER = (
+    "import socket, sys; s = socket.create_connection(('127.0.0.1', int(sys.argv[1]))); "
+    "s.sendall(b'GET /api/v1/events HTTP/1.1\\r\\nHost: localhost\\r\\n\\r\\n'); "
+    "all(iter(lambda: s.recv(65536), b''))"
+)
 
 
 def median_join_ms(testbed):

@@ -1,4 +1,4 @@
-"""Gopinathan and Li: Optimal Layered Multicast. Rates are in Mb/s, standing for the paper's units."""
+"""Gopinathan and Li: Optimal Layered Multicast. A Mb/s stands for the paper's unit."""
 
 from dataclasses import replace
 from random import Random

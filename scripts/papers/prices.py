@@ -58,7 +58,7 @@ def planned(links, events):
 
 
 def relaxed(links, hosts):
-    """Rates may be any number. On each link, any receiver of one session and any of the other fit."""
+    """Rates may be any number. On each link, each pair from the two sessions must fit."""
     above = {b: (a, capacity) for a, b, capacity in links if a.startswith("n")}
     beyond = {}
     for index, host in enumerate(hosts):

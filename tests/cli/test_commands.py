@@ -218,7 +218,10 @@ def test_it_installs_and_runs_outside_the_checkout(tmp_path, way):
         check=True,
     )
     shutil.rmtree(source)
-    script = "import layercast; print(layercast.__file__, layercast.plan('campus', 'campus', 'campus')['sessions'][0]['name'])"
+    script = (
+        "import layercast; print(layercast.__file__, layercast.plan('campus', 'campus', "
+        "'campus')['sessions'][0]['name'])"
+    )
     printed = subprocess.check_output(
         [sys.executable, "-c", script],
         cwd=tmp_path,

@@ -98,7 +98,8 @@ def test_json_with_tabs_round_trips(tmp_path):
             "past the last multicast address",
         ),
         (
-            "sessions:\n  - {name: a, source: a, group: 239.1.1.1}\n  - {name: b, source: a, group: 239.1.1.3}",
+            "sessions:\n  - {name: a, source: a, group: 239.1.1.1}\n  - {name: b, source: a, "
+            "group: 239.1.1.3}",
             ":3: group: 'b' overlaps session 'a'",
         ),
         ("headroom: 5", ":1: headroom: must be below 1"),

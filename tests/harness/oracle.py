@@ -33,7 +33,7 @@ def cheapest_tree_cost(network, source, bounds_s):
 
 
 def best_priced_utility(sessions, capacities):
-    """Kar and Tassiulas's integer program: a level per receiver, and per session a load on each arc."""
+    """Kar and Tassiulas's integer program: a level per receiver, and a load per session and arc."""
     model, objective = pulp.LpProblem("prices", pulp.LpMaximize), []
     loads = {
         arc: [model.add_variable(f"l{n}_{s}", 0) for s in range(len(sessions))]

@@ -21,7 +21,7 @@ def _ip(mac, source, destination, protocol, *rest):
         frame = build(ethernet.ethernet("33:33:00:00:00:16", mac, 0x86DD), header, *rest)
         if protocol != 58:
             return frame
-        # MLD has a router alert. os-ken would get the checksum wrong with it, so it is put in after.
+        # MLD has a router alert. os-ken would get the checksum wrong with it, so it comes after.
         length = int.from_bytes(frame[18:20], "big") + 8
         alert = bytes((58, 0, 5, 2, 0, 0, 1, 0))
         return frame[:18] + length.to_bytes(2, "big") + b"\0" + frame[21:54] + alert + frame[54:]

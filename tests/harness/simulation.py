@@ -180,7 +180,7 @@ class Simulation:
 
     @contextmanager
     def tracing(self, host, layers=None, session=0):
-        """Collects how many copies of each layer the host would get, after every change to a table."""
+        """Collects how many copies of each layer the host would get, after every table change."""
         session, seen = self.policy.sessions[session], set()
 
         def look():

@@ -60,7 +60,7 @@ def test_links_are_measured_within_a_tenth_and_fast_ones_say_so():
 @pytest.mark.parametrize("declared", [None, "50M"])
 @in_lab
 def test_a_receiver_behind_a_hidden_shaper_finds_its_layer_and_keeps_it(declared):
-    """With nothing declared it asks for a train; told wrongly of 50 Mb/s, it notices the congestion."""
+    """With nothing declared it asks for a train; told wrongly of 50 Mb/s, it meets congestion."""
     links = [
         {"between": ["studio", "s1"], "capacity": "50M"},
         {"between": ["s1", "h1"], "capacity": "4M"},

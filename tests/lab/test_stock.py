@@ -224,7 +224,10 @@ def test_mn_takes_the_shipped_topologies():
     controller = ControllerProcess([])
     controller.wait_until_up()
     # Mininet's own launcher, without the system-wide limits that it would raise.
-    launcher = "import mininet.net, runpy, sys; mininet.net.Mininet.inited = True; sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
+    launcher = (
+        "import mininet.net, runpy, sys; mininet.net.Mininet.inited = True; sys.argv.pop(0); "
+        "runpy.run_path(sys.argv[0], run_name='__main__')"
+    )
     mn = Path(sys.executable).with_name("mn")
     arguments = [
         "--custom",

@@ -47,7 +47,10 @@ def check(names: Sequence[str]) -> list[Finding]:
                 if kind == "topology":
                     results.append(with_addresses(read_topology(name)))
                     network = results[-1].network
-                    sizes = f"{len(network.switches)} switches, {len(network.hosts)} hosts, {len(network.links) // 2} links"
+                    sizes = (
+                        f"{len(network.switches)} switches, {len(network.hosts)} hosts, "
+                        f"{len(network.links) // 2} links"
+                    )
                     message = "; ".join((sizes, *results[-1].notes))
                 elif kind == "policy":
                     results.append(parse_policy(read_policy_document(name), choices(), topology))

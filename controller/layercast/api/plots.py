@@ -131,7 +131,8 @@ def plot_plan(document: Mapping[str, Any], path: str) -> None:
                     bbox=box,
                 )
         axes.set_title(
-            f"{session['name']}: {session['routing']}, cost {session['cost']:.6g}, fairness {session['fairness'] or 0:.3f}"
+            f"{session['name']}: {session['routing']}, cost {session['cost']:.6g}, "
+            f"fairness {session['fairness'] or 0:.3f}"
         )
         axes.margins(0.08)
         axes.set_axis_off()

@@ -97,7 +97,7 @@ class Cluster:
                     self.trouble = f"its state is damaged, and is left as it is: {error}"
                     time.sleep(LEASE_S)
                 except Exception as error:
-                    # A leader carries on: if another is elected meanwhile, the switches will say so.
+                    # A leader carries on: if another is elected, the switches will say so.
                     self.trouble = f"down ({type(error).__name__})"
                 if self.describe() != before:
                     log.info("cluster: %s", self.describe())

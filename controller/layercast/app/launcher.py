@@ -32,7 +32,7 @@ def launch(runtime: Runtime, listener: Listener) -> NoReturn:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
     # A join should not wait long for the web server's thread, or for a full collection.
-    sys.setswitchinterval(0.001)
+    sys.setswitchinterval(0.0002)
     gc.freeze()
     gc.set_threshold(20_000, 20, 100)
     framework.load_app(LayercastApp, runtime=runtime)

@@ -1,6 +1,6 @@
 """The controller's logic, joined to the clock, the planning process and the other threads.
 
-All of it runs on the listener's thread, the event thread. Other threads get there by `post` and `call`.
+It runs on the listener's thread, the event thread. Other threads get there by `post` and `call`.
 """
 
 import logging
@@ -68,7 +68,7 @@ class Runtime:
     @property
     def revision(self) -> tuple[int, int]:
         """Changes whenever the status may have."""
-        return self._revision, self._controller.revision
+        return self._revision, self._controller.site.revision
 
     def post(self, action: Callable[[], object]) -> None:
         self._posted.append(action)
@@ -180,7 +180,7 @@ class Runtime:
     def flush(self) -> None:
         controller, started = self._controller, time.monotonic()
         output = controller.flush(started)
-        if reports := controller.counters["reports"] - self._reports:
+        if reports := controller.site.counters["reports"] - self._reports:
             self._reports += reports
             self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)
         self._handling_s = 0.0
@@ -227,7 +227,7 @@ class Runtime:
         self._revision += 1
         generation = self._cluster.generation
         if generation != self._generation:
-            # A new leader starts as a restarted controller does: by adopting what the switches hold.
+            # A new leader starts as after a restart: by adopting what the switches hold.
             self._generation, self._mastered = generation, set()
             self._controller = self._new_controller()
             for send in self._senders.values() if generation is not None else ():

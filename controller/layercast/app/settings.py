@@ -33,7 +33,7 @@ class Effective:
 
 
 class Settings:
-    """A change is checked, then stored, then applied. If either of the first two fails, nothing changes."""
+    """A change is checked, then stored, and only then applied."""
 
     def __init__(
         self, policy_path: str | None, topology: Topology | None, store: Store | None

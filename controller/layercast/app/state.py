@@ -17,7 +17,7 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class State:
-    # name -> the session's keys, or an empty value for a session of the policy file that was deleted
+    # name -> the session's keys, or an empty value if the policy file's session was deleted
     sessions: Mapping[str, Value] = field(default_factory=dict)
     # session -> host -> {static, rate}
     receivers: Mapping[str, Mapping[str, Value]] = field(default_factory=dict)

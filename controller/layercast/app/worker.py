@@ -1,5 +1,6 @@
 """Planning in a process of its own, where it cannot hold the interpreter lock against a join."""
 
+import gc
 import logging
 import os
 import pickle
@@ -9,9 +10,11 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from queue import SimpleQueue
 
 from layercast.control.replanning import Job, Result, run_job
+from layercast.model.network import Network
 
 Done = Callable[[Result | None, float], object]  # the result, and the seconds that it took
 
@@ -31,13 +34,17 @@ class Worker:
         self._process.kill()
 
     def _feed(self) -> None:
+        known: Network | None = None  # to the process, which need not be sent it again
         while True:
             job, done = self._jobs.get()
             if self._process.poll() is not None:
-                self._process = _start()
+                self._process, known = _start(), None
+            network = job.problem.network
+            fresh, known = None if network is known else network, network
+            job = job._replace(problem=replace(job.problem, network=Network()))
             assert self._process.stdin and self._process.stdout
             try:
-                pickle.dump(job, self._process.stdin)
+                pickle.dump((job, fresh), self._process.stdin)
                 self._process.stdin.flush()
                 result, seconds = pickle.load(self._process.stdout)
             except (OSError, EOFError, pickle.PickleError) as error:
@@ -57,10 +64,14 @@ def _start() -> subprocess.Popen[bytes]:
 
 def _serve() -> None:
     os.nice(5)
+    gc.set_threshold(100_000, 50, 100)  # a plan makes many objects, and next to no cycles
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a solver's chatter must not end up among the answers
+    network = Network()
     while True:
-        job = pickle.load(sys.stdin.buffer)
+        job, fresh = pickle.load(sys.stdin.buffer)
+        network = fresh or network
+        job = job._replace(problem=replace(job.problem, network=network))
         started = time.perf_counter()
         try:
             result = run_job(job)

@@ -72,7 +72,8 @@ def _session(session: Json) -> Iterable[RenderableType]:
     )
     for number, layer in enumerate(session["layers"], 1):
         yield Text(
-            f"  layer {number}: {format_rate(layer['rate_bps'])} to {layer['group']}, over {len(layer['links'])} links"
+            f"  layer {number}: {format_rate(layer['rate_bps'])} to {layer['group']}, "
+            f"over {len(layer['links'])} links"
         )
     receivers = session["receivers"]
     if receivers:
@@ -92,7 +93,8 @@ def _session(session: Json) -> Iterable[RenderableType]:
         yield Text()
         throughput = format_rate(session["throughput_bps"])
         yield Text(
-            f"fairness {session['fairness']:.3f}, throughput {throughput}, satisfaction {session['satisfaction'] or 0:.3f}, cost {session['cost']:.6g}"
+            f"fairness {session['fairness']:.3f}, throughput {throughput}, "
+            f"satisfaction {session['satisfaction'] or 0:.3f}, cost {session['cost']:.6g}"
         )
     else:
         yield Text("  no receivers")

@@ -103,9 +103,8 @@ def http_socket(value: Value, token: str | None) -> socket.socket:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listening = socket.create_server((host, port), family=family)
     except OSError as error:
-        raise LayercastError(
-            f"cannot serve HTTP on {host}:{port}: {os.strerror(error.errno or 0) if (error.errno or 0) > 0 else error}"
-        ) from None
+        cause = str(error.strerror).partition(" (")[0]
+        raise LayercastError(f"cannot serve HTTP on {host}:{port}: {cause}") from None
     listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listening
 

@@ -66,5 +66,8 @@ def run(arguments: Namespace) -> None:
     finally:
         receiver.finish()
     totals = receiver.summary()
-    words = f"received {totals['packets']} packets at {format_rate(totals['measured_bps'])}; {totals['lost']} lost, {totals['duplicates']} twice"
+    words = (
+        f"received {totals['packets']} packets at {format_rate(totals['measured_bps'])}; "
+        f"{totals['lost']} lost, {totals['duplicates']} twice"
+    )
     on_host.conclude(receiver, totals, words, arguments.json)

@@ -46,5 +46,8 @@ def run(arguments: Namespace) -> None:
     finally:
         source.close()
     totals = sender.summary()
-    words = f"sent {sum(layer['packets'] for layer in totals['layers'])} packets on {len(totals['layers'])} layers"
+    words = (
+        f"sent {sum(layer['packets'] for layer in totals['layers'])} "
+        f"packets on {len(totals['layers'])} layers"
+    )
     on_host.conclude(sender, totals, words, arguments.json)

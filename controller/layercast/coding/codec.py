@@ -33,8 +33,8 @@ _NIBBLE_SHIFTS = np.array([0, 4], np.uint8)
 def multiply(coefficients: Matrix, rows: Matrix) -> Matrix:
     """The matrix product.
 
-    Multiplying by a byte is linear in its bits. So form each row's 16 multiples by a half byte once,
-    with XORs eight bytes wide; then the product is only a matter of picking multiples and XOR.
+    Multiplying by a byte is linear in its bits. So form each row's 16 multiples by a half byte
+    once; the product is then only a matter of picking multiples, and XOR eight bytes wide.
     """
     count, width = rows.shape
     words = np.zeros((count, -(-width // 8)), np.uint64)

@@ -44,7 +44,7 @@ class _Builder:
         self.room: Flow = {}  # of the arcs in use
 
     def serve(self, index: int, goal: tuple[int, ...], together: bool) -> tuple[int, ...]:
-        """Layer by layer reuses the most; all together cannot block itself. Either may be needed."""
+        """Layer by layer reuses the most; all together cannot block itself."""
         sink = self._problem.sinks[index]
         if together and self._route(sink.node, goal):
             return goal

@@ -2,12 +2,9 @@
 
 A join runs one way through the parts:
 
-    PacketIn -> Membership -> Sessions -> LivePlan -> Forwarding -> Installer -> Tables -> Outbox
+    Intake -> Membership -> Sessions -> LivePlan -> Forwarding -> Installer -> Tables -> Outbox
 """
 
-import logging
-from collections import Counter
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -17,30 +14,21 @@ from layercast.control.discovery import Trunk
 from layercast.control.events import Event, PortId
 from layercast.control.fabric import Fabric
 from layercast.control.guard import Guard
+from layercast.control.intake import Intake
 from layercast.control.plain import PlainGroups
 from layercast.control.replanning import Job, Result
 from layercast.control.sessions import Overrides, Sessions
 from layercast.control.site import Site
-from layercast.control.stations import Station
 from layercast.control.trains import Trains
+from layercast.control.upkeep import Upkeep
 from layercast.model.network import Network, Topology
 from layercast.model.session import Policy
-from layercast.openflow import entries, messages
-from layercast.openflow.pipeline import Channel, muting_flow
+from layercast.openflow import entries
 from layercast.wire import frames
-from layercast.wire.agent import AGENT_GROUP, AGENT_PORT, parse_hello
 from layercast.wire.frames import Frame
 from layercast.wire.lldp import parse_probe
-from layercast.wire.membership import is_membership, parse_report
 
-AUDIT_PERIOD_S = 5.0
-AUDITS_PER_S = 4
-REFUSAL_SHOWN_S = 12.0
-STATION_IDLE_S = 300.0
-MUTE_S = 1
 _REBUILD_PAUSE_S_PER_ARC = 4e-5
-
-log = logging.getLogger(__name__)
 
 
 class Output(NamedTuple):
@@ -58,28 +46,23 @@ class Controller:
         self.plain = PlainGroups(site)
         self.guard = Guard(site.outbox, site.clock)
         self.adoption = Adoption(site, lambda: self.sessions.replanning.planned, self._adopted)
-        self.refusals: dict[int, tuple[float, str]] = {}  # by switch: when, and why
-        self.counters: Counter[str] = Counter()
-        self.revision = 0  # rises whenever the status may have changed
+        self.upkeep = Upkeep(site)
+        self._intake = Intake(site, self.sessions, self.plain, self.guard)
+        self._has_installed = False
         self._key, self._probe = key, probe
         self._trains = Trains(
             site.discovery, site.outbox, site.clock, key, self._is_unmeasured, self._is_idle
         )
         self._unlisted: set[int] = set()
         self._rebuild_not_before = now
-        self._audit_turns: Iterator[int] = iter(())
-        self._audit_round_at = now
-        site.membership.on_change = self._membership_changed
         site.discovery.on_new_trunk = self._new_trunk
-        site.clock.every(1 / AUDITS_PER_S, self._audit_next)
-        site.clock.every(STATION_IDLE_S / 5, self._forget_idle_stations)
         self.configure(policy, {})
 
     def configure(self, policy: Policy, overrides: Overrides) -> None:
         self.sessions.configure(policy, overrides)
         for group in self.sessions.owner_of.keys() & self.plain.senders.keys():
             self.plain.forget(group)
-        self.revision += 1
+        self.site.revision += 1
 
     def handle(self, event: Event, now: float) -> None:
         site = self.site
@@ -96,24 +79,24 @@ class Controller:
                 self._switch_up(event)
             case events.SwitchDown(dpid):
                 site.outbox.disconnect(dpid)
-                self.revision += 1
+                self.site.revision += 1
             case events.PortChanged(dpid, port):
                 site.discovery.port_changed(dpid, port)
                 if port.up:
                     site.membership.ask_everyone(dpid, [port.number])
                 else:
-                    self._clear_port((dpid, port.number))
+                    self._intake.clear_port((dpid, port.number))
             case events.ShaperRead(dpid, port, rate_bps):
                 site.discovery.shaper_read((dpid, port), rate_bps)
             case events.Refused():
-                self._refused(event)
+                self.upkeep.refused(event)
 
     def planned(self, result: Result | None, seconds: float, now: float) -> None:
         self.site.clock.now = now
         self._update_network(at_once=True)
         self.sessions.review()
         self.sessions.replanning.finish(result, seconds)
-        self.revision += 1
+        self.site.revision += 1
 
     def flush(self, now: float) -> Output:
         """Act on all events since the last call together, and on the timers that are due."""
@@ -122,7 +105,8 @@ class Controller:
         site.clock.run_due()
         self._update_network()
         sessions.review()
-        holding = self.adoption.active or bool(self._unlisted and not self.counters["installs"])
+        # At the start, wait to hear whether a switch holds the trees of an earlier run.
+        holding = self.adoption.active or bool(self._unlisted and not self._has_installed)
         sessions.agents.muted = holding
         if not holding:
             self._install()
@@ -139,8 +123,8 @@ class Controller:
             self.sessions.forwarding.sync(changed)
             for name in sorted(changed):
                 self.sessions.agents.announce(name)
-            self.counters["installs"] += bool(live.loads_bps)
-            self.revision += 1
+            self._has_installed |= bool(live.loads_bps)
+            self.site.revision += 1
         if self.plain.changed:
             self.plain.sync()
 
@@ -154,18 +138,12 @@ class Controller:
         # Rebuilding costs time in proportion to the network, so a burst of changes shares one.
         pause_s = _REBUILD_PAUSE_S_PER_ARC * len(new.network.links)
         self._rebuild_not_before = site.clock.now + pause_s
-        site.clock.after(pause_s, lambda: None)
-        self.revision += 1
+        site.clock.wake_after(pause_s)
+        self.site.revision += 1
         same_ports = old.exits == new.exits
         if same_ports and new.network == old.network:
             return
-        before = old.network
-        improved = any(
-            new.network.capacity_bps(arc) > before.capacity_bps(arc)
-            or link.delay_s != before.links.get(arc, link).delay_s
-            for arc, link in new.network.links.items()
-        )
-        self.sessions.network_changed(improved)
+        self.sessions.network_changed()
         self.plain.changed.update(self.plain.senders)
         if not same_ports:
             self.sessions.forwarding.reinstall(*self.sessions.live.deliveries)
@@ -176,15 +154,15 @@ class Controller:
         frame, port = frames.parse_frame(event.data), self.site.discovery.port(at)
         if frame is None or port is None or not port.port.up:
             return
-        self.counters["packets"] += 1
+        self.site.counters["packets"] += 1
         if frame.ethertype == frames.LLDP:
             if port.trunk or self.guard.admits(at, "lldp"):
                 self._lldp(at, frame, event.arrived_at)
         elif port.trunk:
             if not frame.destination_mac[0] & 1 and self.guard.admits(at, "other"):
                 self.sessions.unicast.forward(at, frame, event.data, from_host=False)
-        elif frame.source_mac != frames.CONTROLLER_MAC and not frame.source_mac[0] & 1:
-            self._from_host(at, frame, event.data)
+        elif frame.source_mac.hex(":") != port.port.mac:  # not the switch's own kernel talking
+            self._intake.take(at, frame, event.data)
 
     def _lldp(self, at: PortId, frame: Frame, arrived_at: float) -> None:
         if probe := parse_probe(frame.payload, self._key):
@@ -192,79 +170,6 @@ class Controller:
                 self._trains.heard(probe, arrived_at)
             else:
                 self.site.discovery.heard(at, probe, arrived_at)
-
-    def _from_host(self, at: PortId, frame: Frame, data: bytes) -> None:
-        udp = frames.parse_udp(frame) if frame.destination == AGENT_GROUP else None
-        kind = (
-            "membership"
-            if is_membership(frame)
-            else "agent"
-            if udp and udp[1] == AGENT_PORT
-            else "other"
-        )
-        if (
-            kind == "other"
-            and frame.ethertype != frames.ARP
-            and frames.is_routed_group(frame.destination)
-        ):
-            kind = "multicast"
-        if not self.guard.admits(at, "other" if kind == "multicast" else kind):
-            return
-        if kind == "other" and self.sessions.unicast.is_echo(at, data):
-            return
-        if (station := self._learn(at, frame)) is None:
-            return
-        if kind == "membership":
-            self.counters["reports"] += 1
-            self.site.membership.report(station, parse_report(frame))
-        elif udp and kind == "agent":
-            if hello := parse_hello(udp[2]):
-                self.sessions.agents.hello(station, udp[0], hello)
-        elif kind == "multicast":
-            self._multicast(at, frame, data)
-        elif frame.destination_mac != frames.CONTROLLER_MAC:
-            self.sessions.unicast.forward(at, frame, data, from_host=True)
-
-    def _multicast(self, at: PortId, frame: Frame, data: bytes) -> None:
-        group, source = frame.destination, frame.source
-        if group not in self.sessions.owner_of and self.plain.heard(at, group, source):
-            self.plain.deliver(at, group, source, data)
-        else:
-            self.site.outbox.send(
-                at[0], messages.add(muting_flow(at[1], Channel(group, source), MUTE_S), 0)
-            )
-
-    def _learn(self, at: PortId, frame: Frame) -> Station | None:
-        site, stations = self.site, self.site.stations
-        station = stations.find(at, frame.source_mac) or stations.add(
-            at, frame.source_mac, site.clock.now
-        )
-        if station is None:
-            return None
-        station.heard_at = site.clock.now
-        before = stations.by_mac.get(station.mac)
-        if before is not station:
-            stations.by_mac[station.mac] = station
-            if before:
-                site.membership.doubt(before)
-                site.membership.ask_everyone(at[0], [at[1]])
-                self.sessions.unicast.flush()
-        if stations.note_address(station, frame.source) or before is not station:
-            self.sessions.station_changed(station)
-            self.revision += 1
-            if "." in frame.source and frame.destination_mac[0] & 1:
-                site.discovery.switches[at[0]].ports[at[1]].has_hosts = True
-        self.sessions.sources.heard(frame.source, at)
-        if frame.ethertype == frames.IPV6:  # an answer to a query comes from a link-local address
-            for address in station.addresses:
-                if self.sessions.sources.located.get(address) == at:
-                    self.sessions.sources.heard(address, at)
-        return station
-
-    def _membership_changed(self, at: PortId, group: str, station: Station) -> None:
-        self.sessions.membership_changed(at, group, station)
-        if group in self.plain.senders:
-            self.plain.changed.add(group)
 
     def _switch_up(self, event: events.SwitchUp) -> None:
         site, dpid = self.site, event.dpid
@@ -276,7 +181,7 @@ class Controller:
         site.discovery.switch_up(dpid, event.ports)
         for number, state in site.discovery.switches[dpid].ports.items():
             if not state.port.up:
-                self._clear_port((dpid, number))
+                self._intake.clear_port((dpid, number))
 
     def _switch_listed(self, dpid: int) -> None:
         site = self.site
@@ -294,11 +199,11 @@ class Controller:
 
     def _adopted(self) -> None:
         self.sessions.unicast.flush(everywhere=True)
-        self.revision += 1
+        self.site.revision += 1
 
     def _new_trunk(self, trunk: Trunk) -> None:
         for end in trunk.ends:
-            self._clear_port(end)
+            self._intake.clear_port(end)
             if self._probe:
                 self.site.clock.after(0.05, partial(self._trains.measure, end))
 
@@ -312,26 +217,6 @@ class Controller:
         busy = arc in self.sessions.live.loads_bps or (arc and self.plain.uses(arc))
         return not (busy or self.adoption.active)
 
-    def _clear_port(self, at: PortId) -> None:
-        for station in list(self.site.stations.on_port.get(at, {}).values()):
-            self._forget(station)
-        self.sessions.sources.port_lost(at)
-
-    def _forget(self, station: Station) -> None:
-        self.site.membership.forget(station)
-        self.sessions.agents.forget(station)
-        self.site.stations.remove(station)
-        self.sessions.station_changed(station)
-
-    def _forget_idle_stations(self) -> None:
-        site = self.site
-        for station in list(site.stations.by_key.values()):
-            idle = site.clock.now - station.heard_at > STATION_IDLE_S
-            if idle and not (
-                site.membership.has_joined(station) or self.sessions.has_member(station)
-            ):
-                self._forget(station)
-
     def _flow_removed(self, event: events.FlowRemoved) -> None:
         dpid, cookie, match, idle = event
         if cookie & entries.OWN_MASK != entries.OWN_COOKIE:
@@ -344,35 +229,3 @@ class Controller:
                 self.plain.forget(group, match.get("ipv4_src") or match.get("ipv6_src", ""))
             else:
                 self.site.tables.audit(dpid)
-
-    def _refused(self, event: events.Refused) -> None:
-        dpid, xid, cause = event
-        if self.site.outbox.answer(dpid, xid, None):
-            return  # a question about something that the switch does not have
-        if self.refusals.get(dpid, (0, ""))[1] != cause:
-            log.warning(
-                "%s refused a change: %s", self.site.fabric.switch_names.get(dpid, dpid), cause
-            )
-        now = self.site.clock.now
-        first_at, _ = self.refusals.get(dpid, (-REFUSAL_SHOWN_S, ""))
-        if now - first_at > 1:  # what follows at once is only a consequence of the first
-            self.refusals[dpid] = now, cause
-        self.counters["refusals"] += 1
-        self.revision += 1
-        self.site.installer.refused(xid)
-
-    def _audit_next(self) -> None:
-        site = self.site
-        dpid = next(self._audit_turns, None)
-        if dpid is not None:
-            site.tables.audit(dpid)
-            site.discovery.time_round_trip(dpid)
-        elif site.clock.now >= self._audit_round_at:
-            self._audit_turns = iter(sorted(site.outbox.connected))
-            self._audit_round_at = site.clock.now + AUDIT_PERIOD_S
-        for dpid, (refused_at, _) in list(self.refusals.items()):
-            if site.clock.now - refused_at > REFUSAL_SHOWN_S:
-                del self.refusals[dpid]
-                self.revision += 1
-            elif site.clock.now - refused_at > AUDIT_PERIOD_S:
-                site.tables.audit(dpid)

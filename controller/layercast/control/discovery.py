@@ -186,7 +186,7 @@ class Discovery:
         self._clock.after(self._period_s / (8 if overdue else 1), partial(self._watch, trunk))
 
     def _fail(self, trunk: Trunk, cause: str) -> None:
-        """From the third failure in a minute, each doubles the time that the link is left unused."""
+        """From the third failure in a minute, each doubles the time that it is left unused."""
         now = self._clock.now
         if not trunk.working and max(trunk.heard_at.values()) <= trunk.failures[-1]:
             return  # the other end's news of the same failure

@@ -19,7 +19,7 @@ PROMPT_ANSWER_S = 0.5
 
 @dataclass(slots=True)
 class Interest:
-    """One host's filter for one group: RFC 3376, section 6.2, with a router's two kinds of timer."""
+    """One host's filter for one group: RFC 3376, section 6.2, with both kinds of timer."""
 
     included: dict[str, float] = field(default_factory=dict)  # source -> expiry
     excluded: frozenset[str] | None = None  # None in include mode

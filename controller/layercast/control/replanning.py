@@ -84,10 +84,10 @@ class Replanning:
         delay_s = URGENT_S if urgent else DAMPING_S
         if self._site.clock.now + delay_s < self._due:
             self._due = self._site.clock.now + delay_s
-            self._site.clock.after(delay_s, lambda: None)  # so that someone calls `take_job` then
+            self._site.clock.wake_after(delay_s)  # so that someone calls `take_job` then
 
     def invalidate(self, names: Iterable[str]) -> None:
-        """The network, the policy or a source has changed: a plan under way is for another world."""
+        """The network, the policy or a source has changed: a plan under way is out of date."""
         self._outdated = True
         self.request(names, urgent=True)
 
@@ -123,7 +123,7 @@ class Replanning:
                 self._to_raise.discard(plan.session.name)
             self._lowering = result.rerouted
             self._lowering_until = self._site.clock.now + SENDER_TIMEOUT_S
-            self._site.clock.after(SENDER_TIMEOUT_S, lambda: None)
+            self._site.clock.wake_after(SENDER_TIMEOUT_S)
 
     def adopt_if_lowered(self) -> None:
         if self._lowering is None:

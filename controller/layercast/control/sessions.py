@@ -78,11 +78,20 @@ class Sessions:
         self._place_sources()
         self.search_for_hosts()
 
-    def network_changed(self, improved: bool) -> None:
+    def network_changed(self) -> None:
         """After a loss only the sessions that it touched are planned again; after a gain, all."""
-        fabric = self._site.fabric
-        hurt = self.live.set_network(fabric.network)
-        self.replanning.invalidate(self._sessions if improved else hurt)
+        old, new = self.live.network, self._site.fabric.network
+        stale = self.live.set_network(new)
+        gained = lost = retimed = False
+        for arc, link in new.links.items():
+            before = old.links.get(arc)
+            if link != before or (arc.id in new.failed) != (arc.id in old.failed):
+                gained |= new.capacity_bps(arc) > old.capacity_bps(arc)
+                lost |= new.capacity_bps(arc) < old.capacity_bps(arc)
+                retimed |= before is not None and link.delay_s != before.delay_s
+        stale.update(n for n, s in self._sessions.items() if gained or (retimed and s.minds_delay))
+        if stale or lost or not old.links.keys() <= new.links.keys():
+            self.replanning.invalidate(stale)
         self._place_sources()
         self.unicast.network_changed()
         self.live.changed.update(name for name, s in self._sessions.items() if s.protect)

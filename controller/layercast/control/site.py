@@ -1,5 +1,7 @@
 """What every part of the controller shares: the time, the way out, and the network as now known."""
 
+from collections import Counter
+
 from layercast.control.discovery import Discovery
 from layercast.control.events import PortId
 from layercast.control.fabric import Fabric
@@ -16,6 +18,8 @@ from layercast.openflow.tables import Tables
 class Site:
     def __init__(self, topology: Topology, key: bytes, now: float, query_interval_s: float) -> None:
         self.topology = topology
+        self.counters: Counter[str] = Counter()
+        self.revision = 0  # rises whenever the status may have changed
         self.clock = Clock(now)
         self.outbox = Outbox(self.clock)
         self.tables = Tables(self.outbox, OWN_GROUPS[int.from_bytes(key[:3], "big")])
@@ -33,5 +37,8 @@ class Site:
 
     def name_of(self, station: Station) -> str:
         node = self.fabric.node_at.get(station.at, "")
-        first = next(iter(self.stations.on_port.get(station.at, {}).values()), None)
-        return node if self.fabric.is_declared(node) and station is first else station.address
+        return (
+            node
+            if self.fabric.is_declared(node) and station is self.stations.main(station.at)
+            else station.address
+        )

@@ -10,7 +10,7 @@ CHALLENGE_S = 0.8
 
 
 class Sources:
-    """A source moves only once it has fallen silent where it was, so its address cannot be taken."""
+    """A source moves only once it is silent where it was, so its address cannot be taken."""
 
     def __init__(
         self,

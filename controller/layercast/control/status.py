@@ -41,9 +41,9 @@ def capture(controller: Controller) -> Snapshot:
     names |= {
         fabric.node_at[at]: a for a, at in sessions.sources.located.items() if at in fabric.node_at
     }
-    for at, stations in site.stations.on_port.items():
-        if stations and at in fabric.node_at:
-            names.setdefault(fabric.node_at[at], names[next(iter(stations.values())).key])
+    for at in site.stations.on_port:
+        if at in fabric.node_at and (station := site.stations.main(at)):
+            names.setdefault(fabric.node_at[at], names[station.key])
     for delivery in sessions.live.deliveries.values():
         unheard = (r.member for r in delivery.receivers.values() if r.member.host not in names)
         names |= {member.host: member.node for member in unheard}
@@ -79,9 +79,9 @@ def capture(controller: Controller) -> Snapshot:
         "settled": is_settled(controller),
         "warnings": _warnings(controller),
         "counters": {
-            "packets": controller.counters["packets"],
-            "reports": controller.counters["reports"],
-            "refusals": controller.counters["refusals"],
+            "packets": site.counters["packets"],
+            "reports": site.counters["reports"],
+            "refusals": site.counters["refusals"],
             "plans": sessions.replanning.plans,
             "moves": site.installer.moves,
             "repairs": site.tables.repairs,
@@ -103,7 +103,7 @@ def _warnings(controller: Controller) -> list[str]:
     name_of = site.fabric.switch_names
     warnings = [
         f"{name_of.get(dpid, dpid)} refused a change: {cause}"
-        for dpid, (_, cause) in controller.refusals.items()
+        for dpid, (_, cause) in controller.upkeep.refusals.items()
     ]
     warnings += [
         f"{name} is not connected"
@@ -125,7 +125,8 @@ def _warnings(controller: Controller) -> list[str]:
     if too_fast:
         listed = ", ".join(sorted(too_fast)[:10]) + (", ..." if len(too_fast) > 10 else "")
         warnings.append(
-            f"faster than the {format_rate(MEASURABLE_BPS)} that can be measured, so taken at port speed: {listed}"
+            f"faster than the {format_rate(MEASURABLE_BPS)} that can be measured, "
+            f"so taken at port speed: {listed}"
         )
     sources = (
         site.fabric.port_of.get(d.plan.source or "")

@@ -104,7 +104,7 @@ class Unicast:
         for arriving, leaving in reversed(list(pairwise(path))):
             (dpid, in_port), (_, out_port) = fabric.entrances[arriving], fabric.exits[leaving]
             match, actions = (("in_port", in_port), *pair), ((entries.OUTPUT, out_port),)
-            # The first switch's flow ends first, so that a pair's next packet renews the whole path.
+            # The first switch's flow ends first, so a pair's next packet renews the whole path.
             idle_s = IDLE_S if arriving == path[0] else 2 * IDLE_S
             flow = Flow(UNICAST, match, actions, entries.UNICAST, idle_s=idle_s)
             self._site.outbox.send(dpid, messages.add(flow, 0))

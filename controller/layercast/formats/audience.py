@@ -37,7 +37,7 @@ class RateTable:
 def read_rates(
     path: str | Path, column: str | None = None, decimal: str | None = None
 ) -> RateTable:
-    """Read the rates, with each row's `weight` and `loss_tolerance` where there are such columns."""
+    """Read the rates, with each row's `weight` and `loss_tolerance` if there are such columns."""
     name = "standard input" if str(path) == "-" else str(path)
     separator, rows = _rows(read_text(path), name, decimal)
     header, rows = _split_header(rows)

@@ -1,4 +1,4 @@
-"""Whatever `--topo` takes: a file in any known format, a shipped name, a collection, a generator."""
+"""Whatever `--topo` takes: a file in any format, a shipped name, a collection, a generator."""
 
 import re
 from collections.abc import Callable

@@ -49,7 +49,8 @@ class ByteSource(Source):
     def configure(self, announcement: Announcement) -> None:
         if len(self._files) > announcement.max_layers:
             raise InputError(
-                f"--input: {len(self._files)} files, but the session has {announcement.max_layers} layers"
+                f"--input: {len(self._files)} files, but the session has "
+                f"{announcement.max_layers} layers"
             )
         self._flowing = [
             k for k, offer in enumerate(announcement.layers[: len(self._files)]) if offer.rate_bps

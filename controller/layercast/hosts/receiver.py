@@ -115,7 +115,7 @@ class Receiver(Agent):
         return min(self._train_until, self._window[0] + WINDOW_S, self._next_log or inf)
 
     def _subscribe(self, announcement: Announcement) -> None:
-        """Yang, section 3: every layer whose cumulative rate is at most r / (1 - L), and the base."""
+        """Yang, section 3: the base, and each layer whose cumulative rate fits r / (1 - L)."""
         offers = announcement.layers[: self.hello.max_layers or None]
         rates = [offer.rate_bps for offer in offers]
         limit_bps = (self.hello.reported_bps or inf) / (1 - announcement.loss_tolerance)

@@ -104,7 +104,8 @@ class Experiment:
                 case CapacityChange(_, capacities_bps):
                     if any(rate in (0, inf) for rate in capacities_bps.values()):
                         raise InputError(
-                            "the lab changes a capacity only to a finite rate above 0; to cut a link, fail it"
+                            "the lab changes a capacity only to a finite rate above 0; "
+                            "to cut a link, fail it"
                         )
                     self.testbed.shape(capacities_bps)
                     return ", ".join(
@@ -113,7 +114,10 @@ class Experiment:
                     )
                 case Traffic():
                     self._set_traffic(event)
-                    return f"{event.sender} sends {format_rate(event.rate_bps)} of unicast to {event.receiver}"
+                    return (
+                        f"{event.sender} sends {format_rate(event.rate_bps)} of "
+                        f"unicast to {event.receiver}"
+                    )
 
     def play(self, seconds: float | None = None) -> None:
         """Play the events, and then measure: until `seconds`, or for a while once all is steady."""

@@ -51,7 +51,10 @@ def scaled(scenario: Scenario, factor: float | None) -> tuple[Scenario, list[str
         else e
         for e in scenario.events
     )
-    note = f"capacities are scaled by {factor:g}, but not below {format_rate(LEAST_CAPACITY_BPS)} (--scale)"
+    note = (
+        f"capacities are scaled by {factor:g}, but not below "
+        f"{format_rate(LEAST_CAPACITY_BPS)} (--scale)"
+    )
     return replace(scenario, topology=replace(scenario.topology, network=network), events=events), [
         note
     ]

@@ -90,7 +90,7 @@ class Testbed:
         run("ovs-vsctl", *command)
 
     def what_the_controller_is_told(self) -> Topology:
-        """Names, costs and what cannot be emulated or seen. Links and capacities it must discover."""
+        """Names, costs and what cannot be emulated or seen. The rest it must discover."""
         network, links = self.topology.network, {}
         for arc, link in network.links.items():
             hidden = arc.tail in network.host_set and link.capacity_bps != network.capacity_bps(
@@ -131,14 +131,14 @@ class Testbed:
                 if arc not in self._shaped:
                     lines.append(f"qdisc replace {device} root handle 5: htb default 1")
                 lines.append(
-                    f"class replace {device} parent 5: classid 5:1 htb rate {capacity_bps:.0f}bit burst 15k cburst 15k quantum 1600"
+                    f"class replace {device} parent 5: classid 5:1 htb rate "
+                    f"{capacity_bps:.0f}bit burst 15k cburst 15k quantum 1600"
                 )
                 lines.append(f"qdisc replace {device} parent 5:1 handle 10: {leaf}")
                 self._shaped.add(arc)
             elif delayed or arc in self._shaped:
-                lines.append(
-                    f"qdisc replace {device} root {f'netem delay {delay_s * 1e6:.0f}us' if delayed else 'pfifo'}"
-                )
+                root = f"netem delay {delay_s * 1e6:.0f}us" if delayed else "pfifo"
+                lines.append(f"qdisc replace {device} root {root}")
                 self._shaped.discard(arc)
         for host, lines in scripts.items():
             if lines:

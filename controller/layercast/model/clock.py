@@ -19,6 +19,10 @@ class Clock:
     def after(self, delay_s: float, action: Callable[[], object]) -> None:
         heappush(self._due, (self.now + delay_s, next(self._order), action))
 
+    def wake_after(self, delay_s: float) -> None:
+        """For work that looks at the time itself, and needs only to be given a turn."""
+        self.after(delay_s, lambda: None)
+
     def every(self, period_s: float, action: Callable[[], object]) -> None:
         def repeat() -> None:
             self.after(period_s, repeat)

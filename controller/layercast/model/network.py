@@ -69,6 +69,19 @@ class Network:
                 steps[arc.head].append((arc.tail, arc, link.cost, link.delay_s))
         return steps
 
+    @cached_property
+    def trunks_from(self) -> Mapping[str, list[tuple[str, Arc, float, float, float]]]:
+        """As `steps_from`, but only to switches, and with the capacity, which is above 0."""
+        return {
+            node: [
+                (*step, capacity_bps)
+                for step in steps
+                if step[0] not in self.host_set
+                and (capacity_bps := self.links[step[1]].capacity_bps)
+            ]
+            for node, steps in self.steps_from.items()
+        }
+
     def _working(self) -> Iterable[tuple[Arc, Link]]:
         return ((arc, link) for arc, link in self.links.items() if arc.id not in self.failed)
 

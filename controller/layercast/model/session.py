@@ -81,6 +81,11 @@ class Session:
         """Whether a layer is of use only with all those below it."""
         return self.cumulative and not self.replicated
 
+    @property
+    def minds_delay(self) -> bool:
+        own = any(settings.max_delay_s is not None for settings in self.receivers.values())
+        return own or self.max_delay_s < inf or self.routing == "shortest"
+
     @cached_property
     def groups(self) -> tuple[str, ...]:
         first = ip_address(self.group)

@@ -52,7 +52,7 @@ def _message(kind: int, xid: int, body: bytes = b"") -> bytes:
 
 
 def add(entry: Entry, xid: int, replacing: bool = False) -> bytes:
-    """Adding a flow replaces one with the same match in one step; groups and meters are modified."""
+    """A flow replaces one with the same match in one step; groups and meters are modified."""
     command = _MODIFY if replacing else _ADD
     if isinstance(entry, Flow):
         return _message(_FLOW_MOD, xid, _flow(entry)[1])

@@ -106,7 +106,7 @@ class Layout:
         self._match, self._label = channel.match(), channel.label
 
     def entries(self, stop: Stop, is_ingress: bool) -> list[Entry]:
-        """Each after those that it refers to. The ingress flow is made apart: it is the switch-over."""
+        """Each after those that it refers to. The ingress flow is made apart, for the flip."""
         made: list[Entry] = []
         if stop.trunks or stop.edges:
             made += self._fan_out(stop, stop.in_port, 0)

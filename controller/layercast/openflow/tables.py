@@ -132,7 +132,7 @@ class Tables:
         self.audit(dpid, then)
 
     def audit(self, dpid: int, then: Callable[[], object] = lambda: None) -> None:
-        """List the switch's entries, restore ours that are missing, and remove ours that are stale."""
+        """List the switch's entries; of ours, restore the missing and remove the stale."""
         switch = self._switches[dpid]
         if switch.written_while_listing is not None or dpid not in self._outbox.connected:
             return

@@ -201,7 +201,7 @@ def _within_delay(
 def _through_relays(
     problem: Problem, plan: SessionPlan, ledger: Ledger
 ) -> tuple[SessionPlan, list[str]]:
-    """Move each mixing point from its switch to a relay there. Also returns the switches without."""
+    """Move each mixing point to a relay at its switch. Also returns the switches without one."""
     network = problem.network
     assert plan.coding is not None
     ends = {plan.source, *(receiver.member.node for receiver in plan.receivers)}

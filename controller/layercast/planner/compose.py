@@ -19,6 +19,7 @@ from layercast.rates.utility import UTILITIES
 from layercast.routing.methods import ROUTINGS
 
 WORK_PER_SWITCH = 2_400  # arcs that tree improvement may look at, shared among all trees
+MAX_ARCS_MOVED = 1_000  # by one plan, only to save cost; the rest waits for a later one
 WORTHWHILE_SAVING = 0.03  # of a session's cost; below it, the trees in force stay
 
 
@@ -97,10 +98,17 @@ def compose(
     work = effort * WORK_PER_SWITCH * min(max(len(network.switches), 500), 3000) / max(1, trees)
     for name, planner in on_trees.items() if work > 2 * len(network.links) else ():
         settle(planner.improve(plans[name], work))
+    arcs_moved = 0
     for name, planner in planners.items():
         old, new = in_force.get(name), plans[name]
-        if old and _as_good(network, old, new) and planner.has_room_for(old.layers):
-            settle(replace(new, layers=old.layers))
+        if old and _delivers_the_same(network, old, new) and planner.has_room_for(old.layers):
+            saves = traffic_cost(network, new) < traffic_cost(network, old) * (
+                1 - WORTHWHILE_SAVING
+            )
+            if saves and arcs_moved < MAX_ARCS_MOVED and new.session.routing != "shortest":
+                arcs_moved += sum(len(layer.loads_bps) for layer in new.layers)
+            else:
+                settle(replace(new, layers=old.layers))
     return Plan(network, tuple(plans.values()), cross_bps)
 
 
@@ -125,8 +133,8 @@ def _serves_more(new: SessionPlan, old: SessionPlan) -> bool:
     return no_one_loses and throughput_bps(new) > throughput_bps(old)
 
 
-def _as_good(network: Network, old: SessionPlan, new: SessionPlan) -> bool:
-    """Whether the old trees deliver the same, in time, at a cost not worth a move to lower."""
+def _delivers_the_same(network: Network, old: SessionPlan, new: SessionPlan) -> bool:
+    """Whether the old trees give everyone the same layers, in time."""
     if (old.session, old.source, old.rates_bps) != (new.session, new.source, new.rates_bps):
         return False
     if [(r.member, r.layers) for r in old.receivers] != [
@@ -141,7 +149,4 @@ def _as_good(network: Network, old: SessionPlan, new: SessionPlan) -> bool:
     served = [(k, r.member) for r in new.receivers for k in r.layers]
     if new.session.routing == "shortest":
         return all(fits(old_s[k][member.node], new_s[k][member.node]) for k, member in served)
-    in_time = all(fits(old_s[k][member.node], member.max_delay_s) for k, member in served)
-    return in_time and traffic_cost(network, old) * (1 - WORTHWHILE_SAVING) <= traffic_cost(
-        network, new
-    )
+    return all(fits(old_s[k][member.node], member.max_delay_s) for k, member in served)

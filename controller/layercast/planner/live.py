@@ -84,12 +84,12 @@ class LivePlan:
         old, self.network = self.network, network
         orphans: Orphans = {}
         for arc in list(self.loads_bps):
-            if (
-                not network.capacity_bps(arc)
-                or network.links[arc].delay_s != old.links[arc].delay_s
-            ):
+            lost = not network.capacity_bps(arc)
+            if lost or network.links[arc].delay_s != old.links[arc].delay_s:
                 for name, delivery in self.deliveries.items():
-                    for strand in delivery.strands_on(arc):
+                    for strand in (
+                        delivery.strands_on(arc) if lost or delivery.session.minds_delay else ()
+                    ):
                         orphans |= dict.fromkeys((name, host) for host in delivery.cut(strand, arc))
                         self.changed.add(name)
         for delivery in self.deliveries.values():

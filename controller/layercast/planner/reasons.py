@@ -30,7 +30,10 @@ def reason(plan: SessionPlan, receiver: Receiver, name: Callable[[str], str] = s
         return f"{what} needs layer {len(held) + 1}, which it has not joined"
     needed_bps = rates[layer] + (0 if session.replicated else plan.rate_bps(receiver))
     if not fits(needed_bps, member.reported_bps):
-        return f"it reports {format_rate(member.reported_bps)}, and {what} takes {format_rate(needed_bps)}"
+        return (
+            f"it reports {format_rate(member.reported_bps)}, and {what} "
+            f"takes {format_rate(needed_bps)}"
+        )
     if not fits(needed_bps, session.max_rate_bps):
         return f"{what} would pass the session's max_rate of {format_rate(session.max_rate_bps)}"
     if fits(needed_bps, isolation.rate_bps):

@@ -10,7 +10,6 @@ from layercast.model.units import fits
 
 
 class _Label(NamedTuple):
-    width_bps: float
     delay_s: float
     arc: Arc | None
     previous: "_Label | None"
@@ -27,23 +26,19 @@ class WidestPaths:
         self._network, self._source = network, source
         self._labels: dict[str, list[_Label]] = {}
         fastest: dict[str, float] = {}
-        links, hosts, order = network.links, network.host_set, count(1)
+        order = count(1)
         heap: list[tuple] = [(-inf, 0.0, 0.0, 0, source, None, None)]
         while heap:
             narrowness, delay_s, cost, _, node, via, previous = heappop(heap)
             if delay_s >= fastest.get(node, inf):
                 continue
             fastest[node] = delay_s
-            label = _Label(-narrowness, delay_s, via, previous)
+            label = _Label(delay_s, via, previous)
             self._labels.setdefault(node, []).append(label)
-            for head, arc, arc_cost, arc_delay_s in network.steps_from[node]:
-                later = delay_s + arc_delay_s
-                if head not in hosts and later < fastest.get(head, inf):
-                    width = max(narrowness, -links[arc].capacity_bps)
-                    if width:
-                        heappush(
-                            heap, (width, later, cost + arc_cost, next(order), head, arc, label)
-                        )
+            for head, arc, arc_cost, arc_delay_s, capacity_bps in network.trunks_from[node]:
+                if (later := delay_s + arc_delay_s) < fastest.get(head, inf):
+                    width = max(narrowness, -capacity_bps)
+                    heappush(heap, (width, later, cost + arc_cost, next(order), head, arc, label))
 
     def to(self, host: str, max_delay_s: float = inf) -> Path | None:
         """The widest path that meets the bound, if any does."""

@@ -43,7 +43,7 @@ class Arena:
         )
 
     def orient(self, arcs: Iterable[Arc]) -> Solution | None:
-        """The pruned tree along these links, whichever way they point; None if it breaks a limit."""
+        """The pruned tree along these links, whichever way they point; None if out of bounds."""
         around: dict[str, list[Arc]] = {self.root: []}
         for arc in arcs:
             around.setdefault(arc.tail, []).append(arc)

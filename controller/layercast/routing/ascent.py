@@ -1,4 +1,4 @@
-"""Wong's dual ascent: a lower bound on a Steiner tree's cost, and the arcs most likely to be in it."""
+"""Wong's dual ascent: a lower bound on a Steiner tree's cost, and the arcs likely to be in it."""
 
 from collections.abc import Collection
 from heapq import heappop, heappush

@@ -12,7 +12,7 @@ from layercast.routing.tree import Demand, Tree
 
 
 def lvmsr(demand: Demand) -> Tree:
-    """Start from the layers below, and add the receiver with the cheapest branch until none is left.
+    """Start from the layers below, and keep adding the receiver with the cheapest branch.
 
     About the work of a few Dijkstra searches, plus one search per receiver whose cheapest path is
     too slow.
@@ -82,10 +82,9 @@ def grow(tree: Tree, demand: Demand, steps_from: Steps) -> Tree:
         if by_own_search or cost > distance[node]:
             continue
         for head, arc, arc_cost, _ in steps_from[node]:
-            dearer = cost + arc_cost
-            if dearer < distance.get(head, inf) and (head not in hosts or head in bounds_s):
-                if not has_room(arc):
-                    continue
+            if head in hosts and head not in bounds_s:
+                continue
+            if (dearer := cost + arc_cost) < distance.get(head, inf) and has_room(arc):
                 distance[head], via[head] = dearer, arc
                 heappush(heap, (dearer, False, head))
     tree.prune_all(served)

@@ -118,7 +118,7 @@ def ipv4(
 
 
 def udp_to_host(mac: bytes, source_port: int, port: int, payload: bytes) -> list[bytes]:
-    """The frames of one datagram to a host's socket. It goes to all-hosts, at the host's own MAC."""
+    """The frames of one datagram to a host's socket. It goes to all-hosts, at its own MAC."""
     datagram = struct.pack("!HHHH", source_port, port, 8 + len(payload), 0) + payload
     frames = []
     for start in range(0, len(datagram), _FRAGMENT_BYTES):

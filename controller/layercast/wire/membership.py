@@ -81,7 +81,7 @@ def _records(body: bytes, width: int) -> list[Record]:
 
 @lru_cache(maxsize=1024)
 def query(group: str, answer_within_s: float, interval_s: float) -> bytes:
-    """A query for `group`; "0.0.0.0" and "::" ask for all. Older hosts read its first bytes alone."""
+    """A query for `group`; "0.0.0.0" and "::" ask for all. Older hosts read only its start."""
     tail = address_bytes(group) + struct.pack("!BBH", ROBUSTNESS, min(127, round(interval_s)), 0)
     if ":" not in group:
         destination = "224.0.0.1" if group == "0.0.0.0" else group
