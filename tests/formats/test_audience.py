@@ -32,6 +32,10 @@ def test_tables_as_spreadsheets_save_them(tmp_path, text, encoding):
     assert read(tmp_path, text, encoding).rates == [1.5, 20, 3.25]
 
 
+def test_full_width_digits(tmp_path):
+    assert read(tmp_path, "rate\n１．５\n２０").rates == [1.5, 20]
+
+
 def test_mixed_units_become_bits_per_second(tmp_path):
     table = read(tmp_path, "500k\n2 Mb/s\n")
     assert (table.rates, table.unit) == ([5e5, 2e6], "b/s")

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -73,7 +74,7 @@ def read_rates(
 
 
 def _rows(text: str, name: str, decimal: str | None) -> tuple[str, list[Row]]:
-    text = text.replace("\x00", "").replace("−", "-")
+    text = unicodedata.normalize("NFKC", text).replace("\x00", "").replace("−", "-")
     if stated := re.match(r'"?sep=(.)"?\n', text):
         separator, text = stated[1], text[stated.end() - 1 :]
     else:

@@ -44,11 +44,16 @@ def _decode(data: bytes) -> str:
     if head.count(0) > len(head) // 4:
         little_endian = head[1::2].count(0) > head[::2].count(0)
         return data.decode("utf-16-le" if little_endian else "utf-16-be", "replace")
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Numbers and keywords are ASCII in every legacy code page, so only a label can suffer.
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+    return data.decode("utf-8", "windows-1252-instead")
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Numbers and keywords are ASCII in every legacy code page, so only a label can suffer."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("windows-1252-instead", _as_windows_1252)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -94,7 +94,7 @@ class Value:
     def text(self) -> str:
         if not isinstance(self.content, str) or not self.content.strip():
             raise self.error("expected a single value")
-        if not self.content.isprintable():
+        if re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", self.content):
             raise self.error(f"{self.content!r} holds a control character")
         return self.content.strip()
 

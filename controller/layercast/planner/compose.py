@@ -100,15 +100,15 @@ def compose(
         settle(planner.improve(plans[name], work))
     arcs_moved = 0
     for name, planner in planners.items():
-        old, new = in_force.get(name), plans[name]
-        if old and _delivers_the_same(network, old, new) and planner.has_room_for(old.layers):
-            saves = traffic_cost(network, new) < traffic_cost(network, old) * (
+        new = plans[name]
+        if name in in_force and (calm := _with_least_change(network, planner, in_force[name], new)):
+            saves = traffic_cost(network, new) < traffic_cost(network, calm) * (
                 1 - WORTHWHILE_SAVING
             )
             if saves and arcs_moved < MAX_ARCS_MOVED and new.session.routing != "shortest":
                 arcs_moved += sum(len(layer.loads_bps) for layer in new.layers)
             else:
-                settle(replace(new, layers=old.layers))
+                settle(calm)
     return Plan(network, tuple(plans.values()), cross_bps)
 
 
@@ -133,9 +133,20 @@ def _serves_more(new: SessionPlan, old: SessionPlan) -> bool:
     return no_one_loses and throughput_bps(new) > throughput_bps(old)
 
 
+def _with_least_change(
+    network: Network, planner: TreePlanner, old: SessionPlan, new: SessionPlan
+) -> SessionPlan | None:
+    """The new plan's rates and grants on the old trees, or on trees grown from them."""
+    if (old.session, old.source) != (new.session, new.source):
+        return None
+    if _delivers_the_same(network, old, new) and planner.has_room_for(old.layers):
+        return replace(new, layers=old.layers)
+    return None if new.session.routing in ("coded", "shortest") else planner.follow(new, old.layers)
+
+
 def _delivers_the_same(network: Network, old: SessionPlan, new: SessionPlan) -> bool:
     """Whether the old trees give everyone the same layers, in time."""
-    if (old.session, old.source, old.rates_bps) != (new.session, new.source, new.rates_bps):
+    if old.rates_bps != new.rates_bps:
         return False
     if [(r.member, r.layers) for r in old.receivers] != [
         (r.member, r.layers) for r in new.receivers

@@ -11,6 +11,7 @@ from layercast.model.session import Session
 from layercast.model.units import fits
 from layercast.planner.layering import allowance_bps, choose_rates, may_add
 from layercast.planner.ledger import Ledger
+from layercast.routing.lvmsr import lvmsr
 from layercast.routing.methods import ROUTINGS
 from layercast.routing.tree import Demand, Tree
 
@@ -137,6 +138,20 @@ class TreePlanner:
         # Separate streams gain nothing by following each other.
         inherited = () if self._session.replicated else summed_loads_bps(below).keys()
         return Demand(self._problem.network, self._source, dict(bounds_s), has_room, inherited)
+
+    def follow(self, plan: SessionPlan, in_force: Sequence[Layer]) -> SessionPlan | None:
+        """The same grants on trees that keep to those in force, so that few switches change."""
+        layers: list[Layer] = []
+        for k, layer in enumerate(plan.layers):
+            holders = [receiver for receiver in plan.receivers if k in receiver.layers]
+            demand = self._demand(layer.rate_bps, holders, layers, layers)
+            tree = lvmsr(
+                demand._replace(below=in_force[k].loads_bps) if k < len(in_force) else demand
+            )
+            if not all(node in tree for node in demand.bounds_s):
+                return None
+            layers.append(_layer(layer.rate_bps, tree))
+        return replace(plan, layers=tuple(layers))
 
     def improve(self, plan: SessionPlan, work_per_tree: float) -> SessionPlan:
         """Cheaper trees to the same receivers. Neither a layer nor the super-tree gets dearer."""
