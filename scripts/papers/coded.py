@@ -67,7 +67,7 @@ def figure_1():
 
 def against_lion():
     for nodes in (20, 30, 50):
-        problems = [posed(nodes, 19, (10, 10, 10), seed) for seed in SEEDS]
+        problems = [posed(nodes, 19, (6, 6, 6, 6, 6), seed) for seed in SEEDS]
         best, lion = ([throughput(p, method) for p in problems] for method in ("auto", "lion"))
         one_rate = fmean(
             len(p.sinks) * min(30, *(sink.ceiling for sink in p.sinks)) for p in problems
@@ -84,7 +84,7 @@ def against_lion():
 def cost_of_the_same_layers():
     for nodes in (20, 30, 50):
         costs = []
-        for problem in (posed(nodes, 19, (10, 10, 10), seed) for seed in SEEDS):
+        for problem in (posed(nodes, 19, (6, 6, 6, 6, 6), seed) for seed in SEEDS):
             lion = CODINGS["lion"](problem)
             costs.append(
                 [
@@ -126,7 +126,7 @@ print_table(
     "Gopinathan, figure 1", ["network", "optimum: paper", "ours", "LION: paper", "ours"], figure_1()
 )
 print_table(
-    "Against LION: 19 receivers, three layers of 10",
+    "Against LION: 19 receivers, five layers of 6",
     ["nodes", "optimum", "LION", "one rate", "best ratio"],
     against_lion(),
 )

@@ -162,7 +162,7 @@ def test_lmmc_moves_receivers_between_its_starting_groups():
 
 
 def test_aggregation_keeps_the_count_and_the_extremes():
-    assert merge([[Interval(1, 3, 3)], [Interval(10, 10, 1)]], 2) == [(1, 2, 2), (3, 10, 2)]
+    assert merge([[Interval(1, 3, 3)], [Interval(10, 10, 1)]], 2) == [(1, 3, 3), (10, 10, 1)]
     seen = as_the_sender_sees([1, 2, 6, 9], ["ab", "ab", "ab", "c"], 1)
     assert seen == pytest.approx([1, 11 / 3, 19 / 3, 9])
 

@@ -67,7 +67,11 @@ def plot_partition(rates: Sequence[float], chosen: Partition, unit: str, path: s
         ylabel=f"rate ({unit})" if unit else "rate",
         xlim=(0, len(ordered)),
     )
-    axes.set_ylim(0, min(ordered[-1], 3 * max(chosen.rates, default=ordered[-1])) * 1.05)
+    if ordered[-1] > 30 * ordered[0]:  # or the slowest group would not be seen
+        axes.set(yscale="log", ylim=(ordered[0] / 2, ordered[-1] * 1.2))
+        axes.yaxis.set_major_formatter("{x:g}")
+    else:
+        axes.set_ylim(bottom=0)
     axes.set_title(f"{len(chosen.rates)} rates for {len(ordered):,} receivers")
     axes.legend(loc="upper left")
     save(figure, path)

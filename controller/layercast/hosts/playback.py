@@ -114,7 +114,11 @@ class VideoSink:
                 )
             except av.FFmpegError as error:
                 raise InputError(f"{path}: {error.strerror}") from None
-            self._stream = container.add_mux_stream("vp9", width=frame.width, height=frame.height)
+            size = {"width": frame.width, "height": frame.height}
+            if kind == "mp4":  # its header needs the pixel format, which a bare stream lacks
+                self._stream = container.add_stream("libvpx-vp9", FRAMES_PER_S, **size)
+            else:
+                self._stream = container.add_mux_stream("vp9", **size)
             self._container, self._last_frame = container, frame.frame - 1
         step = frame.frame - self._last_frame
         self._timestamp += step if 0 < step < 10 * FRAMES_PER_S else 1  # the sender may start again

@@ -19,11 +19,15 @@ class Interval(NamedTuple):
 def merge(reports: Iterable[Sequence[Interval]], limit: int) -> list[Interval]:
     """What a router passes on: its children's receivers in at most `limit` intervals.
 
-    The intervals hold equal numbers of receivers, and the slowest and fastest rates stay exact.
+    The paper leaves the cuts open. Here the range is cut evenly, and each interval then shrinks to
+    the receivers in it, so the slowest and fastest rates stay exact.
     """
     rates = np.sort(np.concatenate([expand(report) for report in reports]))
-    parts = np.array_split(rates, min(limit, len(rates)))
-    return [Interval(float(part[0]), float(part[-1]), len(part)) for part in parts]
+    cuts = np.linspace(rates[0], rates[-1], min(limit, len(rates)) + 1)[1:-1]
+    parts = np.split(
+        rates, range(1, len(rates)) if len(rates) <= limit else np.searchsorted(rates, cuts)
+    )
+    return [Interval(float(part[0]), float(part[-1]), len(part)) for part in parts if len(part)]
 
 
 def expand(report: Sequence[Interval]) -> Floats:

@@ -202,7 +202,7 @@ prefersDark.onchange = () => {
   applyTheme();
   graph.restyle();
 };
-document.onkeydown = ({ key }) => key === "Escape" && pick({});
+document.addEventListener("keydown", ({ key }) => key === "Escape" && pick({}));
 setInterval(() => drawHistory(byId("history"), state.history.get(session()?.name) ?? [], Date.now()), 1000);
 
 lookForLab();
