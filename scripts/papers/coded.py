@@ -16,6 +16,7 @@ from layercast.formats.value import Value
 from layercast.planner.isolation import flow_graph
 
 SEEDS = range(1, 4)
+NETWORKS = [(30, False), (50, False), (20, True), (30, True), (50, True)]
 FIGURE_1 = {
     "a": ([("S", "T1", 3), ("S", "T2", 3), ("T1", "T2", 3)], "2M,2M,2M", 8, 6),
     "b": ([("S", "T1", 4), ("T1", "T3", 2), ("S", "T2", 5), ("T2", "T3", 5)], "2M,3M,2M", 14, 12),
@@ -30,12 +31,17 @@ TABLE_I = {
 }
 
 
-def posed(nodes, receivers, sizes, seed):
+def posed(nodes, receivers, sizes, seed, one_way=False):
+    """With `one_way`, links lead only from the older switch to the newer."""
     settings = Value.of({"receivers": receivers, "layers": len(sizes)}, "reproduce").mapping()
     problem = load_scenario(f"brite:{nodes}", settings=settings, seed=seed).problem()
-    graph = flow_graph(
-        problem, problem.policy.sessions[0], lambda arc: problem.network.capacity_bps(arc) / 1e6
-    )
+    age = {switch: index for index, switch in enumerate(problem.network.switches)}
+
+    def capacity(arc):
+        closed = one_way and age.get(arc.tail, 0) > age.get(arc.head, nodes)
+        return 0 if closed else problem.network.capacity_bps(arc) / 1e6
+
+    graph = flow_graph(problem, problem.policy.sessions[0], capacity)
     source = problem.sources["tv"]
     sinks = tuple(
         Sink(m.node, m.asks, graph.max_flow(source, m.node)[0]) for m in problem.members["tv"]
@@ -66,14 +72,14 @@ def figure_1():
 
 
 def against_lion():
-    for nodes in (20, 30, 50):
-        problems = [posed(nodes, 19, (6, 6, 6, 6, 6), seed) for seed in SEEDS]
+    for nodes, one_way in NETWORKS:
+        problems = [posed(nodes, 19, (6, 6, 6, 6, 6), seed, one_way) for seed in SEEDS]
         best, lion = ([throughput(p, method) for p in problems] for method in ("auto", "lion"))
         one_rate = fmean(
             len(p.sinks) * min(30, *(sink.ceiling for sink in p.sinks)) for p in problems
         )
         yield (
-            nodes,
+            f"{nodes}{', one way' * one_way}",
             fmean(best),
             fmean(lion),
             one_rate,
@@ -82,9 +88,9 @@ def against_lion():
 
 
 def cost_of_the_same_layers():
-    for nodes in (20, 30, 50):
+    for nodes, one_way in NETWORKS:
         costs = []
-        for problem in (posed(nodes, 19, (6, 6, 6, 6, 6), seed) for seed in SEEDS):
+        for problem in (posed(nodes, 19, (6, 6, 6, 6, 6), seed, one_way) for seed in SEEDS):
             lion = CODINGS["lion"](problem)
             costs.append(
                 [
@@ -92,7 +98,7 @@ def cost_of_the_same_layers():
                     for coding in (least_cost(problem, lion.won), lion)
                 ]
             )
-        yield nodes, *map(fmean, zip(*costs, strict=True))
+        yield f"{nodes}{', one way' * one_way}", *map(fmean, zip(*costs, strict=True))
 
 
 def rounding():

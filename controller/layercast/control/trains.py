@@ -1,8 +1,9 @@
 """Measuring a link with packet trains, where nothing else gives its capacity."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import pairwise
 from math import inf
 from statistics import median
 
@@ -14,6 +15,7 @@ from layercast.wire.lldp import Probe, build_probe
 from layercast.wire.train import FRAME_BYTES, MEASURABLE_BPS, TRAIN_PACKETS, train_rate_bps
 
 TRAINS = 3
+MAX_DISTURBED = 12
 TRAIN_TIMEOUT_S = 2.5
 RETRY_S = 5.0
 
@@ -36,6 +38,7 @@ class Trains:
         self._running: Probe | None = None
         self._arrivals: list[float] = []
         self._readings: list[float] = []
+        self._disturbed = 0
 
     def measure(self, at: PortId) -> None:
         self._queue.append(at)
@@ -57,7 +60,7 @@ class Trains:
                     break
                 self._clock.after(RETRY_S, partial(self.measure, at))
             self._queue.popleft()
-            self._readings = []
+            self._readings, self._disturbed = [], 0
         else:
             return
         self._running, self._arrivals = Probe(*at, self._clock.now), []
@@ -70,12 +73,23 @@ class Trains:
         if train is not self._running:
             return
         self._running = None
+        if _was_disturbed(self._arrivals) and self._disturbed < MAX_DISTURBED:
+            self._disturbed += 1
+            self._clock.after(0.05, self._start)
+            return
         self._readings.append(train_rate_bps(self._arrivals))
         # A slow link's train is long enough to be trusted alone.
         if len(self._readings) == TRAINS or 0 < self._readings[0] < 6e6:
             at, rate_bps = self._queue.popleft(), median(self._readings)
-            self._readings = []
+            self._readings, self._disturbed = [], 0
             if (state := self._discovery.port(at)) and rate_bps:
                 state.measured_bps = float(f"{rate_bps:.3g}") if rate_bps <= MEASURABLE_BPS else inf
                 self._discovery.version += 1
         self._start()
+
+
+def _was_disturbed(arrivals: Sequence[float]) -> bool:
+    """If the controller or the switch stalls, packets pile up and then seem to arrive at once."""
+    timed = arrivals[len(arrivals) // 4 :]
+    gaps = [later - earlier for earlier, later in pairwise(timed)]
+    return len(gaps) > 10 and max(gaps) > 0.2 * sum(gaps)
