@@ -169,7 +169,6 @@ def test_names_are_never_markup(capsys, tmp_path):
         ("plan --topo zoo:Abilen", 2, "did you mean 'Abilene'?"),
         ("check campus missing.yaml", 2, "missing.yaml: no such file"),
         ("compare --topo ring --routing lvmsr,best", 2, "unknown value 'best'"),
-        ("run --policy campus", 2, "host names need --topo"),
         ("run --http 0.0.0.0:0", 2, "needs a token"),
         ("run --listen nowhere", 2, "expected HOST:PORT"),
         ("run --cluster redis://x", 2, "expected etcd://HOST:PORT"),

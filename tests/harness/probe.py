@@ -1,9 +1,11 @@
 """A plain socket program for the lab's hosts, which shares no code with Layercast.
 
-send GROUP RATE SECONDS [SOURCE]   numbered packets, at a rate that counts whole frames
+send GROUP RATE SECONDS            numbered packets, at a rate that counts whole frames
 listen SECONDS GROUP...            count them, and print the totals as JSON
 churn COUNT PAUSE GROUP...         join and leave again and again; print each join's wait
 flood COUNT                        IGMP reports as fast as they go
+only GROUP SOURCE                  stay a member for one source alone
+frame HEX                          send one raw frame
 """
 
 import json
@@ -90,6 +92,19 @@ def flood(count):
         sock.sendto(report, ("239.99.0.1", 0))
         if number % 50 == 0:
             time.sleep(0.005)
+
+
+def only(group, source):
+    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    request = socket.inet_aton(group) + bytes(4) + socket.inet_aton(source)
+    sock.setsockopt(socket.IPPROTO_IP, 39, request)  # IP_ADD_SOURCE_MEMBERSHIP
+    time.sleep(60)
+
+
+def frame(digits):
+    sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+    sock.bind((socket.if_indextoname(interface()), 0))
+    sock.send(bytes.fromhex(digits))
 
 
 if __name__ == "__main__":

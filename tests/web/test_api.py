@@ -114,6 +114,12 @@ def test_a_peer_that_is_no_switch_does_no_harm(api):
     assert api.get("/healthz").json() == {"status": "ok"}
 
 
+def test_a_source_that_cannot_be_found_by_name_is_pointed_out():
+    with running_controller("--policy", "campus") as client:
+        assert "names need --topo" in client.get("/api/v1/status").json()["warnings"][0]
+        assert client.put("/api/v1/sessions/a%2Fb", json={"source": "::1"}).json()["name"] == "a/b"
+
+
 def test_changes_survive_a_kill(tmp_path):
     with running_controller("--state", tmp_path) as client:
         client.put(RADIO, json={"source": "10.0.0.1", "layer_rates": ["1M"]})

@@ -145,10 +145,6 @@ class Settings:
         for session, (name, keys) in zip(policy.sessions, entries.items(), strict=True):
             if session.name != name:
                 raise keys.error(f"the session stored as '{name}' is named '{session.name}'")
-            if not self._topology and not is_address(session.source):
-                raise keys.mapping()["source"].error(
-                    f"'{session.source}' is not an address, and host names need --topo"
-                )
         overrides = {
             name: {host: _override(keys) for host, keys in hosts.items()}
             for name, hosts in state.receivers.items()

@@ -39,6 +39,7 @@ def run(arguments: Namespace) -> None:
     from layercast.app.cluster import Cluster
     from layercast.app.settings import Settings
     from layercast.app.state import FolderStore
+    from layercast.formats.policy import is_address
     from layercast.formats.topology import read_topology
 
     tls_files = arguments.tls_cert, arguments.tls_key, arguments.tls_ca
@@ -70,4 +71,7 @@ def run(arguments: Namespace) -> None:
     log.info(
         "switches connect to %s:%d; the dashboard is at %s", *address, flags.url_of(sockets[0])
     )
+    for session in () if topology else settings.current.policy.sessions:
+        if not is_address(session.source):
+            log.warning("the source '%s' is no address, and names need --topo", session.source)
     launch(runtime, listener)

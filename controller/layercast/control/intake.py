@@ -77,7 +77,7 @@ class Intake:
         sources.heard(frame.source, at)
         if frame.ethertype == frames.IPV6:  # an answer to a query comes from a link-local address
             for address in station.addresses:
-                if sources.located.get(address) == at:
+                if ":" in address and sources.located.get(address) == at:
                     sources.heard(address, at)
         return station
 

@@ -5,6 +5,7 @@ from math import inf
 
 from layercast.control.controller import Controller
 from layercast.control.guard import BLOCK_S
+from layercast.formats.policy import is_address
 from layercast.model.plan import Plan
 from layercast.model.units import format_rate
 from layercast.planner.report import Json, report
@@ -136,6 +137,11 @@ def _warnings(controller: Controller) -> list[str]:
         warnings.append(
             f"{name_of[dpid]} has no meters, so senders there are not held to their rates"
         )
+    warnings += [
+        f"the source of {session.name}, '{session.source}', is no address, and names need --topo"
+        for session in controller.sessions.policy.sessions
+        if not site.topology.network.hosts and not is_address(session.source)
+    ]
     if controller.adoption.active:
         warnings.append("relearning members after a restart; the earlier trees carry the streams")
     return warnings

@@ -67,13 +67,13 @@ def controller_routes(runtime: Runtime) -> APIRouter:
         """Every session's keys."""
         return {"sessions": [settings.session(name) for name in settings.current.entries]}
 
-    @router.put("/sessions/{name}/receivers/{host}", openapi_extra=_schema(_RECEIVER_KEYS, []))
+    @router.put("/sessions/{name:path}/receivers/{host}", openapi_extra=_schema(_RECEIVER_KEYS, []))
     def put_receiver(name: str, host: str, body: Body) -> dict[str, Any]:
         """Set a receiver's rate, or make it a static member. `host` is a name or an address."""
         settings.put_receiver(name, host, body)
         return body.typed() or {}
 
-    @router.get("/sessions/{name}/receivers")
+    @router.get("/sessions/{name:path}/receivers")
     def list_receivers(name: str) -> dict[str, Any]:
         """What has been set for the session's receivers."""
         settings.session(name)
@@ -81,23 +81,23 @@ def controller_routes(runtime: Runtime) -> APIRouter:
             h: keys.typed() for h, keys in settings.current.state.receivers.get(name, {}).items()
         }
 
-    @router.delete("/sessions/{name}/receivers/{host}", status_code=204)
+    @router.delete("/sessions/{name:path}/receivers/{host}", status_code=204)
     def delete_receiver(name: str, host: str) -> None:
         """Remove what was set for a receiver."""
         settings.put_receiver(name, host, None)
 
-    @router.get("/sessions/{name}")
+    @router.get("/sessions/{name:path}")
     def get_session(name: str) -> dict[str, Any]:
         """The session's keys, in a form that PUT takes back."""
         return settings.session(name)
 
-    @router.put("/sessions/{name}", openapi_extra=_schema(session_keys, ["source"]))
+    @router.put("/sessions/{name:path}", openapi_extra=_schema(session_keys, ["source"]))
     def put_session(name: str, body: Body, response: Response) -> dict[str, Any]:
         """Create or replace a session. It stands in for the policy file's session of that name."""
         response.status_code = 201 if settings.put_session(name, body) else 200
         return settings.session(name)
 
-    @router.delete("/sessions/{name}", status_code=204)
+    @router.delete("/sessions/{name:path}", status_code=204)
     def delete_session(name: str) -> None:
         """End a session, even one of the policy file."""
         settings.delete_session(name)

@@ -49,6 +49,7 @@ export class Graph {
         "background-color": colour("--ink"), "border-color": colour("--card"),
       },
       "node.source": { shape: "diamond", width: 36, height: 36, "background-color": colour("--accent") },
+      "node.idle": { "border-color": colour("--busy"), color: colour("--quiet") },
       "node.gone": { "border-style": "dashed", "border-color": colour("--bad") },
       "node.picked": { "outline-width": 4, "outline-color": colour("--accent") },
       edge: { "curve-style": "straight", "source-endpoint": "data(shift)", "target-endpoint": "data(shift)" },
@@ -174,11 +175,12 @@ function elementsOf(status, session, picked) {
   const litIds = lit.map((links) => new Set(links.map((link) => link.id)));
   const litNodes = new Set([receiver?.at, ...lit.flat().map((link) => link.from)]);
   const carried = layers.map((layer) => new Set(layer.links.map((link) => link.id)));
+  const onTrees = new Set(layers.flatMap((layer) => layer.links.map((link) => link.to)));
   const add = (id, data, flags) => elements.set(id, { data, classes: Object.keys(flags).filter((name) => flags[name]) });
   const addNode = (name, flags) =>
     add(`node ${name}`, { label: name, width: Math.min(134, 18 + 7 * name.length), ...(flags.host && { node: name }) }, { ...flags, faded: receiver && !litNodes.has(name), picked: name === receiver?.at });
 
-  for (const { name, connected } of status.switches) addNode(name, { switch: true, gone: !connected });
+  for (const { name, connected } of status.switches) addNode(name, { switch: true, gone: !connected, idle: crowded && onTrees.size && !onTrees.has(name) });
   for (const name of hosts) {
     const flags = { host: true, member: members.has(name), source: name === session?.source };
     if (!crowded || flags.member || flags.source) addNode(name, flags);
@@ -192,7 +194,7 @@ function elementsOf(status, session, picked) {
     const bend = 15 * Math.ceil(rank / 2) * (rank % 2 ? 1 : -1);
     const lines = [...layers.keys()].filter((index) => carried[index].has(link.id));
     const load = link.load_bps + link.unicast_bps;
-    const capacity = link.capacity_bps === null ? "" : rate(link.capacity_bps);
+    const capacity = link.capacity_bps === null ? "" : rate(link.capacity_bps).replace(/ (.)b\/s/, "$1");
     const loaded = load && capacity ? `${Math.round(100 * link.share)}% of ${capacity}` : capacity;
     const label = !link.up ? "✕ down" : crowded && !load ? "" : loaded;
     const data = { source, target, link: link.id, label, offset: bend, width: lines.length ? LINE * lines.length + 5 : 5 };
