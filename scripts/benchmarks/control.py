@@ -141,18 +141,18 @@ def measure(switches):
         ],
     }
 
-    def fetch_status():
+    def fetch(path):
         with closing(HTTPConnection("127.0.0.1", http, timeout=60)) as connection:
-            connection.request("GET", "/api/v1/status")
-            return json.load(connection.getresponse())
+            connection.request("GET", path)
+            return connection.getresponse().read().decode()
 
     def settle(also=lambda status: True):
         while True:
             emulator.run(1 + switches / 500)
             with ThreadPoolExecutor(1) as pool:
-                answer = pool.submit(fetch_status)
+                answer = pool.submit(fetch, "/api/v1/status")
                 emulator.run(60, answer.done)
-            status = answer.result()
+            status = json.loads(answer.result())
             if os.environ.get("VERBOSE"):
                 print(
                     time.strftime("%X"),
@@ -193,11 +193,15 @@ def measure(switches):
             figures["plans that they cause"] = status["counters"]["plans"] - plans
             figures["table entries"] = sum(switch["entries"] for switch in status["switches"])
             memory_mb = [sum(map(resident_mb, family(process)))]
-            waits_ms = [1e3 * wait for wait in audience.one_by_one(1500)]
+            waits_ms = [1e3 * wait for wait in audience.one_by_one(2048)]
             figures["one join, median (ms)"] = median(waits_ms)
             figures["one join, p99 (ms)"] = quantiles(waits_ms, n=100)[-1]
+            metrics = fetch("/metrics")  # which covers exactly those joins and their leaves
+            for name, quantile in (("median", 0.5), ("p99", 0.99)):
+                seconds = metrics.split(f'report_seconds{{quantile="{quantile}"}} ')[1].split()[0]
+                figures[f"the controller's own time, {name} (ms)"] = 1e3 * float(seconds)
             rates = []
-            for _ in range(2):
+            for _ in range(3):
                 settle()
                 messages = emulator.changes
                 rate, count = audience.sustained_per_s(8)
@@ -238,6 +242,7 @@ def main():
         ((key, small[key], large[key]) for key in small),
     )
     middle, tail = "one join, median (ms)", "one join, p99 (ms)"
+    own_middle, own_tail = (f"the controller's own time, {name} (ms)" for name in ("median", "p99"))
     ratios = [
         (
             "joins and leaves per second / the bare app's",
@@ -245,6 +250,8 @@ def main():
         ),
         ("one join: large / small", large[middle] / small[middle]),
         ("one join: p99 / median", large[tail] / large[middle]),
+        ("the controller's own time: large / small", large[own_middle] / small[own_middle]),
+        ("the controller's own time: p99 / median", large[own_tail] / large[own_middle]),
     ]
     print_table("Ratios, in the large case", ["ratio", "value"], ratios)
 

@@ -101,13 +101,14 @@ def quality(instances):
         yield label, len(results), *map(fmean, gaps), max(seconds)
 
 
-def lvmsr_timings(nodes):
+def lvmsr_timings(nodes, bounded=True):
     settings = {"routing": "lvmsr", "layer_rates": "1M,1M", "receivers": nodes // 4}
-    settings["max_delay"] = f"{110 * (nodes / 400) ** 0.5:.0f}ms"  # the plane grows with the nodes
+    if bounded:  # the plane grows with the nodes
+        settings["max_delay"] = f"{110 * (nodes / 400) ** 0.5:.0f}ms"
     problem = load_scenario(
         f"waxman:{nodes}", settings=Value.of(settings, "bench").mapping()
     ).problem()
-    full_s = fastest_s(lambda: compose(problem))
+    full_s = fastest_s(lambda: compose(problem), 9)
     network, members = problem.network, problem.members["tv"]
     graph, terminals = as_networkx(network), [network.switch_of[m.node] for m in members]
     live = LivePlan(problem.policy.headroom)
@@ -131,6 +132,8 @@ def speed():
     yield "one join / a full plan", join_s, full_s, join_s / full_s
     large_s = lvmsr_timings(4000)[0]
     yield "4,000 / 400 nodes", large_s, full_s, large_s / full_s
+    large_s, full_s = (lvmsr_timings(nodes, bounded=False)[0] for nodes in (4000, 400))
+    yield "the same without a delay bound", large_s, full_s, large_s / full_s
 
 
 print_table("LVMSR's speed", ["ratio", "seconds", "seconds", "value"], speed())

@@ -3,7 +3,19 @@
 import time
 
 from harness import packets
-from harness.lab import arc, experiment, in_lab, join, keep_receiving, link, listed, probe, result, scenario, steady_rate_bps
+from harness.lab import (
+    arc,
+    experiment,
+    in_lab,
+    join,
+    keep_receiving,
+    link,
+    listed,
+    probe,
+    result,
+    scenario,
+    steady_rate_bps,
+)
 from layercast.api.scenario import load_scenario
 from layercast.lab.experiment import Experiment, Options
 from layercast.lab.processes import ControllerProcess, scratch_file
@@ -17,12 +29,16 @@ GROUP = "239.10.0.1"
 
 def streaming_ring(**keys):
     session = {"name": "tv", "source": "10.0.0.1", "layer_rates": ["500k"], **keys}
-    controller = ControllerProcess(["--policy", scratch_file(".json", {"query_interval": "1s", "sessions": [session]})])
+    controller = ControllerProcess(
+        ["--policy", scratch_file(".json", {"query_interval": "1s", "sessions": [session]})]
+    )
     testbed = Testbed(scenario("ring").topology)
     controller.wait_until_up()
     testbed.connect(controller.target)
     sender = probe(testbed, "studio", "send", GROUP, 5e5, 60)
-    wait_for(lambda: link(controller, "10.0.0.1", "s1") and link(controller, "s3", "s4"), "the source")
+    wait_for(
+        lambda: link(controller, "10.0.0.1", "s1") and link(controller, "s3", "s4"), "the source"
+    )
     return testbed, controller, sender
 
 
@@ -40,11 +56,15 @@ def test_source_filters_allow_forged_lldp_and_a_member_that_vanishes():
     probe(testbed, "h3", "listen", 60, GROUP)
     probe(testbed, "h1", "only", GROUP, "10.0.0.9")
     probe(testbed, "h2", "only", GROUP, "10.0.0.1")
-    probe(testbed, "h3", "frame", build_probe(Probe(2, 3, time.monotonic()), b"a guess").hex()).wait()
+    probe(
+        testbed, "h3", "frame", build_probe(Probe(2, 3, time.monotonic()), b"a guess").hex()
+    ).wait()
     wait_for(lambda: controller.status()["counters"]["reports"] > 15, "some rounds of queries")
     assert served(controller) == {"10.0.0.3"}
     assert not link(controller, "s2", "s4")
-    testbed.start("h2", "tc", "qdisc", "replace", "dev", "h2-eth0", "root", "pfifo", "limit", 0).wait()
+    testbed.start(
+        "h2", "tc", "qdisc", "replace", "dev", "h2-eth0", "root", "pfifo", "limit", 0
+    ).wait()
     wait_for(lambda: not served(controller), "the silent member to time out", 6)
 
 
@@ -105,6 +125,9 @@ def test_a_coded_session_follows_joins_leaves_and_the_death_of_its_relay():
     wait_for(lambda: listed(running.controller, "left")["rate_bps"] == 1.9e6, "the fallback")
     keep_receiving(left, packets=50)
     running.apply(Leave(0, "right", "tv"))
-    wait_for(lambda: listed(running.controller, "left")["rate_bps"] == 3.8e6, "two trees for one receiver")
+    wait_for(
+        lambda: listed(running.controller, "left")["rate_bps"] == 3.8e6,
+        "two trees for one receiver",
+    )
     keep_receiving(left, packets=50)
     assert steady_rate_bps(left) > 3.3e6 and left.counted()["corrupt"] == 0

@@ -63,7 +63,7 @@ def _start() -> subprocess.Popen[bytes]:
 
 
 def _serve() -> None:
-    os.nice(5)
+    os.nice(10)
     gc.set_threshold(100_000, 50, 100)  # a plan makes many objects, and next to no cycles
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a solver's chatter must not end up among the answers

@@ -18,7 +18,7 @@ from layercast.rates.partition import PARTITIONS
 from layercast.rates.utility import UTILITIES
 from layercast.routing.methods import ROUTINGS
 
-WORK_PER_SWITCH = 2_400  # arcs that tree improvement may look at, shared among all trees
+WORK_PER_SWITCH = 3_200  # arcs that tree improvement may look at, shared among all trees
 MAX_ARCS_MOVED = 1_000  # by one plan, only to save cost; the rest waits for a later one
 WORTHWHILE_SAVING = 0.03  # of a session's cost; below it, the trees in force stay
 

@@ -12,7 +12,7 @@ from layercast.routing.lvmsr import grow
 from layercast.routing.moves import descend
 from layercast.routing.tree import Demand, Tree
 
-MAX_STARTS = 48
+MAX_STARTS = 72
 _ELITE = 4
 
 
