@@ -89,7 +89,7 @@ export class Graph {
     });
     const nodes = added.filter((made) => made.isNode());
     if (nodes.some((node) => node.hasClass("switch")) || added.some((made) => made.hasClass("trunk"))) this.arrange();
-    else for (const node of nodes) this.placeBesideItsSwitch(node);
+    else for (const node of nodes) this.fanOutHosts(node.neighborhood("node.switch"));
     this.placeSideways(this.cy.edges());
   }
 
@@ -98,28 +98,40 @@ export class Graph {
     const random = Math.random;
     let seed = 11;
     Math.random = () => (seed = (seed * 16807) % 2147483647) / 2147483647;
-    const idealEdgeLength = (edge) => (edge.hasClass("trunk") ? 100 : 85);
+    const byId = (a, b) => a.id().localeCompare(b.id());
+    const switches = this.cy.nodes(".switch").sort(byId);
     try {
-      this.cy.elements("node, edge.pipe")
-        .layout({ name: "fcose", quality: "proof", animate: false, fit: false, idealEdgeLength, nodeRepulsion: () => 16000 })
+      this.cy.collection([...switches, ...this.cy.edges(".trunk").sort(byId)])
+        .layout({ name: "fcose", quality: "proof", animate: false, fit: false, idealEdgeLength: () => 105, nodeRepulsion: () => 16000 })
         .run();
     } finally {
       Math.random = random;
     }
-    const box = this.cy.nodes().boundingBox();
+    const box = switches.boundingBox();
     const turn = box.h > box.w;
-    const stretch = Math.min(1.7, Math.max(1, (this.cy.width() / this.cy.height()) * Math.min(box.h / box.w, box.w / box.h)));
-    this.cy.nodes().positions((node) => {
+    const stretch = Math.min(1.5, Math.max(1, (this.cy.width() / this.cy.height()) * Math.min(box.h / box.w, box.w / box.h)));
+    switches.positions((node) => {
       const { x, y } = node.position();
       return { x: (turn ? y : x) * stretch, y: turn ? x : y };
     });
+    switches.forEach((hub) => this.fanOutHosts(hub));
     this.fit();
   }
 
-  placeBesideItsSwitch(host) {
-    const hub = host.neighborhood("node").first();
-    const angle = hub.degree() * 2.4;
-    if (hub.nonempty()) host.position({ x: hub.position("x") + 70 * Math.cos(angle), y: hub.position("y") + 70 * Math.sin(angle) });
+  // Spreads a switch's hosts over the widest angle that its links to other switches leave free.
+  fanOutHosts(hub) {
+    if (hub.empty()) return;
+    const { x, y } = hub.position();
+    const angles = hub.neighborhood("node.switch").map((far) => Math.atan2(far.position("y") - y, far.position("x") - x)).sort((a, b) => a - b);
+    const gaps = angles.map((angle, index) => [angle, (angles[index + 1] ?? angles[0] + 2 * Math.PI) - angle]);
+    const [start, width] = gaps.sort((a, b) => b[1] - a[1])[0] ?? [0, 2 * Math.PI];
+    const hosts = hub.neighborhood("node.host").sort((a, b) => a.id().localeCompare(b.id()));
+    const step = Math.min(1.0, width / (hosts.length + 1));
+    const reach = Math.max(112, 26 / step);
+    hosts.forEach((host, index) => {
+      const angle = start + width / 2 + step * (index - (hosts.length - 1) / 2);
+      host.position({ x: x + reach * Math.cos(angle) * 1.15, y: y + reach * Math.sin(angle) });
+    });
   }
 
   // Lines run side by side, and labels beside them, at whatever angle their link has.
