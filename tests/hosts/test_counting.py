@@ -1,7 +1,7 @@
 from math import inf
 from random import Random
 
-from layercast.hosts.bottleneck import Bottleneck
+from layercast.hosts.bottleneck import CONGESTED_WINDOWS, Bottleneck
 from layercast.hosts.coded import MAX_OPEN_GENERATIONS, LayerDecoder, LayerEncoder
 from layercast.hosts.relay import Mixer
 from layercast.hosts.tally import Tally
@@ -27,8 +27,10 @@ def test_a_layer_granted_again_or_a_new_sender_is_no_loss():
 
 def test_only_sustained_loss_lowers_the_report_and_only_a_clearly_faster_train_raises_it():
     bottleneck = Bottleneck()
-    for now, loss in enumerate((0.3, 0.3, 0.0, 0.3, 0.3)):
-        bottleneck.window(now / 2, 4e6, loss, 0.0)
+    for interruption in (bottleneck.rates_changed, lambda: bottleneck.window(1, 4e6, 0, 0), list):
+        for _ in range(CONGESTED_WINDOWS - 1):
+            bottleneck.window(1, 4e6, 0.3, 0.0)
+        interruption()
     assert bottleneck.limit_bps == inf
     bottleneck.window(2.5, 4e6, 0.0, queue_growth_s=0.2)
     assert bottleneck.limit_bps == 3.8e6

@@ -5,7 +5,7 @@ from math import inf
 from layercast.wire.train import MEASURABLE_BPS
 
 WINDOW_S = 0.5
-CONGESTED_WINDOWS = 3  # in a row; a failure or a hiccup passes sooner
+CONGESTED_WINDOWS = 8  # in a row: longer than the controller takes to notice unicast traffic
 NOTICEABLE = 0.03  # of packets lost, or of a window by which the queue grew
 MARGIN = 0.95
 FIRST_CALM_S, LONGEST_CALM_S = 5.0, 120.0
@@ -35,6 +35,10 @@ class Bottleneck:
             self._calm_s = LONGEST_CALM_S if misled else FIRST_CALM_S
             self.limit_bps = MARGIN * sorted(self._congested_bps)[CONGESTED_WINDOWS // 2]
             self._look_again_at, self._ignore_until = now + self._calm_s, now + 3 * WINDOW_S
+
+    def rates_changed(self) -> None:
+        """The controller has acted, and what came before says nothing about the new rates."""
+        self._congested_bps = []
 
     def wants_train(self, now: float) -> bool:
         if self.limit_bps == inf or now < self._look_again_at or self._congested_bps:

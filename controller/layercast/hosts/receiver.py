@@ -85,6 +85,8 @@ class Receiver(Agent):
             self._tallies[layer].restart()
             self._decoders.pop(layer, None)
         self._granted = announcement.granted
+        if self._bottleneck:
+            self._bottleneck.rates_changed()
         if self._bottleneck and announcement.measure and self.announcement is None:
             self._ask_for_train()  # before joining, when there is no stream to disturb
         elif self._sockets or self._train_until == inf:
