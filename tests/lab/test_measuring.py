@@ -16,6 +16,7 @@ from layercast.api.scenario import load_scenario
 from layercast.formats.value import Value
 from layercast.lab.experiment import Experiment, Options
 from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
+from layercast.lab.sizing import scaled
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.model.script import Traffic
 
@@ -105,13 +106,21 @@ def test_unicast_takes_layers_away_but_only_down_to_the_fair_share():
 
 @in_lab
 def test_yangs_table_1_holds_on_real_switches():
-    settings = Value.of({"headroom": 0, "layers": 2}, "test").mapping()
-    running = Experiment(load_scenario("chain", None, "chain", settings), Options(), print)
+    """Links a quarter wider with a fifth kept free: the paper's room, without full queues."""
+    settings = Value.of({"headroom": 0.2, "layers": 2}, "test").mapping()
+    widened, _ = scaled(load_scenario("chain", None, "chain", settings), 1.25)
+    running = Experiment(widened, Options(), print)
     running.play()
+    expected = pytest.approx([9e6, 10e6 / 3, 1e6], rel=0.1)
+    wait_for(
+        lambda: (
+            [listed(running.controller, h)["isolated_bps"] for h in ("r1", "r2", "r3")] == expected
+        ),
+        "the paper's isolated rates",
+    )
+    running.watch_until(lambda: True)
+    keep_receiving(*running.receivers.values(), packets=250)
     session = running.result()["sessions"][0]
-    # The slowest receiver gets what nine measured flows leave, so their errors add up there.
-    isolated = [receiver["isolated_bps"] for receiver in session["receivers"]]
-    assert isolated == pytest.approx([9e6, 10e6 / 3, 1e6], rel=0.25)
     assert 3 * session["fairness"] == pytest.approx(2.37, rel=0.04)
     for receiver in session["receivers"]:
         assert receiver["measured_bps"] == pytest.approx(receiver["rate_bps"], rel=0.1)

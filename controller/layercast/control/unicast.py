@@ -24,7 +24,7 @@ ECHO_S = 0.5  # a flooded frame that comes back within this time has crossed an 
 MAX_ROUTES = 20_000
 POLL_S = 1.0
 NOTICEABLE_BPS = 50e3
-NOTICEABLE_CHANGE = 0.1
+NOTICEABLE_RISE, NOTICEABLE_FALL = 0.01, 0.1  # only too low a figure overloads a link
 
 _OURS = entries.OWN_COOKIE | entries.UNICAST << 40
 
@@ -131,6 +131,11 @@ class Unicast:
                 route.samples_bps.append(8 * max(0, flow.byte_count - before) / (now - then))
                 rate_bps = median(route.samples_bps)
                 rate_bps = rate_bps if NOTICEABLE_BPS <= rate_bps < inf else 0.0
-                if abs(rate_bps - route.rate_bps) > NOTICEABLE_CHANGE * route.rate_bps:
+                change = rate_bps - route.rate_bps
+                if (
+                    not -NOTICEABLE_FALL * route.rate_bps
+                    <= change
+                    <= NOTICEABLE_RISE * route.rate_bps
+                ):
                     route.rate_bps = rate_bps
                     self._on_rates()
