@@ -2,7 +2,8 @@ from math import inf
 from random import Random
 
 from layercast.hosts.bottleneck import CONGESTED_WINDOWS, Bottleneck
-from layercast.hosts.coded import MAX_OPEN_GENERATIONS, LayerDecoder, LayerEncoder
+from layercast.hosts.coded import LayerDecoder, LayerEncoder
+from layercast.hosts.generations import MAX_OPEN_GENERATIONS
 from layercast.hosts.relay import Mixer
 from layercast.hosts.tally import Tally
 from layercast.wire.agent import Lane, LayerOffer

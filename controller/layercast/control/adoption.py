@@ -8,6 +8,7 @@ from layercast.control.events import PortId
 from layercast.control.site import Site
 from layercast.openflow import entries
 from layercast.openflow.installer import DRAIN_S
+from layercast.openflow.pipeline import group_and_source
 from layercast.openflow.tables import Inheritance
 
 LISTEN_S = 1.3  # after the last switch has connected: time for every member and agent to speak
@@ -44,8 +45,7 @@ class Adoption:
             if entries.kind_of(flow.cookie) < entries.INGRESS:
                 self._expected_trunks.add(at)
             else:
-                group = match.get("ipv4_dst") or match.get("ipv6_dst", "")
-                starts.append((at, group, match.get("ipv4_src") or match.get("ipv6_src", "")))
+                starts.append((at, *group_and_source(match)))
         for group_entry in inheritance.groups:
             for actions, _ in group_entry.buckets:
                 if len(actions) == 1 and actions[0][0] == entries.OUTPUT:  # the tag stays on

@@ -231,9 +231,9 @@ def _offers(delivery: Delivery, with_lanes: bool) -> tuple[LayerOffer, ...]:
 def _lanes(layer: Layer, root: str) -> tuple[Lane, ...]:
     return tuple(
         Lane(
-            strand_port((0, index)),
+            strand_port(index),
             strand.packets or max(1, round(1e5 * strand.rate_bps / layer.rate_bps)),
-            tuple((strand_port((0, i)), layer.strands[i].packets) for i in strand.inputs),
+            tuple((strand_port(i), layer.strands[i].packets) for i in strand.inputs),
         )
         for index, strand in enumerate(layer.strands)
         if strand.root == root

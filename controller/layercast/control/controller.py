@@ -24,6 +24,7 @@ from layercast.control.upkeep import Upkeep
 from layercast.model.network import Network, Topology
 from layercast.model.session import Policy
 from layercast.openflow import entries
+from layercast.openflow.pipeline import group_and_source
 from layercast.wire import frames
 from layercast.wire.frames import Frame
 from layercast.wire.lldp import parse_probe
@@ -225,7 +226,6 @@ class Controller:
             self.sessions.unicast.expired(dpid, cookie)
         elif self.site.tables.wants(dpid, cookie):
             if idle:
-                group = match.get("ipv4_dst") or match.get("ipv6_dst", "")
-                self.plain.forget(group, match.get("ipv4_src") or match.get("ipv6_src", ""))
+                self.plain.forget(*group_and_source(match))
             else:
                 self.site.tables.audit(dpid)

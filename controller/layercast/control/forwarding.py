@@ -15,12 +15,14 @@ from layercast.planner.live import LivePlan
 FIRST_STRAND_PORT = 40_000
 
 
-def strand_port(strand: StrandId) -> int:
-    return FIRST_STRAND_PORT + strand[1]
+def strand_port(index: int) -> int:
+    return FIRST_STRAND_PORT + index
 
 
 def _channel(session: Session, strand: StrandId) -> Channel:
-    return Channel(session.groups[strand[0]], udp_port=strand_port(strand) if session.coded else 0)
+    return Channel(
+        session.groups[strand[0]], udp_port=strand_port(strand[1]) if session.coded else 0
+    )
 
 
 class Forwarding:

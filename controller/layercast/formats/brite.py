@@ -2,11 +2,10 @@
 
 import re
 
-from layercast.formats.foreign import Graph
+from layercast.formats.foreign import Graph, words
 from layercast.model.errors import InputError
 
 _SECTION = re.compile(r"\s*(Nodes|Edges)\s*:?\s*\(?\s*(\d+)?", re.IGNORECASE)
-_FIELD = re.compile(r"[^\s\x00-\x1f]+")
 
 
 def parse_brite(text: str, name: str) -> Graph:
@@ -15,7 +14,7 @@ def parse_brite(text: str, name: str) -> Graph:
     promised: dict[str, tuple[int, str]] = {}
     for number, line in enumerate(text.split("\n"), 1):
         place = f"{name}:{number}"
-        fields = _FIELD.findall(line)
+        fields = words(line)
         if header := _SECTION.match(" ".join(fields)):
             section = header[1].lower()
             if header[2]:

@@ -13,6 +13,7 @@ from layercast.model.errors import InputError
 from layercast.model.network import Arc, Link, Network, Topology
 from layercast.model.units import MEGABIT, format_delay, format_rate
 
+MAX_NODES = 200_000
 FIBRE_KM_PER_S = 200_000
 _EARTH_RADIUS_KM = 6371
 _OC1_BPS = 51.84e6
@@ -72,6 +73,11 @@ class Graph:
         except (ValueError, TypeError) as error:
             raise InputError(f"{place}: link {tail} - {head}: {error}") from None
         self.edges.append(edge)
+
+
+def words(line: str) -> list[str]:
+    """Stray control bytes part words as spaces do."""
+    return re.findall(r"[^\s\x00-\x1f]+", line)
 
 
 def to_topology(graph: Graph, defaults: Defaults) -> Topology:

@@ -2,11 +2,8 @@
 
 import re
 
-from layercast.formats.foreign import Graph
+from layercast.formats.foreign import MAX_NODES, Graph, words
 from layercast.model.errors import InputError
-
-MAX_NODES = 200_000
-_FIELD = re.compile(r"[^\s\x00-\x1f]+")
 
 
 def parse_steinlib(text: str, name: str) -> Graph:
@@ -16,7 +13,7 @@ def parse_steinlib(text: str, name: str) -> Graph:
     section = ""
     for number, line in enumerate(text.split("\n"), 1):
         place = f"{name}:{number}"
-        word, *rest = _FIELD.findall(line.lower()) or [""]
+        word, *rest = words(line.lower()) or [""]
         if word in ("section", "end", "eof"):
             section = rest[0] if rest else ""
         elif section not in ("graph", "terminals"):

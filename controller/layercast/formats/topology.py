@@ -7,13 +7,13 @@ from random import Random
 
 from layercast.formats.brite import parse_brite
 from layercast.formats.document import locate, parse_document
-from layercast.formats.foreign import Defaults, Graph, to_topology
+from layercast.formats.foreign import MAX_NODES, Defaults, Graph, to_topology
 from layercast.formats.generators import GENERATORS
 from layercast.formats.gml import parse_gml
 from layercast.formats.graphml import parse_graphml
 from layercast.formats.native import parse_native
 from layercast.formats.nodelink import COLLECTIONS, named_graph, parse_node_link
-from layercast.formats.steinlib import MAX_NODES, parse_steinlib
+from layercast.formats.steinlib import parse_steinlib
 from layercast.formats.text import read_text
 from layercast.formats.value import Value
 from layercast.model.errors import InputError

@@ -6,12 +6,12 @@ from random import Random
 from zlib import crc32
 
 from layercast.coding import codec
+from layercast.hosts.generations import Generations, Key
 from layercast.wire import data
 from layercast.wire.agent import LayerOffer
 
 GENERATION = 16
 PAYLOAD_BYTES = 1400
-MAX_OPEN_GENERATIONS = 64
 MAX_WAIT_S = 0.4  # after a generation's latest packet
 _CHECK_BYTES = 4
 
@@ -63,33 +63,26 @@ class LayerEncoder:
 class LayerDecoder:
     def __init__(self) -> None:
         self.corrupt = 0
-        self._open: dict[tuple, tuple[codec.Decoder, float]] = {}
-        self._done: dict[tuple, None] = {}
+        self._generations = Generations(lambda key: codec.Decoder(key.size), MAX_WAIT_S)
         self._started = False  # generations before the first whole one were joined midway
 
     def add(self, packet: data.CodedPacket, now: float) -> list[bytes]:
         """The packets that this one makes known, each checked against its CRC."""
-        key = packet.run, packet.generation, packet.size, len(packet.row)
-        if key in self._done:
+        key = Key.of(packet)
+        if (decoder := self._generations.touch(key, now)) is None:
             return []
-        decoder = self._open.pop(key)[0] if key in self._open else codec.Decoder(packet.size)
-        self._open[key] = decoder, now
         if decoder.add(packet.row) and decoder.complete:
             if not self._started:
                 self._started = True
-                self._open = {k: v for k, v in self._open.items() if k[1] >= packet.generation}
+                self._generations.drop_before(packet.generation)
             return self._close(key)
-        return self._close(next(iter(self._open))) if len(self._open) > MAX_OPEN_GENERATIONS else []
+        return self._close(oldest) if (oldest := self._generations.one_too_many()) else []
 
     def expire(self, now: float) -> list[bytes]:
-        late = [key for key, (_, heard_at) in self._open.items() if now - heard_at > MAX_WAIT_S]
-        return [payload for key in late for payload in self._close(key)]
+        return [payload for key in self._generations.late(now) for payload in self._close(key)]
 
-    def _close(self, key: tuple) -> list[bytes]:
-        decoder, _ = self._open.pop(key)
-        self._done[key] = None
-        if len(self._done) > 4 * MAX_OPEN_GENERATIONS:
-            del self._done[next(iter(self._done))]
+    def _close(self, key: Key) -> list[bytes]:
+        decoder = self._generations.close(key)
         if decoder.complete:
             rows = [row.tobytes() for row in decoder.payloads()]
         else:

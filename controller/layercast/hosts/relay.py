@@ -11,12 +11,12 @@ from typing import Any
 
 from layercast.coding import codec
 from layercast.hosts.agent import Agent
+from layercast.hosts.generations import Generations, Key
 from layercast.hosts.sockets import joined_socket, sending_socket
 from layercast.wire import data
 from layercast.wire.agent import Announcement, Hello, Lane
 
 MAX_WAIT_S = 0.15  # for a generation's missing packets, after its latest one
-MAX_OPEN_GENERATIONS = 64
 
 
 class Mixer:
@@ -27,30 +27,22 @@ class Mixer:
         self._ports = {port for port, _ in lane.inputs}
         self._expected = min(sum(packets for _, packets in lane.inputs), 256 - lane.weight)
         self._random = random
-        self._open: dict[tuple, tuple[list[bytes], float]] = {}
-        self._done: dict[tuple, None] = {}
+        self._generations = Generations[list[bytes]](lambda _: [], MAX_WAIT_S)
 
     def add(self, port: int, packet: data.CodedPacket, now: float) -> list[bytes]:
-        key = (*packet[:4], len(packet.row))
-        if port not in self._ports or key in self._done:
+        key = Key.of(packet)
+        if port not in self._ports or (rows := self._generations.touch(key, now)) is None:
             return []
-        rows, _ = self._open.pop(key, ([], now))
-        self._open[key] = [*rows, packet.row], now
-        if len(rows) + 1 >= self._expected:
+        rows.append(packet.row)
+        if len(rows) >= self._expected:
             return self._recode(key)
-        return (
-            self._recode(next(iter(self._open))) if len(self._open) > MAX_OPEN_GENERATIONS else []
-        )
+        return self._recode(oldest) if (oldest := self._generations.one_too_many()) else []
 
     def expire(self, now: float) -> list[bytes]:
-        late = [key for key, (_, heard_at) in self._open.items() if now - heard_at > MAX_WAIT_S]
-        return [datagram for key in late for datagram in self._recode(key)]
+        return [datagram for key in self._generations.late(now) for datagram in self._recode(key)]
 
-    def _recode(self, key: tuple) -> list[bytes]:
-        rows, _ = self._open.pop(key)
-        self._done[key] = None
-        if len(self._done) > 4 * MAX_OPEN_GENERATIONS:
-            del self._done[next(iter(self._done))]
+    def _recode(self, key: Key) -> list[bytes]:
+        rows = self._generations.close(key)
         mixed = codec.recode(codec.as_matrix(rows), min(self.lane.weight, len(rows)), self._random)
         layer, run, generation, size, _ = key
         return [

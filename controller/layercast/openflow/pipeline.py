@@ -1,7 +1,7 @@
 """What goes where in table 0, the only table in use, from the highest priority down."""
 
-from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
 from zlib import crc32
 
 from layercast.openflow import entries
@@ -76,6 +76,12 @@ class Channel(NamedTuple):
         if self.udp_port:
             fields += (("ip_proto", frames.UDP), ("udp_src", self.udp_port))
         return fields
+
+
+def group_and_source(match: Mapping[str, Any]) -> tuple[str, str]:
+    """Of an ingress flow as a switch reports it. The source is empty if it names none."""
+    family = "ipv4" if "ipv4_dst" in match else "ipv6"
+    return match.get(f"{family}_dst", ""), match.get(f"{family}_src", "")
 
 
 class Ingress(NamedTuple):
