@@ -11,7 +11,7 @@ from layercast.formats.events import parse_events, read_events_document
 from layercast.formats.foreign import Defaults
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
 from layercast.formats.native import parse_native
-from layercast.formats.policy import host_named, parse_policy, read_policy_document
+from layercast.formats.policy import parse_policy, read_policy_document
 from layercast.formats.topology import read_topology
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
@@ -63,7 +63,7 @@ class Scenario:
         )
 
     def sources(self) -> dict[str, str]:
-        named = ((s.name, host_named(s.source, self.topology)) for s in self.policy.sessions)
+        named = ((s.name, self.topology.host_named(s.source)) for s in self.policy.sessions)
         return {name: host for name, host in named if host}
 
 
@@ -147,7 +147,7 @@ def _receivers(scenario: Scenario, chosen: Value | None) -> list[str]:
         picked = set(Random(scenario.seed).sample(others, chosen.whole(0, len(others))))
         return [host for host in others if host in picked]
     named = [
-        host_named(item.text(), scenario.topology) or item.choice(hosts, "host")
+        scenario.topology.host_named(item.text()) or item.choice(hosts, "host")
         for item in chosen.listed()
     ]
     if len(sources) == 1 and (both := sources.intersection(named)):

@@ -8,10 +8,11 @@ from typing import Any
 
 from layercast.app.state import State, Store
 from layercast.control.sessions import Override, Overrides
-from layercast.formats.policy import host_named, is_address, parse_policy, read_policy_document
+from layercast.formats.policy import parse_policy, read_policy_document
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
+from layercast.model.names import is_address
 from layercast.model.network import Topology
 from layercast.model.session import Policy
 from layercast.planner.compose import choices
@@ -108,7 +109,7 @@ class Settings:
             hosts = dict(state.receivers.get(name, {}))
             if body is not None:
                 if not is_address(host) and not (
-                    self._topology and host_named(host, self._topology)
+                    self._topology and self._topology.host_named(host)
                 ):
                     raise InputError(f"'{host}' is neither an address nor a host of the topology")
                 hosts[host] = Value(body.mapping(), body.place)

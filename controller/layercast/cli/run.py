@@ -39,8 +39,8 @@ def run(arguments: Namespace) -> None:
     from layercast.app.cluster import Cluster
     from layercast.app.settings import Settings
     from layercast.app.state import FolderStore
-    from layercast.formats.policy import is_address
     from layercast.formats.topology import read_topology
+    from layercast.model.names import is_address
 
     tls_files = arguments.tls_cert, arguments.tls_key, arguments.tls_ca
     if any(tls_files) and not all(tls_files):

@@ -10,7 +10,7 @@ from math import inf
 
 from layercast.control.discovery import Discovery, PortState, Switch, Trunk
 from layercast.control.events import PortId
-from layercast.formats.native import unique_name
+from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
 
 _UNDECLARED = Link(inf, 0.0, 1.0, "default")

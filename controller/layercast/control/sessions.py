@@ -12,7 +12,7 @@ from layercast.control.site import Site
 from layercast.control.sources import Sources
 from layercast.control.stations import Station
 from layercast.control.unicast import Unicast
-from layercast.formats.policy import is_address
+from layercast.model.names import is_address
 from layercast.model.plan import Problem
 from layercast.model.session import Member, Policy, Session
 from layercast.planner.live import LivePlan

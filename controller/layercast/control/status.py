@@ -5,7 +5,7 @@ from math import inf
 
 from layercast.control.controller import Controller
 from layercast.control.guard import BLOCK_S
-from layercast.formats.policy import is_address
+from layercast.model.names import is_address
 from layercast.model.plan import Plan
 from layercast.model.units import format_rate
 from layercast.planner.report import Json, report

@@ -5,7 +5,6 @@ from pathlib import Path
 from layercast.formats.document import locate, read_document
 from layercast.formats.keys import layer_count
 from layercast.formats.native import capacity_pair
-from layercast.formats.policy import host_named
 from layercast.formats.value import Value
 from layercast.model.network import Arc, Network, Topology
 from layercast.model.script import CapacityChange, Join, Leave, LinkState, ScriptEvent, Traffic
@@ -92,7 +91,7 @@ def _membership(
     for item in subject.content if isinstance(subject.content, list) else [subject]:
         host = _host(item, topology)
         for name in names:
-            if sessions and topology and host == host_named(sessions[name].source, topology):
+            if sessions and topology and host == topology.host_named(sessions[name].source):
                 if "session" in fields:
                     raise item.error(f"'{host}' is the source of '{name}'")
                 continue
@@ -104,7 +103,7 @@ def _membership(
 def _host(value: Value, topology: Topology | None) -> str:
     if topology is None:
         return value.text()
-    return host_named(value.text(), topology) or value.choice(topology.network.hosts, "host")
+    return topology.host_named(value.text()) or value.choice(topology.network.hosts, "host")
 
 
 def _arc(value: Value, network: Network | None) -> Arc:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from math import asin, cos, inf, isfinite, radians, sin, sqrt
 from typing import Any, NamedTuple
 
-from layercast.formats.native import unique_name
 from layercast.formats.quantities import parse_rate, parse_time, rate_unit_bps
 from layercast.model.errors import InputError
+from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
 from layercast.model.units import MEGABIT, format_delay, format_rate
 

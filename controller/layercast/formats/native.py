@@ -7,6 +7,7 @@ from math import inf
 from typing import Any
 
 from layercast.formats.value import Value
+from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
 
 _LINK_KEYS = ("between", "capacity", "delay", "cost", "id")
@@ -74,14 +75,6 @@ def capacity_pair(value: Value) -> tuple[float | None, float | None]:
         raise value.error("give one rate, or two: [there, back]")
     there, back = (None if item.content is None else item.rate() for item in value.content)
     return there, back
-
-
-def unique_name(name: str, taken: Container[str]) -> str:
-    candidate, copy = name, 1
-    while candidate in taken:
-        copy += 1
-        candidate = f"{name}#{copy}"
-    return candidate
 
 
 def _written(link: Link) -> str | None:

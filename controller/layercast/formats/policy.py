@@ -10,6 +10,7 @@ from layercast.formats.document import locate, read_document
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
+from layercast.model.names import is_address
 from layercast.model.network import Topology
 from layercast.model.session import Policy, Session
 
@@ -44,21 +45,6 @@ def parse_policy(
     return Policy(_with_groups(sessions, entries, groups or {}), **read_keys(fields, POLICY_KEYS))
 
 
-def host_named(name: str, topology: Topology) -> str | None:
-    """The topology's host that has this name or address."""
-    if name in topology.network.host_set:
-        return name
-    return next((host for host, address in topology.addresses.items() if address == name), None)
-
-
-def is_address(text: str) -> bool:
-    try:
-        ip_address(text)
-    except ValueError:
-        return False
-    return True
-
-
 def _check_choices(fields: Mapping[str, Value], choices: Choices) -> None:
     for key in fields.keys() & choices.keys():
         fields[key].choice(choices[key])
@@ -78,7 +64,7 @@ def _session(
         named = {session.source: fields["source"]}
         named |= fields["receivers"].mapping() if "receivers" in fields else {}
         for name, value in named.items():
-            if not is_address(name) and not host_named(name, topology):
+            if not is_address(name) and not topology.host_named(name):
                 hint = suggestion(name, topology.network.hosts)
                 raise value.error(f"the topology has no host '{name}'{hint}")
     if is_address(session.source):

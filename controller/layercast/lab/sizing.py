@@ -4,7 +4,7 @@ from dataclasses import replace
 from math import inf
 
 from layercast.api.scenario import Scenario, with_addresses
-from layercast.formats.native import unique_name
+from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link
 from layercast.model.plan import Plan, summed_loads_bps
 from layercast.model.script import CapacityChange, Leave, LinkState, Traffic

@@ -127,3 +127,9 @@ class Topology:
         for arc in self.network.links:
             ports[arc] = used[arc.tail] = used.get(arc.tail, 0) + 1
         return ports
+
+    def host_named(self, name: str) -> str | None:
+        """The host that has this name or address."""
+        if name in self.network.host_set:
+            return name
+        return next((host for host, address in self.addresses.items() if address == name), None)

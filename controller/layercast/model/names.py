@@ -1,0 +1,24 @@
+"""Names of hosts, switches and links."""
+
+from collections.abc import Container
+from ipaddress import ip_address
+
+
+def is_address(text: str) -> bool:
+    try:
+        ip_address(text)
+    except ValueError:
+        return False
+    return True
+
+
+def unique_name(name: str, taken: Container[str]) -> str:
+    """
+    >>> unique_name("s1-s2", {"s1-s2"})
+    's1-s2#2'
+    """
+    candidate, copy = name, 1
+    while candidate in taken:
+        copy += 1
+        candidate = f"{name}#{copy}"
+    return candidate
