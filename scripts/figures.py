@@ -1,5 +1,6 @@
 """Timing and printing, for the benchmarks and the papers' experiments."""
 
+import subprocess
 import time
 
 
@@ -11,6 +12,11 @@ def fastest_s(function, repeats=3):
         function()
         timings.append(time.perf_counter() - started)
     return min(timings)
+
+
+def family(pid):
+    """A controller and its planning process."""
+    return [pid, *subprocess.check_output(["pgrep", "-P", str(pid)], text=True).split()]
 
 
 def resident_mb(pid="self", field="VmRSS"):

@@ -1,8 +1,11 @@
-"""Switches that speak OpenFlow 1.3 over loopback, and pass nothing but LLDP."""
+"""Switches that speak OpenFlow 1.3 over loopback. They keep tables, but pass nothing but LLDP."""
 
 import selectors
 import socket
 import time
+from collections import defaultdict
+from heapq import heappop, heappush
+from itertools import count
 from random import Random
 from struct import pack, unpack_from
 
@@ -10,18 +13,19 @@ from layercast.wire.frames import IGMP, IPV4, address_bytes, checksum
 
 HOST_PORTS = range(1, 13)
 SOURCE_PORT, FIRST_TRUNK = 13, 14
-_PACKET_OUT, _FLOW_MOD, _GROUP_MOD = 13, 14, 15
+HELLO, ECHO, FEATURES, PACKET_IN, PORT_STATUS = 0, 2, 5, 10, 12
+PACKET_OUT, FLOW_MOD, GROUP_MOD, LISTING, BARRIER, METER_MOD = 13, 14, 15, 18, 20, 29
+_FLOWS, _GROUPS, _METERS, _METER_FEATURES, _PORTS = 1, 7, 10, 11, 13
+_IPV4_DESTINATION = pack("!HBB", 0x8000, 12 << 1, 4)
 
 
 def _message(kind, xid, body=b""):
     return pack("!BBHI", 4, kind, 8 + len(body), xid) + body
 
 
-def igmp_frame(number, groups, join):
+def igmp_frame(number, groups, record_type):
     """An IGMPv3 report from host `number`, whose address is 10.0.0.0 + number."""
-    records = b"".join(
-        pack("!BBH", 4 if join else 3, 0, 0) + address_bytes(group) for group in groups
-    )
+    records = b"".join(pack("!BBH", record_type, 0, 0) + address_bytes(g) for g in groups)
     body = pack("!BxxxxxH", 0x22, len(groups)) + records
     body = body[:2] + pack("!H", checksum(body)) + body[4:]
     header = pack("!BxHxxxxBBxxII", 0x45, 20 + len(body), 1, IGMP, 0x0A000000 + number, 0xE0000016)
@@ -31,6 +35,39 @@ def igmp_frame(number, groups, join):
 def bucket_to_host(port):
     """The bytes that mark a group as delivering to a host's port: pop the tag, then output."""
     return pack("!HH4xHHI", 18, 8, 0, 16, port)
+
+
+def destination_of(flow_mod):
+    """The packed IPv4 address that a flow entry matches, if any."""
+    return flow_mod.partition(_IPV4_DESTINATION)[2][:4]
+
+
+class Tables:
+    """One switch's entries, kept as the messages that made them."""
+
+    def __init__(self):
+        self._flows, self._rules = {}, {}  # by priority and match; and those by cookie
+        self._entries = {GROUP_MOD: {}, METER_MOD: {}}
+
+    def change(self, message):
+        if message[1] != FLOW_MOD:
+            self._entries[message[1]][message[12:16]] = None if message[9] == 2 else message
+        elif message[25] == 3:
+            self._flows.pop(self._rules.pop(message[8:16], None), None)
+        else:
+            rule = message[30:32] + message[48 : 48 + unpack_from("!H", message, 50)[0]]
+            if replaced := self._flows.get(rule):
+                del self._rules[replaced[8:16]]
+            self._flows[rule], self._rules[message[8:16]] = message, rule
+
+    def listing(self, kind):
+        if kind == _FLOWS:
+            return b"".join(
+                pack("!H10x2s10x8s16x", len(m), m[30:32], m[8:16]) + m[48:]
+                for m in self._flows.values()
+            )
+        held = self._entries[GROUP_MOD if kind == _GROUPS else METER_MOD].values()
+        return b"".join(pack("!H", len(m) - 8) + m[10:] for m in held if m)
 
 
 class Emulator:
@@ -45,40 +82,40 @@ class Emulator:
             self.peers[near], self.peers[far] = far, near
             for dpid in pair:
                 self.degrees[dpid] += 1
-        self.changes = 0  # messages that change a table
-        self.on_group = lambda dpid, message: None
-        self._selector, self._sockets, self._unread, self._unsent = (
-            selectors.DefaultSelector(),
-            {},
-            {},
-            {},
-        )
+        self.on_change = lambda dpid, message: None
+        self.on_query = lambda dpid, answer_within_s: None
+        self._tables, self._selector = defaultdict(Tables), selectors.DefaultSelector()
+        self._sockets, self._unread, self._unsent = {}, {}, {}
+        self._due, self._order = [], count()
         for dpid in self.degrees:
             sock = self._sockets[dpid] = socket.create_connection(("127.0.0.1", port))
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._selector.register(sock, selectors.EVENT_READ, dpid)
             self._unread[dpid] = b""
-            self._send(dpid, _message(0, 0))
+            self._send(dpid, _message(HELLO, 0))
             self.poll(0)
 
     def packet_in(self, dpid, port, frame):
         head = pack("!IHBBQHHII6x", 0xFFFFFFFF, len(frame), 1, 0, 0, 1, 12, 0x80000004, port)
-        self._send(dpid, _message(10, 0, head + frame))
+        self._send(dpid, _message(PACKET_IN, 0, head + frame))
 
-    def set_port(self, dpid, port, up):
-        self._send(dpid, _message(12, 0, pack("!B7x", 2) + self._port(dpid, port, up)))
+    def cut(self, near):
+        far = self.peers.pop(near)
+        del self.peers[far]
+        for dpid, port in (near, far):
+            self._send(dpid, _message(PORT_STATUS, 0, pack("!B7x", 2) + _port(dpid, port, False)))
+
+    def after(self, delay_s, action):
+        heappush(self._due, (time.monotonic() + delay_s, next(self._order), action))
 
     def poll(self, timeout_s):
+        while self._due and self._due[0][0] <= time.monotonic():
+            heappop(self._due)[2]()
         self._flush()
+        if self._due:
+            timeout_s = min(timeout_s, self._due[0][0] - time.monotonic())
         for key, _ in self._selector.select(timeout_s):
-            dpid, start = key.data, 0
-            data = self._unread[dpid] + key.fileobj.recv(2**18)
-            while len(data) - start >= 8 and start + (
-                length := data[start + 2] << 8 | data[start + 3]
-            ) <= len(data):
-                self._answer(dpid, data[start : start + length])
-                start += length
-            self._unread[dpid] = data[start:]
+            self._read(key.data)
         self._flush()
 
     def run(self, seconds, until=lambda: False):
@@ -99,49 +136,50 @@ class Emulator:
         for dpid, messages in unsent.items():
             self._sockets[dpid].sendall(b"".join(messages))
 
-    def _port(self, dpid, number, up=True):
-        kbps = 2000 << (dpid * 7 + number) % 4 if number in HOST_PORTS else 10_000_000
-        return pack(
-            "!I4x6s2x16s8I",
-            number,
-            b"\2" * 6,
-            b"p%d" % number,
-            0,
-            0 if up else 1,
-            0,
-            0,
-            0,
-            0,
-            kbps,
-            0,
-        )
+    def _read(self, dpid):
+        data, start = self._unread[dpid] + self._sockets[dpid].recv(2**18), 0
+        while len(data) - start >= 8:
+            end = start + (data[start + 2] << 8 | data[start + 3])
+            if end > len(data):
+                break
+            self._answer(dpid, data[start:end])
+            start = end
+        self._unread[dpid] = data[start:]
 
     def _answer(self, dpid, message):
-        kind, xid = message[1], unpack_from("!I", message, 4)[0]
-        if kind in (_FLOW_MOD, _GROUP_MOD):
-            self.changes += 1
-            if kind == _GROUP_MOD:
-                self.on_group(dpid, message)
-        elif kind == _PACKET_OUT:
-            if message[52:54] == b"\x88\xcc" and (
-                peer := self.peers.get((dpid, unpack_from("!I", message, 28)[0]))
-            ):
-                self.packet_in(*peer, message[40:])
-        elif kind == 20:
-            self._send(dpid, _message(21, xid))
-        elif kind == 2:
-            self._send(dpid, _message(3, xid, message[8:]))
-        elif kind == 5:
-            self._send(dpid, _message(6, xid, pack("!QIBB2xII", dpid, 0, 1, 0, 0, 0)))
-        elif kind == 18:
-            self._send(dpid, self._listing(dpid, xid, message))
+        kind = message[1]
+        if kind in (FLOW_MOD, GROUP_MOD, METER_MOD):
+            self._tables[dpid].change(message)
+            self.on_change(dpid, message)
+        elif kind == PACKET_OUT:
+            self._packet_out(dpid, message)
+        elif kind in (BARRIER, ECHO, FEATURES, LISTING):
+            xid = unpack_from("!I", message, 4)[0]
+            self._send(dpid, _message(kind + 1, xid, self._reply(dpid, message)))
 
-    def _listing(self, dpid, xid, request):
+    def _packet_out(self, dpid, message):
+        frame = message[24 + unpack_from("!H", message, 16)[0] :]
+        if frame[12:14] == b"\x88\xcc":
+            if peer := self.peers.get((dpid, unpack_from("!I", message, 28)[0])):
+                self.packet_in(*peer, frame)
+        elif frame[:6] == bytes.fromhex("01005e000001"):
+            self.on_query(dpid, frame[39] / 10)
+
+    def _reply(self, dpid, request):
+        if request[1] == FEATURES:
+            return pack("!QIBB2xII", dpid, 0, 1, 0, 0, 0)
+        if request[1] != LISTING:
+            return request[8:]
         kind = request[9]
-        if kind == 13:
-            body = b"".join(self._port(dpid, n) for n in range(1, FIRST_TRUNK + self.degrees[dpid]))
-        elif kind == 11:
+        if kind == _PORTS:
+            body = b"".join(_port(dpid, n) for n in range(1, FIRST_TRUNK + self.degrees[dpid]))
+        elif kind == _METER_FEATURES:
             body = pack("!IIIBB2x", 1000, 2, 7, 1, 0)
-        else:  # it keeps no tables, so it declines to list them
-            return _message(1, xid, pack("!HH", 1, 2) + request[:64])
-        return _message(19, xid, pack("!HH4x", kind, 0) + body)
+        else:
+            body = self._tables[dpid].listing(kind)
+        return pack("!HH4x", kind, 0) + body
+
+
+def _port(dpid, number, up=True):
+    kbps = 2000 << (dpid * 7 + number) % 4 if number in HOST_PORTS else 10_000_000
+    return pack("!I4x6s2x16s4xI16xI4x", number, b"\2" * 6, b"p%d" % number, not up, kbps)

@@ -6,7 +6,7 @@ import sys
 import time
 from statistics import median
 
-from figures import print_table, resident_mb
+from figures import family, print_table, resident_mb
 from harness.lab import arc, join, keep_receiving, link, probe, result, scenario
 from layercast.lab.experiment import Experiment, Options
 from layercast.lab.isolation import SCRATCH, run, run_isolated
@@ -66,8 +66,7 @@ def controlled():
     alone_ms = median_join_ms(testbed)
     for _ in range(10):
         testbed.start(None, sys.executable, "-c", WATCHER, controller.http_port)
-    family = controller.process.pid, *run("pgrep", "-P", controller.process.pid).split()
-    return alone_ms, median_join_ms(testbed), sum(map(resident_mb, family))
+    return alone_ms, median_join_ms(testbed), sum(map(resident_mb, family(controller.process.pid)))
 
 
 def gaps_ms(protect):
