@@ -111,8 +111,7 @@ def lvmsr_timings(nodes, bounded=True):
     full_s = fastest_s(lambda: compose(problem), 9)
     network, members = problem.network, problem.members["tv"]
     graph, terminals = as_networkx(network), [network.switch_of[m.node] for m in members]
-    live = LivePlan(problem.policy.headroom)
-    live.set_network(network)
+    live = LivePlan(network, problem.policy.headroom)
     live.open(problem.policy.sessions[0], problem.sources["tv"])
     for member in members[20:]:
         live.join("tv", member)

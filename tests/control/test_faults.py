@@ -8,7 +8,7 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from harness.simulation import Simulation
 from harness.switch import FlowEntry
 from layercast.control.events import ShaperRead
-from layercast.control.sessions import Override
+from layercast.model.session import Override
 
 
 def path_to(simulation, host):

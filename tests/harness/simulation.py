@@ -13,12 +13,13 @@ from harness.switch import Switch, split_messages
 from layercast.api.scenario import load_scenario
 from layercast.control import events
 from layercast.control.controller import Controller
-from layercast.control.replanning import run_job
 from layercast.control.status import capture, is_settled
 from layercast.formats.value import Value
+from layercast.planner.job import run_job
 from layercast.wire import agent
 
 PLANNING_S = 0.02
+STEP_S = 0.001  # of a chore, so that events can fall between two steps
 _TABLE_CHANGES = (of.OFPT_FLOW_MOD, of.OFPT_GROUP_MOD, of.OFPT_METER_MOD)
 _fields = lru_cache(maxsize=1024)(packets.header_fields)
 
@@ -62,6 +63,7 @@ class Simulation:
         self.messages = Counter()  # by type
         self._told = replace(self.topology, dpids=self.dpids) if tell_topology else None
         self._inbox, self._queues, self._job, self._hellos_at = deque(), {}, None, 0.0
+        self._next_step_at = 0.0
         self.start_controller()
         for session in self.policy.sessions:
             self.hello(self.source_of(session), "send", session.name)
@@ -216,7 +218,8 @@ class Simulation:
                 return
             due = [end, self._hellos_at]
             if self.controller:
-                due += [self.controller.site.clock.next_due, self._job[0] if self._job else end]
+                due.append(max(self.controller.site.clock.next_due, self._next_step_at))
+                due.append(self._job[0] if self._job else end)
             self.now = max(self.now + 1e-6, min(due))
             if self.now >= self._hellos_at:
                 self._hellos_at = self.now + 0.5
@@ -238,6 +241,8 @@ class Simulation:
         if self._job and self.now >= self._job[0]:
             self.controller.planned(run_job(self._job[1]), PLANNING_S, self.now)
             self._job = None
+        if self.now >= self._next_step_at and self.controller.step(self.now):
+            self._next_step_at = self.now + STEP_S
         while True:
             while self._inbox:
                 event = self._inbox.popleft()

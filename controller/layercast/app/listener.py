@@ -88,6 +88,8 @@ class Listener:
                 self._flush()
                 flushed_at = time.monotonic()
         self._flush()
+        if self._runtime.step():
+            self._flush()
 
     def _flush(self) -> None:
         self._runtime.flush()

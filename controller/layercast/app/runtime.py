@@ -21,11 +21,11 @@ from layercast.app.worker import Worker
 from layercast.control import events
 from layercast.control.controller import Controller
 from layercast.control.events import Port, PortId
-from layercast.control.replanning import Result
 from layercast.control.status import capture
 from layercast.model.errors import InputError
 from layercast.model.network import Topology
 from layercast.openflow import messages
+from layercast.planner.job import Result
 from layercast.planner.report import Json
 
 T = TypeVar("T")
@@ -177,10 +177,13 @@ class Runtime:
             self._controller.handle(event, started)
             self._handling_s += time.monotonic() - started
 
+    def step(self) -> bool:
+        return self._controller.step(time.monotonic())
+
     def flush(self) -> None:
         controller, started = self._controller, time.monotonic()
         output = controller.flush(started)
-        if reports := controller.site.counters["reports"] - self._reports:
+        if reports := controller.site.counters["joins_and_leaves"] - self._reports:
             self._reports += reports
             self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)
         self._handling_s = 0.0

@@ -7,14 +7,13 @@ from math import inf
 from typing import Any
 
 from layercast.app.state import State, Store
-from layercast.control.sessions import Override, Overrides
 from layercast.formats.policy import parse_policy, read_policy_document
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
 from layercast.model.names import is_address
 from layercast.model.network import Topology
-from layercast.model.session import Policy
+from layercast.model.session import Override, Overrides, Policy
 from layercast.planner.compose import choices
 
 _NO_POLICY = Value(None, "the default policy")

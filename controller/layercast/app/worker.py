@@ -13,8 +13,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from queue import SimpleQueue
 
-from layercast.control.replanning import Job, Result, run_job
 from layercast.model.network import Network
+from layercast.planner.job import Job, Result, run_job
 
 Done = Callable[[Result | None, float], object]  # the result, and the seconds that it took
 
@@ -70,7 +70,7 @@ def _serve() -> None:
     network = Network()
     while True:
         job, fresh = pickle.load(sys.stdin.buffer)
-        network = fresh or network
+        network = fresh.in_order() if fresh else network
         job = job._replace(problem=replace(job.problem, network=network))
         started = time.perf_counter()
         try:

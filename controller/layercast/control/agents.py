@@ -33,13 +33,12 @@ class Agent:
 
 
 class Agents:
-    def __init__(self, site: Site, live: LivePlan) -> None:
+    def __init__(self, site: Site, live: LivePlan, on_change: Callable[[Agent], object]) -> None:
         # (role, session) -> station key -> agent; a relay serves every session, under "".
         self.by_role: dict[tuple[str, str], dict[str, Agent]] = {}
         self.muted = False
         self.restraints: dict[str, tuple[LayerOffer, ...]] = {}  # the most to send, during a change
-        self.on_change: Callable[[Agent], object] = lambda _: None
-        self._site, self._live = site, live
+        self._site, self._live, self._on_change = site, live, on_change
         self._counts: dict[str, int] = {}
         site.clock.every(0.25, lambda: self._expire(lambda role: role == "relay"))
         site.clock.every(2.0, lambda: self._expire(lambda role: role != "relay"))
@@ -64,7 +63,7 @@ class Agents:
             self._counts[station.key] = self._counts.get(station.key, 0) + 1
         self.by_role.setdefault((hello.role, hello.session), {})[station.key] = agent
         if not known or known.hello[:5] != hello[:5]:
-            self.on_change(agent)
+            self._on_change(agent)
         self._tell(agent)
         if hello.wants_train and now - agent.train_at >= TRAIN_SPACING_S:
             agent.train_at = now
@@ -140,7 +139,7 @@ class Agents:
             self._counts[key] -= 1
             if not self._counts[key]:
                 del self._counts[key]
-            self.on_change(agent)
+            self._on_change(agent)
 
     def _tell(self, agent: Agent) -> None:
         if self.muted:
@@ -149,11 +148,8 @@ class Agents:
             coded = (d for d in self._live.deliveries.values() if d.session.coded)
             news = [self._for_relay(agent, delivery) for delivery in coded] or [Announcement("")]
         elif delivery := self._live.deliveries.get(agent.hello.session):
-            news = [
-                (self._for_sender if agent.hello.role == "send" else self._for_receiver)(
-                    agent, delivery
-                )
-            ]
+            sends = agent.hello.role == "send"
+            news = [self._for_sender(delivery) if sends else self._for_receiver(agent, delivery)]
         else:
             return
         if news != agent.told:
@@ -161,7 +157,7 @@ class Agents:
             for announcement in news:
                 self._send(agent, announcement)
 
-    def _for_sender(self, _: Agent, delivery: Delivery) -> Announcement:
+    def _for_sender(self, delivery: Delivery) -> Announcement:
         offers = _offers(delivery, True)
         if (restraint := self.restraints.get(delivery.session.name)) is not None:
             pairs = zip(restraint, offers, strict=False)

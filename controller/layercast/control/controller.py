@@ -2,7 +2,7 @@
 
 A join runs one way through the parts:
 
-    Intake -> Membership -> Sessions -> LivePlan -> Forwarding -> Installer -> Tables -> Outbox
+    Intake -> Membership -> Members -> LivePlan -> Forwarding -> Installer -> Tables -> Outbox
 """
 
 from functools import partial
@@ -12,24 +12,22 @@ from layercast.control import events
 from layercast.control.adoption import Adoption
 from layercast.control.discovery import Trunk
 from layercast.control.events import Event, PortId
-from layercast.control.fabric import Fabric
 from layercast.control.guard import Guard
 from layercast.control.intake import Intake
 from layercast.control.plain import PlainGroups
-from layercast.control.replanning import Job, Result
-from layercast.control.sessions import Overrides, Sessions
+from layercast.control.sessions import Sessions
 from layercast.control.site import Site
 from layercast.control.trains import Trains
 from layercast.control.upkeep import Upkeep
 from layercast.model.network import Network, Topology
-from layercast.model.session import Policy
+from layercast.model.session import Overrides, Policy
 from layercast.openflow import entries
 from layercast.openflow.pipeline import group_and_source
+from layercast.openflow.tables import Inheritance
+from layercast.planner.job import Job, Result
 from layercast.wire import frames
 from layercast.wire.frames import Frame
 from layercast.wire.lldp import parse_probe
-
-_REBUILD_PAUSE_S_PER_ARC = 4e-5
 
 
 class Output(NamedTuple):
@@ -55,7 +53,7 @@ class Controller:
             site.discovery, site.outbox, site.clock, key, self._is_unmeasured, self._is_idle
         )
         self._unlisted: set[int] = set()
-        self._rebuild_not_before = now
+        site.tables.on_inheritance = self._inherit
         site.discovery.on_new_trunk = self._new_trunk
         self.configure(policy, {})
 
@@ -68,10 +66,9 @@ class Controller:
     def handle(self, event: Event, now: float) -> None:
         site = self.site
         site.clock.now = now
-        if isinstance(event, events.PacketIn):
-            self._packet_in(event)
-            return
         match event:
+            case events.PacketIn():
+                self._packet_in(event)
             case events.Answered(dpid, xid, body):
                 site.outbox.answer(dpid, xid, body)
             case events.FlowRemoved():
@@ -94,10 +91,14 @@ class Controller:
 
     def planned(self, result: Result | None, seconds: float, now: float) -> None:
         self.site.clock.now = now
-        self._update_network(at_once=True)
-        self.sessions.review()
+        self._update_network()
         self.sessions.replanning.finish(result, seconds)
         self.site.revision += 1
+
+    def step(self, now: float) -> bool:
+        """Take one step of whatever long work is under way. If there was any, `flush` again."""
+        self.site.clock.now = now
+        return self.site.clock.step()
 
     def flush(self, now: float) -> Output:
         """Act on all events since the last call together, and on the timers that are due."""
@@ -105,13 +106,10 @@ class Controller:
         site.clock.now = now
         site.clock.run_due()
         self._update_network()
-        sessions.review()
+        sessions.members.review()
         # At the start, wait to hear whether a switch holds the trees of an earlier run.
         holding = self.adoption.active or bool(self._unlisted and not self._has_installed)
         sessions.agents.muted = holding
-        if not holding:
-            self._install()
-        sessions.replanning.adopt_if_lowered()
         if not holding:
             self._install()
             sessions.replanning.raise_if_installed()
@@ -129,26 +127,14 @@ class Controller:
         if self.plain.changed:
             self.plain.sync()
 
-    def _update_network(self, at_once: bool = False) -> None:
-        site, old = self.site, self.site.fabric
-        if old.version == site.discovery.version or (
-            site.clock.now < self._rebuild_not_before and not at_once
-        ):
+    def _update_network(self) -> None:
+        if not self.site.discovery.changed:
             return
-        new = site.fabric = Fabric(site.discovery, site.topology)
-        # Rebuilding costs time in proportion to the network, so a burst of changes shares one.
-        pause_s = _REBUILD_PAUSE_S_PER_ARC * len(new.network.links)
-        self._rebuild_not_before = site.clock.now + pause_s
-        site.clock.wake_after(pause_s)
+        amendment = self.site.fabric.update()
         self.site.revision += 1
-        same_ports = old.exits == new.exits
-        if same_ports and new.network == old.network:
-            return
-        self.sessions.network_changed()
-        self.plain.changed.update(self.plain.senders)
-        if not same_ports:
-            self.sessions.forwarding.reinstall(*self.sessions.live.deliveries)
-            self.sessions.review_everyone()
+        self.sessions.network_changed(amendment)
+        if not amendment.at_hosts_only:
+            self.plain.changed.update(self.plain.senders)
 
     def _packet_in(self, event: events.PacketIn) -> None:
         at = (event.dpid, event.port)
@@ -176,7 +162,7 @@ class Controller:
         site, dpid = self.site, event.dpid
         site.outbox.disconnect(dpid)
         site.outbox.connected.add(dpid)
-        if dpid not in site.discovery.switches:
+        if not site.tables.is_listed(dpid):
             self._unlisted.add(dpid)
         site.tables.connect(dpid, partial(self._switch_listed, dpid))
         site.discovery.switch_up(dpid, event.ports)
@@ -184,14 +170,15 @@ class Controller:
             if not state.port.up:
                 self._intake.clear_port((dpid, number))
 
-    def _switch_listed(self, dpid: int) -> None:
-        site = self.site
-        inheritance = site.tables.inheritance(dpid) if dpid in self._unlisted else None
-        self._unlisted.discard(dpid)
-        for at, group, source in self.adoption.inherit(dpid, inheritance) if inheritance else ():
+    def _inherit(self, dpid: int, inheritance: Inheritance) -> None:
+        for at, group, source in self.adoption.inherit(dpid, inheritance):
             self.sessions.sources.heard(source, at)
             if source and group not in self.sessions.owner_of:
                 self.plain.heard(at, group, source)
+
+    def _switch_listed(self, dpid: int) -> None:
+        site = self.site
+        self._unlisted.discard(dpid)
         site.discovery.time_round_trip(dpid)
         site.discovery.probe_all(dpid)
         site.membership.start_querying(dpid)
@@ -209,7 +196,7 @@ class Controller:
                 self.site.clock.after(0.05, partial(self._trains.measure, end))
 
     def _is_unmeasured(self, at: PortId) -> bool:
-        self._update_network(at_once=True)
+        self._update_network()
         arc = self.site.fabric.arc_from.get(at)
         return bool(arc and self.site.fabric.network.links[arc].capacity_source == "port")
 

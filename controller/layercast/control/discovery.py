@@ -65,7 +65,9 @@ class Discovery:
     def __init__(self, outbox: Outbox, clock: Clock, key: bytes) -> None:
         self.switches: dict[int, Switch] = {}
         self.trunks: dict[tuple[PortId, PortId], Trunk] = {}
-        self.version = 0  # counts changes to anything that the network is built from
+        self.changed: dict[
+            int, None
+        ] = {}  # switches whose ports or links the fabric has yet to see
         self.on_new_trunk: Callable[[Trunk], object] = lambda _: None
         self._outbox, self._clock, self._key = outbox, clock, key
         self._period_s = PROBE_PERIOD_S
@@ -87,7 +89,7 @@ class Discovery:
         gone = [s.port._replace(up=False) for n, s in switch.ports.items() if n not in listed]
         for port in (*gone, *ports):
             self.port_changed(dpid, port)
-        self.version += 1
+        self.changed[dpid] = None
 
     def port_changed(self, dpid: int, port: Port) -> None:
         if port.number > MAX_PORT or dpid not in self.switches:
@@ -96,7 +98,8 @@ class Discovery:
         old = ports.get(port.number)
         state = ports.setdefault(port.number, PortState(port, self._clock.now))
         came_up = port.up and not (old and old.port.up)
-        self.version += not old or old.port != port
+        if not old or old.port != port:
+            self.changed[dpid] = None
         state.port = port
         if came_up:
             state.up_since, state.has_hosts = self._clock.now, False
@@ -109,17 +112,18 @@ class Discovery:
     def shaper_read(self, at: PortId, rate_bps: float | None) -> None:
         if (state := self.port(at)) and state.shaper_bps != rate_bps:
             state.shaper_bps = rate_bps
-            self.version += 1
+            self.changed[at[0]] = None
+
+    def measured(self, at: PortId, rate_bps: float) -> None:
+        if state := self.port(at):
+            state.measured_bps = rate_bps
+            self.changed[at[0]] = None
 
     def heard(self, at: PortId, probe: Probe, arrived_at: float) -> None:
         origin, now = (probe.dpid, probe.port), self._clock.now
         here, there = self.port(at), self.port(origin)
-        if (
-            not here
-            or not there
-            or origin == at
-            or not -0.1 <= arrived_at - probe.sent_at <= FRESH_S
-        ):
+        fresh = -0.1 <= arrived_at - probe.sent_at <= FRESH_S
+        if not (here and there and fresh) or origin == at:
             return
         if not (here.port.up and there.port.up) or probe.sent_at < there.up_since:
             return
@@ -146,18 +150,17 @@ class Discovery:
                 self._forget(state.trunk)
             state.trunk, state.has_hosts = trunk, False
         self.trunks[trunk.ends] = trunk
-        self.version += 1
+        self._touch(trunk)
         self._period_s = max(PROBE_PERIOD_S, 2 * len(self.trunks) / PROBES_PER_S)
-        self._clock.after(
-            self._period_s * (0.2 + len(self.trunks) * 0.618 % 0.8), partial(self._watch, trunk)
-        )
+        spread = 0.2 + len(self.trunks) * 0.618 % 0.8  # so that probes do not come in bursts
+        self._clock.after(self._period_s * spread, partial(self._watch, trunk))
         self._probe(at)
         self.on_new_trunk(trunk)
         return trunk
 
     def _forget(self, trunk: Trunk) -> None:
         del self.trunks[trunk.ends]
-        self.version += 1
+        self._touch(trunk)
         for dpid, number in trunk.ends:
             state = self.switches[dpid].ports[number]
             state.trunk = state.measured_bps = None
@@ -172,11 +175,8 @@ class Discovery:
             self._fail(trunk, "it went silent")
         quiet_since = max(*trunk.heard_at.values(), *(state.up_since for state in states))
         connected = all(dpid in self._outbox.connected for dpid, _ in trunk.ends)
-        if (
-            connected
-            and now - quiet_since > FORGET_SILENT_S * self._period_s
-            and all(s.port.up for s in states)
-        ):
+        plugged_in = connected and all(state.port.up for state in states)
+        if plugged_in and now - quiet_since > FORGET_SILENT_S * self._period_s:
             self._forget(trunk)  # perhaps hosts are plugged in now
             return
         for end in trunk.ends:
@@ -194,7 +194,7 @@ class Discovery:
         trunk.held_until = now + min(MAX_HOLD_DOWN_S, 2.0 ** (len(trunk.failures) - 2) - 1)
         if trunk.working:
             trunk.working = False
-            self.version += 1
+            self._touch(trunk)
             log.warning("link %s failed: %s", self._describe(trunk), cause)
 
     def _try_to_restore(self, trunk: Trunk) -> None:
@@ -202,8 +202,11 @@ class Discovery:
         recently = self._clock.now - min(trunk.heard_at.values()) < 2 * self._period_s
         if heard_both_ways and recently and self._clock.now >= trunk.held_until:
             trunk.working = True
-            self.version += 1
+            self._touch(trunk)
             log.info("link %s is back", self._describe(trunk))
+
+    def _touch(self, trunk: Trunk) -> None:
+        self.changed |= {dpid: None for dpid, _ in trunk.ends}
 
     def _describe(self, trunk: Trunk) -> str:
         return " - ".join(f"{self.switches[d].bridge or f'{d:016x}'}:{n}" for d, n in trunk.ends)
@@ -220,7 +223,7 @@ class Discovery:
             moved = abs(delay_s - trunk.delay_s) > max(1e-3, 0.1 * trunk.delay_s)
             if moved and trunk.probes_heard >= PROBES_FOR_A_DELAY:
                 trunk.delay_s = round(delay_s, 4) if delay_s > 1e-3 else 0.0
-                self.version += 1
+                self._touch(trunk)
 
     def time_round_trip(self, dpid: int) -> None:
         asked_at, switch = self._clock.now, self.switches[dpid]

@@ -74,9 +74,8 @@ class Forwarding:
         ]
 
     def _has_room(self, delivery: Delivery, arc: Arc, other: Arc) -> bool:
-        moved_bps = sum(map(delivery.strand_rate_bps, delivery.strands_on(arc)))
-        load_bps = self._live.loads_bps.get(other, 0.0)
-        return fits(load_bps + moved_bps, self._live.network.capacity_bps(other))
+        load_bps = self._live.loads_bps.get(other, 0.0) + delivery.load_bps(arc)
+        return fits(load_bps, self._live.network.capacity_bps(other))
 
     def _install(self, name: str) -> None:
         delivery = self._live.deliveries.get(name)

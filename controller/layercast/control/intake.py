@@ -30,7 +30,8 @@ class Intake:
         if is_membership(frame):
             if self._guard.admits(at, "membership") and (station := self._learn(at, frame)):
                 self._site.counters["reports"] += 1
-                self._site.membership.report(station, parse_report(frame))
+                changed = self._site.membership.report(station, parse_report(frame))
+                self._site.counters["joins_and_leaves"] += changed
         elif udp and udp[1] == AGENT_PORT:
             station = self._learn(at, frame) if self._guard.admits(at, "agent") else None
             if station and (hello := parse_hello(udp[2])):
@@ -40,7 +41,7 @@ class Intake:
 
     def clear_port(self, at: PortId) -> None:
         """It is down, or has turned out to lead to a switch."""
-        for station in list(self._site.stations.on_port.get(at, {}).values()):
+        for station in self._site.stations.at(at):
             self._forget(station)
         self._sessions.sources.port_lost(at)
 
@@ -81,8 +82,8 @@ class Intake:
                     sources.heard(address, at)
         return station
 
-    def _membership_changed(self, at: PortId, group: str, station: Station) -> None:
-        self._sessions.membership_changed(at, group, station)
+    def _membership_changed(self, group: str, station: Station) -> None:
+        self._sessions.membership_changed(group, station)
         if group in self._plain.senders:
             self._plain.changed.add(group)
 
@@ -93,10 +94,9 @@ class Intake:
         self._sessions.station_changed(station)
 
     def _forget_idle_stations(self) -> None:
-        site = self._site
-        for station in list(site.stations.by_key.values()):
-            idle = site.clock.now - station.heard_at > STATION_IDLE_S
-            if idle and not (
-                site.membership.has_joined(station) or self._sessions.has_member(station)
+        site, long_ago = self._site, self._site.clock.now - STATION_IDLE_S
+        for station in [s for s in site.stations.by_key.values() if s.heard_at < long_ago]:
+            if not (
+                site.membership.has_joined(station) or self._sessions.members.includes(station)
             ):
                 self._forget(station)

@@ -64,7 +64,7 @@ class Membership:
         self.interval_s = interval_s
         self.on_port: dict[PortId, dict[str, dict[Station, Interest]]] = {}
         self.ports_of: dict[str, set[PortId]] = {}
-        self.on_change: Callable[[PortId, str, Station], object] = lambda *_: None
+        self.on_change: Callable[[str, Station], object] = lambda *_: None
         self._discovery, self._outbox, self._clock = discovery, outbox, clock
         self._queried: set[int] = set()
 
@@ -90,8 +90,9 @@ class Membership:
     def has_joined(self, station: Station) -> bool:
         return any(station in hosts for hosts in self.on_port.get(station.at, {}).values())
 
-    def report(self, station: Station, records: Iterable[Record]) -> None:
-        groups = self.on_port.setdefault(station.at, {})
+    def report(self, station: Station, records: Iterable[Record]) -> bool:
+        """Returns whether it said anything new."""
+        groups, changed = self.on_port.setdefault(station.at, {}), False
         expires = self._clock.now + ROBUSTNESS * self.interval_s + self._answer_s
         for change, group, sources, suppressible in records:
             if group not in groups and (
@@ -109,11 +110,13 @@ class Membership:
                         neighbour.expires = expires
             self._tidy(station.at, group, station)
             if before != (interest.included.keys(), interest.excluded):
-                self.on_change(station.at, group, station)
+                changed = True
+                self.on_change(group, station)
                 if not interest and suppressible:
                     self._doubt(station.at, [group], lambda _, other: other.suppressible)
                 elif not interest and group not in groups:
                     self._send(station.at[0], [station.at[1]], group, PROMPT_ANSWER_S)
+        return changed
 
     def start_querying(self, dpid: int) -> None:
         self.ask_everyone(dpid)
@@ -139,7 +142,7 @@ class Membership:
             if station in hosts:
                 hosts[station] = Interest()
                 self._tidy(station.at, group, station)
-                self.on_change(station.at, group, station)
+                self.on_change(group, station)
 
     def _doubt(
         self, at: PortId, groups: list[str], which: Callable[[Station, Interest], bool]
@@ -169,7 +172,7 @@ class Membership:
                 interest.expire(self._clock.now)
                 if before != (len(interest.included), interest.excluded):
                     self._tidy(at, group, station)
-                    self.on_change(at, group, station)
+                    self.on_change(group, station)
 
     def _tidy(self, at: PortId, group: str, station: Station) -> None:
         hosts = self.on_port[at][group]

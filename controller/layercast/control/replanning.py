@@ -1,51 +1,27 @@
 """The slow path: when to plan again, and how a new plan takes over without overloading a link.
 
-prune, and lower the rates that fall  ->  move and graft  ->  raise the rates that rise
+    prune, and lower the rates that fall  ->  move and graft  ->  raise the rates that rise
+
+Sessions are taken one per step, so that a join never waits for more than one of them.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from math import inf
-from typing import NamedTuple
 
 from layercast.control.agents import Agents
 from layercast.control.forwarding import Forwarding
 from layercast.control.site import Site
-from layercast.model.network import Arc
+from layercast.model.clock import Chore
 from layercast.model.plan import Problem, SessionPlan
-from layercast.planner.compose import compose
+from layercast.planner.job import Job, Result
 from layercast.planner.live import LivePlan
 
 DAMPING_S = 0.25  # changes within this time share one plan
 URGENT_S = 0.002
 SENDER_TIMEOUT_S = 0.3
-EFFORT = 0.25  # of an offline plan's search for cheaper trees
-
-
-class Job(NamedTuple):
-    problem: Problem
-    in_force: Mapping[str, SessionPlan]
-    stale: frozenset[str]
-
-
-class Result(NamedTuple):
-    rerouted: list[SessionPlan]
-    annotated: list[SessionPlan]  # same trees and rates, but other isolated rates or notes
-    cross_bps: Mapping[Arc, float]
-
-
-def run_job(job: Job) -> Result:
-    """Needs nothing but the job, so it can run in another process."""
-    plan = compose(job.problem, job.in_force, job.stale, EFFORT)
-    result = Result([], [], plan.cross_bps)
-    for new in plan.sessions:
-        old = job.in_force[new.session.name]
-        same_grants = [r.layers for r in new.receivers] == [r.layers for r in old.receivers]
-        if new.layers != old.layers or not same_grants:
-            result.rerouted.append(new)
-        elif new != old:
-            result.annotated.append(new)
-    return result
+SENDER_POLL_S = 0.001
+RETRY_S = 5.0
 
 
 class Replanning:
@@ -55,7 +31,7 @@ class Replanning:
         live: LivePlan,
         agents: Agents,
         forwarding: Forwarding,
-        problem: Callable[[], Problem],
+        problem: Callable[[Mapping[str, SessionPlan]], Problem],
     ) -> None:
         self.plans = 0
         self.seconds = 0.0  # that the last plan took
@@ -63,10 +39,10 @@ class Replanning:
         self._agents, self._forwarding = agents, forwarding
         self._stale: set[str] = set()
         self._due = inf
-        self._running: frozenset[str] | None = None
+        self._running: frozenset[str] | None = None  # the stale sessions of the plan under way
+        self._job: Job | None = None
         self._outdated = False
-        self._lowering: list[SessionPlan] | None = None
-        self._lowering_until = 0.0
+        self._changing: set[str] = set()
         self._to_confirm: set[str] = set()
         self._to_raise: set[str] = set()
 
@@ -77,7 +53,7 @@ class Replanning:
 
     @property
     def planned(self) -> bool:
-        return self._due == inf and self._running is None and self._lowering is None
+        return self._due == inf and self._running is None
 
     def request(self, names: Iterable[str] = (), urgent: bool = False) -> None:
         self._stale.update(names)
@@ -92,62 +68,87 @@ class Replanning:
         self.request(names, urgent=True)
 
     def take_job(self) -> Job | None:
-        if (
-            self._running is not None
-            or self._lowering is not None
-            or self._site.clock.now < self._due
-        ):
-            return None
-        self._running, self._stale, self._due = frozenset(self._stale), set(), inf
-        self._outdated = False
-        in_force = {name: delivery.snapshot() for name, delivery in self._live.deliveries.items()}
-        return Job(self._problem(), in_force, self._running)
+        if self._running is None and self._site.clock.now >= self._due:
+            self._running, self._stale, self._due = frozenset(self._stale), set(), inf
+            self._outdated = False
+            self._site.clock.begin(self._while_current(self._gather(self._running), ends=False))
+        job, self._job = self._job, None
+        return job
 
     def finish(self, result: Result | None, seconds: float) -> None:
         """`result` is None if planning failed; what is in force stays."""
-        stale, self._running = self._running or frozenset(), None
         if result is None:
-            self._site.clock.after(5.0, partial(self.request, stale))
-            return
-        if self._outdated:
-            self.request(stale, urgent=True)
-            return
-        self.plans, self.seconds = self.plans + 1, seconds
-        self._live.cross_bps = result.cross_bps
-        for plan in result.annotated:
-            self._live.annotate(plan)
-        if result.rerouted:
-            self._live.withdraw(result.rerouted)
-            for plan in result.rerouted:
-                self._agents.restrain(plan.session.name, plan.rates_bps)
-                self._to_raise.discard(plan.session.name)
-            self._lowering = result.rerouted
-            self._lowering_until = self._site.clock.now + SENDER_TIMEOUT_S
-            self._site.clock.wake_after(SENDER_TIMEOUT_S)
-
-    def adopt_if_lowered(self) -> None:
-        if self._lowering is None:
-            return
-        names = [plan.session.name for plan in self._lowering]
-        if self._site.clock.now < self._lowering_until and not all(
-            map(self._agents.follows_restraint, names)
-        ):
-            return
-        plans, self._lowering = self._lowering, None
-        if self._outdated:
-            self.request(names, urgent=True)
-        elif adjusted := self._live.adopt(plans):
-            self.request(adjusted)
-        self._to_confirm.update(names)
+            self._site.clock.after(RETRY_S, partial(self.request, self._running or ()))
+            self._running = None
+        else:
+            self._site.clock.begin(self._while_current(self._take_over(result, seconds), ends=True))
 
     def raise_if_installed(self) -> None:
         if self._to_confirm:
             names, self._to_confirm = self._to_confirm, set()
             self._site.tables.confirm(partial(self._to_raise.update, names))
-        if self._to_raise:
-            lowering = {plan.session.name for plan in self._lowering or ()}
-            for name in sorted(filter(self._forwarding.settled, self._to_raise)):
-                self._to_raise.remove(name)
-                if name not in lowering:
-                    self._agents.restraints.pop(name, None)
-                    self._agents.announce(name)
+        for name in sorted(filter(self._forwarding.settled, self._to_raise)):
+            self._to_raise.remove(name)
+            if name not in self._changing:
+                self._agents.restraints.pop(name, None)
+                self._agents.announce(name)
+
+    def _while_current(self, chore: Chore, ends: bool) -> Chore:
+        """Break off once the plan is out of date, and ask for another. `ends`: it is the last."""
+        completed = False
+        try:
+            while not self._outdated:
+                yield next(chore)
+        except StopIteration:
+            completed = True
+        finally:
+            if not completed:
+                self.request(self._changing.union(self._running or ()), urgent=self._outdated)
+            if ends or not completed:
+                self._to_confirm |= self._changing
+                self._running, self._changing = None, set()
+
+    def _gather(self, stale: frozenset[str]) -> Chore:
+        in_force: dict[str, SessionPlan] = {}
+        for name in list(self._live.deliveries):
+            if in_force:
+                yield None
+            in_force[name] = self._live.deliveries[name].snapshot()
+        self._job = Job(self._problem(in_force), in_force, stale)
+
+    def _take_over(self, result: Result, seconds: float) -> Chore:
+        live, clock = self._live, self._site.clock
+        self.plans, self.seconds = self.plans + 1, seconds
+        live.cross_bps = result.cross_bps
+        self._changing = {plan.session.name for plan in result.rerouted}
+        self._to_raise -= self._changing
+        for plan in result.annotated:
+            live.annotate(plan)
+            yield None
+        for plan in result.rerouted:
+            live.withdraw(plan)
+            self._agents.restrain(plan.session.name, plan.rates_bps)
+            yield None
+        deadline = clock.now + SENDER_TIMEOUT_S
+        while clock.now < deadline and not all(map(self._agents.follows_restraint, self._changing)):
+            yield SENDER_POLL_S
+        yield from self._adopt(result.rerouted)
+
+    def _adopt(self, plans: list[SessionPlan]) -> Chore:
+        """Each once the others have left it room. Those that wait for each other go together."""
+        while plans:
+            blocked = []
+            for plan in plans:
+                if len(plans) > 1 and self._live.has_room_for(plan):
+                    self._catch_up(self._live.adopt([plan]))
+                    yield None
+                else:
+                    blocked.append(plan)
+            if len(blocked) == len(plans):
+                self._catch_up(self._live.adopt(blocked))
+                return
+            plans = blocked
+
+    def _catch_up(self, adjusted: set[str]) -> None:
+        if adjusted:
+            self.request(adjusted)

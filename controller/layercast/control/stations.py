@@ -37,10 +37,12 @@ class Stations:
     def find(self, at: PortId, mac: bytes) -> Station | None:
         return self.on_port.get(at, {}).get(mac)
 
+    def at(self, at: PortId) -> list[Station]:
+        return list(self.on_port.get(at, {}).values())
+
     def main(self, at: PortId) -> Station | None:
         """The one that a port is named after: the first with an IPv4 address, or else the first."""
-        here = self.on_port.get(at, {}).values()
-        return min(here, key=lambda station: "." not in station.address, default=None)
+        return min(self.at(at), key=lambda station: "." not in station.address, default=None)
 
     def add(self, at: PortId, mac: bytes, now: float) -> Station | None:
         here = self.on_port.setdefault(at, {})

@@ -1,6 +1,6 @@
 """The controller's state: captured quickly on the event thread, and written out on any other."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 from layercast.control.controller import Controller
@@ -22,7 +22,8 @@ class Snapshot:
     rest: Json
 
     def document(self) -> Json:
-        document = report(self.plan, self.seconds, self.names)
+        plan = replace(self.plan, network=self.plan.network.in_order())
+        document = report(plan, self.seconds, self.names)
         unused = self.unused_ports
         document["hosts"] = [host for host in document["hosts"] if host not in unused]
         document["links"] = [
@@ -94,8 +95,7 @@ def capture(controller: Controller) -> Snapshot:
 
 def is_settled(controller: Controller) -> bool:
     """Whether all that has happened so far is planned and installed."""
-    site = controller.site
-    current = site.fabric.version == site.discovery.version
+    current = not controller.site.discovery.changed
     return current and controller.sessions.replanning.idle and not controller.adoption.active
 
 

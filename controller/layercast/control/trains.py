@@ -82,9 +82,9 @@ class Trains:
         if len(self._readings) == TRAINS or 0 < self._readings[0] < 6e6:
             at, rate_bps = self._queue.popleft(), median(self._readings)
             self._readings, self._disturbed = [], 0
-            if (state := self._discovery.port(at)) and rate_bps:
-                state.measured_bps = float(f"{rate_bps:.3g}") if rate_bps <= MEASURABLE_BPS else inf
-                self._discovery.version += 1
+            if rate_bps:
+                rounded_bps = float(f"{rate_bps:.3g}") if rate_bps <= MEASURABLE_BPS else inf
+                self._discovery.measured(at, rounded_bps)
         self._start()
 
 

@@ -1,7 +1,7 @@
 """Unicast and broadcast without loops, and the unicast rates that compete with the sessions."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -10,7 +10,7 @@ from statistics import median
 
 from layercast.control.events import PortId
 from layercast.control.site import Site
-from layercast.model.network import Path
+from layercast.model.network import Arc, Path
 from layercast.model.plan import CrossFlow
 from layercast.openflow import entries, messages
 from layercast.openflow.entries import Flow, ListedFlow
@@ -80,12 +80,11 @@ class Unicast:
         if had_rates:
             self._on_rates()
 
-    def network_changed(self) -> None:
-        fabric = self._site.fabric
+    def network_changed(self, arcs: Iterable[Arc]) -> None:
+        network = self._site.fabric.network
+        lost = {arc for arc in arcs if arc not in network.links or arc.id in network.failed}
         paths = (route.path for routes in self._routes.values() for route in routes.values())
-        if any(
-            a not in fabric.network.links or a.id in fabric.network.failed for p in paths for a in p
-        ):
+        if lost and not all(map(lost.isdisjoint, paths)):
             self.flush()
 
     def expired(self, dpid: int, cookie: int) -> None:
@@ -131,11 +130,7 @@ class Unicast:
                 route.samples_bps.append(8 * max(0, flow.byte_count - before) / (now - then))
                 rate_bps = median(route.samples_bps)
                 rate_bps = rate_bps if NOTICEABLE_BPS <= rate_bps < inf else 0.0
-                change = rate_bps - route.rate_bps
-                if (
-                    not -NOTICEABLE_FALL * route.rate_bps
-                    <= change
-                    <= NOTICEABLE_RISE * route.rate_bps
-                ):
+                change, known = rate_bps - route.rate_bps, route.rate_bps
+                if change > NOTICEABLE_RISE * known or -change > NOTICEABLE_FALL * known:
                     route.rate_bps = rate_bps
                     self._on_rates()

@@ -32,7 +32,7 @@ class Upkeep:
                 log.warning("%s refused a change: %s", site.fabric.switch_names.get(dpid), cause)
         site.counters["refusals"] += 1
         site.revision += 1
-        site.installer.refused(xid)
+        site.installer.refused(dpid, xid)
 
     def _audit_next(self) -> None:
         site = self._site

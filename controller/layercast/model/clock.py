@@ -1,9 +1,14 @@
 """Time as the logic sees it: it moves only when told to."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
+
+# Work too long for one turn. It yields after each step: nothing, or the seconds to wait.
+Chore = Iterator[float | None]
 
 
 class Clock:
@@ -11,10 +16,11 @@ class Clock:
         self.now = now
         self._due: list[tuple[float, int, Callable[[], object]]] = []
         self._order = count()
+        self._chores: deque[Chore] = deque()
 
     @property
     def next_due(self) -> float:
-        return self._due[0][0] if self._due else inf
+        return self.now if self._chores else self._due[0][0] if self._due else inf
 
     def after(self, delay_s: float, action: Callable[[], object]) -> None:
         heappush(self._due, (self.now + delay_s, next(self._order), action))
@@ -33,3 +39,21 @@ class Clock:
     def run_due(self) -> None:
         while self._due and self._due[0][0] <= self.now:
             heappop(self._due)[2]()
+
+    def begin(self, chore: Chore) -> None:
+        """Take its first step now. The others wait for `step`, so events are served in between."""
+        try:
+            pause_s = next(chore)
+        except StopIteration:
+            return
+        if pause_s:
+            self.after(pause_s, partial(self._chores.append, chore))
+        else:
+            self._chores.append(chore)
+
+    def step(self) -> bool:
+        """Advance the chore whose turn it is. Returns whether there was one."""
+        if not self._chores:
+            return False
+        self.begin(self._chores.popleft())
+        return True

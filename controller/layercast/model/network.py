@@ -101,6 +101,45 @@ class Network:
     def cost(self, arcs: Iterable[Arc]) -> float:
         return sum(self.links[arc].cost for arc in arcs)
 
+    def amended(
+        self, links: Mapping[Arc, Link | None], failed: frozenset[str], switches: tuple[str, ...]
+    ) -> "Network":
+        """With these arcs added, altered or (for None) removed; among them all that fail or return.
+
+        An end that is not among the `switches` is a host. The search tables are patched, since
+        building them anew takes a hundred times as long in a large network.
+        """
+        all_links, hosts = dict(self.links), dict.fromkeys(self.hosts)
+        steps_from, steps_into = dict(self.steps_from), dict(self.steps_into)
+        is_switch = set(switches).__contains__
+        for switch in set(switches).difference(self.switches):
+            steps_from[switch], steps_into[switch] = [], []
+        # Removals come first: a host may lose one link and gain another.
+        for arc, link in sorted(links.items(), key=lambda change: change[1] is not None):
+            ends = (steps_from, arc.tail, arc.head), (steps_into, arc.head, arc.tail)
+            for steps, near, far in ends if is_switch(arc.tail) else ends[:1]:
+                steps[near] = [step for step in steps.get(near, ()) if step[1] != arc]
+                if link and arc.id not in failed:
+                    steps[near].append((far, arc, link.cost, link.delay_s))
+            if link:
+                all_links[arc] = link
+            else:
+                del all_links[arc]
+            if not is_switch(arc.head):
+                hosts[arc.head] = None
+                if not link:
+                    del hosts[arc.head]
+        network = Network(switches, tuple(hosts), all_links, failed)
+        vars(network).update(steps_from=steps_from, steps_into=steps_into)
+        if network.hosts == self.hosts:
+            vars(network).update(host_set=self.host_set)
+        return network
+
+    def in_order(self) -> "Network":
+        """Sorted by name, so that nothing depends on the order in which things were found."""
+        links = dict(sorted(self.links.items(), key=lambda item: item[0].id))
+        return replace(self, hosts=tuple(sorted(self.hosts)), links=links)
+
     def with_capacities(self, capacities_bps: Mapping[Arc, float]) -> "Network":
         changed = {
             arc: self.links[arc]._replace(capacity_bps=capacity, capacity_source="declared")

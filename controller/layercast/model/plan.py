@@ -1,6 +1,5 @@
 """The planner's question and its answer."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -104,7 +103,8 @@ class Plan:
 
 
 def summed_loads_bps(layers: Iterable[Layer]) -> Mapping[Arc, float]:
-    total: Counter[Arc] = Counter()
+    total: dict[Arc, float] = {}
     for layer in layers:
-        total.update(layer.loads_bps)
+        for arc, load_bps in layer.loads_bps.items():
+            total[arc] = total.get(arc, 0.0) + load_bps
     return total

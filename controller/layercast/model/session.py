@@ -32,6 +32,16 @@ class Member(NamedTuple):
     loss_tolerance: float = 0.0
 
 
+class Override(NamedTuple):
+    """What an operator has set for one host in one session."""
+
+    static: bool = False  # a member, whatever IGMP says
+    rate_bps: float = inf
+
+
+Overrides = Mapping[str, Mapping[str, Override]]  # session -> host name or address -> override
+
+
 @dataclass(frozen=True)
 class Session:
     """One stream. docs/files.md explains each field under its key in the policy."""

@@ -5,11 +5,13 @@ double packets, so it installs a new version beside the old, waits for every swi
 flips the one ingress entry, and removes the old version once its packets have drained.
 """
 
-from collections.abc import Hashable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 
-from layercast.model.clock import Clock
+from layercast.model.clock import Chore, Clock
 from layercast.openflow import messages
 from layercast.openflow.entries import VERSIONS, Entry, Meter
 from layercast.openflow.outbox import Outbox
@@ -21,25 +23,24 @@ RETRY_S = 3.0
 METER_SLACK = 1.15
 METER_BURST_S = 0.3
 METER_LOWERING_S = 2.0  # how long a sender has to follow a lower rate
+SWITCHES_PER_STEP = 8  # a whole version is written, and erased, between other events
 _LEAST_BURST_KBITS = 200
+_NOWHERE = Stop(0)
+
+Changes = Mapping[int, Stop | None]  # by switch; None takes it off the tree
 
 
 class _Version:
     def __init__(
         self, channel: Channel, number: int, ingress: Ingress, xid: int, tables: Tables
     ) -> None:
-        self.number, self.ingress, self.xid = number, ingress, xid
+        self.channel, self.number, self.ingress, self.xid = channel, number, ingress, xid
         self.stops: dict[int, Stop] = {}
         self.entries: dict[int, list[Entry]] = {}
-        self.group_ids: dict[Hashable, int] = {}
-        self.layout = Layout(channel, number, self._group_id)
-        self.unconfirmed = 0
-        self._tables = tables
-
-    def _group_id(self, role: Hashable) -> int:
-        if role not in self.group_ids:
-            self.group_ids[role] = self._tables.new_group_id()
-        return self.group_ids[role]
+        self.group_ids: dict[Hashable, int] = defaultdict(tables.new_group_id)
+        self.layout = Layout(channel, number, self.group_ids.__getitem__)
+        self.unwritten: dict[int, None] = {}
+        self.unconfirmed: dict[int, object] = {}  # by switch, a token of its latest barrier
 
 
 @dataclass
@@ -50,7 +51,8 @@ class _Track:
     live: _Version | None = None
     coming: _Version | None = None
     last_number: int = 0
-    waiting_to_retry: bool = False
+    retry: Callable[[], object] | None = None  # set while a move waits to be tried again
+    obstacle: int | None = None  # the switch that it failed at
     entrance: list[Entry] = field(default_factory=list)  # the meter, if any, and the ingress flow
     entrance_dpid: int = 0
     rate_bps: float = 0.0
@@ -70,41 +72,41 @@ class Installer:
 
     def settled(self, channel: Channel) -> bool:
         track = self._tracks.get(channel)
-        return track is None or not (track.coming or track.waiting_to_retry)
+        return track is None or not (track.coming or track.retry)
 
     def install(
         self, channel: Channel, ingress: Ingress, stops: Mapping[int, Stop], rate_bps: float = 0
     ) -> None:
         """Make the channel's whole tree this. With a rate, its sender is metered."""
-        track = self._tracks.get(channel) or self._tracks.setdefault(
-            channel, _Track(channel, ingress)
-        )
+        track = self._tracks.setdefault(channel, _Track(channel, ingress))
         track.ingress = ingress
         self._set_rate(track, rate_bps)
         self.edit(channel, dict.fromkeys(track.wanted) | dict(stops))
 
-    def edit(self, channel: Channel, changes: Mapping[int, Stop | None]) -> None:
+    def edit(self, channel: Channel, changes: Changes) -> None:
         """Change some switches' parts. The work follows the size of the change."""
         track = self._tracks[channel]
+        live, coming = track.live, track.coming
+        steady = live and live.ingress == track.ingress and not _moves(track.wanted, changes)
+        in_place = steady and self.settled(channel)
+        if live:
+            edits = changes if in_place else _meanwhile(live, track.wanted, changes, bool(steady))
+            self._write(live, edits)
+            if live.ingress.dpid in edits:
+                self._open_entrance(track)
         for dpid, stop in changes.items():
             if stop:
                 track.wanted[dpid] = stop
             else:
                 track.wanted.pop(dpid, None)
-        live, coming = track.live, track.coming
-        if live and self.settled(channel) and not _moves(live, track.ingress, changes):
-            self._write(live, changes)
-            if track.ingress.dpid in changes:
-                self._open_entrance(track)
+        if in_place:
             return
-        if live:
-            self._write(live, _departures(live, changes))
         if coming and coming.ingress == track.ingress:
             self._prepare(track, coming, changes)
-        elif not track.waiting_to_retry:
+        elif not track.retry or (track.obstacle and track.obstacle not in track.wanted):
             self._start_move(track)
 
-    def narrows(self, channel: Channel, changes: Mapping[int, Stop | None]) -> bool:
+    def narrows(self, channel: Channel, changes: Changes) -> bool:
         """Whether the changes take any port off the tree."""
         wanted = self._tracks[channel].wanted if channel in self._tracks else {}
         return any(
@@ -118,74 +120,87 @@ class Installer:
         if track := self._tracks.pop(channel, None):
             self._tables.change(track.entrance_dpid, track.entrance, ())
             for version in (track.live, track.coming):
-                self._erase(track, version)
-            track.live = track.coming = None
+                self._erase(version)
+            track.live = track.coming = track.retry = None
 
-    def refused(self, xid: int) -> None:
+    def refused(self, dpid: int, xid: int) -> None:
         """A switch turned down one of a version's entries."""
         track = self._by_xid.get(xid)
-        if track and track.live and track.coming and track.coming.xid == xid:
-            self._abandon(track)
+        coming = track and track.live and track.coming
+        if track and coming and coming.xid == xid and dpid in coming.stops:
+            self._retry_later(track, RETRY_S, dpid)
 
     def _start_move(self, track: _Track) -> None:
-        self._erase(track, track.coming)
-        track.coming = None
+        self._erase(track.coming)
+        track.coming = track.retry = None
         taken = {n for n in VERSIONS if (track.channel, n) in self._draining}
         taken |= self._tables.inherited_versions(track.channel.label)
+        taken |= {track.live.number} if track.live else set()
         in_turn = (*VERSIONS[track.last_number :], *VERSIONS[: track.last_number])
-        free = [
-            n for n in in_turn if n not in taken and not (track.live and n == track.live.number)
-        ]
-        if not free:
+        number = next((n for n in in_turn if n not in taken), None)
+        if number is None:
             self._retry_later(track, DRAIN_S / 4)
             return
-        track.last_number, xid = free[0], self._outbox.new_xid()
-        track.coming = _Version(track.channel, free[0], track.ingress, xid, self._tables)
+        track.last_number, xid = number, self._outbox.new_xid()
+        track.coming = _Version(track.channel, number, track.ingress, xid, self._tables)
         self._by_xid[xid] = track
         self._prepare(track, track.coming, track.wanted)
 
-    def _prepare(
-        self, track: _Track, version: _Version, changes: Mapping[int, Stop | None]
+    def _prepare(self, track: _Track, version: _Version, dpids: Iterable[int]) -> None:
+        under_way = bool(version.unwritten)
+        version.unwritten |= dict.fromkeys(dpids)
+        if not under_way:
+            self._clock.begin(self._preparing(track, version))
+
+    def _preparing(self, track: _Track, version: _Version) -> Chore:
+        while track.coming is version:
+            batch = {d: track.wanted.get(d) for d in islice(version.unwritten, SWITCHES_PER_STEP)}
+            for dpid in batch:
+                del version.unwritten[dpid]
+            for dpid in self._write(version, batch):
+                if batch[dpid]:
+                    token = version.unconfirmed[dpid] = object()
+                    confirm = partial(self._confirmed, track, version, dpid, token)
+                    self._outbox.ask(dpid, messages.barrier, confirm)
+                else:  # it may have left the tree because it has died
+                    version.unconfirmed.pop(dpid, None)
+            if not version.unwritten:
+                self._flip_if_ready(track, version)
+                return
+            yield None
+
+    def _confirmed(
+        self, track: _Track, version: _Version, dpid: int, token: object, answer: object
     ) -> None:
-        for dpid in self._write(version, changes):
-            version.unconfirmed += 1
-            self._outbox.ask(dpid, messages.barrier, partial(self._confirmed, track, version))
-        if not version.unconfirmed:
-            self._flip(track, version)
-
-    def _confirmed(self, track: _Track, version: _Version, answer: object) -> None:
-        version.unconfirmed -= 1
-        if track.coming is not version:
+        if track.coming is not version or version.unconfirmed.get(dpid) is not token:
             return
-        if answer is None and track.live:
-            self._abandon(track)
-        elif not version.unconfirmed:
-            self._flip(track, version)
+        del version.unconfirmed[dpid]
+        if answer is None and track.live and dpid in track.wanted:
+            self._retry_later(track, RETRY_S, dpid)
+        else:
+            self._flip_if_ready(track, version)
 
-    def _flip(self, track: _Track, version: _Version) -> None:
+    def _flip_if_ready(self, track: _Track, version: _Version) -> None:
+        if version.unwritten or version.unconfirmed:
+            return
         old, track.live, track.coming = track.live, version, None
         self._open_entrance(track)
         if old:
             self.moves += 1
             self._draining.add((track.channel, old.number))
-            drain = partial(self._clock.after, DRAIN_S, partial(self._erase, track, old))
+            drain = partial(self._clock.after, DRAIN_S, partial(self._erase, old))
             self._outbox.ask(version.ingress.dpid, messages.barrier, lambda _: drain())
 
-    def _abandon(self, track: _Track) -> None:
-        self._erase(track, track.coming)
-        track.coming = None
-        self._retry_later(track, RETRY_S)
-
-    def _retry_later(self, track: _Track, delay_s: float) -> None:
+    def _retry_later(self, track: _Track, delay_s: float, obstacle: int | None = None) -> None:
         def retry() -> None:
-            track.waiting_to_retry = False
-            if self._tracks.get(track.channel) is track:
+            if track.retry is retry:
                 self._start_move(track)
 
-        track.waiting_to_retry = True
+        self._erase(track.coming)
+        track.coming, track.retry, track.obstacle = None, retry, obstacle
         self._clock.after(delay_s, retry)
 
-    def _write(self, version: _Version, changes: Mapping[int, Stop | None]) -> list[int]:
+    def _write(self, version: _Version, changes: Changes) -> list[int]:
         written = []
         for dpid, stop in changes.items():
             if stop != version.stops.get(dpid):
@@ -198,13 +213,19 @@ class Installer:
                 written.append(dpid)
         return written
 
-    def _erase(self, track: _Track, version: _Version | None) -> None:
+    def _erase(self, version: _Version | None) -> None:
         if version:
-            self._write(version, dict.fromkeys(version.stops))
-            self._draining.discard((track.channel, version.number))
             self._by_xid.pop(version.xid, None)
-            for group_id in version.group_ids.values():
-                self._tables.free_group_id(group_id)
+            self._draining.add((version.channel, version.number))
+            self._clock.begin(self._erasing(version))
+
+    def _erasing(self, version: _Version) -> Chore:
+        while self._write(version, dict.fromkeys(islice(version.stops, SWITCHES_PER_STEP))):
+            if version.stops:
+                yield None
+        self._draining.remove((version.channel, version.number))
+        for group_id in version.group_ids.values():
+            self._tables.free_group_id(group_id)
 
     def _open_entrance(self, track: _Track) -> None:
         if not (version := track.live):
@@ -238,19 +259,33 @@ class Installer:
                 self._clock.after(METER_LOWERING_S, lower)
 
 
-def _moves(version: _Version, ingress: Ingress, changes: Mapping[int, Stop | None]) -> bool:
+def _moves(stops: Mapping[int, Stop], changes: Changes) -> bool:
     """If no switch that stays gets another way in, every receiver that stays keeps its path."""
     for dpid, stop in changes.items():
-        old = version.stops.get(dpid)
+        old = stops.get(dpid)
         if stop and old and stop.in_port and old.in_port and stop.in_port != old.in_port:
             return True
-    return ingress != version.ingress
+    return False
 
 
-def _departures(version: _Version, changes: Mapping[int, Stop | None]) -> dict[int, Stop]:
-    """The old version carries on until the flip, but not to hosts that have left."""
-    return {
-        dpid: old._replace(edges=tuple(port for port in old.edges if stop and port in stop.edges))
-        for dpid, stop in changes.items()
-        if (old := version.stops.get(dpid))
-    }
+def _meanwhile(
+    live: _Version, wanted: Mapping[int, Stop], changes: Changes, graft: bool
+) -> Changes:
+    """The old version carries on until the flip, but not to hosts that have left.
+
+    With `graft`, it also gains the ports that the changes add, so a join need not wait for a move.
+    """
+    edits = {}
+    for dpid, stop in changes.items():
+        old, before, after = live.stops.get(dpid, _NOWHERE), wanted.get(dpid), stop or _NOWHERE
+        new = old._replace(edges=tuple(port for port in old.edges if port in after.edges))
+        if graft and (old.in_port or not before):
+            before = before or _NOWHERE
+            trunks = set(after.trunks).difference(before.trunks).union(new.trunks)
+            edges = set(after.edges).difference(before.edges).union(new.edges)
+            new = Stop(
+                old.in_port or after.in_port, tuple(sorted(trunks)), tuple(sorted(edges)), *old[3:]
+            )
+        if new != old:
+            edits[dpid] = new
+    return edits

@@ -30,7 +30,7 @@ class _Switch:
     highest_meter: int = 0
     other_meters: set[int] = field(default_factory=set)  # all that were there at first
     our_old_meters: set[int] = field(default_factory=set)  # those of them that we inherited
-    inherited: Inheritance | None = None
+    holds_inherited: bool = False
     listed_once: bool = False
     written_while_listing: set[Any] | None = None  # keys and cookies; None unless an audit runs
 
@@ -45,6 +45,7 @@ class Tables:
         self._unconfirmed: set[int] = set()
         self._inherited_versions: dict[int, set[int]] = {}
         self.repairs = 0  # entries that audits had to put right
+        self.on_inheritance: Callable[[int, Inheritance], object] = lambda *_: None
 
     def entry_count(self, dpid: int) -> int:
         return len(self._switches[dpid].wanted)
@@ -105,8 +106,8 @@ class Tables:
             0,
         )
 
-    def inheritance(self, dpid: int) -> Inheritance | None:
-        return self._switches[dpid].inherited
+    def is_listed(self, dpid: int) -> bool:
+        return self._switches[dpid].listed_once
 
     def inherited_versions(self, label: int) -> set[int]:
         return self._inherited_versions.get(label, set())
@@ -115,8 +116,8 @@ class Tables:
         """Remove what was inherited and has not been taken over."""
         self._inherited_versions = {}
         for dpid, switch in self._switches.items():
-            if switch.inherited:
-                switch.inherited = None
+            if switch.holds_inherited:
+                switch.holds_inherited = False
                 self.audit(dpid)
 
     def connect(self, dpid: int, then: Callable[[], object]) -> None:
@@ -184,7 +185,7 @@ class Tables:
         if not switch.listed_once:
             switch.listed_once = True
             switch.other_meters = {meter.id for meter in listed_meters}
-            self._inherit(switch, stale_flows, stale_groups)
+            self._inherit(dpid, stale_flows, stale_groups)
         repairs = []
         for entry in sorted(switch.wanted.values(), key=_dependency_order):
             if isinstance(entry, Flow):
@@ -193,7 +194,7 @@ class Tables:
                 intact = entry.key in written or held.get(entry.key) == entry
             if not intact:
                 repairs.append(messages.add(entry, 0, replacing=entry.key in held) + _ORDERING)
-        if not switch.inherited:
+        if not switch.holds_inherited:
             repairs += [messages.delete_flows(flow.cookie) for flow in stale_flows]
             stale_groups.sort(key=_dependency_order, reverse=True)
             repairs += [_ORDERING + messages.delete(group) for group in stale_groups]
@@ -205,15 +206,17 @@ class Tables:
         for repair in repairs:
             self._outbox.send(dpid, repair)
 
-    def _inherit(self, switch: _Switch, flows: list[ListedFlow], groups: list[Group]) -> None:
+    def _inherit(self, dpid: int, flows: list[ListedFlow], groups: list[Group]) -> None:
+        switch = self._switches[dpid]
         trees = [flow for flow in flows if entries.kind_of(flow.cookie) != entries.BASE]
         self._groups_in_use.update(group.id for group in groups)
         switch.our_old_meters = {flow.meter for flow in trees if flow.meter}
-        if trees:
-            switch.inherited = Inheritance(trees, groups)
         for flow in trees:
             versions = self._inherited_versions.setdefault(entries.label_of(flow.cookie), set())
             versions.add(entries.kind_of(flow.cookie) % entries.INGRESS)
+        if trees:
+            switch.holds_inherited = True
+            self.on_inheritance(dpid, Inheritance(trees, groups))
 
 
 def _dependency_order(entry: Entry) -> int:

@@ -53,6 +53,13 @@ class Delivery:
     def strands_on(self, arc: Arc) -> list[StrandId]:
         return [strand for strand, tree in self.trees.items() if tree.parent.get(arc.head) == arc]
 
+    def load_bps(self, arc: Arc) -> float:
+        return sum(map(self.strand_rate_bps, self.strands_on(arc)))
+
+    def ends_at(self, node: str) -> bool:
+        """Whether the source, a receiver or possibly a relay is there."""
+        return node in self._hosts_at or node == self.plan.source or self.session.coded
+
     def record(self, receiver: Receiver) -> None:
         member = receiver.member
         self.receivers[member.host] = receiver
@@ -94,9 +101,10 @@ class Delivery:
 
     def release(self, host: str, layers: Iterable[int]) -> None:
         receiver = self.receivers[host]
-        lost = set(layers)
+        if not (lost := set(layers).intersection(receiver.layers)):
+            return
         self.record(receiver._replace(layers=tuple(k for k in receiver.layers if k not in lost)))
-        for layer in lost.intersection(receiver.layers):
+        for layer in lost:
             self._prune(receiver.member.node, layer)
 
     def cut(self, strand: StrandId, arc: Arc) -> list[str]:

@@ -8,10 +8,18 @@ from dataclasses import replace
 from math import inf
 
 from layercast.model.network import Arc, Network
-from layercast.model.plan import Isolation, Layer, Plan, Receiver, SessionPlan, Strand
+from layercast.model.plan import (
+    Isolation,
+    Layer,
+    Plan,
+    Receiver,
+    SessionPlan,
+    Strand,
+    summed_loads_bps,
+)
 from layercast.model.session import MAX_LAYERS, Member, Session
 from layercast.model.units import fits
-from layercast.planner.delivery import NOT_YET_PLANNED, Delivery, HasRoom
+from layercast.planner.delivery import NOT_YET_PLANNED, Delivery, HasRoom, StrandId
 from layercast.planner.isolation import isolate
 from layercast.planner.layering import allowance_bps, choose_rates, may_add
 from layercast.planner.ledger import Ledger
@@ -21,9 +29,8 @@ Orphans = dict[tuple[str, str], None]  # (session, host), in order
 
 
 class LivePlan:
-    def __init__(self, headroom: float) -> None:
-        self.network = Network()
-        self.headroom = headroom
+    def __init__(self, network: Network, headroom: float) -> None:
+        self.network, self.headroom = network, headroom
         self.deliveries: dict[str, Delivery] = {}
         self.loads_bps: dict[Arc, float] = {}
         self.cross_bps: Mapping[Arc, float] = {}
@@ -39,10 +46,8 @@ class LivePlan:
         members = [receiver.member for receiver in old.receivers.values()] if old else []
         self._replace(_without_receivers(session, source, session.layer_rates_bps))
         for member in members:
-            self.join(
-                session.name,
-                member._replace(asks=tuple(k for k in member.asks if k < session.layer_count)),
-            )
+            asks = tuple(layer for layer in member.asks if layer < session.layer_count)
+            self.join(session.name, member._replace(asks=asks))
 
     def redefine(self, session: Session) -> None:
         """Take new settings. The trees stay, unless the settings leave them meaningless."""
@@ -79,34 +84,42 @@ class LivePlan:
             self.deliveries[name].forget(host)
             self.changed.add(name)
 
-    def set_network(self, network: Network) -> set[str]:
+    def set_network(self, network: Network, changed: Iterable[Arc]) -> set[str]:
         """Route around what no longer fits. Returns the sessions that this touched."""
         old, self.network = self.network, network
+        loaded = [arc for arc in changed if arc in self.loads_bps]
         orphans: Orphans = {}
-        for arc in list(self.loads_bps):
+        for arc in loaded:
             lost = not network.capacity_bps(arc)
-            if lost or network.links[arc].delay_s != old.links[arc].delay_s:
-                for name, delivery in self.deliveries.items():
-                    for strand in (
-                        delivery.strands_on(arc) if lost or delivery.session.minds_delay else ()
-                    ):
-                        orphans |= dict.fromkeys((name, host) for host in delivery.cut(strand, arc))
-                        self.changed.add(name)
+            if not lost and network.links[arc].delay_s == old.links[arc].delay_s:
+                continue
+            for name, delivery in self.deliveries.items():
+                if lost or delivery.session.minds_delay:
+                    for strand in delivery.strands_on(arc):
+                        orphans |= self._cut(name, strand, arc)
         for delivery in self.deliveries.values():
             for tree in delivery.trees.values():
                 tree.network = network
-        return self._repair(orphans | self._shed(list(self.loads_bps)))
+        return self._repair(orphans | self._shed(loaded))
 
-    def withdraw(self, plans: Iterable[SessionPlan]) -> None:
+    def withdraw(self, plan: SessionPlan) -> None:
         """The first half of a change: take from each receiver the layers that it is to lose."""
-        for plan in plans:
-            delivery = self.deliveries[plan.session.name]
-            for member, isolation, layers in plan.receivers:
-                held = delivery.receivers.get(member.host)
-                if held and held.member == member:
-                    delivery.release(member.host, set(held.layers).difference(layers))
-                    delivery.record(delivery.receivers[member.host]._replace(isolation=isolation))
-            self.changed.add(plan.session.name)
+        delivery = self.deliveries[plan.session.name]
+        for member, isolation, layers in plan.receivers:
+            held = delivery.receivers.get(member.host)
+            if held and held.member == member:
+                delivery.record(held._replace(isolation=isolation))
+                delivery.release(member.host, set(held.layers).difference(layers))
+        self.changed.add(plan.session.name)
+
+    def has_room_for(self, plan: SessionPlan) -> bool:
+        """Whether the plan could take its session's place, beside the others as they are now."""
+        delivery = self.deliveries[plan.session.name]
+        has_room = self._room(_tolerance(delivery))
+        return all(
+            has_room(arc, load_bps) or has_room(arc, load_bps - delivery.load_bps(arc))
+            for arc, load_bps in summed_loads_bps(plan.layers).items()
+        )
 
     def annotate(self, plan: SessionPlan) -> None:
         """Take what a new plan says about the trees in force, which stay."""
@@ -237,9 +250,12 @@ class LivePlan:
                 if fits(self.loads_bps[arc], self._limit_bps(arc, tolerance)):
                     break
                 strand, name = max(users)
-                orphans |= dict.fromkeys((name, h) for h in self.deliveries[name].cut(strand, arc))
-                self.changed.add(name)
+                orphans |= self._cut(name, strand, arc)
         return orphans
+
+    def _cut(self, name: str, strand: StrandId, arc: Arc) -> Orphans:
+        self.changed.add(name)
+        return dict.fromkeys((name, host) for host in self.deliveries[name].cut(strand, arc))
 
     def _repair(self, orphans: Orphans) -> set[str]:
         """Reconnect everyone's base layer before anyone's second, even at upper layers' expense."""
@@ -248,16 +264,12 @@ class LivePlan:
                 delivery = self.deliveries[name]
                 member, _, held = delivery.receivers[host]
                 session, rates_bps = delivery.session, delivery.rates_bps
-                if (
-                    session.replicated
-                    or layer in held
-                    or layer not in member.asks[: len(rates_bps)]
-                ):
+                asked = layer < len(rates_bps) and layer in member.asks
+                if session.replicated or layer in held or not asked:
                     continue
                 lower, tolerance = [k for k in held if k < layer], session.loss_tolerance
                 if (
-                    layer < len(rates_bps)
-                    and may_add(session, rates_bps, lower, layer, _allowance_bps(delivery, host))
+                    may_add(session, rates_bps, lower, layer, _allowance_bps(delivery, host))
                     and not delivery.graft(member, layer, self._room(tolerance))
                     and delivery.graft(member, layer, self._room(tolerance, top_layer=layer))
                 ):
