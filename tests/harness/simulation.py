@@ -239,7 +239,7 @@ class Simulation:
         if not self.controller:
             return
         if self._job and self.now >= self._job[0]:
-            self.controller.planned(run_job(self._job[1]), PLANNING_S, self.now)
+            self.controller.planned(run_job(self._job[1]), self.now)
             self._job = None
         if self.now >= self._next_step_at and self.controller.step(self.now):
             self._next_step_at = self.now + STEP_S

@@ -23,7 +23,7 @@ from layercast.model.script import Traffic
 # A controller that sees no shapers, as if it ran on another machine.
 BLIND = """
 import layercast.app.runtime, layercast.cli
-layercast.app.runtime.read_shapers = lambda ports: {}
+layercast.app.runtime.Shapers.read = lambda *_: {}
 layercast.cli.main()
 """
 

@@ -7,13 +7,18 @@ import resource
 import signal
 import sys
 import threading
+import time
 from contextlib import suppress
+from math import inf
 from typing import NoReturn
 
 from layercast.app import framework
 from layercast.app.listener import Listener
 from layercast.app.runtime import Runtime
 from layercast.app.ryu_app import LayercastApp
+
+QUIET_S = 15.0
+MAX_WAIT_FOR_QUIET_S = 600.0
 
 
 def launch(runtime: Runtime, listener: Listener) -> NoReturn:
@@ -31,9 +36,27 @@ def launch(runtime: Runtime, listener: Listener) -> NoReturn:
     with suppress(ValueError, OSError):  # a socket per switch
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
-    # A join should not wait long for the web server's thread, or for a full collection.
-    sys.setswitchinterval(0.0002)
-    gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
+    sys.setswitchinterval(0.0002)  # a join should not wait long for another thread
     framework.load_app(LayercastApp, runtime=runtime)
+    threading.Thread(target=_collect_cycles, args=(runtime,), name="collector", daemon=True).start()
     listener.serve(runtime)
+
+
+def _collect_cycles(runtime: Runtime) -> NoReturn:
+    """Only once memory has grown by half, and then at a quiet moment if one comes.
+
+    A collection stops every thread, for a second in a large network, and finds next to nothing.
+    """
+    gc.disable()
+    gc.freeze()
+    blocks, deadline = sys.getallocatedblocks(), inf
+    while True:
+        revision = runtime.revision
+        time.sleep(QUIET_S)
+        if sys.getallocatedblocks() < 1.5 * blocks:
+            deadline = inf
+        elif runtime.revision == revision or time.monotonic() > deadline:
+            gc.collect()
+            blocks, deadline = sys.getallocatedblocks(), inf
+        else:
+            deadline = min(deadline, time.monotonic() + MAX_WAIT_FOR_QUIET_S)

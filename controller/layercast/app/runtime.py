@@ -8,20 +8,20 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from layercast.app.cluster import Cluster
 from layercast.app.settings import Settings
-from layercast.app.shapers import read_shapers
+from layercast.app.shapers import Shapers
 from layercast.app.worker import Worker
 from layercast.control import events
 from layercast.control.controller import Controller
 from layercast.control.events import Port, PortId
-from layercast.control.status import capture
+from layercast.control.status import Snapshot, capture
 from layercast.model.errors import InputError
 from layercast.model.network import Topology
 from layercast.openflow import messages
@@ -30,7 +30,6 @@ from layercast.planner.report import Json
 
 T = TypeVar("T")
 
-SHAPER_POLL_S = 0.8
 NOTICE_SHOWN_S = 30.0
 
 log = logging.getLogger(__name__)
@@ -49,9 +48,8 @@ class Runtime:
         self._posted: deque[Callable[[], object]] = deque()
         self._senders: dict[int, Callable[[bytes], object]] = {}
         self._mastered: set[int] = set()  # the switches that the controller may write to
-        self._ports: dict[PortId, Port] = {}
-        self._port_numbers: dict[int, set[int]] = {}
-        self._shapers: dict[PortId, float] = {}
+        self._ports: dict[int, dict[int, Port]] = {}  # kept for a standby that is elected
+        self._shapers = Shapers()
         self._generation: int | None = None
         self._notices: dict[str, float] = {}
         self._policy_error = ""
@@ -59,7 +57,8 @@ class Runtime:
         self._handling_s, self._reports = 0.0, 0
         self._controller = self._new_controller()
         settings.on_change = partial(self.call, self._configure)
-        threading.Thread(target=self._watch_shapers, name="shapers", daemon=True).start()
+        watch = partial(self._shapers.watch, lambda rates: self.post(partial(self._shaped, rates)))
+        threading.Thread(target=watch, name="shapers", daemon=True).start()
         if cluster:
             cluster.campaign(settings.reload_state, partial(self.post, self._follow_election))
 
@@ -141,9 +140,9 @@ class Runtime:
     def switch_up(self, event: events.SwitchUp, send: Callable[[bytes], object]) -> None:
         self.switch_down(event.dpid)
         log.info("switch %016x is connected", event.dpid)
-        self._senders[event.dpid] = send
-        self._port_numbers[event.dpid] = {port.number for port in event.ports}
-        self._ports.update(((event.dpid, port.number), port) for port in event.ports)
+        self._senders[event.dpid], self._ports[event.dpid] = send, {}
+        for port in event.ports:
+            self._note_port(event.dpid, port)
         if not self._cluster:
             self._take_over(event.dpid)
         elif self._generation is not None:
@@ -154,8 +153,8 @@ class Runtime:
             log.warning("switch %016x is disconnected", dpid)
             self.handle(events.SwitchDown(dpid))
             self._mastered.discard(dpid)
-            for number in self._port_numbers.pop(dpid):
-                del self._ports[dpid, number]
+            for port in self._ports.pop(dpid).values():
+                self._shapers.remove(port)
 
     def became_master(self, dpid: int, generation: int) -> None:
         if generation == self._generation and dpid in self._senders:
@@ -170,8 +169,7 @@ class Runtime:
 
     def handle(self, event: events.Event) -> None:
         if isinstance(event, events.PortChanged) and event.dpid in self._senders:
-            self._ports[event.dpid, event.port.number] = event.port
-            self._port_numbers[event.dpid].add(event.port.number)
+            self._note_port(event.dpid, event.port)
         if event.dpid in self._mastered:
             started = time.monotonic()
             self._controller.handle(event, started)
@@ -190,16 +188,15 @@ class Runtime:
         for dpid, data in output.messages.items():
             self._senders[dpid](data)
         if output.job:
-            self._worker.submit(
-                output.job, lambda *done: self.post(partial(self._planned, controller, *done))
-            )
+            planned = partial(self._planned, controller)
+            self._worker.submit(output.job, lambda result: self.post(partial(planned, result)))
 
-    def _planned(self, controller: Controller, result: Result | None, seconds: float) -> None:
+    def _planned(self, controller: Controller, result: Result | None) -> None:
         if result is None:
             self.notice("planning failed (see the log); the plan in force stays")
-        controller.planned(result, seconds, time.monotonic())
+        controller.planned(result, time.monotonic())
 
-    def _capture(self) -> Any:
+    def _capture(self) -> Snapshot:
         self.flush()
         return capture(self._controller)
 
@@ -218,11 +215,16 @@ class Runtime:
 
     def _take_over(self, dpid: int) -> None:
         self._mastered.add(dpid)
-        ports = {
-            (dpid, number): self._ports[dpid, number] for number in sorted(self._port_numbers[dpid])
-        }
-        self.handle(events.SwitchUp(dpid, tuple(ports.values())))
-        for at, rate_bps in read_shapers(ports).items():
+        self.handle(events.SwitchUp(dpid, tuple(sorted(self._ports[dpid].values()))))
+        self._shaped(self._shapers.read(dpid))
+
+    def _note_port(self, dpid: int, port: Port) -> None:
+        self._shapers.remove(self._ports[dpid].get(port.number, port))
+        self._ports[dpid][port.number] = port
+        self._shapers.add(dpid, port)
+
+    def _shaped(self, rates_bps: Mapping[PortId, float | None]) -> None:
+        for at, rate_bps in rates_bps.items():
             self.handle(events.ShaperRead(*at, rate_bps))
 
     def _follow_election(self) -> None:
@@ -235,18 +237,3 @@ class Runtime:
             self._controller = self._new_controller()
             for send in self._senders.values() if generation is not None else ():
                 send(messages.claim_master(generation or 0))
-
-    def _watch_shapers(self) -> None:
-        previous: dict[PortId, float] = {}
-        while True:
-            time.sleep(SHAPER_POLL_S)
-            found = read_shapers(self._ports.copy())
-            # A shaper that is being replaced is gone for a moment, so it must be missed twice.
-            rates, previous = previous | found, found
-            if rates or self._shapers:
-                self.post(partial(self._shapers_read, rates))
-
-    def _shapers_read(self, rates: dict[PortId, float]) -> None:
-        for at in {**self._shapers, **rates}:
-            self.handle(events.ShaperRead(*at, rates.get(at)))
-        self._shapers = rates

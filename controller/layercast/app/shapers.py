@@ -6,9 +6,13 @@ A few lines of `struct` read a hundred ports in milliseconds, which allows polli
 import socket
 import struct
 import sys
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import NoReturn
 
 from layercast.control.events import Port, PortId
+
+POLL_S = 0.8
 
 _GET_LINK, _GET_QDISC, _GET_CLASS = 18, 38, 42
 _DUMP, _ERROR, _DONE = 0x301, 2, 3
@@ -19,23 +23,48 @@ _KIND, _OPTIONS = 1, 2
 _PARAMETERS, _HTB_INIT, _TBF_RATE64, _HTB_CEIL64 = 1, 2, 4, 7
 
 
-def read_shapers(ports: Mapping[PortId, Port]) -> dict[PortId, float]:
-    """For the ports that are on this machine, by name and MAC address, and have a shaper."""
-    if sys.platform != "linux" or not ports:
-        return {}
-    try:
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as netlink:
-            netlink.settimeout(1)
-            wanted = {(port.name, port.mac): at for at, port in ports.items()}
-            local = {index: wanted[key] for key, index in _interfaces(netlink) if key in wanted}
-            return {local[index]: rate for index, rate in _rates(netlink, local).items()}
-    except (OSError, struct.error, KeyError):
-        return {}
+class Shapers:
+    """Knows the switches' ports that are on this machine by their name and MAC address."""
+
+    def __init__(self) -> None:
+        self._ports: dict[tuple[str, str], PortId] = {}
+
+    def add(self, dpid: int, port: Port) -> None:
+        self._ports[port.name, port.mac] = dpid, port.number
+
+    def remove(self, port: Port) -> None:
+        self._ports.pop((port.name, port.mac), None)
+
+    def read(self, dpid: int | None = None) -> dict[PortId, float]:
+        """Of one switch's ports, or of all, that have a shaper."""
+        if sys.platform != "linux" or not self._ports:
+            return {}
+        try:
+            with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as netlink:
+                netlink.settimeout(1)
+                found = ((index, self._ports.get(key)) for key, index in _interfaces(netlink))
+                local = {index: at for index, at in found if at and dpid in (None, at[0])}
+                return {local[index]: rate for index, rate in _rates(netlink, local).items()}
+        except (OSError, struct.error, KeyError):
+            return {}
+
+    def watch(self, on_read: Callable[[dict[PortId, float | None]], object]) -> NoReturn:
+        """For a thread of its own. A port that has lost its shaper is reported once, with None."""
+        last: dict[PortId, float] = {}
+        reported: dict[PortId, float] = {}
+        while True:
+            time.sleep(POLL_S)
+            found = self.read()
+            # A shaper that is being replaced is gone for a moment, so it must be missed twice.
+            rates, last = last | found, found
+            if rates or reported:
+                on_read(dict.fromkeys(reported) | rates)
+            reported = rates
 
 
 def _interfaces(netlink: socket.socket) -> Iterator[tuple[tuple[str, str], int]]:
     for body in _dump(netlink, _GET_LINK, bytes(_LINK.size)):
-        attributes = _attributes(body[_LINK.size :], last=max(_ADDRESS, _NAME))
+        attributes = _attributes(body[_LINK.size :], enough={_ADDRESS, _NAME})
         name = attributes.get(_NAME, b"").rstrip(b"\0").decode(errors="replace")
         yield (name, attributes.get(_ADDRESS, b"").hex(":")), _LINK.unpack_from(body)[2]
 
@@ -78,10 +107,10 @@ def _dump(netlink: socket.socket, kind: int, request: bytes) -> list[bytes]:
             start += length + -length % 4
 
 
-def _attributes(data: bytes, last: int = 0) -> dict[int, bytes]:
-    """With `last`, stop once a link's name and address are in."""
-    found, start = {}, 0
-    while start + 4 <= len(data) and not (last and _ADDRESS in found and _NAME in found):
+def _attributes(data: bytes, enough: set[int] | None = None) -> dict[int, bytes]:
+    found: dict[int, bytes] = {}
+    start = 0
+    while start + 4 <= len(data) and not (enough and enough <= found.keys()):
         length, kind = struct.unpack_from("=HH", data, start)
         found[kind & 0x3FFF] = data[start + 4 : start + length]
         start += max(4, length + -length % 4)

@@ -40,7 +40,6 @@ def run(arguments: Namespace) -> None:
     from layercast.app.settings import Settings
     from layercast.app.state import FolderStore
     from layercast.formats.topology import read_topology
-    from layercast.model.names import is_address
 
     tls_files = arguments.tls_cert, arguments.tls_key, arguments.tls_ca
     if any(tls_files) and not all(tls_files):
@@ -71,7 +70,4 @@ def run(arguments: Namespace) -> None:
     log.info(
         "switches connect to %s:%d; the dashboard is at %s", *address, flags.url_of(sockets[0])
     )
-    for session in () if topology else settings.current.policy.sessions:
-        if not is_address(session.source):
-            log.warning("the source '%s' is no address, and names need --topo", session.source)
     launch(runtime, listener)

@@ -89,10 +89,10 @@ class Controller:
             case events.Refused():
                 self.upkeep.refused(event)
 
-    def planned(self, result: Result | None, seconds: float, now: float) -> None:
+    def planned(self, result: Result | None, now: float) -> None:
         self.site.clock.now = now
         self._update_network()
-        self.sessions.replanning.finish(result, seconds)
+        self.sessions.replanning.finish(result)
         self.site.revision += 1
 
     def step(self, now: float) -> bool:

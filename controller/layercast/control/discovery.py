@@ -7,7 +7,7 @@ from functools import partial
 from math import inf
 
 from layercast.control.events import Port, PortId
-from layercast.model.clock import Clock
+from layercast.model.clock import Chore, Clock
 from layercast.openflow import messages
 from layercast.openflow.entries import LOCAL, MAX_PORT
 from layercast.openflow.outbox import Outbox
@@ -73,7 +73,7 @@ class Discovery:
         self._period_s = PROBE_PERIOD_S
         self._edge_turns: Iterator[PortId] = iter(())
         clock.every(0.5, self._probe_some_edges)
-        clock.after(PROBE_PERIOD_S, self._update_delays)
+        clock.begin(self._follow_delays())
 
     def port(self, at: PortId) -> PortState | None:
         switch = self.switches.get(at[0])
@@ -211,19 +211,23 @@ class Discovery:
     def _describe(self, trunk: Trunk) -> str:
         return " - ".join(f"{self.switches[d].bridge or f'{d:016x}'}:{n}" for d, n in trunk.ends)
 
-    def _update_delays(self) -> None:
-        """A probe's time, less half of each switch's round trip. Only minima are free of queues.
+    def _follow_delays(self) -> Chore:
+        """All links together and seldom, since a change may have the sessions planned again."""
+        while True:
+            yield self._period_s
+            for count, trunk in enumerate(list(self.trunks.values()), 1):
+                self._update_delay(trunk)
+                if len(self.changed) >= 8 or count % 500 == 0:
+                    yield None
 
-        All links are done together and seldom, since every change has the sessions planned again.
-        """
-        self._clock.after(self._period_s, self._update_delays)
-        for trunk in self.trunks.values():
-            control_s = sum(self.switches[dpid].round_trip_s for dpid, _ in trunk.ends) / 2
-            delay_s = max(0.0, trunk.transit_s - control_s)
-            moved = abs(delay_s - trunk.delay_s) > max(1e-3, 0.1 * trunk.delay_s)
-            if moved and trunk.probes_heard >= PROBES_FOR_A_DELAY:
-                trunk.delay_s = round(delay_s, 4) if delay_s > 1e-3 else 0.0
-                self._touch(trunk)
+    def _update_delay(self, trunk: Trunk) -> None:
+        """A probe's time, less half of each switch's round trip. Only minima are free of queues."""
+        control_s = sum(self.switches[dpid].round_trip_s for dpid, _ in trunk.ends) / 2
+        delay_s = max(0.0, trunk.transit_s - control_s)
+        moved = abs(delay_s - trunk.delay_s) > max(1e-3, 0.1 * trunk.delay_s)
+        if moved and trunk.probes_heard >= PROBES_FOR_A_DELAY:
+            trunk.delay_s = round(delay_s, 4) if delay_s > 1e-3 else 0.0
+            self._touch(trunk)
 
     def time_round_trip(self, dpid: int) -> None:
         asked_at, switch = self._clock.now, self.switches[dpid]

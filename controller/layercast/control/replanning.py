@@ -5,7 +5,7 @@
 Sessions are taken one per step, so that a join never waits for more than one of them.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from functools import partial
 from math import inf
 
@@ -31,7 +31,7 @@ class Replanning:
         live: LivePlan,
         agents: Agents,
         forwarding: Forwarding,
-        problem: Callable[[Mapping[str, SessionPlan]], Problem],
+        problem: Callable[[], Problem],
     ) -> None:
         self.plans = 0
         self.seconds = 0.0  # that the last plan took
@@ -75,18 +75,18 @@ class Replanning:
         job, self._job = self._job, None
         return job
 
-    def finish(self, result: Result | None, seconds: float) -> None:
+    def finish(self, result: Result | None) -> None:
         """`result` is None if planning failed; what is in force stays."""
         if result is None:
             self._site.clock.after(RETRY_S, partial(self.request, self._running or ()))
             self._running = None
         else:
-            self._site.clock.begin(self._while_current(self._take_over(result, seconds), ends=True))
+            self._site.clock.begin(self._while_current(self._take_over(result), ends=True))
 
     def raise_if_installed(self) -> None:
         if self._to_confirm:
             names, self._to_confirm = self._to_confirm, set()
-            self._site.tables.confirm(partial(self._to_raise.update, names))
+            self._site.clock.begin(self._site.tables.confirm(partial(self._to_raise.update, names)))
         for name in sorted(filter(self._forwarding.settled, self._to_raise)):
             self._to_raise.remove(name)
             if name not in self._changing:
@@ -114,11 +114,11 @@ class Replanning:
             if in_force:
                 yield None
             in_force[name] = self._live.deliveries[name].snapshot()
-        self._job = Job(self._problem(in_force), in_force, stale)
+        self._job = Job(self._problem(), in_force, stale)
 
-    def _take_over(self, result: Result, seconds: float) -> Chore:
+    def _take_over(self, result: Result) -> Chore:
         live, clock = self._live, self._site.clock
-        self.plans, self.seconds = self.plans + 1, seconds
+        self.plans, self.seconds = self.plans + 1, result.seconds
         live.cross_bps = result.cross_bps
         self._changing = {plan.session.name for plan in result.rerouted}
         self._to_raise -= self._changing
@@ -140,6 +140,7 @@ class Replanning:
             blocked = []
             for plan in plans:
                 if len(plans) > 1 and self._live.has_room_for(plan):
+                    yield None
                     self._catch_up(self._live.adopt([plan]))
                     yield None
                 else:

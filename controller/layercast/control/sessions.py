@@ -1,6 +1,6 @@
 """The policy's sessions, kept in step with the policy, the network and their sources."""
 
-from collections.abc import Iterable, Mapping
+import logging
 
 from layercast.control.agents import Agent, Agents
 from layercast.control.events import PortId
@@ -14,12 +14,14 @@ from layercast.control.stations import Station
 from layercast.control.unicast import Unicast
 from layercast.model.names import is_address
 from layercast.model.network import Arc, Network
-from layercast.model.plan import Problem, SessionPlan
+from layercast.model.plan import Problem
 from layercast.model.session import Overrides, Policy, Session
 from layercast.planner.live import LivePlan
 from layercast.wire.frames import arp_probe
 
 SEARCH_PERIOD_S = 10.0
+
+log = logging.getLogger(__name__)
 
 
 class Sessions:
@@ -69,6 +71,8 @@ class Sessions:
         for address in self.sources.located:
             if station := self._site.stations.by_address.get(address):
                 self.sources.heard(address, station.at)
+        for complaint in self.sources.complaints(self._sessions[name] for name in changed):
+            log.warning("%s", complaint)
         self._place_sources()
         self.search_for_hosts()
 
@@ -76,7 +80,7 @@ class Sessions:
         old, new = amendment.before, self._site.fabric.network
         stale = self.live.set_network(new, amendment.arcs)
         if not amendment.at_hosts_only:
-            self.replanning.invalidate(stale.union(self._could_gain(old, new, amendment.arcs)))
+            self._trunks_changed(old, new, amendment.arcs, stale)
             self.live.changed.update(name for name, s in self._sessions.items() if s.protect)
         hosts = {end for arc in amendment.arcs for end in arc[1:] if end in new.host_set}
         stale.update(n for n, d in self.live.deliveries.items() if any(map(d.ends_at, hosts)))
@@ -105,13 +109,20 @@ class Sessions:
             if ":" not in address:
                 self._site.flood(arp_probe(address), only=dpid)
 
-    def _could_gain(self, old: Network, new: Network, arcs: Iterable[Arc]) -> list[str]:
-        """More room between switches may help any session; a loss, none."""
-        trunks = [arc for arc in arcs if new.host_set.isdisjoint(arc[1:]) and arc in new.links]
-        if any(new.capacity_bps(arc) > old.capacity_bps(arc) for arc in trunks):
-            return list(self._sessions)
-        retimed = any(old.delay_s([a]) != new.delay_s([a]) for a in trunks if a in old.links)
-        return [name for name, s in self._sessions.items() if retimed and s.minds_delay]
+    def _trunks_changed(self, old: Network, new: Network, arcs: list[Arc], cut: set[str]) -> None:
+        """After a loss only the sessions that it `cut` are planned again; after a gain, all."""
+        kept = [arc for arc in arcs if arc in old.links and arc in new.links]
+        if any(new.capacity_bps(arc) > old.capacity_bps(arc) for arc in arcs):
+            self.replanning.invalidate(self._sessions)
+        elif (
+            cut
+            or len(kept) < len(arcs)
+            or any(new.capacity_bps(a) < old.capacity_bps(a) for a in kept)
+        ):
+            self.replanning.invalidate(cut)
+        timed = [name for name, session in self._sessions.items() if session.minds_delay]
+        if timed and any(old.links[arc].delay_s != new.links[arc].delay_s for arc in kept):
+            self.replanning.invalidate(timed)
 
     def _port_changed(self, at: PortId, stations: list[Station]) -> None:
         groups = self._site.membership.on_port.get(at, ())
@@ -139,14 +150,10 @@ class Sessions:
                 self.live.open(session, node)
                 self.replanning.invalidate((name,))
 
-    def _problem(self, in_force: Mapping[str, SessionPlan]) -> Problem:
+    def _problem(self) -> Problem:
         node_at = self._site.fabric.node_at
         relays = (node_at.get(agent.station.at) for agent in self.agents.of("relay").values())
+        cross_flows = self.unicast.cross_flows()
         return Problem(
-            self.live.network,
-            self.policy,
-            {name: plan.source for name, plan in in_force.items() if plan.source},
-            {name: tuple([r.member for r in plan.receivers]) for name, plan in in_force.items()},
-            self.unicast.cross_flows(),
-            frozenset(filter(None, relays)),
+            self.live.network, self.policy, {}, {}, cross_flows, frozenset(filter(None, relays))
         )

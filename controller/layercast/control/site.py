@@ -6,7 +6,7 @@ from layercast.control.discovery import Discovery
 from layercast.control.events import PortId
 from layercast.control.fabric import Fabric
 from layercast.control.membership import Membership
-from layercast.control.stations import Station, Stations
+from layercast.control.stations import Stations
 from layercast.model.clock import Clock
 from layercast.model.network import Topology
 from layercast.openflow.entries import OWN_GROUPS
@@ -34,11 +34,3 @@ class Site:
         for dpid in self.outbox.connected if only is None else (only,):
             ports = [n for n in self.discovery.edge_ports(dpid) if (dpid, n) != except_at]
             self.outbox.emit(dpid, ports, frame)
-
-    def name_of(self, station: Station) -> str:
-        node = self.fabric.node_at.get(station.at, "")
-        return (
-            node
-            if self.fabric.is_declared(node) and station is self.stations.main(station.at)
-            else station.address
-        )

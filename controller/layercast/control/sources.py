@@ -36,6 +36,13 @@ class Sources:
         same_family = (":" in address) == (":" in session.group)
         return node, address if same_family else ""
 
+    def complaints(self, sessions: Iterable[Session]) -> list[str]:
+        return [
+            f"the source of {s.name}, '{s.source}', is no address, and names need --topo"
+            for s in sessions
+            if s.source not in self.located and not self._site.topology.network.hosts
+        ]
+
     def heard(self, address: str, at: PortId) -> None:
         if address not in self.located:
             return

@@ -40,10 +40,6 @@ class Stations:
     def at(self, at: PortId) -> list[Station]:
         return list(self.on_port.get(at, {}).values())
 
-    def main(self, at: PortId) -> Station | None:
-        """The one that a port is named after: the first with an IPv4 address, or else the first."""
-        return min(self.at(at), key=lambda station: "." not in station.address, default=None)
-
     def add(self, at: PortId, mac: bytes, now: float) -> Station | None:
         here = self.on_port.setdefault(at, {})
         if len(here) >= MAX_STATIONS_PER_PORT:

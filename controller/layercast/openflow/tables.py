@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from layercast.model.clock import Chore
 from layercast.openflow import entries, messages
 from layercast.openflow.entries import Entry, Flow, Group, ListedFlow, Meter
 from layercast.openflow.outbox import Outbox
@@ -13,6 +14,7 @@ from layercast.openflow.pipeline import BASE_FLOWS
 
 _ORDERING = messages.barrier(0)  # a switch may reorder messages unless one of these parts them
 _HIGHEST_METER = 0xFFFF
+_BARRIERS_PER_STEP = 16
 
 
 @dataclass
@@ -71,7 +73,7 @@ class Tables:
                 self._record(switch, entry, None)
                 send(messages.delete(entry))
 
-    def confirm(self, then: Callable[[], object]) -> None:
+    def confirm(self, then: Callable[[], object]) -> Chore:
         """Call back once the switches have carried out all changes so far."""
         waiting, self._unconfirmed = self._unconfirmed & self._outbox.connected, set()
 
@@ -80,10 +82,12 @@ class Tables:
             if not waiting:
                 then()
 
-        for dpid in sorted(waiting):
-            self._outbox.ask(dpid, messages.barrier, partial(answered, dpid))
         if not waiting:
             then()
+        for count, dpid in enumerate(sorted(waiting), 1):
+            self._outbox.ask(dpid, messages.barrier, partial(answered, dpid))
+            if count % _BARRIERS_PER_STEP == 0:
+                yield None
 
     def wants(self, dpid: int, cookie: int) -> bool:
         return cookie in self._switches[dpid].cookies

@@ -1,6 +1,7 @@
 """One run of the planner for a live controller, as values that can go to another process."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 from layercast.model.network import Arc
@@ -11,7 +12,7 @@ EFFORT = 0.25  # of an offline plan's search for cheaper trees
 
 
 class Job(NamedTuple):
-    problem: Problem
+    problem: Problem  # its sources and members are left to those in force
     in_force: Mapping[str, SessionPlan]
     stale: frozenset[str]
 
@@ -20,10 +21,18 @@ class Result(NamedTuple):
     rerouted: list[SessionPlan]
     annotated: list[SessionPlan]  # same trees and rates, but other isolated rates or notes
     cross_bps: Mapping[Arc, float]
+    seconds: float = 0.0
 
 
 def run_job(job: Job) -> Result:
-    plan = compose(job.problem, job.in_force, job.stale, EFFORT)
+    problem = replace(
+        job.problem,
+        sources={name: old.source for name, old in job.in_force.items() if old.source},
+        members={
+            name: tuple(r.member for r in old.receivers) for name, old in job.in_force.items()
+        },
+    )
+    plan = compose(problem, job.in_force, job.stale, EFFORT)
     result = Result([], [], plan.cross_bps)
     for new in plan.sessions:
         old = job.in_force[new.session.name]

@@ -1,7 +1,6 @@
 """The stream of events. However many listen, the status is captured and written out once."""
 
 import asyncio
-import json
 import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
@@ -9,6 +8,7 @@ from typing import Any
 
 from layercast.app.runtime import Runtime
 from layercast.planner.report import Json
+from layercast.web.encoding import to_json
 
 LOOK_S = 0.1
 HEARTBEAT_S = 2.0
@@ -75,9 +75,8 @@ def changes(before: Json, after: Json) -> Iterator[tuple[str, Json]]:
     told = set()
     for link in after["links"]:
         old = links.get((link["id"], link["from"]), link)
-        if (old["up"], old["capacity_bps"]) != (link["up"], link["capacity_bps"]) and link[
-            "id"
-        ] not in told:
+        differs = any(old[key] != link[key] for key in ("up", "capacity_bps"))
+        if differs and link["id"] not in told:
             told.add(link["id"])
             yield "link", {key: link[key] for key in ("id", "from", "to", "up", "capacity_bps")}
     sessions = {session["name"]: session for session in before["sessions"]}
@@ -98,4 +97,4 @@ def changes(before: Json, after: Json) -> Iterator[tuple[str, Json]]:
 
 
 def message(kind: str, data: Any) -> bytes:
-    return f"event: {kind}\ndata: {json.dumps(data, separators=(',', ':'))}\n\n".encode()
+    return f"event: {kind}\ndata: {to_json(data)}\n\n".encode()

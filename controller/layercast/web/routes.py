@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
-from fastapi.responses import JSONResponse, StreamingResponse
+from fastapi.responses import StreamingResponse
 
 from layercast.app.runtime import Runtime
 from layercast.formats.document import parse_document
 from layercast.formats.keys import SESSION_KEYS
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
+from layercast.web.encoding import to_json
 from layercast.web.feed import Feed
 
 MAX_BODY_BYTES = 2**20
@@ -55,7 +56,7 @@ def controller_routes(runtime: Runtime) -> APIRouter:
     @router.get("/status")
     def status() -> Response:
         """Links, sessions and receivers, as `layercast status --json` prints them."""
-        return JSONResponse(runtime.status())
+        return Response(to_json(runtime.status()), media_type="application/json")
 
     @router.get("/events", response_class=StreamingResponse)
     def events() -> Response:
