@@ -45,6 +45,26 @@ def test_a_link_that_goes_silent_one_way_is_noticed(ring):
     assert ring.layers_reaching("h2") == 2
 
 
+@pytest.mark.parametrize("disconnects", [False, True])
+@pytest.mark.parametrize("neighbours", [("s1", "s3"), ("s3", "s1")])
+def test_a_dead_switch_is_not_waited_for(ring, neighbours, disconnects):
+    ring.join("h1", "h2")
+    ring.frozen.add(ring.dpids["s2"])
+    if disconnects:
+        ring.disconnect("s2")
+    for neighbour in neighbours:  # after the first, its own receiver still seems within reach
+        ring.set_link("s2", neighbour, up=False)
+        ring.run(0.005)
+    assert ring.layers_reaching("h2") == 2
+
+
+def test_a_silent_switch_is_routed_around(ring):
+    ring.join("h1", "h2")
+    ring.frozen.add(ring.dpids["s2"])
+    ring.run(4.5)
+    assert ring.layers_reaching("h2") == 2
+
+
 def test_upper_layers_give_way_to_a_base_layer_before_any_plan():
     links = [
         ("a", "s1", 20),
@@ -78,6 +98,15 @@ def test_a_failure_replans_only_the_sessions_that_used_the_link():
     ring.settle()
     assert ring.controller.sessions.live.deliveries["b"] is untouched
     assert ring.layers_reaching("h1", 0) == 1
+
+
+def test_a_hosts_port_coming_up_replans_only_its_sessions(ring):
+    ring.join("h2")
+    plans = ring.status()["counters"]["plans"]
+    for up in (False, True):
+        ring.set_link("s4", "h3", up=up)
+        ring.settle()
+    assert ring.status()["counters"]["plans"] == plans
 
 
 def test_a_flapping_link_is_left_alone_until_it_calms_down(ring):
@@ -143,6 +172,20 @@ def test_a_restart_loses_nothing_even_if_switches_return_slowly(tell_topology):
     assert len(campus.switch("media").meters) == 2
 
 
+def test_old_trees_are_taken_over_even_if_the_first_listing_is_lost(ring):
+    ring.join("h2", "h3")
+    ring.controller = None
+    ring.leave("h3", settle=False)
+    ring.frozen.add(ring.dpids["s4"])
+    ring.start_controller()
+    ring.run(7)
+    ring.frozen.clear()
+    with ring.tracing("h2") as copies:
+        ring.run(40)
+    assert copies == {1}
+    assert not ring.switch("s4").groups
+
+
 def test_a_wiped_switch_and_deleted_entries_are_repaired(ring):
     ring.join("h2")
     wiped = ring.switch("s2")
@@ -174,19 +217,38 @@ def test_entries_of_others_are_never_touched(ring):
     assert (switch.groups, switch.meters) == ({1: (0, [])}, {1000: []})
 
 
-@pytest.mark.parametrize("limit", ["max_flows", "max_groups"])
-def test_a_refused_move_leaves_the_old_tree_working_and_shows(ring, limit):
+@pytest.mark.parametrize(
+    ("limit", "cause"),
+    [
+        ("max_flows", "flow table is full"),
+        ("max_groups", "group table is full"),
+        ("has_groups", "lacks groups"),
+    ],
+)
+def test_a_refused_move_leaves_the_old_tree_working_and_shows(ring, limit, cause):
     ring.set_link("s2", "s3", up=False)
     ring.join("h2")
     setattr(ring.switch("s2"), limit, 0)
     with ring.tracing("h2") as copies:
         ring.set_link("s2", "s3", up=True)
         ring.run(5)
-        assert any("s2 refused a change" in w and "full" in w for w in ring.status()["warnings"])
+        assert any("s2 refused a change" in w and cause in w for w in ring.status()["warnings"])
         setattr(ring.switch("s2"), limit, 100)
         ring.run(20)
     assert copies == {1}
     assert ring.switch("s2").groups and not ring.status()["warnings"]
+
+
+def test_joins_and_leaves_are_served_while_a_move_is_refused(ring):
+    ring.set_link("s2", "s3", up=False)
+    ring.join("h2")
+    ring.switch("s2").has_groups = False
+    ring.set_link("s2", "s3", up=True)
+    ring.run(2)
+    for change, layers in ((ring.join, 2), (ring.leave, 0), (ring.join, 2)):
+        change("h3", settle=False)
+        ring.run(0)
+        assert (ring.layers_reaching("h2"), ring.layers_reaching("h3")) == (2, layers)
 
 
 def test_a_reload_changes_only_what_differs():

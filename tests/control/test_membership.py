@@ -32,6 +32,14 @@ def test_a_join_is_served_before_any_plan_is_made(campus):
     assert (campus.layers_reaching("lab1"), campus.status()["counters"]["plans"]) == (3, plans)
 
 
+def test_a_slow_plan_holds_up_no_join(campus):
+    campus.planning_s = 60
+    for host in ("lab1", "lab2"):
+        campus.join(host, settle=False)
+        campus.run(1)
+        assert campus.layers_reaching(host) == 3
+
+
 def test_a_leave_does_not_disturb_the_host_behind_the_same_switch(campus):
     campus.join("lab1", "lab2", layers=2)
     with campus.tracing("lab2", layers=2) as copies:

@@ -105,7 +105,9 @@ def play(simulation, witness, random, count):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_joins_leaves_failures_and_restarts_keep_every_promise(seed):
+def test_joins_leaves_failures_and_restarts_keep_every_promise(seed, monkeypatch):
+    if seed % 3:  # as in a large network, events then fall between the steps of a move
+        monkeypatch.setattr("layercast.openflow.installer.SWITCHES_PER_STEP", 1)
     random = Random(seed)
     extra = [{}, {}, {"protect": True}, {"mode": "replicated"}][seed % 4]
     simulation = Simulation(random_topology(random), random_policy(random, **extra), seed)

@@ -18,7 +18,6 @@ from layercast.formats.value import Value
 from layercast.planner.job import run_job
 from layercast.wire import agent
 
-PLANNING_S = 0.02
 STEP_S = 0.001  # of a chore, so that events can fall between two steps
 _TABLE_CHANGES = (of.OFPT_FLOW_MOD, of.OFPT_GROUP_MOD, of.OFPT_METER_MOD)
 _fields = lru_cache(maxsize=1024)(packets.header_fields)
@@ -53,6 +52,8 @@ class Simulation:
         ports = self.topology.ports
         self.arc_from = {(self.dpids[a.tail], ports[a]): a for a in ports if a.tail in self.dpids}
         self.peers, self.hosts, self.silent_ports = {}, {}, set()
+        self.frozen = set()  # switches that stay connected, and do nothing
+        self.planning_s = 0.02
         for at, arc in self.arc_from.items():
             self.switches[at[0]].ports_up[at[1]] = True
             if arc.head in self.dpids:
@@ -250,9 +251,10 @@ class Simulation:
                     self.controller.handle(event, self.now)
             output = self.controller.flush(self.now)
             for dpid, data in output.messages.items():
-                self._queues.setdefault(dpid, deque()).extend(split_messages(data))
+                if dpid not in self.frozen:
+                    self._queues.setdefault(dpid, deque()).extend(split_messages(data))
             if output.job:
-                self._job = self.now + PLANNING_S, output.job
+                self._job = self.now + self.planning_s, output.job
             if not self._queues:
                 return
             while self._queues and not (self._inbox and self.random.random() < 0.3):
@@ -271,7 +273,8 @@ class Simulation:
             look()
 
     def _passes(self, at):
-        return self.switches[at[0]].ports_up[at[1]] and at not in self.silent_ports
+        silent = at in self.silent_ports or at[0] in self.frozen
+        return self.switches[at[0]].ports_up[at[1]] and not silent
 
     def _carry(self, at, frame, how):
         if self._passes(at):

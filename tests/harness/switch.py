@@ -81,6 +81,7 @@ class Switch:
         self.meters = {}
         self.ports_up = {}
         self.max_flows = self.max_groups = inf
+        self.has_groups = True
         self.errors = []
 
     def apply(self, message, now):
@@ -94,6 +95,9 @@ class Switch:
             return [], [(action.port, body[16 + length :]) for action in actions]
         if kind == of.OFPT_BARRIER_REQUEST:
             return [Answered(self.dpid, xid, True)] if xid else [], []
+        lists_groups = kind == of.OFPT_MULTIPART_REQUEST and body[1] == of.OFPMP_GROUP_DESC
+        if not self.has_groups and (lists_groups or kind == of.OFPT_GROUP_MOD):
+            return [Refused(self.dpid, xid, "it lacks groups")], []
         if kind == of.OFPT_MULTIPART_REQUEST:
             return [Answered(self.dpid, xid, self._listing(body))], []
         change = {
