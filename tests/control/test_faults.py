@@ -100,6 +100,20 @@ def test_a_failure_replans_only_the_sessions_that_used_the_link():
     assert ring.layers_reaching("h1", 0) == 1
 
 
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_a_session_makes_room_for_a_newcomer_without_a_gap(names):
+    links = [["a", "s1"], ["b", "s1"], ["s1", "s2"], ["s2", "h1"], ["s2", "h2"]]
+    network = Simulation(
+        {"hosts": ["a", "b", "h1", "h2"], "links": [{"between": k, "capacity": "4M"} for k in links]},
+        {"sessions": [{"name": name, "source": name, "layers": 1} for name in names]},
+    )
+    network.join("h1", session=names.index("a"))
+    with network.tracing("h1", session=names.index("a")) as copies:
+        network.join("h2", session=names.index("b"))
+    assert copies == {1}
+    assert [network.sending_bps(s) for s in network.policy.sessions] == [(1.9e6,), (1.9e6,)]
+
+
 def test_a_hosts_port_coming_up_replans_only_its_sessions(ring):
     ring.join("h2")
     plans = ring.status()["counters"]["plans"]
@@ -170,6 +184,17 @@ def test_a_restart_loses_nothing_even_if_switches_return_slowly(tell_topology):
     assert not campus.switch("halls").groups
     assert len(campus.switch("north").flows) == entries["north"]
     assert len(campus.switch("media").meters) == 2
+
+
+def test_a_controller_that_crashes_again_and_again_never_runs_out_of_versions(ring):
+    ring.join("h2")
+    with ring.tracing("h2") as copies:
+        for _ in range(20):
+            ring.start_controller()
+            ring.settle()
+        ring.join("h3")
+        ring.run(5)
+    assert (copies, ring.layers_reaching("h3"), len(ring.switch("s1").groups)) == ({1}, 2, 2)
 
 
 def test_old_trees_are_taken_over_even_if_the_first_listing_is_lost(ring):

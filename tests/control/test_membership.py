@@ -23,6 +23,8 @@ def test_receivers_get_the_layers_that_fit_and_others_get_nothing(campus):
     }
     assert reaching == {"lab1": 3, "office1": 2, "dorm1": 1, "gate": 0, "lab2": 0}
     assert campus.receiver("gate")["reason"] == "town -> gate has no room for layer 1"
+    campus.leave("gate")
+    assert campus.receiver("gate") is None
 
 
 def test_a_join_is_served_before_any_plan_is_made(campus):

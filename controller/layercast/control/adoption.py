@@ -68,7 +68,7 @@ class Adoption:
     def _disown(self) -> None:
         if self.active:
             return
-        if self._site.installer.all_settled():
+        if self._site.installer.all_live():
             self._site.tables.disown()
         else:
             self._site.clock.after(DRAIN_S, self._disown)

@@ -5,7 +5,7 @@
 Sessions are taken one per step, so that a join never waits for more than one of them.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 from math import inf
 
@@ -19,8 +19,8 @@ from layercast.planner.live import LivePlan
 
 DAMPING_S = 0.25  # changes within this time share one plan
 URGENT_S = 0.002
-SENDER_TIMEOUT_S = 0.3
-SENDER_POLL_S = 0.001
+PATIENCE_S = 0.3  # for senders to slow down, and for a tree to move out of the way
+POLL_S = 0.001
 RETRY_S = 5.0
 
 
@@ -117,7 +117,7 @@ class Replanning:
         self._job = Job(self._problem(), in_force, stale)
 
     def _take_over(self, result: Result) -> Chore:
-        live, clock = self._live, self._site.clock
+        live = self._live
         self.plans, self.seconds = self.plans + 1, result.seconds
         live.cross_bps = result.cross_bps
         self._changing = {plan.session.name for plan in result.rerouted}
@@ -129,9 +129,7 @@ class Replanning:
             live.withdraw(plan)
             self._agents.restrain(plan.session.name, plan.rates_bps)
             yield None
-        deadline = clock.now + SENDER_TIMEOUT_S
-        while clock.now < deadline and not all(map(self._agents.follows_restraint, self._changing)):
-            yield SENDER_POLL_S
+        yield from self._wait_for(self._agents.follows_restraint, self._changing)
         yield from self._adopt(result.rerouted)
 
     def _adopt(self, plans: list[SessionPlan]) -> Chore:
@@ -143,12 +141,18 @@ class Replanning:
                     yield None
                     self._catch_up(self._live.adopt([plan]))
                     yield None
+                    yield from self._wait_for(self._forwarding.settled, [plan.session.name])
                 else:
                     blocked.append(plan)
             if len(blocked) == len(plans):
                 self._catch_up(self._live.adopt(blocked))
                 return
             plans = blocked
+
+    def _wait_for(self, is_ready: Callable[[str], bool], names: Collection[str]) -> Chore:
+        deadline = self._site.clock.now + PATIENCE_S
+        while self._site.clock.now < deadline and not all(map(is_ready, names)):
+            yield POLL_S
 
     def _catch_up(self, adjusted: set[str]) -> None:
         if adjusted:

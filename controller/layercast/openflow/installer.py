@@ -67,8 +67,9 @@ class Installer:
         self._draining: set[tuple[Channel, int]] = set()  # may outlive the channel's track
         self.moves = 0
 
-    def all_settled(self) -> bool:
-        return all(map(self.settled, self._tracks))
+    def all_live(self) -> bool:
+        """Whether every channel's packets enter a version that this run has installed."""
+        return all(track.live for track in self._tracks.values())
 
     def settled(self, channel: Channel) -> bool:
         track = self._tracks.get(channel)
@@ -133,11 +134,14 @@ class Installer:
     def _start_move(self, track: _Track) -> None:
         self._erase(track.coming)
         track.coming = track.retry = None
-        taken = {n for n in VERSIONS if (track.channel, n) in self._draining}
-        taken |= self._tables.inherited_versions(track.channel.label)
+        inherited = self._tables.inherited_versions(track.channel.label)
+        taken = {n for n in VERSIONS if (track.channel, n) in self._draining or inherited.get(n)}
         taken |= {track.live.number} if track.live else set()
         in_turn = (*VERSIONS[track.last_number :], *VERSIONS[: track.last_number])
-        number = next((n for n in in_turn if n not in taken), None)
+        # Restarts in quick succession can leave every number on the switches.
+        number = min(
+            (n for n in in_turn if n not in taken), key=inherited.__contains__, default=None
+        )
         if number is None:
             self._retry_later(track, DRAIN_S / 4)
             return

@@ -1,7 +1,7 @@
 """What each switch should hold, and keeping it so."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -45,7 +45,7 @@ class Tables:
         self._groups_in_use: set[int] = set()
         self._next_group = first_group
         self._unconfirmed: set[int] = set()
-        self._inherited_versions: dict[int, set[int]] = {}
+        self._inherited_versions: dict[int, dict[int, bool]] = {}
         self.repairs = 0  # entries that audits had to put right
         self.on_inheritance: Callable[[int, Inheritance], object] = lambda *_: None
 
@@ -113,8 +113,9 @@ class Tables:
     def is_listed(self, dpid: int) -> bool:
         return self._switches[dpid].listed_once
 
-    def inherited_versions(self, label: int) -> set[int]:
-        return self._inherited_versions.get(label, set())
+    def inherited_versions(self, label: int) -> Mapping[int, bool]:
+        """Those of a channel that earlier runs left, and whether packets still enter each."""
+        return self._inherited_versions.get(label, {})
 
     def disown(self) -> None:
         """Remove what was inherited and has not been taken over."""
@@ -216,8 +217,9 @@ class Tables:
         self._groups_in_use.update(group.id for group in groups)
         switch.our_old_meters = {flow.meter for flow in trees if flow.meter}
         for flow in trees:
-            versions = self._inherited_versions.setdefault(entries.label_of(flow.cookie), set())
-            versions.add(entries.kind_of(flow.cookie) % entries.INGRESS)
+            versions = self._inherited_versions.setdefault(entries.label_of(flow.cookie), {})
+            is_ingress, number = divmod(entries.kind_of(flow.cookie), entries.INGRESS)
+            versions[number] = bool(is_ingress) or versions.get(number, False)
         if trees:
             switch.holds_inherited = True
             self.on_inheritance(dpid, Inheritance(trees, groups))

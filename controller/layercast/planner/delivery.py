@@ -69,7 +69,7 @@ class Delivery:
 
     def forget(self, host: str) -> None:
         self.release(host, self.receivers[host].layers)
-        node = self.receivers.pop(host).member.node
+        node, self._snapshot = self.receivers.pop(host).member.node, None
         self._hosts_at[node].remove(host)
         if not self._hosts_at[node]:
             del self._hosts_at[node]
