@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 from os_ken.ofproto import ofproto_v1_3 as of
 
+from harness.networks import topology_of
 from harness.simulation import Simulation
 from harness.switch import FlowEntry
 from layercast.control.events import ShaperRead
@@ -66,19 +67,8 @@ def test_a_silent_switch_is_routed_around(ring):
 
 
 def test_upper_layers_give_way_to_a_base_layer_before_any_plan():
-    links = [
-        ("a", "s1", 20),
-        ("b", "s1", 20),
-        ("s1", "s2", 3.2),
-        ("s1", "s3", 3.2),
-        ("s2", "s3", 9),
-        ("s2", "h1", 9),
-        ("s3", "h2", 9),
-    ]
-    topology = {
-        "hosts": ["a", "b", "h1", "h2"],
-        "links": [{"between": [x, y], "capacity": f"{c}M"} for x, y, c in links],
-    }
+    links = "a-s1:20M b-s1:20M s1-s2:3.2M s1-s3:3.2M s2-s3:9M s2-h1:9M s3-h2:9M"
+    topology = topology_of("a b h1 h2", links)
     sessions = [{"name": source, "source": source, "layer_rates": ["1M", "2M"]} for source in "ab"]
     network = Simulation(topology, {"sessions": sessions})
     network.join("h1", session=0)
@@ -102,14 +92,13 @@ def test_a_failure_replans_only_the_sessions_that_used_the_link():
 
 @pytest.mark.parametrize("names", ["ab", "ba"])
 def test_a_session_makes_room_for_a_newcomer_without_a_gap(names):
-    links = [["a", "s1"], ["b", "s1"], ["s1", "s2"], ["s2", "h1"], ["s2", "h2"]]
     network = Simulation(
-        {"hosts": ["a", "b", "h1", "h2"], "links": [{"between": k, "capacity": "4M"} for k in links]},
+        topology_of("a b h1 h2", "a-s1:4M b-s1:4M s1-s2:4M s2-h1:4M s2-h2:4M"),
         {"sessions": [{"name": name, "source": name, "layers": 1} for name in names]},
     )
-    network.join("h1", session=names.index("a"))
-    with network.tracing("h1", session=names.index("a")) as copies:
-        network.join("h2", session=names.index("b"))
+    network.join("h1", session=names.index("b"))
+    with network.tracing("h1", session=names.index("b")) as copies:
+        network.join("h2", session=names.index("a"))
     assert copies == {1}
     assert [network.sending_bps(s) for s in network.policy.sessions] == [(1.9e6,), (1.9e6,)]
 

@@ -1,22 +1,21 @@
 """Tests on real switches. Each body runs in namespaces of its own."""
 
 import functools
-import json
 import subprocess
-import sys
 import time
-from pathlib import Path
 
 import pytest
 
 from layercast.api.scenario import load_scenario
 from layercast.formats.value import Value
 from layercast.lab.experiment import Experiment, Options
-from layercast.lab.isolation import run_isolated
-from layercast.lab.testbed import wait_for
-from layercast.model.script import Join
+from layercast.lab.isolation import SCRATCH, run, run_isolated
+from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
+from layercast.lab.testbed import Testbed, wait_for
+from layercast.model.script import Join, LinkState
 
-PROBE = (sys.executable, str(Path(__file__).with_name("probe.py")))
+GROUP = "239.10.0.1"
+TV = {"name": "tv", "source": "10.0.0.1", "layer_rates": ["1M", "2M"]}
 
 
 def in_lab(test):
@@ -34,6 +33,53 @@ def scenario(topology, policy=None, **settings):
 
 def experiment(topology, policy=None, options=None, **settings):
     return Experiment(scenario(topology, policy, **settings), options or Options(), print)
+
+
+def policy_flag(query_interval="30s", **keys):
+    """For `layercast run`: one session from the first host, with these of its keys changed."""
+    policy = {"query_interval": query_interval, "sessions": [TV | keys]}
+    return "--policy", scratch_file(".json", policy)
+
+
+def controlled(topology, *arguments, hubs=()):
+    """A testbed under a controller that is told nothing about it. `hubs` only repeat frames."""
+    controller, testbed = ControllerProcess(arguments), Testbed(scenario(topology).topology)
+    for hub in hubs:
+        ofctl("add-flow", hub, "actions=all")
+        testbed.net.switches.remove(testbed.net[hub])
+    controller.wait_until_up()
+    testbed.connect(controller.target)
+    switches, network = {s.name for s in testbed.net.switches}, testbed.topology.network
+    trunks = [arc[1:] for arc in network.links if switches.issuperset(arc[1:])]
+    wait_for(lambda: len(controller.status()["switches"]) == len(switches), "the switches")
+    wait_for(lambda: all(link(controller, *ends) for ends in trunks), "the links")
+    return testbed, controller
+
+
+def start_etcd():
+    """Returns its process, and the flag for `layercast run`."""
+    url = "http://127.0.0.1:2379"
+    urls = f"--listen-client-urls={url}", f"--advertise-client-urls={url}"
+    etcd = subprocess.Popen(
+        ["etcd", f"--data-dir={SCRATCH}/etcd", *urls], stderr=subprocess.DEVNULL
+    )
+    return etcd, ("--cluster", "etcd://127.0.0.1:2379")
+
+
+def leads(controller):
+    return controller.status().get("cluster", {}).get("role") == "leader"
+
+
+def ofctl(*arguments):
+    return run("ovs-ofctl", "-O", "OpenFlow13", *arguments)
+
+
+def stream_to(testbed, host):
+    """Start `layercast send` at the studio and `layercast receive` here, and wait for packets."""
+    testbed.start("studio", *LAYERCAST, "send", "tv")
+    receiver = ReceiverProcess(testbed, host, "tv")
+    keep_receiving(receiver)
+    return receiver
 
 
 def join(running, *hosts, session="tv"):
@@ -63,15 +109,27 @@ def keep_receiving(*receivers, packets=200):
     )
 
 
+def faults(receiver):
+    return receiver.counted()["lost"], receiver.counted()["duplicates"]
+
+
 def steady_rate_bps(receiver, seconds=2):
     since = time.monotonic()
     wait_for(lambda: receiver.counted().get("at", 0) > since + seconds, "a measurement")
     return 8 * receiver.rate(since)
 
 
-def listed(controller, host, session=0):
-    sessions = controller.status().get("sessions") or [{"receivers": []}]
-    return next((r for r in sessions[session]["receivers"] if r["host"] == host), {})
+def listed(controller, host, session="tv"):
+    sessions = (s for s in controller.status().get("sessions", ()) if s["name"] == session)
+    return next((r for s in sessions for r in s["receivers"] if r["host"] == host), {})
+
+
+def served(controller):
+    return {r["host"] for r in controller.status()["sessions"][0]["receivers"] if r["layers"]}
+
+
+def await_warning(controller, words):
+    return wait_for(lambda: [w for w in controller.status()["warnings"] if words in w], words)[0]
 
 
 def link(controller, tail, head):
@@ -84,9 +142,19 @@ def arc(running, tail, head):
     return next(a for a in running.scenario.topology.network.links if a[1:] == (tail, head))
 
 
-def probe(testbed, host, *arguments):
-    return testbed.start(host, *PROBE, *arguments, stdout=subprocess.PIPE)
+def set_link(running, tail, head, up):
+    running.apply(LinkState(0, arc(running, tail, head), up))
 
 
-def result(process):
-    return json.loads(process.communicate(timeout=120)[0])
+def silence(running, tail, head):
+    """Drop all that is sent this way, with both ports still up."""
+    device = running.testbed.interface(arc(running, tail, head))
+    run("tc", "qdisc", "replace", "dev", device, "parent", "5:1", "pfifo", "limit", 0)
+
+
+def cut_power(running, switch, channel):
+    """Its ports go down, and its connection to the controller falls silent without closing."""
+    channel.dead = True
+    arcs = (arc for arc in running.scenario.topology.network.links if arc.tail == switch)
+    lines = (f"link set {running.testbed.interface(arc)} down\n" for arc in arcs)
+    run("ip", "-batch", "-", script="".join(lines))

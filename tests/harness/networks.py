@@ -1,6 +1,17 @@
-"""Seeded random networks and policies, as the data of their files."""
+"""Networks and policies, written out or drawn from a seed, as the data of their files."""
 
 from random import Random
+
+
+def topology_of(hosts, links):
+    """From "studio h1" and "studio-s1:20M s1-h1", where a capacity may be left out."""
+    listed = (link.partition(":") for link in links.split())
+    return {
+        "hosts": hosts.split(),
+        "links": [
+            {"between": ends.split("-"), "capacity": rate or None} for ends, _, rate in listed
+        ],
+    }
 
 
 def random_topology(random: Random, switches=7, receivers=6, one_way=0.1):

@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from os_ken.lib.packet import arp, ethernet, icmpv6, igmp, ipv4, ipv6, packet, udp
+from os_ken.lib.packet import arp, ethernet, icmpv6, igmp, ipv4, ipv6, lldp, packet, udp
 
 IS_INCLUDE, IS_EXCLUDE, TO_INCLUDE, TO_EXCLUDE, ALLOW, BLOCK = range(1, 7)
 
@@ -61,6 +61,23 @@ def unicast(mac, source, to_mac, destination):
 def arp_frame(mac, source, target, reply_to=None):
     body = arp.arp_ip(2 if reply_to else 1, mac, source, "00:00:00:00:00:00", target)
     return build(ethernet.ethernet(reply_to or "ff:ff:ff:ff:ff:ff", mac, 0x0806), body)
+
+
+def other_devices_chatter(mac):
+    """A router's LLDP, and its queries in IGMPv2, IGMPv3 and MLDv2."""
+    identity = [
+        lldp.ChassisID(subtype=lldp.ChassisID.SUB_LOCALLY_ASSIGNED, chassis_id=b"dpid:%016x" % 2),
+        lldp.PortID(subtype=lldp.PortID.SUB_LOCALLY_ASSIGNED, port_id=b"3"),
+        lldp.TTL(ttl=120),
+        lldp.End(),
+    ]
+    mld = icmpv6.icmpv6(130, data=icmpv6.mldv2_query())
+    return [
+        build(ethernet.ethernet(lldp.LLDP_MAC_NEAREST_BRIDGE, mac, 0x88CC), lldp.lldp(identity)),
+        _ip(mac, "10.0.0.250", "224.0.0.1", 2, igmp.igmp(maxresp=10)),
+        _ip(mac, "10.0.0.250", "224.0.0.1", 2, igmp.igmpv3_query()),
+        _ip(mac, "fe80::1", "ff02::1", 58, mld),
+    ]
 
 
 def decode(frame):

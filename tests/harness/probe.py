@@ -3,9 +3,10 @@
 send GROUP RATE SECONDS            numbered packets, at a rate that counts whole frames
 listen SECONDS GROUP...            count them, and print the totals as JSON
 churn COUNT PAUSE GROUP...         join and leave again and again; print each join's wait
-flood COUNT                        IGMP reports as fast as they go
 only GROUP SOURCE                  stay a member for one source alone
-frame HEX                          send one raw frame
+without GROUP SOURCE               stay a member for all sources but one
+frames RATE ROUNDS FILE            raw frames, from a file with one in hex on each line
+sniff                              print every frame that arrives, in hex, until terminated
 """
 
 import json
@@ -15,49 +16,67 @@ import socket
 import struct
 import sys
 import time
+from pathlib import Path
 
 PORT, PAYLOAD_BYTES = 5004, 1000
+SO_RCVBUFFORCE, MCAST_BLOCK_SOURCE, MCAST_JOIN_SOURCE_GROUP, ETH_P_ALL = 33, 43, 46, 3
 
 
 def interface():
     return next(index for index, name in socket.if_nameindex() if "-eth" in name)
 
 
+def family_and_level(group):
+    if ":" in group:
+        return socket.AF_INET6, socket.IPPROTO_IPV6
+    return socket.AF_INET, socket.IPPROTO_IP
+
+
 def joined(group):
-    family = socket.AF_INET6 if ":" in group else socket.AF_INET
+    family, level = family_and_level(group)
     sock = socket.socket(family, socket.SOCK_DGRAM)
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    sock.setsockopt(socket.SOL_SOCKET, 33, 2**22)  # SO_RCVBUFFORCE
+    sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2**22)
     sock.bind((group, PORT))
     packed = socket.inet_pton(family, group)
     if ":" in group:
-        sock.setsockopt(
-            socket.IPPROTO_IPV6, socket.IPV6_JOIN_GROUP, packed + struct.pack("i", interface())
-        )
+        sock.setsockopt(level, socket.IPV6_JOIN_GROUP, packed + struct.pack("i", interface()))
     else:
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, packed + bytes(4))
+        sock.setsockopt(level, socket.IP_ADD_MEMBERSHIP, packed + bytes(4))
     return sock
 
 
+def paced(per_s, count):
+    started = time.monotonic()
+    for number in range(count):
+        if (early_s := started + number / per_s - time.monotonic()) > 0:
+            time.sleep(early_s)
+        yield number
+
+
 def send(group, rate_bps, seconds):
-    sock = socket.socket(socket.AF_INET6 if ":" in group else socket.AF_INET, socket.SOCK_DGRAM)
+    sock = socket.socket(family_and_level(group)[0], socket.SOCK_DGRAM)
     sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
-    spacing_s, started = 8 * (PAYLOAD_BYTES + 42) / float(rate_bps), time.monotonic()
-    for number in range(int(float(seconds) / spacing_s)):
-        time.sleep(max(0, started + number * spacing_s - time.monotonic()))
+    per_s = float(rate_bps) / 8 / (PAYLOAD_BYTES + 42)
+    for number in paced(per_s, int(float(seconds) * per_s)):
         sock.sendto(number.to_bytes(4, "big").ljust(PAYLOAD_BYTES), (group, PORT))
+
+
+def readable(sockets, seconds):
+    """Each socket that has something, until the time is up or the process is terminated."""
+    end = [time.monotonic() + float(seconds)]
+    signal.signal(signal.SIGTERM, lambda *_: end.insert(0, 0))
+    print("ready", flush=True)
+    while time.monotonic() < end[0]:
+        yield from select.select(sockets, [], [], 0.05)[0]
 
 
 def listen(seconds, *groups):
     sockets = {joined(group): group for group in groups}
     arrivals = {group: [] for group in groups}
-    end = [time.monotonic() + float(seconds)]
-    signal.signal(signal.SIGTERM, lambda *_: end.insert(0, 0))
-    while time.monotonic() < end[0]:
-        for sock in select.select(list(sockets), [], [], 0.05)[0]:
-            arrivals[sockets[sock]].append(
-                (int.from_bytes(sock.recv(2048)[:4], "big"), time.monotonic())
-            )
+    for sock in readable(list(sockets), seconds):
+        number = int.from_bytes(sock.recv(2048)[:4], "big")
+        arrivals[sockets[sock]].append((number, time.monotonic()))
     totals = {}
     for group, listed in arrivals.items():
         numbers = {number for number, _ in listed}
@@ -85,26 +104,43 @@ def churn(count, pause_s, *groups):
     print(json.dumps(waits_ms))
 
 
-def flood(count):
-    sock = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_IGMP)
-    report = bytes.fromhex("1600fa9aef630001")  # IGMPv2, for 239.99.0.1
-    for number in range(int(count)):
-        sock.sendto(report, ("239.99.0.1", 0))
-        if number % 50 == 0:
-            time.sleep(0.005)
-
-
-def only(group, source):
-    sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-    request = socket.inet_aton(group) + bytes(4) + socket.inet_aton(source)
-    sock.setsockopt(socket.IPPROTO_IP, 39, request)  # IP_ADD_SOURCE_MEMBERSHIP
+def keep_filter(sock, option, group, source):
+    family, level = family_and_level(group)
+    head = struct.pack("H", family).ljust(8 if ":" in group else 4, b"\0")
+    addresses = ((head + socket.inet_pton(family, a)).ljust(128, b"\0") for a in (group, source))
+    sock.setsockopt(level, option, struct.pack("I0P", interface()) + b"".join(addresses))
     time.sleep(60)
 
 
-def frame(digits):
+def only(group, source):
+    sock = socket.socket(family_and_level(group)[0], socket.SOCK_DGRAM)
+    keep_filter(sock, MCAST_JOIN_SOURCE_GROUP, group, source)
+
+
+def without(group, source):
+    keep_filter(joined(group), MCAST_BLOCK_SOURCE, group, source)
+
+
+def raw_socket(protocol=0):
     sock = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
-    sock.bind((socket.if_indextoname(interface()), 0))
-    sock.send(bytes.fromhex(digits))
+    sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2**22)
+    sock.bind((socket.if_indextoname(interface()), protocol))
+    return sock
+
+
+def frames(per_s, rounds, path):
+    sock, listed = raw_socket(), list(map(bytes.fromhex, Path(path).read_text().split()))
+    for number in paced(float(per_s), int(rounds) * len(listed)):
+        sock.send(listed[number % len(listed)])
+
+
+def sniff():
+    arrived = []
+    for sock in readable([raw_socket(ETH_P_ALL)], 120):
+        frame, (_, _, direction, *_) = sock.recvfrom(2048)
+        if direction != socket.PACKET_OUTGOING:
+            arrived.append(frame.hex())
+    print(json.dumps(arrived))
 
 
 if __name__ == "__main__":

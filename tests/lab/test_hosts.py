@@ -1,133 +1,164 @@
-"""Hosts that filter, vanish, move and share a port; and coded sessions that change."""
+"""Linux hosts that filter, vanish, move and share a port."""
 
-import time
+import pytest
 
 from harness import packets
-from harness.lab import (
-    arc,
-    experiment,
-    in_lab,
-    join,
-    keep_receiving,
-    link,
-    listed,
+from harness.lab import GROUP, controlled, in_lab, link, policy_flag, served
+from harness.networks import topology_of
+from harness.sockets import (
+    enable_ipv6,
+    is_flawless,
     probe,
     result,
-    scenario,
-    steady_rate_bps,
+    send_frames,
+    shell,
+    sniffing,
+    stopped,
+    streams_in,
 )
-from layercast.api.scenario import load_scenario
-from layercast.lab.experiment import Experiment, Options
-from layercast.lab.processes import ControllerProcess, scratch_file
-from layercast.lab.sizing import with_relays
-from layercast.lab.testbed import Testbed, wait_for
-from layercast.model.script import Leave, LinkState
-from layercast.wire.lldp import Probe, build_probe
+from layercast.lab.testbed import wait_for
 
-GROUP = "239.10.0.1"
+QUICK = {"query_interval": "1s", "layer_rates": ["500k"]}
 
 
-def streaming_ring(**keys):
-    session = {"name": "tv", "source": "10.0.0.1", "layer_rates": ["500k"], **keys}
-    controller = ControllerProcess(
-        ["--policy", scratch_file(".json", {"query_interval": "1s", "sessions": [session]})]
-    )
-    testbed = Testbed(scenario("ring").topology)
-    controller.wait_until_up()
-    testbed.connect(controller.target)
+def start_sender(testbed, controller):
     sender = probe(testbed, "studio", "send", GROUP, 5e5, 60)
-    wait_for(
-        lambda: link(controller, "10.0.0.1", "s1") and link(controller, "s3", "s4"), "the source"
-    )
-    return testbed, controller, sender
+    wait_for(lambda: link(controller, "10.0.0.1", "s1"), "the source")
+    return sender
 
 
-def served(controller):
-    return {r["host"] for r in controller.status()["sessions"][0]["receivers"] if r["layers"]}
+def await_queries(controller, answers):
+    goal = controller.status()["counters"]["reports"] + answers
+    wait_for(lambda: controller.status()["counters"]["reports"] >= goal, "some rounds of queries")
 
 
-def ip(testbed, host, words):
-    assert testbed.start(host, "ip", *words.split()).wait() == 0
+@pytest.mark.parametrize(
+    ("group", "source", "other"),
+    [(GROUP, "10.0.0.1", "10.0.0.9"), ("ff15::1", "fd00::1", "fd00::9")],
+)
+@in_lab
+def test_source_filters_decide_what_comes_down_the_wire(group, source, other):
+    filters = {
+        "h1": ("only", source, {group}),
+        "h2": ("only", other, set()),
+        "h3": ("without", source, set()),
+        "h4": ("without", other, {group}),
+    }
+    star = topology_of("studio h1 h2 h3 h4", "studio-s1 s1-s2 s2-h1 s2-h2 s2-h3 s2-h4")
+    testbed, controller = controlled(star, *policy_flag(**QUICK, group=group, source=source))
+    enable_ipv6(testbed)
+    probe(testbed, "studio", "send", group, 5e5, 60)
+    for host, (kind, address, _) in filters.items():
+        probe(testbed, host, kind, group, address)
+    wait_for(lambda: len(served(controller)) == 2, "the joins")
+    await_queries(controller, 12)
+    for host, (*_, expected) in filters.items():
+        with sniffing(testbed, host) as frames:
+            assert is_flawless(result(probe(testbed, "h4", "listen", 0.3, group)))
+        assert streams_in(frames) == expected, host
 
 
 @in_lab
-def test_source_filters_allow_forged_lldp_and_a_member_that_vanishes():
-    testbed, controller, _ = streaming_ring(allow="10.0.0.2/31")
-    probe(testbed, "h3", "listen", 60, GROUP)
-    probe(testbed, "h1", "only", GROUP, "10.0.0.9")
-    probe(testbed, "h2", "only", GROUP, "10.0.0.1")
-    probe(
-        testbed, "h3", "frame", build_probe(Probe(2, 3, time.monotonic()), b"a guess").hex()
-    ).wait()
-    wait_for(lambda: controller.status()["counters"]["reports"] > 15, "some rounds of queries")
-    assert served(controller) == {"10.0.0.3"}
-    assert not link(controller, "s2", "s4")
-    testbed.start(
-        "h2", "tc", "qdisc", "replace", "dev", "h2-eth0", "root", "pfifo", "limit", 0
-    ).wait()
-    wait_for(lambda: not served(controller), "the silent member to time out", 6)
+def test_a_member_that_answers_stays_and_one_that_vanishes_times_out():
+    testbed, controller = controlled("ring", *policy_flag(**QUICK))
+    start_sender(testbed, controller)
+    staying, _ = (probe(testbed, host, "listen", 60, GROUP) for host in ("h1", "h2"))
+    wait_for(lambda: len(served(controller)) == 2, "the joins")
+    shell(testbed, "h2", "tc qdisc replace dev h2-eth0 root pfifo limit 0")
+    wait_for(lambda: served(controller) == {"10.0.0.2"}, "the silent member to time out", 6)
+    with sniffing(testbed, "h2") as frames:
+        await_queries(controller, 1)
+    assert not streams_in(frames) and is_flawless(stopped(staying))
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@in_lab
+def test_hosts_behind_a_hub_beside_another_querier(version):
+    links = "studio-s1 s1-s2 s2-hub hub-h1 hub-h2 hub-router s2-apart"
+    topology = topology_of("studio h1 h2 router apart", links)
+    testbed, controller = controlled(topology, *policy_flag(**QUICK), hubs=["hub"])
+    start_sender(testbed, controller)
+    send_frames(testbed, "router", packets.other_devices_chatter("02:00:00:00:00:04"), 4, 60)
+    members = "h1", "h2", "apart"
+    for host in members:
+        shell(testbed, host, f"sysctl -q net.ipv4.conf.{host}-eth0.force_igmp_version={version}")
+    with sniffing(testbed, "apart") as frames:
+        leaving, *staying = (probe(testbed, host, "listen", 60, GROUP) for host in members)
+        await_queries(controller, 20)
+        assert is_flawless(stopped(leaving))
+        wait_for(lambda: "10.0.0.2" not in served(controller), "the leave")
+        await_queries(controller, 20)
+    assert served(controller) == {"10.0.0.3", "10.0.0.5"}
+    assert all(is_flawless(stopped(listener)) for listener in staying)
+    igmp_from = {
+        h["ipv4_src"] for h in map(packets.header_fields, frames) if h.get("ip_proto") == 2
+    }
+    assert igmp_from == {"0.0.0.0"}  # the controller's queries, and no one's reports
 
 
 @in_lab
-def test_a_neighbours_leave_on_the_same_port_costs_nothing():
-    testbed, controller, _ = streaming_ring()
-    listener = probe(testbed, "h2", "listen", 60, GROUP)
-    wait_for(lambda: served(controller), "the join")
-    for kind, members in ((packets.TO_EXCLUDE, 2), (packets.TO_INCLUDE, 1)):
-        report = packets.report("02:00:00:00:01:01", "10.0.0.99", ((kind, GROUP, ()),))
-        probe(testbed, "h2", "frame", report.hex()).wait()
-        wait_for(lambda: len(served(controller)) == members, "the neighbour")
-    assert result(probe(testbed, "h2", "listen", 0.5, GROUP))[GROUP]["packets"]
-    listener.terminate()
-    assert result(listener)[GROUP]["lost"] == 0
+def test_a_late_sender_reaches_receivers_on_its_own_port_and_switch_once():
+    links = "studio-hub hub-beside hub-s1 s1-near s1-s2 s2-far"
+    topology = topology_of("studio beside near far", links)
+    testbed, controller = controlled(topology, *policy_flag(**QUICK), hubs=["hub"])
+    listeners = [probe(testbed, host, "listen", 60, GROUP) for host in ("beside", "near", "far")]
+    wait_for(lambda: len(controller.status()["sessions"][0]["receivers"]) == 3, "the joins")
+    probe(testbed, "studio", "send", GROUP, 5e5, 2).wait()
+    for totals in map(stopped, listeners):
+        assert is_flawless(totals) and totals[GROUP]["packets"] > 60
 
 
 @in_lab
 def test_a_sender_and_a_receiver_that_move_are_followed():
-    testbed, controller, sender = streaming_ring()
-    sender.kill()
-    ip(testbed, "studio", "address del 10.0.0.1/8 dev studio-eth0")
-    ip(testbed, "h1", "address add 10.0.0.1/32 dev h1-eth0")
-    ip(testbed, "h1", "route replace 224.0.0.0/4 dev h1-eth0 src 10.0.0.1")
+    testbed, controller = controlled("ring", *policy_flag(**QUICK))
+    start_sender(testbed, controller).kill()
+    shell(testbed, "studio", "ip address del 10.0.0.1/8 dev studio-eth0")
+    shell(
+        testbed,
+        "h1",
+        "ip address add 10.0.0.1/32 dev h1-eth0",
+        "ip route replace 224.0.0.0/4 dev h1-eth0 src 10.0.0.1",
+    )
     probe(testbed, "h1", "send", GROUP, 5e5, 60)
     probe(testbed, "h2", "listen", 60, GROUP)
     wait_for(lambda: link(controller, "10.0.0.1", "s2").get("load_bps"), "the tree to start at s2")
-    ip(testbed, "h2", "link set h2-eth0 down")
-    ip(testbed, "h3", "link set h3-eth0 address 02:00:00:00:00:03")
+    shell(testbed, "h2", "ip link set h2-eth0 down")
+    shell(testbed, "h3", "ip link set h3-eth0 address 02:00:00:00:00:03")
     assert result(probe(testbed, "h3", "listen", 1, GROUP))[GROUP]["packets"] > 30
     wait_for(lambda: not link(controller, "s2", "s3")["load_bps"], "the old branch to go")
 
 
 @in_lab
-def test_a_failed_switch_is_routed_around_and_a_flapping_link_is_left_alone():
-    running = experiment("ring", layer_rates="1M")
-    (receiver,) = join(running, "h2")
-    for up in (False, True) * 5:
-        for ends in (("s1", "s2"), ("s2", "s3")):
-            running.apply(LinkState(0, arc(running, *ends), up))
-        keep_receiving(receiver, packets=10)
-    assert link(running.controller, "s4", "s3")["load_bps"] == 1e6
-    assert running.controller.status()["counters"]["moves"] < 10
-    assert receiver.counted()["duplicates"] == 0
+def test_groups_that_share_a_mac_address_are_kept_apart():
+    twins = {"h1": GROUP, "h2": "239.138.0.1", "h3": "225.10.0.1"}  # a layer, and two plain groups
+    testbed, _ = controlled("ring", *policy_flag(**QUICK))
+    for host, group in twins.items():
+        probe(testbed, "studio", "send", group, 2e5, 60)
+        probe(testbed, host, "listen", 60, group)
+    for host, group in twins.items():
+        with sniffing(testbed, host) as frames:
+            wait_for(lambda: is_flawless(result(probe(testbed, host, "listen", 0.5, group))), group)
+        assert streams_in(frames) == {group}
 
 
 @in_lab
-def test_a_coded_session_follows_joins_leaves_and_the_death_of_its_relay():
-    policy = {"sessions": [{"name": "tv", "source": "source", "routing": "coded"}]}
-    everyone, relays = with_relays(load_scenario("butterfly", policy))
-    running = Experiment(everyone, Options(relays), print)
-    (left,) = join(running, "left")
-    assert running.controller.status()["sessions"][0]["relays"] == []
-    join(running, "right")
-    wait_for(lambda: listed(running.controller, "right")["rate_bps"] == 3.8e6, "the mixed plan")
-    assert steady_rate_bps(left) > 3.3e6
-    running.relays[relays[0]].kill()
-    wait_for(lambda: listed(running.controller, "left")["rate_bps"] == 1.9e6, "the fallback")
-    keep_receiving(left, packets=50)
-    running.apply(Leave(0, "right", "tv"))
-    wait_for(
-        lambda: listed(running.controller, "left")["rate_bps"] == 3.8e6,
-        "two trees for one receiver",
+def test_ipv6_sessions_many_groups_and_mdns():
+    testbed, controller = controlled(
+        "ring", *policy_flag(layer_rates=["500k"] * 2, group="ff15::1")
     )
-    keep_receiving(left, packets=50)
-    assert steady_rate_bps(left) > 3.3e6 and left.counted()["corrupt"] == 0
+    enable_ipv6(testbed)
+    shell(testbed, "h2", "sysctl -q net.ipv6.conf.h2-eth0.force_mld_version=1")
+    few, many = ["ff15::1", "ff15::2", "224.0.0.251"], [f"239.30.0.{n}" for n in range(1, 26)]
+    listeners = [probe(testbed, host, "listen", 30, *few) for host in ("h2", "h3")]
+    crowded = probe(testbed, "h1", "listen", 30, *many)
+
+    def layers():
+        return [r["layers"] for r in controller.status()["sessions"][0]["receivers"]]
+
+    wait_for(lambda: len(controller.status()["plain_groups"]) == 25, "25 groups")
+    wait_for(lambda: layers() == [2, 2], "MLD joins")
+    senders = [probe(testbed, "studio", "send", g, 2e5, 2) for g in (*few, many[0], many[-1])]
+    assert not any(sender.wait() for sender in senders)
+    first, *_, last = stopped(crowded).values()
+    for totals in (first, last, *(t for each in listeners for t in stopped(each).values())):
+        assert totals["packets"] >= 45 and totals["duplicates"] == 0

@@ -13,26 +13,13 @@ from mininet.link import TCLink
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
-from harness.lab import PROBE, in_lab, link, listed, probe, result, scenario
+from harness.lab import controlled, in_lab, link, listed, policy_flag
+from harness.sockets import PROBE, result, shell
 from layercast.lab.isolation import run
-from layercast.lab.processes import ControllerProcess, scratch_file
-from layercast.lab.testbed import Testbed, prepare_host, start_open_vswitch, wait_for
+from layercast.lab.processes import ControllerProcess
+from layercast.lab.testbed import prepare_host, start_open_vswitch, wait_for
 
 GROUPS = ["239.10.0.1", "239.10.0.2", "239.10.0.3"]
-
-
-def policy_file(**keys):
-    return scratch_file(".json", {"sessions": [{"name": "tv", "source": "10.0.0.1", **keys}]})
-
-
-def unnamed_ring(*arguments):
-    controller = ControllerProcess(arguments)
-    testbed = Testbed(scenario("ring").topology)
-    controller.wait_until_up()
-    testbed.connect(controller.target)
-    ring = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s1")]
-    wait_for(lambda: all(link(controller, *ends) for ends in ring), "the links")
-    return testbed, controller
 
 
 @in_lab
@@ -40,7 +27,7 @@ def test_stock_mininet_is_discovered_and_plain_sockets_get_what_fits():
     switch = partial(
         OVSSwitch, datapath=start_open_vswitch(), protocols="OpenFlow13", failMode="secure"
     )
-    controller = ControllerProcess(["--policy", policy_file(layer_rates=["1M", "2M", "4M"])])
+    controller = ControllerProcess(policy_flag(layer_rates=["1M", "2M", "4M"]))
     controller.wait_until_up()
     net = Mininet(switch=switch, link=TCLink, controller=None)
     net.addController(RemoteController("c0", port=6653))
@@ -61,14 +48,7 @@ def test_stock_mininet_is_discovered_and_plain_sockets_get_what_fits():
     net.start()
     for host in hosts:
         prepare_host(host)
-    wait_for(
-        lambda: (
-            link(controller, "s1", "s3")
-            and link(controller, "s2", "s3")
-            and link(controller, "s1", "s2")
-        ),
-        "links",
-    )
+    wait_for(lambda: all(link(controller, *ends) for ends in list(speeds)[:3]), "links")
     assert net.pingAll(timeout="2") == 0
     for (tail, head), megabits in speeds.items():
         head = net[head].IP() if head.startswith("h") else head
@@ -97,125 +77,26 @@ def test_stock_mininet_is_discovered_and_plain_sockets_get_what_fits():
 
 @in_lab
 def test_iperf_and_ffmpeg_and_old_igmp_hosts(tmp_path):
-    testbed, controller = unnamed_ring("--policy", policy_file(layer_rates=["1M"]))
-    piped = {"stdout": subprocess.PIPE, "text": True}
+    testbed, controller = controlled("ring", *policy_flag(layer_rates=["1M"]))
+
+    def start(host, line):
+        return testbed.start(host, *line.split(), stdout=subprocess.PIPE, text=True)
+
     for host, version in (("h1", 1), ("h2", 2)):
-        testbed.start(
-            host, "sysctl", "-q", f"net.ipv4.conf.{host}-eth0.force_igmp_version={version}"
-        ).wait()
-    servers = [
-        testbed.start(h, "iperf", "-s", "-u", "-B", GROUPS[0], "-i", "1", "-y", "C", **piped)
-        for h in ("h1", "h2")
-    ]
-    video = tmp_path / "received.ts"
-    player = testbed.start(
-        "h3",
-        "ffmpeg",
-        "-v",
-        "fatal",
-        "-i",
-        "udp://239.77.0.1:1234?timeout=20000000",
-        "-frames:v",
-        40,
-        "-c",
-        "copy",
-        video,
-    )
+        shell(testbed, host, f"sysctl -q net.ipv4.conf.{host}-eth0.force_igmp_version={version}")
+    servers = [start(host, f"iperf -s -u -B {GROUPS[0]} -i 1 -y C") for host in ("h1", "h2")]
+    url, video = "udp://239.77.0.1:1234", tmp_path / "received.ts"
+    player = start("h3", f"ffmpeg -v fatal -i {url}?timeout=20000000 -frames:v 40 -c copy {video}")
     wait_for(lambda: listed(controller, "10.0.0.2") and listed(controller, "10.0.0.3"), "the joins")
-    testbed.start(
-        "studio",
-        "iperf",
-        "-c",
-        GROUPS[0],
-        "-u",
-        "-b",
-        "950k",
-        "-T",
-        8,
-        "-t",
-        10,
-        stdout=subprocess.DEVNULL,
-    )
-    source = (
-        "-f",
-        "lavfi",
-        "-i",
-        "testsrc=size=160x120:rate=25:duration=15",
-        "-g",
-        10,
-        "-c:v",
-        "mpeg2video",
-    )
-    testbed.start(
-        "h1",
-        "ffmpeg",
-        "-v",
-        "fatal",
-        "-re",
-        *source,
-        "-f",
-        "mpegts",
-        "udp://239.77.0.1:1234?ttl=8&pkt_size=1316",
-    )
+    start("studio", f"iperf -c {GROUPS[0]} -u -b 950k -T 8 -t 10")
+    source = "-f lavfi -i testsrc=size=160x120:rate=25:duration=15 -g 10 -c:v mpeg2video"
+    start("h1", f"ffmpeg -v fatal -re {source} -f mpegts {url}?ttl=8&pkt_size=1316")
     for server in servers:
         second = [server.stdout.readline() for _ in range(2)][-1].split(",")
         assert float(second[8]) == pytest.approx(950e3, rel=0.05) and int(second[10]) == 0
     assert player.wait(30) == 0
-    frames = run(
-        "ffprobe",
-        "-v",
-        "fatal",
-        "-count_frames",
-        "-show_entries",
-        "stream=nb_read_frames",
-        "-of",
-        "csv=p=0",
-        video,
-    )
-    assert int(re.match(r"\d+", frames)[0]) >= 30
-
-
-@in_lab
-def test_ipv6_sessions_many_groups_and_mdns():
-    testbed, controller = unnamed_ring(
-        "--policy", policy_file(layer_rates=["500k", "500k"], group="ff15::1")
-    )
-    for host in testbed.topology.network.hosts:
-        device = f"{host}-eth0"
-        testbed.start(
-            host,
-            "sysctl",
-            "-q",
-            f"net.ipv6.conf.{device}.disable_ipv6=0",
-            f"net.ipv6.conf.{device}.accept_dad=0",
-        ).wait()
-    testbed.start("h2", "sysctl", "-q", "net.ipv6.conf.h2-eth0.force_mld_version=1").wait()
-    testbed.start(
-        "studio", "ip", "address", "add", "fd00::1/64", "dev", "studio-eth0", "nodad"
-    ).wait()
-    many = [f"239.30.0.{n}" for n in range(1, 26)]
-    listeners = {
-        h: probe(testbed, h, "listen", 30, "ff15::1", "ff15::2", "224.0.0.251")
-        for h in ("h2", "h3")
-    }
-    crowded = probe(testbed, "h1", "listen", 30, *many)
-    wait_for(lambda: len(controller.status()["plain_groups"]) == 25, "25 groups")
-    wait_for(
-        lambda: [r["layers"] for r in controller.status()["sessions"][0]["receivers"]] == [2, 2],
-        "MLD joins",
-    )
-    senders = [
-        probe(testbed, "studio", "send", g, 2e5, 2)
-        for g in ("ff15::1", "ff15::2", "224.0.0.251", many[0], many[-1])
-    ]
-    assert not any(sender.wait() for sender in senders)
-    for listener in (*listeners.values(), crowded):
-        listener.terminate()
-    for totals in [
-        *(t for h in listeners.values() for t in result(h).values()),
-        *map(result(crowded).get, (many[0], many[-1])),
-    ]:
-        assert totals["packets"] >= 45 and totals["duplicates"] == 0
+    counting = "-v fatal -count_frames -show_entries stream=nb_read_frames -of csv=p=0"
+    assert int(re.match(r"\d+", run("ffprobe", *counting.split(), video))[0]) >= 30
 
 
 @in_lab
@@ -229,19 +110,14 @@ def test_mn_takes_the_shipped_topologies():
         "runpy.run_path(sys.argv[0], run_name='__main__')"
     )
     mn = Path(sys.executable).with_name("mn")
-    arguments = [
-        "--custom",
-        files("layercast.topologies") / "topos.py",
-        "--topo",
-        "ring",
-        "--link",
-        "tc",
-        "--controller",
-        "remote,port=6653",
-        "--switch",
-        f"ovs,protocols=OpenFlow13,datapath={datapath}",
-    ]
-    shell = subprocess.Popen(
+    arguments = (
+        *("--custom", files("layercast.topologies") / "topos.py", "--topo=ring", "--link=tc"),
+        *(
+            "--controller=remote,port=6653",
+            f"--switch=ovs,protocols=OpenFlow13,datapath={datapath}",
+        ),
+    )
+    prompt = subprocess.Popen(
         [sys.executable, "-c", launcher, mn, *arguments],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
@@ -254,4 +130,4 @@ def test_mn_takes_the_shipped_topologies():
         "the ring",
         40,
     )
-    assert "0% dropped" in shell.communicate("pingall 2\nexit\n", timeout=60)[0]
+    assert "0% dropped" in prompt.communicate("pingall 2\nexit\n", timeout=60)[0]

@@ -1,0 +1,70 @@
+"""What the lab's hosts do without Layercast's agents: `probe.py`, from the test's side."""
+
+import json
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+from harness import packets
+from layercast.lab.processes import scratch_file
+
+PROBE = (sys.executable, str(Path(__file__).with_name("probe.py")))
+
+
+def probe(testbed, host, *arguments):
+    """Returns once a probe that listens is ready to."""
+    process = testbed.start(host, *PROBE, *arguments, stdout=subprocess.PIPE, bufsize=0)
+    if arguments[0] in ("listen", "sniff"):
+        assert process.stdout.readline() == b"ready\n"
+    return process
+
+
+def result(process):
+    return json.loads(process.communicate(timeout=120)[0].splitlines()[-1])
+
+
+def stopped(process):
+    process.terminate()
+    return result(process)
+
+
+def is_flawless(totals):
+    """Whether each group that a listener joined arrived, with nothing lost or doubled."""
+    return all(t["packets"] and not t["lost"] and not t["duplicates"] for t in totals.values())
+
+
+def send_frames(testbed, host, frames, per_s=200, rounds=1):
+    path = Path(scratch_file(".hex"))
+    path.write_text("\n".join(frame.hex() for frame in frames))
+    return probe(testbed, host, "frames", per_s, rounds, path)
+
+
+@contextmanager
+def sniffing(testbed, host):
+    """Gives a list that holds, after the block, the frames that came down the host's wire."""
+    sniffer, frames = probe(testbed, host, "sniff"), []
+    yield frames
+    frames += map(bytes.fromhex, stopped(sniffer))
+
+
+def streams_in(frames):
+    """The groups of a probe's numbered packets, whether or not the host's kernel wanted them."""
+    headers = (h for h in map(packets.header_fields, frames) if h.get("udp_dst") == 5004)
+    return {header.get("ipv4_dst") or header["ipv6_dst"] for header in headers}
+
+
+def shell(testbed, host, *lines):
+    assert testbed.start(host, "sh", "-ec", "\n".join(lines)).wait() == 0
+
+
+def enable_ipv6(testbed):
+    """The hosts become fd00::1, fd00::2 and so on."""
+    for number, host in enumerate(testbed.topology.network.hosts, 1):
+        settings = f"net.ipv6.conf.{host}-eth0"
+        shell(
+            testbed,
+            host,
+            f"sysctl -q {settings}.accept_dad=0 {settings}.disable_ipv6=0",
+            f"ip address add fd00::{number}/64 dev {host}-eth0 nodad",
+        )

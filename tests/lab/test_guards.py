@@ -1,0 +1,119 @@
+"""What a host must not be able to do, on real switches."""
+
+import time
+
+from harness import packets
+from harness.lab import GROUP, await_warning, controlled, in_lab, link, policy_flag, served
+from harness.sockets import (
+    is_flawless,
+    probe,
+    result,
+    send_frames,
+    sniffing,
+    stopped,
+    streams_in,
+)
+from layercast.control.discovery import FRESH_S, NEW_PORT_S
+from layercast.control.membership import MAX_GROUPS_PER_PORT
+from layercast.control.stations import MAX_STATIONS_PER_PORT
+from layercast.lab.testbed import wait_for
+from layercast.wire.lldp import Probe, build_probe
+
+STRANGER = "02:00:00:00:01:01"
+
+
+def streaming_ring(**keys):
+    testbed, controller = controlled("ring", *policy_flag(layer_rates=["500k"], **keys))
+    probe(testbed, "studio", "send", GROUP, 5e5, 60)
+    wait_for(lambda: link(controller, "10.0.0.1", "s1"), "the source")
+    return testbed, controller
+
+
+def counter(controller, name):
+    return controller.status()["counters"][name]
+
+
+@in_lab
+def test_forged_foreign_relayed_and_stale_lldp_invents_no_link():
+    testbed, controller = streaming_ring()
+    listener = probe(testbed, "h3", "listen", 60, GROUP)
+    settled_at = time.monotonic() + NEW_PORT_S
+
+    def probes_overheard():
+        with sniffing(testbed, "h1") as frames:
+            result(probe(testbed, "h3", "listen", 0.6, GROUP))
+        return [frame for frame in frames if frame[12:14] == b"\x88\xcc"]
+
+    def is_taken_for_a_link(host, frame):
+        before = counter(controller, "packets")
+        send_frames(testbed, host, [frame], rounds=50).wait()
+        wait_for(lambda: counter(controller, "packets") >= before + 50, "the frames")
+        switches = {"s1", "s2", "s3", "s4"}
+        return sum({k["from"], k["to"]} <= switches for k in controller.status()["links"]) != 8
+
+    old, overheard_at = wait_for(probes_overheard, "a probe")[-1], time.monotonic()
+    assert not is_taken_for_a_link("h2", build_probe(Probe(2, 3, time.monotonic()), b"a guess"))
+    assert not is_taken_for_a_link("h2", packets.other_devices_chatter(STRANGER)[0])
+    wait_for(lambda: time.monotonic() > settled_at, "the ports to be new no longer")
+    assert not is_taken_for_a_link("h3", wait_for(probes_overheard, "a fresh probe")[-1])
+    wait_for(lambda: time.monotonic() > overheard_at + FRESH_S, "the first probe to be stale")
+    assert not is_taken_for_a_link("h2", old)
+    assert is_flawless(stopped(listener))
+
+
+@in_lab
+def test_a_greedy_source_is_metered_and_no_one_else_can_send():
+    testbed, controller = controlled("ring", *policy_flag())
+    probe(testbed, "studio", "send", GROUP, 3e6, 30)
+    wait_for(lambda: link(controller, "10.0.0.1", "s1"), "the source")
+    probe(testbed, "h1", "send", "239.10.0.2", 5e5, 30)
+    forged = packets.datagram(STRANGER, "10.0.0.1", "239.10.0.2")
+    send_frames(testbed, "h2", [forged], per_s=50, rounds=1000)
+    with sniffing(testbed, "h3") as frames:
+        totals = result(probe(testbed, "h3", "listen", 4, GROUP, "239.10.0.2"))
+    assert 1.05e6 < totals[GROUP]["rate_bps"] < 1.35e6
+    assert streams_in(frames) == {GROUP}
+
+
+@in_lab
+def test_allow_admits_only_its_networks_and_a_leave_counts_only_for_its_port():
+    testbed, controller = streaming_ring(allow="10.0.0.2/31")
+    listener = probe(testbed, "h2", "listen", 60, GROUP)
+    wait_for(lambda: served(controller), "the join")
+    leave = packets.report("02:00:00:00:00:03", "10.0.0.3", ((packets.TO_INCLUDE, GROUP, ()),))
+    send_frames(testbed, "h1", [leave], per_s=10, rounds=5)
+    with sniffing(testbed, "h3") as frames:
+        result(probe(testbed, "h3", "listen", 2.5, GROUP))
+    assert not streams_in(frames)
+    assert served(controller) == {"10.0.0.3"} and is_flawless(stopped(listener))
+
+
+@in_lab
+def test_a_flood_is_stopped_at_its_port_but_a_hundred_a_second_is_not():
+    testbed, controller = streaming_ring()
+    report = packets.old_report(STRANGER, "10.0.0.99", "239.99.0.1", 0x16)
+    before = counter(controller, "reports")
+    send_frames(testbed, "h3", [report], per_s=100, rounds=300).wait()
+    wait_for(lambda: counter(controller, "reports") >= before + 300, "every report to count")
+    assert not controller.status()["warnings"]
+    flood = send_frames(testbed, "h3", [report], per_s=10_000, rounds=40_000)
+    await_warning(controller, "s4:3 floods the controller")
+    assert None not in result(probe(testbed, "h2", "churn", 10, 0.05, GROUP))
+    flood.wait()
+    assert counter(controller, "reports") < before + 4000
+
+
+@in_lab
+def test_groups_and_hosts_per_port_are_bounded():
+    testbed, controller = streaming_ring()
+
+    def report(number):
+        groups = GROUP, *(f"239.{20 + number // 200}.{number % 200}.{n}" for n in range(6))
+        mac, address = f"02:01:00:00:{number >> 8:02x}:{number & 255:02x}", "0.0.0.0"
+        return packets.report(mac, address, tuple((packets.TO_EXCLUDE, g, ()) for g in groups))
+
+    send_frames(testbed, "h1", map(report, range(300))).wait()
+    assert is_flawless(result(probe(testbed, "h2", "listen", 1, GROUP)))
+    wait_for(lambda: "10.0.0.3" not in served(controller), "the leave")
+    assert MAX_STATIONS_PER_PORT - len(served(controller)) in (0, 1)  # h1 itself may have spoken
+    assert len(controller.status()["plain_groups"]) + 1 == MAX_GROUPS_PER_PORT

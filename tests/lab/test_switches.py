@@ -1,0 +1,149 @@
+"""Real switches that forget, refuse, or speak another way to the controller."""
+
+import os
+import socket
+from collections import defaultdict
+from itertools import count
+from pathlib import Path
+
+import pytest
+
+from harness.channel import GROUPS_FULL, NO_GROUPS, FaultyChannel
+from harness.lab import (
+    GROUP,
+    await_warning,
+    controlled,
+    experiment,
+    faults,
+    in_lab,
+    join,
+    keep_receiving,
+    link,
+    ofctl,
+    policy_flag,
+    scenario,
+    set_link,
+    steady_rate_bps,
+    stream_to,
+)
+from harness.networks import topology_of
+from harness.sockets import is_flawless, probe, result
+from layercast.lab.isolation import SCRATCH, run
+from layercast.lab.processes import ControllerProcess, ReceiverProcess
+from layercast.lab.testbed import Testbed, wait_for
+from layercast.openflow import messages
+from layercast.openflow.pipeline import Channel, Ingress, Layout, Stop
+
+
+@in_lab
+def test_deleted_entries_and_a_switch_that_returns_wiped_are_repaired():
+    testbed, controller = controlled("ring", *policy_flag())
+    receiver = stream_to(testbed, "h2")
+    for wipe in ("del-flows", "del-groups"):
+        ofctl(wipe, "s3")
+        keep_receiving(receiver, packets=50)
+    run("ovs-vsctl", "del-controller", "s3")
+    await_warning(controller, "s3 is not connected")
+    for wipe in ("del-flows", "del-groups"):
+        ofctl(wipe, "s3")
+    run("ovs-vsctl", "set-controller", "s3", controller.target)
+    keep_receiving(receiver)
+    assert steady_rate_bps(receiver, 1) == pytest.approx(3e6, rel=0.08)
+
+
+@in_lab
+def test_a_full_flow_table_and_a_wrong_version_show_while_the_stream_goes_on():
+    running = experiment("ring", layer_rates="1M")
+    (receiver,) = join(running, "h1")
+    limited = "--id=@t", "create", "flow_table", "flow_limit=1", "overflow_policy=refuse"
+    run("ovs-vsctl", "--", *limited, "--", "set", "bridge", "s4", "flow_tables:0=@t")
+    probe(running.testbed, "h3", "listen", 20, GROUP)
+    run("ovs-vsctl", "set", "bridge", "s3", "protocols=OpenFlow10")
+    await_warning(running.controller, "s4 refused a change: its flow table is full")
+    await_warning(running.controller, "does not speak OpenFlow 1.3")
+    await_warning(running.controller, "s3 is not connected")
+    assert "flow table is full" in running.controller.log()
+    keep_receiving(receiver, packets=50)
+    assert faults(receiver) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("error", "cause"), [(NO_GROUPS, "lacks groups"), (GROUPS_FULL, "group table is full")]
+)
+@in_lab
+def test_a_move_through_a_switch_that_refuses_groups_leaves_the_old_tree(error, cause):
+    running = experiment("ring", layer_rates="1M")
+    set_link(running, "s2", "s3", up=False)
+    channel = FaultyChannel("s2")
+    (receiver,) = join(running, "h2")
+    channel.group_error = error
+    set_link(running, "s2", "s3", up=True)
+    assert cause in await_warning(running.controller, "s2 refused a change")
+    assert cause in running.controller.log()
+    keep_receiving(ReceiverProcess(running.testbed, "h3", "tv"), packets=20)
+    channel.group_error = None
+    wait_for(lambda: "group_id" in ofctl("dump-groups", "s2"), "the move to be tried again")
+    keep_receiving(receiver, packets=50)
+    assert link(running.controller, "s2", "s3")["load_bps"]
+    assert faults(receiver) == (0, 0)
+
+
+@in_lab
+def test_open_vswitch_takes_a_bucket_list_too_long_for_one_message():
+    """It has no room for so many ports here, so the last of each part alone leads to a host."""
+    topology = topology_of("studio h1 h2", "studio-s1 s1-h1 s1-h2")
+    testbed = Testbed(scenario(topology).topology)
+    for interface, port in (("s1-eth2", 1023), ("s1-eth3", 4001)):
+        run("ovs-vsctl", "set", "interface", interface, f"ofport_request={port}")
+    layout = Layout(Channel(GROUP), 1, defaultdict(count(1).__next__).__getitem__)
+    stop = Stop(1, (), tuple(range(2, 4002)))
+    entries = *layout.entries(stop, True), layout.ingress_flow(Ingress(1, 1), stop, None)
+    with socket.socket(socket.AF_UNIX) as switch:
+        switch.connect(f"{SCRATCH}/s1.mgmt")
+        switch.sendall(b"\4\0\0\x08\0\0\0\0" + b"".join(messages.add(e, 0) for e in entries))
+        wait_for(lambda: "actions=" in ofctl("dump-flows", "s1"), "the entries")
+    assert ofctl("dump-groups", "s1").count("output:") == 4000
+    probe(testbed, "studio", "send", GROUP, 2e5, 10)
+    listeners = [probe(testbed, host, "listen", 1, GROUP) for host in ("h1", "h2")]
+    assert all(is_flawless(result(listener)) for listener in listeners)
+
+
+@in_lab
+def test_tls_admits_only_switches_with_a_signed_certificate():
+    def certificate(name, *signing):
+        key, cert = SCRATCH / f"{name}.key", SCRATCH / f"{name}.pem"
+        request = f"req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {key} -out {cert}"
+        run("openssl", *request.split(), *signing)
+        return key, cert
+
+    authority_key, authority = certificate("authority")
+    signed = "-CA", authority, "-CAkey", authority_key
+    key, cert = certificate("controller", *signed)
+    controller = ControllerProcess(["--tls-cert", cert, "--tls-key", key, "--tls-ca", authority])
+    testbed = Testbed(scenario("ring").topology)
+    controller.wait_until_up()
+    # A client that says nothing holds up no one.
+    with socket.create_connection(("127.0.0.1", 6653)):
+        run("ovs-vsctl", "set-ssl", *certificate("stranger"), authority)
+        testbed.connect("ssl:127.0.0.1:6653")
+        await_warning(controller, "TLS")
+        assert not controller.status()["switches"]
+        run("ovs-vsctl", "set-ssl", *certificate("switch", *signed), authority)
+        wait_for(lambda: len(controller.status()["links"]) >= 8, "the switches", 8)
+
+
+@in_lab
+def test_the_same_app_runs_under_ryu():
+    python = os.environ.get("LAYERCAST_RYU_PYTHON")
+    if not python:
+        assert not os.environ.get("CI"), "scripts/test sets LAYERCAST_RYU_PYTHON"
+        pytest.skip("scripts/test installs Ryu, and sets LAYERCAST_RYU_PYTHON")
+    launcher = "env", "LAYERCAST_FRAMEWORK=ryu", python, "-m", "layercast"
+    controller = ControllerProcess(policy_flag(), launcher=launcher)
+    testbed = Testbed(scenario("ring").topology)
+    controller.wait_until_up()
+    testbed.connect(controller.target)
+    assert steady_rate_bps(stream_to(testbed, "h2")) == pytest.approx(3e6, rel=0.05)
+    assert "greenlet" in Path(f"/proc/{controller.process.pid}/maps").read_text()
+    controller.process.terminate()
+    assert controller.process.wait(10) == 0
