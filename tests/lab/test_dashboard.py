@@ -95,3 +95,15 @@ def test_names_stay_text(tmp_path):
         expect(page.locator("#videos b")).to_have_text(HOSTILE, timeout=15_000)
         expect(page.locator("#summary")).to_contain_text(HOSTILE)
         assert page.title() == "Layercast" and not page.locator("img[src=x]").count()
+
+
+def test_the_page_asks_for_the_token_until_it_has_the_right_one(monkeypatch):
+    monkeypatch.setenv("LAYERCAST_TOKEN", "s3cret")
+    with dashboard("--topo", "ring", "--receivers", "h2") as (page, _):
+        for token, state in (("wrong", "Disconnected"), ("s3cret", "Live")):
+            page.get_by_label("This controller needs its token").fill(token)
+            with page.expect_navigation():
+                page.keyboard.press("Enter")
+            expect(page.locator("#connection")).to_have_text(state)
+        wait_until_drawn(page, "layer 0 s2-s3")
+        expect(page.locator("#token-form")).to_be_hidden()

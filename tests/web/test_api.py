@@ -120,6 +120,19 @@ def test_a_source_that_cannot_be_found_by_name_is_pointed_out():
         assert client.put("/api/v1/sessions/a%2Fb", json={"source": "::1"}).json()["name"] == "a/b"
 
 
+def test_status_watch_prints_each_change_and_outlives_the_controller():
+    with running_controller() as client:
+        command = sys.executable, "-m", "layercast", "status", "--watch", f"--url={client.base_url}"
+        client.put(RADIO, json={"source": "10.0.0.1"})
+        watcher = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+        assert any("radio" in line for line in watcher.stdout)
+        client.put("/api/v1/sessions/lecture", json={"source": "10.0.0.2"})
+        assert any("lecture" in line for line in watcher.stdout)
+    assert any("no controller answers" in line for line in watcher.stdout)
+    watcher.send_signal(signal.SIGINT)
+    assert watcher.wait(10) == 0
+
+
 def test_changes_survive_a_kill(tmp_path):
     with running_controller("--state", tmp_path) as client:
         client.put(RADIO, json={"source": "10.0.0.1", "layer_rates": ["1M"]})
