@@ -10,17 +10,25 @@ from typing import Any, NamedTuple, TextIO
 from layercast.api.planning import plan_scenario
 from layercast.api.scenario import load_scenario
 from layercast.formats.value import Value
+from layercast.model.units import MEGABIT
 
-MEASURES = (
-    "fairness",
-    "throughput_bps",
-    "cost",
-    "delay_ms",
-    "jitter_ms",
-    "table_entries",
-    "plan_seconds",
-)
-_SUMMED = ("throughput_bps", "cost", "table_entries")  # over sessions; the others are averaged
+
+class Measure(NamedTuple):
+    heading: str  # of its column
+    title: str  # of its panel in a plot
+    unit: float = 1
+    summed: bool = False  # over the sessions; else averaged
+
+
+MEASURES = {
+    "fairness": Measure("fairness", "fairness"),
+    "throughput_bps": Measure("Mb/s", "throughput (Mb/s)", MEGABIT, summed=True),
+    "cost": Measure("cost", "cost", summed=True),
+    "delay_ms": Measure("delay ms", "delay (ms)"),
+    "jitter_ms": Measure("jitter ms", "jitter (ms)"),
+    "table_entries": Measure("entries", "table entries", summed=True),
+    "plan_seconds": Measure("plan ms", "planning (ms)", 1e-3),
+}
 
 
 class Variant(NamedTuple):
@@ -82,8 +90,9 @@ def _measure(inputs: Inputs, variant: Variant, seed: int) -> dict[str, float]:
     document = plan_scenario(
         load_scenario(inputs.topology, inputs.policy, inputs.events, settings, seed)
     )
-    measures = {"plan_seconds": document["plan_seconds"]}
-    for measure in MEASURES[:-1]:
-        values = [session[measure] or 0.0 for session in document["sessions"]] or [0.0]
-        measures[measure] = sum(values) if measure in _SUMMED else fmean(values)
-    return measures
+
+    def over_sessions(key: str) -> float:
+        values = [session[key] or 0.0 for session in document["sessions"]] or [0.0]
+        return sum(values) if MEASURES[key].summed else fmean(values)
+
+    return {key: document[key] if key in document else over_sessions(key) for key in MEASURES}

@@ -7,9 +7,10 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
+from layercast.api.comparing import MEASURES
 from layercast.api.partitioning import Partition
 from layercast.model.errors import InputError, import_extra
-from layercast.model.units import MEGABIT, format_rate
+from layercast.model.units import format_rate
 
 matplotlib = import_extra("matplotlib", "plot")
 Figure = import_extra("matplotlib.figure", "plot").Figure
@@ -146,22 +147,12 @@ def plot_plan(document: Mapping[str, Any], path: str) -> None:
 
 
 def plot_comparison(rows: Sequence[Mapping[str, Any]], path: str) -> None:
-    panels = {
-        "fairness": ("fairness", 1),
-        "throughput_bps": ("throughput (Mb/s)", MEGABIT),
-        "cost": ("cost", 1),
-        "delay_ms": ("delay (ms)", 1),
-        "jitter_ms": ("jitter (ms)", 1),
-        "table_entries": ("table entries", 1),
-        "plan_seconds": ("planning (ms)", 1e-3),
-    }
     figure = Figure((15, 1.2 + 0.32 * len(rows)), layout="constrained")
     labels = [f"{row['partition']}, {row['routing']}, K = {row['layers']}" for row in rows]
     routings = list(dict.fromkeys(row["routing"] for row in rows[1:]))
     colours = [_GREY, *(colour(routings.index(row["routing"])) for row in rows[1:])]
-    for axes, (key, (title, unit)) in zip(
-        figure.subplots(1, len(panels), sharey=True), panels.items(), strict=True
-    ):
+    panels = figure.subplots(1, len(MEASURES), sharey=True)
+    for axes, (key, (_, title, unit, _)) in zip(panels, MEASURES.items(), strict=True):
         means, spreads = ([row[column] / unit for row in rows] for column in (key, f"{key}_spread"))
         axes.barh(labels, means, xerr=spreads, color=colours, error_kw={"linewidth": 0.8})
         axes.set(title=title, ylim=(len(rows) - 0.4, -0.6))

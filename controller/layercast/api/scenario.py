@@ -11,7 +11,7 @@ from layercast.formats.events import parse_events, read_events_document
 from layercast.formats.foreign import Defaults
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
 from layercast.formats.native import parse_native
-from layercast.formats.policy import parse_policy, read_policy_document
+from layercast.formats.policy import parse_policy, read_policy_document, with_overrides
 from layercast.formats.topology import read_topology
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
@@ -111,7 +111,7 @@ def load_scenario(
     else:
         raise InputError(f"{topology_source}: has no hosts")
     policy = parse_policy(document, choices(), topology, overrides)
-    scenario = Scenario(topology, policy, _overridden(document, overrides), (), seed)
+    scenario = Scenario(topology, policy, with_overrides(document, overrides), (), seed)
     receivers = _receivers(scenario, chosen)
     if events_source is None:
         sources = scenario.sources()
@@ -153,14 +153,3 @@ def _receivers(scenario: Scenario, chosen: Value | None) -> list[str]:
     if len(sources) == 1 and (both := sources.intersection(named)):
         raise chosen.error(f"'{both.pop()}' is the source")
     return list(dict.fromkeys(named))
-
-
-def _overridden(document: Value, overrides: Mapping[str, Value]) -> Any:
-    plain = document.plain() or {}
-    for session in plain.get("sessions") or ():
-        for key in (
-            ("layers", "layer_rates") if overrides.keys() & {"layers", "layer_rates"} else ()
-        ):
-            session.pop(key, None)
-        session |= {key: value.plain() for key, value in overrides.items() if key in SESSION_KEYS}
-    return plain | {key: value.plain() for key, value in overrides.items() if key in POLICY_KEYS}

@@ -14,7 +14,8 @@ from typing import NamedTuple, NoReturn
 
 from layercast.app.framework import Datapath, dispatch
 from layercast.app.runtime import Runtime
-from layercast.model.errors import InputError, LayercastError
+from layercast.app.sockets import listen
+from layercast.model.errors import InputError
 
 HANDSHAKE_TIMEOUT_S = 30
 MAX_UNSENT_BYTES = 32 * 2**20
@@ -50,14 +51,7 @@ class _Connection(Datapath):
 class Listener:
     def __init__(self, address: tuple[str, int], tls: Tls | None) -> None:
         self._context = _context(tls) if tls else None
-        try:
-            family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
-            self._socket = socket.create_server(address, family=family, backlog=1024)
-        except OSError as error:
-            cause = str(error.strerror).partition(" (")[0]
-            raise LayercastError(
-                f"cannot listen for switches on {address[0]}:{address[1]}: {cause}"
-            ) from None
+        self._socket = listen(*address, "listen for switches")
         self._socket.setblocking(False)
         self._selector = selectors.DefaultSelector()
         self._connections: set[_Connection] = set()

@@ -9,16 +9,6 @@ from layercast.cli import flags
 from layercast.formats.keys import layer_count
 from layercast.model.errors import InputError
 
-_COLUMNS = {
-    "fairness": ("fairness", 1),
-    "throughput_bps": ("Mb/s", 1e6),
-    "cost": ("cost", 1),
-    "delay_ms": ("delay ms", 1),
-    "jitter_ms": ("jitter ms", 1),
-    "table_entries": ("entries", 1),
-    "plan_seconds": ("plan ms", 1e-3),
-}
-
 
 def configure(parser: ArgumentParser) -> None:
     parser.epilog = (
@@ -36,7 +26,7 @@ def run(arguments: Namespace) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    from layercast.api.comparing import BASELINE, Inputs, Variant, compare, write_csv
+    from layercast.api.comparing import BASELINE, MEASURES, Inputs, Variant, compare, write_csv
     from layercast.api.scenario import load_scenario
     from layercast.cli.display import console, print_json, table, tell
     from layercast.planner.compose import choices
@@ -76,7 +66,7 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print_json({"topology": arguments.topo, "seeds": list(seeds), "rows": rows})
     else:
-        titles = ["partition", "routing", "layers", *(title for title, _ in _COLUMNS.values())]
+        titles = ["partition", "routing", "layers", *(m.heading for m in MEASURES.values())]
         console().print(table(titles, map(_cells, rows), left=(0, 1)))
     if arguments.csv:
         try:
@@ -91,11 +81,13 @@ def run(arguments: Namespace) -> None:
 
 
 def _cells(row: Mapping[str, Any]) -> list[object]:
+    from layercast.api.comparing import MEASURES
+
     def rounded(number: float, digits: int) -> str:
         return f"{float(f'{number:.{digits}g}'):g}"
 
     cells = [row["partition"], row["routing"], row["layers"]]
-    for key, (_, unit) in _COLUMNS.items():
-        mean, spread = row[key] / unit, row[f"{key}_spread"] / unit
+    for key, measure in MEASURES.items():
+        mean, spread = row[key] / measure.unit, row[f"{key}_spread"] / measure.unit
         cells.append(rounded(mean, 3) + (f" ±{rounded(spread, 2)}" if spread > 1e-9 * mean else ""))
     return cells

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
 from layercast.formats.value import Value
-from layercast.model.errors import InputError, LayercastError
+from layercast.model.errors import InputError
 
 if TYPE_CHECKING:
     from layercast.api.scenario import Scenario
@@ -92,6 +92,7 @@ def add_token(parser: ArgumentParser) -> None:
 
 
 def http_socket(value: Value, token: str | None) -> socket.socket:
+    from layercast.app.sockets import listen
     from layercast.web.access import is_loopback
 
     host, port = address(value)
@@ -99,12 +100,7 @@ def http_socket(value: Value, token: str | None) -> socket.socket:
         raise InputError(
             f"{value.place}: {host} is not loopback, so it needs a token: set LAYERCAST_TOKEN"
         )
-    try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        listening = socket.create_server((host, port), family=family)
-    except OSError as error:
-        cause = str(error.strerror).partition(" (")[0]
-        raise LayercastError(f"cannot serve HTTP on {host}:{port}: {cause}") from None
+    listening = listen(host, port, "serve HTTP")
     listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listening
 

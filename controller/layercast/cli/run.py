@@ -12,18 +12,12 @@ def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--policy", metavar="P", help="a file or a shipped name; SIGHUP reloads it")
     add("--topo", metavar="T", help="names, costs and capacities to go with what is discovered")
-    add(
-        "--listen",
-        metavar="HOST:PORT",
-        default="127.0.0.1:6653",
-        help="for switches (default %(default)s)",
-    )
-    add(
-        "--http",
-        metavar="HOST:PORT",
-        default="127.0.0.1:8080",
-        help="for the API and dashboard (default %(default)s)",
-    )
+    for name, port, meaning in (
+        ("listen", 6653, "switches"),
+        ("http", 8080, "the API and dashboard"),
+    ):
+        described = f"for {meaning} (default %(default)s)"
+        add(f"--{name}", metavar="HOST:PORT", default=f"127.0.0.1:{port}", help=described)
     flags.add_token(parser)
     add("--state", metavar="DIR", help="keep changes made through the API here")
     add("--cluster", metavar="URL", help="etcd://HOST:PORT, shared with other controllers")

@@ -65,9 +65,7 @@ class Discovery:
     def __init__(self, outbox: Outbox, clock: Clock, key: bytes) -> None:
         self.switches: dict[int, Switch] = {}
         self.trunks: dict[tuple[PortId, PortId], Trunk] = {}
-        self.changed: dict[
-            int, None
-        ] = {}  # switches whose ports or links the fabric has yet to see
+        self.changed: dict[int, None] = {}  # switches that the fabric has yet to look at again
         self.on_new_trunk: Callable[[Trunk], object] = lambda _: None
         self._outbox, self._clock, self._key = outbox, clock, key
         self._period_s = PROBE_PERIOD_S

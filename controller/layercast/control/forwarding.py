@@ -2,8 +2,9 @@
 
 from functools import partial
 
+from layercast.control.detours import Detours
 from layercast.control.site import Site
-from layercast.control.stops import Detours, all_stops, stops_at
+from layercast.control.stops import all_stops, stops_at
 from layercast.model.network import Arc
 from layercast.model.session import Session
 from layercast.model.units import fits

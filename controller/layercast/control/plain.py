@@ -75,8 +75,7 @@ class PlainGroups:
         ]
         tree.prune_all(set(members))
         for node in members:
-            if branch := cheapest_branch(
-                tree, node, inf, lambda arc: network.capacity_bps(arc) > 0
-            ):
+            branch = cheapest_branch(tree, node, inf, lambda arc: network.capacity_bps(arc) > 0)
+            if branch:
                 tree.graft(branch.path)
         self._site.installer.install(channel, Ingress(*at, idle_s=IDLE_S), all_stops(fabric, tree))

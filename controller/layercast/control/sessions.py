@@ -43,11 +43,8 @@ class Sessions:
 
     def configure(self, policy: Policy, overrides: Overrides) -> None:
         """Change only what differs."""
-        old_policy, old_sessions, old_overrides = (
-            self.policy,
-            self._sessions,
-            self.members.overrides,
-        )
+        old_policy, old_sessions = self.policy, self._sessions
+        old_overrides = self.members.overrides
         self.policy, self.members.overrides = policy, overrides
         self._sessions = {session.name: session for session in policy.sessions}
         self.owner_of = {group: session for session in policy.sessions for group in session.groups}

@@ -133,9 +133,8 @@ def _about_switches(controller: Controller) -> Iterator[str]:
     ends = (at for ends in site.discovery.trunks for at in ends)
     fast = (at for at in ends if site.discovery.switches[at[0]].ports[at[1]].measured_bps == inf)
     arcs = filter(None, map(site.fabric.arc_from.get, fast))
-    if ids := sorted(
-        {a.id for a in arcs if site.fabric.network.links[a].capacity_source == "port"}
-    ):
+    ids = sorted({a.id for a in arcs if site.fabric.network.links[a].capacity_source == "port"})
+    if ids:
         yield (
             f"faster than the {format_rate(MEASURABLE_BPS)} that can be measured, so taken at port "
             f"speed: {', '.join(ids[:10])}{', ...' if len(ids) > 10 else ''}"

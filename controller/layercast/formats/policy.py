@@ -5,6 +5,7 @@ from dataclasses import replace
 from ipaddress import ip_address
 from itertools import count
 from pathlib import Path
+from typing import Any, TypeVar
 
 from layercast.formats.document import locate, read_document
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys
@@ -14,6 +15,7 @@ from layercast.model.names import is_address
 from layercast.model.network import Topology
 from layercast.model.session import Policy, Session
 
+T = TypeVar("T")
 Choices = Mapping[str, Collection[str]]  # key -> the methods that it may name
 
 MAX_NAME_LENGTH = 100
@@ -45,6 +47,23 @@ def parse_policy(
     return Policy(_with_groups(sessions, entries, groups or {}), **read_keys(fields, POLICY_KEYS))
 
 
+def with_overrides(document: Value, overrides: Mapping[str, Value]) -> dict[str, Any]:
+    """A policy that `parse_policy` accepts, as the plain data of a file that needs no overrides."""
+    policy, plain = document.plain() or {}, {key: v.plain() for key, v in overrides.items()}
+    for_sessions = {key: value for key, value in plain.items() if key in SESSION_KEYS}
+    sessions = [_replaced(session, for_sessions) for session in policy.get("sessions") or ()]
+    return (
+        policy | {key: plain[key] for key in POLICY_KEYS if key in plain} | {"sessions": sessions}
+    )
+
+
+def _replaced(session: Mapping[str, T], overrides: Mapping[str, T]) -> dict[str, T]:
+    """Either way of giving the layers replaces both."""
+    ways = {"layers", "layer_rates"}
+    dropped = ways if ways & overrides.keys() else ()
+    return {key: value for key, value in session.items() if key not in dropped} | dict(overrides)
+
+
 def _check_choices(fields: Mapping[str, Value], choices: Choices) -> None:
     for key in fields.keys() & choices.keys():
         fields[key].choice(choices[key])
@@ -54,9 +73,7 @@ def _session(
     entry: Value, overrides: Mapping[str, Value], choices: Choices, topology: Topology | None
 ) -> Session:
     fields = entry.fields(SESSION_KEYS, [key for key in ("name", "source") if key not in overrides])
-    if overrides.keys() & {"layers", "layer_rates"}:
-        fields = {key: v for key, v in fields.items() if key not in ("layers", "layer_rates")}
-    fields |= overrides
+    fields = _replaced(fields, overrides)
     _check_choices(fields, choices)
     session = Session(**read_keys(fields, SESSION_KEYS))
     _check_consistent(session, fields)
@@ -87,14 +104,11 @@ def _check_consistent(session: Session, fields: Mapping[str, Value]) -> None:
     ceiling = min((session.max_rate_bps, *session.group_caps_bps))
     if session.min_rate_bps > ceiling:
         raise fields["min_rate"].error("is above 'max_rate' or a group's cap")
-    if session.ladder_bps and not any(
-        session.min_rate_bps <= rung <= ceiling for rung in session.ladder_bps
-    ):
+    rungs = [rung for rung in session.ladder_bps if session.min_rate_bps <= rung <= ceiling]
+    if session.ladder_bps and not rungs:
         raise fields["ladder"].error("has no rate between 'min_rate' and the caps")
-    if session.group:
-        last = int(ip_address(session.group)) + session.layer_count - 1
-        if last == last & 2**128 - 1 and (":" in session.group or last < 0xF0000000):
-            return
+    end = 2**128 if ":" in session.group else int(ip_address("240.0.0.0"))
+    if session.group and int(ip_address(session.group)) + session.layer_count > end:
         raise fields["group"].error("its layers would run past the last multicast address")
 
 
@@ -110,11 +124,8 @@ def _with_groups(
         names.add(session.name)
         for group in session.groups if session.group else ():
             if group in owners:
-                raise (
-                    entry.mapping()
-                    .get("group", entry)
-                    .error(f"'{session.name}' overlaps session '{owners[group]}' at {group}")
-                )
+                clash = f"'{session.name}' overlaps session '{owners[group]}' at {group}"
+                raise entry.mapping().get("group", entry).error(clash)
             owners[group] = session.name
     placed = {session.name: session for session in sessions}
 

@@ -43,10 +43,7 @@ def read_topology(
         size = Value(argument, str(name), "size").whole(smallest, largest)
         return to_topology(generate(size, Random(seed)), defaults)
     path = locate(name, "layercast.topologies")
-    return parse_topology(read_text(path), path, defaults)
-
-
-def parse_topology(text: str, path: Path, defaults: Defaults = _STANDARD) -> Topology:
+    text = read_text(path)
     if reader := foreign_reader(text, path):
         graph = reader(text, str(path))
     else:

@@ -10,9 +10,7 @@ from layercast.model.errors import InputError
 from layercast.wire.agent import Announcement
 from layercast.wire.data import BYTES, FILLER, Packet
 
-LEAD_IN_S = (
-    0.3  # of filler on a layer that starts, so that no content is sent before its tree stands
-)
+LEAD_IN_S = 0.3  # of filler on a layer that starts, so that no content goes before its tree stands
 REORDER_S = 0.5
 _END_MARKS = 3
 

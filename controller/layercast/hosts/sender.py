@@ -91,9 +91,8 @@ class Sender(Agent):
                     layer.due = now + _IDLE_POLL_S
                     break
                 self._transmit(layer, *layer.ready.popleft())
-        if self._source.finished and not any(
-            layer.ready for layer in self._layers if layer.due < inf
-        ):
+        waiting = (layer.ready for layer in self._layers if layer.due < inf)
+        if self._source.finished and not any(waiting):
             self.finished = True
         return min((layer.due for layer in self._layers), default=inf)
 

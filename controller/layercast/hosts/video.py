@@ -132,7 +132,8 @@ class _Encoder:
         if self._levels > 1:
             targets = ",".join(map(str, kbps))
             options["ts-parameters"] = (
-                f"ts_number_layers={self._levels}:ts_target_bitrate={targets}:ts_layering_mode={self._levels}"
+                f"ts_number_layers={self._levels}:ts_target_bitrate={targets}"
+                f":ts_layering_mode={self._levels}"
             )
         self._codec = codec = av.CodecContext.create("libvpx-vp9", "w")
         codec.width, codec.height, codec.pix_fmt = width, height, "yuv420p"
@@ -156,9 +157,8 @@ def _looped(path: str) -> Iterator[Any]:
         shown, first_s = 0, None
         try:
             with av.open(path) as container:
-                for index, picture in enumerate(
-                    container.decode(video=0) if container.streams.video else ()
-                ):
+                pictures = container.decode(video=0) if container.streams.video else ()
+                for index, picture in enumerate(pictures):
                     at_s = index / FRAMES_PER_S if picture.time is None else picture.time
                     first_s = at_s if first_s is None else first_s
                     while shown <= (at_s - first_s) * FRAMES_PER_S + 0.5:

@@ -50,9 +50,8 @@ class Experiment:
         self._told_rates: dict[str, list[float]] = {}
         self._with_video: set[str] = set()
         network = scenario.topology.network
-        if any(isinstance(event, Traffic) for event in scenario.events) and not shutil.which(
-            "iperf"
-        ):
+        has_traffic = any(isinstance(event, Traffic) for event in scenario.events)
+        if has_traffic and not shutil.which("iperf"):
             raise LayercastError("traffic events need iperf: apt install iperf")
         tell(f"starting {len(network.switches)} switches and {len(network.hosts)} hosts")
         self.testbed = Testbed(scenario.topology)

@@ -36,10 +36,8 @@ def scaled(scenario: Scenario, factor: float | None) -> tuple[Scenario, list[str
     def scale(capacity_bps: float) -> float:
         if capacity_bps in (0, inf):
             return capacity_bps
-        return (
-            round(max(capacity_bps * factor, min(capacity_bps, LEAST_CAPACITY_BPS)), -3)
-            or capacity_bps
-        )
+        floor_bps = min(capacity_bps, LEAST_CAPACITY_BPS)
+        return round(max(capacity_bps * factor, floor_bps), -3) or capacity_bps
 
     network = scenario.topology.network
     network = network.with_capacities(
@@ -55,9 +53,8 @@ def scaled(scenario: Scenario, factor: float | None) -> tuple[Scenario, list[str
         f"capacities are scaled by {factor:g}, but not below "
         f"{format_rate(LEAST_CAPACITY_BPS)} (--scale)"
     )
-    return replace(scenario, topology=replace(scenario.topology, network=network), events=events), [
-        note
-    ]
+    topology = replace(scenario.topology, network=network)
+    return replace(scenario, topology=topology, events=events), [note]
 
 
 def with_relays(scenario: Scenario) -> tuple[Scenario, list[str]]:
@@ -73,6 +70,5 @@ def with_relays(scenario: Scenario) -> tuple[Scenario, list[str]]:
         arc = Arc(unique_name(relays[-1], {known.id for known in links}), relays[-1], switch)
         links[arc] = links[arc.reverse] = Link(inf, 0.0, 0.0)
     network = replace(network, hosts=(*network.hosts, *relays), links=links)
-    return replace(
-        scenario, topology=with_addresses(replace(scenario.topology, network=network))
-    ), relays
+    topology = with_addresses(replace(scenario.topology, network=network))
+    return replace(scenario, topology=topology), relays

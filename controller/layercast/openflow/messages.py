@@ -14,15 +14,8 @@ from layercast.openflow import entries
 from layercast.openflow.entries import ANY, Action, Bucket, Entry, Flow, Group, Match, Meter
 from layercast.wire.frames import address_bytes
 
-_PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _MULTIPART, _BARRIER, _ROLE, _METER_MOD = (
-    13,
-    14,
-    15,
-    18,
-    20,
-    24,
-    29,
-)
+_PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _METER_MOD = 13, 14, 15, 29
+_MULTIPART, _BARRIER, _ROLE = 18, 20, 24
 _ADD, _MODIFY, _DELETE = range(3)
 _FLOW_DELETE = 3
 _SEND_FLOW_REMOVED = 1

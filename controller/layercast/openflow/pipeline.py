@@ -97,9 +97,7 @@ class Stop(NamedTuple):
     in_port: int  # 0 at a switch that only detours pass
     trunks: tuple[int, ...] = ()  # ports to switches
     edges: tuple[int, ...] = ()  # ports to hosts
-    backups: tuple[
-        tuple[int, int, int], ...
-    ] = ()  # a trunk, its detour, and the detour's first port
+    backups: tuple[tuple[int, int, int], ...] = ()  # a trunk, its detour, and where that starts
     transits: tuple[tuple[int, int, int], ...] = ()  # a detour, its way in and its way out
     landings: tuple[tuple[int, int], ...] = ()  # a detour that ends here, and its way in
 

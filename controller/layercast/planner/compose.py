@@ -90,10 +90,10 @@ def compose(
     }
     for name, planner in on_trees.items() if len(isolations) > 1 else ():
         # Fixed layers may fit into shares that the others were given but did not use.
-        if plans[name].session.layer_rates_bps and _serves_more(
-            again := planner.route(), plans[name]
-        ):
-            settle(again)
+        if plans[name].session.layer_rates_bps:
+            again = planner.route()
+            if _serves_more(again, plans[name]):
+                settle(again)
     trees = sum(len(plans[name].layers) for name in on_trees)
     work = effort * WORK_PER_SWITCH * min(max(len(network.switches), 500), 3000) / max(1, trees)
     for name, planner in on_trees.items() if work > 2 * len(network.links) else ():
@@ -146,11 +146,8 @@ def _with_least_change(
 
 def _delivers_the_same(network: Network, old: SessionPlan, new: SessionPlan) -> bool:
     """Whether the old trees give everyone the same layers, in time."""
-    if old.rates_bps != new.rates_bps:
-        return False
-    if [(r.member, r.layers) for r in old.receivers] != [
-        (r.member, r.layers) for r in new.receivers
-    ]:
+    had, gets = ([(r.member, r.layers) for r in plan.receivers] for plan in (old, new))
+    if old.rates_bps != new.rates_bps or had != gets:
         return False
     if any(layer.generation for layer in old.layers + new.layers):
         return False  # mixed layers depend on relays, which come and go

@@ -91,9 +91,8 @@ class _Gains:
 def _monotone_maxima(score: Score, lowers: int, uppers: int) -> tuple[Floats, Indices]:
     """For each upper b, the best score over lowers a <= b, and that a."""
     values = np.empty(uppers)
-    best = np.full(
-        (1 << int(uppers).bit_length()) + 1, lowers - 1, np.intp
-    )  # best[b + 1], between two sentinels
+    # Upper b has the place b + 1, between two sentinels.
+    best = np.full((1 << int(uppers).bit_length()) + 1, lowers - 1, np.intp)
     best[0] = 0
     for upper in _levels(uppers):
         stride = (upper[0] + 1) & -(upper[0] + 1)

@@ -46,9 +46,8 @@ class WidestPaths:
             return ()
         for switch, last, _, last_delay_s in self._network.steps_into.get(host, ()):
             for label in self._labels.get(switch, ()):
-                if self._network.capacity_bps(last) and fits(
-                    label.delay_s + last_delay_s, max_delay_s
-                ):
+                in_time = fits(label.delay_s + last_delay_s, max_delay_s)
+                if in_time and self._network.capacity_bps(last):
                     return (*_path_of(label), last)
         return None
 

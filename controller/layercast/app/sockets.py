@@ -1,0 +1,15 @@
+"""A listening socket, or the reason that there can be none."""
+
+import socket
+
+from layercast.model.errors import LayercastError
+
+
+def listen(host: str, port: int, purpose: str) -> socket.socket:
+    """`purpose` completes "cannot ... on HOST:PORT"."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family, backlog=1024)
+    except OSError as error:
+        cause = str(error.strerror).partition(" (")[0]
+        raise LayercastError(f"cannot {purpose} on {host}:{port}: {cause}") from None
