@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import pytest
-from os_ken.ofproto import ofproto_v1_3 as of
 
 from harness.networks import topology_of
 from harness.simulation import Simulation
@@ -18,13 +17,6 @@ def path_to(simulation, host):
     while path[-1] in parents:
         path.append(parents[path[-1]])
     return path[::-1]
-
-
-def table_changes(simulation):
-    return sum(
-        simulation.messages[kind]
-        for kind in (of.OFPT_FLOW_MOD, of.OFPT_GROUP_MOD, of.OFPT_METER_MOD)
-    )
 
 
 def test_a_failed_link_is_routed_around_at_once_and_its_return_is_hitless(ring):
@@ -273,7 +265,7 @@ def test_a_reload_changes_only_what_differs():
     ring.messages.clear()
     ring.controller.configure(replace(ring.policy), {})
     ring.run(3)
-    assert table_changes(ring) == 0
+    assert ring.table_changes() == 0
     first, second = ring.policy.sessions
     with ring.tracing("h2") as copies:
         ring.controller.configure(

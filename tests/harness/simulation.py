@@ -114,6 +114,9 @@ class Simulation:
     def status(self):
         return capture(self.controller).document()
 
+    def table_changes(self):
+        return sum(self.messages[kind] for kind in _TABLE_CHANGES)
+
     def receiver(self, host, session=0):
         return next(
             (r for r in self.status()["sessions"][session]["receivers"] if r["host"] == host), None

@@ -45,23 +45,24 @@ class Forwarding:
         self._live.changed.update(names)
 
     def sync(self, names: set[str]) -> None:
-        edits: list[tuple[Channel, dict[int, Stop | None]]] = []
-        whole = []
+        edits: list[tuple[Channel, dict[int, Stop | None], list[int]]] = []
+        fabric, whole = self._site.fabric, []
         for name in sorted(names):
             delivery = self._live.deliveries.get(name)
             if delivery and self._installed.get(name) is delivery and not delivery.session.protect:
                 for strand, nodes in delivery.touched.items():
-                    changes = stops_at(self._site.fabric, delivery.trees[strand], nodes)
-                    edits.append((_channel(delivery.session, strand), changes))
-                delivery.touched.clear()
+                    changes = stops_at(fabric, delivery.trees[strand], nodes)
+                    turned = [fabric.dpids[node] for node in delivery.turned.get(strand, ())]
+                    edits.append((_channel(delivery.session, strand), changes, turned))
+                delivery.mark_installed()
             else:
                 whole.append(name)
         installer = self._site.installer
         if len(edits) > 1:  # prune before grafting, so that no link carries both for a moment
-            edits.sort(key=lambda edit: not installer.narrows(*edit))
-        for channel, changes in edits:
+            edits.sort(key=lambda edit: not installer.narrows(*edit[:2]))
+        for channel, changes, turned in edits:
             if channel in self._owners:
-                installer.edit(channel, changes)
+                installer.edit(channel, changes, turned)
         for name in whole:
             self._install(name)
 
@@ -83,7 +84,7 @@ class Forwarding:
         channels = set()
         if delivery:
             self._installed[name] = delivery
-            delivery.touched.clear()
+            delivery.mark_installed()
             channels = self._install_strands(delivery)
         else:
             self._installed.pop(name, None)

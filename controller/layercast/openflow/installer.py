@@ -6,7 +6,7 @@ flips the one ingress entry, and removes the old version once its packets have d
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -84,12 +84,16 @@ class Installer:
         self._set_rate(track, rate_bps)
         self.edit(channel, dict.fromkeys(track.wanted) | dict(stops))
 
-    def edit(self, channel: Channel, changes: Changes) -> None:
-        """Change some switches' parts. The work follows the size of the change."""
-        track = self._tracks[channel]
+    def edit(self, channel: Channel, changes: Changes, cut_off: Collection[int] = ()) -> None:
+        """Change some switches' parts. The work follows the size of the change.
+
+        Switches that a failure has `cut_off` may be given another way in without a move.
+        """
+        track, settled = self._tracks[channel], self.settled(channel)
         live, coming = track.live, track.coming
-        steady = live and live.ingress == track.ingress and not _moves(track.wanted, changes)
-        in_place = steady and self.settled(channel)
+        turning = _turning(track.wanted, changes).difference(cut_off if settled else ())
+        steady = live and live.ingress == track.ingress and not turning
+        in_place = steady and settled
         if live:
             edits = changes if in_place else _meanwhile(live, track.wanted, changes, bool(steady))
             self._write(live, edits)
@@ -263,13 +267,12 @@ class Installer:
                 self._clock.after(METER_LOWERING_S, lower)
 
 
-def _moves(stops: Mapping[int, Stop], changes: Changes) -> bool:
-    """If no switch that stays gets another way in, every receiver that stays keeps its path."""
-    for dpid, stop in changes.items():
-        old = stops.get(dpid)
-        if stop and old and stop.in_port and old.in_port and stop.in_port != old.in_port:
-            return True
-    return False
+def _turning(stops: Mapping[int, Stop], changes: Changes) -> set[int]:
+    """The switches that get another way in. With none, every receiver that stays keeps its path."""
+    ways_in = (
+        (d, stops.get(d, _NOWHERE).in_port, stop.in_port) for d, stop in changes.items() if stop
+    )
+    return {dpid for dpid, old, new in ways_in if old and new and old != new}
 
 
 def _meanwhile(

@@ -3,17 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator
 from math import inf
 
-from layercast.model.network import Arc, Network
+from layercast.model.network import Arc, Network, Path
 from layercast.model.plan import Isolation, Layer, Receiver, SessionPlan
 from layercast.model.session import Member
 from layercast.model.units import fits
-from layercast.routing.branch import cheapest_branch
+from layercast.routing.branch import bypass, cheapest_branch
 from layercast.routing.tree import Tree
 
 StrandId = tuple[int, int]  # layer, strand
 HasRoom = Callable[[Arc, float], bool]  # may this much more go on the arc?
 
 NOT_YET_PLANNED = Isolation(inf)
+QUICKEST_REPAIR_S = 0.002
 
 
 class Delivery:
@@ -25,6 +26,7 @@ class Delivery:
         self.receivers: dict[str, Receiver] = {}
         self.trees: dict[StrandId, Tree] = {}
         self.touched: dict[StrandId, set[str]] = {}  # nodes whose arcs changed since last taken
+        self.turned: dict[StrandId, set[str]] = {}  # of those, the ones that `mend` says are safe
         self.touched_hosts: set[str] = set()  # likewise, receivers
         self._loads_bps = loads_bps
         self._hosts_at: dict[str, set[str]] = {}
@@ -39,6 +41,10 @@ class Delivery:
     def close(self) -> None:
         for strand, tree in self.trees.items():
             self._book(strand, tree.arcs(), -1)
+
+    def mark_installed(self) -> None:
+        self.touched.clear()
+        self.turned.clear()
 
     def strand_rate_bps(self, strand: StrandId) -> float:
         return self.plan.layers[strand[0]].strands[strand[1]].rate_bps
@@ -91,10 +97,7 @@ class Delivery:
             if branch is None:
                 self._prune(member.node, layer)
                 return False
-            self._book(strand, [a for a in branch.path if tree.parent.get(a.head) != a], +1)
-            replaced = tree.graft(branch.path)
-            dead_ends = [arc for old in replaced for arc in tree.prune(old.tail)]
-            self._book(strand, replaced + dead_ends, -1)
+            self._extend(strand, branch.path)
         receiver = self.receivers[member.host]
         self.record(receiver._replace(layers=tuple(sorted((*receiver.layers, layer)))))
         return True
@@ -106,6 +109,27 @@ class Delivery:
         self.record(receiver._replace(layers=tuple(k for k in receiver.layers if k not in lost)))
         for layer in lost:
             self._prune(receiver.member.node, layer)
+
+    def mend(self, strand: StrandId, lost: Arc, has_room: HasRoom) -> bool:
+        """Hang all that is beyond a lost arc on a new branch, if there is one with room.
+
+        Only the nodes on that branch get another way in. Nothing reaches them by the old one, so
+        their switches can be `turned` in any order. The exception is a branch that starts so far
+        behind that it would bring packets which crossed the arc before it was lost.
+        """
+        tree, rate_bps = self.trees[strand], self.strand_rate_bps(strand)
+        path = bypass(tree, lost, lambda arc: has_room(arc, rate_bps))
+        if not path:
+            return False
+        turned = self.turned.setdefault(strand, set())
+        nodes = {arc.head for arc in path if arc.head in tree}
+        behind_s = tree.delay_s[path[0].tail] - tree.delay_s[lost.tail]
+        if behind_s <= QUICKEST_REPAIR_S and turned.isdisjoint(nodes):
+            turned |= nodes
+        else:
+            turned.clear()
+        self._extend(strand, path)
+        return True
 
     def cut(self, strand: StrandId, arc: Arc) -> list[str]:
         """Take a strand off an arc. Returns the hosts that lose its layer."""
@@ -138,6 +162,13 @@ class Delivery:
     def _trees_of(self, layer: int) -> Iterator[tuple[StrandId, Tree]]:
         for index in range(len(self.plan.layers[layer].strands)):
             yield (layer, index), self.trees[layer, index]
+
+    def _extend(self, strand: StrandId, path: Path) -> None:
+        tree = self.trees[strand]
+        self._book(strand, [arc for arc in path if tree.parent.get(arc.head) != arc], +1)
+        replaced = tree.graft(path)
+        dead_ends = [arc for old in replaced for arc in tree.prune(old.tail)]
+        self._book(strand, replaced + dead_ends, -1)
 
     def _prune(self, node: str, layer: int) -> None:
         if not any(layer in self.receivers[host].layers for host in self._hosts_at.get(node, ())):

@@ -88,19 +88,23 @@ class LivePlan:
         """Route around what no longer fits. Returns the sessions that this touched."""
         old, self.network = self.network, network
         loaded = [arc for arc in changed if arc in self.loads_bps]
-        orphans: Orphans = {}
-        for arc in loaded:
-            lost = not network.capacity_bps(arc)
-            if not lost and network.links[arc].delay_s == old.links[arc].delay_s:
-                continue
-            for name, delivery in self.deliveries.items():
-                if lost or delivery.session.minds_delay:
-                    for strand in delivery.strands_on(arc):
-                        orphans |= self._cut(name, strand, arc)
+        lost = [arc for arc in loaded if not network.capacity_bps(arc)]
+        retimed = [
+            arc
+            for arc in loaded
+            if network.capacity_bps(arc) and network.links[arc].delay_s != old.links[arc].delay_s
+        ]
         for delivery in self.deliveries.values():
             for tree in delivery.trees.values():
                 tree.network = network
-        return self._repair(orphans | self._shed(loaded))
+        broken = [
+            (strand, name, arc)
+            for name, delivery in self.deliveries.items()
+            for arc in (lost + retimed if retimed and delivery.session.minds_delay else lost)
+            for strand in delivery.strands_on(arc)
+        ]
+        orphans = self._mend(broken) | self._shed(loaded)
+        return self._repair(orphans) | {name for _, name, _ in broken}
 
     def withdraw(self, plan: SessionPlan) -> None:
         """The first half of a change: take from each receiver the layers that it is to lose."""
@@ -237,6 +241,23 @@ class LivePlan:
         arc = steps[0][1]
         rate_bps = min(receiver.member.reported_bps, self._limit_bps(arc, 0.0))
         return Isolation(sum(delivery.rates_bps) if rate_bps == inf else rate_bps, (), arc)
+
+    def _mend(self, broken: list[tuple[StrandId, str, Arc]]) -> Orphans:
+        """Lower layers first, and from the leaves inwards. What cannot be mended whole is cut."""
+
+        def order(place: tuple[StrandId, str, Arc]) -> tuple[StrandId, int]:
+            strand, name, arc = place
+            return strand, -len(self.deliveries[name].trees[strand].path_to(arc.head))
+
+        orphans: Orphans = {}
+        for strand, name, arc in sorted(broken, key=order):
+            delivery = self.deliveries[name]
+            if strand in delivery.strands_on(arc):
+                self.changed.add(name)
+                has_room = self._room(delivery.session.loss_tolerance)
+                if delivery.session.minds_delay or not delivery.mend(strand, arc, has_room):
+                    orphans |= self._cut(name, strand, arc)
+        return orphans
 
     def _shed(self, arcs: Iterable[Arc]) -> Orphans:
         """Relieve overloaded arcs, upper layers first."""

@@ -45,6 +45,22 @@ def cheapest_path(
     return branch.path if branch else None
 
 
+def bypass(tree: Tree, lost: Arc, has_room: Callable[[Arc], bool]) -> Path | None:
+    """A branch that lets all beyond a lost arc hang together as it is.
+
+    It enters that subtree anywhere, and climbs its arcs backwards to where the lost one ended.
+    """
+    beyond = {lost.head, *(arc.head for arc in tree.arcs(lost.head))}
+    rest = Tree(tree.network, tree.root)
+    rest.delay_s = {node: delay_s for node, delay_s in tree.delay_s.items() if node not in beyond}
+
+    def is_usable(arc: Arc) -> bool:
+        return (arc.tail not in beyond or tree.parent[arc.tail] == arc.reverse) and has_room(arc)
+
+    branch = cheapest_branch(rest, lost.head, inf, is_usable)
+    return branch.path if branch else None
+
+
 class _Search:
     def __init__(
         self,
