@@ -86,6 +86,9 @@ def test_hosts_behind_a_hub_beside_another_querier(version):
         leaving, *staying = (probe(testbed, host, "listen", 60, GROUP) for host in members)
         await_queries(controller, 20)
         assert is_flawless(stopped(leaving))
+        if version == 2:  # whose kernel says so only if it was the last to report
+            leave = packets.old_report(testbed.net["h1"].MAC(), "10.0.0.2", GROUP, 0x17)
+            send_frames(testbed, "h1", [leave])
         wait_for(lambda: "10.0.0.2" not in served(controller), "the leave")
         await_queries(controller, 20)
     assert served(controller) == {"10.0.0.3", "10.0.0.5"}
