@@ -78,7 +78,9 @@ def test_hosts_behind_a_hub_beside_another_querier(version):
     topology = topology_of("studio h1 h2 router apart", links)
     testbed, controller = controlled(topology, *policy_flag(**QUICK), hubs=["hub"])
     start_sender(testbed, controller)
-    send_frames(testbed, "router", packets.other_devices_chatter("02:00:00:00:00:04"), 4, 60)
+    lldp, *queries = packets.other_devices_chatter("02:00:00:00:00:04")
+    # One IGMPv2 query would make IGMPv3 hosts fall back.
+    send_frames(testbed, "router", [lldp, *queries[version - 2 :]], 4, 60)
     members = "h1", "h2", "apart"
     for host in members:
         shell(testbed, host, f"sysctl -q net.ipv4.conf.{host}-eth0.force_igmp_version={version}")
