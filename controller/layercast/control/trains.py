@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
 from math import inf
-from statistics import median
 
 from layercast.control.discovery import Discovery
 from layercast.control.events import PortId
@@ -14,7 +13,7 @@ from layercast.openflow.outbox import Outbox
 from layercast.wire.lldp import Probe, build_probe
 from layercast.wire.train import FRAME_BYTES, MEASURABLE_BPS, TRAIN_PACKETS, train_rate_bps
 
-TRAINS = 3
+MAX_TRAINS = 9
 MAX_DISTURBED = 12
 TRAIN_TIMEOUT_S = 2.5
 RETRY_S = 5.0
@@ -78,14 +77,25 @@ class Trains:
             self._clock.after(0.05, self._start)
             return
         self._readings.append(train_rate_bps(self._arrivals))
-        # A slow link's train is long enough to be trusted alone.
-        if len(self._readings) == TRAINS or 0 < self._readings[0] < 6e6:
-            at, rate_bps = self._queue.popleft(), median(self._readings)
+        if (rate_bps := settled_rate_bps(self._readings)) is not None:
+            at = self._queue.popleft()
             self._readings, self._disturbed = [], 0
             if rate_bps:
                 rounded_bps = float(f"{rate_bps:.3g}") if rate_bps <= MEASURABLE_BPS else inf
                 self._discovery.measured(at, rounded_bps)
         self._start()
+
+
+def settled_rate_bps(readings: Sequence[float]) -> float | None:
+    """The link's rate by its trains so far, or None while it takes another."""
+    ordered = sorted(readings)
+    is_slow = 0 < readings[0] < 6e6  # such a train is long enough to be trusted alone
+    agree = len(ordered) >= 3 and ordered[-1] <= 1.02 * ordered[0]
+    if not (is_slow or agree or len(ordered) >= MAX_TRAINS):
+        return None
+    # The lower quartile: a controller that starts to read late sees a train squeezed, so most
+    # wrong readings are too high.
+    return ordered[len(ordered) // 4]
 
 
 def _was_disturbed(arrivals: Sequence[float]) -> bool:
