@@ -26,8 +26,8 @@ class Delivery:
         self.receivers: dict[str, Receiver] = {}
         self.trees: dict[StrandId, Tree] = {}
         self.touched: dict[StrandId, set[str]] = {}  # nodes whose arcs changed since last taken
-        self.turned: dict[StrandId, set[str]] = {}  # of those, the ones that `mend` says are safe
         self.touched_hosts: set[str] = set()  # likewise, receivers
+        self.turned: dict[StrandId, set[str]] = {}  # nodes that `mend` safely gave another way in
         self._loads_bps = loads_bps
         self._hosts_at: dict[str, set[str]] = {}
         self._snapshot: SessionPlan | None = None
