@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from harness.surface import assert_keeps, key_paths
 from layercast.lab.processes import LAYERCAST
 from layercast.lab.testbed import wait_for
 
@@ -52,6 +53,7 @@ def test_the_demo_streams_as_planned_while_another_lab_runs():
     assert {link["capacity_source"] for link in document["links"]} == {"shaper"}
     assert statistics.median(receiver["first_packet_ms"] for receiver in receivers) > 0
     assert_as_planned(receivers)
+    assert_keeps("keys of lab", key_paths(document))
     (beyond_any_path,) = split["sessions"][0]["receivers"]
     assert beyond_any_path["rate_bps"] == 2e6
     assert_as_planned([beyond_any_path])
