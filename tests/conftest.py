@@ -5,7 +5,7 @@ import pytest
 from hypothesis import settings
 
 from harness.simulation import Simulation
-from layercast.lab.isolation import lab_obstacle
+from layercast.lab.namespaces import lab_obstacle
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

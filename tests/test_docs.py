@@ -12,9 +12,9 @@ import pytest
 
 from harness.networks import random_topology
 from harness.promises import check_promises
-from layercast.api.planning import plan_scenario
-from layercast.api.scenario import load_scenario
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
+from layercast.offline.planning import plan_scenario
+from layercast.offline.scenario import load_scenario
 from layercast.rates.partition import PARTITIONS
 from layercast.routing.methods import ROUTINGS, Routing
 

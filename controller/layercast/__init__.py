@@ -5,9 +5,9 @@ What this module exports is the stable Python interface. Everything below it may
 
 TYPE_CHECKING = False  # importing `typing` for this would slow every command's start
 if TYPE_CHECKING:
-    from layercast.api.partitioning import Partition, partition
-    from layercast.api.planning import plan
     from layercast.model.errors import InputError
+    from layercast.offline.partitioning import Partition, partition
+    from layercast.offline.planning import plan
 
 __all__ = ["InputError", "Partition", "partition", "plan"]
 __version__ = "0.1.0"
@@ -15,9 +15,9 @@ __version__ = "0.1.0"
 # Loaded on first use, so that `--help` and the host agents start without numpy.
 _HOMES = {
     "InputError": "layercast.model.errors",
-    "Partition": "layercast.api.partitioning",
-    "partition": "layercast.api.partitioning",
-    "plan": "layercast.api.planning",
+    "Partition": "layercast.offline.partitioning",
+    "partition": "layercast.offline.partitioning",
+    "plan": "layercast.offline.planning",
 }
 
 

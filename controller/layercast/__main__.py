@@ -1,3 +1,5 @@
+"""The entry point of `python -m layercast`."""
+
 from layercast.cli import main
 
 raise SystemExit(main())

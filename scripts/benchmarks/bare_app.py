@@ -14,6 +14,8 @@ from os_ken.ofproto import ofproto_v1_3
 
 
 class Bare(OSKenApp):
+    """Answers each packet-in with group changes, and does nothing else."""
+
     OFP_VERSIONS = (ofproto_v1_3.OFP_VERSION,)
     owed = 0.0
 

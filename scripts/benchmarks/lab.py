@@ -27,7 +27,7 @@ from harness.lab import (
 from harness.networks import topology_of
 from harness.sockets import probe, result
 from layercast.lab.experiment import Experiment, Options
-from layercast.lab.isolation import run, run_isolated
+from layercast.lab.namespaces import run, run_in_namespaces
 from layercast.lab.processes import ControllerProcess, ReceiverProcess
 from layercast.lab.testbed import Testbed, wait_for
 
@@ -68,8 +68,8 @@ def joins_by_layercast():
 
 
 def joins():
-    snooping_ms = run_isolated(joins_by_snooping)
-    alone_ms, watched_ms, memory_mb = run_isolated(joins_by_layercast)
+    snooping_ms = run_in_namespaces(joins_by_snooping)
+    alone_ms, watched_ms, memory_mb = run_in_namespaces(joins_by_layercast)
     yield "Layercast / Open vSwitch's own snooping", alone_ms, snooping_ms, alone_ms / snooping_ms
     yield "with ten dashboards' streams / without", watched_ms, alone_ms, watched_ms / alone_ms
     print(f"\nThe controller and its planner hold {memory_mb:.0f} MB.")
@@ -101,7 +101,7 @@ def gaps():
         ("link silent", False),
         ("link cut", True),
     ):
-        gaps_ms = [run_isolated(partial(gap_ms, failure, protect)) for _ in range(FAILURES)]
+        gaps_ms = [run_in_namespaces(partial(gap_ms, failure, protect)) for _ in range(FAILURES)]
         name = f"{failure}{', protect: true, controller frozen' if protect else ''}"
         yield name, median(gaps_ms), max(gaps_ms)
 
@@ -123,7 +123,7 @@ def take_over(ending):
 
 def take_overs():
     for name, ending in (("killed", signal.SIGKILL), ("frozen", signal.SIGSTOP)):
-        yield name, *run_isolated(partial(take_over, ending))
+        yield name, *run_in_namespaces(partial(take_over, ending))
 
 
 title = f"Join to first packet over three switches, median of {JOINS}"

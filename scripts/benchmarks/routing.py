@@ -17,13 +17,13 @@ import networkx as nx
 
 from figures import fastest_s, print_table, resident_mb
 from layercast import plan
-from layercast.api.scenario import load_scenario
 from layercast.formats.native import parse_native
 from layercast.formats.value import Value
+from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
 from layercast.planner.live import LivePlan
-from layercast.routing.arena import Arena
-from layercast.routing.ascent import dual_ascent
+from layercast.routing.dual_ascent import dual_ascent
+from layercast.routing.instance import SteinerInstance
 from layercast.routing.lvmsr import lvmsr
 from layercast.routing.tree import Demand
 
@@ -31,7 +31,7 @@ from layercast.routing.tree import Demand
 def as_networkx(network):
     graph = nx.Graph()
     for arc, link in network.links.items():
-        if network.host_set.isdisjoint(arc[1:]):
+        if network.host_set.isdisjoint((arc.tail, arc.head)):
             graph.add_edge(arc.tail, arc.head, weight=link.cost)
     return graph
 
@@ -78,10 +78,10 @@ def lower_bound(network):
     demand = Demand(
         network, network.hosts[0], dict.fromkeys(network.hosts[1:], inf), lambda _: True
     )
-    arena = Arena(demand, lvmsr(demand), inf)
-    roots = list(arena.bounds_s)[:10]
+    instance = SteinerInstance(demand, lvmsr(demand), inf)
+    roots = list(instance.bounds_s)[:10]
     return max(
-        dual_ascent(arena, arena.steps_into, root, list(arena.bounds_s), Random(1))[0]
+        dual_ascent(instance, instance.predecessors, root, list(instance.bounds_s), Random(1))[0]
         for root in roots
     )
 

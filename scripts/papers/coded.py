@@ -6,14 +6,14 @@ from statistics import fmean
 
 from figures import print_table
 from layercast import plan
-from layercast.api.scenario import load_scenario
 from layercast.coding.construct import construct
 from layercast.coding.methods import CODINGS
 from layercast.coding.problem import CodingProblem, Sink
 from layercast.coding.program import least_cost, relaxation
 from layercast.coding.sizes import anneal
 from layercast.formats.value import Value
-from layercast.planner.isolation import flow_graph
+from layercast.offline.scenario import load_scenario
+from layercast.planner.sharing import flow_graph
 
 SEEDS = range(1, 4)
 NETWORKS = [(30, False), (50, False), (20, True), (30, True), (50, True)]
@@ -44,13 +44,13 @@ def posed(nodes, receivers, sizes, seed, one_way=False):
     graph = flow_graph(problem, problem.policy.sessions[0], capacity)
     source = problem.sources["tv"]
     sinks = tuple(
-        Sink(m.node, m.asks, graph.max_flow(source, m.node)[0]) for m in problem.members["tv"]
+        Sink(m.node, m.requested, graph.max_flow(source, m.node)[0]) for m in problem.members["tv"]
     )
     return CodingProblem(graph, source, sinks, sizes, limit_s=60, seed=seed)
 
 
 def throughput(problem, method="auto"):
-    return problem.throughput(CODINGS[method](problem).won)
+    return problem.throughput(CODINGS[method](problem).granted)
 
 
 def figure_1():
@@ -95,7 +95,7 @@ def cost_of_the_same_layers():
             costs.append(
                 [
                     coding.cost(problem.graph.costs)
-                    for coding in (least_cost(problem, lion.won), lion)
+                    for coding in (least_cost(problem, lion.granted), lion)
                 ]
             )
         yield f"{nodes}{', one way' * one_way}", *map(fmean, zip(*costs, strict=True))
@@ -119,7 +119,7 @@ def annealing():
 
         def quick(sizes, problem=problem):
             trial = replace(problem, sizes=sizes)
-            return trial.throughput(construct(trial).won)
+            return trial.throughput(construct(trial).granted)
 
         annealed = anneal(problem.sizes, 1, quick, Random(seed), 300, float("inf"))
         yield (

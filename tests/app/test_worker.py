@@ -8,9 +8,9 @@ from queue import SimpleQueue
 
 import pytest
 
-from layercast.api.scenario import load_scenario
 from layercast.app.worker import Worker
 from layercast.formats.value import Value
+from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
 from layercast.planner.job import Job, run_job
 

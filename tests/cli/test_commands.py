@@ -71,7 +71,7 @@ def test_plan_has_the_keys_of_the_contract(capsys):
             "rate_bps": 1e6,
             "delay_ms": 1,
             "jitter_ms": 0,
-            "reason": "s2 -> h1 has no room for layer 2",
+            "reason": "s2 -> h1 lacks the capacity for layer 2",
         }.items()
     )
     assert planned["plan_seconds"] > 0

@@ -5,10 +5,10 @@ import galois
 import numpy as np
 import pytest
 
-from layercast.api.scenario import load_scenario
 from layercast.coding import codec
 from layercast.coding.sizes import anneal
 from layercast.formats.value import Value
+from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
 
 FIELD = galois.GF(256, compile="python-calculate")
@@ -53,7 +53,7 @@ def test_annealing_finds_a_peak_and_keeps_the_total():
 
 
 @pytest.mark.parametrize(("relays", "pick"), [(3, 2), (4, 2), (5, 3), (4, 3)])
-def test_planned_strands_carry_a_generation_to_every_receiver(relays, pick):
+def test_planned_substreams_carry_a_generation_to_every_receiver(relays, pick):
     """Combination networks: each receiver hangs from `pick` of the middle switches."""
     arcs = [("S", "hub", f"{pick}M"), *(("hub", f"m{n}", "1M") for n in range(relays))]
     sinks = {
@@ -72,19 +72,21 @@ def test_planned_strands_carry_a_generation_to_every_receiver(relays, pick):
     random = Random(5)
     payloads = matrix(random, layer.generation, 10)
     from_source = iter(
-        codec.encode(payloads, sum(s.packets for s in layer.strands if not s.inputs), random)
+        codec.encode(payloads, sum(s.packets for s in layer.substreams if not s.inputs), random)
     )
     carried = []
-    for strand in layer.strands:
-        if strand.inputs:
+    for substream in layer.substreams:
+        if substream.inputs:
             carried.append(
-                codec.recode(np.vstack([carried[i] for i in strand.inputs]), strand.packets, random)
+                codec.recode(
+                    np.vstack([carried[i] for i in substream.inputs]), substream.packets, random
+                )
             )
         else:
-            carried.append([next(from_source) for _ in range(strand.packets)])
+            carried.append([next(from_source) for _ in range(substream.packets)])
     for sink in sinks:
         decoder = codec.Decoder(layer.generation)
-        for strand, packets in zip(layer.strands, carried, strict=True):
-            for packet in packets if any(arc.head == f"h{sink}" for arc in strand.arcs) else ():
+        for substream, packets in zip(layer.substreams, carried, strict=True):
+            for packet in packets if any(arc.head == f"h{sink}" for arc in substream.arcs) else ():
                 decoder.add(packet.tobytes())
         assert decoder.complete and np.array_equal(decoder.payloads(), payloads)

@@ -86,7 +86,7 @@ def test_the_butterfly_mixes_at_one_switch_and_two_way_links_need_no_relay():
     assert (butterfly["throughput_bps"], butterfly["relays"]) == (8e6, ["merge"])
     split = coded("split")
     assert (split["throughput_bps"], split["relays"]) == (2.4e6, [])
-    assert [strand["rate_bps"] for strand in split["layers"][0]["strands"]] == pytest.approx(
+    assert [substream["rate_bps"] for substream in split["layers"][0]["strands"]] == pytest.approx(
         [1.2e6, 1.2e6]
     )
 

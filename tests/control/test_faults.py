@@ -75,15 +75,15 @@ def test_a_failure_replans_only_the_sessions_that_used_the_link():
     ring = Simulation("ring", {"sessions": sessions})
     ring.join("h1", session=0)
     ring.join("h3", session=1)
-    untouched = ring.controller.sessions.live.deliveries["b"]
+    untouched = ring.controller.live["b"]
     ring.set_link("s1", "s2", up=False)
     ring.settle()
-    assert ring.controller.sessions.live.deliveries["b"] is untouched
+    assert ring.controller.live["b"] is untouched
     assert ring.layers_reaching("h1", 0) == 1
 
 
 @pytest.mark.parametrize("names", ["ab", "ba"])
-def test_a_session_makes_room_for_a_newcomer_without_a_gap(names):
+def test_a_session_yields_capacity_to_a_newcomer_without_a_gap(names):
     network = Simulation(
         topology_of("a b h1 h2", "a-s1:4M b-s1:4M s1-s2:4M s2-h1:4M s2-h2:4M"),
         {"sessions": [{"name": name, "source": name, "layers": 1} for name in names]},
@@ -263,14 +263,12 @@ def test_a_reload_changes_only_what_differs():
     ring.join("h2", session=0)
     ring.join("h3", session=1)
     ring.messages.clear()
-    ring.controller.configure(replace(ring.policy), {})
+    ring.configure(replace(ring.policy))
     ring.run(3)
     assert ring.table_changes() == 0
     first, second = ring.policy.sessions
     with ring.tracing("h2") as copies:
-        ring.controller.configure(
-            replace(ring.policy, sessions=(replace(first, routing="shortest"),)), {}
-        )
+        ring.configure(replace(ring.policy, sessions=(replace(first, routing="shortest"),)))
         ring.run(3)
     assert copies == {1}
     assert not ring.trace("studio", second.group).copies
@@ -278,12 +276,12 @@ def test_a_reload_changes_only_what_differs():
 
 def test_static_members_and_set_rates(ring):
     ring.join("h3")
-    ring.controller.configure(
+    ring.configure(
         ring.policy, {"tv": {"h2": Override(static=True), "10.0.0.4": Override(rate_bps=1e6)}}
     )
     ring.settle()
     assert (ring.layers_reaching("h2"), ring.layers_reaching("h3")) == (2, 1)
-    ring.controller.configure(ring.policy, {})
+    ring.configure(ring.policy)
     ring.settle()
     assert (ring.layers_reaching("h2"), ring.layers_reaching("h3")) == (0, 2)
 
@@ -304,8 +302,8 @@ def test_a_coded_session_uses_a_relay_while_it_lives_and_then_trees():
     network.hello("relay", "relay")
     network.join("left", "right")
     assert network.receiver("left")["rate_bps"] == pytest.approx(3.8e6)
-    (lane,) = network.hosts["relay"].announcements["relay", "tv"].layers[0].lanes
-    assert network.trace("relay", "239.10.0.1", source_port=lane.port).copies == {
+    (substream,) = network.hosts["relay"].announcements["relay", "tv"].layers[0].substreams
+    assert network.trace("relay", "239.10.0.1", source_port=substream.port).copies == {
         "left": 1,
         "right": 1,
     }

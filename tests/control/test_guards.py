@@ -2,15 +2,15 @@
 
 from harness import packets
 from harness.simulation import Simulation
-from layercast.control.membership import MAX_GROUPS_PER_PORT
-from layercast.control.stations import MAX_STATIONS_PER_PORT
+from layercast.control.edge.host_table import MAX_HOSTS_PER_PORT
+from layercast.control.edge.membership import MAX_GROUPS_PER_PORT
 from layercast.wire.lldp import Probe, build_probe
 
 GROUP = "239.10.0.1"
 
 
 def link_count(simulation):
-    return len(simulation.controller.site.discovery.trunks)
+    return len(simulation.controller.discovery.trunks)
 
 
 def test_forged_and_replayed_lldp_invents_no_link(ring):
@@ -107,6 +107,5 @@ def test_groups_and_hosts_per_port_are_bounded(ring):
             ),
         )
         ring.run(0.01)
-    site = ring.controller.site
-    assert len(site.stations.on_port[at]) == MAX_STATIONS_PER_PORT
-    assert len(site.membership.on_port[at]) == MAX_GROUPS_PER_PORT
+    assert len(ring.controller.hosts.at(at)) == MAX_HOSTS_PER_PORT
+    assert len(ring.controller.membership.groups_at(at)) == MAX_GROUPS_PER_PORT

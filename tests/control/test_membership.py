@@ -22,7 +22,7 @@ def test_receivers_get_the_layers_that_fit_and_others_get_nothing(campus):
         host: campus.layers_reaching(host) for host in ("lab1", "office1", "dorm1", "gate", "lab2")
     }
     assert reaching == {"lab1": 3, "office1": 2, "dorm1": 1, "gate": 0, "lab2": 0}
-    assert campus.receiver("gate")["reason"] == "town -> gate has no room for layer 1"
+    assert campus.receiver("gate")["reason"] == "town -> gate lacks the capacity for layer 1"
     campus.leave("gate")
     assert campus.receiver("gate") is None
 

@@ -21,12 +21,12 @@ class Witness:
 
     def planned(self):
         controller = self.simulation.controller
-        if not controller or controller.adoption.active:
+        if not controller or controller.restart.is_relearning:
             return self.served
         return {
             (name, layer, receiver.member.node)
-            for name, delivery in controller.sessions.live.deliveries.items()
-            for receiver in delivery.receivers.values()
+            for name in controller.live.names()
+            for receiver in controller.live[name].receivers.values()
             for layer in receiver.layers
         }
 
@@ -74,7 +74,7 @@ def churn(simulation, random):
 def play(simulation, witness, random, count):
     trunks = sorted(
         {
-            tuple(sorted(arc[1:]))
+            tuple(sorted((arc.tail, arc.head)))
             for at, arc in simulation.arc_from.items()
             if at in simulation.peers
         }
@@ -107,7 +107,7 @@ def play(simulation, witness, random, count):
 @pytest.mark.parametrize("seed", range(12))
 def test_joins_leaves_failures_and_restarts_keep_every_promise(seed, monkeypatch):
     if seed % 3:  # as in a large network, events then fall between the steps of a move
-        monkeypatch.setattr("layercast.openflow.installer.SWITCHES_PER_STEP", 1)
+        monkeypatch.setattr("layercast.openflow.versions.SWITCHES_PER_STEP", 1)
     random = Random(seed)
     extra = [{}, {}, {"protect": True}, {"mode": "replicated"}][seed % 4]
     simulation = Simulation(random_topology(random), random_policy(random, **extra), seed)

@@ -10,7 +10,7 @@ from harness.simulation import Simulation
 
 
 def ladder(length, delay="0ms"):
-    """A chain with a receiver at each switch, and a dear way round from s0 to s3."""
+    """A chain with a receiver at each switch, and a costly detour from s0 to s3."""
     chain = [f"s{n}-s{n + 1}" for n in range(length)]
     hosts = [f"h{n}" for n in range(length + 1)]
     links = ["studio-s0", *chain, *(f"s{n}-h{n}" for n in range(length + 1))]

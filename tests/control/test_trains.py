@@ -2,7 +2,7 @@ from math import inf
 
 import pytest
 
-from layercast.control.trains import settled_rate_bps
+from layercast.control.topology.trains import settled_rate_bps
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def between_switches(topology):
     return {
         (arc.id, arc.tail): link
         for arc, link in network.links.items()
-        if network.host_set.isdisjoint(arc[1:])
+        if network.host_set.isdisjoint((arc.tail, arc.head))
     }
 
 
@@ -155,5 +155,5 @@ def test_collections_and_generators(name, switches, links):
 def test_the_waxman_network_is_seeded_connected_and_of_the_papers_size():
     first, again, other = (read_topology("waxman:400", seed=seed) for seed in (1, 1, 2))
     assert first == again != other
-    assert nx.is_connected(nx.Graph(arc[1:] for arc in first.network.links))
+    assert nx.is_connected(nx.Graph((arc.tail, arc.head) for arc in first.network.links))
     assert len(between_switches(first)) / 2 == pytest.approx(1182, rel=0.15)

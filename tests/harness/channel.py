@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from os_ken.ofproto import ofproto_v1_3 as of
 
-from layercast.lab.isolation import run
+from layercast.lab.namespaces import run
 
 NO_GROUPS = of.OFPET_BAD_REQUEST, of.OFPBRC_BAD_TYPE
 GROUPS_FULL = of.OFPET_GROUP_MOD_FAILED, of.OFPGMFC_OUT_OF_GROUPS

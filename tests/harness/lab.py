@@ -6,13 +6,13 @@ import time
 
 import pytest
 
-from layercast.api.scenario import load_scenario
 from layercast.formats.value import Value
 from layercast.lab.experiment import Experiment, Options
-from layercast.lab.isolation import SCRATCH, run, run_isolated
+from layercast.lab.namespaces import SCRATCH, run, run_in_namespaces
 from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.model.script import Join, LinkState
+from layercast.offline.scenario import load_scenario
 
 GROUP = "239.10.0.1"
 TV = {"name": "tv", "source": "10.0.0.1", "layer_rates": ["1M", "2M"]}
@@ -22,7 +22,7 @@ def in_lab(test):
     @pytest.mark.lab
     @functools.wraps(test)
     def isolated(*arguments, **keywords):
-        run_isolated(lambda: test(*arguments, **keywords))
+        run_in_namespaces(lambda: test(*arguments, **keywords))
 
     return isolated
 
@@ -50,7 +50,9 @@ def controlled(topology, *arguments, hubs=()):
     controller.wait_until_up()
     testbed.connect(controller.target)
     switches, network = {s.name for s in testbed.net.switches}, testbed.topology.network
-    trunks = [arc[1:] for arc in network.links if switches.issuperset(arc[1:])]
+    trunks = [
+        (arc.tail, arc.head) for arc in network.links if switches.issuperset((arc.tail, arc.head))
+    ]
     wait_for(lambda: len(controller.status()["switches"]) == len(switches), "the switches")
     wait_for(lambda: all(link(controller, *ends) for ends in trunks), "the links")
     return testbed, controller
@@ -139,7 +141,9 @@ def link(controller, tail, head):
 
 
 def arc(running, tail, head):
-    return next(a for a in running.scenario.topology.network.links if a[1:] == (tail, head))
+    return next(
+        a for a in running.scenario.topology.network.links if (a.tail, a.head) == (tail, head)
+    )
 
 
 def set_link(running, tail, head, up):

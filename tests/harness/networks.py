@@ -41,7 +41,11 @@ def random_topology(random: Random, switches=7, receivers=6, one_way=0.1):
 def random_session(random: Random, name, source, **keys):
     session = {"name": name, "source": source}
     if random.random() < 0.4:
-        session["layer_rates"] = ["0.475M", "0.95M", "1.425M"]  # sums that equal a link's room
+        session["layer_rates"] = [
+            "0.475M",
+            "0.95M",
+            "1.425M",
+        ]  # sums that equal a link's usable rate
     else:
         session["layers"] = random.randint(1, 4)
         session["partition"] = random.choice(["exact", "exact", "dp", "lmmc", "equal"])

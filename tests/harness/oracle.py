@@ -15,13 +15,13 @@ def cheapest_tree_cost(network, source, bounds_s):
     model, arcs = pulp.LpProblem("tree"), [a for a in network.links if network.capacity_bps(a)]
     used = {arc: model.add_variable(f"y{n}", cat="Binary") for n, arc in enumerate(arcs)}
     model += pulp.lpSum(network.links[arc].cost * used[arc] for arc in arcs)
-    for node in network.steps_from:
+    for node in network.successors:
         model += pulp.lpSum(used[arc] for arc in arcs if arc.head == node) <= 1
     for host, bound_s in bounds_s.items():
         path = {arc: model.add_variable(f"x{host}_{n}", 0, 1) for n, arc in enumerate(arcs)}
         for arc in arcs:
             model += path[arc] <= used[arc]
-        for node in network.steps_from:
+        for node in network.successors:
             balance = pulp.lpSum(path[a] * ((a.head == node) - (a.tail == node)) for a in arcs)
             model += balance == (node == host) - (node == source)
         if bound_s < inf:

@@ -74,7 +74,7 @@ def _check_receivers(listed, session, links):
         assert all(delays[leaf] <= session.max_delay_s * 1e3 * CLOSE for leaf in leaves)
     for receiver in listed["receivers"]:
         held = receiver["layer_numbers"]
-        if session.in_order:
+        if session.needs_lower_layers:
             assert held == list(range(1, len(held) + 1))
             if not session.coded:
                 due = sum(total <= receiver["isolated_bps"] * CLOSE for total in accumulate(rates))

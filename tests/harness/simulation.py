@@ -10,21 +10,23 @@ from os_ken.ofproto import ofproto_v1_3 as of
 
 from harness import packets
 from harness.switch import Switch, split_messages
-from layercast.api.scenario import load_scenario
 from layercast.control import events
 from layercast.control.controller import Controller
 from layercast.control.status import capture, is_settled
 from layercast.formats.value import Value
+from layercast.offline.scenario import load_scenario
 from layercast.planner.job import run_job
 from layercast.wire import agent
 
-STEP_S = 0.001  # of a chore, so that events can fall between two steps
+STEP_S = 0.001  # of a task, so that events can fall between two steps
 _TABLE_CHANGES = (of.OFPT_FLOW_MOD, of.OFPT_GROUP_MOD, of.OFPT_METER_MOD)
 _fields = lru_cache(maxsize=1024)(packets.header_fields)
 
 
 @dataclass
 class Host:
+    """A model host, which answers ARP and queries and may run agents."""
+
     name: str
     mac: str
     address: str
@@ -38,11 +40,15 @@ class Host:
 
 @dataclass
 class Trace:
+    """Where the copies of one packet went."""
+
     copies: Counter = field(default_factory=Counter)  # by host
     crossed: list = field(default_factory=list)  # the ports that it left by
 
 
 class Simulation:
+    """A network of model switches and hosts, with the real controller logic in charge."""
+
     def __init__(self, topology, policy=None, seed=0, tell_topology=True, **settings):
         scenario = load_scenario(topology, policy, None, Value.of(settings, "test").mapping())
         self.topology, self.policy = scenario.topology, scenario.policy
@@ -62,7 +68,7 @@ class Simulation:
                 self.add_host(arc.head, at, self.topology.addresses[arc.head])
         self.after_each_change = []
         self.messages = Counter()  # by type
-        self._told = replace(self.topology, dpids=self.dpids) if tell_topology else None
+        self.told_topology = replace(self.topology, dpids=self.dpids) if tell_topology else None
         self._inbox, self._queues, self._job, self._hellos_at = deque(), {}, None, 0.0
         self._next_step_at = 0.0
         self.start_controller()
@@ -74,12 +80,15 @@ class Simulation:
 
     def start_controller(self, switches=None):
         self.controller = Controller(
-            self.policy, self._told, self.random.randbytes(32), self.now, probe=False
+            self.policy, self.told_topology, self.random.randbytes(32), self.now, probe=False
         )
         self._inbox.clear()
         self._queues, self._job, self.connected = {}, None, set()
         for name in self.dpids if switches is None else switches:
             self.connect(name)
+
+    def configure(self, policy, overrides=None):
+        self.controller.configure(policy, overrides or {}, self.now)
 
     def connect(self, name):
         dpid = self.dpids[name]
@@ -161,14 +170,19 @@ class Simulation:
     def hello(self, name, role, session="", **fields):
         hellos = self.hosts[name].hellos
         port = next(
-            (p for p, old in hellos.items() if old[:2] == (role, session)), 50000 + len(hellos)
+            (p for p, old in hellos.items() if (old.role, old.session) == (role, session)),
+            50000 + len(hellos),
         )
         hellos[port] = agent.Hello(role, session, **fields)
         self._say_hello(self.hosts[name], port)
 
     def sending_bps(self, session):
         hellos = self.hosts[self.source_of(session)].hellos.values()
-        return next(hello.sending_bps for hello in hellos if hello[:2] == ("send", session.name))
+        return next(
+            hello.sending_bps
+            for hello in hellos
+            if (hello.role, hello.session) == ("send", session.name)
+        )
 
     # Tracing, which changes nothing.
 
@@ -222,7 +236,7 @@ class Simulation:
                 return
             due = [end, self._hellos_at]
             if self.controller:
-                due.append(max(self.controller.site.clock.next_due, self._next_step_at))
+                due.append(max(self.controller.next_due, self._next_step_at))
                 due.append(self._job[0] if self._job else end)
             self.now = max(self.now + 1e-6, min(due))
             if self.now >= self._hellos_at:
@@ -272,8 +286,9 @@ class Simulation:
         self._inbox.extend(answers)
         for port, frame in frames:
             self._carry((dpid, port), frame, self._leave_by)
-        for look in self.after_each_change if message[1] in _TABLE_CHANGES else ():
-            look()
+        if message[1] in _TABLE_CHANGES:
+            for look in self.after_each_change:
+                look()
 
     def _passes(self, at):
         silent = at in self.silent_ports or at[0] in self.frozen

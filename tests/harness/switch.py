@@ -14,6 +14,8 @@ from layercast.control.events import Answered, FlowRemoved, Refused
 
 @dataclass
 class FlowEntry:
+    """One entry of the model's flow table."""
+
     cookie: int
     priority: int
     match: dict
@@ -74,6 +76,8 @@ def split_messages(data):
 
 
 class Switch:
+    """A switch's tables, which OpenFlow messages change and packets are traced through."""
+
     def __init__(self, dpid):
         self.dpid = dpid
         self.flows = []  # highest priority first

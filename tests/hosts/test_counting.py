@@ -6,7 +6,7 @@ from layercast.hosts.coded import LayerDecoder, LayerEncoder
 from layercast.hosts.generations import MAX_OPEN_GENERATIONS
 from layercast.hosts.relay import Mixer
 from layercast.hosts.tally import Tally
-from layercast.wire.agent import Lane, LayerOffer
+from layercast.wire.agent import LayerOffer, SubstreamOffer
 from layercast.wire.data import parse_data
 
 
@@ -58,7 +58,7 @@ def generations(count, offer, redundancy=0.0):
 
 
 def test_redundancy_repairs_loss_under_reordering():
-    sent, coded = generations(30, LayerOffer("g", 1e6, (Lane(1, 1),)), redundancy=0.25)
+    sent, coded = generations(30, LayerOffer("g", 1e6, (SubstreamOffer(1, 1),)), redundancy=0.25)
     random, decoder = Random(2), LayerDecoder()
     arriving = sorted(
         (n + random.uniform(0, 15), packet) for n, (_, packet) in enumerate(coded) if n % 7
@@ -69,7 +69,9 @@ def test_redundancy_repairs_loss_under_reordering():
 
 
 def test_damaged_bytes_are_not_passed_on_and_memory_stays_bounded():
-    sent, coded = generations(2 * MAX_OPEN_GENERATIONS + 1, LayerOffer("g", 1e6, (Lane(1, 1),)))
+    sent, coded = generations(
+        2 * MAX_OPEN_GENERATIONS + 1, LayerOffer("g", 1e6, (SubstreamOffer(1, 1),))
+    )
     decoder, (_, first) = LayerDecoder(), coded[0]
     coded[0] = 1, first._replace(row=first.row[:-9] + b"damaged!!")
     passed = [
@@ -84,8 +86,10 @@ def test_damaged_bytes_are_not_passed_on_and_memory_stays_bounded():
 
 
 def test_the_butterflys_relay_lets_each_side_decode_from_its_own_half():
-    sent, coded = generations(20, LayerOffer("g", 1e6, (Lane(1, 8), Lane(2, 8)), generation=16))
-    mixer = Mixer(Lane(3, 8, ((1, 8), (2, 8))), Random(3))
+    sent, coded = generations(
+        20, LayerOffer("g", 1e6, (SubstreamOffer(1, 8), SubstreamOffer(2, 8)), generation=16)
+    )
+    mixer = Mixer(SubstreamOffer(3, 8, ((1, 8), (2, 8))), Random(3))
     mixed = [
         parse_data(datagram) for port, packet in coded for datagram in mixer.add(port, packet, 0.0)
     ]

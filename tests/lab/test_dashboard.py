@@ -71,7 +71,7 @@ def test_the_page_shows_and_drives_the_lab():
         expect(page.get_by_role("button", name="h1: Leave")).to_be_focused()
         page.locator("#receivers").get_by_role("button", name="h1", exact=True).press("Enter")
         expect(page.locator("#why")).to_contain_text(
-            "h1 gets 1 layer, because s2 → h1 has no room for layer 2"
+            "h1 gets 1 layer, because s2 → h1 lacks the capacity for layer 2"
         )
         page.locator("#links").select_option("s2-h1")
         page.get_by_label("New capacity").fill("2")

@@ -85,7 +85,7 @@ def test_a_flapping_link_is_left_alone():
 
 
 @in_lab
-def test_upper_layers_give_way_when_a_failure_leaves_too_little_room():
+def test_upper_layers_give_way_when_a_failure_leaves_too_little_capacity():
     links = "a-s1:20M b-s1:20M s1-s2:3.4M s1-s3:3.4M s2-s3:9M s2-h1:9M s3-h2:9M"
     sessions = [{"name": source, "source": source, "layer_rates": ["1M", "2M"]} for source in "ab"]
     running = experiment(topology_of("a b h1 h2", links), {"sessions": sessions})

@@ -2,6 +2,8 @@
 
 import time
 
+from layercast.control.edge.host_table import MAX_HOSTS_PER_PORT
+
 from harness import packets
 from harness.lab import GROUP, await_warning, controlled, in_lab, link, policy_flag, served
 from harness.sockets import (
@@ -13,9 +15,8 @@ from harness.sockets import (
     stopped,
     streams_in,
 )
-from layercast.control.discovery import FRESH_S, NEW_PORT_S
-from layercast.control.membership import MAX_GROUPS_PER_PORT
-from layercast.control.stations import MAX_STATIONS_PER_PORT
+from layercast.control.edge.membership import MAX_GROUPS_PER_PORT
+from layercast.control.topology.discovery import NEW_PORT_S, PROBE_LIFETIME_S
 from layercast.lab.testbed import wait_for
 from layercast.wire.lldp import Probe, build_probe
 
@@ -56,7 +57,7 @@ def test_forged_foreign_relayed_and_stale_lldp_invents_no_link():
     assert not is_taken_for_a_link("h2", packets.other_devices_chatter(STRANGER)[0])
     wait_for(lambda: time.monotonic() > settled_at, "the ports to be new no longer")
     assert not is_taken_for_a_link("h3", wait_for(probes_overheard, "a fresh probe")[-1])
-    wait_for(lambda: time.monotonic() > overheard_at + FRESH_S, "the first probe to be stale")
+    wait_for(lambda: time.monotonic() > overheard_at + PROBE_LIFETIME_S, "the probe to be stale")
     assert not is_taken_for_a_link("h2", old)
     assert is_flawless(stopped(listener))
 
@@ -115,5 +116,5 @@ def test_groups_and_hosts_per_port_are_bounded():
     send_frames(testbed, "h1", map(report, range(300))).wait()
     assert is_flawless(result(probe(testbed, "h2", "listen", 1, GROUP)))
     wait_for(lambda: "10.0.0.3" not in served(controller), "the leave")
-    assert MAX_STATIONS_PER_PORT - len(served(controller)) in (0, 1)  # h1 itself may have spoken
+    assert MAX_HOSTS_PER_PORT - len(served(controller)) in (0, 1)  # h1 itself may have spoken
     assert len(controller.status()["plain_groups"]) + 1 == MAX_GROUPS_PER_PORT

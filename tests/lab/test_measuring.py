@@ -12,13 +12,13 @@ from harness.lab import (
     scenario,
     steady_rate_bps,
 )
-from layercast.api.scenario import load_scenario
 from layercast.formats.value import Value
 from layercast.lab.experiment import Experiment, Options
 from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
 from layercast.lab.sizing import scaled
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.model.script import Traffic
+from layercast.offline.scenario import load_scenario
 
 # A controller that sees no shapers, as if it ran on another machine.
 BLIND = """
@@ -106,7 +106,7 @@ def test_unicast_takes_layers_away_but_only_down_to_the_fair_share():
 
 @in_lab
 def test_yangs_table_1_holds_on_real_switches():
-    """Links a quarter wider with a fifth kept free: the paper's room, without full queues."""
+    """Links a quarter wider with a fifth kept free leave the paper's rates, and no full queue."""
     settings = Value.of({"headroom": 0.2, "layers": 2}, "test").mapping()
     widened, _ = scaled(load_scenario("chain", None, "chain", settings), 1.25)
     running = Experiment(widened, Options(), print)

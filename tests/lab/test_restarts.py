@@ -44,7 +44,7 @@ def test_a_restart_loses_nothing_and_leaves_others_entries_alone():
     running.controller.process.wait()
     keep_receiving(*receivers, packets=20)
     running.controller.start()
-    wait_for(lambda: groups_once_drained() not in (None, before), "the adoption", 30)
+    wait_for(lambda: groups_once_drained() not in (None, before), "the graceful restart", 30)
     keep_receiving(*receivers, packets=50)
     assert [faults(receiver) for receiver in receivers] == [(0, 0)] * 3
     assert [listed(running.controller, host)["layers"] for host in ("h1", "h2", "h3")] == [1, 2, 3]

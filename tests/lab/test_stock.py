@@ -15,7 +15,7 @@ from mininet.node import OVSSwitch, RemoteController
 
 from harness.lab import controlled, in_lab, link, listed, policy_flag
 from harness.sockets import PROBE, result, shell
-from layercast.lab.isolation import run
+from layercast.lab.namespaces import run
 from layercast.lab.processes import ControllerProcess
 from layercast.lab.testbed import prepare_host, start_open_vswitch, wait_for
 

@@ -28,11 +28,11 @@ from harness.lab import (
 )
 from harness.networks import topology_of
 from harness.sockets import is_flawless, probe, result
-from layercast.lab.isolation import SCRATCH, run
+from layercast.lab.namespaces import SCRATCH, run
 from layercast.lab.processes import ControllerProcess, ReceiverProcess
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.openflow import messages
-from layercast.openflow.pipeline import Channel, Ingress, Layout, Stop
+from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress, Layout
 
 
 @in_lab
@@ -90,14 +90,14 @@ def test_a_move_through_a_switch_that_refuses_groups_leaves_the_old_tree(error, 
 
 @in_lab
 def test_open_vswitch_takes_a_bucket_list_too_long_for_one_message():
-    """It has no room for so many ports here, so the last of each part alone leads to a host."""
+    """The lab cannot make so many ports, so only the last of each part leads to a host."""
     topology = topology_of("studio h1 h2", "studio-s1 s1-h1 s1-h2")
     testbed = Testbed(scenario(topology).topology)
     for interface, port in (("s1-eth2", 1023), ("s1-eth3", 4001)):
         run("ovs-vsctl", "set", "interface", interface, f"ofport_request={port}")
     layout = Layout(Channel(GROUP), 1, defaultdict(count(1).__next__).__getitem__)
-    stop = Stop(1, (), tuple(range(2, 4002)))
-    entries = *layout.entries(stop, True), layout.ingress_flow(Ingress(1, 1), stop, None)
+    entry = ForwardingEntry(1, (), tuple(range(2, 4002)))
+    entries = *layout.entries(entry, True), layout.ingress_flow(Ingress(1, 1), entry, None)
     with socket.socket(socket.AF_UNIX) as switch:
         switch.connect(f"{SCRATCH}/s1.mgmt")
         switch.sendall(b"\4\0\0\x08\0\0\0\0" + b"".join(messages.add(e, 0) for e in entries))

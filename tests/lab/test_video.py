@@ -7,7 +7,7 @@ import pytest
 
 from harness.lab import experiment, in_lab, listed
 from layercast.lab.experiment import Options
-from layercast.lab.isolation import run
+from layercast.lab.namespaces import run
 from layercast.lab.processes import LAYERCAST
 from layercast.lab.testbed import wait_for
 

@@ -2,7 +2,7 @@ from itertools import count
 
 from harness.switch import Switch
 from layercast.openflow import messages
-from layercast.openflow.pipeline import Channel, Layout, Stop
+from layercast.openflow.pipeline import Channel, ForwardingEntry, Layout
 
 
 def test_a_bucket_list_too_long_for_one_message_is_split():
@@ -11,7 +11,7 @@ def test_a_bucket_list_too_long_for_one_message_is_split():
         Channel("239.1.1.1"), 3, lambda role: ids.get(role) or ids.setdefault(role, next(numbers))
     )
     switch, ports = Switch(1), tuple(range(2, 4002))
-    for entry in layout.entries(Stop(1, (), ports), is_ingress=False):
+    for entry in layout.entries(ForwardingEntry(1, (), ports), is_ingress=False):
         message = messages.add(entry, 0)
         assert len(message) < 65536 and switch.apply(message, 0) == ([], [])
     copies = switch.forward(

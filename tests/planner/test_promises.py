@@ -11,8 +11,8 @@ import pytest
 from harness.networks import random_policy, random_topology
 from harness.promises import check_promises
 from layercast import plan
-from layercast.api.planning import plan_scenario
-from layercast.api.scenario import load_scenario
+from layercast.offline.planning import plan_scenario
+from layercast.offline.scenario import load_scenario
 
 VARIATIONS = {
     "plain": ({}, {}),
@@ -71,7 +71,7 @@ def test_the_same_input_gives_the_same_plan_in_every_process(flags):
     assert planned("1") == planned("2")
 
 
-def test_a_path_that_equals_the_bound_and_a_rate_that_equals_the_room_both_fit():
+def test_a_path_that_equals_the_bound_and_a_rate_that_equals_the_capacity_both_fit():
     links = [
         {"between": pair, "capacity": "0.3M", "delay": "0.1ms"}
         for pair in (["a", "s1"], ["s1", "s2"], ["s2", "h"])

@@ -16,11 +16,11 @@ import layercast
 from harness.server import free_port, running_controller
 from harness.simulation import Simulation
 from harness.surface import RELEASED, assert_keeps, key_paths
-from layercast.api.scenario import SETTINGS
 from layercast.app.cluster import Cluster
 from layercast.cli import COMMANDS
 from layercast.control.events import ShaperRead
 from layercast.hosts.relay import Relay
+from layercast.offline.scenario import SETTINGS
 from layercast.planner.compose import choices
 from layercast.web.feed import changes
 from layercast.wire.agent import Announcement, Hello, encode

@@ -7,7 +7,7 @@ import pytest
 from harness.networks import random_policy, random_topology
 from harness.oracle import cheapest_tree_cost
 from layercast import plan
-from layercast.api.scenario import load_scenario
+from layercast.offline.scenario import load_scenario
 
 
 def tree_of(layer):

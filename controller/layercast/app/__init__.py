@@ -1,1 +1,1 @@
-"""The os-ken (Ryu) app, and all that needs threads, sockets or a clock."""
+"""The os-ken (Ryu) app, and everything that needs threads, sockets or the real clock."""

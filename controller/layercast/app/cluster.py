@@ -1,7 +1,8 @@
-"""Several controllers: etcd holds the state, and a lease in it elects the one that leads.
+"""A cluster of controllers, in which etcd holds the state and a lease elects the leader.
 
-The revision at which the leader's key was made is its OpenFlow generation id. Switches refuse
-anyone with an older one, so even a leader that does not know it has been replaced changes nothing.
+The etcd revision at which the leader's key was created is the leader's OpenFlow generation id.
+Switches refuse any controller with an older id, so even a leader that does not know that it has
+been replaced can change nothing.
 """
 
 import base64
@@ -30,6 +31,8 @@ def _encoded(text: str) -> str:
 
 
 class Cluster:
+    """This controller's part in the leader election. It is also the `Store` for the state."""
+
     def __init__(self, url: str) -> None:
         parts = urlsplit(url)
         try:
@@ -40,7 +43,7 @@ class Cluster:
             raise InputError(f"--cluster: expected etcd://HOST:PORT, not '{url}'")
         client = import_extra("etcd3gw.client", "cluster")
         self._etcd = client.Etcd3Client(host, port, timeout=1, api_path="/v3/")
-        self._etcd.session.trust_env = False  # a web proxy is no way to etcd
+        self._etcd.session.trust_env = False  # so that no web proxy is used
         prefix = parts.path.rstrip("/") or "/layercast"
         self._leader_key, self._state_key = f"{prefix}/leader", f"{prefix}/state"
         self._name = f"{socket.gethostname()}:{os.getpid()}"
@@ -48,7 +51,7 @@ class Cluster:
         self._renewed_at = 0.0
         self.generation: int | None = None  # set while this controller leads
         self.leader: str | None = None
-        self.trouble = ""
+        self.error = ""
 
     def describe(self) -> dict[str, Any]:
         role = "standby" if self.generation is None else "leader"
@@ -56,7 +59,7 @@ class Cluster:
             "role": role,
             "leader": self.leader,
             "generation": self.generation,
-            "etcd": self.trouble or "up",
+            "etcd": self.error or "up",
         }
 
     def load(self) -> State:
@@ -84,21 +87,25 @@ class Cluster:
             raise LayercastError("this controller is no longer the leader")
 
     def campaign(self, on_elected: Callable[[], object], on_change: Callable[[], object]) -> None:
-        """`on_elected` loads the state; `on_change` follows every change to `describe()`."""
+        """Start a thread that stands for election and renews the lease.
+
+        The thread calls `on_elected` just before this controller becomes the leader, and
+        `on_change` after every change to what `describe` returns.
+        """
 
         def loop() -> None:
             while True:
                 before = self.describe()
                 try:
                     self._step(on_elected)
-                    self.trouble = ""
+                    self.error = ""
                 except InputError as error:
                     self.resign()
-                    self.trouble = f"its state is damaged, and is left as it is: {error}"
+                    self.error = f"its state is damaged, and is left as it is: {error}"
                     time.sleep(LEASE_S)
                 except Exception as error:
                     # A leader carries on: if another is elected, the switches will say so.
-                    self.trouble = f"down ({type(error).__name__})"
+                    self.error = f"down ({type(error).__name__})"
                 if self.describe() != before:
                     log.info("cluster: %s", self.describe())
                     on_change()
@@ -107,15 +114,17 @@ class Cluster:
         threading.Thread(target=loop, name="cluster", daemon=True).start()
 
     def resign(self) -> None:
+        """Give up the lease, so that a standby can take over at once."""
         lease, self._lease, self.generation = self._lease, None, None
         with suppress(Exception):
             lease.revoke()
 
     def fenced(self) -> None:
-        """A switch obeys a newer leader. The lease is left to run out."""
+        """Stop leading, because a switch obeys a newer leader. The lease is left to expire."""
         self._lease = self.generation = None
 
     def _step(self, on_elected: Callable[[], object]) -> None:
+        """Renew the lease or try to take a vacant one, and note who leads."""
         if self.generation is not None and time.monotonic() - self._renewed_at < RENEW_S:
             return
         if self._lease and self._lease.refresh() <= 0:
@@ -135,6 +144,7 @@ class Cluster:
             self.generation = int(about["create_revision"])
 
     def _put_if(self, leader_revision: int, key: str, value: str, lease: int = 0) -> bool:
+        """Write a key if the leader's key has this revision (0: is absent). Return whether so."""
         condition = {
             "key": _encoded(self._leader_key),
             "target": "CREATE",

@@ -1,4 +1,4 @@
-"""The one importer of the OpenFlow framework: os-ken, or Ryu with LAYERCAST_FRAMEWORK=ryu."""
+"""The only module that imports the framework: os-ken, or Ryu with LAYERCAST_FRAMEWORK=ryu."""
 
 import os
 from typing import Any
@@ -39,7 +39,7 @@ __all__ = ["App", "Datapath", "dispatch", "handler", "load_app", "ofp_event", "o
 
 
 def load_app(app_class: type, **arguments: Any) -> None:
-    """Beside the framework's handshake app. Neither starts a thread: `listener` drives them."""
+    """Load an app beside the framework's handshake app. `listener` drives both, with no threads."""
     cfg.CONF(args=[], default_config_files=[], default_config_dirs=[])
     manager = AppManager.get_instance()
     manager.instantiate(OFPHandler)

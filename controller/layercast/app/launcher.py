@@ -1,4 +1,4 @@
-"""Starts the app, and runs it until a signal ends it."""
+"""Starting the app, and running it until a signal ends it."""
 
 import gc
 import logging
@@ -22,6 +22,8 @@ MAX_WAIT_FOR_QUIET_S = 600.0
 
 
 def launch(runtime: Runtime, listener: Listener) -> NoReturn:
+    """Set up the process's signals and limits, and serve the switches on this thread."""
+
     def stop(*_: object) -> None:
         runtime.stop()
         logging.shutdown()
@@ -43,7 +45,7 @@ def launch(runtime: Runtime, listener: Listener) -> NoReturn:
 
 
 def _collect_cycles(runtime: Runtime) -> NoReturn:
-    """Only once memory has grown by half, and then at a quiet moment if one comes.
+    """Run the garbage collector once memory has grown by half, at a quiet moment if one comes.
 
     A collection stops every thread, for a second in a large network, and finds next to nothing.
     """

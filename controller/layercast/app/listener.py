@@ -1,7 +1,8 @@
-"""Every switch's connection, with or without TLS, on one thread.
+"""The event loop that serves all switches' connections, with or without TLS, on one thread.
 
-The framework gives each switch two threads. With a thousand switches these spend their time
-contending for the interpreter, and a join has to pass through three of them.
+The framework's own server is not used, because it gives each switch two threads. With a thousand
+switches these spend their time contending for the interpreter, and a join has to pass through three
+of them.
 """
 
 import logging
@@ -21,24 +22,29 @@ HANDSHAKE_TIMEOUT_S = 30
 MAX_UNSENT_BYTES = 32 * 2**20
 MAX_BATCH_S = 0.02  # events that queue up are acted on together, but not later than this
 
-_NOT_NOW = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+_HEADER_BYTES = 8
+_WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 log = logging.getLogger(__name__)
 
 
 class Tls(NamedTuple):
+    """The paths of the PEM files that the listener needs for TLS."""
+
     certificate: str
     key: str
     authority: str  # a switch must show a certificate that this has signed
 
 
 class _Connection(Datapath):
+    """One switch's connection. It buffers what the framework sends, for the listener to write."""
+
     def __init__(self, sock: socket.socket, address: tuple, on_output: Callable) -> None:
         super().__init__(sock, address)
         sock.setblocking(False)
         self.opened_at = time.monotonic()
         self.unread, self.unsent = b"", bytearray()
-        self.heard = self.closing = self.waits_to_write = False
+        self.has_sent_data = self.closing = self.waits_to_write = False
         self._on_output = on_output
 
     def send(self, buf: bytes, close_socket: bool = False) -> bool:
@@ -49,8 +55,10 @@ class _Connection(Datapath):
 
 
 class Listener:
+    """Accepts switches, passes their messages to the framework, and writes the replies."""
+
     def __init__(self, address: tuple[str, int], tls: Tls | None) -> None:
-        self._context = _context(tls) if tls else None
+        self._tls_context = _tls_context(tls) if tls else None
         self._socket = listen(*address, "listen for switches")
         self._socket.setblocking(False)
         self._selector = selectors.DefaultSelector()
@@ -58,16 +66,18 @@ class Listener:
         self._with_output: dict[_Connection, None] = {}
 
     def serve(self, runtime: Runtime) -> NoReturn:
+        """Run the event loop. The calling thread becomes the event thread."""
         self._runtime = runtime
         self._selector.register(self._socket, selectors.EVENT_READ, self._accept)
-        self._selector.register(runtime.doorbell, selectors.EVENT_READ, runtime.run_posted)
+        self._selector.register(runtime.wakeup_pipe, selectors.EVENT_READ, runtime.run_posted)
         while True:
             try:
-                self._turn()
+                self._run_once()
             except Exception:
                 log.exception("an internal error; the controller carries on")
 
-    def _turn(self) -> None:
+    def _run_once(self) -> None:
+        """Wait for input or a timer, handle all that is ready, and run one step of a task."""
         ready = self._selector.select(max(0.0, self._runtime.next_due - time.monotonic()))
         flushed_at = time.monotonic()
         for key, events in ready:
@@ -103,8 +113,8 @@ class Listener:
         try:
             sock, address = self._socket.accept()
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            if self._context:
-                sock = self._context.wrap_socket(
+            if self._tls_context:
+                sock = self._tls_context.wrap_socket(
                     sock, server_side=True, do_handshake_on_connect=False
                 )
             connection = _Connection(sock, address, lambda c: self._with_output.setdefault(c))
@@ -118,19 +128,21 @@ class Listener:
         return True
 
     def _read(self, connection: _Connection) -> None:
+        """Dispatch each whole message that has arrived, and keep the rest for the next read."""
         try:
             received = connection.socket.recv(65536)
-        except _NOT_NOW:
+        except _WOULD_BLOCK:
             return
         except OSError as error:
             self._close(connection, error)
             return
-        connection.heard |= bool(received)
-        data, start, sound = connection.unread + received, 0, bool(received)
-        while sound and len(data) - start >= 8:
-            length = data[start + 2] << 8 | data[start + 3]
-            sound = length >= 8 and 1 <= data[start] <= 6
-            if not sound or start + length > len(data):
+        connection.has_sent_data |= bool(received)
+        data, start = connection.unread + received, 0
+        is_valid = bool(received)  # an empty read means that the switch has closed the connection
+        while is_valid and len(data) - start >= _HEADER_BYTES:
+            version, length = data[start], data[start + 2] << 8 | data[start + 3]
+            is_valid = length >= _HEADER_BYTES and 1 <= version <= 6
+            if not is_valid or start + length > len(data):
                 break
             try:
                 dispatch(connection, data[start : start + length])
@@ -138,21 +150,22 @@ class Listener:
                 log.exception("a message from %s could not be handled", connection.address[0])
             start += length
         connection.unread = data[start:]
-        if not sound:
+        if not is_valid:
             self._close(connection)
 
     def _write(self, connection: _Connection) -> None:
-        needs_room = True
+        """Write what the socket takes now, and wait for it to become writable if more is left."""
+        needs_writable_socket = True
         try:
             del connection.unsent[: connection.socket.send(connection.unsent[: 2**18])]
-        except _NOT_NOW as error:
-            needs_room = not isinstance(error, ssl.SSLWantReadError)
+        except _WOULD_BLOCK as error:
+            needs_writable_socket = not isinstance(error, ssl.SSLWantReadError)
         except OSError as error:
             self._close(connection, error)
             return
         if connection.closing or len(connection.unsent) > MAX_UNSENT_BYTES:
             self._close(connection)
-        elif connection.waits_to_write != (needs_room and bool(connection.unsent)):
+        elif connection.waits_to_write != (needs_writable_socket and bool(connection.unsent)):
             connection.waits_to_write = not connection.waits_to_write
             events = selectors.EVENT_READ | selectors.EVENT_WRITE * connection.waits_to_write
             self._selector.modify(connection.socket, events, connection)
@@ -161,7 +174,7 @@ class Listener:
         who = f"a switch at {connection.address[0]}"
         if connection.id is None and isinstance(error, ssl.SSLError):
             self._runtime.notice(f"{who} failed the TLS handshake: {error.reason}")
-        elif connection.id is None and connection.heard:
+        elif connection.id is None and connection.has_sent_data:
             self._runtime.notice(f"{who} does not speak OpenFlow 1.3")
         self._connections.remove(connection)
         self._selector.unregister(connection.socket)
@@ -169,7 +182,7 @@ class Listener:
         connection.socket.close()
 
 
-def _context(tls: Tls) -> ssl.SSLContext:
+def _tls_context(tls: Tls) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.verify_mode = ssl.CERT_REQUIRED
     try:

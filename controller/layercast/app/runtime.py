@@ -1,6 +1,7 @@
-"""The controller's logic, joined to the clock, the planning process and the other threads.
+"""The runtime connects the controller's logic to the real clock, the planner and other threads.
 
-It runs on the listener's thread, the event thread. Other threads get there by `post` and `call`.
+The controller runs on one thread only, the event thread, which is the listener's. Other threads
+reach it through `post` and `call`.
 """
 
 import logging
@@ -8,9 +9,9 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TypeVar
 
@@ -21,7 +22,7 @@ from layercast.app.worker import Worker
 from layercast.control import events
 from layercast.control.controller import Controller
 from layercast.control.events import Port, PortId
-from layercast.control.status import Snapshot, capture
+from layercast.control.status import Snapshot, capture, revision
 from layercast.model.errors import InputError
 from layercast.model.network import Topology
 from layercast.openflow import messages
@@ -36,45 +37,47 @@ log = logging.getLogger(__name__)
 
 
 class Runtime:
+    """Owns the `Controller`, feeds it the switches' events, and carries out what it returns."""
+
     def __init__(
         self, settings: Settings, topology: Topology | None, probe: bool, cluster: Cluster | None
     ) -> None:
         self.settings = settings
-        self.doorbell, self._bell_push = os.pipe()  # readable when something has been posted
-        os.set_blocking(self._bell_push, False)
+        self.wakeup_pipe, self._wakeup_writer = os.pipe()  # readable when an action is posted
+        os.set_blocking(self._wakeup_writer, False)
         self.report_seconds: deque[float] = deque(maxlen=4096)  # from a report to its messages
         self._topology, self._probe, self._cluster = topology, probe, cluster
         self._worker = Worker()
         self._posted: deque[Callable[[], object]] = deque()
-        self._senders: dict[int, Callable[[bytes], object]] = {}
+        self._senders: dict[int, Callable[[bytes], object]] = {}  # each writes to one switch
         self._mastered: set[int] = set()  # the switches that the controller may write to
         self._ports: dict[int, dict[int, Port]] = {}  # kept for a standby that is elected
         self._shapers = Shapers()
-        self._generation: int | None = None
-        self._notices: dict[str, float] = {}
+        self._generation: int | None = None  # set while this controller leads a cluster
+        self._notices: dict[str, float] = {}  # the time at which each was last given
         self._policy_error = ""
-        self._revision = 0
         self._handling_s, self._reports = 0.0, 0
         self._controller = self._new_controller()
-        settings.on_change = partial(self.call, self._configure)
-        watch = partial(self._shapers.watch, lambda rates: self.post(partial(self._shaped, rates)))
-        threading.Thread(target=watch, name="shapers", daemon=True).start()
+        threading.Thread(target=self._watch_shapers, name="shapers", daemon=True).start()
         if cluster:
-            cluster.campaign(settings.reload_state, partial(self.post, self._follow_election))
+            cluster.campaign(self._reload_state, partial(self.post, self._follow_election))
 
     # From any thread.
 
     @property
-    def revision(self) -> tuple[int, int]:
-        """Changes whenever the status may have."""
-        return self._revision, self._controller.site.revision
+    def revision(self) -> object:
+        """A value that compares unequal to an earlier one if the status may have changed."""
+        cluster = self._cluster.describe() if self._cluster else None
+        return revision(self._controller), self._notices, self._policy_error, cluster
 
     def post(self, action: Callable[[], object]) -> None:
+        """Have the event thread run the action soon, without waiting for it."""
         self._posted.append(action)
         with suppress(BlockingIOError):
-            os.write(self._bell_push, b"!")
+            os.write(self._wakeup_writer, b"!")
 
     def call(self, action: Callable[[], T]) -> T:
+        """Run the action on the event thread, and return its result or raise its error."""
         future: Future[T] = Future()
 
         def run() -> None:
@@ -87,6 +90,7 @@ class Runtime:
         return future.result(timeout=30)
 
     def status(self) -> Json:
+        """Return the status document, with the runtime's own warnings added."""
         document = self.call(self._capture).document()
         recent = time.monotonic() - NOTICE_SHOWN_S
         document["warnings"] += [text for text, at in list(self._notices.items()) if at > recent]
@@ -94,43 +98,57 @@ class Runtime:
             document["warnings"].append(f"the policy was not reloaded: {self._policy_error}")
         if self._cluster:
             document["cluster"] = self._cluster.describe()
-            if self._cluster.trouble:
-                document["warnings"].append(f"etcd: {self._cluster.trouble}")
+            if self._cluster.error:
+                document["warnings"].append(f"etcd: {self._cluster.error}")
         return document
 
     def notice(self, text: str) -> None:
-        """Log something, and show it in the status for a while."""
+        """Log a warning, and show it in the status for a while."""
         now = time.monotonic()
         recent = {t: at for t, at in list(self._notices.items())[-20:] if now - at < NOTICE_SHOWN_S}
         if text not in recent:
             log.warning("%s", text)
         self._notices = recent | {text: now}
-        self._revision += 1
+
+    @contextmanager
+    def changing_settings(self) -> Iterator[None]:
+        """Let the block change `settings`, and then apply them to the running controller."""
+        yield
+        self.call(self._configure)
 
     def reload_policy(self) -> None:
+        """Read the policy file again. If it is wrong, the old policy stays, with a warning."""
         try:
-            self.settings.reload_policy()
+            with self.changing_settings():
+                self.settings.reload_policy()
             self._policy_error = ""
             log.info("the policy is reloaded")
         except InputError as error:
             self._policy_error = str(error)
             log.error("%s; the old policy stays", error)
-        self._revision += 1
 
     def stop(self) -> None:
-        """The switches keep their entries, so the streams go on."""
+        """Prepare to exit. The switches keep their entries, so the streams go on."""
         self._worker.stop()
         if self._cluster:
             self._cluster.resign()
+
+    def _watch_shapers(self) -> None:
+        for rates_bps in self._shapers.poll():
+            self.post(partial(self._shapers_read, rates_bps))
+
+    def _reload_state(self) -> None:
+        with self.changing_settings():
+            self.settings.reload_state()
 
     # On the event thread.
 
     @property
     def next_due(self) -> float:
-        return self._controller.site.clock.next_due
+        return self._controller.next_due
 
     def run_posted(self) -> None:
-        os.read(self.doorbell, 65536)
+        os.read(self.wakeup_pipe, 65536)
         while self._posted:
             try:
                 self._posted.popleft()()
@@ -138,6 +156,7 @@ class Runtime:
                 log.exception("an internal error; the controller carries on")
 
     def switch_up(self, event: events.SwitchUp, send: Callable[[bytes], object]) -> None:
+        """Take over a switch that has connected. In a cluster, first claim the master role."""
         self.switch_down(event.dpid)
         log.info("switch %016x is connected", event.dpid)
         self._senders[event.dpid], self._ports[event.dpid] = send, {}
@@ -161,7 +180,7 @@ class Runtime:
             self._take_over(dpid)
 
     def fenced(self) -> bool:
-        """A switch says that another controller leads. Returns whether that was to be expected."""
+        """Step down, since a switch obeys a newer leader. Return whether there is a cluster."""
         if self._cluster and self._generation is not None:
             self._cluster.fenced()
             self._follow_election()
@@ -179,9 +198,10 @@ class Runtime:
         return self._controller.step(time.monotonic())
 
     def flush(self) -> None:
+        """Send the controller's messages to the switches, and its planning job to the worker."""
         controller, started = self._controller, time.monotonic()
         output = controller.flush(started)
-        if reports := controller.site.counters["joins_and_leaves"] - self._reports:
+        if reports := controller.membership.joins_and_leaves - self._reports:
             self._reports += reports
             self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)
         self._handling_s = 0.0
@@ -193,7 +213,7 @@ class Runtime:
 
     def _planned(self, controller: Controller, result: Result | None) -> None:
         if result is None:
-            self.notice("planning failed (see the log); the plan in force stays")
+            self.notice("planning failed (see the log); the current plan stays")
         controller.planned(result, time.monotonic())
 
     def _capture(self) -> Snapshot:
@@ -201,39 +221,38 @@ class Runtime:
         return capture(self._controller)
 
     def _new_controller(self) -> Controller:
-        current = self.settings.current
-        controller = Controller(
-            current.policy, self._topology, os.urandom(32), time.monotonic(), self._probe
-        )
-        controller.configure(current.policy, current.overrides)
+        current, now = self.settings.current, time.monotonic()
+        controller = Controller(current.policy, self._topology, os.urandom(32), now, self._probe)
+        controller.configure(current.policy, current.overrides, now)
         self._reports = 0
         return controller
 
     def _configure(self) -> None:
-        self._controller.site.clock.now = time.monotonic()
-        self._controller.configure(self.settings.current.policy, self.settings.current.overrides)
+        current = self.settings.current
+        self._controller.configure(current.policy, current.overrides, time.monotonic())
 
     def _take_over(self, dpid: int) -> None:
         self._mastered.add(dpid)
         self.handle(events.SwitchUp(dpid, tuple(sorted(self._ports[dpid].values()))))
-        self._shaped(self._shapers.read(dpid))
+        self._shapers_read(self._shapers.read(dpid))
 
     def _note_port(self, dpid: int, port: Port) -> None:
         self._shapers.remove(self._ports[dpid].get(port.number, port))
         self._ports[dpid][port.number] = port
         self._shapers.add(dpid, port)
 
-    def _shaped(self, rates_bps: Mapping[PortId, float | None]) -> None:
-        for at, rate_bps in rates_bps.items():
-            self.handle(events.ShaperRead(*at, rate_bps))
+    def _shapers_read(self, rates_bps: Mapping[PortId, float | None]) -> None:
+        for port, rate_bps in rates_bps.items():
+            self.handle(events.ShaperRead(port.dpid, port.number, rate_bps))
 
     def _follow_election(self) -> None:
         assert self._cluster is not None
-        self._revision += 1
         generation = self._cluster.generation
-        if generation != self._generation:
-            # A new leader starts as after a restart: by adopting what the switches hold.
-            self._generation, self._mastered = generation, set()
-            self._controller = self._new_controller()
-            for send in self._senders.values() if generation is not None else ():
-                send(messages.claim_master(generation or 0))
+        if generation == self._generation:
+            return
+        # A new leader begins with a graceful restart, from the entries that the switches hold.
+        self._generation, self._mastered = generation, set()
+        self._controller = self._new_controller()
+        if generation is not None:
+            for send in self._senders.values():
+                send(messages.claim_master(generation))

@@ -1,4 +1,4 @@
-"""The app itself: the framework's events in, Layercast's events out."""
+"""The Ryu app, which turns the framework's events into those of `control.events`."""
 
 import time
 from typing import Any
@@ -28,6 +28,8 @@ _PLAIN_CAUSES = {
 
 
 class LayercastApp(App):
+    """Passes each OpenFlow message on to the runtime. It makes no decisions itself."""
+
     OFP_VERSIONS = (ofproto.OFP_VERSION,)
 
     def __init__(self, *args: Any, runtime: Runtime, **kwargs: Any) -> None:
@@ -37,7 +39,7 @@ class LayercastApp(App):
         self._parts: dict[tuple[int, int], list] = {}  # of replies that span several messages
 
     def _send_event(self, event: Any, state: Any) -> None:
-        """The framework would queue the event for another thread; here there is only one."""
+        """Handle an event at once. The framework would queue it for another thread."""
         for handle in self.get_handlers(event, state):
             handle(event)
 
@@ -98,24 +100,27 @@ class LayercastApp(App):
 
     @handler.set_ev_cls(ofp_event.EventOFPFlowStatsReply, _MAIN)
     def _flows(self, event: Any) -> None:
-        self._listed(event.msg, [listed_flow(flow) for flow in event.msg.body])
+        self._collect_listing(event.msg, [listed_flow(flow) for flow in event.msg.body])
 
     @handler.set_ev_cls(ofp_event.EventOFPGroupDescStatsReply, _MAIN)
     def _groups(self, event: Any) -> None:
-        self._listed(
+        self._collect_listing(
             event.msg, [listed_group(g.group_id, g.type, g.buckets) for g in event.msg.body]
         )
 
     @handler.set_ev_cls(ofp_event.EventOFPMeterConfigStatsReply, _MAIN)
     def _meters(self, event: Any) -> None:
-        self._listed(event.msg, [listed_meter(m.meter_id, m.bands) for m in event.msg.body])
+        self._collect_listing(
+            event.msg, [listed_meter(m.meter_id, m.bands) for m in event.msg.body]
+        )
 
     @handler.set_ev_cls(ofp_event.EventOFPMeterFeaturesStatsReply, _MAIN)
     def _meter_features(self, event: Any) -> None:
         highest = max((features.max_meter for features in event.msg.body), default=0)
         self._runtime.handle(events.Answered(event.msg.datapath.id, event.msg.xid, highest))
 
-    def _listed(self, message: Any, part: list) -> None:
+    def _collect_listing(self, message: Any, part: list) -> None:
+        """Add one part of a multipart reply, and pass the reply on once it is whole."""
         key = message.datapath.id, message.xid
         self._parts.setdefault(key, []).extend(part)
         if not message.flags & ofproto.OFPMPF_REPLY_MORE:

@@ -1,7 +1,7 @@
-"""The policy file with the API's changes laid over it."""
+"""The controller's settings: the policy file, with the REST API's changes laid over it."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
@@ -20,41 +20,42 @@ _NO_POLICY = Value(None, "the default policy")
 
 
 class NotFound(InputError):
-    pass
+    """A request names a session, a receiver or a lab that does not exist."""
 
 
 @dataclass(frozen=True)
 class Effective:
+    """The policy and overrides that apply now, with the two inputs that they were made from."""
+
     document: Value  # the policy file
-    state: State
+    state: State  # the changes made through the REST API
     entries: Mapping[str, Value]  # each session's keys
     policy: Policy
     overrides: Overrides
 
 
 class Settings:
-    """A change is checked, then stored, and only then applied."""
+    """Holds the `current` settings. A change is checked and stored before it becomes current."""
 
     def __init__(
         self, policy_path: str | None, topology: Topology | None, store: Store | None
     ) -> None:
-        self.on_change: Callable[[], object] = lambda: None
         self._path, self._topology, self._store = policy_path, topology, store
         self._lock = threading.Lock()
         self.current = self._combine(self._read(), store.load() if store else State(), Policy())
 
     def reload_policy(self) -> None:
         with self._lock:
-            self._apply(self._combine(self._read(), self.current.state, self.current.policy))
+            self.current = self._combine(self._read(), self.current.state, self.current.policy)
 
     def reload_state(self) -> None:
         with self._lock:
             if self._store:
-                self._apply(
-                    self._combine(self.current.document, self._store.load(), self.current.policy)
-                )
+                stored = self._store.load()
+                self.current = self._combine(self.current.document, stored, self.current.policy)
 
     def session(self, name: str) -> dict[str, Any]:
+        """Return a session's keys, in the form that `put_session` accepts."""
         current = self.current
         if name not in current.entries:
             raise NotFound(f"no session '{name}'{suggestion(name, current.entries)}")
@@ -62,7 +63,7 @@ class Settings:
         return current.entries[name].typed() | {"name": name, "group": group}
 
     def put_session(self, name: str, body: Value) -> bool:
-        """Returns whether the session is new."""
+        """Create or replace a session, and return whether it is new."""
         keys = {key: value for key, value in body.mapping().items() if value.content is not None}
         if name != name.strip() or ("name" in keys and keys["name"].text() != name):
             raise body.error(
@@ -101,7 +102,7 @@ class Settings:
             self._commit(State(sessions, {k: v for k, v in state.receivers.items() if k != name}))
 
     def put_receiver(self, name: str, host: str, body: Value | None) -> None:
-        """None removes what was set."""
+        """Set a host's override in a session, or remove the override if `body` is None."""
         with self._lock:
             self.session(name)
             state = self.current.state
@@ -120,16 +121,13 @@ class Settings:
         effective = self._combine(self.current.document, state, self.current.policy)
         if self._store:
             self._store.save(state)
-        self._apply(effective)
-
-    def _apply(self, effective: Effective) -> None:
         self.current = effective
-        self.on_change()
 
     def _read(self) -> Value:
         return read_policy_document(self._path) if self._path else _NO_POLICY
 
     def _combine(self, document: Value, state: State, running: Policy) -> Effective:
+        """Lay the state over the policy file, and check the result."""
         # Sessions keep the groups that they were given, whatever is added or removed around them.
         alone = parse_policy(document, choices(), self._topology)
         groups = {session.name: session.group for session in (*alone.sessions, *running.sessions)}
@@ -155,7 +153,9 @@ class Settings:
 
 def _entries(document: Value) -> dict[str, Value]:
     listed = document.mapping().get("sessions")
-    return {entry.mapping()["name"].text(): entry for entry in (listed.items() if listed else ())}
+    if listed is None:
+        return {}
+    return {entry.mapping()["name"].text(): entry for entry in listed.items()}
 
 
 def _override(keys: Value) -> Override:

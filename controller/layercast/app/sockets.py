@@ -1,4 +1,4 @@
-"""A listening socket, or the reason that there can be none."""
+"""Opening a listening socket, with a clear error if that fails."""
 
 import socket
 
@@ -6,7 +6,7 @@ from layercast.model.errors import LayercastError
 
 
 def listen(host: str, port: int, purpose: str) -> socket.socket:
-    """`purpose` completes "cannot ... on HOST:PORT"."""
+    """Return a listening TCP socket. `purpose` completes the error "cannot ... on HOST:PORT"."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         return socket.create_server((host, port), family=family, backlog=1024)

@@ -1,4 +1,4 @@
-"""What was changed through the API, and the file that keeps it."""
+"""The changes made through the REST API, and the state file that keeps them across restarts."""
 
 import json
 import os
@@ -17,12 +17,15 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class State:
-    # name -> the session's keys, or an empty value if the policy file's session was deleted
+    """The sessions and receiver overrides that have been set through the REST API."""
+
+    # Each session's keys by name. An empty value marks a deleted session of the policy file.
     sessions: Mapping[str, Value] = field(default_factory=dict)
-    # session -> host -> {static, rate}
+    # The keys `static` and `max_rate`, by session and then by host.
     receivers: Mapping[str, Mapping[str, Value]] = field(default_factory=dict)
 
     def text(self) -> str:
+        """Return the content of the state file."""
         document: dict[str, Any] = {
             "format": FORMAT,
             "sessions": {name: keys.plain() for name, keys in self.sessions.items()},
@@ -35,6 +38,7 @@ class State:
 
 
 def parse_state(text: str, name: str) -> State:
+    """Read the content of a state file. Error messages call the file `name`."""
     try:
         json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -51,12 +55,16 @@ def parse_state(text: str, name: str) -> State:
 
 
 class Store(Protocol):
+    """A place that keeps the state: a folder, or etcd in a cluster."""
+
     def load(self) -> State: ...
 
     def save(self, state: State) -> None: ...
 
 
 class FolderStore:
+    """Keeps the state in `state.json`, and never overwrites a file that it has not read."""
+
     def __init__(self, folder: str | Path) -> None:
         self._path = Path(folder) / "state.json"
         self._seen: bytes | None = None
@@ -72,13 +80,13 @@ class FolderStore:
             state = parse_state(read_text(self._path), str(self._path))
         except InputError as error:
             raise InputError(
-                f"{error}. The file is left as it is: mend it, or move it away"
+                f"{error}. The file is left as it is: repair it, or move it away"
             ) from None
         self._seen = self._path.read_bytes()
         return state
 
     def save(self, state: State) -> None:
-        """A kill at any moment leaves either the old file or the new one."""
+        """Write the state atomically: a kill at any moment leaves the old file or the new one."""
         draft, data = self._path.with_suffix(".new"), state.text().encode()
         try:
             if self._path.exists() and self._path.read_bytes() != self._seen:

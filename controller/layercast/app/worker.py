@@ -1,4 +1,4 @@
-"""Planning in a process of its own, where it cannot hold the interpreter lock against a join."""
+"""The planning process. Planning there cannot delay a join by holding the interpreter lock."""
 
 import gc
 import logging
@@ -12,21 +12,24 @@ import traceback
 from collections.abc import Callable
 from queue import SimpleQueue
 
-from layercast.app.courier import Courier
+from layercast.app.worker_protocol import WorkerProtocol
 from layercast.planner.job import Job, Result, run_job
 
-Done = Callable[[Result | None], object]  # is given None if planning failed
+Done = Callable[[Result | None], object]  # is called with the result, or with None on failure
 
 log = logging.getLogger("layercast.planner")
 
 
 class Worker:
+    """Runs jobs in the planning process one at a time, and restarts the process if it ends."""
+
     def __init__(self) -> None:
         self._jobs: SimpleQueue[tuple[Job, Done]] = SimpleQueue()
         self._start()
-        threading.Thread(target=self._feed, name="planner", daemon=True).start()
+        threading.Thread(target=self._run_jobs, name="planner", daemon=True).start()
 
     def submit(self, job: Job, done: Done) -> None:
+        """Queue a job. `done` is later called on the worker's own thread."""
         self._jobs.put((job, done))
 
     def stop(self) -> None:
@@ -34,14 +37,15 @@ class Worker:
 
     def _start(self) -> None:
         command = [sys.executable, "-m", "layercast.app.worker"]
-        # A group of its own keeps Ctrl-C from it. In a session of its own, `nice` would not count.
+        # A process group of its own shields the worker from Ctrl-C. It stays in our session,
+        # because the kernel weighs `nice` only against processes of the same session.
         self._process = process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, process_group=0
         )
         assert process.stdin and process.stdout
-        self._courier = Courier(process.stdout, process.stdin)
+        self._protocol = WorkerProtocol(process.stdout, process.stdin)
 
-    def _feed(self) -> None:
+    def _run_jobs(self) -> None:
         while True:
             self._run(*self._jobs.get())
 
@@ -49,8 +53,8 @@ class Worker:
         if self._process.poll() is not None:
             self._start()
         try:
-            self._courier.send_job(job)
-            result = self._courier.receive_result()
+            self._protocol.send_job(job)
+            result = self._protocol.receive_result()
         except (OSError, EOFError, pickle.PickleError) as error:
             log.error("the planning process ended (%r), and will be started again", error)
             self._process.kill()
@@ -60,18 +64,19 @@ class Worker:
 
 
 def _serve() -> None:
+    """Answer jobs from standard input. This is the planning process's main loop."""
     os.nice(10)
     gc.set_threshold(100_000, 50, 100)  # a plan makes many objects, and next to no cycles
-    courier = Courier(sys.stdin.buffer, os.fdopen(os.dup(1), "wb"))
+    protocol = WorkerProtocol(sys.stdin.buffer, os.fdopen(os.dup(1), "wb"))
     os.dup2(2, 1)  # a solver's chatter must not end up among the answers
     while True:
-        job, started = courier.receive_job(), time.perf_counter()
+        job, started = protocol.receive_job(), time.perf_counter()
         try:
             result = run_job(job)._replace(seconds=time.perf_counter() - started)
         except Exception:
             traceback.print_exc()
             result = None
-        courier.send_result(result)
+        protocol.send_result(result)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The `layercast` command. Each subcommand is a module with `configure` and `run`.
 
-Only the chosen one is imported, and it imports what is heavy only once it runs.
+Only the chosen subcommand is imported, and it imports heavy libraries only once it runs.
 """
 
 import argparse
@@ -27,7 +27,7 @@ COMMANDS = {
 
 
 def main(argv: list[str] | None = None) -> int:
-    """The one place that turns an error into a message and an exit status."""
+    """Run a subcommand. This is the one place that turns an error into a message and a status."""
     argv = sys.argv[1:] if argv is None else argv
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its threads only cost memory here
     parser = argparse.ArgumentParser(

@@ -1,4 +1,4 @@
-"""layercast check"""
+"""The `layercast check` command, which checks files without running anything."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -13,8 +13,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    from layercast.api.checking import check
     from layercast.cli.display import print_json, tell
+    from layercast.offline.checking import check
 
     findings = check(arguments.files)
     for finding in findings:

@@ -1,4 +1,4 @@
-"""layercast compare"""
+"""The `layercast compare` command, which plans with several methods side by side."""
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Mapping
@@ -26,9 +26,9 @@ def run(arguments: Namespace) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    from layercast.api.comparing import BASELINE, MEASURES, Inputs, Variant, compare, write_csv
-    from layercast.api.scenario import load_scenario
     from layercast.cli.display import console, print_json, table, tell
+    from layercast.offline.comparing import BASELINE, MEASURES, Inputs, Variant, compare, write_csv
+    from layercast.offline.scenario import load_scenario
     from layercast.planner.compose import choices
 
     settings = flags.settings(arguments)
@@ -75,13 +75,13 @@ def run(arguments: Namespace) -> None:
         except OSError as error:
             raise InputError(f"{arguments.csv}: {error.strerror}") from None
     if arguments.plot:
-        from layercast.api.plots import plot_comparison
+        from layercast.offline.plots import plot_comparison
 
         plot_comparison(rows, arguments.plot)
 
 
 def _cells(row: Mapping[str, Any]) -> list[object]:
-    from layercast.api.comparing import MEASURES
+    from layercast.offline.comparing import MEASURES
 
     def rounded(number: float, digits: int) -> str:
         return f"{float(f'{number:.{digits}g}'):g}"

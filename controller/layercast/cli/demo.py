@@ -1,4 +1,4 @@
-"""layercast demo: the lab, with the shipped `campus` topology, policy and events."""
+"""The `layercast demo` command, which runs the lab on the shipped `campus` files."""
 
 from argparse import ArgumentParser
 

@@ -1,4 +1,4 @@
-"""Results for people, or as JSON. Names are never read as markup."""
+"""Printing results as tables or as JSON. Names are never read as markup."""
 
 import json
 import sys
@@ -106,7 +106,7 @@ def _session(session: Json) -> Iterable[RenderableType]:
         )
     for key, label in (
         ("unprotected", "no way around"),
-        ("detours_short_of_room", "detours short of room"),
+        ("detours_short_of_room", "detours short of capacity"),
     ):
         if session.get(key):
             yield Text(f"{label}: {', '.join(session[key])}", "yellow")

@@ -10,7 +10,7 @@ from layercast.formats.value import Value
 from layercast.model.errors import InputError
 
 if TYPE_CHECKING:
-    from layercast.api.scenario import Scenario
+    from layercast.offline.scenario import Scenario
 
 TOPOLOGY_HELP = (
     "a file, a shipped name, zoo:Abilene, sndlib:germany50, waxman:400, brite:50 or fattree:4"
@@ -25,7 +25,7 @@ _SETTINGS = {
 
 
 def flag(arguments: Namespace, name: str) -> Value:
-    """A flag's text, to be read like a file's value."""
+    """Wrap a flag's text, so that it is read like a value in a file."""
     return Value(getattr(arguments, name), f"--{name.replace('_', '-')}")
 
 
@@ -69,7 +69,7 @@ def settings(arguments: Namespace) -> dict[str, Value]:
 
 
 def scenario(arguments: Namespace) -> "Scenario":
-    from layercast.api.scenario import load_scenario
+    from layercast.offline.scenario import load_scenario
 
     return load_scenario(
         arguments.topo, arguments.policy, arguments.events, settings(arguments), arguments.seed

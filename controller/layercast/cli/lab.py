@@ -1,4 +1,4 @@
-"""layercast lab"""
+"""The `layercast lab` command, which runs a scenario on Mininet."""
 
 import os
 from argparse import ArgumentParser, Namespace
@@ -42,7 +42,7 @@ def configure(parser: ArgumentParser, default: str | None = None) -> None:
 
 def run(arguments: Namespace) -> None:
     from layercast.cli.display import show_status, tell
-    from layercast.lab.isolation import lab_obstacle
+    from layercast.lab.namespaces import lab_obstacle
 
     scenario = flags.scenario(arguments)
     seconds = flags.flag(arguments, "seconds").positive() if arguments.seconds else None

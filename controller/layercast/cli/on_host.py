@@ -1,4 +1,4 @@
-"""Flags and endings that send, receive and relay share."""
+"""The flags and the final summary that `send`, `receive` and `relay` share."""
 
 import json
 import sys
@@ -47,5 +47,5 @@ def seconds(arguments: Namespace) -> float:
 
 def conclude(agent: Agent, totals: dict[str, Any], words: str, as_json: bool) -> None:
     if agent.announcement is None:
-        raise (InputError if agent.complaint else LayercastError)(agent.waiting_for())
+        raise (InputError if agent.error else LayercastError)(agent.waiting_for())
     print(json.dumps(totals) if as_json else words, file=sys.stdout if as_json else sys.stderr)

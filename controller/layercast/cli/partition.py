@@ -1,4 +1,4 @@
-"""layercast partition"""
+"""The `layercast partition` command, which splits a list of rates into groups."""
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict
@@ -48,9 +48,9 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from layercast.api.partitioning import MAX_GROUPS, partition
     from layercast.cli.display import console, print_json, table, tell
     from layercast.formats.audience import read_rates
+    from layercast.offline.partitioning import MAX_GROUPS, partition
 
     layers = flags.flag(arguments, "layers").whole(1, MAX_GROUPS)
     audience = read_rates(arguments.rates, arguments.column, arguments.decimal)
@@ -73,7 +73,7 @@ def run(arguments: Namespace) -> None:
     )
     chosen = solve(layers=layers)
     if arguments.plot:
-        from layercast.api.plots import plot_partition
+        from layercast.offline.plots import plot_partition
 
         plot_partition(audience.rates, chosen, audience.unit, arguments.plot)
     if arguments.json:

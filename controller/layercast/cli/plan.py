@@ -1,4 +1,4 @@
-"""layercast plan"""
+"""The `layercast plan` command, which plans a network offline."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -11,15 +11,15 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from layercast.api.planning import plan_scenario
     from layercast.cli.display import show_status, tell
+    from layercast.offline.planning import plan_scenario
 
     scenario = flags.scenario(arguments)
     for note in scenario.topology.notes:
         tell(f"note: {note}")
     document = plan_scenario(scenario)
     if arguments.plot:
-        from layercast.api.plots import plot_plan
+        from layercast.offline.plots import plot_plan
 
         plot_plan(document, arguments.plot)
     show_status(document, arguments.json)

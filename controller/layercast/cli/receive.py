@@ -1,4 +1,4 @@
-"""layercast receive"""
+"""The `layercast receive` command, which subscribes to a session on a host."""
 
 import io
 import os

@@ -1,4 +1,4 @@
-"""layercast relay"""
+"""The `layercast relay` command, which recodes coded layers on a host."""
 
 from argparse import ArgumentParser, Namespace
 

@@ -1,4 +1,4 @@
-"""layercast run"""
+"""The `layercast run` command, which starts the controller."""
 
 import logging
 import socket

@@ -1,4 +1,4 @@
-"""layercast send"""
+"""The `layercast send` command, which sends a session's layers from a host."""
 
 from argparse import ArgumentParser, Namespace
 

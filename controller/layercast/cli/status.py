@@ -1,4 +1,4 @@
-"""layercast status"""
+"""The `layercast status` command, which shows a running controller's status."""
 
 import json
 import time

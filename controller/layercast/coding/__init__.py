@@ -1,1 +1,1 @@
-"""Network coding: the flow programs, layer sizes, sub-streams and the codec."""
+"""Network coding: the flow programs, layer sizes, substreams and the codec."""

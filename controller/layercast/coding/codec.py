@@ -1,6 +1,10 @@
 """Random linear coding over GF(256), with the polynomial x^8 + x^4 + x^3 + x^2 + 1.
 
-A coded packet is one row: its coefficients, then the same combination of the generation's payloads.
+A generation is a batch of payloads that are coded together. A coded packet is one row: its
+coefficients, followed by that combination of the generation's payloads.
+
+The `galois` library is not used, because it is several times slower at these sizes. The tests
+compare this module with it.
 """
 
 from collections.abc import Sequence
@@ -31,10 +35,10 @@ _NIBBLE_SHIFTS = np.array([0, 4], np.uint8)
 
 
 def multiply(coefficients: Matrix, rows: Matrix) -> Matrix:
-    """The matrix product.
+    """Return the matrix product over GF(256).
 
-    Multiplying by a byte is linear in its bits. So form each row's 16 multiples by a half byte
-    once; the product is then only a matter of picking multiples, and XOR eight bytes wide.
+    Multiplying by a byte is linear in the byte's bits. So each row's 16 multiples by a half byte
+    are formed once. The product then only picks multiples and XORs them, eight bytes at a time.
     """
     count, width = rows.shape
     words = np.zeros((count, -(-width // 8)), np.uint64)
@@ -58,10 +62,10 @@ def _translated(words: NDArray[np.uint64], factor: int) -> NDArray[np.uint64]:
 
 
 def random_coefficients(count: int, inputs: int, random: Random) -> Matrix:
-    """A random Cauchy matrix with scaled columns.
+    """Return a random Cauchy matrix with scaled columns.
 
-    Every square part of one is invertible, which spares the one generation in 256 that uniformly
-    drawn coefficients would leave undecodable.
+    Every square submatrix of a Cauchy matrix is invertible. Uniformly drawn coefficients would
+    leave one generation in 256 undecodable.
     """
     points = np.frombuffer(random.randbytes(1024), np.uint32).argsort().astype(np.uint8)
     scales = np.frombuffer(random.randbytes(inputs), np.uint8) | 1
@@ -70,7 +74,7 @@ def random_coefficients(count: int, inputs: int, random: Random) -> Matrix:
 
 
 def encode(payloads: Matrix, count: int, random: Random) -> Matrix:
-    """`count` packets of a generation: the payloads themselves, then random combinations."""
+    """Return `count` packets of a generation: the payloads themselves, then random combinations."""
     size = len(payloads)
     plain = np.hstack((np.eye(size, dtype=np.uint8), payloads))
     if count <= size:
@@ -79,7 +83,7 @@ def encode(payloads: Matrix, count: int, random: Random) -> Matrix:
 
 
 def recode(packets: Matrix, count: int, random: Random) -> Matrix:
-    """`count` random combinations of coded packets. Nothing is decoded."""
+    """Return `count` random combinations of coded packets, without decoding them."""
     return multiply(random_coefficients(count, len(packets), random), packets)
 
 
@@ -88,7 +92,7 @@ def as_matrix(rows: Sequence[bytes]) -> Matrix:
 
 
 class Decoder:
-    """One generation. Elimination runs on the coefficients alone; payloads are touched once."""
+    """Decodes one generation. It eliminates on the coefficients, and touches payloads only once."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -101,7 +105,7 @@ class Decoder:
         return len(self._packets) == self.size
 
     def add(self, packet: bytes) -> bool:
-        """Keep the packet if it brings something new."""
+        """Keep the packet if it is linearly independent of those so far. Return whether it is."""
         if self.complete:
             return False
         size = self.size
@@ -118,7 +122,7 @@ class Decoder:
         return True
 
     def payloads(self) -> Matrix:
-        """The generation's payloads, once `complete`."""
+        """Return the generation's payloads. The decoder must be `complete`."""
         size = self.size
         reduced: list[tuple[int, bytes]] = []
         for pivot, data in reversed(self._echelon):
@@ -131,6 +135,6 @@ class Decoder:
         return multiply(inverse, as_matrix(self._packets)[:, size:])
 
     def uncoded(self) -> dict[int, bytes]:
-        """The payloads that arrived as they are: what an incomplete generation still yields."""
+        """Return the payloads that arrived uncoded, by index, even if the decoder is incomplete."""
         plain = (p for p in self._packets if sum(p[: self.size]) == 1)
         return {packet.index(1): packet[self.size :] for packet in plain}

@@ -1,4 +1,4 @@
-"""A coded flow without a solver. It usually meets the max-flow bound, which proves it optimal."""
+"""Building a coded flow without a solver. If it meets the max-flow bound, it is optimal."""
 
 from collections.abc import Sequence
 
@@ -11,9 +11,10 @@ _ATTEMPTS = 8
 
 
 def construct(problem: CodingProblem, targets: Sequence[tuple[int, ...]] | None = None) -> Coding:
-    """Serve one sink after another, those with the least to spare first.
+    """Route to one sink after another, starting with those that have the least spare capacity.
 
-    Whoever falls short of its target (by default, its best case) goes first in the next attempt.
+    A sink that falls short of its target (by default, its best case) goes first in the next
+    attempt.
     """
     goals = list(problem.best_cases if targets is None else targets)
     demands = [problem.throughput([goal]) for goal in goals]
@@ -22,68 +23,74 @@ def construct(problem: CodingProblem, targets: Sequence[tuple[int, ...]] | None 
     best = None
     for attempt in range(_ATTEMPTS):
         builder = _Builder(problem, scarce)
-        won = {i: builder.serve(i, goals[i], together=attempt % 2 == 1) for i in order}
-        coding = Coding([won[i] for i in range(len(goals))], builder.flows)
-        if best is None or problem.throughput(coding.won) > problem.throughput(best.won):
+        granted = {i: builder.serve(i, goals[i], together=attempt % 2 == 1) for i in order}
+        coding = Coding([granted[i] for i in range(len(goals))], builder.flows)
+        if best is None or problem.throughput(coding.granted) > problem.throughput(best.granted):
             best = coding
-        short = [i for i in order if won[i] != goals[i]]
+        short = [i for i in order if granted[i] != goals[i]]
         if not short:
             break
         order = short + [i for i in order if i not in short]
-        for arc, room in builder.room.items():
-            if room <= 1e-9 * problem.graph.capacities[arc]:
+        for arc, residual in builder.residual.items():
+            if residual <= 1e-9 * problem.graph.capacities[arc]:
                 scarce[arc] = scarce.get(arc, 1.0) * 2
     assert best is not None
-    return best._replace(optimal=fits(problem.bound, problem.throughput(best.won)))
+    return best._replace(optimal=fits(problem.bound, problem.throughput(best.granted)))
 
 
 class _Builder:
+    """One attempt: the layers' flows so far, and the residual capacity that they leave."""
+
     def __init__(self, problem: CodingProblem, scarce: dict[Arc, float]) -> None:
         self._problem, self._scarce = problem, scarce
         self.flows: list[Flow] = [{} for _ in problem.sizes]
-        self.room: Flow = {}  # of the arcs in use
+        self.residual: Flow = {}  # of the arcs in use
 
     def serve(self, index: int, goal: tuple[int, ...], together: bool) -> tuple[int, ...]:
-        """Layer by layer reuses the most; all together cannot block itself."""
+        """Route as many of the `goal` layers as possible to one sink, and return those layers.
+
+        Routing layer by layer reuses the most of the existing flows, but one layer may block the
+        next. Routing them together cannot. Both are tried, and `together` says which comes first.
+        """
         sink = self._problem.sinks[index]
         if together and self._route(sink.node, goal):
             return goal
-        before = [dict(flow) for flow in self.flows], dict(self.room)
-        won: list[int] = []
+        before = [dict(flow) for flow in self.flows], dict(self.residual)
+        granted: list[int] = []
         for layer in goal:
-            within = fits(self._problem.throughput([(*won, layer)]), sink.ceiling)
+            within = fits(self._problem.throughput([(*granted, layer)]), sink.ceiling)
             if within and self._route(sink.node, (layer,)):
-                won.append(layer)
+                granted.append(layer)
             elif self._problem.cumulative:
                 break
-        if len(won) < len(goal) and not together:
-            after = self.flows, self.room
-            self.flows, self.room = before
+        if len(granted) < len(goal) and not together:
+            after = self.flows, self.residual
+            self.flows, self.residual = before
             if self._route(sink.node, goal):
                 return goal
-            self.flows, self.room = after
-        return tuple(won)
+            self.flows, self.residual = after
+        return tuple(granted)
 
     def _route(self, node: str, layers: tuple[int, ...]) -> bool:
-        """One flow for all these layers, each taking its share of every arc."""
+        """Add one flow that carries all these layers in proportion. Return whether it fits."""
         graph, sizes = self._problem.graph, self._problem.sizes
         demand = sum(sizes[layer] for layer in layers)
 
         def offer(arc: Arc) -> tuple[float, float, float]:
             price = (graph.costs[arc] + 1e-3) * self._scarce.get(arc, 1.0)
-            if arc not in self.room:
+            if arc not in self.residual:
                 return 0.0, graph.capacities[arc], price
             # In units of this flow, layer k is already paid for up to its own level.
             levels = sorted(
                 (self.flows[k].get(arc, 0.0) * demand / sizes[k], sizes[k] / demand) for k in layers
             )
-            room, share, capacity = self.room[arc], 0.0, levels[0][0]
+            residual, share, capacity = self.residual[arc], 0.0, levels[0][0]
             for level, part in levels:
-                if share * (level - capacity) > room:
+                if share * (level - capacity) > residual:
                     break
-                room -= share * (level - capacity)
+                residual -= share * (level - capacity)
                 capacity, share = level, share + part
-            return levels[0][0], capacity + room / share, price
+            return levels[0][0], capacity + residual / share, price
 
         sent, flow = graph.route(self._problem.source, node, demand, offer)
         if not fits(demand, sent):
@@ -93,5 +100,7 @@ class _Builder:
                 more = rate * sizes[layer] / demand - self.flows[layer].get(arc, 0.0)
                 if more > 0:
                     self.flows[layer][arc] = self.flows[layer].get(arc, 0.0) + more
-                    self.room[arc] = max(0.0, self.room.get(arc, graph.capacities[arc]) - more)
+                    self.residual[arc] = max(
+                        0.0, self.residual.get(arc, graph.capacities[arc]) - more
+                    )
         return True

@@ -1,4 +1,8 @@
-"""One sink's flow, by augmenting paths."""
+"""The flow to one sink, found by augmenting paths.
+
+NetworkX's flow functions are not used. They need a graph built for each call, while here the arcs'
+costs have two steps and change with every sink.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,6 +19,8 @@ UNBOUNDED = 1e15  # stands in for an unlimited rate
 
 @dataclass(frozen=True)
 class FlowGraph:
+    """The arcs that a coded session may use, with their capacities and costs."""
+
     capacities: Mapping[Arc, float]
     costs: Mapping[Arc, float]
 
@@ -35,10 +41,11 @@ class FlowGraph:
         amount: float,
         offer: Callable[[Arc], tuple[float, float, float]],
     ) -> tuple[float, Flow]:
-        """Send as much of `amount` as fits, cheap paths first.
+        """Send as much of `amount` as fits, on cheap paths first. Return the amount and the flow.
 
-        `offer` gives an arc's (free part, whole capacity, price beyond the free part). Coding is
-        what makes a part free: sinks share the flow on an arc instead of adding to it.
+        For each arc, `offer` gives the part that is free, the whole capacity, and the price beyond
+        the free part. A part is free if another sink already uses it: with coding, sinks share the
+        flow on an arc instead of adding to it.
         """
         if source == sink:
             return amount, {}
@@ -46,7 +53,7 @@ class FlowGraph:
         entering: dict[str, Flow] = {}
         flow: Flow = {}
         sent = 0.0
-        while amount - sent > (dust := 1e-12 * sent):
+        while amount - sent > (negligible := 1e-12 * sent):
             distance = {source: 0.0}
             via: dict[str, tuple[Arc, float]] = {}  # a negative spare undoes flow
             heap = [(0.0, source)]
@@ -60,14 +67,14 @@ class FlowGraph:
                     free, capacity, price = offers.get(arc) or offers.setdefault(arc, offer(arc))
                     used = flow.get(arc, 0.0)
                     spare, price = (
-                        (free - used, 0.0) if free - used > dust else (capacity - used, price)
+                        (free - used, 0.0) if free - used > negligible else (capacity - used, price)
                     )
-                    dearer = cost + price + 1e-6
-                    if spare > dust and dearer < distance.get(arc.head, inf):
-                        distance[arc.head], via[arc.head] = dearer, (arc, spare)
-                        heappush(heap, (dearer, arc.head))
+                    new_cost = cost + price + 1e-6
+                    if spare > negligible and new_cost < distance.get(arc.head, inf):
+                        distance[arc.head], via[arc.head] = new_cost, (arc, spare)
+                        heappush(heap, (new_cost, arc.head))
                 for arc, used in entering.get(node, {}).items():
-                    if used > dust and cost + 1e-6 < distance.get(arc.tail, inf):
+                    if used > negligible and cost + 1e-6 < distance.get(arc.tail, inf):
                         distance[arc.tail], via[arc.tail] = cost + 1e-6, (arc, -used)
                         heappush(heap, (cost + 1e-6, arc.tail))
             if not heap:

@@ -1,4 +1,7 @@
-"""The table of coding methods. The solver is imported only by those that reach it."""
+"""The table of coding methods. Sections and equations are those of Gopinathan and Li.
+
+The solver is slow to import, so each method imports it only when it needs it.
+"""
 
 from collections.abc import Callable
 from random import Random
@@ -11,7 +14,7 @@ ROUNDING_TRIALS = 20
 
 
 def auto(problem: CodingProblem) -> Coding:
-    """The quick construction; then, only if it misses the bound, the solver."""
+    """Try the quick construction, and call the solver only if that misses the bound."""
     quick = construct(problem)
     if quick.optimal:
         return quick
@@ -23,7 +26,7 @@ def auto(problem: CodingProblem) -> Coding:
 
 
 def milp(problem: CodingProblem) -> Coding:
-    """Equation 9, then equation 10's least-cost flow for the layers won."""
+    """Solve equation 9, and then find the least-cost flow for the layers won (equation 10)."""
     from layercast.coding.program import most_throughput
 
     solved = most_throughput(problem)
@@ -31,14 +34,14 @@ def milp(problem: CodingProblem) -> Coding:
 
 
 def lion(problem: CodingProblem) -> Coding:
-    """The optimum of Zhao et al.'s narrower model: the paper's baseline."""
+    """Return the optimum of LION, Zhao et al.'s narrower model and the baseline of section 3.3."""
     from layercast.coding.program import most_throughput
 
     return most_throughput(problem, lion=True)
 
 
 def rounding(problem: CodingProblem) -> Coding:
-    """Algorithm 1: round the relaxation at random, and keep the best draw that can be routed."""
+    """Round the relaxation at random, and keep the best draw that can be routed (algorithm 1)."""
     from layercast.coding.program import least_cost, relaxation
 
     shares = relaxation(problem)
@@ -50,17 +53,17 @@ def rounding(problem: CodingProblem) -> Coding:
         tuple(k for k in problem.playable(sink) if shares[i, k] > 1 - 1e-6)
         for i, sink in enumerate(problem.sinks)
     ]
-    for won in [*sorted(map(list, draws), key=lambda w: (-problem.throughput(w), w)), certain]:
-        quick = construct(problem, won)
-        if coding := quick if quick.won == won else least_cost(problem, won):
-            return coding._replace(optimal=fits(problem.bound, problem.throughput(won)))
+    for granted in [*sorted(map(list, draws), key=lambda w: (-problem.throughput(w), w)), certain]:
+        quick = construct(problem, granted)
+        if coding := quick if quick.granted == granted else least_cost(problem, granted):
+            return coding._replace(optimal=fits(problem.bound, problem.throughput(granted)))
     return quick._replace(cut_short=True)
 
 
 def _draw(
     problem: CodingProblem, shares: dict[tuple[int, int], float], random: Random
 ) -> list[tuple[int, ...]]:
-    won = []
+    granted = []
     for i, sink in enumerate(problem.sinks):
         layers = problem.playable(sink)
         capacity = sum(problem.sizes[k] * shares[i, k] for k in layers) * (1 + 1e-6)
@@ -70,12 +73,12 @@ def _draw(
                 taken.append(k)
             elif problem.cumulative:
                 break
-        won.append(tuple(taken))
-    return won
+        granted.append(tuple(taken))
+    return granted
 
 
 def _better_of(problem: CodingProblem, solved: Coding, quick: Coding) -> Coding:
-    if problem.throughput(solved.won) >= problem.throughput(quick.won):
+    if problem.throughput(solved.granted) >= problem.throughput(quick.granted):
         return solved
     return quick._replace(cut_short=solved.cut_short)
 

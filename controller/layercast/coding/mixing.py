@@ -1,9 +1,10 @@
-"""A coded flow as trees and relays, for a layer that trees alone cannot carry.
+"""Turning a coded flow into trees and relays, for a layer that trees alone cannot carry.
 
-Each arc gets whole slots, one per packet of a generation, and each sink gets disjoint paths of
-slots. A slot that is always fed by the same slot only forwards, which a switch can do. One that is
-fed by several must mix them, and starts a new tree at a relay. This is the structure of Jaggi et
-al.'s code construction, with random coefficients in place of chosen ones.
+Each arc is divided into slots, one for each packet of a generation, and each sink gets disjoint
+paths of slots. A slot that is always fed by the same slot only forwards, which a switch can do. A
+slot that is fed by several must mix them, and so starts a new tree at a relay. This is the
+structure of Jaggi et al.'s code construction (2005), with random coefficients in place of chosen
+ones.
 """
 
 from collections import defaultdict
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 from layercast.coding.flows import Flow, FlowGraph
 from layercast.model.network import Arc, Network
-from layercast.model.plan import Strand
+from layercast.model.plan import Substream
 from layercast.routing.tree import Tree
 
 GENERATIONS = (16, 12, 18, 20, 24, 30, 32, 40, 48)  # tried in turn, for one that divides the flows
@@ -23,7 +24,9 @@ Slot = tuple[Arc, int]
 
 
 class Mixture(NamedTuple):
-    strands: list[Strand]  # each after its inputs
+    """The substreams of a layer that relays recode, and the size of its generations."""
+
+    substreams: list[Substream]  # each after its inputs
     generation: int
     share: float  # of the layer's rate that whole slots carry
 
@@ -31,11 +34,12 @@ class Mixture(NamedTuple):
 def mix(
     network: Network, source: str, sinks: Sequence[str], rate: float, flow: Flow, available: Flow
 ) -> Mixture | None:
-    """Strands rooted at the source or at the switches that must mix; None if these form a cycle."""
+    """Return substreams that start at the source or at relays, or None if they form a cycle."""
     best: tuple[float, int, int, FlowGraph] | None = None
     for packets in GENERATIONS:
         slots = {
-            arc: int(min(2.0, room / rate) * packets + 1e-5) for arc, room in available.items()
+            arc: int(min(2.0, residual / rate) * packets + 1e-5)
+            for arc, residual in available.items()
         }
         graph = FlowGraph({arc: n for arc, n in slots.items() if n}, {})
         reached = int(min(graph.max_flow(source, sink, packets)[0] for sink in sinks))
@@ -59,13 +63,14 @@ def mix(
         for path in _unit_paths(own, source, sink, generation):
             chosen = _choose_slots(path, graph.capacities, feeds, taken)
             taken.update(chosen)
-            for slot, before in zip(chosen, (None, *chosen), strict=False):
-                feeds.setdefault(slot, set()).add(before)
-    strands = _strands(network, feeds, set(sinks), rate / packets)
-    return Mixture(strands, generation, share) if strands else None
+            for slot, feeder in zip(chosen, (None, *chosen), strict=False):
+                feeds.setdefault(slot, set()).add(feeder)
+    substreams = _substreams(network, feeds, set(sinks), rate / packets)
+    return Mixture(substreams, generation, share) if substreams else None
 
 
 def _unit_paths(flow: Flow, source: str, sink: str, count: int) -> Iterator[list[Arc]]:
+    """Decompose a whole-numbered flow into `count` paths without cycles."""
     leaving: dict[str, list[Arc]] = defaultdict(list)
     for arc, units in flow.items():
         leaving[arc.tail] += [arc] * round(units)
@@ -85,14 +90,14 @@ def _choose_slots(
     feeds: Mapping[Slot, set[Slot | None]],
     taken: set[Slot],
 ) -> list[Slot]:
-    """The slots along `path` that add the least mixing, by dynamic programming."""
+    """Return the slots along `path` that add the least mixing, found by dynamic programming."""
     best: dict[Slot | None, tuple[int, list[Slot]]] = {None: (0, [])}
     for arc in path:
         cheapest_cost, cheapest_chain = min(best.values(), key=lambda option: option[0])
         extended: dict[Slot | None, tuple[int, list[Slot]]] = {}
         for slot in ((arc, index) for index in range(int(slot_counts[arc]))):
             if slot not in taken:
-                options = [best[before] for before in feeds.get(slot, ()) if before in best]
+                options = [best[feeder] for feeder in feeds.get(slot, ()) if feeder in best]
                 penalty = _NEW_MIX if slot in feeds else _NEW_SLOT
                 cost, chain = min([*options, (cheapest_cost + penalty, cheapest_chain)])
                 extended[slot] = cost, [*chain, slot]
@@ -100,52 +105,56 @@ def _choose_slots(
     return min(best.values())[1]
 
 
-def _strands(
+def _substreams(
     network: Network, feeds: Mapping[Slot, set[Slot | None]], sinks: set[str], slot_rate: float
-) -> list[Strand] | None:
+) -> list[Substream] | None:
+    """Join the slots that only forward into trees, and order the trees after their inputs."""
+
     def origin(slot: Slot) -> Slot:
-        while len(feeds[slot]) == 1 and (before := next(iter(feeds[slot]))):
-            slot = before
+        while len(feeds[slot]) == 1 and (feeder := next(iter(feeds[slot]))):
+            slot = feeder
         return slot
 
     arcs_of: dict[Slot, list[Arc]] = defaultdict(list)
     mixed_at: dict[Slot, set[str]] = defaultdict(set)
-    for slot, befores in feeds.items():
+    for slot, feeders in feeds.items():
         arcs_of[origin(slot)].append(slot[0])
-        for before in befores if len(befores) > 1 else ():
-            if before:
-                mixed_at[origin(before)].add(slot[0].tail)
-    # Packets that take the same tree travel as one strand.
+        if len(feeders) > 1:
+            for feeder in filter(None, feeders):
+                mixed_at[origin(feeder)].add(slot[0].tail)
+    # Packets that take the same tree travel as one substream.
     tree_of = {
         first: (first[0].tail, _as_tree(network, first[0].tail, arcs, sinks | mixed_at[first]))
         for first, arcs in arcs_of.items()
     }
     inputs: dict[tuple, dict[tuple, None]] = {tree: {} for tree in tree_of.values()}
     for first, tree in tree_of.items():
-        befores = feeds[first]
-        inputs[tree] |= dict.fromkeys(tree_of[origin(b)] for b in sorted(filter(None, befores)))
+        feeders = feeds[first]
+        inputs[tree] |= dict.fromkeys(tree_of[origin(b)] for b in sorted(filter(None, feeders)))
     try:
         order = list(TopologicalSorter(inputs).static_order())
     except CycleError:
         return None
-    strands: list[Strand] = []
+    substreams: list[Substream] = []
     for root, arcs in order:
         packets = list(tree_of.values()).count((root, arcs))
         sources = tuple(sorted(order.index(tree) for tree in inputs[root, arcs]))
         start_delay_s = max(
             (
-                strands[index].start_delay_s
-                + Tree(network, strands[index].root, strands[index].arcs).delay_s[root]
+                substreams[index].start_delay_s
+                + Tree(network, substreams[index].root, substreams[index].arcs).delay_s[root]
                 for index in sources
             ),
             default=0.0,
         )
-        strands.append(Strand(root, packets * slot_rate, arcs, packets, sources, start_delay_s))
-    return strands
+        substreams.append(
+            Substream(root, packets * slot_rate, arcs, packets, sources, start_delay_s)
+        )
+    return substreams
 
 
 def _as_tree(network: Network, root: str, arcs: list[Arc], keep: set[str]) -> tuple[Arc, ...]:
-    """One copy of a packet is enough for any switch."""
+    """Return a tree within these arcs, since one copy of a packet is enough for any switch."""
     tree = Tree(network, root)
     reached, ordered = [root], sorted(set(arcs))
     for node in reached:

@@ -1,4 +1,4 @@
-"""A layer split over plain trees, each reaching every sink. Where that works, nothing need mix."""
+"""Tree packing: splitting a layer over trees that each reach every sink, which needs no relay."""
 
 from collections.abc import Mapping
 from math import inf
@@ -6,8 +6,8 @@ from math import inf
 import numpy as np
 
 from layercast.coding.flows import Flow
-from layercast.model.network import Arc, Network, Step
-from layercast.model.plan import Strand
+from layercast.model.network import Arc, Neighbour, Network
+from layercast.model.plan import Substream
 from layercast.model.units import fits
 from layercast.routing.lvmsr import grow
 from layercast.routing.tree import Demand, Tree
@@ -17,27 +17,28 @@ MAX_TREES = 48
 
 def pack_trees(
     network: Network, source: str, bounds_s: Mapping[str, float], rate: float, available: Flow
-) -> list[Strand] | None:
-    """Trees whose rates sum to `rate` within `available`, if column generation finds some.
+) -> list[Substream] | None:
+    """Return trees whose rates sum to `rate` within `available`, or None if none are found.
 
-    A linear program weighs the trees found so far, and its prices on the full arcs steer the next.
+    The method is column generation. A linear program weighs the trees found so far, and its dual
+    prices on the full arcs steer the search for the next tree.
     """
-    usable = {arc: room for arc, room in available.items() if room > rate * 1e-6}
+    usable = {arc: residual for arc, residual in available.items() if residual > rate * 1e-6}
 
     def tree_under(prices: Mapping[Arc, float], at_least: float = 0.0) -> tuple[Arc, ...] | None:
-        steps: dict[str, list[Step]] = {node: [] for node in network.steps_from}
-        for arc, room in usable.items():
-            if fits(at_least, room):
+        adjacency: dict[str, list[Neighbour]] = {node: [] for node in network.successors}
+        for arc, residual in usable.items():
+            if fits(at_least, residual):
                 link = network.links[arc]
-                cost = prices.get(arc, 0.0) + 1e-6 * (link.cost + 1e-3) * max(1.0, rate / room)
-                steps[arc.tail].append((arc.head, arc, cost, link.delay_s))
+                cost = prices.get(arc, 0.0) + 1e-6 * (link.cost + 1e-3) * max(1.0, rate / residual)
+                adjacency[arc.tail].append((arc.head, arc, cost, link.delay_s))
         demand = Demand(network, source, bounds_s, lambda arc: fits(at_least, usable.get(arc, -1)))
-        tree = grow(Tree(network, source), demand, steps)
+        tree = grow(Tree(network, source), demand, adjacency)
         return tuple(tree.arcs()) if all(sink in tree for sink in bounds_s) else None
 
     if whole := tree_under({}, at_least=rate):
-        return [Strand(source, rate, whole)]
-    master = _Master({arc: room / rate for arc, room in usable.items() if room < rate})
+        return [Substream(source, rate, whole)]
+    master = _Master({arc: residual / rate for arc, residual in usable.items() if residual < rate})
     prices: Mapping[Arc, float] = {}
     for _ in range(MAX_TREES):
         arcs = tree_under(prices)
@@ -45,12 +46,12 @@ def pack_trees(
             return None
         shares, prices = master.add(arcs)
         if (total := sum(shares.values())) >= 1 - 1e-10:
-            return [Strand(source, rate * share / total, arcs) for arcs, share in shares.items()]
+            return [Substream(source, rate * share / total, arcs) for arcs, share in shares.items()]
     return None
 
 
 class _Master:
-    """Maximise the trees' summed shares within the narrow arcs. Each solve starts from the last."""
+    """The master program, which maximises the trees' summed shares within the narrow arcs."""
 
     def __init__(self, limits: Flow) -> None:
         import highspy
@@ -63,6 +64,7 @@ class _Master:
         self._highs.setOptionValue("threads", 1)
 
     def add(self, arcs: tuple[Arc, ...]) -> tuple[dict[tuple[Arc, ...], float], Flow]:
+        """Add a tree and solve again. Return each tree's share, and each full arc's price."""
         narrow = [arc for arc in arcs if arc in self._limits]
         for arc in narrow:
             if arc not in self._rows:

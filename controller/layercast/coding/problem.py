@@ -1,4 +1,4 @@
-"""Layered multicast with coding inside each layer, as Gopinathan and Li pose it."""
+"""Layered multicast with coding inside each layer, as Gopinathan and Li pose it (section 3.1)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,39 +14,44 @@ _MAX_SUBSETS = 4096
 
 
 class Sink(NamedTuple):
+    """A receiver's node, the layers that it asks for, and the most that it can take."""
+
     node: str
-    asks: tuple[int, ...]
+    requested: tuple[int, ...]
     ceiling: float  # its maximum flow, or less if it reports less
 
 
 @dataclass(frozen=True)
 class CodingProblem:
+    """The input of every coding method: a graph, a source, its sinks and the layers' sizes."""
+
     graph: FlowGraph
     source: str
     sinks: tuple[Sink, ...]
-    sizes: tuple[float, ...]
-    cumulative: bool = True
-    limit_s: float = 30.0
+    sizes: tuple[float, ...]  # each layer's own rate
+    cumulative: bool = True  # a layer is of use only with all those below it
+    limit_s: float = 30.0  # for the solver
     seed: int = 1
 
     @cached_property
     def best_cases(self) -> list[tuple[int, ...]]:
-        """Per sink, the layers that it would get were it alone."""
+        """The layers that each sink would get if it were the only one."""
         return [self._best_case(sink) for sink in self.sinks]
 
     @property
     def bound(self) -> float:
+        """The max-flow bound on the summed throughput."""
         return self.throughput(self.best_cases)
 
-    def throughput(self, won: list[tuple[int, ...]]) -> float:
-        return sum(self.sizes[layer] for layers in won for layer in layers)
+    def throughput(self, granted: list[tuple[int, ...]]) -> float:
+        return sum(self.sizes[layer] for layers in granted for layer in layers)
 
     def playable(self, sink: Sink) -> tuple[int, ...]:
-        """The layers that it asks for and can use."""
-        asks = [layer for layer in sink.asks if layer < len(self.sizes)]
+        """Return the layers that the sink asks for and can use."""
+        requested = [layer for layer in sink.requested if layer < len(self.sizes)]
         if self.cumulative:
-            return tuple(layer for index, layer in enumerate(asks) if index == layer)
-        return tuple(asks)
+            return tuple(layer for index, layer in enumerate(requested) if index == layer)
+        return tuple(requested)
 
     def _best_case(self, sink: Sink) -> tuple[int, ...]:
         layers = self.playable(sink)
@@ -64,7 +69,9 @@ class CodingProblem:
 
 
 class Coding(NamedTuple):
-    won: list[tuple[int, ...]]  # per sink
+    """The result of a coding method: who gets which layers, and over which flows."""
+
+    granted: list[tuple[int, ...]]  # the layers of each sink
     flows: list[Flow]  # per layer: the coded flow, which is the most that any sink needs of an arc
     optimal: bool = False
     cut_short: bool = False  # the solver reached its limit

@@ -1,4 +1,4 @@
-"""The paper's programs (equations 9 and 10), in PuLP, solved by HiGHS."""
+"""The programs of Gopinathan and Li (section 3.2, equations 9 and 10), in PuLP, solved by HiGHS."""
 
 import warnings
 from collections import defaultdict
@@ -12,18 +12,20 @@ from layercast.coding.flows import Flow
 from layercast.coding.problem import Coding, CodingProblem
 from layercast.model.network import Arc
 
-_DUST = 1e-7
+_NEGLIGIBLE = 1e-7
 
 
 class Program:
-    """Variables: x[i, k], sink i gets layer k; f[k][arc], the coded flow; and conceptual flows.
+    """The variables and constraints that the paper's two programs have in common.
 
-    A node may carry any part of any layer, whatever it plays itself. Rates are scaled so that the
-    largest layer is 1, which keeps the solver's tolerances meaningful.
+    x[i, k] says whether sink i gets layer k, and f[k][arc] is layer k's coded flow. Each sink also
+    has a conceptual flow for each layer, which must fit within f. A node may carry any part of any
+    layer, whatever it plays itself. Rates are scaled so that the largest layer is 1, which keeps
+    the solver's tolerances meaningful.
     """
 
     def __init__(
-        self, problem: CodingProblem, offered: Sequence[Iterable[int]], whole: bool
+        self, problem: CodingProblem, offered: Sequence[Iterable[int]], integer: bool
     ) -> None:
         self._problem = problem
         self._unit = max(problem.sizes)
@@ -31,7 +33,7 @@ class Program:
         self._count = 0
         self.cut_short = False
         self.x = {
-            (i, k): self._variable(1, whole) for i, layers in enumerate(offered) for k in layers
+            (i, k): self._variable(1, integer) for i, layers in enumerate(offered) for k in layers
         }
         self.f: list[dict[Arc, Any]] = [defaultdict(self._variable) for _ in problem.sizes]
         for (i, k), gets in self.x.items():
@@ -46,7 +48,7 @@ class Program:
                 self._require([(f[arc], 1) for f in self.f if arc in f], capacity / self._unit)
 
     def forward_only_played_layers(self) -> None:
-        """LION's limit: a receiver's switch takes in no layer that its receiver does not play."""
+        """Add LION's limit: a receiver's switch takes in only the layers played there."""
         problem = self._problem
         switch_of = {arc.head: arc.tail for arc in problem.graph.capacities}
         sinks_at = defaultdict(list)
@@ -60,33 +62,33 @@ class Program:
                     self._require([(rate, 1), *plays], 0)
 
     def maximise_throughput(self) -> bool:
-        """Equation 9."""
+        """Solve equation 9. Return whether a feasible point was found."""
         return self._solve(
             [(x, -self._problem.sizes[k] / self._unit) for (_, k), x in self.x.items()]
         )
 
     def minimise_cost(self) -> bool:
-        """Equation 10, for every layer on offer. False if they cannot all be delivered."""
+        """Solve equation 10 for every offered layer. Return whether all can be delivered."""
         for gets in self.x.values():
             gets.lowBound = 1
         costs = self._problem.graph.costs
         return self._solve([(f, costs[arc] + 1e-6) for flow in self.f for arc, f in flow.items()])
 
     def coding(self) -> Coding:
-        won = [
+        granted = [
             tuple(k for (j, k), x in self.x.items() if j == i and x.varValue > 0.5)
             for i in range(len(self._problem.sinks))
         ]
         flows: list[Flow] = [
-            {arc: f.varValue * self._unit for arc, f in flow.items() if f.varValue > _DUST}
+            {arc: f.varValue * self._unit for arc, f in flow.items() if f.varValue > _NEGLIGIBLE}
             for flow in self.f
         ]
         for arc, capacity in self._problem.graph.capacities.items():
             load = sum(flow.get(arc, 0.0) for flow in flows)
-            for flow in flows if load > capacity else ():  # by the solver's tolerance
-                if arc in flow:
+            for flow in flows:
+                if load > capacity and arc in flow:  # over by no more than the solver's tolerance
                     flow[arc] *= capacity / load
-        return Coding(won, flows, cut_short=self.cut_short, cheapest=True)
+        return Coding(granted, flows, cut_short=self.cut_short, cheapest=True)
 
     def _conceptual_flow(self, sink: str, layer: int, gets: Any) -> None:
         graph, source = self._problem.graph, self._problem.source
@@ -104,9 +106,9 @@ class Program:
             if node != source:
                 self._require(terms, 0, pulp.LpConstraintEQ)
 
-    def _variable(self, upper: float | None = None, whole: bool = False) -> Any:
+    def _variable(self, upper: float | None = None, integer: bool = False) -> Any:
         self._count += 1
-        kind = pulp.LpInteger if whole else pulp.LpContinuous
+        kind = pulp.LpInteger if integer else pulp.LpContinuous
         add = getattr(self._model, "add_variable", pulp.LpVariable)
         return add(f"v{self._count}", 0, upper, kind)
 
@@ -129,21 +131,21 @@ class Program:
         return bool(highs.getInfo().primal_solution_status == 2)  # a feasible point is at hand
 
 
-def least_cost(problem: CodingProblem, won: Sequence[tuple[int, ...]]) -> Coding | None:
-    """The cheapest flow that delivers exactly these layers, if there is one."""
-    program = Program(problem, won, whole=False)
+def least_cost(problem: CodingProblem, granted: Sequence[tuple[int, ...]]) -> Coding | None:
+    """Return the cheapest flow that delivers exactly these layers, or None."""
+    program = Program(problem, granted, integer=False)
     return program.coding() if program.minimise_cost() else None
 
 
 def most_throughput(problem: CodingProblem, lion: bool = False) -> Coding:
-    """The integer program's optimum, or the best found within the limit."""
-    program = Program(problem, [problem.playable(sink) for sink in problem.sinks], whole=True)
+    """Return the integer program's optimum, or the best point found within the time limit."""
+    program = Program(problem, [problem.playable(sink) for sink in problem.sinks], integer=True)
     if lion:
         program.forward_only_played_layers()
     if not program.maximise_throughput():
         return Coding([() for _ in problem.sinks], [{} for _ in problem.sizes], cut_short=True)
     found = program.coding()
-    cheapest = Program(problem, found.won, whole=False)
+    cheapest = Program(problem, found.granted, integer=False)
     if lion:
         cheapest.forward_only_played_layers()
     flows = cheapest.coding().flows if cheapest.minimise_cost() else found.flows
@@ -151,8 +153,8 @@ def most_throughput(problem: CodingProblem, lion: bool = False) -> Coding:
 
 
 def relaxation(problem: CodingProblem) -> dict[tuple[int, int], float] | None:
-    """x[i, k] when layers may be received in part; None if the limit came first."""
-    program = Program(problem, [problem.playable(sink) for sink in problem.sinks], whole=False)
+    """Return x[i, k] when layers may be received in part, or None if time ran out first."""
+    program = Program(problem, [problem.playable(sink) for sink in problem.sinks], integer=False)
     if not program.maximise_throughput():
         return None
     return {key: x.varValue for key, x in program.x.items()}

@@ -8,7 +8,7 @@ Sizes = tuple[float, ...]
 
 COOLING = 0.98
 
-# Table I, for any number of layers: the relative size of layer k of n.
+# The paper's table I, for any number of layers. Each entry is the relative size of layer k of n.
 PROGRESSIONS: dict[str, Callable[[int, int], float]] = {
     "constant": lambda k, n: 1,
     "linear-up": lambda k, n: k + 1,
@@ -20,6 +20,7 @@ SIZINGS = ("anneal", "flows", "random", *PROGRESSIONS)
 
 
 def progression(name: str, layers: int, total: float, random: Random) -> Sizes:
+    """Return layer sizes that sum to `total`, in a named progression or else at random."""
     shape = PROGRESSIONS.get(name, lambda k, n: random.randint(1, 15))
     parts = [shape(k, layers) for k in range(layers)]
     return tuple(total * part / sum(parts) for part in parts)
@@ -33,9 +34,10 @@ def anneal(
     steps: int,
     enough: float,
 ) -> Sizes:
-    """Section 4.1: move one `unit` between two layers, and at times accept a loss.
+    """Return better layer sizes, found by simulated annealing (section 4.1).
 
-    The total stays fixed. The search ends after `steps`, or on reaching `enough`.
+    Each step moves one `unit` from one layer to another, so the total stays fixed. The search ends
+    after `steps` steps, or once the throughput reaches `enough`.
     """
     current = best = tuple(start)
     known = {current: throughput(current)}

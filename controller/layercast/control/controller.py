@@ -1,218 +1,376 @@
-"""The controller without its sockets: `handle` events, then `flush` what they lead to.
+"""The controller: the one module that wires the parts together.
 
-A join runs one way through the parts:
+Its owner gives it events with `handle`, and then calls `flush` for the messages that they lead to.
+No part calls back into a part that uses it. A method returns what it has changed, and changes made
+by a timer or a switch's reply wait in their part until `flush` calls its `take_...` method.
 
-    Intake -> Membership -> Members -> LivePlan -> Forwarding -> Installer -> Tables -> Outbox
+To follow a join, read from `handle` down to `_install`.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 from layercast.control import events
-from layercast.control.adoption import Adoption
-from layercast.control.discovery import Trunk
+from layercast.control.edge.agents import Agent, AgentTable, parse_agent
+from layercast.control.edge.host_table import HOST_IDLE_S, Host, HostTable
+from layercast.control.edge.membership import GroupMembership
+from layercast.control.edge.packet_in import Kind, Packet, PacketClassifier
+from layercast.control.edge.querier import Querier
+from layercast.control.edge.rate_limits import RateLimiter
 from layercast.control.events import Event, PortId
-from layercast.control.guard import Guard
-from layercast.control.intake import Intake
-from layercast.control.plain import PlainGroups
-from layercast.control.sessions import Sessions
-from layercast.control.site import Site
-from layercast.control.trains import Trains
-from layercast.control.upkeep import Upkeep
+from layercast.control.multicast.announcements import Announcer
+from layercast.control.multicast.forwarding import SessionForwarding
+from layercast.control.multicast.plain_groups import PlainGroups
+from layercast.control.multicast.receivers import Join, Leave, ReceiverReview
+from layercast.control.multicast.replanning import Replanner
+from layercast.control.multicast.rollout import Rollout
+from layercast.control.multicast.sessions import SessionTable
+from layercast.control.multicast.sources import SourceLocator
+from layercast.control.recovery.audit import Auditor
+from layercast.control.recovery.restart import GracefulRestart
+from layercast.control.switching.flooding import Flooder
+from layercast.control.switching.unicast import UnicastForwarding
+from layercast.control.topology.discovery import Discovery
+from layercast.control.topology.network_map import NetworkMap
+from layercast.control.topology.trains import PacketTrains
+from layercast.model.clock import Clock
 from layercast.model.network import Network, Topology
+from layercast.model.plan import Problem
 from layercast.model.session import Overrides, Policy
 from layercast.openflow import entries
+from layercast.openflow.installer import TreeInstaller
+from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import group_and_source
-from layercast.openflow.tables import Inheritance
+from layercast.openflow.tables import SwitchTables
 from layercast.planner.job import Job, Result
+from layercast.planner.live import LivePlan
 from layercast.wire import frames
-from layercast.wire.frames import Frame
 from layercast.wire.lldp import parse_probe
+from layercast.wire.membership import parse_report
+
+SEARCH_PERIOD_S = 10.0  # between ARP probes for sources and static members that are missing
 
 
 class Output(NamedTuple):
-    messages: dict[int, bytes]  # by switch
-    job: Job | None  # to run elsewhere, and hand to `planned`
+    """What the controller asks its owner to do."""
+
+    messages: dict[int, bytes]  # to send, by switch
+    job: Job | None  # to run elsewhere; its result goes to `planned`
 
 
 class Controller:
+    """The whole control logic, without sockets or threads. The status reads its public parts."""
+
     def __init__(
         self, policy: Policy, topology: Topology | None, key: bytes, now: float, probe: bool = True
     ) -> None:
         """`key` signs LLDP, and should be random. Without `probe`, no link is measured."""
-        self.site = site = Site(topology or Topology(Network()), key, now, policy.query_interval_s)
-        self.sessions = Sessions(site)
-        self.plain = PlainGroups(site)
-        self.guard = Guard(site.outbox, site.clock)
-        self.adoption = Adoption(site, lambda: self.sessions.replanning.planned, self._adopted)
-        self.upkeep = Upkeep(site)
-        self._intake = Intake(site, self.sessions, self.plain, self.guard)
-        self._has_installed = False
+        topology = topology or Topology(Network())
         self._key, self._probe = key, probe
-        self._trains = Trains(
-            site.discovery, site.outbox, site.clock, key, self._is_unmeasured, self._is_idle
-        )
-        self._unlisted: set[int] = set()
-        site.tables.on_inheritance = self._inherit
-        site.discovery.on_new_trunk = self._new_trunk
-        self.configure(policy, {})
+        self._clock = clock = Clock(now)
+        self.outbox = outbox = Outbox(clock)
+        self.tables = tables = SwitchTables(outbox, seed=int.from_bytes(key[:3], "big"))
+        self.installer = installer = TreeInstaller(tables, outbox, clock)
 
-    def configure(self, policy: Policy, overrides: Overrides) -> None:
-        self.sessions.configure(policy, overrides)
-        for group in self.sessions.owner_of.keys() & self.plain.senders.keys():
-            self.plain.forget(group)
-        self.site.revision += 1
+        self.discovery = discovery = Discovery(outbox, clock, key)
+        self.network_map = network_map = NetworkMap(discovery, topology)
+        self._trains = PacketTrains(discovery, network_map, outbox, clock, key, self._is_idle)
+
+        self.limiter = RateLimiter(outbox, clock)
+        self.classifier = PacketClassifier(discovery, self.limiter)
+        self.hosts = hosts = HostTable(clock)
+        self._querier = querier = Querier(discovery, outbox, clock, policy.query_interval_s)
+        self.membership = membership = GroupMembership(querier, clock)
+        self._agents = agents = AgentTable(outbox, clock)
+
+        self._flooder = Flooder(discovery, hosts, outbox, clock)
+        self._unicast = UnicastForwarding(hosts, network_map, outbox, clock)
+
+        self.sessions = sessions = SessionTable()
+        self.live = live = LivePlan(network_map.network, policy.headroom)
+        self.sources = sources = SourceLocator(topology, network_map, hosts, querier, outbox, clock)
+        self._receivers = ReceiverReview(
+            sessions, live, hosts, membership, agents, sources, network_map
+        )
+        self.forwarding = SessionForwarding(live, sources, network_map, installer, clock)
+        self._announcer = Announcer(live, agents, network_map)
+        self.rollout = Rollout(live, self._announcer, self.forwarding, tables, clock)
+        self.replanner = replanner = Replanner(live, self.rollout, clock, self._problem)
+        self.plain_groups = PlainGroups(sessions, membership, network_map, installer, outbox)
+
+        clock.every(SEARCH_PERIOD_S, self._search_for_hosts)
+        clock.every(HOST_IDLE_S / 5, self._forget_idle_hosts)
+        self.auditor = Auditor(tables, discovery, network_map, outbox, clock)
+        self.restart = GracefulRestart(discovery, tables, installer, clock, replanner.is_planned)
+        self.configure(policy, {}, now)
+
+    # The fast path, in the order of a join.
 
     def handle(self, event: Event, now: float) -> None:
-        site = self.site
-        site.clock.now = now
+        """Give an event to the part that it concerns. Its effects on the trees wait for `flush`."""
+        self._clock.now = now
         match event:
             case events.PacketIn():
-                self._packet_in(event)
+                if packet := self.classifier.classify(event):
+                    self._dispatch(packet)
             case events.Answered(dpid, xid, body):
-                site.outbox.answer(dpid, xid, body)
+                self.outbox.answer(dpid, xid, body)
+            case events.Refused(dpid, xid, cause):
+                if not self.outbox.answer(dpid, xid, None):  # then it was a change, not a question
+                    self.auditor.note_refusal(dpid, cause)
+                    self.installer.refused(dpid, xid)
             case events.FlowRemoved():
                 self._flow_removed(event)
-            case events.SwitchUp():
-                self._switch_up(event)
+            case events.SwitchUp(dpid, ports):
+                self.outbox.connect(dpid)
+                self.tables.connect(dpid)
+                for port in self.discovery.switch_up(dpid, ports):
+                    self._clear_port(port)
             case events.SwitchDown(dpid):
-                site.outbox.disconnect(dpid)
-                self.site.revision += 1
-            case events.PortChanged(dpid, port):
-                site.discovery.port_changed(dpid, port)
-                if port.up:
-                    site.membership.ask_everyone(dpid, [port.number])
+                self.outbox.disconnect(dpid)
+            case events.PortChanged(dpid, description):
+                self.discovery.port_changed(dpid, description)
+                if description.up:
+                    self._querier.query_port(PortId(dpid, description.number))
                 else:
-                    self._intake.clear_port((dpid, port.number))
-            case events.ShaperRead(dpid, port, rate_bps):
-                site.discovery.shaper_read((dpid, port), rate_bps)
-            case events.Refused():
-                self.upkeep.refused(event)
+                    self._clear_port(PortId(dpid, description.number))
+            case events.ShaperRead(dpid, number, rate_bps):
+                self.discovery.set_shaper_rate(PortId(dpid, number), rate_bps)
 
-    def planned(self, result: Result | None, now: float) -> None:
-        self.site.clock.now = now
-        self._update_network()
-        self.sessions.replanning.finish(result)
-        self.site.revision += 1
+    def _dispatch(self, packet: Packet) -> None:
+        match packet.kind:
+            case Kind.REPORT if host := self._learn_host(packet):
+                for group in self.membership.receive_report(host, parse_report(packet.frame)):
+                    self._membership_changed(group, host)
+            case Kind.HELLO if host := self._learn_host(packet):
+                self._receive_hello(host, packet)
+            case Kind.DATA if not self._flooder.is_echo(packet) and self._learn_host(packet):
+                self._forward(packet)
+            case Kind.LLDP:
+                self._receive_lldp(packet)
+            case Kind.TRANSIT:
+                self._unicast.forward(packet)
 
-    def step(self, now: float) -> bool:
-        """Take one step of whatever long work is under way. If there was any, `flush` again."""
-        self.site.clock.now = now
-        return self.site.clock.step()
+    def _learn_host(self, packet: Packet) -> Host | None:
+        """Enter a packet's sender in the host table. Return None if the table has no place."""
+        port, frame = packet.port, packet.frame
+        if (sighting := self.hosts.learn(port, frame.source_mac, frame.source)) is None:
+            return None
+        if sighting.moved_from:
+            self.membership.host_moved(sighting.moved_from, port)
+            self._unicast.remove_paths()
+        if sighting.is_news:
+            self._receivers.mark_port(port, [sighting.host])
+        if "." in frame.source and frames.is_group_mac(frame.destination_mac):
+            self.discovery.note_host(port)
+        self.sources.heard_from(sighting.host, frame)
+        self._update_sources()
+        return sighting.host
+
+    def _membership_changed(self, group: str, host: Host) -> None:
+        self._receivers.mark_group(group, host)
+        self.plain_groups.mark_group(group)
 
     def flush(self, now: float) -> Output:
-        """Act on all events since the last call together, and on the timers that are due."""
-        site, sessions = self.site, self.sessions
-        site.clock.now = now
-        site.clock.run_due()
+        """Run the timers that are due, and act on all changes since the last call together."""
+        self._clock.now = now
+        self._clock.run_due()
+        self._collect_background_changes()
         self._update_network()
-        sessions.members.review()
-        # At the start, wait to hear whether a switch holds the trees of an earlier run.
-        holding = self.adoption.active or bool(self._unlisted and not self._has_installed)
-        sessions.agents.muted = holding
-        if not holding:
+        self._update_receivers()
+        self._announcer.set_muted(self.restart.defers_changes)
+        if not self.restart.defers_changes:
             self._install()
-            sessions.replanning.raise_if_installed()
-        return Output(site.outbox.take(), sessions.replanning.take_job())
+        if self._unicast.take_rate_change():
+            self.replanner.request()
+        return Output(self.outbox.take(), self.replanner.take_job())
+
+    def _update_receivers(self) -> None:
+        """Graft and prune the live plan at its present rates, and ask for a better plan."""
+        for change in self._receivers.take_changes():
+            match change:
+                case Join(name, member):
+                    got_nothing = not self.live.join(name, member)
+                    self.replanner.request([name], urgent=got_nothing and 0 in member.requested)
+                case Leave(name, host):
+                    self.live.leave(name, host)
+                    self.replanner.request([name])
 
     def _install(self) -> None:
-        live = self.sessions.live
-        if live.changed:
-            changed, live.changed = live.changed, set()
-            self.sessions.forwarding.sync(changed)
-            for name in sorted(changed):
-                self.sessions.agents.announce(name)
-            self._has_installed |= bool(live.loads_bps)
-            self.site.revision += 1
-        if self.plain.changed:
-            self.plain.sync()
+        """Send what has changed in the live plan to the switches, and then to the agents."""
+        for name in self.forwarding.install(self.live.take_changes()):
+            self._announcer.announce(name)
+        self.plain_groups.install()
+        self.rollout.raise_rates_when_confirmed()
+        if self.live.loads:
+            self.restart.note_own_trees()
+
+    # The slow path.
+
+    @property
+    def next_due(self) -> float:
+        """The time by which `flush` and `step` must be called, even if no event comes."""
+        return self._clock.next_due
+
+    def step(self, now: float) -> bool:
+        """Run one step of a task. Return whether there was one; if so, `flush` must follow."""
+        self._clock.now = now
+        return self._clock.step()
+
+    def planned(self, result: Result | None, now: float) -> None:
+        """Take the result of the latest job, or None if planning has failed."""
+        self._clock.now = now
+        self._update_network()  # which may show that the result is outdated
+        self.replanner.finish(result)
+
+    def _problem(self) -> Problem:
+        relays = self._agents.relays().values()
+        nodes = frozenset(filter(None, (self.network_map.node_at(r.host.port) for r in relays)))
+        network, policy = self.network_map.network, self.sessions.policy
+        return Problem(network, policy, {}, {}, self._unicast.flows(), nodes)
+
+    # Changes of the policy, the network and the sources.
+
+    def configure(self, policy: Policy, overrides: Overrides, now: float) -> None:
+        """Apply a policy and the operator's overrides. Only what differs is changed."""
+        self._clock.now = now
+        change = self.sessions.configure(policy, overrides)
+        self.live.set_headroom(policy.headroom)
+        self._querier.set_interval(policy.query_interval_s)
+        for name in change.removed:
+            self.live.close(name)
+            self._announcer.lift_rate_cap(name)
+        for session in change.changed:
+            self.live.redefine(session)
+            self._receivers.mark_session(session)
+        if change.to_replan is not None:
+            self.replanner.invalidate(change.to_replan)
+        self.sources.configure(policy.sessions, change.changed)
+        self._update_sources()
+        self._search_for_hosts()
+        self.plain_groups.policy_changed()
 
     def _update_network(self) -> None:
-        if not self.site.discovery.changed:
+        if not self.discovery.has_changes:
             return
-        amendment = self.site.fabric.update()
-        self.site.revision += 1
-        self.sessions.network_changed(amendment)
-        if not amendment.at_hosts_only:
-            self.plain.changed.update(self.plain.senders)
+        change = self.network_map.update(self.discovery.take_changes())
+        repaired = self.live.set_network(change.after, change.arcs)
+        self.replanner.network_changed(change, repaired)
+        self.forwarding.network_changed(change)
+        for port in change.ports:
+            self._receivers.mark_port(port, self.hosts.at(port))
+        self.sources.network_changed()
+        self._update_sources()
+        self._unicast.network_changed(change)
+        self.plain_groups.network_changed(change)
 
-    def _packet_in(self, event: events.PacketIn) -> None:
-        at = (event.dpid, event.port)
-        frame, port = frames.parse_frame(event.data), self.site.discovery.port(at)
-        if frame is None or port is None or not port.port.up:
+    def _update_sources(self) -> None:
+        for session, node, has_moved, has_new_address in self.sources.take_changes():
+            if has_new_address:
+                self.forwarding.reinstall([session.name])
+                self._receivers.mark_session(session)
+            if has_moved:
+                self.live.open(session, node)
+                self.replanner.invalidate([session.name])
+
+    def _collect_background_changes(self) -> None:
+        """Pass on what timers and the switches' replies have changed."""
+        for dpid, stale in self.tables.take_stale_entries():
+            for port, group, source in self.restart.found_stale_entries(dpid, stale):
+                if source:
+                    self.sources.heard(source, port)
+                    self.plain_groups.add_sender(port, group, source)
+        for dpid in self.tables.take_ready_switches():
+            self.discovery.switch_ready(dpid)
+            self.membership.start_querying(dpid)
+            self._search_for_hosts(dpid)
+        if self.restart.take_relearned():
+            self._unicast.remove_paths(on_every_switch=True)
+        for group, host in self.membership.take_expired():
+            self._membership_changed(group, host)
+        for agent in self._agents.take_expired():
+            self._agent_changed(agent)
+        self._update_sources()
+
+    # Packets other than reports.
+
+    def _receive_hello(self, host: Host, packet: Packet) -> None:
+        agent = parse_agent(host, packet.frame)
+        if agent and self._announcer.accepts(agent) and self._agents.has_space_for(agent):
+            if self._agents.register(agent):
+                self._agent_changed(agent)
+            self._announcer.announce_to(agent)
+            self._agents.send_train_if_wanted(agent)
+
+    def _agent_changed(self, agent: Agent) -> None:
+        if agent.hello.role == "receive":
+            self._receivers.mark(agent.hello.session, [agent.host])
+        elif agent.hello.role == "relay":
+            for name in (coded := self.sessions.coded_names()):
+                self._receivers.mark(name, [agent.host])
+            self.replanner.invalidate(coded)
+
+    def _forward(self, packet: Packet) -> None:
+        """Forward a host's packet that has matched no flow entry."""
+        frame = packet.frame
+        if frame.ethertype != frames.ARP and frames.is_routed_group(frame.destination):
+            if not self.plain_groups.forward(packet):
+                self.limiter.ignore_stream(packet.port, frame.destination, frame.source)
+        elif frame.destination_mac != frames.CONTROLLER_MAC and not self._unicast.forward(packet):
+            self._flooder.flood(packet)
+
+    def _receive_lldp(self, packet: Packet) -> None:
+        if (probe := parse_probe(packet.frame.payload, self._key)) is None:
             return
-        self.site.counters["packets"] += 1
-        if frame.ethertype == frames.LLDP:
-            if port.trunk or self.guard.admits(at, "lldp"):
-                self._lldp(at, frame, event.arrived_at)
-        elif port.trunk:
-            if not frame.destination_mac[0] & 1 and self.guard.admits(at, "other"):
-                self.sessions.unicast.forward(at, frame, event.data, from_host=False)
-        elif frame.source_mac.hex(":") != port.port.mac:  # not the switch's own kernel talking
-            self._intake.take(at, frame, event.data)
-
-    def _lldp(self, at: PortId, frame: Frame, arrived_at: float) -> None:
-        if probe := parse_probe(frame.payload, self._key):
-            if probe.position:
-                self._trains.heard(probe, arrived_at)
-            else:
-                self.site.discovery.heard(at, probe, arrived_at)
-
-    def _switch_up(self, event: events.SwitchUp) -> None:
-        site, dpid = self.site, event.dpid
-        site.outbox.disconnect(dpid)
-        site.outbox.connected.add(dpid)
-        if not site.tables.is_listed(dpid):
-            self._unlisted.add(dpid)
-        site.tables.connect(dpid, partial(self._switch_listed, dpid))
-        site.discovery.switch_up(dpid, event.ports)
-        for number, state in site.discovery.switches[dpid].ports.items():
-            if not state.port.up:
-                self._intake.clear_port((dpid, number))
-
-    def _inherit(self, dpid: int, inheritance: Inheritance) -> None:
-        for at, group, source in self.adoption.inherit(dpid, inheritance):
-            self.sessions.sources.heard(source, at)
-            if source and group not in self.sessions.owner_of:
-                self.plain.heard(at, group, source)
-
-    def _switch_listed(self, dpid: int) -> None:
-        site = self.site
-        self._unlisted.discard(dpid)
-        site.discovery.time_round_trip(dpid)
-        site.discovery.probe_all(dpid)
-        site.membership.start_querying(dpid)
-        site.clock.after(0.5, partial(site.membership.ask_everyone, dpid))
-        self.sessions.search_for_hosts(dpid)
-
-    def _adopted(self) -> None:
-        self.sessions.unicast.flush(everywhere=True)
-        self.site.revision += 1
-
-    def _new_trunk(self, trunk: Trunk) -> None:
-        for end in trunk.ends:
-            self._intake.clear_port(end)
+        if probe.position:
+            self._trains.receive_probe(probe, packet.arrived_at)
+        elif trunk := self.discovery.receive_probe(packet.port, probe, packet.arrived_at):
+            for end in trunk.ends:
+                self._clear_port(end)
             if self._probe:
-                self.site.clock.after(0.05, partial(self._trains.measure, end))
+                self._trains.measure(trunk)
 
-    def _is_unmeasured(self, at: PortId) -> bool:
-        self._update_network()
-        arc = self.site.fabric.arc_from.get(at)
-        return bool(arc and self.site.fabric.network.links[arc].capacity_source == "port")
+    def _is_idle(self, port: PortId) -> bool:
+        """Return whether no stream leaves by the port, so that a packet train can harm none."""
+        arc = self.network_map.arc_from(port)
+        is_busy = arc is not None and (arc in self.live.loads or self.plain_groups.uses(arc))
+        return not (is_busy or self.restart.is_relearning)
 
-    def _is_idle(self, at: PortId) -> bool:
-        arc = self.site.fabric.arc_from.get(at)
-        busy = arc in self.sessions.live.loads_bps or (arc and self.plain.uses(arc))
-        return not (busy or self.adoption.active)
+    # Hosts and flow entries that are missing or gone.
+
+    def _search_for_hosts(self, only_dpid: int | None = None) -> None:
+        missing = self.sources.missing_addresses() + self._receivers.missing_addresses()
+        for address in dict.fromkeys(missing):
+            if ":" not in address:
+                self._flooder.search_for(address, only_dpid)
+
+    def _clear_port(self, port: PortId) -> None:
+        """Forget the hosts on a port that is down, or has turned out to lead to a switch."""
+        for host in self.hosts.at(port):
+            self._forget_host(host)
+        self.sources.port_lost(port)
+        self._update_sources()
+
+    def _forget_idle_hosts(self) -> None:
+        for host in self.hosts.idle():
+            if not (self.membership.has_joined(host) or self._receivers.is_receiver(host)):
+                self._forget_host(host)
+
+    def _forget_host(self, host: Host) -> None:
+        for group in self.membership.remove_host(host):
+            self._membership_changed(group, host)
+        for agent in self._agents.remove_host(host):
+            self._agent_changed(agent)
+        self.hosts.remove(host)
+        self._receivers.mark_port(host.port, [host])
 
     def _flow_removed(self, event: events.FlowRemoved) -> None:
         dpid, cookie, match, idle = event
         if cookie & entries.OWN_MASK != entries.OWN_COOKIE:
             return
         if entries.kind_of(cookie) == entries.UNICAST:
-            self.sessions.unicast.expired(dpid, cookie)
-        elif self.site.tables.wants(dpid, cookie):
-            if idle:
-                self.plain.forget(*group_and_source(match))
+            self._unicast.flow_removed(dpid, cookie)
+        elif self.tables.wants_flow(dpid, cookie):
+            if idle:  # only the ingress entry of a plain group's sender can time out
+                self.plain_groups.remove_sender(*group_and_source(match))
             else:
-                self.site.tables.audit(dpid)
+                self.tables.audit(dpid)

@@ -1,33 +1,48 @@
-"""What can happen to the controller."""
+"""The events that the controller handles. The app makes them from the switches' messages."""
 
 from typing import Any, NamedTuple
 
-PortId = tuple[int, int]  # datapath id, port number
+
+class PortId(NamedTuple):
+    """A port in the network: its switch's datapath id, and its number on that switch."""
+
+    dpid: int
+    number: int
 
 
 class Port(NamedTuple):
+    """A switch's description of one of its ports."""
+
     number: int
     name: str = ""
     mac: str = ""
     up: bool = True
-    speed_bps: float = 0.0  # 0: unknown
+    speed_bps: float = 0.0  # 0 if unknown
 
 
 class SwitchUp(NamedTuple):
+    """A switch has connected. The name of its LOCAL port is the name of the bridge."""
+
     dpid: int
-    ports: tuple[Port, ...]  # the bridge's own port among them gives it its name
+    ports: tuple[Port, ...]
 
 
 class SwitchDown(NamedTuple):
+    """A switch's connection has closed."""
+
     dpid: int
 
 
 class PortChanged(NamedTuple):
+    """A port has been added or changed. A deleted port is reported as down."""
+
     dpid: int
     port: Port
 
 
 class PacketIn(NamedTuple):
+    """A switch has handed a frame to the controller."""
+
     dpid: int
     port: int
     data: bytes
@@ -35,7 +50,7 @@ class PacketIn(NamedTuple):
 
 
 class Answered(NamedTuple):
-    """A whole reply to a request: True for a barrier, else the entries or figure asked for."""
+    """A switch has replied to a request: with True to a barrier, else with what was asked for."""
 
     dpid: int
     xid: int
@@ -43,19 +58,25 @@ class Answered(NamedTuple):
 
 
 class Refused(NamedTuple):
+    """A switch has answered a message with an error."""
+
     dpid: int
     xid: int
     cause: str
 
 
 class FlowRemoved(NamedTuple):
+    """A flow entry is gone from a switch."""
+
     dpid: int
     cookie: int
     match: dict[str, Any]
-    idle: bool  # it timed out; nobody deleted it
+    idle: bool  # it has timed out, and was not deleted
 
 
 class ShaperRead(NamedTuple):
+    """The rate of the traffic shaper on a port has been read. It is None if there is no shaper."""
+
     dpid: int
     port: int
     rate_bps: float | None

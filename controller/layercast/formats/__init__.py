@@ -1,1 +1,1 @@
-"""Topology, policy, events and rate files in. Text such as "10M" ends here."""
+"""The readers of topology, policy, events and rate files. Only they see text such as "10M"."""

@@ -1,4 +1,4 @@
-"""An audience's rates, from a bare list or from a table as spreadsheets save it."""
+"""Reading an audience's rates from a bare list, or from a table as spreadsheets save it."""
 
 import csv
 import io
@@ -22,12 +22,16 @@ _SAMPLE_ROWS = 200
 
 
 class Row(NamedTuple):
+    """One row of a table, with its line number for error messages."""
+
     line: int
     cells: list[str]
 
 
 @dataclass(frozen=True)
 class RateTable:
+    """The columns that were read from a file of rates, and counts of the rows that were skipped."""
+
     rates: list[float]
     weights: list[float] | None
     tolerances: list[float] | None
@@ -128,7 +132,7 @@ def _plain(title: str) -> str:
 
 
 def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Drop title rows. The header is the widest row of words above the first row of data."""
+    """Return the header and the data rows. The header is the widest row of words above the data."""
     counts = [sum(map(_is_number, row.cells)) for row in rows[:_SAMPLE_ROWS]]
     if not any(counts):
         return [], []
@@ -199,7 +203,7 @@ def _reason_to_skip(row: Row, index: int, name: str) -> str | None:
 def _numbers(
     rows: list[Row], index: int, name: str, decimal: str | None, separator: str
 ) -> tuple[list[float], str]:
-    """The column's values. Cells in one unit keep it; mixed units become bits per second."""
+    """Return a column's values and unit. Mixed units are converted to bits per second."""
     parts = []
     for row in rows:
         if not (match := _CELL.fullmatch(_at(row.cells, index))):
@@ -238,7 +242,7 @@ def _with_point(digits: str, decimal: str) -> str:
 
 
 def _decimal_mark(parts: list[tuple[int, str, str]], name: str, separator: str) -> str:
-    """Find a cell that can be read only one way; "1,500" alone cannot."""
+    """Return the decimal mark, from a cell that has only one reading, unlike "1,500"."""
     doubtful = None
     for line, digits, _ in parts:
         marks = [character for character in digits if character in ",."]

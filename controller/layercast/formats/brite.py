@@ -1,4 +1,4 @@
-"""Output of the BRITE topology generator. Its delays are in ms and its bandwidths in Mb/s."""
+"""The output of the BRITE topology generator, with delays in ms and bandwidths in Mb/s."""
 
 import re
 

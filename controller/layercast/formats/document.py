@@ -1,4 +1,4 @@
-"""YAML and JSON to Values, with line numbers and with limits on what a small file can unfold."""
+"""Reading YAML and JSON as `Value`s, with line numbers and with limits on aliases and nesting."""
 
 import json
 import re
@@ -25,7 +25,7 @@ def shipped_names(package: str, suffix: str = ".yaml") -> list[str]:
 
 
 def locate(name: str | Path, package: str, suffix: str = ".yaml") -> Path:
-    """The file at `name`, or else the shipped file of that name."""
+    """Return the file at `name`, or else the shipped file of that name."""
     path = Path(name)
     if str(name) == "-" or (path.exists() and not path.is_dir()):
         return path
@@ -63,6 +63,8 @@ def parse_document(text: str, name: str) -> Value:
 
 
 class _Composer:
+    """Builds `Value`s from the YAML parser's events."""
+
     def __init__(self, name: str, events: Iterator[yaml.Event]) -> None:
         self._name = name
         self._events = events

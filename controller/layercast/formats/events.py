@@ -1,4 +1,4 @@
-"""Events files."""
+"""The reader of events files."""
 
 from pathlib import Path
 
@@ -29,7 +29,7 @@ def read_events_document(name: str | Path) -> Value:
 def parse_events(
     document: Value, topology: Topology | None, policy: Policy | None
 ) -> tuple[ScriptEvent, ...]:
-    """The events in order of time. Names are checked against whichever files are given."""
+    """Return the events in order of time. Names are checked against whichever files are given."""
     listed = document.fields(["events"]).get("events")
     entries = listed.items() if listed else []
     events = [event for entry in entries for event in parse_event(entry, topology, policy)]
@@ -63,7 +63,7 @@ def parse_event(
 
 
 def _time(value: Value) -> float:
-    """Seconds are the natural unit of a script, so a bare number is taken as seconds."""
+    """Return an event's time. A bare number is taken as seconds."""
     return value.number() if value.text()[-1].isdigit() else value.time()
 
 
@@ -117,7 +117,7 @@ def _arc(value: Value, network: Network | None) -> Arc:
         raise value.error("name a link by its two ends, as in [s1, s2], or by its id")
     if network is None:
         return Arc("", ends[0].text(), ends[1].text())
-    tail, head = (end.choice(network.steps_from, "node") for end in ends)
+    tail, head = (end.choice(network.successors, "node") for end in ends)
     arcs = [arc for arc in network.links if (arc.tail, arc.head) == (tail, head)]
     if not arcs:
         raise value.error(f"there is no link between {tail} and {head}")

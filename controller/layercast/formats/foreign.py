@@ -22,18 +22,22 @@ _CARRIER_IN_LABEL = re.compile(r"\b(OC|STM)-?(\d+)", re.IGNORECASE)
 
 
 class Defaults(NamedTuple):
-    """For links whose file does not say."""
+    """The values for links whose file does not give them."""
 
     capacity_bps: float = 100 * MEGABIT
     delay_s: float = 1e-3
 
 
 class Node(NamedTuple):
+    """A node of a foreign graph, with its latitude and longitude if the file has them."""
+
     label: str
     degrees: tuple[float, float] | None = None  # longitude, latitude
 
 
 class Edge(NamedTuple):
+    """An edge of a foreign graph. None stands for a value that the file does not give."""
+
     tail: str
     head: str
     place: str
@@ -76,7 +80,7 @@ class Graph:
 
 
 def words(line: str) -> list[str]:
-    """Stray control bytes part words as spaces do."""
+    """Split a line into words. Stray control characters count as spaces."""
     return re.findall(r"[^\s\x00-\x1f]+", line)
 
 
@@ -192,7 +196,7 @@ def _degrees(known: Mapping[str, Any]) -> tuple[float, float] | None:
 
 
 def _distance_km(here: tuple[float, float], there: tuple[float, float]) -> float:
-    """Along the great circle, by the haversine formula."""
+    """Return the great-circle distance, by the haversine formula."""
     lon1, lat1, lon2, lat2 = map(radians, (*here, *there))
     half_chord = sin((lat2 - lat1) / 2) ** 2 + cos(lat1) * cos(lat2) * sin((lon2 - lon1) / 2) ** 2
     return 2 * _EARTH_RADIUS_KM * asin(min(1.0, sqrt(half_chord)))

@@ -13,11 +13,12 @@ Point = tuple[float, float]
 
 
 def hierarchical_waxman(size: int, random: Random) -> Graph:
-    """The three-level network of Wen et al. (LVMSR, section 6).
+    """Return the three-level network of Wen et al. (LVMSR, section 6).
 
-    The paper's 400 nodes lie on 10 x 10 grids; other sizes keep that density. It does not give the
-    share of nodes in dense grids or the spread of free bandwidth: here a dense grid holds eight
-    times a sparse one's routers, and each direction has 10% to 100% of its link free.
+    The paper's 400 nodes lie on 10 x 10 grids, and other sizes keep that density. The paper does
+    not give the share of nodes in dense grids or the spread of free bandwidth. Here a dense grid
+    holds eight times as many routers as a sparse one, and each direction has 10% to 100% of its
+    link free.
     """
     graph = Graph(f"waxman:{size}")
     points: list[Point] = []
@@ -67,7 +68,7 @@ def hierarchical_waxman(size: int, random: Random) -> Graph:
 
 
 def brite_waxman(size: int, random: Random) -> Graph:
-    """BRITE's incremental Waxman model, with the capacities and costs of Gopinathan and Li."""
+    """Return BRITE's Waxman model with Gopinathan and Li's capacities and costs (section 3.3)."""
     graph = Graph(f"brite:{size}")
     points: list[Point] = []
     for new in range(size):
@@ -85,7 +86,7 @@ def brite_waxman(size: int, random: Random) -> Graph:
 
 
 def fat_tree(ports: int, _: Random) -> Graph:
-    """The k-ary fat tree, with a host at each edge switch."""
+    """Return the k-ary fat tree, with a host at each edge switch."""
     half = ports // 2
     graph = Graph(f"fattree:{ports}")
     edge_switches = [f"e{pod}.{i}" for pod in range(2 * half) for i in range(half)]

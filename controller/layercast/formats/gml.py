@@ -15,6 +15,8 @@ _TOKEN = re.compile(r'\n|#.*|"[^"]*"|[\[\]]|[^\s\[\]"\x00-\x1f]+|"')
 
 
 class _Entry(NamedTuple):
+    """One key of a GML file, with its value and its line number."""
+
     key: str
     value: Any  # text, or a list of entries
     line: int

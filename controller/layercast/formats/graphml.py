@@ -1,6 +1,6 @@
-"""GraphML.
+"""The reader of GraphML.
 
-Read with expat, because NetworkX's reader merges parallel edges that share an id, knows no line
+It uses expat, because NetworkX's reader merges parallel edges that share an id, knows no line
 numbers, and expands entities.
 """
 
@@ -20,6 +20,8 @@ def parse_graphml(text: str, name: str) -> Graph:
 
 
 class _Reader:
+    """Collects a `Graph` from expat's callbacks."""
+
     def __init__(self, name: str) -> None:
         self._graph = Graph(name)
         self._parser = expat.ParserCreate("utf-8")

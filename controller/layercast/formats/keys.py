@@ -10,6 +10,8 @@ from layercast.model.session import MAX_LAYERS, ReceiverSettings
 
 
 class Key(NamedTuple):
+    """One key of the policy: the field that it sets, how its value is read, and its help text."""
+
     field: str
     read: Callable[[Value], Any]
     help: str

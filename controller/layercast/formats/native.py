@@ -48,7 +48,7 @@ def parse_native(document: Value) -> Topology:
 
 
 def native_document(topology: Topology) -> dict[str, Any]:
-    """The data that `parse_native` reads back as this topology."""
+    """Return the data that `parse_native` reads back as this topology."""
     network = topology.network
     entries: dict[str, dict[str, Any]] = {}
     for arc, link in network.links.items():
@@ -68,7 +68,7 @@ def native_document(topology: Topology) -> dict[str, Any]:
 
 
 def capacity_pair(value: Value) -> tuple[float | None, float | None]:
-    """There and back; None where a direction is left unstated."""
+    """Return a link's capacities in its two directions, with None for an unstated one."""
     if not isinstance(value.content, list):
         return value.rate(), value.rate()
     if len(value.content) != 2:
@@ -110,7 +110,7 @@ def _switches(value: Value) -> dict[str, int | None]:
 
 
 def _datapath_id(text: str) -> int:
-    """Decimal, or hexadecimal with 0x or in the sixteen digits that Open vSwitch shows."""
+    """Read a datapath id: decimal, hexadecimal with 0x, or Open vSwitch's sixteen digits."""
     try:
         return int(text, 16 if len(text) == 16 or text.startswith("0x") else 10)
     except ValueError:

@@ -1,4 +1,4 @@
-"""Policy files."""
+"""The reader of policy files."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -33,9 +33,10 @@ def parse_policy(
     overrides: Mapping[str, Value] | None = None,
     groups: Mapping[str, str] | None = None,
 ) -> Policy:
-    """`overrides` are keys of the policy or of its sessions that replace what the file says.
+    """Return the checked policy.
 
-    `groups` are those that sessions without one should have, if they are free.
+    `overrides` are keys of the policy or of its sessions that replace what the file says. `groups`
+    gives the group that each session should have if it names none and that group is free.
     """
     overrides = overrides or {}
     fields = document.fields([*POLICY_KEYS, "sessions"])
@@ -48,7 +49,7 @@ def parse_policy(
 
 
 def with_overrides(document: Value, overrides: Mapping[str, Value]) -> dict[str, Any]:
-    """A policy that `parse_policy` accepts, as the plain data of a file that needs no overrides."""
+    """Return the plain data of a policy file that has the overrides written into it."""
     policy, plain = document.plain() or {}, {key: v.plain() for key, v in overrides.items()}
     for_sessions = {key: value for key, value in plain.items() if key in SESSION_KEYS}
     sessions = [_replaced(session, for_sessions) for session in policy.get("sessions") or ()]
@@ -58,7 +59,7 @@ def with_overrides(document: Value, overrides: Mapping[str, Value]) -> dict[str,
 
 
 def _replaced(session: Mapping[str, T], overrides: Mapping[str, T]) -> dict[str, T]:
-    """Either way of giving the layers replaces both."""
+    """Merge the keys. An override of `layers` or `layer_rates` replaces both."""
     ways = {"layers", "layer_rates"}
     dropped = ways if ways & overrides.keys() else ()
     return {key: value for key, value in session.items() if key not in dropped} | dict(overrides)

@@ -13,7 +13,7 @@ _TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s"
 
 
 def rate_unit_bps(unit: str) -> float | None:
-    """Bits per second in one `unit`, such as "Mbit/s" or "kB/s"; None if it is no unit."""
+    """Return the b/s in one `unit`, such as "Mbit/s" or "kB/s", or None if it is no unit."""
     match = _RATE_UNIT.fullmatch(unit.strip())
     if not match or not unit.strip():
         return None
@@ -23,7 +23,8 @@ def rate_unit_bps(unit: str) -> float | None:
 
 
 def parse_rate(text: str) -> float:
-    """
+    """Return a rate in bits per second.
+
     >>> parse_rate("1.5 Mbit/s")
     1500000.0
     """
@@ -41,7 +42,8 @@ def parse_rate(text: str) -> float:
 
 
 def parse_time(text: str) -> float:
-    """
+    """Return a time in seconds.
+
     >>> parse_time("5ms")
     0.005
     """

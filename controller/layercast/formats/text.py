@@ -1,4 +1,4 @@
-"""Bytes to text, in the one place that reads input."""
+"""Decoding input files as text. Every reader goes through this module."""
 
 import codecs
 import sys
@@ -19,7 +19,7 @@ _MARKS = (
 
 
 def read_text(path: str | Path) -> str:
-    """The file's text with plain newlines; "-" is standard input."""
+    """Return the file's text with plain newlines. The path "-" is standard input."""
     try:
         if str(path) == "-":
             data = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
@@ -48,7 +48,7 @@ def _decode(data: bytes) -> str:
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """Numbers and keywords are ASCII in every legacy code page, so only a label can suffer."""
+    """Decode bytes that are not UTF-8. If the code page is another, only a label can suffer."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
@@ -57,7 +57,7 @@ codecs.register_error("windows-1252-instead", _as_windows_1252)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, or a list."""
+    """Return the end of a message about an unknown word: the nearest known word, or a list."""
     options = list(known)
     by_lower = {option.lower(): option for option in options}
     if close := get_close_matches(word.lower(), by_lower, n=1):

@@ -1,4 +1,4 @@
-"""Whatever `--topo` takes: a file in any format, a shipped name, a collection, a generator."""
+"""Reading what `--topo` names: a file, a shipped topology, a collection's entry or a generator."""
 
 import re
 from collections.abc import Callable
@@ -57,7 +57,7 @@ def read_topology(
 
 
 def foreign_reader(text: str, path: Path) -> Reader | None:
-    """The reader for this file, unless it is YAML or JSON."""
+    """Return the reader for this file, or None if the file is YAML or JSON."""
     if path.suffix.lower() in _READERS:
         return _READERS[path.suffix.lower()][0]
     for reader, signature in _READERS.values():

@@ -1,4 +1,4 @@
-"""Values that remember where they came from, so that any complaint can name the place."""
+"""Values that remember where they came from, so that an error can name the place."""
 
 import json
 import re
@@ -46,7 +46,7 @@ class Value:
         return self.content
 
     def typed(self) -> Any:
-        """As `plain`, with numbers and truth values as JSON has them. Names stay text."""
+        """Return the plain data, with numbers and truth values as JSON has them."""
         if isinstance(self.content, dict):
             return {key: value.typed() for key, value in self.content.items()}
         if isinstance(self.content, list):
@@ -68,7 +68,7 @@ class Value:
         return self.content
 
     def fields(self, known: Collection[str], required: Collection[str] = ()) -> "dict[str, Value]":
-        """The mapping's entries, less those left empty."""
+        """Return the mapping's entries that are not empty, after checking its keys."""
         for key, value in self.mapping().items():
             if key not in known:
                 raise InputError(f"{value.place}: unknown key '{key}'{suggestion(key, known)}")
@@ -86,7 +86,7 @@ class Value:
         return self.content
 
     def listed(self) -> "list[Value]":
-        """A list, or one scalar with commas between the items, as flags give it."""
+        """Return the items of a list, or of a scalar with commas in it, as flags give it."""
         if isinstance(self.content, str):
             return [Value(item.strip(), self.place, self.key) for item in self.content.split(",")]
         return self.items()

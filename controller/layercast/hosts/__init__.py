@@ -1,1 +1,1 @@
-"""The programs that run on hosts: send, receive and relay."""
+"""The agents, which are the programs that run on hosts: send, receive and relay."""

@@ -1,4 +1,4 @@
-"""What send, receive and relay share: the talk with the controller, and the loop around it."""
+"""What all agents share: the exchange of messages with the controller, and the event loop."""
 
 import selectors
 import signal
@@ -22,13 +22,16 @@ _TIMESPEC = struct.Struct("@ll")
 
 
 class Agent:
-    """With a `fixed` announcement it needs no controller, and speaks to none."""
+    """The base of an agent, which sends hellos and follows the controller's announcements.
+
+    An agent that is given a `fixed` announcement works without a controller.
+    """
 
     def __init__(self, hello: Hello, interface: int, fixed: Announcement | None = None) -> None:
         self.hello, self.interface = hello, interface
         self.announcement: Announcement | None = None
         self.finished = False
-        self.complaint = ""
+        self.error = ""
         self._fixed = fixed
         self._selector = selectors.SelectSelector()  # the only one that waits less than 1 ms
         self._next_hello = inf
@@ -41,6 +44,7 @@ class Agent:
             self._next_hello = 0.0
 
     def announced(self, announcement: Announcement) -> None:
+        """Act on an announcement that differs from the last one."""
         raise NotImplementedError
 
     def work(self, now: float) -> float:
@@ -48,7 +52,7 @@ class Agent:
         raise NotImplementedError
 
     def train_packet(self, position: int, arrived_at: float) -> None:
-        """Only a receiver asks for trains."""
+        """Note a packet of a train. Only receivers ask for trains."""
 
     def watch(self, sock: socket.socket, on_readable: Callable[[], object]) -> None:
         self._selector.register(sock, selectors.EVENT_READ, on_readable)
@@ -57,8 +61,8 @@ class Agent:
         self._selector.unregister(sock)
         sock.close()
 
-    def say(self, hello: Hello) -> None:
-        """Tell the controller now, and from now on. A train is asked for only once."""
+    def send_hello(self, hello: Hello) -> None:
+        """Send this hello now, and repeat it from now on. A train is asked for only once."""
         self.hello = hello._replace(wants_train=False)
         if not self._fixed:
             with suppress(OSError):  # the link may be down for a while
@@ -67,7 +71,7 @@ class Agent:
             self._next_hello = time.monotonic() + period_s
 
     def run(self, seconds: float = inf) -> None:
-        """Until the time is up, the work is finished, or a signal comes."""
+        """Run until the time is up, the work is finished, or a signal comes."""
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: setattr(self, "finished", True))
         started = time.monotonic()
@@ -76,7 +80,7 @@ class Agent:
             self._accept(self._fixed)
         while not self.finished and (now := time.monotonic()) < started + seconds:
             if now >= self._next_hello:
-                self.say(self.hello)
+                self.send_hello(self.hello)
             if now >= warn_at and not self.announcement:
                 warn_at = inf
                 print(f"layercast: still waiting: {self.waiting_for()}", file=sys.stderr)
@@ -86,7 +90,7 @@ class Agent:
                     key.data()
 
     def waiting_for(self) -> str:
-        return self.complaint or "no controller has answered"
+        return self.error or "no controller has answered"
 
     def _read_control(self) -> None:
         with suppress(BlockingIOError):
@@ -101,8 +105,8 @@ class Agent:
                     self._accept(announcement)
 
     def _accept(self, announcement: Announcement) -> None:
-        # A complaint may be only that of a controller that has just started, so carry on as before.
-        self.complaint = announcement.error
+        # The error may come from a controller that has only just started, so carry on as before.
+        self.error = announcement.error
         if not announcement.error and announcement != self.announcement:
             self.announced(announcement)
             self.announcement = announcement

@@ -1,4 +1,4 @@
-"""One coded layer at either end: packets into generations, and generations back into packets."""
+"""The two ends of a coded layer, which turn packets into generations and back."""
 
 from collections.abc import Sequence
 from math import ceil
@@ -17,6 +17,8 @@ _CHECK_BYTES = 4
 
 
 class LayerEncoder:
+    """Codes one layer's packets in generations, and spreads them over its substreams."""
+
     def __init__(self, layer: int, run: int) -> None:
         self.size = GENERATION
         self._layer, self._run = layer, run
@@ -27,12 +29,12 @@ class LayerEncoder:
 
     @property
     def packet_bytes(self) -> int:
-        room = data.MAX_DATAGRAM_BYTES - data.CODED_HEADER_BYTES - self.size
-        return min(PAYLOAD_BYTES, room) - _CHECK_BYTES
+        max_bytes = data.MAX_DATAGRAM_BYTES - data.CODED_HEADER_BYTES - self.size
+        return min(PAYLOAD_BYTES, max_bytes) - _CHECK_BYTES
 
     def configure(self, offer: LayerOffer, redundancy: float) -> None:
-        """Repair packets take their share of the layer's rate; they are not sent on top of it."""
-        weights = {lane.port: lane.weight for lane in offer.lanes}
+        """Follow an offer. Repair packets are part of the layer's rate, and not added to it."""
+        weights = {substream.port: substream.weight for substream in offer.substreams}
         if weights != self._weights:
             self._weights, self._credits = weights, dict.fromkeys(weights, 0)
         if offer.generation:
@@ -42,17 +44,17 @@ class LayerEncoder:
             self.size, self._sent_per_generation = GENERATION, ceil(GENERATION * (1 + redundancy))
 
     def encode(self, packets: Sequence[bytes]) -> list[tuple[int, bytes]]:
-        """One generation's datagrams, each with the source port of its strand."""
+        """Return one generation's datagrams, each with the source port of its substream."""
         checked = codec.as_matrix([p + crc32(p).to_bytes(_CHECK_BYTES, "big") for p in packets])
         self._generation += 1
         head = self._layer, self._run, self._generation, self.size
         return [
-            (self._next_lane(), data.build_coded(data.CodedPacket(*head, row.tobytes())))
+            (self._next_port(), data.build_coded(data.CodedPacket(*head, row.tobytes())))
             for row in codec.encode(checked, self._sent_per_generation, self._random)
         ]
 
-    def _next_lane(self) -> int:
-        """Smooth weighted round robin: exact over any whole round, and evenly spread within it."""
+    def _next_port(self) -> int:
+        """Pick a substream by smooth weighted round robin, which is exact over each round."""
         for port, weight in self._weights.items():
             self._credits[port] += weight
         port = max(self._credits, key=self._credits.__getitem__)
@@ -61,13 +63,15 @@ class LayerEncoder:
 
 
 class LayerDecoder:
+    """Decodes one layer's generations. An incomplete one yields its uncoded packets."""
+
     def __init__(self) -> None:
         self.corrupt = 0
         self._generations = Generations(lambda key: codec.Decoder(key.size), MAX_WAIT_S)
         self._started = False  # generations before the first whole one were joined midway
 
     def add(self, packet: data.CodedPacket, now: float) -> list[bytes]:
-        """The packets that this one makes known, each checked against its CRC."""
+        """Take a coded packet, and return the decoded packets that pass their CRC check."""
         key = Key.of(packet)
         if (decoder := self._generations.touch(key, now)) is None:
             return []
@@ -87,10 +91,10 @@ class LayerDecoder:
             rows = [row.tobytes() for row in decoder.payloads()]
         else:
             rows = [row for _, row in sorted(decoder.uncoded().items()) if self._started]
-        sound = [
+        intact = [
             r[:-_CHECK_BYTES]
             for r in rows
             if crc32(r[:-_CHECK_BYTES]) == int.from_bytes(r[-_CHECK_BYTES:], "big")
         ]
-        self.corrupt += len(rows) - len(sound)
-        return sound
+        self.corrupt += len(rows) - len(intact)
+        return intact

@@ -1,4 +1,4 @@
-"""What the packets carry: nothing, or a plain byte stream per layer."""
+"""The content of the packets: filler, or a plain byte stream for each layer."""
 
 import os
 import select
@@ -16,7 +16,7 @@ _END_MARKS = 3
 
 
 class Source:
-    """Filler. A subclass has something to say."""
+    """The base of a sender's content. By itself it yields only filler."""
 
     finished = False
 
@@ -26,13 +26,13 @@ class Source:
     def close(self) -> None:
         pass
 
-    def next(self, layer: int, room: int, age_s: float) -> tuple[int, bytes] | None:
-        """The kind and content of the layer's next packet, or None if there is nothing yet."""
+    def next(self, layer: int, max_bytes: int, age_s: float) -> tuple[int, bytes] | None:
+        """Return the kind and content of the layer's next packet, or None if there is none yet."""
         return FILLER, b""
 
 
 class ByteSource(Source):
-    """The k-th file goes on layer k. A layer that nobody takes is not read."""
+    """Sends the k-th file on layer k. The file of a layer that nobody takes is not read."""
 
     def __init__(self, paths: Sequence[str]) -> None:
         try:
@@ -54,14 +54,14 @@ class ByteSource(Source):
             k for k, offer in enumerate(announcement.layers[: len(self._files)]) if offer.rate_bps
         ]
 
-    def next(self, layer: int, room: int, age_s: float) -> tuple[int, bytes] | None:
+    def next(self, layer: int, max_bytes: int, age_s: float) -> tuple[int, bytes] | None:
         if layer >= len(self._files) or not self._marks_left[layer]:
             return None
         if age_s < LEAD_IN_S:
             return FILLER, b""
         if not select.select([self._files[layer]], [], [], 0)[0]:
             return None
-        data = os.read(self._files[layer], room)
+        data = os.read(self._files[layer], max_bytes)
         if not data:
             self._marks_left[layer] -= 1
             self.finished = not any(self._marks_left[k] for k in self._flowing)
@@ -69,7 +69,7 @@ class ByteSource(Source):
 
 
 class ByteSink:
-    """One layer's bytes, in order. A gap is waited for briefly, and then skipped."""
+    """Writes one layer's bytes in order. It waits briefly at a gap, and then skips it."""
 
     def __init__(self, path: str) -> None:
         self.ended = False

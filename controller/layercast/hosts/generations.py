@@ -11,6 +11,8 @@ MAX_OPEN_GENERATIONS = 64
 
 
 class Key(NamedTuple):
+    """The fields in which all coded packets of one generation agree."""
+
     layer: int
     run: int
     generation: int
@@ -23,13 +25,15 @@ class Key(NamedTuple):
 
 
 class Generations(Generic[T]):
+    """Keeps what has been collected for each open generation, and remembers the closed ones."""
+
     def __init__(self, start: Callable[[Key], T], max_wait_s: float) -> None:
         self._start, self._max_wait_s = start, max_wait_s
         self._open: dict[Key, tuple[T, float]] = {}  # the least recently heard first
         self._closed: dict[Key, None] = {}
 
     def touch(self, key: Key, now: float) -> T | None:
-        """What has been collected so far; None if the generation is already closed."""
+        """Return what has been collected for a generation, or None if it is closed."""
         if key in self._closed:
             return None
         collected = self._open.pop(key)[0] if key in self._open else self._start(key)

@@ -1,4 +1,4 @@
-"""Received video: pieces into frames that can be decoded, and those into a file or a preview."""
+"""Received video: reassembling frames, and writing them to a file or a preview picture."""
 
 import os
 import sys
@@ -17,9 +17,10 @@ _CONTAINERS = {".webm": "webm", ".mp4": "mp4", ".ivf": "ivf"}
 
 
 class Assembler:
-    """Passes on only frames whose references it has passed on, so a picture is never corrupt.
+    """Passes on only frames whose references it has passed on, so no picture is corrupt.
 
-    After a missing frame, its layer and those above are held back until the next key frame.
+    After a missing frame, that frame's layer and those above are held back until the next key
+    frame.
     """
 
     def __init__(self) -> None:
@@ -27,12 +28,12 @@ class Assembler:
         self._next = self._newest = -1
         self._levels = 1
         self._base = 0  # the network layer that the last key frame came on
-        self._sound_layers = 0
+        self._intact_layers = 0
 
     def add(self, layer: int, piece: Piece, granted: Collection[int]) -> Iterator[Piece]:
         if self._next < 0 or abs(piece.frame - self._next) > 10 * MAX_WAIT_FRAMES:
             self._pieces.clear()
-            self._next, self._newest, self._sound_layers = (
+            self._next, self._newest, self._intact_layers = (
                 piece.frame - piece.frame % KEY_INTERVAL,
                 -1,
                 0,
@@ -46,29 +47,29 @@ class Assembler:
             arrived = {k: p for (frame, k), p in self._pieces.items() if frame == self._next}
             whole = {k: p for k, p in arrived.items() if len(p) == next(iter(p.values())).parts}
             source = max(whole, default=0) if is_key else self._base + level
-            wanted = is_key or level < self._sound_layers
+            wanted = is_key or level < self._intact_layers
             if wanted and source in whole:
                 parts = [whole[source][part] for part in sorted(whole[source])]
                 if is_key:
-                    self._levels = self._sound_layers = parts[0].levels
+                    self._levels = self._intact_layers = parts[0].levels
                     self._base = source
                 yield parts[0]._replace(data=b"".join(part.data for part in parts))
             elif wanted:
-                expected = (is_key or source in granted) and (self._sound_layers or arrived)
+                expected = (is_key or source in granted) and (self._intact_layers or arrived)
                 if (
                     expected
                     and self._newest - self._next < MAX_WAIT_FRAMES
                     and not self._later_key()
                 ):
                     return
-                self._sound_layers = level
+                self._intact_layers = level
             for k in arrived:
                 del self._pieces[self._next, k]
             self._next += 1
 
     def _later_key(self) -> bool:
-        """Whether a whole key frame is waiting, which a joiner should not be kept from."""
-        return not self._sound_layers and any(
+        """Return whether a receiver that has no picture yet could skip to a whole key frame."""
+        return not self._intact_layers and any(
             frame > self._next
             and frame % KEY_INTERVAL == 0
             and len(p) == next(iter(p.values())).parts
@@ -77,7 +78,7 @@ class Assembler:
 
 
 class VideoSink:
-    """The frames go into the file as they are, without being decoded."""
+    """Writes the frames to a file without decoding them, and decodes them only for a preview."""
 
     def __init__(self, output: str | None, preview: str | None) -> None:
         self.frames = 0

@@ -1,4 +1,4 @@
-"""`layercast receive`: reports a rate, subscribes by the announcements, and counts what comes."""
+"""The `layercast receive` agent."""
 
 import json
 import socket
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from itertools import accumulate
 from math import inf
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 from layercast.hosts.agent import Agent
 from layercast.hosts.bottleneck import WINDOW_S, Bottleneck
@@ -25,7 +25,18 @@ LOG_PERIOD_S = 0.25
 _BATCH = 256
 
 
+class _Window(NamedTuple):
+    """The start of a measuring window, and the receiver's totals at that time."""
+
+    started_at: float
+    bytes: int = 0
+    packets: int = 0
+    lost: int = 0
+
+
 class Receiver(Agent):
+    """Reports its rate, subscribes to the layers that fit it, and counts what arrives."""
+
     def __init__(
         self,
         hello: Hello,
@@ -50,7 +61,7 @@ class Receiver(Agent):
         self._train: list[float] = []
         self._train_until = inf
         self._joined_at = self._first_packet_at = self._next_log = 0.0
-        self._window = (time.monotonic(), 0, 0, 0)  # its start, and bytes, packets and losses then
+        self._window = _Window(time.monotonic())
         self._lag_ms = self._earlier_lag_ms = inf  # the least in this window, and in the one before
 
     def summary(self) -> dict[str, Any]:
@@ -103,7 +114,7 @@ class Receiver(Agent):
             self._train_until = inf
             self._bottleneck.train(now, train_rate_bps(self._train), first=not self._sockets)
             self._report()
-        if now >= self._window[0] + WINDOW_S:
+        if now >= self._window.started_at + WINDOW_S:
             self._end_window(now)
         if self._log and now >= self._next_log:
             self._next_log = now + LOG_PERIOD_S
@@ -114,10 +125,10 @@ class Receiver(Agent):
             sink.drain(now)
         if self._byte_sinks and all(sink.ended for sink in self._byte_sinks.values()):
             self.finished = True
-        return min(self._train_until, self._window[0] + WINDOW_S, self._next_log or inf)
+        return min(self._train_until, self._window.started_at + WINDOW_S, self._next_log or inf)
 
     def _subscribe(self, announcement: Announcement) -> None:
-        """Yang, section 3: the base, and each layer whose cumulative rate fits r / (1 - L)."""
+        """Join the base layer, and each whose cumulative rate fits r / (1 - L) (Yang, 3.4)."""
         offers = announcement.layers[: self.hello.max_layers or None]
         rates = [offer.rate_bps for offer in offers]
         limit_bps = (self.hello.reported_bps or inf) / (1 - announcement.loss_tolerance)
@@ -181,19 +192,18 @@ class Receiver(Agent):
                 self._byte_sinks[index].add(packet, now)
 
     def _end_window(self, now: float) -> None:
-        started, *before = self._window
         totals = self.summary()
-        self._window = now, totals["bytes"], totals["packets"], totals["lost"]
-        received, packets, lost = (
-            new - old for new, old in zip(self._window[1:], before, strict=True)
-        )
+        old, new = self._window, _Window(now, totals["bytes"], totals["packets"], totals["lost"])
+        self._window = new
+        rate_bps = 8 * (new.bytes - old.bytes) / (now - old.started_at)
+        packets, lost = new.packets - old.packets, new.lost - old.lost
         growth_ms = self._lag_ms - self._earlier_lag_ms if self._lag_ms < inf else 0.0
         self._earlier_lag_ms, self._lag_ms = self._lag_ms, inf
         if self._bottleneck and self.announcement:
             tolerance = self.announcement.loss_tolerance
             loss = lost / max(1, packets + lost) - tolerance
             growth_s = 0.0 if tolerance else growth_ms / 1e3
-            self._bottleneck.window(now, 8 * received / (now - started), loss, growth_s)
+            self._bottleneck.window(now, rate_bps, loss, growth_s)
             if self._train_until == inf:
                 self._report()
                 if self._bottleneck.wants_train(now):
@@ -201,14 +211,14 @@ class Receiver(Agent):
 
     def _ask_for_train(self) -> None:
         self._train, self._train_until = [], time.monotonic() + TRAIN_TIMEOUT_S
-        self.say(self.hello._replace(wants_train=True))
+        self.send_hello(self.hello._replace(wants_train=True))
 
     def _report(self) -> None:
         assert self._bottleneck and self.announcement
         rate_bps = min(self._stated_bps, self._bottleneck.limit_bps)
         reported_bps = 0.0 if rate_bps == inf else float(round(rate_bps))
         if reported_bps != self.hello.reported_bps:
-            self.say(self.hello._replace(reported_bps=reported_bps))
+            self.send_hello(self.hello._replace(reported_bps=reported_bps))
         self._subscribe(self.announcement)
 
     def _write_log(self) -> None:

@@ -1,4 +1,4 @@
-"""`layercast relay`: mixes the strands of coded layers that meet at this host's switch."""
+"""The `layercast relay` agent, which does the network coding that a switch cannot do."""
 
 import socket
 import time
@@ -14,18 +14,20 @@ from layercast.hosts.agent import Agent
 from layercast.hosts.generations import Generations, Key
 from layercast.hosts.sockets import joined_socket, sending_socket
 from layercast.wire import data
-from layercast.wire.agent import Announcement, Hello, Lane
+from layercast.wire.agent import Announcement, Hello, SubstreamOffer
 
 MAX_WAIT_S = 0.15  # for a generation's missing packets, after its latest one
 
 
 class Mixer:
-    """One outgoing strand. It recodes each generation once, and decodes nothing."""
+    """Makes one outgoing substream, by recoding each generation of its inputs once."""
 
-    def __init__(self, lane: Lane, random: Random) -> None:
-        self.lane = lane
-        self._ports = {port for port, _ in lane.inputs}
-        self._expected = min(sum(packets for _, packets in lane.inputs), 256 - lane.weight)
+    def __init__(self, substream: SubstreamOffer, random: Random) -> None:
+        self.substream = substream
+        self._ports = {port for port, _ in substream.inputs}
+        self._expected = min(
+            sum(packets for _, packets in substream.inputs), 256 - substream.weight
+        )
         self._random = random
         self._generations = Generations[list[bytes]](lambda _: [], MAX_WAIT_S)
 
@@ -43,7 +45,9 @@ class Mixer:
 
     def _recode(self, key: Key) -> list[bytes]:
         rows = self._generations.close(key)
-        mixed = codec.recode(codec.as_matrix(rows), min(self.lane.weight, len(rows)), self._random)
+        mixed = codec.recode(
+            codec.as_matrix(rows), min(self.substream.weight, len(rows)), self._random
+        )
         layer, run, generation, size, _ = key
         return [
             data.build_coded(data.CodedPacket(layer, run, generation, size, row.tobytes()))
@@ -52,6 +56,8 @@ class Mixer:
 
 
 class Relay(Agent):
+    """Recodes the substreams of coded layers that meet at this host's switch."""
+
     def __init__(self, interface: int) -> None:
         super().__init__(Hello("relay"), interface)
         self._mixers: dict[tuple[str, int], list[Mixer]] = {}  # by group and port
@@ -65,15 +71,19 @@ class Relay(Agent):
         return {"received": self._received, "sent": self._sent}
 
     def announced(self, announcement: Announcement) -> None:
-        wanted = {(o.group, announcement.port): o.lanes for o in announcement.layers if o.lanes}
+        wanted = {
+            (o.group, announcement.port): o.substreams for o in announcement.layers if o.substreams
+        }
         for key in self._by_session[announcement.session] - wanted.keys():
             if key in self._mixers:
                 del self._mixers[key]
                 self.close(self._listening.pop(key))
         self._by_session[announcement.session] = set(wanted)
-        for key, lanes in wanted.items():
-            running = {mixer.lane: mixer for mixer in self._mixers.get(key, ())}
-            self._mixers[key] = [running.get(lane) or Mixer(lane, self._random) for lane in lanes]
+        for key, substreams in wanted.items():
+            running = {mixer.substream: mixer for mixer in self._mixers.get(key, ())}
+            self._mixers[key] = [
+                running.get(substream) or Mixer(substream, self._random) for substream in substreams
+            ]
             if key not in self._listening:
                 self._listening[key] = joined_socket(*key, self.interface)
                 self.watch(self._listening[key], partial(self._read, key))
@@ -98,10 +108,12 @@ class Relay(Agent):
             self._send(key, mixer, mixer.add(port, packet, now))
 
     def _send(self, key: tuple[str, int], mixer: Mixer, datagrams: list[bytes]) -> None:
-        way = ":" in key[0], mixer.lane.port
+        socket_key = ":" in key[0], mixer.substream.port
         for datagram in datagrams:
-            if way not in self._sending:
-                self._sending[way] = sending_socket(key[0], self.interface, way[1], loop=False)
+            if socket_key not in self._sending:
+                self._sending[socket_key] = sending_socket(
+                    key[0], self.interface, socket_key[1], loop=False
+                )
             with suppress(OSError):
-                self._sending[way].sendto(datagram, key)
+                self._sending[socket_key].sendto(datagram, key)
                 self._sent += 1

@@ -1,4 +1,4 @@
-"""`layercast send`: numbered packets on each layer, paced at the announced rates."""
+"""The `layercast send` agent."""
 
 import os
 import socket
@@ -22,6 +22,8 @@ _BATCH = 64
 
 
 class _Layer:
+    """The sender's counters and pacing for one layer."""
+
     def __init__(self) -> None:
         self.offer = LayerOffer("", 0.0)
         self.number = 0
@@ -32,6 +34,8 @@ class _Layer:
 
 
 class Sender(Agent):
+    """Sends numbered packets on each layer, paced at the announced rates."""
+
     def __init__(
         self,
         session: str,
@@ -74,12 +78,12 @@ class Sender(Agent):
             layer.offer = offer
             if not announcement.coded:
                 layer.coder = None
-            elif offer.lanes:
+            elif offer.substreams:
                 from layercast.hosts.coded import LayerEncoder
 
                 layer.coder = layer.coder or LayerEncoder(index, self._run)
                 layer.coder.configure(offer, announcement.redundancy)
-        self.say(self.hello._replace(sending_bps=tuple(offer.rate_bps for offer in offers)))
+        self.send_hello(self.hello._replace(sending_bps=tuple(offer.rate_bps for offer in offers)))
 
     def work(self, now: float) -> float:
         for index, layer in enumerate(self._layers):

@@ -1,4 +1,4 @@
-"""Multicast sockets on one interface, which need no route."""
+"""Multicast sockets that are bound to one interface, and so need no route."""
 
 import fcntl
 import socket
@@ -15,7 +15,10 @@ _FORCE_RECEIVE_BUFFER = 33  # SO_RCVBUFFORCE: lets root pass the system's limit
 
 
 def find_interface(name: str | None) -> int:
-    """The named one; else the one with the route for multicast; else the first with an address."""
+    """Return the index of the named interface, or else of the best one for multicast.
+
+    The best is the one that has the route for multicast, or else the first that has an address.
+    """
     if sys.platform != "linux":
         raise LayercastError("send, receive and relay need Linux")
     if name:
@@ -43,7 +46,7 @@ def find_interface(name: str | None) -> int:
 
 
 def sending_socket(group: str, interface: int, port: int = 0, loop: bool = True) -> socket.socket:
-    """For groups of the same family as `group`."""
+    """Return a socket that sends to groups of the same address family as `group`."""
     if ":" in group:
         sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface)
@@ -61,7 +64,7 @@ def sending_socket(group: str, interface: int, port: int = 0, loop: bool = True)
 
 
 def joined_socket(group: str, port: int, interface: int) -> socket.socket:
-    """One socket per group, so the system's limit of 20 groups a socket never applies."""
+    """Return a socket that has joined one group, so that Linux's limit of 20 never applies."""
     family = socket.AF_INET6 if ":" in group else socket.AF_INET
     sock = socket.socket(family, socket.SOCK_DGRAM)
     sock.setblocking(False)

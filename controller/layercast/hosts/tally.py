@@ -5,6 +5,8 @@ _MAX_TRACKED = 4096
 
 
 class Tally:
+    """Counts one layer's packets, losses and duplicates from their sequence numbers."""
+
     def __init__(self) -> None:
         self.packets = self.bytes = self.duplicates = 0
         self.longest_gap_s = 0.0
@@ -15,11 +17,11 @@ class Tally:
         self._missing: dict[int, float] = {}  # number -> when it was first missed
 
     def restart(self) -> None:
-        """The layer was withdrawn or granted, so the next jump in numbers is no loss."""
+        """Treat the next jump in numbers as no loss, since the layer was withdrawn or granted."""
         self._run = -1
 
     def count(self, run: int, number: int, size: int, now: float) -> bool:
-        """Returns whether the packet is new."""
+        """Count a packet, and return whether it is new."""
         if run != self._run:
             self._given_up = self.lost(now)
             self._run, self._first, self._highest, self._missing = run, number, number, {}

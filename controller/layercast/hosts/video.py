@@ -1,4 +1,4 @@
-"""A video as VP9 temporal layers, or as several resolutions, at the announced rates."""
+"""Encoding a video as VP9 temporal layers, or as several resolutions, at the announced rates."""
 
 import threading
 import time
@@ -27,7 +27,7 @@ _MOST_BITS_PER_PIXEL = 0.4  # more adds work, but nothing to see
 
 
 class VideoSource(Source):
-    """Encodes in real time on a thread of its own. A file plays in a loop."""
+    """Encodes a video in real time on a thread of its own. A file plays in a loop."""
 
     def __init__(self, path: str, max_height: int) -> None:
         self._pictures = _generated() if path == GENERATED else _looped(path)
@@ -55,7 +55,7 @@ class VideoSource(Source):
         if self._thread.is_alive():
             self._thread.join()
 
-    def next(self, layer: int, room: int, age_s: float) -> tuple[int, bytes] | None:
+    def next(self, layer: int, max_bytes: int, age_s: float) -> tuple[int, bytes] | None:
         if self._failure:
             raise LayercastError(f"the video cannot be encoded: {self._failure}")
         queue, oldest = self._queues[layer], time.monotonic() - MAX_BACKLOG_S
@@ -81,9 +81,9 @@ class VideoSource(Source):
                 wanted = self._wanted(rates, self._announcement.replicated)
                 encoders = {
                     k: encoders[k]
-                    if k in encoders and encoders[k].terms == terms
-                    else _Encoder(*terms)
-                    for k, terms in wanted.items()
+                    if k in encoders and encoders[k].constraints == constraints
+                    else _Encoder(*constraints)
+                    for k, constraints in wanted.items()
                 }
             for first_layer, encoder in encoders.items():
                 layer, pieces = encoder.encode(self._picture, frame)
@@ -112,8 +112,10 @@ class VideoSource(Source):
 
 
 class _Encoder:
+    """One VP9 encoder, set up for one picture size and one set of layer rates."""
+
     def __init__(self, width: int, height: int, rates_bps: tuple[float, ...]) -> None:
-        self.terms = width, height, rates_bps
+        self.constraints = width, height, rates_bps
         self._levels = len(rates_bps)
         most_bps = _MOST_BITS_PER_PIXEL * width * height * FRAMES_PER_S / self._levels
         kbps = list(
@@ -142,7 +144,7 @@ class _Encoder:
         codec.options = options
 
     def encode(self, picture: Any, frame: int) -> tuple[int, list[bytes]]:
-        width, height, _ = self.terms
+        width, height, _ = self.constraints
         scaled = picture.reformat(width, height, "yuv420p")
         scaled.pts, scaled.time_base = frame, self._codec.time_base
         kinds = av.video.frame.PictureType
@@ -152,7 +154,7 @@ class _Encoder:
 
 
 def _looped(path: str) -> Iterator[Any]:
-    """The file's pictures, repeated or skipped to make FRAMES_PER_S."""
+    """Yield the file's pictures forever, repeated or skipped to make FRAMES_PER_S."""
     while True:
         shown, first_s = 0, None
         try:
@@ -172,7 +174,7 @@ def _looped(path: str) -> Iterator[Any]:
 
 
 def _generated() -> Iterator[Any]:
-    """Drifting colours under a clock hand and a ball, whose motion shows the frame rate."""
+    """Yield a test picture: a clock hand and a ball, whose motion shows the frame rate."""
     width, height = _GENERATED_SIZE
     y, x = np.mgrid[:height, : 2 * width].astype(np.float32)
     wave = (

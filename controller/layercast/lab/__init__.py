@@ -1,1 +1,1 @@
-"""Mininet and Open vSwitch in namespaces of their own."""
+"""The lab, which runs Mininet and Open vSwitch in namespaces of their own."""

@@ -1,4 +1,4 @@
-"""A scenario played on a testbed, with the controller and the host agents as real processes."""
+"""Playing a scenario on a testbed, with the controller and the host agents as real processes."""
 
 import shutil
 import socket
@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
-from layercast.api.scenario import Scenario
 from layercast.formats.native import native_document
 from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
 from layercast.lab.testbed import Testbed, wait_for
@@ -18,6 +17,7 @@ from layercast.model.errors import InputError, LayercastError
 from layercast.model.script import CapacityChange, Join, Leave, LinkState, ScriptEvent, Traffic
 from layercast.model.session import MAX_LAYERS
 from layercast.model.units import format_rate
+from layercast.offline.scenario import Scenario
 from layercast.wire.video import PATTERNS
 
 MEASURE_S = 4.0
@@ -29,6 +29,8 @@ _IPERF_PAYLOAD_SHARE = 1470 / 1512
 
 @dataclass(frozen=True)
 class Options:
+    """How an experiment is run, beyond what its scenario says."""
+
     relays: Sequence[str] = ()
     video: str | None = None
     previews: bool = False
@@ -37,6 +39,8 @@ class Options:
 
 
 class Experiment:
+    """Starts the controller and the agents, plays the events, and collects what was measured."""
+
     def __init__(self, scenario: Scenario, options: Options, tell: Callable[[str], object]) -> None:
         self.scenario, self._options, self._tell = scenario, options, tell
         self.receivers: dict[tuple[str, str], ReceiverProcess] = {}  # by session and host
@@ -85,7 +89,7 @@ class Experiment:
         }
 
     def apply(self, event: ScriptEvent) -> str:
-        """Make the event happen now. Returns it in words."""
+        """Make the event happen now, and return a description of it."""
         with self._lock:
             self._quiet_from = max(
                 self._quiet_from, time.monotonic() + _NOTICED_WITHIN_S.get(type(event), 0.3)
@@ -119,7 +123,7 @@ class Experiment:
                     )
 
     def play(self, seconds: float | None = None) -> None:
-        """Play the events, and then measure: until `seconds`, or for a while once all is steady."""
+        """Play the events. Then measure until `seconds`, or for a while once all is steady."""
         started = time.monotonic()
         end = inf if seconds is None else started + seconds
         for event in self.scenario.events:
@@ -137,7 +141,7 @@ class Experiment:
         self.watch_until(lambda: time.monotonic() >= min(give_up, self._steady_since + 1.5))
 
     def watch_until(self, done: Callable[[], bool]) -> None:
-        """Keep track of when the plan last changed."""
+        """Wait, and meanwhile keep track of when the plan last changed."""
         next_look = 0.0
         while not (done() and (next_look or self._steady_since > self._quiet_from)):
             if time.monotonic() >= next_look:

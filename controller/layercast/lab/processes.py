@@ -10,7 +10,7 @@ from http.client import HTTPConnection
 from itertools import count
 from typing import Any
 
-from layercast.lab.isolation import SCRATCH
+from layercast.lab.namespaces import SCRATCH
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.model.errors import LayercastError
 
@@ -27,7 +27,7 @@ def scratch_file(suffix: str, document: Any = None) -> str:
 
 
 class ControllerProcess:
-    """`layercast run`, as a user would start it."""
+    """A `layercast run` process, started as a user would start it."""
 
     def __init__(
         self,
@@ -36,7 +36,7 @@ class ControllerProcess:
         outside: socket.socket | None = None,
         launcher: Sequence[str] = LAYERCAST,
     ) -> None:
-        """`outside` listens beyond the lab's namespaces, for a browser."""
+        """`outside` is a socket that listens outside the lab's namespaces, for a browser."""
         self.target, self.log_path = f"tcp:127.0.0.1:{port}", scratch_file(".log")
         self.http_port = port + 10_000
         self._inherited = [outside.fileno()] if outside else []
@@ -60,7 +60,7 @@ class ControllerProcess:
             return log.read()
 
     def status(self) -> dict[str, Any]:
-        """Empty while the controller does not answer yet."""
+        """Return the controller's status, or an empty dict while it does not answer."""
         if self.process.poll() is not None:
             raise LayercastError(f"the controller ended: {self.log()[-2000:].strip()}")
         try:
@@ -80,7 +80,7 @@ class ControllerProcess:
 
 
 class ReceiverProcess:
-    """`layercast receive`, with what it has counted so far."""
+    """A `layercast receive` process, and the counters that it has logged so far."""
 
     def __init__(
         self, testbed: Testbed, host: str, session: str, arguments: Sequence[object] = ()
@@ -108,7 +108,7 @@ class ReceiverProcess:
         return self._samples[-1] if self._samples else {}
 
     def rate(self, since: float, key: str = "bytes") -> float:
-        """How fast a counter has grown, per second, since a moment of the monotonic clock."""
+        """Return a counter's growth per second since a moment of the monotonic clock."""
         last = self.counted()
         first = next((sample for sample in self._samples if sample["at"] >= since), last)
         return (last[key] - first[key]) / (last["at"] - first["at"]) if first is not last else 0.0

@@ -1,4 +1,4 @@
-"""The way from the dashboard, which the controller serves, to the lab around that controller."""
+"""The Unix socket by which the controller passes the dashboard's requests to the lab around it."""
 
 import json
 import socket
@@ -11,9 +11,11 @@ from layercast.model.errors import InputError, LayercastError
 
 
 def serve_remote(path: str, answer: Callable[[dict[str, Any]], Any]) -> None:
-    """One line of JSON each way, on a Unix socket."""
+    """Answer requests on a Unix socket. A request and its answer are one line of JSON each."""
 
     class Handler(socketserver.StreamRequestHandler):
+        """Answers one request."""
+
         def handle(self) -> None:
             try:
                 reply = {"result": answer(json.loads(self.rfile.readline()))}

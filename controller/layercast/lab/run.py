@@ -1,4 +1,4 @@
-"""`layercast lab` from start to end."""
+"""One run of `layercast lab`, from start to end."""
 
 import signal
 import time
@@ -11,12 +11,12 @@ from typing import Any
 from mininet.cli import CLI
 from mininet.log import setLogLevel
 
-from layercast.api.scenario import Scenario
 from layercast.formats.events import parse_event
 from layercast.formats.value import Value
 from layercast.lab.experiment import Experiment, Options
-from layercast.lab.isolation import SCRATCH, run_isolated
+from layercast.lab.namespaces import SCRATCH, run_in_namespaces
 from layercast.lab.remote import serve_remote
+from layercast.offline.scenario import Scenario
 
 _REMOTE = str(SCRATCH / "lab.sock")
 
@@ -28,7 +28,7 @@ def run_lab(
     seconds: float | None = None,
     shell: bool = False,
 ) -> dict[str, Any]:
-    """With a socket for the dashboard it stays, until Ctrl-C or for `seconds`."""
+    """Run the scenario and return the results. With a dashboard, stay until Ctrl-C or `seconds`."""
     stay = options.outside is not None
     if stay:
         options = replace(options, controller_arguments=[f"--lab={_REMOTE}"])
@@ -52,7 +52,7 @@ def run_lab(
             CLI(experiment.testbed.net)
         return experiment.result()
 
-    return run_isolated(inside)
+    return run_in_namespaces(inside)
 
 
 def _interrupt_once(*_: object) -> None:

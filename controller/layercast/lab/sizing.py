@@ -1,14 +1,14 @@
-"""A scenario made ready for one machine: capacities that it can carry, and relays where needed."""
+"""Fitting a scenario to one machine: scaling its capacities, and adding relays where needed."""
 
 from dataclasses import replace
 from math import inf
 
-from layercast.api.scenario import Scenario, with_addresses
 from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link
 from layercast.model.plan import Plan, summed_loads_bps
 from layercast.model.script import CapacityChange, Leave, LinkState, Traffic
 from layercast.model.units import MEGABIT, format_rate
+from layercast.offline.scenario import Scenario, with_addresses
 from layercast.planner.compose import compose
 
 # Summed over all links, which is what a userspace datapath pays for.
@@ -18,13 +18,16 @@ LEAST_CAPACITY_BPS = 0.3 * MEGABIT
 
 
 def fullest_plan(scenario: Scenario) -> Plan:
-    """With everyone who ever joins, and no link down."""
+    """Return the plan for everyone who ever joins, with no link down."""
     events = tuple(e for e in scenario.events if not isinstance(e, Leave | LinkState | Traffic))
     return compose(replace(scenario, events=events).problem(), effort=0)
 
 
 def scaled(scenario: Scenario, factor: float | None) -> tuple[Scenario, list[str]]:
-    """Without a `factor`, scale only if the streams would swamp the machine."""
+    """Return the scenario with scaled rates, and notes about that.
+
+    Without a `factor`, it is scaled only if its streams would swamp the machine.
+    """
     if factor is None:
         sessions = fullest_plan(scenario).sessions
         chosen = (layer for s in sessions if not s.session.layer_rates_bps for layer in s.layers)
@@ -58,7 +61,7 @@ def scaled(scenario: Scenario, factor: float | None) -> tuple[Scenario, list[str
 
 
 def with_relays(scenario: Scenario) -> tuple[Scenario, list[str]]:
-    """Attach a host at each switch where a coded session mixes. Returns those hosts too."""
+    """Attach a host at each switch where a coded session mixes, and return those hosts too."""
     if not any(session.coded for session in scenario.policy.sessions):
         return scenario, []
     plans = (*fullest_plan(scenario).sessions, *compose(scenario.problem(), effort=0).sessions)
@@ -66,7 +69,7 @@ def with_relays(scenario: Scenario) -> tuple[Scenario, list[str]]:
     network, relays = scenario.topology.network, []
     links = dict(network.links)
     for switch in switches:
-        relays.append(unique_name(f"relay-{switch}", network.steps_from))
+        relays.append(unique_name(f"relay-{switch}", network.successors))
         arc = Arc(unique_name(relays[-1], {known.id for known in links}), relays[-1], switch)
         links[arc] = links[arc.reverse] = Link(inf, 0.0, 0.0)
     network = replace(network, hosts=(*network.hosts, *relays), links=links)

@@ -1,4 +1,4 @@
-"""Real switches, hosts and shaped links. To be used inside `run_isolated`."""
+"""Real switches, hosts and shaped links, for use inside `run_in_namespaces`."""
 
 import os
 import subprocess
@@ -13,7 +13,7 @@ from mininet.log import setLogLevel
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
-from layercast.lab.isolation import SCRATCH, run
+from layercast.lab.namespaces import SCRATCH, run
 from layercast.lab.wiring import Wiring, datapath_ids, node_names
 from layercast.model.errors import LayercastError
 from layercast.model.network import Arc, Link, Topology
@@ -36,7 +36,7 @@ def wait_for(
 
 
 def start_open_vswitch() -> str:
-    """A private Open vSwitch. Returns the datapath to use: the kernel's, where there is one."""
+    """Start a private Open vSwitch. Return the datapath to use: the kernel's, if there is one."""
     for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"):
         os.environ[variable] = str(SCRATCH)
     run("ovsdb-tool", "create", SCRATCH / "conf.db")
@@ -57,10 +57,12 @@ def prepare_host(host: Any) -> None:
 
 
 class Testbed:
+    """A topology built in Mininet, whose links can be shaped and failed while it runs."""
+
     __test__ = False
 
     def __init__(self, topology: Topology) -> None:
-        """Every host of `topology` has an address."""
+        """Build the network. Every host of `topology` must have an address."""
         self.topology = replace(topology, dpids=datapath_ids(topology))
         self.names = node_names(topology)
         self.emulates_delay = _has_netem()
@@ -90,7 +92,7 @@ class Testbed:
         run("ovs-vsctl", *command)
 
     def what_the_controller_is_told(self) -> Topology:
-        """Names, costs and what cannot be emulated or seen. The rest it must discover."""
+        """Return a topology with names, costs and only what the controller cannot discover."""
         network, links = self.topology.network, {}
         for arc, link in network.links.items():
             hidden = arc.tail in network.host_set and link.capacity_bps != network.capacity_bps(
@@ -100,19 +102,21 @@ class Testbed:
                 links[arc] = link._replace(capacity_source="declared")
             else:
                 links[arc] = Link(inf, link.delay_s, link.cost, "default")
-        between_switches = (arc for arc in links if network.host_set.isdisjoint(arc[1:]))
+        between_switches = (
+            arc for arc in links if network.host_set.isdisjoint((arc.tail, arc.head))
+        )
         measurable = frozenset(arc.id for arc in between_switches if self.emulates_delay)
         return replace(
             self.topology, network=replace(network, links=links), undeclared_delays=measurable
         )
 
     def interface(self, arc: Arc) -> str:
-        """The one that the arc leaves by."""
+        """Return the name of the interface that the arc leaves by."""
         port = 0 if arc.tail in self.topology.network.host_set else self.topology.ports[arc]
         return f"{self.names[arc.tail]}-eth{port}"
 
     def shape(self, capacities_bps: Mapping[Arc, float]) -> None:
-        """The same HTB class as Mininet's TCLink, with a queue of a sensible length."""
+        """Shape arcs with the HTB class that Mininet's TCLink uses, but with a shorter queue."""
         scripts: dict[str | None, list[str]] = {}
         for arc, capacity_bps in capacities_bps.items():
             device, delay_s = f"dev {self.interface(arc)}", self.topology.network.links[arc].delay_s

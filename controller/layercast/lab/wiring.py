@@ -1,4 +1,4 @@
-"""A topology as Mininet's switches, hosts and links."""
+"""Translating a topology into Mininet's switches, hosts and links."""
 
 import re
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ MININET_MAX_BPS = 1e9  # it ignores a higher `bw`
 
 
 def node_names(topology: Topology) -> dict[str, str]:
-    """Each node's own name where it can be part of an interface's name; else a made-up one."""
+    """Return each node's Mininet name: its own if that fits an interface name, or a made-up one."""
     nodes = topology.network.switches + topology.network.hosts
     names = {node: node for node in nodes if _USABLE_NAME.fullmatch(node)}
     taken = set(names)
@@ -36,7 +36,7 @@ def datapath_ids(topology: Topology) -> dict[str, int]:
 
 
 class Wiring(Topo):
-    """With `shaped`, links carry the `bw` that TCLink takes. The lab shapes its links itself."""
+    """A Mininet `Topo`. With `shaped`, its links carry the `bw` that TCLink takes."""
 
     def build(self, topology: Topology, shaped: bool = True) -> None:
         network, names = topology.network, node_names(topology)

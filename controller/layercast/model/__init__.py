@@ -1,1 +1,1 @@
-"""Frozen values that every other package speaks in: network, session, plan."""
+"""The network, the sessions and the plan as frozen values, and the clock."""

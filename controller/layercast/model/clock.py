@@ -1,4 +1,4 @@
-"""Time as the logic sees it: it moves only when told to."""
+"""Timers and tasks for code that never reads the real time, so that tests can simulate it."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -7,29 +7,38 @@ from heapq import heappop, heappush
 from itertools import count
 from math import inf
 
-# Work too long for one turn. It yields after each step: nothing, or the seconds to wait.
-Chore = Iterator[float | None]
+# A task is a generator for work that is too long to do between two events. After each step it
+# yields None, or the seconds to wait before the next step.
+Task = Iterator[float | None]
 
 
 class Clock:
+    """The current time, with the timers and tasks that wait for it. Its owner sets `now`."""
+
     def __init__(self, now: float = 0.0) -> None:
         self.now = now
-        self._due: list[tuple[float, int, Callable[[], object]]] = []
+        self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._order = count()
-        self._chores: deque[Chore] = deque()
+        self._tasks: deque[Task] = deque()
 
     @property
     def next_due(self) -> float:
-        return self.now if self._chores else self._due[0][0] if self._due else inf
+        """The time at which a timer or a task next needs to run."""
+        if self._tasks:
+            return self.now
+        return self._timers[0][0] if self._timers else inf
 
     def after(self, delay_s: float, action: Callable[[], object]) -> None:
-        heappush(self._due, (self.now + delay_s, next(self._order), action))
+        """Call `action` once, after the delay."""
+        heappush(self._timers, (self.now + delay_s, next(self._order), action))
 
     def wake_after(self, delay_s: float) -> None:
-        """For work that looks at the time itself, and needs only to be given a turn."""
+        """Set a timer that does nothing, for code that checks the time whenever it is called."""
         self.after(delay_s, lambda: None)
 
     def every(self, period_s: float, action: Callable[[], object]) -> None:
+        """Call `action` at the end of every period from now on."""
+
         def repeat() -> None:
             self.after(period_s, repeat)
             action()
@@ -37,23 +46,24 @@ class Clock:
         self.after(period_s, repeat)
 
     def run_due(self) -> None:
-        while self._due and self._due[0][0] <= self.now:
-            heappop(self._due)[2]()
+        """Call the timers whose time has come, earliest first."""
+        while self._timers and self._timers[0][0] <= self.now:
+            heappop(self._timers)[2]()
 
-    def begin(self, chore: Chore) -> None:
-        """Take its first step now. The others wait for `step`, so events are served in between."""
+    def start_task(self, task: Task) -> None:
+        """Run a task's first step now, and leave each later one to a call of `step`."""
         try:
-            pause_s = next(chore)
+            pause_s = next(task)
         except StopIteration:
             return
         if pause_s:
-            self.after(pause_s, partial(self._chores.append, chore))
+            self.after(pause_s, partial(self._tasks.append, task))
         else:
-            self._chores.append(chore)
+            self._tasks.append(task)
 
     def step(self) -> bool:
-        """Advance the chore whose turn it is. Returns whether there was one."""
-        if not self._chores:
+        """Run one step of the task whose turn it is. Return whether there was such a task."""
+        if not self._tasks:
             return False
-        self.begin(self._chores.popleft())
+        self.start_task(self._tasks.popleft())
         return True

@@ -5,7 +5,7 @@ from types import ModuleType
 
 
 class LayercastError(Exception):
-    """Something outside the input went wrong: a missing program, a port in use."""
+    """Something outside the input went wrong, such as a missing program or a port in use."""
 
 
 class InputError(LayercastError, ValueError):

@@ -13,7 +13,8 @@ def is_address(text: str) -> bool:
 
 
 def unique_name(name: str, taken: Container[str]) -> str:
-    """
+    """Return `name`, with a number added if it is taken.
+
     >>> unique_name("s1-s2", {"s1-s2"})
     's1-s2#2'
     """

@@ -23,7 +23,7 @@ Path = tuple[Arc, ...]
 
 
 class Link(NamedTuple):
-    """What is known about an arc."""
+    """The capacity, delay and cost of one arc."""
 
     capacity_bps: float = inf
     delay_s: float = 0.0
@@ -31,14 +31,15 @@ class Link(NamedTuple):
     capacity_source: str = "declared"
 
 
-# An arc as a search meets it: far end, arc, cost, delay. A plain tuple, for the inner loops' sake.
-Step = tuple[str, Arc, float, float]
-Steps = Mapping[str, list[Step]]
+# An entry of an adjacency list: the node at the far end, the arc, its cost and its delay. It is a
+# plain tuple, because searches unpack those fastest.
+Neighbour = tuple[str, Arc, float, float]
+Adjacency = Mapping[str, list[Neighbour]]
 
 
 @dataclass(frozen=True)
 class Network:
-    """Hosts start and end paths; only switches forward."""
+    """Switches, hosts and the arcs between them. Paths end at hosts; only switches forward."""
 
     switches: tuple[str, ...] = ()
     hosts: tuple[str, ...] = ()
@@ -53,33 +54,33 @@ class Network:
         return frozenset(self.hosts)
 
     @cached_property
-    def steps_from(self) -> Steps:
-        """The working arcs out of each node."""
-        steps: dict[str, list[Step]] = {node: [] for node in self.switches + self.hosts}
+    def successors(self) -> Adjacency:
+        """The adjacency list of the working arcs out of each node."""
+        neighbours: dict[str, list[Neighbour]] = {node: [] for node in self.switches + self.hosts}
         for arc, link in self._working():
-            steps[arc.tail].append((arc.head, arc, link.cost, link.delay_s))
-        return steps
+            neighbours[arc.tail].append((arc.head, arc, link.cost, link.delay_s))
+        return neighbours
 
     @cached_property
-    def steps_into(self) -> Steps:
-        """The working arcs into each node, but for those from hosts, which no branch uses."""
-        steps: dict[str, list[Step]] = {node: [] for node in self.switches + self.hosts}
+    def predecessors(self) -> Adjacency:
+        """The adjacency list of the working arcs into each node, without those from hosts."""
+        neighbours: dict[str, list[Neighbour]] = {node: [] for node in self.switches + self.hosts}
         for arc, link in self._working():
             if arc.tail not in self.host_set:
-                steps[arc.head].append((arc.tail, arc, link.cost, link.delay_s))
-        return steps
+                neighbours[arc.head].append((arc.tail, arc, link.cost, link.delay_s))
+        return neighbours
 
     @cached_property
-    def trunks_from(self) -> Mapping[str, list[tuple[str, Arc, float, float, float]]]:
-        """As `steps_from`, but only to switches, and with the capacity, which is above 0."""
+    def switch_successors(self) -> Mapping[str, list[tuple[str, Arc, float, float, float]]]:
+        """The arcs of `successors` that lead to switches and have capacity, with that capacity."""
         return {
             node: [
-                (*step, capacity_bps)
-                for step in steps
-                if step[0] not in self.host_set
-                and (capacity_bps := self.links[step[1]].capacity_bps)
+                (*neighbour, capacity_bps)
+                for neighbour in neighbours
+                if neighbour[0] not in self.host_set
+                and (capacity_bps := self.links[neighbour[1]].capacity_bps)
             ]
-            for node, steps in self.steps_from.items()
+            for node, neighbours in self.successors.items()
         }
 
     def _working(self) -> Iterable[tuple[Arc, Link]]:
@@ -87,11 +88,11 @@ class Network:
 
     @cached_property
     def switch_of(self) -> Mapping[str, str]:
-        """Where each host attaches."""
+        """The switch that each host is attached to."""
         return {arc.tail: arc.head for arc in self.links if arc.tail in self.host_set}
 
     def capacity_bps(self, arc: Arc) -> float:
-        """What the arc carries now: nothing, if it is down or gone."""
+        """Return the arc's capacity, which is 0 if the arc is down or gone."""
         link = self.links.get(arc)
         return 0.0 if link is None or arc.id in self.failed else link.capacity_bps
 
@@ -101,26 +102,31 @@ class Network:
     def cost(self, arcs: Iterable[Arc]) -> float:
         return sum(self.links[arc].cost for arc in arcs)
 
-    def amended(
+    def with_changes(
         self, links: Mapping[Arc, Link | None], failed: frozenset[str], switches: tuple[str, ...]
     ) -> "Network":
-        """With these arcs added, altered or (for None) removed; among them all that fail or return.
+        """Return the network with these arcs added, altered or, for None, removed.
 
-        An end that is not among the `switches` is a host. The search tables are patched, since
-        building them anew takes a hundred times as long in a large network.
+        `links` must include every arc that fails or comes back. An end that is not among `switches`
+        is a host. The adjacency lists are patched, since building them anew takes a hundred times
+        as long in a large network.
         """
         all_links, hosts = dict(self.links), dict.fromkeys(self.hosts)
-        steps_from, steps_into = dict(self.steps_from), dict(self.steps_into)
+        successors, predecessors = dict(self.successors), dict(self.predecessors)
         is_switch = set(switches).__contains__
         for switch in set(switches).difference(self.switches):
-            steps_from[switch], steps_into[switch] = [], []
+            successors[switch], predecessors[switch] = [], []
         # Removals come first: a host may lose one link and gain another.
         for arc, link in sorted(links.items(), key=lambda change: change[1] is not None):
-            ends = (steps_from, arc.tail, arc.head), (steps_into, arc.head, arc.tail)
-            for steps, near, far in ends if is_switch(arc.tail) else ends[:1]:
-                steps[near] = [step for step in steps.get(near, ()) if step[1] != arc]
+            ends = [(successors, arc.tail, arc.head), (predecessors, arc.head, arc.tail)]
+            if not is_switch(arc.tail):
+                ends = ends[:1]
+            for neighbours, near, far in ends:
+                neighbours[near] = [
+                    neighbour for neighbour in neighbours.get(near, ()) if neighbour[1] != arc
+                ]
                 if link and arc.id not in failed:
-                    steps[near].append((far, arc, link.cost, link.delay_s))
+                    neighbours[near].append((far, arc, link.cost, link.delay_s))
             if link:
                 all_links[arc] = link
             else:
@@ -130,13 +136,13 @@ class Network:
                 if not link:
                     del hosts[arc.head]
         network = Network(switches, tuple(hosts), all_links, failed)
-        vars(network).update(steps_from=steps_from, steps_into=steps_into)
+        vars(network).update(successors=successors, predecessors=predecessors)
         if network.hosts == self.hosts:
             vars(network).update(host_set=self.host_set)
         return network
 
     def in_order(self) -> "Network":
-        """Sorted by name, so that nothing depends on the order in which things were found."""
+        """Return the network sorted by name, so that no plan depends on the order of discovery."""
         links = dict(sorted(self.links.items(), key=lambda item: item[0].id))
         return replace(self, hosts=tuple(sorted(self.hosts)), links=links)
 
@@ -168,7 +174,7 @@ class Topology:
         return ports
 
     def host_named(self, name: str) -> str | None:
-        """The host that has this name or address."""
+        """Return the host that has this name or address, or None."""
         if name in self.network.host_set:
             return name
         return next((host for host, address in self.addresses.items() if address == name), None)

@@ -1,4 +1,4 @@
-"""The planner's question and its answer."""
+"""The planner's input, a `Problem`, and its output, a `Plan`."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from layercast.model.session import Member, Policy, Session
 DEFAULT_SEED = 1
 
 
-class CrossFlow(NamedTuple):
+class UnicastFlow(NamedTuple):
     """Unicast traffic that competes with the sessions."""
 
     path: Path
@@ -19,45 +19,50 @@ class CrossFlow(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
+    """Everything that a plan depends on."""
+
     network: Network
     policy: Policy
     sources: Mapping[str, str]  # session name -> node; absent until the source is seen
     members: Mapping[str, tuple[Member, ...]]
-    cross_flows: tuple[CrossFlow, ...] = ()
+    unicast_flows: tuple[UnicastFlow, ...] = ()
     relays: frozenset[str] | None = None  # hosts that recode; None: wherever the plan needs one
     seed: int = DEFAULT_SEED
 
 
-class Strand(NamedTuple):
-    """One tree of group entries. A layer is one strand, unless it is coded."""
+class Substream(NamedTuple):
+    """A part of a layer that travels on one tree. A layer has one, unless it is coded."""
 
     root: str
     rate_bps: float
     arcs: tuple[Arc, ...]  # parents before children
-    packets: int = 0  # per generation, in a layer that is mixed
-    inputs: tuple[int, ...] = ()  # the layer's strands that a relay mixes into this one
+    packets: int = 0  # per generation, in a layer that relays recode
+    inputs: tuple[int, ...] = ()  # the layer's substreams that a relay recodes into this one
     start_delay_s: float = 0.0  # from the source to `root`
 
 
 class Layer(NamedTuple):
+    """A layer's rate, and the substreams that carry it."""
+
     rate_bps: float
-    strands: tuple[Strand, ...] = ()
-    flows_bps: Mapping[Arc, float] | None = None  # of a mixed layer: the program's flow
-    generation: int = 0  # of a mixed layer: packets that a receiver gets per generation
+    substreams: tuple[Substream, ...] = ()
+    flows_bps: Mapping[Arc, float] | None = None  # of a recoded layer: the coded flow on each arc
+    generation: int = 0  # of a recoded layer: packets that a receiver gets per generation
 
     @property
     def loads_bps(self) -> Mapping[Arc, float]:
+        """The rate that the layer puts on each arc."""
         if self.flows_bps is not None:
             return self.flows_bps
         loads: dict[Arc, float] = {}
-        for strand in self.strands:
-            for arc in strand.arcs:
-                loads[arc] = loads.get(arc, 0.0) + strand.rate_bps
+        for substream in self.substreams:
+            for arc in substream.arcs:
+                loads[arc] = loads.get(arc, 0.0) + substream.rate_bps
         return loads
 
 
-class Isolation(NamedTuple):
-    """A receiver's isolated rate, and how it came about."""
+class IsolatedRate(NamedTuple):
+    """What a receiver could get as its session's only one (Yang, section 2.1), and its path."""
 
     rate_bps: float
     path: Path = ()
@@ -66,12 +71,16 @@ class Isolation(NamedTuple):
 
 
 class Receiver(NamedTuple):
+    """A member of a session, with its isolated rate and the indices of the layers that it gets."""
+
     member: Member
-    isolation: Isolation
+    isolated: IsolatedRate
     layers: tuple[int, ...] = ()
 
 
 class CodingReport(NamedTuple):
+    """How a coded session was solved, and how close to the optimum its plan is."""
+
     method: str
     bound_bps: float  # no plan with these layers has a higher summed throughput
     optimal: bool
@@ -80,6 +89,8 @@ class CodingReport(NamedTuple):
 
 @dataclass(frozen=True)
 class SessionPlan:
+    """One session's layers and receivers. `source` is None until the source has been seen."""
+
     session: Session
     source: str | None = None
     layers: tuple[Layer, ...] = ()
@@ -92,17 +103,21 @@ class SessionPlan:
         return tuple(layer.rate_bps for layer in self.layers)
 
     def rate_bps(self, receiver: Receiver) -> float:
+        """Return the summed rate of the layers that the receiver gets."""
         return sum(self.layers[index].rate_bps for index in receiver.layers)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The plans of all sessions, on the network for which they were made."""
+
     network: Network
     sessions: tuple[SessionPlan, ...]
-    cross_bps: Mapping[Arc, float] = field(default_factory=dict)  # left to unicast traffic
+    unicast_bps: Mapping[Arc, float] = field(default_factory=dict)  # the share of unicast traffic
 
 
 def summed_loads_bps(layers: Iterable[Layer]) -> Mapping[Arc, float]:
+    """Return the rate that these layers together put on each arc."""
     total: dict[Arc, float] = {}
     for layer in layers:
         for arc, load_bps in layer.loads_bps.items():

@@ -11,6 +11,8 @@ from layercast.model.session import MAX_LAYERS
 
 @dataclass(frozen=True)
 class Join:
+    """A host joins a session."""
+
     at_s: float
     host: str
     session: str
@@ -20,6 +22,8 @@ class Join:
 
 @dataclass(frozen=True)
 class Leave:
+    """A host leaves a session."""
+
     at_s: float
     host: str
     session: str
@@ -27,6 +31,8 @@ class Leave:
 
 @dataclass(frozen=True)
 class LinkState:
+    """A link fails or is restored."""
+
     at_s: float
     arc: Arc
     up: bool
@@ -34,6 +40,8 @@ class LinkState:
 
 @dataclass(frozen=True)
 class CapacityChange:
+    """One or both directions of a link get another capacity."""
+
     at_s: float
     capacities_bps: Mapping[Arc, float]
 
@@ -52,13 +60,15 @@ ScriptEvent = Join | Leave | LinkState | CapacityChange | Traffic
 
 
 class Outcome(NamedTuple):
+    """The network, the members and the unicast traffic after some events."""
+
     network: Network
     joins: tuple[Join, ...]
     traffic: tuple[Traffic, ...]
 
 
 def outcome(network: Network, events: Iterable[ScriptEvent]) -> Outcome:
-    """The state after the last event."""
+    """Return the state after the last event."""
     joins: dict[tuple[str, str], Join] = {}
     traffic: dict[tuple[str, str], Traffic] = {}
     for event in events:

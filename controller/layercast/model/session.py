@@ -13,6 +13,8 @@ DATA_PORT = 5004
 
 @dataclass(frozen=True)
 class ReceiverSettings:
+    """What the policy says about one receiver."""
+
     weight: float = 1.0
     max_rate_bps: float = inf
     max_layers: int = MAX_LAYERS
@@ -25,7 +27,7 @@ class Member(NamedTuple):
 
     host: str
     node: str  # where it attaches; hosts behind one port share a node
-    asks: tuple[int, ...]  # layer indices, from 0, ascending
+    requested: tuple[int, ...]  # layer indices, from 0, ascending
     reported_bps: float = inf
     weight: float = 1.0
     max_delay_s: float = inf
@@ -87,22 +89,30 @@ class Session:
         return self.routing == "coded"
 
     @property
-    def in_order(self) -> bool:
-        """Whether a layer is of use only with all those below it."""
+    def needs_lower_layers(self) -> bool:
+        """Whether a layer is useful only together with all those below it."""
         return self.cumulative and not self.replicated
 
     @property
-    def minds_delay(self) -> bool:
+    def is_delay_sensitive(self) -> bool:
+        """Whether a change in a link's delay can change the session's plan."""
         own = any(settings.max_delay_s is not None for settings in self.receivers.values())
         return own or self.max_delay_s < inf or self.routing == "shortest"
 
+    @property
+    def highest_loss_tolerance(self) -> float:
+        """The session's loss tolerance, or a single receiver's if that is higher."""
+        own = (settings.loss_tolerance or 0.0 for settings in self.receivers.values())
+        return max([self.loss_tolerance, *own])
+
     @cached_property
     def groups(self) -> tuple[str, ...]:
+        """The multicast address of each layer."""
         first = ip_address(self.group)
         return tuple(str(first + index) for index in range(self.layer_count))
 
     def allows(self, addresses: Iterable[str]) -> bool:
-        """Whether a host with these addresses may join."""
+        """Return whether a host with these addresses may join."""
         return not self.allow or any(
             ip_address(address) in ip_network(network)
             for address in addresses
@@ -113,14 +123,14 @@ class Session:
         self,
         host: str,
         node: str,
-        asks: Iterable[int] | None = None,
+        requested: Iterable[int] | None = None,
         reported_bps: float = inf,
         aliases: Iterable[str] = (),
     ) -> Member:
-        """Apply the settings listed under the host's name, or under one of its `aliases`."""
+        """Return the host as a member, with the settings listed for its name or an alias."""
         listed = (self.receivers[name] for name in (host, *aliases) if name in self.receivers)
         own = next(listed, _NO_SETTINGS)
-        wanted = range(self.layer_count) if asks is None else sorted(asks)
+        wanted = range(self.layer_count) if requested is None else sorted(requested)
         return Member(
             host,
             node,
@@ -137,6 +147,8 @@ _NO_SETTINGS = ReceiverSettings()
 
 @dataclass(frozen=True)
 class Policy:
+    """The sessions, and the settings that apply to all of them."""
+
     sessions: tuple[Session, ...] = ()
     headroom: float = 0.05
     sharing: str = "max-min"

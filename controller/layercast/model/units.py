@@ -10,11 +10,13 @@ SLACK = 1 + 1e-9
 
 
 def fits(amount: float, limit: float) -> bool:
+    """Return whether `amount` is at most `limit`, allowing for rounding."""
     return amount <= limit * SLACK
 
 
 def format_rate(rate_bps: float) -> str:
-    """
+    """Return the rate as text, in the unit that suits it.
+
     >>> format_rate(1_425_000)
     '1.425 Mb/s'
     """

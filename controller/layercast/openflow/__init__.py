@@ -1,1 +1,1 @@
-"""Trees as OpenFlow 1.3 entries, and safe steps from one set of entries to the next."""
+"""Trees as OpenFlow 1.3 entries, and safe ways to change them while packets flow."""

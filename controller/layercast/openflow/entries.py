@@ -1,4 +1,4 @@
-"""Flow, group and meter entries as values, and the marks that tell Layercast's from others'."""
+"""Flow, group and meter entries as values, and the cookies and ids that mark Layercast's own."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,18 +11,24 @@ OUTPUT, PUSH_VLAN, POP_VLAN, GROUP, SET_VLAN = 0, 17, 18, 22, 25
 
 OWN_GROUPS = range(0x4C000000, 0x4D000000)
 
-# A cookie is "LC" (16 bits), a kind (8), a label (16) and a hash of the flow (24). So a listing of
-# cookies says all that is needed about a table, whichever way the switch rewrites matches.
+# A cookie is "LC" (16 bits), a kind (8), the channel's label (16) and a hash of the flow (24). An
+# audit therefore compares only cookies, and is not misled by a switch that rewrites matches.
 OWN_COOKIE, OWN_MASK, KIND_MASK = 0x4C43 << 48, 0xFFFF << 48, 0xFFFFFF << 40
-VERSIONS = range(1, 16)  # kinds: a tree's entries have its version,
-INGRESS = 16  # and its first entry this plus the version
-BASE, UNICAST, TEMPORARY = 0, 64, 65
+
+# The kinds of flow entry.
+BASE = 0  # the entries that every switch has
+VERSIONS = range(1, 16)  # the kind of a tree's entry is the number of the tree's version
+INGRESS = 16  # the kind of a tree's ingress entry is this plus the version's number
+UNICAST, TEMPORARY = 64, 65
+SELF_EXPIRING = range(UNICAST, 256)  # these kinds time out, and are not audited
 
 Action = tuple[int, int]  # type, and its port, group or VLAN id
 Match = tuple[tuple[str, Any], ...]  # OXM field names; a masked value is (value, mask)
 
 
 class Flow(NamedTuple):
+    """A flow entry in table 0. Without actions, it drops the packets that it matches."""
+
     priority: int
     match: Match
     actions: tuple[Action, ...] = ()
@@ -34,15 +40,20 @@ class Flow(NamedTuple):
 
     @property
     def key(self) -> tuple:
-        return self[:2]
+        """What identifies the entry on a switch: another with the same key replaces it."""
+        return self.priority, self.match
 
 
 class Bucket(NamedTuple):
+    """One action list of a group. In a fast-failover group, it applies while `watch_port` is up."""
+
     actions: tuple[Action, ...]
     watch_port: int = ANY
 
 
 class Group(NamedTuple):
+    """A group entry, of type ALL or FAST_FAILOVER."""
+
     id: int
     type: int
     buckets: tuple[Bucket, ...]
@@ -53,6 +64,8 @@ class Group(NamedTuple):
 
 
 class Meter(NamedTuple):
+    """A meter entry that drops packets above a rate."""
+
     id: int
     rate_kbps: int
     burst_kbits: int

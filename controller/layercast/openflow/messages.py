@@ -1,7 +1,7 @@
 """OpenFlow 1.3 messages as bytes.
 
-Written here, not with the framework's classes, because that keeps the logic free of the framework
-and is many times faster. The tests read every message back with the framework's own parser.
+They are not built with os-ken's classes, because packing them here is many times faster and keeps
+the logic free of the framework. The tests read every message back with os-ken's parser.
 """
 
 from collections.abc import Iterable
@@ -45,7 +45,10 @@ def _message(kind: int, xid: int, body: bytes = b"") -> bytes:
 
 
 def add(entry: Entry, xid: int, replacing: bool = False) -> bytes:
-    """A flow replaces one with the same match in one step; groups and meters are modified."""
+    """Return the message that adds an entry or, if `replacing`, modifies a group or meter.
+
+    An added flow replaces one with the same priority and match in a single step.
+    """
     command = _MODIFY if replacing else _ADD
     if isinstance(entry, Flow):
         return _message(_FLOW_MOD, xid, _flow(entry)[1])
@@ -65,7 +68,7 @@ def delete(entry: Entry) -> bytes:
 
 
 def delete_flows(cookie: int, mask: int = 2**64 - 1) -> bytes:
-    """Always by cookie, so that no one else's entry can be hit."""
+    """Return the message that deletes flows by cookie, and so cannot hit anyone else's."""
     head = pack("!QQBBHHHIIIH2x", cookie, mask, 0, _FLOW_DELETE, 0, 0, 0, ANY, ANY, ANY, 0)
     return _message(_FLOW_MOD, 0, head + _match(()))
 
@@ -75,6 +78,7 @@ def cookie(flow: Flow) -> int:
 
 
 def packet_out(ports: list[int], frame: bytes) -> bytes:
+    """Return the packet-out for a frame, split into several if there are very many ports."""
     messages = []
     for start in range(0, len(ports), _OUTPUTS_PER_MESSAGE):
         actions = _actions((entries.OUTPUT, p) for p in ports[start : start + _OUTPUTS_PER_MESSAGE])
@@ -87,7 +91,12 @@ def barrier(xid: int) -> bytes:
     return _message(_BARRIER, xid)
 
 
+# A switch may reorder messages unless a barrier separates them. No one waits for this one's reply.
+ORDERING_BARRIER = barrier(0)
+
+
 def claim_master(generation: int) -> bytes:
+    """Return the role request that makes this controller the switch's master."""
     return _message(_ROLE, 0, pack("!I4xQ", 2, generation))
 
 
@@ -113,6 +122,7 @@ def _multipart(kind: int, xid: int, body: bytes = b"") -> bytes:
 
 @lru_cache(maxsize=16384)
 def _flow(flow: Flow) -> tuple[int, bytes]:
+    """Return a flow entry's cookie, and the body of the message that adds the entry."""
     rule = _match(flow.match)
     if flow.meter:
         rule += pack("!HHI", 6, 8, flow.meter)

@@ -1,60 +1,81 @@
-"""Messages on their way to the switches, and the answers that they wait for."""
+"""Messages on their way to the switches, and the requests that await a reply."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from layercast.model.clock import Clock
 from layercast.openflow import messages
 
 ANSWER_TIMEOUT_S = 5.0
 
-Answer = Callable[[Any], object]  # is given None if the switch refuses, is gone or stays silent
+# Is called with the reply, or with None if the switch refuses, disconnects or stays silent.
+OnAnswer = Callable[[Any], object]
+
+
+class _Request(NamedTuple):
+    """A request that a switch has yet to answer."""
+
+    dpid: int
+    asked_at: float
+    on_answer: OnAnswer
 
 
 class Outbox:
+    """Queues messages for each connected switch, and matches replies to requests by their id."""
+
     def __init__(self, clock: Clock) -> None:
         self.connected: set[int] = set()
         self._clock = clock
         self._queued: dict[int, list[bytes]] = {}
-        self._waiting: dict[int, tuple[int, float, Answer]] = {}  # by xid, oldest first
+        self._waiting: dict[int, _Request] = {}  # by xid, oldest first
         self._last_xid = 0
-        clock.every(1.0, self._give_up)
+        clock.every(1.0, self._time_out_requests)
 
     def new_xid(self) -> int:
         self._last_xid = self._last_xid % 0xFFFFFFFF + 1
         return self._last_xid
 
     def send(self, dpid: int, message: bytes) -> None:
+        """Queue a message. It is dropped if the switch is not connected."""
         if dpid in self.connected:
             self._queued.setdefault(dpid, []).append(message)
 
-    def emit(self, dpid: int, ports: list[int], frame: bytes) -> None:
+    def send_frame(self, dpid: int, ports: list[int], frame: bytes) -> None:
+        """Queue a packet-out that sends the frame out of these ports."""
         if ports:
             self.send(dpid, messages.packet_out(ports, frame))
 
-    def ask(self, dpid: int, request: Callable[[int], bytes], then: Answer) -> None:
+    def ask(self, dpid: int, request: Callable[[int], bytes], on_answer: OnAnswer) -> None:
+        """Queue the message that `request` builds for a new xid, and await its reply."""
         xid = self.new_xid()
-        self._waiting[xid] = dpid, self._clock.now, then
+        self._waiting[xid] = _Request(dpid, self._clock.now, on_answer)
         self.send(dpid, request(xid))
 
     def answer(self, dpid: int, xid: int, body: Any) -> bool:
-        if xid not in self._waiting or self._waiting[xid][0] != dpid:
+        """Hand a reply to whoever asked for it. Return whether anyone had."""
+        if xid not in self._waiting or self._waiting[xid].dpid != dpid:
             return False
-        self._waiting.pop(xid)[2](body)
+        self._waiting.pop(xid).on_answer(body)
         return True
 
+    def connect(self, dpid: int) -> None:
+        """Start a new connection. Whatever was pending on an earlier one is given up."""
+        self.disconnect(dpid)
+        self.connected.add(dpid)
+
     def disconnect(self, dpid: int) -> None:
+        """Drop the switch's queued messages, and answer its open requests with None."""
         self.connected.discard(dpid)
         self._queued.pop(dpid, None)
-        for xid in [xid for xid, waiting in self._waiting.items() if waiting[0] == dpid]:
+        for xid in [xid for xid, request in self._waiting.items() if request.dpid == dpid]:
             self.answer(dpid, xid, None)
 
     def take(self) -> dict[int, bytes]:
-        """All that is queued, as one write per switch."""
+        """Return all that is queued, as one write per switch."""
         queued, self._queued = self._queued, {}
         return {dpid: b"".join(listed) for dpid, listed in queued.items()}
 
-    def _give_up(self) -> None:
+    def _time_out_requests(self) -> None:
         for xid, (dpid, asked_at, _) in list(self._waiting.items()):
             if self._clock.now - asked_at > ANSWER_TIMEOUT_S or dpid not in self.connected:
                 self.answer(dpid, xid, None)

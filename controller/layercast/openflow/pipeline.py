@@ -1,4 +1,4 @@
-"""What goes where in table 0, the only table in use, from the highest priority down."""
+"""The layout of table 0, the only flow table in use: its priorities, and the entries of a tree."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -20,14 +20,15 @@ from layercast.wire import frames
 from layercast.wire.agent import AGENT_GROUP, AGENT_PORT
 from layercast.wire.membership import MLD_TYPES
 
-TAGGED = 19_009  # a tree's packets between switches
+# The priorities of the flow entries, from the highest down.
+TREE = 19_009  # a tree's packets between switches
 STRAY = 19_008  # tagged multicast that no tree expects
 BLOCKED = 19_007  # a port that floods the controller
-PUNT = 19_006  # discovery, membership and agents
+PUNT = 19_006  # LLDP, IGMP, MLD and the agents' hellos, which go to the controller
 INGRESS = 19_005  # a source's packets, where they enter
 UNICAST = 19_004
-MUTED = 3  # what the controller has seen enough of for now
-MISS = 1
+IGNORED = 3  # unmatched packets that the controller does not want for a while
+MISS = 1  # all else goes to the controller
 
 MAX_BUCKETS = 1024  # per group, so that each fits in one message
 MAX_DETOURS = 254  # per tree: what a VLAN id holds beside the version
@@ -58,17 +59,19 @@ BASE_FLOWS = (
 
 
 class Channel(NamedTuple):
-    """The packets that one tree carries."""
+    """The packets that one tree carries: a layer, a substream, or one sender of a plain group."""
 
     group: str
     source: str = ""  # set for a group outside every session, which has a tree per source
-    udp_port: int = 0  # the source port, for a strand of a coded layer
+    udp_port: int = 0  # the source port, for a substream of a coded layer
 
     @property
     def label(self) -> int:
+        """A 16-bit hash, by which a restarted controller recognises the channel's cookies."""
         return crc32(f"{self.group} {self.source} {self.udp_port}".encode()) & 0xFFFF
 
     def match(self, source: str = "") -> Match:
+        """Return the match for the channel's packets, or for only those from `source`."""
         family, ethertype = ("ipv6", frames.IPV6) if ":" in self.group else ("ipv4", frames.IPV4)
         fields: Match = (("eth_type", ethertype), (f"{family}_dst", self.group))
         if source or self.source:
@@ -79,56 +82,98 @@ class Channel(NamedTuple):
 
 
 def group_and_source(match: Mapping[str, Any]) -> tuple[str, str]:
-    """Of an ingress flow as a switch reports it. The source is empty if it names none."""
+    """Return the group and the source (or "") in the match of a switch's ingress flow."""
     family = "ipv4" if "ipv4_dst" in match else "ipv6"
     return match.get(f"{family}_dst", ""), match.get(f"{family}_src", "")
 
 
 class Ingress(NamedTuple):
+    """The switch port at which a channel's packets enter the network."""
+
     dpid: int
     port: int
     address: str = ""  # if set, only this sender's packets enter
-    idle_s: int = 0
+    idle_s: int = 0  # if set, the switch reports a sender that is silent for so long
 
 
-class Stop(NamedTuple):
-    """One switch's part in a tree. Detours are numbered from 1."""
+class Failover(NamedTuple):
+    """A trunk port that is protected, and the detour that packets take when it is down."""
 
-    in_port: int  # 0 at a switch that only detours pass
-    trunks: tuple[int, ...] = ()  # ports to switches
-    edges: tuple[int, ...] = ()  # ports to hosts
-    backups: tuple[tuple[int, int, int], ...] = ()  # a trunk, its detour, and where that starts
-    transits: tuple[tuple[int, int, int], ...] = ()  # a detour, its way in and its way out
-    landings: tuple[tuple[int, int], ...] = ()  # a detour that ends here, and its way in
+    port: int
+    detour: int  # detours are numbered from 1 within a session
+    first_port: int  # by which the detour leaves this switch
+
+
+class Transit(NamedTuple):
+    """A detour that passes through a switch."""
+
+    detour: int
+    in_port: int
+    out_port: int
+
+
+class MergePoint(NamedTuple):
+    """A detour that ends at a switch, where its packets rejoin the tree."""
+
+    detour: int
+    in_port: int
+
+
+class ForwardingEntry(NamedTuple):
+    """What one switch does with a tree's packets. `Layout` turns this into table entries."""
+
+    in_port: int  # 0 at a switch that only detours pass through
+    trunk_ports: tuple[int, ...] = ()  # the outgoing ports that lead to switches
+    host_ports: tuple[int, ...] = ()  # the outgoing ports that lead to hosts
+    failovers: tuple[Failover, ...] = ()
+    transits: tuple[Transit, ...] = ()
+    merge_points: tuple[MergePoint, ...] = ()
+
+    @property
+    def out_ports(self) -> tuple[int, ...]:
+        return self.trunk_ports + self.host_ports
 
 
 class Layout:
-    """The entries of one version of a tree. The version is the VLAN id of its packets."""
+    """Builds the table entries for one version of a tree.
+
+    Between switches, packets carry the version's number as their VLAN id, plus 16 times the
+    detour's number while they are on one. `group_id` returns the same id whenever it is asked for
+    the same role.
+    """
 
     def __init__(self, channel: Channel, version: int, group_id: Callable[[Hashable], int]) -> None:
         self._channel, self._version, self._group_id = channel, version, group_id
         self._match, self._label = channel.match(), channel.label
 
-    def entries(self, stop: Stop, is_ingress: bool) -> list[Entry]:
-        """Each after those that it refers to. The ingress flow is made apart, for the flip."""
-        made: list[Entry] = []
-        if stop.trunks or stop.edges:
-            made += self._fan_out(stop, stop.in_port, 0)
+    def entries(self, forwarding: ForwardingEntry, is_ingress: bool) -> list[Entry]:
+        """Return one switch's entries but for the ingress flow, each after those it refers to."""
+        table_entries: list[Entry] = []
+        if forwarding.out_ports:
+            table_entries += self._fan_out(forwarding, forwarding.in_port, 0)
             if not is_ingress:
-                made.append(self._tagged(stop.in_port, 0, ((GROUP, self._group_id(0)),)))
-        for detour, way_in, way_out in stop.transits:
-            made.append(self._tagged(way_in, detour, ((OUTPUT, way_out),)))
-        for detour, way_in in stop.landings:
-            made += self._fan_out(stop._replace(backups=()), way_in, detour)
+                table_entries.append(
+                    self._tagged(forwarding.in_port, 0, ((GROUP, self._group_id(0)),))
+                )
+        for detour, in_port, out_port in forwarding.transits:
+            table_entries.append(self._tagged(in_port, detour, ((OUTPUT, out_port),)))
+        for detour, in_port in forwarding.merge_points:
+            table_entries += self._fan_out(forwarding._replace(failovers=()), in_port, detour)
             actions = (entries.SET_VLAN, self._version), (GROUP, self._group_id(detour))
-            made.append(self._tagged(way_in, detour, actions))
-        return made
+            table_entries.append(self._tagged(in_port, detour, actions))
+        return table_entries
 
-    def ingress_flow(self, ingress: Ingress, stop: Stop | None, meter: Meter | None) -> Flow:
-        """With no one to send to it drops, which spares the controller the packets."""
+    def ingress_flow(
+        self, ingress: Ingress, forwarding: ForwardingEntry | None, meter: Meter | None
+    ) -> Flow:
+        """Return the flow entry that meters the source's packets, tags them and sends them on.
+
+        If the tree has no receivers, the entry drops the packets, which keeps them from the
+        controller.
+        """
         match = (("in_port", ingress.port), ("vlan_vid", 0), *self._channel.match(ingress.address))
         actions: tuple[Action, ...] = ()
-        if stop and (stop.trunks or stop.edges):
+        if forwarding and forwarding.out_ports:
             tag = (entries.PUSH_VLAN, 0), (entries.SET_VLAN, self._version)
             actions = (*tag, (GROUP, self._group_id(0)))
         kind = entries.INGRESS + self._version
@@ -140,21 +185,25 @@ class Layout:
         return self._version + 16 * detour
 
     def _tagged(self, in_port: int, detour: int, actions: tuple[Action, ...]) -> Flow:
-        # One way in per tag: whatever state other switches are in, no packet can come round again.
+        # Each tag has one incoming port, so no packet can loop, whatever the other switches hold.
         match = (("in_port", in_port), ("vlan_vid", entries.VLAN_PRESENT | self._tag(detour)))
-        return Flow(TAGGED, match + self._match, actions, self._version, self._label)
+        return Flow(TREE, match + self._match, actions, self._version, self._label)
 
-    def _fan_out(self, stop: Stop, way_in: int, detour: int) -> Iterator[Group]:
+    def _fan_out(self, forwarding: ForwardingEntry, in_port: int, detour: int) -> Iterator[Group]:
+        """Yield the groups that copy a packet to all outgoing ports, the topmost group last."""
+
         def output(port: int) -> Action:
-            return OUTPUT, entries.IN_PORT if port == way_in else port
+            return OUTPUT, entries.IN_PORT if port == in_port else port
 
-        buckets = {port: Bucket((output(port),)) for port in stop.trunks}
-        for port, number, first_port in stop.backups:
-            around = Bucket(((entries.SET_VLAN, self._tag(number)), output(first_port)), first_port)
-            choice = (Bucket((output(port),), port), around)
-            yield Group(self._group_id(("failover", port)), entries.FAST_FAILOVER, choice)
+        buckets = {port: Bucket((output(port),)) for port in forwarding.trunk_ports}
+        for port, number, first_port in forwarding.failovers:
+            to_detour = Bucket(
+                ((entries.SET_VLAN, self._tag(number)), output(first_port)), first_port
+            )
+            choices = (Bucket((output(port),), port), to_detour)
+            yield Group(self._group_id(("failover", port)), entries.FAST_FAILOVER, choices)
             buckets[port] = Bucket(((GROUP, self._group_id(("failover", port))),))
-        for port in stop.edges:
+        for port in forwarding.host_ports:
             buckets[port] = Bucket(((entries.POP_VLAN, 0), (OUTPUT, port)))
         if len(buckets) > MAX_BUCKETS:
             # By port number, so that a join or leave never moves another port between parts.
@@ -167,15 +216,19 @@ class Layout:
 
 
 def blocking_flows(port: int, kind: str, seconds: int) -> list[Flow]:
-    """Keep one kind of a port's packets from the controller. Its streams are not affected."""
-    priority, matches = (BLOCKED, PUNTS[kind]) if kind in PUNTS else (MUTED, [()])
+    """Return entries that keep one kind of a port's packets from the controller for a while.
+
+    The port's streams are not affected.
+    """
+    priority, matches = (BLOCKED, PUNTS[kind]) if kind in PUNTS else (IGNORED, [()])
     return [
         Flow(priority, (("in_port", port), *match), kind=entries.TEMPORARY, hard_s=seconds)
         for match in matches
     ]
 
 
-def muting_flow(port: int, channel: Channel, seconds: int) -> Flow:
+def ignoring_flow(port: int, channel: Channel, seconds: int) -> Flow:
+    """Return an entry that drops a channel's packets at a port where no tree accepts them."""
     return Flow(
-        MUTED, (("in_port", port), *channel.match()), kind=entries.TEMPORARY, hard_s=seconds
+        IGNORED, (("in_port", port), *channel.match()), kind=entries.TEMPORARY, hard_s=seconds
     )

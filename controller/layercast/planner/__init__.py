@@ -1,1 +1,1 @@
-"""Rates, routing and coding composed into a Plan, and changes to a plan in force."""
+"""The planner, which composes rates, routing and coding into a plan, and the live plan."""

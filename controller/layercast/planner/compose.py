@@ -1,4 +1,7 @@
-"""The one planner: isolated rates, then layer rates, then routes. Offline and live alike."""
+"""The planner: isolated rates first, then layer rates, then routes.
+
+`layercast plan` and the live controller's slow path both call `compose`.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -7,24 +10,32 @@ from types import MappingProxyType
 from layercast.coding.methods import CODINGS
 from layercast.coding.sizes import SIZINGS
 from layercast.model.network import Network
-from layercast.model.plan import Isolation, Plan, Problem, Receiver, SessionPlan, summed_loads_bps
+from layercast.model.plan import (
+    IsolatedRate,
+    Plan,
+    Problem,
+    Receiver,
+    SessionPlan,
+    summed_loads_bps,
+)
+from layercast.model.session import Session
 from layercast.model.units import fits
 from layercast.planner.coded import route_coded
-from layercast.planner.isolation import SHARINGS, Paths, share
 from layercast.planner.measures import layer_delays_s, throughput_bps, traffic_cost
+from layercast.planner.sharing import SHARINGS, Paths, share
 from layercast.planner.trees import TreePlanner
 from layercast.rates.lmmc import MOVE_RULES
 from layercast.rates.partition import PARTITIONS
 from layercast.rates.utility import UTILITIES
 from layercast.routing.methods import ROUTINGS
 
-WORK_PER_SWITCH = 3_200  # arcs that tree improvement may look at, shared among all trees
-MAX_ARCS_MOVED = 1_000  # by one plan, only to save cost; the rest waits for a later one
-WORTHWHILE_SAVING = 0.03  # of a session's cost; below it, the trees in force stay
+WORK_PER_SWITCH = 3_200  # arcs that the search for cheaper trees may examine, for all trees
+MAX_ARCS_MOVED = 1_000  # by one plan only to save cost; further moves wait for a later plan
+WORTHWHILE_SAVING = 0.03  # of a session's cost; for less, the current trees stay
 
 
 def choices() -> dict[str, Collection[str]]:
-    """The policy keys that name a method, and the names that each takes."""
+    """Return the policy keys that name a method, each with the names that it accepts."""
     return {
         "sharing": SHARINGS,
         "utility": UTILITIES,
@@ -38,91 +49,127 @@ def choices() -> dict[str, Collection[str]]:
 
 def compose(
     problem: Problem,
-    in_force: Mapping[str, SessionPlan] = MappingProxyType({}),
+    current: Mapping[str, SessionPlan] = MappingProxyType({}),
     stale: Collection[str] = (),
     effort: float = 1.0,
 ) -> Plan:
-    """Plan every session.
+    """Plan every session of the problem.
 
-    A session `in_force` changes only where that is needed or worth it. One that is not `stale` is
-    not even routed again, unless the others have changed its share.
+    A session that has a `current` plan is changed only where that is needed or worthwhile. Unless
+    it is `stale`, it is not even routed again, provided that its share of the links is the same.
+    `effort` scales the search for cheaper trees.
     """
-    network = problem.network
-    fresh = {name: plan for name, plan in in_force.items() if name not in stale}
-    known_paths = {name: paths for name, plan in fresh.items() if (paths := _paths(network, plan))}
-    isolations, ledger, cross_bps = share(problem, known_paths)
-    plans: dict[str, SessionPlan] = {}
-    planners: dict[str, TreePlanner] = {}
-
-    def settle(plan: SessionPlan) -> None:
-        plans[plan.session.name] = plan
-        ledger.hold(plan.session.name, summed_loads_bps(plan.layers))
-
+    composer = _Composer(problem, current, stale)
     for session in problem.policy.sessions:
-        name, members = session.name, problem.members.get(session.name, ())
-        if name not in isolations:
-            unserved = tuple(Receiver(member, Isolation(0.0)) for member in members)
-            plans[name] = SessionPlan(session, receivers=unserved)
-            continue
-        receivers = [Receiver(*pair) for pair in zip(members, isolations[name], strict=True)]
-        planner = TreePlanner(problem, session, receivers, ledger)
-        old = in_force.get(name)
-        if (
-            old
-            and name in fresh
-            and _same_rates(old, receivers)
-            and planner.has_room_for(old.layers)
-        ):
+        composer.route(session)
+    composer.use_leftover_capacity()
+    composer.improve_trees(effort)
+    composer.avoid_needless_moves()
+    return composer.plan()
+
+
+class _Composer:
+    """One run of the planner. Each session's plan reserves its capacity as soon as it is set."""
+
+    def __init__(
+        self, problem: Problem, current: Mapping[str, SessionPlan], stale: Collection[str]
+    ) -> None:
+        self._problem, self._network, self._current = problem, problem.network, current
+        self._fresh = {name: plan for name, plan in current.items() if name not in stale}
+        known_paths = {
+            name: paths
+            for name, plan in self._fresh.items()
+            if (paths := _intact_paths(self._network, plan))
+        }
+        self._isolated_rates, self._reservations, self._unicast_bps = share(problem, known_paths)
+        self._plans: dict[str, SessionPlan] = {}
+        self._planners: dict[str, TreePlanner] = {}  # of the sessions that this run has routed
+
+    def route(self, session: Session) -> None:
+        """Choose the session's rates and routes, unless its current plan still holds."""
+        problem, name = self._problem, session.name
+        members = problem.members.get(name, ())
+        if name not in self._isolated_rates:  # its source has not been seen
+            unserved = tuple(Receiver(member, IsolatedRate(0.0)) for member in members)
+            self._plans[name] = SessionPlan(session, receivers=unserved)
+            return
+        pairs = zip(members, self._isolated_rates[name], strict=True)
+        receivers = [Receiver(member, isolated) for member, isolated in pairs]
+        planner = TreePlanner(problem, session, receivers, self._reservations)
+        fresh = self._fresh.get(name)
+        if fresh and _same_rates(fresh, receivers) and planner.has_capacity_for(fresh.layers):
             kept = (
-                new._replace(layers=r.layers)
-                for new, r in zip(receivers, old.receivers, strict=True)
+                new._replace(layers=old.layers)
+                for new, old in zip(receivers, fresh.receivers, strict=True)
             )
-            settle(replace(old, receivers=tuple(kept)))
-            continue
-        planners[name] = planner
-        rates_bps = old.rates_bps if old and old.session == session else ()
+            self._set(replace(fresh, receivers=tuple(kept)))
+            return
+        self._planners[name] = planner
+        old = self._current.get(name)
+        current_bps = old.rates_bps if old and old.session == session else ()
         if session.coded:
-            settle(route_coded(problem, session, receivers, ledger, rates_bps))
+            self._set(route_coded(problem, session, receivers, self._reservations, current_bps))
         else:
-            settle(planner.route(rates_bps))
-    on_trees = {
-        name: planner for name, planner in planners.items() if not plans[name].session.coded
-    }
-    for name, planner in on_trees.items() if len(isolations) > 1 else ():
-        # Fixed layers may fit into shares that the others were given but did not use.
-        if plans[name].session.layer_rates_bps:
-            again = planner.route()
-            if _serves_more(again, plans[name]):
-                settle(again)
-    trees = sum(len(plans[name].layers) for name in on_trees)
-    work = effort * WORK_PER_SWITCH * min(max(len(network.switches), 500), 3000) / max(1, trees)
-    for name, planner in on_trees.items() if work > 2 * len(network.links) else ():
-        settle(planner.improve(plans[name], work))
-    arcs_moved = 0
-    for name, planner in planners.items():
-        new = plans[name]
-        if name in in_force and (calm := _with_least_change(network, planner, in_force[name], new)):
-            saves = traffic_cost(network, new) < traffic_cost(network, calm) * (
-                1 - WORTHWHILE_SAVING
-            )
-            if saves and arcs_moved < MAX_ARCS_MOVED and new.session.routing != "shortest":
+            self._set(planner.route(current_bps))
+
+    def use_leftover_capacity(self) -> None:
+        """Route fixed layers again, since they may fit into shares that others have not used."""
+        if len(self._isolated_rates) < 2:
+            return
+        for plan, planner in self._routed_on_trees():
+            if plan.session.layer_rates_bps and _serves_more(again := planner.route(), plan):
+                self._set(again)
+
+    def improve_trees(self, effort: float) -> None:
+        """Search for cheaper trees, with a budget of work that all trees share equally."""
+        routed = self._routed_on_trees()
+        tree_count = sum(len(plan.layers) for plan, _ in routed)
+        switch_count = min(max(len(self._network.switches), 500), 3000)
+        work_per_tree = effort * WORK_PER_SWITCH * switch_count / max(1, tree_count)
+        if work_per_tree > 2 * len(self._network.links):
+            for plan, planner in routed:
+                self._set(planner.improve(plan, work_per_tree))
+
+    def avoid_needless_moves(self) -> None:
+        """Keep each session close to its current trees, unless the new ones are much cheaper."""
+        network, arcs_moved = self._network, 0
+        for name, planner in self._planners.items():
+            new, old = self._plans[name], self._current.get(name)
+            similar = old and _with_least_change(network, planner, old, new)
+            if not similar:
+                continue
+            worthwhile_cost = traffic_cost(network, similar) * (1 - WORTHWHILE_SAVING)
+            may_move = arcs_moved < MAX_ARCS_MOVED and new.session.routing != "shortest"
+            if may_move and traffic_cost(network, new) < worthwhile_cost:
                 arcs_moved += sum(len(layer.loads_bps) for layer in new.layers)
             else:
-                settle(calm)
-    return Plan(network, tuple(plans.values()), cross_bps)
+                self._set(similar)
+
+    def plan(self) -> Plan:
+        return Plan(self._network, tuple(self._plans.values()), self._unicast_bps)
+
+    def _set(self, plan: SessionPlan) -> None:
+        self._plans[plan.session.name] = plan
+        self._reservations.reserve(plan.session.name, summed_loads_bps(plan.layers))
+
+    def _routed_on_trees(self) -> list[tuple[SessionPlan, TreePlanner]]:
+        routed = ((self._plans[name], planner) for name, planner in self._planners.items())
+        return [(plan, planner) for plan, planner in routed if not plan.session.coded]
 
 
-def _paths(network: Network, plan: SessionPlan) -> Paths | None:
-    paths: Paths = [receiver.isolation.path for receiver in plan.receivers]
+def _intact_paths(network: Network, plan: SessionPlan) -> Paths | None:
+    """Return the paths behind the plan's isolated rates, or None if any no longer works."""
+    paths: Paths = [receiver.isolated.path for receiver in plan.receivers]
     intact = all(path and all(map(network.capacity_bps, path)) for path in paths)
     return paths if intact else None
 
 
 def _same_rates(old: SessionPlan, receivers: list[Receiver]) -> bool:
+    """Return whether the plan has exactly these members, with these isolated rates."""
     return len(old.receivers) == len(receivers) and all(
         before.member == now.member
-        and fits(before.isolation.rate_bps, now.isolation.rate_bps)
-        and fits(now.isolation.rate_bps, before.isolation.rate_bps)
+        and fits(before.isolated.rate_bps, now.isolated.rate_bps)
+        and fits(now.isolated.rate_bps, before.isolated.rate_bps)
         for before, now in zip(old.receivers, receivers, strict=True)
     )
 
@@ -136,25 +183,27 @@ def _serves_more(new: SessionPlan, old: SessionPlan) -> bool:
 def _with_least_change(
     network: Network, planner: TreePlanner, old: SessionPlan, new: SessionPlan
 ) -> SessionPlan | None:
-    """The new plan's rates and grants on the old trees, or on trees grown from them."""
+    """Return the new plan on the old trees, or on trees grown from them, if that is possible."""
     if (old.session, old.source) != (new.session, new.source):
         return None
-    if _delivers_the_same(network, old, new) and planner.has_room_for(old.layers):
+    if _delivers_the_same(network, old, new) and planner.has_capacity_for(old.layers):
         return replace(new, layers=old.layers)
-    return None if new.session.routing in ("coded", "shortest") else planner.follow(new, old.layers)
+    if new.session.routing in ("coded", "shortest"):
+        return None
+    return planner.regrow(new, old.layers)
 
 
 def _delivers_the_same(network: Network, old: SessionPlan, new: SessionPlan) -> bool:
-    """Whether the old trees give everyone the same layers, in time."""
+    """Return whether the old trees give everyone the same layers as the new ones, in time."""
     had, gets = ([(r.member, r.layers) for r in plan.receivers] for plan in (old, new))
     if old.rates_bps != new.rates_bps or had != gets:
         return False
     if any(layer.generation for layer in old.layers + new.layers):
-        return False  # mixed layers depend on relays, which come and go
+        return False  # recoded layers depend on relays, which come and go
     old_s, new_s = (
         [layer_delays_s(network, layer) for layer in plan.layers] for plan in (old, new)
     )
-    served = [(k, r.member) for r in new.receivers for k in r.layers]
+    served = [(k, receiver.member) for receiver in new.receivers for k in receiver.layers]
     if new.session.routing == "shortest":
         return all(fits(old_s[k][member.node], new_s[k][member.node]) for k, member in served)
     return all(fits(old_s[k][member.node], member.max_delay_s) for k, member in served)

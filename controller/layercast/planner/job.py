@@ -12,30 +12,33 @@ EFFORT = 0.25  # of an offline plan's search for cheaper trees
 
 
 class Job(NamedTuple):
-    problem: Problem  # its sources and members are left to those in force
-    in_force: Mapping[str, SessionPlan]
-    stale: frozenset[str]
+    """A request to plan again, starting from the sessions' current plans."""
+
+    problem: Problem  # without sources and members, which `current` gives
+    current: Mapping[str, SessionPlan]
+    stale: frozenset[str]  # the sessions that have changed since they were last planned
 
 
 class Result(NamedTuple):
-    rerouted: list[SessionPlan]
-    annotated: list[SessionPlan]  # same trees and rates, but other isolated rates or notes
-    cross_bps: Mapping[Arc, float]
+    """The sessions whose plan has changed, and the share of each arc that unicast traffic gets."""
+
+    rerouted: list[SessionPlan]  # with other trees, rates or layers for some receiver
+    annotated: list[SessionPlan]  # with only other isolated rates or notes
+    unicast_bps: Mapping[Arc, float]
     seconds: float = 0.0
 
 
 def run_job(job: Job) -> Result:
+    """Plan the job's sessions, and sort those that have changed by the kind of change."""
     problem = replace(
         job.problem,
-        sources={name: old.source for name, old in job.in_force.items() if old.source},
-        members={
-            name: tuple(r.member for r in old.receivers) for name, old in job.in_force.items()
-        },
+        sources={name: old.source for name, old in job.current.items() if old.source},
+        members={name: tuple(r.member for r in old.receivers) for name, old in job.current.items()},
     )
-    plan = compose(problem, job.in_force, job.stale, EFFORT)
-    result = Result([], [], plan.cross_bps)
+    plan = compose(problem, job.current, job.stale, EFFORT)
+    result = Result([], [], plan.unicast_bps)
     for new in plan.sessions:
-        old = job.in_force[new.session.name]
+        old = job.current[new.session.name]
         same_grants = [r.layers for r in new.receivers] == [r.layers for r in old.receivers]
         if new.layers != old.layers or not same_grants:
             result.rerouted.append(new)

@@ -1,4 +1,4 @@
-"""From isolated rates to layer rates, and to how much of them each receiver may have."""
+"""From isolated rates to layer rates, and to the layers that each receiver may have."""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
@@ -8,31 +8,35 @@ from layercast.model.plan import Receiver
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, fits
 from layercast.rates.aggregate import as_the_sender_sees, assumed_audience
-from layercast.rates.audience import Audience, Terms
+from layercast.rates.audience import Audience, Constraints
 from layercast.rates.partition import group_rates
 from layercast.rates.utility import UTILITIES
 
-WORTHWHILE_GAIN = 0.01  # of the session's utility; below it, the rates in force stay
+WORTHWHILE_GAIN = 0.01  # of the session's utility; for less, the current rates stay
 
 
 def choose_rates(
     session: Session,
     receivers: Sequence[Receiver],
     uplink_bps: float = inf,
-    in_force_bps: tuple[float, ...] = (),
+    current_bps: tuple[float, ...] = (),
 ) -> tuple[float, ...]:
-    """Each layer's own rate."""
+    """Return each layer's own rate: the policy's, or else those of the receiver partition.
+
+    Layer k carries the difference between the rates of groups k and k - 1 (Yang, section 3.3). The
+    `current_bps` stay if they serve the same receivers almost as well.
+    """
     if session.layer_rates_bps:
         return session.layer_rates_bps
-    listening = [r for r in receivers if r.isolation.rate_bps > 0 and r.member.asks]
+    listening = [r for r in receivers if r.isolated.rate_bps > 0 and r.member.requested]
     if not listening:
         return ()
     audience = Audience.of(
-        [receiver.isolation.rate_bps for receiver in listening],
+        [receiver.isolated.rate_bps for receiver in listening],
         [receiver.member.weight for receiver in listening],
         [receiver.member.loss_tolerance for receiver in listening],
     )
-    terms = Terms(
+    constraints = Constraints(
         session.layers,
         UTILITIES[session.utility](MEGABIT),
         session.group_caps_bps,
@@ -43,34 +47,38 @@ def choose_rates(
     )
     seen = audience
     if session.aggregate:
-        rates = [receiver.isolation.rate_bps for receiver in listening]
-        routers = [[arc.tail for arc in receiver.isolation.path] for receiver in listening]
+        rates = [receiver.isolated.rate_bps for receiver in listening]
+        routers = [[arc.tail for arc in receiver.isolated.path] for receiver in listening]
         merged = as_the_sender_sees(rates, routers, session.aggregate)
         seen = assumed_audience(merged, audience.tolerances.min())
     budget = min(session.max_rate_bps, uplink_bps) if session.replicated else inf
-    groups = group_rates(seen, terms, session.partition, budget)
-    if groups and in_force_bps and fits(sum(in_force_bps), budget):
-        old = totals_bps(session, in_force_bps)
-        before, after = (audience.choices(rates, terms.utility) for rates in (old, groups))
-        worth = audience.utility(old, terms.utility) * (1 + WORTHWHILE_GAIN)
+    groups = group_rates(seen, constraints, session.partition, budget)
+    if groups and current_bps and fits(sum(current_bps), budget):
+        old = totals_bps(session, current_bps)
+        before, after = (audience.choices(rates, constraints.utility) for rates in (old, groups))
+        worth = audience.utility(old, constraints.utility) * (1 + WORTHWHILE_GAIN)
         all_in_use = len(set(before[before >= 0])) == len(old)
         no_one_lost = not ((before < 0) & (after >= 0)).any()
-        if all_in_use and no_one_lost and worth >= audience.utility(groups, terms.utility):
-            return in_force_bps
+        if all_in_use and no_one_lost and worth >= audience.utility(groups, constraints.utility):
+            return current_bps
     if session.replicated:
         return tuple(groups)
     return tuple(high - low for low, high in pairwise([0.0, *groups]))
 
 
 def totals_bps(session: Session, rates_bps: Sequence[float]) -> list[float]:
-    """What a receiver of each group gets."""
+    """Return the rate that a receiver of each group gets."""
     return list(rates_bps if session.replicated else accumulate(rates_bps))
 
 
-def allowance_bps(
+def allowed_rate_bps(
     session: Session, rates_bps: Sequence[float], member: Member, rate_bps: float
 ) -> float:
-    """The most that a member with this rate may be sent: more, if it would rather lose packets."""
+    """Return the most that a member whose isolated rate is `rate_bps` may be sent.
+
+    That is the next group's rate if the member tolerates the loss and values that rate more (Yang,
+    section 3.4).
+    """
     if member.loss_tolerance and rate_bps:
         totals = [0.0, *totals_bps(session, rates_bps), inf]
         fitting = max(index for index, total in enumerate(totals[:-1]) if fits(total, rate_bps))
@@ -82,10 +90,14 @@ def allowance_bps(
     return min(rate_bps, session.max_rate_bps)
 
 
-def may_add(
-    session: Session, rates_bps: Sequence[float], held: Sequence[int], layer: int, allowance: float
+def may_add_layer(
+    session: Session,
+    rates_bps: Sequence[float],
+    received: Sequence[int],
+    layer: int,
+    limit_bps: float,
 ) -> bool:
-    """Whether a receiver that holds these lower layers may have `layer` too."""
-    if session.in_order and len(held) != layer:
+    """Return whether a receiver that has these lower layers may have `layer` too."""
+    if session.needs_lower_layers and len(received) != layer:
         return False
-    return fits(sum(rates_bps[k] for k in held) + rates_bps[layer], allowance)
+    return fits(sum(rates_bps[k] for k in received) + rates_bps[layer], limit_bps)

@@ -1,328 +1,222 @@
-"""The fast path: grafts, prunes and repairs at today's rates, never beyond the links' room.
+"""The live plan: the trees and rates that a running controller uses now.
 
-What this cannot do at once (new rates, fair shares, cheaper trees) `compose` does a moment later.
+This is the fast path. It grafts, prunes and repairs at the present layer rates, and never exceeds a
+link's residual capacity. New rates, fair shares and cheaper trees come from `compose` a moment
+later, and enter through `withdraw` and `adopt`.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from math import inf
 
 from layercast.model.network import Arc, Network
 from layercast.model.plan import (
-    Isolation,
+    IsolatedRate,
     Layer,
     Plan,
     Receiver,
     SessionPlan,
-    Strand,
+    Substream,
     summed_loads_bps,
 )
-from layercast.model.session import MAX_LAYERS, Member, Session
-from layercast.model.units import fits
-from layercast.planner.delivery import NOT_YET_PLANNED, Delivery, HasRoom, StrandId
-from layercast.planner.isolation import isolate
-from layercast.planner.layering import allowance_bps, choose_rates, may_add
-from layercast.planner.ledger import Ledger
-from layercast.rates.widest import WidestPaths
+from layercast.model.session import Member, Session
+from layercast.planner.admission import admit, first_rates_bps
+from layercast.planner.link_loads import LinkLoads
+from layercast.planner.repair import Break, repair
+from layercast.planner.session_state import SessionState
 
-Orphans = dict[tuple[str, str], None]  # (session, host), in order
+_NOT_YET_PLANNED = IsolatedRate(inf)
 
 
 class LivePlan:
+    """Every session's state by name, with the load that they put on the links together."""
+
     def __init__(self, network: Network, headroom: float) -> None:
-        self.network, self.headroom = network, headroom
-        self.deliveries: dict[str, Delivery] = {}
-        self.loads_bps: dict[Arc, float] = {}
-        self.cross_bps: Mapping[Arc, float] = {}
-        self.changed: set[str] = set()  # sessions whose trees, rates or receivers may have changed
+        self.loads = LinkLoads(network, headroom)
+        self.version = 0  # counts the batches of changes that have been taken
+        self._states: dict[str, SessionState] = {}
+        self._changed: set[str] = set()
+
+    def __getitem__(self, name: str) -> SessionState:
+        return self._states[name]
+
+    def get(self, name: str) -> SessionState | None:
+        return self._states.get(name)
+
+    def names(self) -> list[str]:
+        return list(self._states)
+
+    def states(self) -> Iterable[SessionState]:
+        return self._states.values()
 
     def snapshot(self) -> Plan:
-        sessions = tuple(delivery.snapshot() for delivery in self.deliveries.values())
-        return Plan(self.network, sessions, self.cross_bps)
+        """Return the present state of all sessions as a frozen plan."""
+        sessions = tuple(state.snapshot() for state in self.states())
+        return Plan(self.loads.network, sessions, self.loads.unicast_bps)
 
-    def open(self, session: Session, source: str | None) -> None:
-        """Start a session afresh, with the members that it has."""
-        old = self.deliveries.get(session.name)
-        members = [receiver.member for receiver in old.receivers.values()] if old else []
-        self._replace(_without_receivers(session, source, session.layer_rates_bps))
-        for member in members:
-            asks = tuple(layer for layer in member.asks if layer < session.layer_count)
-            self.join(session.name, member._replace(asks=asks))
+    def take_changes(self) -> set[str]:
+        """Return the sessions whose trees, rates or receivers have changed since the last call."""
+        changed, self._changed = self._changed, set()
+        if changed:
+            self.version += 1
+        return changed
 
-    def redefine(self, session: Session) -> None:
-        """Take new settings. The trees stay, unless the settings leave them meaningless."""
-        old = self.deliveries.get(session.name)
-        if (
-            old
-            and _shape(old.session) == _shape(session)
-            and len(old.rates_bps) <= session.layer_count
-        ):
-            self._replace(replace(old.snapshot(), session=session))
-        else:
-            self.open(session, old.plan.source if old else None)
+    # Joins and leaves.
 
-    def close(self, name: str) -> None:
-        self.deliveries.pop(name).close()
-        self.changed.add(name)
-
-    def join(self, name: str, member: Member) -> None:
-        """A new member, or one that asks or reports something new."""
-        delivery = self.deliveries[name]
-        known = delivery.receivers.get(member.host)
+    def join(self, name: str, member: Member) -> tuple[int, ...]:
+        """Admit a new member, or one whose request has changed. Return the layers that it gets."""
+        state = self._states[name]
+        known = state.receivers.get(member.host)
         if known and known.member.node != member.node:
-            delivery.forget(member.host)
+            state.remove_receiver(member.host)
             known = None
-        if not delivery.rates_bps and delivery.plan.source:
-            delivery = self._first_rate(delivery, member)
-        isolation = known.isolation if known and known.isolation.path else NOT_YET_PLANNED
-        delivery.record(Receiver(member, isolation, known.layers if known else ()))
-        self._serve(delivery, member.host)
-        self.changed.add(name)
+        if not state.rates_bps and state.source:
+            rates_bps = first_rates_bps(state.session, state.source, member, self.loads)
+            plan = _empty_plan(state.session, state.source, rates_bps)
+            state = self._replace(replace(plan, receivers=tuple(state.receivers.values())))
+        isolated = known.isolated if known and known.isolated.path else _NOT_YET_PLANNED
+        state.set_receiver(Receiver(member, isolated, known.layers if known else ()))
+        admit(state, member.host, self.loads)
+        self._changed.add(name)
+        return state.receivers[member.host].layers
 
     def leave(self, name: str, host: str) -> None:
-        if host in self.deliveries[name].receivers:
-            self.deliveries[name].forget(host)
-            self.changed.add(name)
+        if host in self._states[name].receivers:
+            self._states[name].remove_receiver(host)
+            self._changed.add(name)
 
-    def set_network(self, network: Network, changed: Iterable[Arc]) -> set[str]:
-        """Route around what no longer fits. Returns the sessions that this touched."""
-        old, self.network = self.network, network
-        loaded = [arc for arc in changed if arc in self.loads_bps]
-        lost = [arc for arc in loaded if not network.capacity_bps(arc)]
-        retimed = [
+    # Changes of the policy and the network.
+
+    def open(self, session: Session, source: str | None) -> None:
+        """Start a session with empty trees at this source, and admit its members again."""
+        old = self._states.get(session.name)
+        members = [receiver.member for receiver in old.receivers.values()] if old else []
+        self._replace(_empty_plan(session, source, session.layer_rates_bps))
+        for member in members:
+            requested = tuple(layer for layer in member.requested if layer < session.layer_count)
+            self.join(session.name, member._replace(requested=requested))
+
+    def redefine(self, session: Session) -> None:
+        """Apply a session's new settings. Its trees stay if they still make sense."""
+        old = self._states.get(session.name)
+        if old and _keeps_its_trees(old, session):
+            self._replace(replace(old.snapshot(), session=session))
+        else:
+            self.open(session, old.source if old else None)
+
+    def close(self, name: str) -> None:
+        self._states.pop(name).close()
+        self._changed.add(name)
+
+    def set_headroom(self, headroom: float) -> None:
+        self.loads.headroom = headroom
+
+    def set_unicast_shares(self, unicast_bps: Mapping[Arc, float]) -> None:
+        self.loads.unicast_bps = unicast_bps
+
+    def set_network(self, network: Network, changed_arcs: Iterable[Arc]) -> set[str]:
+        """Take a changed network and repair the trees. Return the sessions that needed repair."""
+        old, self.loads.network = self.loads.network, network
+        loaded = [arc for arc in changed_arcs if arc in self.loads]
+        failed = [arc for arc in loaded if not network.capacity_bps(arc)]
+        with_new_delay = [
             arc
             for arc in loaded
             if network.capacity_bps(arc) and network.links[arc].delay_s != old.links[arc].delay_s
         ]
-        for delivery in self.deliveries.values():
-            for tree in delivery.trees.values():
-                tree.network = network
-        broken = [
-            (strand, name, arc)
-            for name, delivery in self.deliveries.items()
-            for arc in (lost + retimed if retimed and delivery.session.minds_delay else lost)
-            for strand in delivery.strands_on(arc)
-        ]
-        orphans = self._mend(broken) | self._shed(loaded)
-        return self._repair(orphans) | {name for _, name, _ in broken}
+        breaks = []
+        for name, state in self._states.items():
+            state.set_network(network)
+            must_avoid = failed
+            if with_new_delay and state.session.is_delay_sensitive:
+                must_avoid = failed + with_new_delay
+            for arc in must_avoid:
+                breaks += [Break(substream, name, arc) for substream in state.substreams_on(arc)]
+        return self._repair(breaks, loaded)
+
+    # Taking over a plan from the slow path.
+
+    def annotate(self, plan: SessionPlan) -> None:
+        """Take the isolated rates and notes of a new plan that keeps the session's trees."""
+        state = self._states[plan.session.name]
+        state.set_notes(plan)
+        for member, isolated, _ in _still_current(state, plan):
+            state.set_isolated_rate(member.host, isolated)
 
     def withdraw(self, plan: SessionPlan) -> None:
-        """The first half of a change: take from each receiver the layers that it is to lose."""
-        delivery = self.deliveries[plan.session.name]
-        for member, isolation, layers in plan.receivers:
-            held = delivery.receivers.get(member.host)
-            if held and held.member == member:
-                delivery.record(held._replace(isolation=isolation))
-                delivery.release(member.host, set(held.layers).difference(layers))
-        self.changed.add(plan.session.name)
+        """Prepare for `adopt`, by pruning the layers that receivers lose under the new plan."""
+        state = self._states[plan.session.name]
+        for member, isolated, layers in _still_current(state, plan):
+            state.set_isolated_rate(member.host, isolated)
+            state.prune(member.host, set(state.receivers[member.host].layers).difference(layers))
+        self._changed.add(plan.session.name)
 
-    def has_room_for(self, plan: SessionPlan) -> bool:
-        """Whether the plan could take its session's place, beside the others as they are now."""
-        delivery = self.deliveries[plan.session.name]
-        has_room = self._room(_tolerance(delivery))
+    def has_capacity_for(self, plan: SessionPlan) -> bool:
+        """Return whether the plan fits in its session's place, beside the others as they are."""
+        state = self._states[plan.session.name]
+        has_capacity = self.loads.capacity_test(state.session.highest_loss_tolerance)
         return all(
-            has_room(arc, load_bps) or has_room(arc, load_bps - delivery.load_bps(arc))
+            has_capacity(arc, load_bps) or has_capacity(arc, load_bps - state.load_bps(arc))
             for arc, load_bps in summed_loads_bps(plan.layers).items()
         )
 
-    def annotate(self, plan: SessionPlan) -> None:
-        """Take what a new plan says about the trees in force, which stay."""
-        delivery = self.deliveries[plan.session.name]
-        delivery.plan = replace(delivery.plan, coding=plan.coding, notes=plan.notes)
-        for member, isolation, _ in plan.receivers:
-            held = delivery.receivers.get(member.host)
-            if held and held.member == member:
-                delivery.record(held._replace(isolation=isolation))
-
     def adopt(self, plans: Iterable[SessionPlan]) -> set[str]:
-        """The second half: take the new trees, and catch up with what happened meanwhile.
+        """Replace sessions' trees and rates, and redo the joins and leaves made during planning.
 
-        Returns the sessions that had to be adjusted, and so deserve another look.
+        Return the sessions that now differ from their plan, and so should be planned again.
         """
-        members = {}
+        members: dict[str, dict[str, Member]] = {}
         for plan in plans:
             name = plan.session.name
-            members[name] = {h: r.member for h, r in self.deliveries[name].receivers.items()}
+            receivers = self._states[name].receivers
+            members[name] = {host: receiver.member for host, receiver in receivers.items()}
             self._replace(plan)
         adjusted = set()
-        for name, wanted in members.items():
-            for host in self.deliveries[name].receivers.keys() - wanted.keys():
+        for name, present in members.items():
+            for host in self._states[name].receivers.keys() - present.keys():
                 self.leave(name, host)
                 adjusted.add(name)
-        arcs = {
-            a: None for n in members for t in self.deliveries[n].trees.values() for a in t.arcs()
-        }
-        adjusted |= self._repair(self._shed(arcs))
-        for name, wanted in members.items():
-            for host, member in wanted.items():
-                planned = self.deliveries[name].receivers.get(host)
+        arcs = dict.fromkeys(arc for name in members for arc in self._states[name].arcs())
+        adjusted |= self._repair((), arcs)
+        for name, present in members.items():
+            for host, member in present.items():
+                planned = self._states[name].receivers.get(host)
                 if planned is None or planned.member != member:
                     self.join(name, member)
                     adjusted.add(name)
         return adjusted
 
-    def _replace(self, plan: SessionPlan) -> Delivery:
+    def _repair(self, breaks: Iterable[Break], suspect_arcs: Iterable[Arc]) -> set[str]:
+        repaired = repair(self._states, self.loads, breaks, suspect_arcs)
+        self._changed |= repaired
+        return repaired
+
+    def _replace(self, plan: SessionPlan) -> SessionState:
         name = plan.session.name
-        if name in self.deliveries:
-            self.deliveries[name].close()
-        self.deliveries[name] = Delivery(self.network, plan, self.loads_bps)
-        self.changed.add(name)
-        return self.deliveries[name]
-
-    def _first_rate(self, delivery: Delivery, member: Member) -> Delivery:
-        """With no rates yet, one layer to suit this member saves it the wait for a plan."""
-        session, source = delivery.session, delivery.plan.source
-        assert source is not None
-        path = WidestPaths(self.network, source).to(member.node, member.max_delay_s)
-        ledger = Ledger(self.network, self.headroom)
-        for taken in (self.loads_bps, self.cross_bps):
-            ledger.hold(id(taken), {arc: taken.get(arc, 0.0) for arc in path or ()})
-        rates_bps = choose_rates(
-            session, [Receiver(member, isolate(session, member, path, ledger))]
-        )
-        waiting = tuple(delivery.receivers.values())
-        return self._replace(
-            replace(_without_receivers(session, source, rates_bps), receivers=waiting)
-        )
-
-    def _limit_bps(self, arc: Arc, tolerance: float) -> float:
-        usable_bps = self.network.capacity_bps(arc) * (1 - self.headroom)
-        return (usable_bps - self.cross_bps.get(arc, 0.0)) / (1 - tolerance)
-
-    def _room(self, tolerance: float, top_layer: int = MAX_LAYERS) -> HasRoom:
-        """Layers above `top_layer` count as gone, since they would give way."""
-
-        def has_room(arc: Arc, more_bps: float) -> bool:
-            limit_bps = self._limit_bps(arc, tolerance)
-            if fits(self.loads_bps.get(arc, 0.0) + more_bps, limit_bps):
-                return True
-            if top_layer == MAX_LAYERS or arc not in self.loads_bps:
-                return False
-            staying = (
-                delivery.strand_rate_bps(strand)
-                for delivery in self.deliveries.values()
-                for strand in delivery.strands_on(arc)
-                if strand[0] <= top_layer
-            )
-            return fits(sum(staying) + more_bps, limit_bps)
-
-        return has_room
-
-    def _serve(self, delivery: Delivery, host: str) -> None:
-        """Give the receiver what it may have and can be sent, and nothing else."""
-        session, rates_bps = delivery.session, delivery.rates_bps
-        member, isolation, held = delivery.receivers[host]
-        asks = [layer for layer in member.asks if layer < len(rates_bps)]
-        allowance = _allowance_bps(delivery, host)
-        has_room = self._room(session.loss_tolerance)
-        if session.replicated:
-            options = [layer for layer in asks if fits(rates_bps[layer], allowance)]
-            if tuple(options[-1:]) != held:
-                delivery.release(host, held)
-                any(delivery.graft(member, layer, has_room) for layer in reversed(options))
-        else:
-            delivery.release(host, set(held).difference(asks))
-            kept: list[int] = []
-            for layer in asks:
-                if may_add(session, rates_bps, kept, layer, allowance):
-                    if layer in held or delivery.graft(member, layer, has_room):
-                        kept.append(layer)
-                elif layer in held:
-                    delivery.release(host, (layer,))
-        if not isolation.path:
-            receiver = delivery.receivers[host]
-            delivery.record(receiver._replace(isolation=self._estimate(delivery, receiver)))
-
-    def _estimate(self, delivery: Delivery, receiver: Receiver) -> Isolation:
-        """Stands in for the isolated rate until the next plan: the receiver's own link, at most."""
-        steps = self.network.steps_into.get(receiver.member.node)
-        if not steps or delivery.plan.source is None:
-            return Isolation(0.0)
-        arc = steps[0][1]
-        rate_bps = min(receiver.member.reported_bps, self._limit_bps(arc, 0.0))
-        return Isolation(sum(delivery.rates_bps) if rate_bps == inf else rate_bps, (), arc)
-
-    def _mend(self, broken: list[tuple[StrandId, str, Arc]]) -> Orphans:
-        """Lower layers first, and from the leaves inwards. What cannot be mended whole is cut."""
-
-        def order(place: tuple[StrandId, str, Arc]) -> tuple[StrandId, int]:
-            strand, name, arc = place
-            return strand, -len(self.deliveries[name].trees[strand].path_to(arc.head))
-
-        orphans: Orphans = {}
-        for strand, name, arc in sorted(broken, key=order):
-            delivery = self.deliveries[name]
-            if strand in delivery.strands_on(arc):
-                self.changed.add(name)
-                has_room = self._room(delivery.session.loss_tolerance)
-                if delivery.session.minds_delay or not delivery.mend(strand, arc, has_room):
-                    orphans |= self._cut(name, strand, arc)
-        return orphans
-
-    def _shed(self, arcs: Iterable[Arc]) -> Orphans:
-        """Relieve overloaded arcs, upper layers first."""
-        orphans: Orphans = {}
-        for arc in arcs:
-            while arc in self.loads_bps and not fits(self.loads_bps[arc], self._limit_bps(arc, 0)):
-                users = [
-                    (s, name) for name, d in self.deliveries.items() for s in d.strands_on(arc)
-                ]
-                tolerance = max(_tolerance(self.deliveries[name]) for _, name in users)
-                if fits(self.loads_bps[arc], self._limit_bps(arc, tolerance)):
-                    break
-                strand, name = max(users)
-                orphans |= self._cut(name, strand, arc)
-        return orphans
-
-    def _cut(self, name: str, strand: StrandId, arc: Arc) -> Orphans:
-        self.changed.add(name)
-        return dict.fromkeys((name, host) for host in self.deliveries[name].cut(strand, arc))
-
-    def _repair(self, orphans: Orphans) -> set[str]:
-        """Reconnect everyone's base layer before anyone's second, even at upper layers' expense."""
-        for layer in range(max((len(d.rates_bps) for d in self.deliveries.values()), default=0)):
-            for name, host in list(orphans):
-                delivery = self.deliveries[name]
-                member, _, held = delivery.receivers[host]
-                session, rates_bps = delivery.session, delivery.rates_bps
-                asked = layer < len(rates_bps) and layer in member.asks
-                if session.replicated or layer in held or not asked:
-                    continue
-                lower, tolerance = [k for k in held if k < layer], session.loss_tolerance
-                if (
-                    may_add(session, rates_bps, lower, layer, _allowance_bps(delivery, host))
-                    and not delivery.graft(member, layer, self._room(tolerance))
-                    and delivery.graft(member, layer, self._room(tolerance, top_layer=layer))
-                ):
-                    trees = (tree for (k, _), tree in delivery.trees.items() if k == layer)
-                    orphans |= self._shed([arc for tree in trees for arc in tree.arcs()])
-        for name, host in orphans:
-            self._serve(self.deliveries[name], host)
-        return {name for name, _ in orphans}
+        if name in self._states:
+            self._states[name].close()
+        self._states[name] = SessionState(plan, self.loads)
+        self._changed.add(name)
+        return self._states[name]
 
 
-def _without_receivers(
-    session: Session, source: str | None, rates_bps: Iterable[float]
-) -> SessionPlan:
+def _empty_plan(session: Session, source: str | None, rates_bps: Iterable[float]) -> SessionPlan:
+    """Return a plan with these layer rates, whose trees reach no one yet."""
     if source is None:
         return SessionPlan(session)
-    return SessionPlan(
-        session, source, tuple(Layer(r, (Strand(source, r, ()),)) for r in rates_bps)
-    )
+    layers = tuple(Layer(rate_bps, (Substream(source, rate_bps, ()),)) for rate_bps in rates_bps)
+    return SessionPlan(session, source, layers)
 
 
-def _shape(session: Session) -> tuple:
-    return session.group, session.mode, session.coded
+def _keeps_its_trees(state: SessionState, new: Session) -> bool:
+    old = state.session
+    same_kind = (old.group, old.mode, old.coded) == (new.group, new.mode, new.coded)
+    return same_kind and len(state.rates_bps) <= new.layer_count
 
 
-def _allowance_bps(delivery: Delivery, host: str) -> float:
-    member, isolation, _ = delivery.receivers[host]
-    rate_bps = member.reported_bps
-    if isolation.path and not delivery.session.layer_rates_bps:
-        rate_bps = min(rate_bps, isolation.rate_bps)
-    return allowance_bps(delivery.session, delivery.rates_bps, member, rate_bps)
-
-
-def _tolerance(delivery: Delivery) -> float:
-    own = (settings.loss_tolerance or 0.0 for settings in delivery.session.receivers.values())
-    return max([delivery.session.loss_tolerance, *own])
+def _still_current(state: SessionState, plan: SessionPlan) -> Iterator[Receiver]:
+    """Yield the plan's receivers that have neither left nor changed their request since."""
+    for receiver in plan.receivers:
+        known = state.receivers.get(receiver.member.host)
+        if known and known.member == receiver.member:
+            yield receiver

@@ -1,4 +1,4 @@
-"""How good a plan is. Equation numbers are those of LVMSR."""
+"""Measures of a plan's quality. Equation numbers are those of LVMSR, section 3.4."""
 
 from collections.abc import Sequence
 from math import sqrt
@@ -10,17 +10,19 @@ from layercast.model.units import MEGABIT, fits
 
 
 class Timing(NamedTuple):
+    """The delays of the layers that one receiver gets."""
+
     worst_s: float = 0.0
     mean_s: float = 0.0  # equation 4: weighted by the layers' rates
     jitter_s: float = 0.0  # the root of this receiver's term in equation 3
 
 
 def layer_delays_s(network: Network, layer: Layer) -> dict[str, float]:
-    """When each node has all of the layer that it is sent."""
+    """Return for each node the delay of the slowest of the layer's substreams that reach it."""
     latest: dict[str, float] = {}
-    for strand in layer.strands:
-        delays_s = {strand.root: strand.start_delay_s}
-        for arc in strand.arcs:
+    for substream in layer.substreams:
+        delays_s = {substream.root: substream.start_delay_s}
+        for arc in substream.arcs:
             delays_s[arc.head] = delays_s[arc.tail] + network.links[arc].delay_s
         if not latest:
             latest = delays_s
@@ -29,7 +31,7 @@ def layer_delays_s(network: Network, layer: Layer) -> dict[str, float]:
 
 
 def timing(delays_s: Sequence[float], rates_bps: Sequence[float]) -> Timing:
-    """Of one receiver, given the delay and rate of each layer that it gets."""
+    """Return one receiver's timing (equations 3 and 4), from each layer's delay and rate."""
     if not delays_s:
         return Timing()
     if min(delays_s) == max(delays_s):
@@ -43,31 +45,35 @@ def timing(delays_s: Sequence[float], rates_bps: Sequence[float]) -> Timing:
 
 
 def super_tree_cost(network: Network, plan: SessionPlan) -> float:
-    """Equation 1: each arc counts once, however many layers it carries."""
+    """Return the cost of equation 1, in which an arc counts once for all the layers on it."""
     return network.cost(summed_loads_bps(plan.layers))
 
 
 def traffic_cost(network: Network, plan: SessionPlan) -> float:
-    """Each arc's cost times the Mb/s on it."""
+    """Return the sum over all arcs of the arc's cost times the Mb/s on it."""
     loads = summed_loads_bps(plan.layers)
     return sum(network.links[arc].cost * load / MEGABIT for arc, load in loads.items())
 
 
 def throughput_bps(plan: SessionPlan) -> float:
+    """Return the sum of the receivers' rates."""
     return sum(plan.rate_bps(receiver) for receiver in plan.receivers)
 
 
 def requested_bps(plan: SessionPlan, receiver: Receiver) -> float:
-    """The denominator of equation 5: all that the receiver asks for and says it can take."""
-    asked = [plan.layers[k].rate_bps for k in receiver.member.asks if k < len(plan.layers)]
+    """Return all that the receiver requests and can take: its term in equation 5's denominator."""
+    asked = [plan.layers[k].rate_bps for k in receiver.member.requested if k < len(plan.layers)]
     totals = asked if plan.session.replicated else [sum(asked[: k + 1]) for k in range(len(asked))]
     wanted = [total for total in totals if fits(total, receiver.member.reported_bps)]
     return max([*wanted, plan.rate_bps(receiver)])
 
 
 def fairness(plan: SessionPlan, receiver: Receiver) -> float:
-    """min(r, g) / max(r, g). Getting more than one path carries, without loss, counts as 1."""
-    isolated, received = receiver.isolation.rate_bps, plan.rate_bps(receiver)
+    """Return min(r, g) / max(r, g) for isolated rate r and received rate g (Yang, equation 1).
+
+    A receiver that gets more than r without loss, over several paths, has a fairness of 1.
+    """
+    isolated, received = receiver.isolated.rate_bps, plan.rate_bps(receiver)
     if not received:
         return 0.0
     if fits(isolated, received) and not receiver.member.loss_tolerance:
@@ -76,6 +82,6 @@ def fairness(plan: SessionPlan, receiver: Receiver) -> float:
 
 
 def table_entries(network: Network, plan: SessionPlan) -> int:
-    """One flow entry and one group for each strand at each switch that it passes."""
-    strands = (strand for layer in plan.layers for strand in layer.strands)
-    return sum(2 * len({arc.tail for arc in s.arcs} - network.host_set) for s in strands)
+    """Count one flow entry and one group for each substream at each switch that it passes."""
+    substreams = (substream for layer in plan.layers for substream in layer.substreams)
+    return sum(2 * len({arc.tail for arc in s.arcs} - network.host_set) for s in substreams)

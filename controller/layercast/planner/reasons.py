@@ -1,4 +1,4 @@
-"""Why a receiver gets less than it asked for, in plain words."""
+"""The `reason` in a receiver's status: why it gets less than it requested."""
 
 from collections.abc import Callable
 from math import inf
@@ -8,26 +8,27 @@ from layercast.model.units import fits, format_delay, format_rate
 
 
 def reason(plan: SessionPlan, receiver: Receiver, name: Callable[[str], str] = str) -> str | None:
-    session, (member, isolation, held) = plan.session, receiver
+    """Explain the first layer that the receiver lacks, or return None if it lacks none."""
+    session, (member, isolated, received) = plan.session, receiver
     if plan.source is None:
         return f"the source {session.source} has not been seen yet"
-    if not held and not isolation.path and not isolation.rate_bps:
+    if not received and not isolated.path and not isolated.rate_bps:
         within = f" within {format_delay(member.max_delay_s)}" if member.max_delay_s < inf else ""
         return f"no path from {name(plan.source)}{within}"
     rates = plan.rates_bps
-    missing = [k for k in member.asks if k < len(rates) and k not in held]
+    missing = [k for k in member.requested if k < len(rates) and k not in received]
     if session.replicated:
-        missing = [k for k in missing if k > max(held, default=-1)]
+        missing = [k for k in missing if k > max(received, default=-1)]
     if not missing:
-        if held:
+        if received:
             return None
         if rates:
             return f"it has joined none of the {len(rates)} layers in use"
-        return f"its {format_rate(isolation.rate_bps)} is below the session's lowest rate"
+        return f"its {format_rate(isolated.rate_bps)} is below the session's lowest rate"
     layer = missing[0]
     what = f"{'stream' if session.replicated else 'layer'} {layer + 1}"
-    if session.in_order and layer > len(held):
-        return f"{what} needs layer {len(held) + 1}, which it has not joined"
+    if session.needs_lower_layers and layer > len(received):
+        return f"{what} needs layer {len(received) + 1}, which it has not joined"
     needed_bps = rates[layer] + (0 if session.replicated else plan.rate_bps(receiver))
     if not fits(needed_bps, member.reported_bps):
         return (
@@ -36,11 +37,11 @@ def reason(plan: SessionPlan, receiver: Receiver, name: Callable[[str], str] = s
         )
     if not fits(needed_bps, session.max_rate_bps):
         return f"{what} would pass the session's max_rate of {format_rate(session.max_rate_bps)}"
-    if fits(needed_bps, isolation.rate_bps):
-        return f"the links have no room for {what} beside what other receivers get"
+    if fits(needed_bps, isolated.rate_bps):
+        return f"the links lack the capacity for {what} beside what other receivers get"
     if session.coded and plan.coding and not plan.notes:
-        return f"its maximum flow of {format_rate(isolation.rate_bps)} has no room for {what}"
-    if (arc := isolation.bottleneck) is None:
-        return f"no path has room for {what}"
-    shared = " beside other traffic" if isolation.shared else ""
-    return f"{name(arc.tail)} -> {name(arc.head)} has no room for {what}{shared}"
+        return f"its maximum flow of {format_rate(isolated.rate_bps)} is too small for {what}"
+    if (arc := isolated.bottleneck) is None:
+        return f"no path has the capacity for {what}"
+    shared = " beside other traffic" if isolated.shared else ""
+    return f"{name(arc.tail)} -> {name(arc.head)} lacks the capacity for {what}{shared}"

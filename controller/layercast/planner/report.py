@@ -14,7 +14,7 @@ Json = dict[str, Any]
 
 
 def report(plan: Plan, seconds: float, names: Mapping[str, str] | None = None) -> Json:
-    """`names` maps the nodes and members that users know by another name."""
+    """Return the plan as JSON data. `names` maps nodes and members to the names users know."""
     writer = _Writer(plan.network, names or {})
     loads = summed_loads_bps(layer for session in plan.sessions for layer in session.layers)
     return {
@@ -27,7 +27,7 @@ def report(plan: Plan, seconds: float, names: Mapping[str, str] | None = None) -
                 "delay_ms": _ms(link.delay_s),
                 "cost": link.cost,
                 "load_bps": loads.get(arc, 0.0),
-                "unicast_bps": plan.cross_bps.get(arc, 0.0),
+                "unicast_bps": plan.unicast_bps.get(arc, 0.0),
                 "up": arc.id not in plan.network.failed,
             }
             for arc, link in plan.network.links.items()
@@ -46,6 +46,8 @@ def _mean(values: list[float]) -> float | None:
 
 
 class _Writer:
+    """Turns the parts of one plan into JSON data, under the names that users know."""
+
     def __init__(self, network: Network, names: Mapping[str, str]) -> None:
         self._network, self._names = network, names
 
@@ -99,12 +101,12 @@ class _Writer:
         if plan.session.coded:
             document["strands"] = [
                 {
-                    "root": self.name(strand.root),
-                    "rate_bps": strand.rate_bps,
-                    "inputs": list(strand.inputs),
-                    "links": [self.arc(arc) for arc in strand.arcs],
+                    "root": self.name(substream.root),
+                    "rate_bps": substream.rate_bps,
+                    "inputs": list(substream.inputs),
+                    "links": [self.arc(arc) for arc in substream.arcs],
                 }
-                for strand in layer.strands
+                for substream in layer.substreams
             ]
         return document
 
@@ -112,18 +114,18 @@ class _Writer:
         delays_s = [measures.layer_delays_s(self._network, layer) for layer in plan.layers]
         documents = []
         for receiver in plan.receivers:
-            member, isolation, held = receiver
+            member, isolated, received = receiver
             timing = measures.timing(
-                [delays_s[k].get(member.node, 0.0) for k in held],
-                [plan.layers[k].rate_bps for k in held],
+                [delays_s[k].get(member.node, 0.0) for k in received],
+                [plan.layers[k].rate_bps for k in received],
             )
             documents.append(
                 {
                     "host": self.name(member.host),
                     "at": self.name(member.node),
-                    "isolated_bps": isolation.rate_bps,
-                    "layers": len(held),
-                    "layer_numbers": [k + 1 for k in held],
+                    "isolated_bps": isolated.rate_bps,
+                    "layers": len(received),
+                    "layer_numbers": [k + 1 for k in received],
                     "rate_bps": plan.rate_bps(receiver),
                     "fairness": measures.fairness(plan, receiver),
                     "delay_ms": _ms(timing.worst_s),

@@ -1,4 +1,4 @@
-"""Reports merged into a few intervals on their way to the sender (Yang, section 3.2)."""
+"""Aggregation of receivers' reports on their way to the sender (Yang et al., section 3.2)."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from layercast.rates.audience import Audience, Floats
 
 
 class Interval(NamedTuple):
-    """`size` receivers, taken to be spread evenly from `low` to `high`."""
+    """A number of receivers, whose rates are assumed to be spread evenly from `low` to `high`."""
 
     low: float
     high: float
@@ -17,10 +17,10 @@ class Interval(NamedTuple):
 
 
 def merge(reports: Iterable[Sequence[Interval]], limit: int) -> list[Interval]:
-    """What a router passes on: its children's receivers in at most `limit` intervals.
+    """Return a router's report: its children's receivers in at most `limit` intervals.
 
-    The paper leaves the cuts open. Here the range is cut evenly, and each interval then shrinks to
-    the receivers in it, so the slowest and fastest rates stay exact.
+    The paper does not say where to cut. Here the range is cut evenly, and each interval then
+    shrinks to the receivers in it, so the slowest and the fastest rate stay exact.
     """
     rates = np.sort(np.concatenate([expand(report) for report in reports]))
     cuts = np.linspace(rates[0], rates[-1], min(limit, len(rates)) + 1)[1:-1]
@@ -31,19 +31,25 @@ def merge(reports: Iterable[Sequence[Interval]], limit: int) -> list[Interval]:
 
 
 def expand(report: Sequence[Interval]) -> Floats:
-    """The rates that the sender assumes."""
+    """Return the rates that the sender assumes for a report's receivers."""
     return np.concatenate([np.linspace(low, high, size) for low, high, size in report])
 
 
 def assumed_audience(rates: Floats, tolerance: float) -> Audience:
-    """Evenly spread rates make many partitions tie. A slight tilt has all methods pick the same."""
+    """Return an audience of these rates, with weights that differ very slightly.
+
+    Evenly spread rates make many partitions tie. The weights make all methods pick the same one.
+    """
     return Audience.of(rates, 1 + 1e-6 * np.sqrt(np.arange(len(rates))), tolerance)
 
 
 def as_the_sender_sees(
     rates: Sequence[float], paths: Sequence[Sequence[str]], limit: int
 ) -> Floats:
-    """Merge at every router. `paths[i]` lists the routers from the sender down to receiver i."""
+    """Return the rates that the sender assumes after every router has merged its reports.
+
+    `paths[i]` lists the routers from the sender down to receiver i.
+    """
     reports: dict[tuple[str, ...], list[Sequence[Interval]]] = {(): []}
     for rate, path in zip(rates, paths, strict=True):
         for depth in range(len(path) + 1):

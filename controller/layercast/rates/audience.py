@@ -1,4 +1,4 @@
-"""The question that every partition method answers: an audience, and the terms on its rates."""
+"""The input of every partition method: the receivers, and the constraints on the groups' rates."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ Indices = NDArray[np.intp]
 
 @dataclass(frozen=True)
 class Audience:
-    """Receivers in order of isolated rate."""
+    """A session's receivers in order of isolated rate, with their weights and loss tolerances."""
 
     rates: Floats
     weights: Floats
@@ -27,6 +27,7 @@ class Audience:
     def of(
         cls, rates: ArrayLike, weights: ArrayLike = 1.0, tolerances: ArrayLike = 0.0
     ) -> "Audience":
+        """Return an audience from columns in any order. A single number applies to everyone."""
         columns = np.broadcast_arrays(*(np.asarray(c, float) for c in (rates, weights, tolerances)))
         if not any(len(column) and np.ptp(column) for column in columns[1:]):
             return cls(np.sort(columns[0]), columns[1], columns[2])  # far quicker than by index
@@ -45,7 +46,7 @@ class Audience:
         return self.rates / (1 - self.tolerances)
 
     def merged(self) -> "Audience":
-        """Receivers that are alike, as one with their summed weight."""
+        """Return an audience in which equal receivers are one entry, with their summed weight."""
         differs = (np.diff(self.rates) != 0) | (np.diff(self.tolerances) != 0)
         if differs.all():
             return self
@@ -54,7 +55,7 @@ class Audience:
         return Audience(self.rates[firsts], weights, self.tolerances[firsts])
 
     def choices(self, group_rates: ArrayLike, utility: Utility) -> Indices:
-        """The group that each receiver likes best among those it tolerates; -1 for none."""
+        """Return each receiver's best group among those that it tolerates, or -1 for none."""
         offered = np.concatenate(([0.0], np.asarray(group_rates, float), [inf]))
         fitting = np.searchsorted(offered, self.rates * SLACK, "right") - 1
         tempted = np.flatnonzero(offered[fitting + 1] <= self.limits * SLACK)
@@ -64,7 +65,7 @@ class Audience:
         return fitting - 1
 
     def utility(self, group_rates: ArrayLike, utility: Utility) -> float:
-        """The weighted sum over receivers, each in the group of its choice."""
+        """Return the weighted sum of utilities, with each receiver in its best group."""
         received = np.append(np.asarray(group_rates, float), 0.0)[
             self.choices(group_rates, utility)
         ]
@@ -72,23 +73,27 @@ class Audience:
 
 
 @dataclass(frozen=True)
-class Terms:
+class Constraints:
+    """The number of groups, the utility to maximise, and the limits on the groups' rates."""
+
     layers: int
     utility: Utility
-    group_caps: tuple[float, ...] = ()  # ascending; groups past its end have only `max_rate`
+    group_caps: tuple[float, ...] = ()  # ascending; further groups are limited by `max_rate`
     max_rate: float = inf
     min_rate: float = 0.0
-    ladder: tuple[float, ...] = ()
-    move_rule: str = "release"
+    ladder: tuple[float, ...] = ()  # if given, the only rates that the encoder can make
+    move_rule: str = "release"  # of LMMC
     price: float = 0.0  # utility charged per unit of every group's rate: a Lagrange multiplier
 
     @cached_property
     def caps(self) -> Floats:
+        """The highest rate that each group may have."""
         stated = np.array((*self.group_caps, *[inf] * self.layers)[: self.layers])
         return np.minimum(stated, self.max_rate)
 
     @cached_property
     def rungs(self) -> Floats:
+        """The ladder's rates that are not below `min_rate`, in ascending order."""
         rungs = np.unique(np.array(self.ladder, float))
         return rungs[rungs * SLACK >= self.min_rate]
 
@@ -100,7 +105,7 @@ class Terms:
         return float(self.rungs[0]) if len(self.rungs) else inf
 
     def candidates(self, audience: Audience) -> Floats:
-        """Rates among which an optimum lies: utility is convex between them (Yang, theorem 2)."""
+        """Return rates among which an optimum lies (Yang et al., theorem 2)."""
         if self.ladder:
             return self.rungs[self.rungs <= self.caps[-1] * SLACK]
         limits = audience.limits if audience.tolerances.any() else ()
@@ -110,18 +115,21 @@ class Terms:
         ]
 
     def at_least(self, rate: float) -> float:
-        """The slowest rate from `rate` up that the encoder can make."""
+        """Return the slowest rate from `rate` up that the encoder can make."""
         if self.ladder:
             return float(min(self.rungs[self.rungs * SLACK >= rate], default=inf))
         return max(rate, self.min_rate)
 
     def at_most(self, rate: float) -> float:
-        """The fastest rate up to `rate` that the encoder can make, and never below the floor."""
+        """Return the fastest rate up to `rate` that the encoder can make, or else the floor."""
         if self.ladder:
             fitting = self.rungs[self.rungs <= rate * SLACK]
             return float(fitting[-1]) if len(fitting) else self.floor
         return max(rate, self.min_rate)
 
 
-# Takes receivers who all tolerate `terms.floor`; returns the groups' rates, slowest first.
-Method = Callable[[Audience, Terms], Sequence[float]]
+Terms = Constraints  # the name that methods written for release 0.1.0 import
+
+# A partition method takes receivers that all tolerate `constraints.floor`, and returns the groups'
+# rates, slowest first.
+Method = Callable[[Audience, Constraints], Sequence[float]]

@@ -1,21 +1,23 @@
-"""Yang, Kim and Lam's dynamic program over ordered partitions."""
+"""The dynamic program over ordered partitions (Yang et al., section 2.3)."""
 
 import numpy as np
 
 from layercast.model.units import SLACK
-from layercast.rates.audience import Audience, Floats, Terms
+from layercast.rates.audience import Audience, Constraints, Floats
 
 
-def dp(audience: Audience, terms: Terms) -> list[float]:
-    """The best ordered partition, for any utility with the paper's properties.
+def dp(audience: Audience, constraints: Constraints) -> list[float]:
+    """Return the rates of the best ordered partition, for any utility with the paper's properties.
 
-    V(j, m) = max over i of V(i, m - 1) + U(i..j)   (the paper's figure 1)
+    V(j, m) is the best utility of the j slowest receivers in m groups, and U(i..j) is the best
+    utility of one group. The recurrence is V(j, m) = max over i of V(i, m - 1) + U(i..j) (figure
+    1).
 
-    O(N^3) time with loss tolerance and O(K N^2) without. The table is filled forwards, so that only
-    one row of U is held at a time.
+    For N receivers and K groups, the time is O(N^3) with loss tolerance and O(K N^2) without. The
+    table is filled forwards, so that only one row of U is held at a time.
     """
-    count, groups = len(audience), terms.layers
-    candidates = terms.candidates(audience)
+    count, groups = len(audience), constraints.layers
+    candidates = constraints.candidates(audience)
     best = np.full((groups + 1, count + 1), -np.inf)
     best[:, 0] = 0
     first_of_last = np.zeros(best.shape, np.intp)
@@ -24,8 +26,8 @@ def dp(audience: Audience, terms: Terms) -> list[float]:
         for m in range(1, groups + 1):  # group m may stay empty
             if best[m - 1, first] >= best[m, first]:
                 best[m, first], first_of_last[m, first] = best[m - 1, first], first
-        by_cap = _group_utilities(audience[first:], candidates, terms)
-        for m, cap in enumerate(terms.caps, 1):
+        by_cap = _group_utilities(audience[first:], candidates, constraints)
+        for m, cap in enumerate(constraints.caps, 1):
             utilities, rates = by_cap[cap]
             totals = best[m - 1, first] + utilities
             better = np.flatnonzero(totals > best[m, first + 1 :])
@@ -38,29 +40,31 @@ def dp(audience: Audience, terms: Terms) -> list[float]:
         first = int(first_of_last[m, end])
         empty = first == end
         chosen.append(
-            terms.at_most(min(terms.caps[m - 1], chosen[-1])) if empty else rate_of_last[m, end]
+            constraints.at_most(min(constraints.caps[m - 1], chosen[-1]))
+            if empty
+            else rate_of_last[m, end]
         )
         end = first
     return sorted(chosen)
 
 
 def _group_utilities(
-    rest: Audience, candidates: Floats, terms: Terms
+    rest: Audience, candidates: Floats, constraints: Constraints
 ) -> dict[float, tuple[Floats, Floats]]:
-    """Per cap, the best utility and rate of every group that starts `rest` (figure 3)."""
+    """Return, for each cap, the best utility and rate of each prefix of `rest` (section 2.4)."""
     # Below its slowest receiver a group only loses by slowing down, unless rate has a price.
-    useful_from = 0 if terms.price else min(rest.rates[0], terms.caps[0])
+    useful_from = 0 if constraints.price else min(rest.rates[0], constraints.caps[0])
     low = max(0, np.searchsorted(candidates, useful_from, "right") - 1)
     rates = candidates[low : np.searchsorted(candidates, rest.limits[0] * SLACK, "right")]
-    table = rest.weights[:, None] * terms.utility.value(rest.rates[:, None], rates)
+    table = rest.weights[:, None] * constraints.utility.value(rest.rates[:, None], rates)
     np.cumsum(table, axis=0, out=table)
-    if terms.price:
-        table -= terms.price * rates
+    if constraints.price:
+        table -= constraints.price * rates
     tolerated = np.minimum.accumulate(rest.limits)
     if tolerated[-1] < tolerated[0]:
         table[rates > tolerated[:, None] * SLACK] = -np.inf
     by_cap = {}
-    for cap in set(terms.caps):
+    for cap in set(constraints.caps):
         column = table[:, : np.searchsorted(rates, cap * SLACK, "right")].argmax(axis=1)
         by_cap[cap] = table[np.arange(len(rest)), column], rates[column]
     return by_cap

@@ -1,9 +1,10 @@
-"""The optimal partition in O(K N log N).
+"""The optimal partition of N receivers into K groups, in O(K N log N) time.
 
-Some optimal rates lie among the candidates of `Terms.candidates`. The receivers between two chosen
-rates a < b split at one threshold, so running sums give their utility at once. That gain has the
-Monge property: the best a for b never falls as b rises. So each further layer is one monotone
-divide-and-conquer pass, and all intervals of one depth are handled by one set of array operations.
+This solves the problem of Yang et al., section 2.1. By their theorem 2, some optimal rates lie
+among `Constraints.candidates`. The receivers between two chosen rates a < b split at one threshold,
+so running sums give their utility at once. That gain has the Monge property: the best a for b never
+falls as b rises. So each further layer is one monotone divide-and-conquer pass, and all intervals
+of one depth are handled by one set of array operations.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,7 +12,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from layercast.model.units import SLACK
-from layercast.rates.audience import Audience, Floats, Indices, Terms
+from layercast.rates.audience import Audience, Constraints, Floats, Indices
 from layercast.rates.dp import dp
 from layercast.rates.utility import Factors
 
@@ -21,16 +22,16 @@ _BLOCK = 2**15
 Score = Callable[[Indices, Indices, Indices], Floats]
 
 
-def exact(audience: Audience, terms: Terms) -> list[float]:
-    """Agrees with `dp`, and defers to it where tolerances differ: Monge fails there."""
-    if terms.utility.factors is None or np.ptp(audience.tolerances):
-        return dp(audience, terms)
-    candidates = terms.candidates(audience)
-    gains = _Gains(audience, candidates, terms.utility.factors)
-    ceilings = terms.caps.copy()
+def exact(audience: Audience, constraints: Constraints) -> list[float]:
+    """Return the optimal rates. Where tolerances differ, the Monge property fails and `dp` runs."""
+    if constraints.utility.factors is None or np.ptp(audience.tolerances):
+        return dp(audience, constraints)
+    candidates = constraints.candidates(audience)
+    gains = _Gains(audience, candidates, constraints.utility.factors)
+    ceilings = constraints.caps.copy()
     ceilings[0] = min(ceilings[0], audience.limits[0])
     counts = np.searchsorted(candidates, ceilings * SLACK, "right")
-    charges = terms.price * candidates
+    charges = constraints.price * candidates
     # value[b]: the best utility of all receivers slower than b, with b as the fastest rate so far
     value = (gains.below_lowest - charges)[: counts[0]]
     best_total = -np.inf
@@ -51,6 +52,8 @@ def exact(audience: Audience, terms: Terms) -> list[float]:
 
 
 class _Gains:
+    """Running sums that give the utility of the receivers between any two candidate rates."""
+
     def __init__(self, audience: Audience, candidates: Floats, factors: Factors) -> None:
         self._rates, self._candidates, self._factors = audience.rates, candidates, factors
         under = audience.weights * factors.under_by_receiver(audience.rates)
@@ -68,6 +71,7 @@ class _Gains:
         self.above_highest = self._under_rate * self._under_from[self._first_fitting]
 
     def score(self, value: Floats) -> Score:
+        """Return the function that adds the gain between two rates to the lower one's `value`."""
         base = value + self.above_highest[: len(value)]
         first_tolerating = self._first_tolerating
 
@@ -89,7 +93,7 @@ class _Gains:
 
 
 def _monotone_maxima(score: Score, lowers: int, uppers: int) -> tuple[Floats, Indices]:
-    """For each upper b, the best score over lowers a <= b, and that a."""
+    """Return, for each upper candidate b, the best score over lowers a <= b, and that a."""
     values = np.empty(uppers)
     # Upper b has the place b + 1, between two sentinels.
     best = np.full((1 << int(uppers).bit_length()) + 1, lowers - 1, np.intp)
@@ -111,7 +115,7 @@ def _monotone_maxima(score: Score, lowers: int, uppers: int) -> tuple[Floats, In
 
 
 def _levels(count: int) -> Iterator[Indices]:
-    """Midpoints by depth; below a certain depth, one block at a time, so that it stays in cache."""
+    """Yield the midpoints by depth. Deep levels come a block at a time, to stay in the cache."""
     strides = [1 << power for power in reversed(range(int(count).bit_length()))]
     yield from (np.arange(s - 1, count, 2 * s) for s in strides if s >= _BLOCK)
     for start in range(0, count, _BLOCK):

@@ -1,4 +1,4 @@
-"""LMMC: the two-phase heuristic of Yousefi'zadeh, Jafarkhani and Habibi. O(K N) per iteration."""
+"""LMMC, the two-phase heuristic of Yousefi'zadeh, Jafarkhani and Habibi (sections III to V)."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -7,7 +7,7 @@ from math import sqrt
 import numpy as np
 
 from layercast.model.units import SLACK
-from layercast.rates.audience import Audience, Floats, Terms
+from layercast.rates.audience import Audience, Constraints, Floats
 
 MAX_ITERATIONS = 100
 CONVERGED = 1e-6  # the paper's delta
@@ -16,25 +16,28 @@ _SCAN_POINTS = 5
 _RELEASED_SHARES = (0.01, 0.03, 0.06, 0.125, 0.25, 0.375, 0.5, 0.75)
 
 
-def lmmc(audience: Audience, terms: Terms) -> list[float]:
-    """Section V: start from equal groups, then alternate rate allocation and repartitioning.
+def lmmc(audience: Audience, constraints: Constraints) -> list[float]:
+    """Start from equal groups, and alternate rate allocation and repartitioning (section V).
 
-    The move rules do not guarantee that utility rises, so the best iterate is returned.
+    An iteration takes O(K N) time. The move rules do not guarantee that the utility rises, so the
+    rates of the best iteration are returned.
     """
-    groups = min(terms.layers, len(audience))
+    groups = min(constraints.layers, len(audience))
     shapes = _shapes(audience.tolerances)
     starts = [len(audience) * k // groups for k in range(groups + 1)]
-    may_move_up = MOVE_RULES[terms.move_rule]
+    may_move_up = MOVE_RULES[constraints.move_rule]
 
     def allocate(k: int) -> float:
         members = slice(starts[k], starts[k + 1])
-        return _group_rate(audience[members], shapes[members], terms.caps[k], terms)
+        return _group_rate(audience[members], shapes[members], constraints.caps[k], constraints)
 
     rates = [allocate(k) for k in range(groups)]
     best_utility, best_rates, previous = -np.inf, sorted(rates), -np.inf
     visited = set()
     for _ in range(MAX_ITERATIONS):
-        utility = audience.utility(sorted(rates), terms.utility) - terms.price * sum(rates)
+        utility = audience.utility(sorted(rates), constraints.utility) - constraints.price * sum(
+            rates
+        )
         if utility > best_utility:
             best_utility, best_rates = utility, sorted(rates)
         if abs(utility - previous) <= CONVERGED * abs(utility) or tuple(starts) in visited:
@@ -48,22 +51,24 @@ def lmmc(audience: Audience, terms: Terms) -> list[float]:
             allowed = (pair.limits * SLACK >= rates[k]) | may_move_up(pair, upper, rates[k])
             stays = np.flatnonzero(~(above & allowed))
             starts[k] = min(low + (stays[-1] + 1 if len(stays) else 0), high - 1)
-            if terms.move_rule == "release":
+            if constraints.move_rule == "release":
                 members = slice(starts[k], high)
-                starts[k] += _released(audience[members], rates[k - 1], terms.caps[k], terms)
+                starts[k] += _released(
+                    audience[members], rates[k - 1], constraints.caps[k], constraints
+                )
             rates[k - 1], rates[k] = allocate(k - 1), allocate(k)
     return best_rates
 
 
 def smooth_fairness(rates: Floats, group_rate: float | Floats, shape: float | Floats) -> Floats:
-    """E(r, g) of equation 9: a differentiable stand-in for min(r, g) / max(r, g)."""
+    """Return E(r, g) of equation 9, a differentiable stand-in for min(r, g) / max(r, g)."""
     product = rates * group_rate
     return (2 + shape) * product / (group_rate**2 + shape * product + rates**2)
 
 
 @lru_cache(maxsize=1024)
 def least_squares_shape(loss_tolerance: float) -> float:
-    """The `a` of equation 10, which fits E to the true fairness for g from 0 to r / (1 - L).
+    """Return the `a` of equation 10, which fits E to the fairness for g up to r / (1 - L).
 
     >>> round(least_squares_shape(0.0), 4)
     -1.5153
@@ -89,17 +94,17 @@ def _shapes(tolerances: Floats) -> Floats:
     return np.array([least_squares_shape(float(value)) for value in distinct])[which]
 
 
-def _group_rate(group: Audience, shapes: Floats, cap: float, terms: Terms) -> float:
-    """Phase 1: the first root of equation 19 between the slowest receiver and the group's limit."""
+def _group_rate(group: Audience, shapes: Floats, cap: float, constraints: Constraints) -> float:
+    """Return a group's rate (phase 1): the first root of equation 19 within the group's limit."""
     available = min(float(group.limits.min()), cap)  # equations 12, 13 and 16
     rates, squares = group.rates, group.rates**2
     scale, linear = group.weights * (2 + shapes) * rates, shapes * rates
 
     def rising(rate: float) -> bool:
         slope = scale * (squares - rate**2) / (rate**2 + linear * rate + squares) ** 2
-        return bool(slope.sum() > terms.price)  # the price is equation 47's multiplier
+        return bool(slope.sum() > constraints.price)  # the price is equation 47's multiplier
 
-    lowest = float(rates[0]) / (8 if terms.price else 1)
+    lowest = float(rates[0]) / (8 if constraints.price else 1)
     rate = available
     if lowest < available:
         scan = np.linspace(lowest, available, _SCAN_POINTS)
@@ -109,40 +114,42 @@ def _group_rate(group: Audience, shapes: Floats, cap: float, terms: Terms) -> fl
             for _ in range(_ROOT_STEPS):
                 middle = (low + rate) / 2
                 low, rate = (middle, rate) if rising(middle) else (low, middle)
-    if terms.ladder:
-        permitted = terms.rungs[terms.rungs <= available * SLACK]
+    if constraints.ladder:
+        permitted = constraints.rungs[constraints.rungs <= available * SLACK]
         rate = permitted[np.abs(permitted - rate).argmin()]
-    return terms.at_most(float(rate))
+    return constraints.at_most(float(rate))
 
 
-def _released(group: Audience, rate_below: float, cap: float, terms: Terms) -> int:
-    """How many of a group's slowest receivers had better go down, so that its rate can rise.
+def _released(group: Audience, rate_below: float, cap: float, constraints: Constraints) -> int:
+    """Return how many of a group's slowest receivers should move down, so that its rate can rise.
 
-    This is not in the paper. There a group's slowest receiver caps its rate, and so always lies
-    above the threshold: one outlier holds the whole group back for good.
+    This step is not in the paper. There, a group's slowest receiver caps the group's rate and so
+    always lies above the threshold. One outlier then holds the whole group back for good.
     """
 
     def worth(count: int) -> float:
-        rate = terms.at_most(min(float(group.limits[count:].min()), cap))
+        rate = constraints.at_most(min(float(group.limits[count:].min()), cap))
         received = np.where(np.arange(len(group)) < count, rate_below, rate)
         return (
-            float(group.weights @ terms.utility.value(group.rates, received)) - terms.price * rate
+            float(group.weights @ constraints.utility.value(group.rates, received))
+            - constraints.price * rate
         )
 
     return max(sorted({0, *(int(len(group) * share) for share in _RELEASED_SHARES)}), key=worth)
 
 
 def _near_the_rate(movers: Audience, _upper: Audience, rate: float) -> np.ndarray:
-    """Equation 27. C2 follows the paper's best values: 0.79 at 10% tolerance, 0.885 at 20%."""
+    """Apply equation 27, with the paper's best C2: 0.79 at 10% tolerance, and 0.885 at 20%."""
     return movers.limits > np.clip(0.695 + 0.95 * movers.tolerances, 0.5, 0.9) * rate
 
 
 def _near_the_mean(movers: Audience, upper: Audience, _rate: float) -> np.ndarray:
-    """Equation 26, with C1 in the middle of the paper's range."""
+    """Apply equation 26, with C1 in the middle of the paper's range."""
     return movers.rates > upper.rates.mean() - 0.95 * upper.rates.std()
 
 
-# Who may join the group above without tolerating its present rate, and so slow it down.
+# Each rule says which receivers may join the group above although they do not tolerate its present
+# rate, and so slow it down.
 MOVE_RULES: dict[str, Callable[[Audience, Audience, float], np.ndarray]] = {
     "release": _near_the_rate,  # and `_released`
     "rate": _near_the_rate,

@@ -1,4 +1,4 @@
-"""Multi-rate max-min sharing between sessions, by progressive filling (Yang, section 2.1)."""
+"""Multi-rate max-min sharing between sessions, by progressive filling (Yang et al., 2.1)."""
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
@@ -9,11 +9,11 @@ from typing import NamedTuple
 from layercast.model.network import Arc
 from layercast.model.units import fits
 
-Shares = dict[Hashable, dict[Arc, float]]  # session -> what it may put on each arc
+Shares = dict[Hashable, dict[Arc, float]]  # the rate that each session may put on each arc
 
 
 class Claim(NamedTuple):
-    """One receiver on its fixed route. A unicast flow is a session of one."""
+    """One receiver's demand on its fixed route. A unicast flow is a session with one receiver."""
 
     session: Hashable
     route: Mapping[Arc, float]  # the part of its rate on each arc: 1 along a path
@@ -22,9 +22,9 @@ class Claim(NamedTuple):
 
 
 def max_min_shares(claims: Sequence[Claim], usable_bps: Callable[[Arc], float]) -> Shares:
-    """Raise all receivers together; each stops at its demand or when an arc of its route fills.
+    """Raise all receivers together, until each meets its demand or an arc of its route is full.
 
-    A session loads an arc with its fastest receiver beyond it, not with their sum.
+    A session loads an arc with the rate of its fastest receiver downstream, not with their sum.
     """
     crossing: dict[Arc, dict[Hashable, list[tuple[int, float]]]] = defaultdict(dict)
     for index, claim in enumerate(claims):
@@ -63,7 +63,11 @@ def _load(users: list[tuple[int, float]], stops: list[float], level: float) -> f
 def _level_that_fills(
     sessions: list[list[tuple[int, float]]], stops: list[float], usable_bps: float
 ) -> float:
-    """Climb the piecewise linear load from below, never by more than its steepest slope allows."""
+    """Return the level of progressive filling at which an arc is full, or infinity.
+
+    The load is piecewise linear in the level. Each step assumes its steepest slope, and so never
+    overshoots.
+    """
     if fits(sum(_load(users, stops, inf) for users in sessions), usable_bps):
         return inf
     level = 0.0

@@ -1,9 +1,9 @@
-"""The table of partition methods, and what is done before and after any of them."""
+"""The table of partition methods, and the steps that come before and after any of them."""
 
 from math import inf
 
 from layercast.model.units import SLACK, fits
-from layercast.rates.audience import Audience, Method, Terms
+from layercast.rates.audience import Audience, Constraints, Method
 from layercast.rates.baselines import equal, single
 from layercast.rates.dp import dp
 from layercast.rates.exact import exact
@@ -20,33 +20,37 @@ PARTITIONS: dict[str, Method] = {
 
 
 def group_rates(
-    audience: Audience, terms: Terms, method: str = "exact", budget: float = inf
+    audience: Audience, constraints: Constraints, method: str = "exact", budget: float = inf
 ) -> list[float]:
-    """Each group's rate, slowest first. Their sum is at most `budget`.
+    """Return each group's rate, slowest first. The rates sum to at most `budget`.
 
-    Receivers that cannot take the floor (`min_rate`, or the ladder's lowest rung) are left out.
+    Receivers that cannot take the floor (`min_rate`, or the ladder's lowest rate) are left out.
     """
-    served = audience[(audience.limits * SLACK >= terms.floor) & (audience.rates > 0)]
-    if not len(served) or not fits(terms.floor, min(terms.caps[0], budget)):
+    served = audience[(audience.limits * SLACK >= constraints.floor) & (audience.rates > 0)]
+    if not len(served) or not fits(constraints.floor, min(constraints.caps[0], budget)):
         return []
-    if method != "lmmc":  # which starts from groups of equal head count
+    if method != "lmmc":  # LMMC starts from groups with equal numbers of receivers
         served = served.merged()
 
-    def solve(audience: Audience, terms: Terms) -> list[float]:
-        rates = sorted({float(rate) for rate in PARTITIONS[method](audience, terms)})
-        return rates if method == "equal" else _without_waste(rates, audience, terms)
+    def solve(audience: Audience, constraints: Constraints) -> list[float]:
+        rates = sorted({float(rate) for rate in PARTITIONS[method](audience, constraints)})
+        return rates if method == "equal" else _without_waste(rates, audience, constraints)
 
-    return within_budget(solve, served, terms, budget) if budget < inf else solve(served, terms)
+    return (
+        within_budget(solve, served, constraints, budget)
+        if budget < inf
+        else solve(served, constraints)
+    )
 
 
-def _without_waste(rates: list[float], audience: Audience, terms: Terms) -> list[float]:
-    """Of rates that are worth the same, the lowest (Yang's rule for ties), and no empty group."""
-    choices = audience.choices(rates, terms.utility)
+def _without_waste(rates: list[float], audience: Audience, constraints: Constraints) -> list[float]:
+    """Drop empty groups, and lower each rate as far as that costs no utility (Yang's tie rule)."""
+    choices = audience.choices(rates, constraints.utility)
     lowered, used = [], []
     for group, rate in enumerate(rates):
         if len(members := audience.rates[choices == group]):
-            rate = min(rate, terms.at_least(float(members[-1])))
+            rate = min(rate, constraints.at_least(float(members[-1])))
             used.append(rate)
         lowered.append(rate)
     # An empty group stays only where it lets the next one use a higher cap.
-    return sorted(set(used if all(map(fits, used, terms.caps)) else lowered))
+    return sorted(set(used if all(map(fits, used, constraints.caps)) else lowered))

@@ -1,4 +1,4 @@
-"""Sharing by link prices: Kar and Tassiulas's Lagrangian relaxation, for discrete layers."""
+"""Sharing by link prices: Kar and Tassiulas's Lagrangian relaxation (sections III and IV)."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -18,16 +18,19 @@ Levels = list[list[int]]  # per session and receiver, an index into the session'
 
 
 class PricedSession(NamedTuple):
+    """One session's fixed tree, and what each cumulative rate is worth to each receiver."""
+
     levels_bps: Floats  # the cumulative rates on offer, from 0
     paths: Sequence[Path]  # one per receiver; together a tree
     utilities: Sequence[Floats]  # per receiver and level; -inf where it cannot take the level
 
 
 def priced_levels(sessions: Sequence[PricedSession], usable_bps: Callable[[Arc], float]) -> Levels:
-    """The best feasible allocation met while the prices settle.
+    """Return the best feasible allocation that is found while the prices converge.
 
-    The paper's iterates keep hopping between neighbouring layers and overload links in turn. So
-    none is used as it is: each is trimmed until it fits and topped up, and the best one is kept.
+    The paper's iterates keep hopping between neighbouring layers, and overload links in turn. So no
+    iterate is used as it is: each is trimmed until it fits and then topped up, and the best result
+    is kept.
     """
     best = _Allocation(sessions, usable_bps, [[0] * len(s.paths) for s in sessions])
     best.top_up()
@@ -47,9 +50,9 @@ def priced_levels(sessions: Sequence[PricedSession], usable_bps: Callable[[Arc],
 def iterates(
     sessions: Sequence[PricedSession], usable_bps: Callable[[Arc], float]
 ) -> Iterator[Levels]:
-    """The subgradient method (equation 7), with steps scaled to each link and shrinking."""
+    """Yield the iterates of the subgradient method (equation 7), with shrinking steps per link."""
     trees = [_Tree(session) for session in sessions]
-    worth: dict[Arc, float] = defaultdict(float)  # a price above this would empty the link
+    worth: dict[Arc, float] = defaultdict(float)  # a price parent this would empty the link
     for session in sessions:
         for path, utilities in zip(session.paths, session.utilities, strict=True):
             for arc in path:
@@ -66,25 +69,31 @@ def iterates(
 
 
 class _Tree:
+    """One session's tree, on which it chooses layers at given link prices."""
+
     def __init__(self, session: PricedSession) -> None:
         self._session = session
-        self._above: dict[Arc, Arc | None] = {}  # parents before children
+        self._parent_arc: dict[Arc, Arc | None] = {}  # parents before children
         for path in session.paths:
-            self._above.update(zip(path, (None, *path), strict=False))
+            self._parent_arc.update(zip(path, (None, *path), strict=False))
 
     def most_profitable(self, prices: dict[Arc, float], loads: dict[Arc, float]) -> list[int]:
-        """The dynamic program of equations 25 to 29: profits up the tree, choices down it."""
+        """Return each receiver's level, and add the tree's rates to `loads`.
+
+        This is the dynamic program of equations 25 to 29. Profits are summed from the leaves to the
+        root, and levels are then chosen from the root down.
+        """
         rates, paths, utilities = self._session
-        profit = {arc: rates * -prices.get(arc, 0.0) for arc in self._above}
+        profit = {arc: rates * -prices.get(arc, 0.0) for arc in self._parent_arc}
         for path, utility in zip(paths, utilities, strict=True):
             if path:
                 profit[path[-1]] += np.maximum.accumulate(utility)
-        for arc, above in reversed(self._above.items()):
-            if above:
-                profit[above] += np.maximum.accumulate(profit[arc])
+        for arc, parent in reversed(self._parent_arc.items()):
+            if parent:
+                profit[parent] += np.maximum.accumulate(profit[arc])
         level: dict[Arc | None, int] = {None: len(rates) - 1}
-        for arc, above in self._above.items():
-            level[arc] = int(profit[arc][: level[above] + 1].argmax())
+        for arc, parent in self._parent_arc.items():
+            level[arc] = int(profit[arc][: level[parent] + 1].argmax())
             loads[arc] += rates[level[arc]]
         return [
             int(utility[: level[path[-1] if path else None] + 1].argmax())
@@ -93,17 +102,17 @@ class _Tree:
 
 
 class _Allocation:
-    """Levels, with the loads that they cause."""
+    """A level for every receiver, which can be adjusted to the links' capacities."""
 
     def __init__(
         self, sessions: Sequence[PricedSession], usable_bps: Callable[[Arc], float], levels: Levels
     ) -> None:
         self._sessions, self._usable_bps, self.levels = sessions, usable_bps, levels
-        self._beyond: dict[Arc, dict[int, list[int]]] = defaultdict(dict)
+        self._downstream: dict[Arc, dict[int, list[int]]] = defaultdict(dict)
         for s, session in enumerate(sessions):
             for receiver, path in enumerate(session.paths):
                 for arc in path:
-                    self._beyond[arc].setdefault(s, []).append(receiver)
+                    self._downstream[arc].setdefault(s, []).append(receiver)
 
     def utility(self) -> float:
         return sum(
@@ -114,7 +123,7 @@ class _Allocation:
 
     def trim(self) -> None:
         """On each overloaded arc, drop the top layer that loses the least utility per bit."""
-        for arc, users in self._beyond.items():
+        for arc, users in self._downstream.items():
             while not fits(self._load_bps(arc), self._usable_bps(arc)):
                 _, s = min((self._loss_per_bit(arc, s), s) for s in users if self._top(arc, s))
                 top = self._top(arc, s)
@@ -122,22 +131,22 @@ class _Allocation:
                     self.levels[s][receiver] = min(self.levels[s][receiver], top - 1)
 
     def top_up(self) -> None:
-        """Give out the room that is left, a layer at a time, most valuable layer first."""
+        """Give out the residual capacity one layer at a time, the most valuable layer first."""
         rising = [(s, r) for s, levels in enumerate(self.levels) for r in range(len(levels))]
         while rising:
             rising.sort(key=lambda receiver: -self._gain_per_bit(*receiver))
             rising = [receiver for receiver in rising if self._raise(*receiver)]
 
     def _top(self, arc: Arc, s: int) -> int:
-        return max(self.levels[s][receiver] for receiver in self._beyond[arc][s])
+        return max(self.levels[s][receiver] for receiver in self._downstream[arc][s])
 
     def _load_bps(self, arc: Arc) -> float:
-        return sum(self._sessions[s].levels_bps[self._top(arc, s)] for s in self._beyond[arc])
+        return sum(self._sessions[s].levels_bps[self._top(arc, s)] for s in self._downstream[arc])
 
     def _loss_per_bit(self, arc: Arc, s: int) -> float:
         rates, _, utilities = self._sessions[s]
         top = self._top(arc, s)
-        at_top = (r for r in self._beyond[arc][s] if self.levels[s][r] == top)
+        at_top = (r for r in self._downstream[arc][s] if self.levels[s][r] == top)
         loss = sum(utilities[r][top] - utilities[r][top - 1] for r in at_top)
         return loss / (rates[top] - rates[top - 1])
 

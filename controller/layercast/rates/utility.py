@@ -1,4 +1,4 @@
-"""What a receiver with isolated rate r thinks of being sent rate g."""
+"""Utility functions u(r, g): what rate g is worth to a receiver whose isolated rate is r."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ Curve = Callable[[Any], Any]
 
 
 class Factors(NamedTuple):
-    """u(r, g) as a product of one function of g and one of r, on either side of g = r."""
+    """A utility as a function of g times a function of r, for g under r and for g over r."""
 
     under_by_rate: Curve
     under_by_receiver: Curve
@@ -19,14 +19,18 @@ class Factors(NamedTuple):
 
 
 class Utility(NamedTuple):
-    """`value` takes arrays, peaks at g = r and never rises with |g - r| (Yang, section 2.1)."""
+    """A utility whose `value` takes arrays, peaks at g = r, and never rises with |g - r|.
+
+    These are the properties that Yang et al. require (section 2.1). With `factors`, the `exact`
+    method can use running sums.
+    """
 
     value: Callable[[Any, Any], Any]
     factors: Factors | None = None
 
 
 def fairness(_megabit: float) -> Utility:
-    """min(r, g) / max(r, g): Yang's equation 1."""
+    """Return the utility min(r, g) / max(r, g) (Yang et al., equation 1)."""
     return Utility(
         lambda r, g: np.minimum(r, g) / np.maximum(r, g),
         Factors(np.asarray, np.reciprocal, np.reciprocal, np.asarray, lambda a, b: np.sqrt(a * b)),
@@ -34,12 +38,12 @@ def fairness(_megabit: float) -> Utility:
 
 
 def throughput(_megabit: float) -> Utility:
-    """min(r, g): Yang's equation 2."""
+    """Return the utility min(r, g) (Yang et al., equation 2)."""
     return _of_received_rate(np.asarray)
 
 
 def log(megabit: float) -> Utility:
-    """ln(1 + x) for a received x Mb/s, as in Kar and Tassiulas."""
+    """Return the utility ln(1 + x) for a received rate of x Mb/s (Kar and Tassiulas, section V)."""
     return _of_received_rate(lambda received: np.log1p(received / megabit))
 
 
@@ -50,7 +54,7 @@ def _of_received_rate(curve: Curve) -> Utility:
     )
 
 
-# Each takes the size of 1 Mb/s in the unit of the rates.
+# Each function takes the size of 1 Mb/s in the unit of the rates.
 UTILITIES: dict[str, Callable[[float], Utility]] = {
     "fairness": fairness,
     "throughput": throughput,

@@ -1,4 +1,4 @@
-"""The widest path within a delay bound."""
+"""The widest path within a delay bound, which sets a receiver's isolated rate."""
 
 from heapq import heappop, heappush
 from itertools import count
@@ -10,16 +10,18 @@ from layercast.model.units import fits
 
 
 class _Label(NamedTuple):
+    """One path from the source: its delay, its last arc, and the path before that arc."""
+
     delay_s: float
     arc: Arc | None
     previous: "_Label | None"
 
 
 class WidestPaths:
-    """Every best trade between width and delay, from one source to every switch.
+    """The paths from one source to every switch that are Pareto-optimal in width and delay.
 
-    Labels leave the heap widest first, so a label is worth keeping only if it is faster than all
-    that its switch has so far. One search then answers for any receiver and any bound.
+    Labels leave the heap widest first, so a label is worth keeping only if it has less delay than
+    all that its switch has so far. One search then answers for any receiver and any bound.
     """
 
     def __init__(self, network: Network, source: str) -> None:
@@ -35,16 +37,16 @@ class WidestPaths:
             fastest[node] = delay_s
             label = _Label(delay_s, via, previous)
             self._labels.setdefault(node, []).append(label)
-            for head, arc, arc_cost, arc_delay_s, capacity_bps in network.trunks_from[node]:
+            for head, arc, arc_cost, arc_delay_s, capacity_bps in network.switch_successors[node]:
                 if (later := delay_s + arc_delay_s) < fastest.get(head, inf):
                     width = max(narrowness, -capacity_bps)
                     heappush(heap, (width, later, cost + arc_cost, next(order), head, arc, label))
 
     def to(self, host: str, max_delay_s: float = inf) -> Path | None:
-        """The widest path that meets the bound, if any does."""
+        """Return the widest path to the host that meets the bound, or None."""
         if host == self._source:
             return ()
-        for switch, last, _, last_delay_s in self._network.steps_into.get(host, ()):
+        for switch, last, _, last_delay_s in self._network.predecessors.get(host, ()):
             for label in self._labels.get(switch, ()):
                 in_time = fits(label.delay_s + last_delay_s, max_delay_s)
                 if in_time and self._network.capacity_bps(last):

@@ -1,1 +1,1 @@
-"""One tree per layer."""
+"""The methods that build one multicast tree for one layer."""

@@ -1,10 +1,10 @@
-"""LVMSR (Wen, Mukherjee, Chan and Ghosal, section 4.1): one layer's cheap, delay-bounded tree."""
+"""LVMSR: a cheap, delay-bounded tree for one layer (Wen et al., section 4.1)."""
 
 from functools import cache
 from heapq import heappop, heappush
 from math import inf
 
-from layercast.model.network import Arc, Steps
+from layercast.model.network import Adjacency, Arc
 from layercast.model.units import fits
 from layercast.routing.branch import cheapest_branch
 from layercast.routing.shortest import least_delay_tree
@@ -12,20 +12,20 @@ from layercast.routing.tree import Demand, Tree
 
 
 def lvmsr(demand: Demand) -> Tree:
-    """Start from the layers below, and keep adding the receiver with the cheapest branch.
+    """Start from the trees of the layers below, and keep adding the cheapest receiver's branch.
 
-    About the work of a few Dijkstra searches, plus one search per receiver whose cheapest path is
-    too slow.
+    This takes about as long as a few runs of Dijkstra's algorithm, plus one search for each
+    receiver whose cheapest path is too slow.
     """
-    return grow(_inherited(demand), demand, demand.network.steps_from)
+    return grow(_inherited(demand), demand, demand.network.successors)
 
 
 def _inherited(demand: Demand) -> Tree:
-    """Step 2: the cheapest paths along the super-tree's arcs that have room."""
+    """Return the tree of cheapest paths over the super-tree's arcs that have capacity (step 2)."""
     network = demand.network
     leaving: dict[str, list[Arc]] = {}
     for arc in demand.below:
-        if demand.has_room(arc):
+        if demand.has_capacity(arc):
             leaving.setdefault(arc.tail, []).append(arc)
     tree = Tree(network, demand.root)
     heap = [(network.links[arc].cost, arc) for arc in sorted(leaving.get(demand.root, ()))]
@@ -38,13 +38,13 @@ def _inherited(demand: Demand) -> Tree:
     return tree
 
 
-def grow(tree: Tree, demand: Demand, steps_from: Steps) -> Tree:
-    """Steps 3 to 5, with the costs in `steps_from`.
+def grow(tree: Tree, demand: Demand, successors: Adjacency) -> Tree:
+    """Extend the tree to the demand's receivers (steps 3 to 5), with the costs in `successors`.
 
-    The paper has every receiver search anew in each round. Here one search from the tree is kept
-    up to date instead; only a receiver whose cheapest path is too slow searches for itself.
+    In the paper, every receiver searches anew in each round. Here one search from the tree is kept
+    up to date instead, and only a receiver whose cheapest path is too slow searches for itself.
     """
-    bounds_s, has_room, hosts = demand.bounds_s, demand.has_room, demand.network.host_set
+    bounds_s, has_capacity, hosts = demand.bounds_s, demand.has_capacity, demand.network.host_set
     least_delays_s = cache(lambda: least_delay_tree(demand).delay_s)
     distance = dict.fromkeys(tree.delay_s, 0.0)
     via: dict[str, Arc] = {}
@@ -74,18 +74,18 @@ def grow(tree: Tree, demand: Demand, steps_from: Steps) -> Tree:
             elif by_own_search or node not in delayed:
                 delayed.add(node)
                 if fits(least_delays_s().get(node, inf), bound_s):
-                    branch = cheapest_branch(tree, node, bound_s, has_room, least_delays_s())
+                    branch = cheapest_branch(tree, node, bound_s, has_capacity, least_delays_s())
                     if branch and by_own_search:
                         attach(node, branch.path)
                     elif branch:
                         heappush(heap, (branch.cost, True, node))
         if by_own_search or cost > distance[node]:
             continue
-        for head, arc, arc_cost, _ in steps_from[node]:
+        for head, arc, arc_cost, _ in successors[node]:
             if head in hosts and head not in bounds_s:
                 continue
-            if (dearer := cost + arc_cost) < distance.get(head, inf) and has_room(arc):
-                distance[head], via[head] = dearer, arc
-                heappush(heap, (dearer, False, head))
+            if (new_cost := cost + arc_cost) < distance.get(head, inf) and has_capacity(arc):
+                distance[head], via[head] = new_cost, arc
+                heappush(heap, (new_cost, False, head))
     tree.prune_all(served)
     return tree

@@ -10,10 +10,11 @@ from layercast.routing.tree import Demand, Tree
 
 
 class Routing(NamedTuple):
-    """`build` must reach every node of the demand that can be reached within its bound.
+    """A routing method: how to build a layer's tree, and optionally how to make it cheaper.
 
-    `improve` (demand, tree, work, seed) runs once all layers of all sessions have their trees, so
-    it cannot take room that another would have needed.
+    `build` must reach every node of the demand that can be reached within its bound. `improve` is
+    given the demand, the tree, a work limit and a seed. It runs after all layers of all sessions
+    have their trees, so that it cannot take capacity that another tree needs.
     """
 
     build: Callable[[Demand], Tree]

@@ -1,4 +1,4 @@
-"""Least-delay trees: what PIM builds from a delay metric."""
+"""Least-delay trees, which are what PIM builds from a delay metric."""
 
 from heapq import heappop, heappush
 from math import inf
@@ -9,7 +9,7 @@ from layercast.routing.tree import Demand, Tree
 
 
 def shortest(demand: Demand) -> Tree:
-    """Dijkstra over the arcs with room; among equal delays, the cheapest path. O(E log V)."""
+    """Return the least-delay tree to the receivers whose bound it meets, in O(E log V) time."""
     tree = least_delay_tree(demand)
     tree.prune_all(
         {n for n, bound in demand.bounds_s.items() if n in tree and fits(tree.delay_s[n], bound)}
@@ -18,7 +18,7 @@ def shortest(demand: Demand) -> Tree:
 
 
 def least_delay_tree(demand: Demand) -> Tree:
-    """To every switch, and to the demand's hosts."""
+    """Return the least-delay tree to all switches and the demand's hosts. Cost breaks ties."""
     network, root = demand.network, demand.root
     arcs: list[Arc] = []
     settled, hosts, fastest_s = set(), network.host_set, {root: 0.0}
@@ -30,13 +30,13 @@ def least_delay_tree(demand: Demand) -> Tree:
         settled.add(node)
         if via:
             arcs.append(via)
-        for head, arc, arc_cost, arc_delay_s in network.steps_from[node]:
+        for head, arc, arc_cost, arc_delay_s in network.successors[node]:
             later_s = delay_s + arc_delay_s
             if later_s > fastest_s.get(head, inf) or (
                 head in hosts and head not in demand.bounds_s
             ):
                 continue
-            if head not in settled and demand.has_room(arc):
+            if head not in settled and demand.has_capacity(arc):
                 fastest_s[head] = later_s
                 heappush(heap, (later_s, cost + arc_cost, hops + 1, head, arc))
     return Tree(network, root, arcs)

@@ -1,15 +1,15 @@
-"""Cheaper trees than LVMSR's, by local search from several starts."""
+"""Steiner trees that are cheaper than LVMSR's, found by local search from several starts."""
 
 from collections.abc import Iterable, Iterator
 from itertools import count
 from math import ceil, inf
 from random import Random
 
-from layercast.model.network import Arc, Step, Steps
-from layercast.routing.arena import Arena, Solution
-from layercast.routing.ascent import dual_ascent
+from layercast.model.network import Adjacency, Arc, Neighbour
+from layercast.routing.dual_ascent import dual_ascent
+from layercast.routing.instance import Solution, SteinerInstance
+from layercast.routing.local_search import descend
 from layercast.routing.lvmsr import grow
-from layercast.routing.moves import descend
 from layercast.routing.tree import Demand, Tree
 
 MAX_STARTS = 72
@@ -17,98 +17,103 @@ _ELITE = 4
 
 
 def improve(demand: Demand, tree: Tree, work: float, seed: int) -> Tree:
-    """A tree to the same hosts, within the same room and bounds, that costs no more.
+    """Return a tree to the same hosts that costs no more, within the same capacities and bounds.
 
-    `work` counts arcs looked at, so the result does not depend on the machine. The search also
-    ends when a tree meets the dual bound, which proves it optimal.
+    `work` limits the number of arcs looked at, and not the time, so the result does not depend on
+    the machine. The search also ends when a tree meets the dual bound, which proves it optimal.
     """
     if not tree.parent:
         return tree
-    arena = Arena(demand, tree, work)
-    given = arena.orient(arc for arc in tree.arcs() if arc in arena.links)
+    instance = SteinerInstance(demand, tree, work)
+    given = instance.orient(arc for arc in tree.arcs() if arc in instance.links)
     if given is None or not given.parent:
         return tree
-    best = _Starts(arena, Random(seed)).search(given)
+    best = _MultiStart(instance, Random(seed)).search(given)
     if best.cost >= given.cost:
         return tree
-    uplink, *downlinks = arena.host_arcs
+    uplink, *downlinks = instance.host_arcs
     return Tree(demand.network, tree.root, (uplink, *best.parent.values(), *downlinks))
 
 
-class _Starts:
-    def __init__(self, arena: Arena, random: Random) -> None:
-        self._arena, self._random = arena, random
-        self._terminals = list(arena.bounds_s)
+class _MultiStart:
+    """Runs the local search from one starting tree after another, and keeps the best few."""
+
+    def __init__(self, instance: SteinerInstance, random: Random) -> None:
+        self._instance, self._random = instance, random
+        self._terminals = list(instance.bounds_s)
         self._elite: list[Solution] = []
         self._bound = 0.0
-        self._whole_costs = all(link.cost % 1 == 0 for link in arena.links.values())
+        self._whole_costs = all(link.cost % 1 == 0 for link in instance.links.values())
 
     def search(self, given: Solution) -> Solution:
-        self._elite = [descend(self._arena, given)]
+        self._elite = [descend(self._instance, given)]
         for _, start in zip(range(MAX_STARTS), self._starts(), strict=False):
-            if start and self._arena.work_left > 0:
-                found = descend(self._arena, start)
+            if start and self._instance.work_left > 0:
+                found = descend(self._instance, start)
                 if all(found.parent.keys() != known.parent.keys() for known in self._elite):
                     self._elite.append(found)
                 elif found.cost < self._elite[0].cost:
                     self._elite[0] = found
                 self._elite = sorted(self._elite, key=lambda solution: solution.cost)[:_ELITE]
-            if self._arena.work_left <= 0 or self._elite[0].cost <= self._bound + 1e-9:
+            if self._instance.work_left <= 0 or self._elite[0].cost <= self._bound + 1e-9:
                 break
         return self._elite[0]
 
     def _starts(self) -> Iterator[Solution | None]:
-        """In turn: along a dual ascent, under shaken costs, and within the best trees so far."""
-        arena = self._arena
+        """Yield trees from a dual ascent, from perturbed costs and from the best trees, in turn."""
+        instance = self._instance
         for turn in count():
-            if arena.work_left <= 0:
+            if instance.work_left <= 0:
                 return
             root = (
-                self._random.choice(self._terminals) if turn and not arena.bounded else arena.root
+                self._random.choice(self._terminals)
+                if turn and not instance.bounded
+                else instance.root
             )
-            bound, tight = dual_ascent(arena, arena.steps_into, root, self._terminals, self._random)
-            if root == arena.root:
+            bound, tight = dual_ascent(
+                instance, instance.predecessors, root, self._terminals, self._random
+            )
+            if root == instance.root:
                 self._bound = max(self._bound, ceil(bound - 1e-6) if self._whole_costs else bound)
             yield self._grown(root, self._among(tight))
-            yield self._grown(root, self._shaken())
-            nodes = {arena.root}.union(*(solution.parent for solution in self._elite))
-            within = {
-                node: [step for step in steps if step[0] in nodes] if node in nodes else []
-                for node, steps in arena.steps_into.items()
-            }
-            _, tight = dual_ascent(arena, within, root, self._terminals, self._random)
+            yield self._grown(root, self._perturbed())
+            nodes = {instance.root}.union(*(solution.parent for solution in self._elite))
+            within: dict[str, list[Neighbour]] = {node: [] for node in instance.predecessors}
+            for node in nodes:
+                within[node] = [step for step in instance.predecessors[node] if step[0] in nodes]
+            _, tight = dual_ascent(instance, within, root, self._terminals, self._random)
             yield self._grown(root, self._among(tight))
 
-    def _among(self, arcs: Iterable[Arc]) -> Steps:
-        steps: dict[str, list[Step]] = {node: [] for node in self._arena.steps_from}
+    def _among(self, arcs: Iterable[Arc]) -> Adjacency:
+        adjacency: dict[str, list[Neighbour]] = {node: [] for node in self._instance.successors}
         for arc in arcs:
-            link = self._arena.links[arc]
-            steps[arc.tail].append((arc.head, arc, link.cost, link.delay_s))
-        return steps
+            link = self._instance.links[arc]
+            adjacency[arc.tail].append((arc.head, arc, link.cost, link.delay_s))
+        return adjacency
 
-    def _shaken(self) -> Steps:
-        """Random costs that favour the best tree's switches and, under bounds, the fast arcs."""
-        arena, best, random = self._arena, self._elite[0], self._random
+    def _perturbed(self) -> Adjacency:
+        """Return random costs that favour the best tree's switches and, under bounds, fast arcs."""
+        instance, best, random = self._instance, self._elite[0], self._random
         scale = {
             node: random.uniform(0.5, 1.1) if node in best.parent else random.uniform(0.7, 1.3)
-            for node in arena.steps_from
+            for node in instance.successors
         }
         per_second = 0.0
-        if arena.bounded:
-            total_delay_s = arena.network.delay_s(best.parent.values()) or inf
+        if instance.bounded:
+            total_delay_s = instance.network.delay_s(best.parent.values()) or inf
             per_second = random.random() ** 2 * best.cost / total_delay_s
         return {
             tail: [
                 (head, arc, cost * (scale[tail] + scale[head]) / 2 + per_second * delay_s, delay_s)
-                for head, arc, cost, delay_s in steps
+                for head, arc, cost, delay_s in adjacency
             ]
-            for tail, steps in arena.steps_from.items()
+            for tail, adjacency in instance.successors.items()
         }
 
-    def _grown(self, root: str, steps: Steps) -> Solution | None:
-        arena = self._arena
-        arena.work_left -= 2 * sum(map(len, steps.values())) + 10 * len(steps)
-        if arena.bounded:
-            arena.work_left -= 2 * len(arena.links) + 100 * len(arena.bounds_s)
-        demand = Demand(arena.network, root, arena.bounds_s, lambda _: True)
-        return arena.orient(grow(Tree(arena.network, root), demand, steps).arcs())
+    def _grown(self, root: str, adjacency: Adjacency) -> Solution | None:
+        instance = self._instance
+        instance.work_left -= 2 * sum(map(len, adjacency.values())) + 10 * len(adjacency)
+        if instance.bounded:
+            instance.work_left -= 2 * len(instance.links) + 100 * len(instance.bounds_s)
+        demand = Demand(instance.network, root, instance.bounds_s, lambda _: True)
+        return instance.orient(grow(Tree(instance.network, root), demand, adjacency).arcs())

@@ -7,18 +7,25 @@ from layercast.model.network import Arc, Network, Path
 
 
 class Demand(NamedTuple):
-    """One layer to route."""
+    """One layer to route: its root, its receivers, and the arcs that can carry it."""
 
     network: Network
     root: str
-    bounds_s: Mapping[str, float]  # the nodes to reach, each within its delay
-    has_room: Callable[[Arc], bool]
+    bounds_s: Mapping[str, float]  # the nodes to reach, each within its delay bound
+    has_capacity: Callable[[Arc], bool]  # whether an arc has residual capacity for the layer
     below: Collection[Arc] = ()  # the arcs of the layers below: LVMSR's super-tree
+
+    @property
+    def has_room(self) -> Callable[[Arc], bool]:
+        """The name by which methods written for release 0.1.0 know `has_capacity`."""
+        return self.has_capacity
 
 
 class Tree:
+    """A directed tree of arcs, which keeps each node's delay from the root up to date."""
+
     def __init__(self, network: Network, root: str, arcs: Iterable[Arc] = ()) -> None:
-        """`arcs` come parents first."""
+        """Build the tree from `arcs`, in which every arc must come after the arc above it."""
         self.network, self.root = network, root
         self.parent: dict[str, Arc] = {}
         self.children: dict[str, list[Arc]] = {root: []}
@@ -29,7 +36,7 @@ class Tree:
         return node in self.children
 
     def arcs(self, node: str | None = None) -> Iterator[Arc]:
-        """The arcs beyond `node` (the root, by default), parents first."""
+        """Yield the arcs below `node` (by default the root), parents first."""
         waiting = list(self.children[self.root if node is None else node])
         for arc in waiting:
             waiting += self.children[arc.head]
@@ -43,7 +50,7 @@ class Tree:
         return tuple(reversed(path))
 
     def graft(self, path: Iterable[Arc]) -> list[Arc]:
-        """Add a path. Nodes on it that had another parent give that up; those arcs are returned."""
+        """Add a path, re-parenting the tree's nodes on it. Return the arcs that it replaces."""
         replaced = []
         for arc in path:
             old = self.parent.get(arc.head)
@@ -61,7 +68,7 @@ class Tree:
         return replaced
 
     def prune(self, node: str, keep: Container[str] = ()) -> list[Arc]:
-        """Remove the branch that leads only to `node`."""
+        """Remove the branch that leads only to `node`, and return its arcs."""
         removed = []
         while node in self.parent and node not in keep and not self.children[node]:
             removed.append(self._detach(node))
@@ -69,13 +76,14 @@ class Tree:
         return removed
 
     def prune_all(self, keep: Container[str]) -> None:
+        """Remove every branch that leads to none of the nodes in `keep`."""
         for node in list(self.parent):
             self.prune(node, keep)
 
     def cut(self, arc: Arc) -> list[Arc]:
-        """Remove an arc, all beyond it, and the branch that led only to it."""
-        beyond = [self._detach(later.head) for later in reversed(list(self.arcs(arc.head)))]
-        return beyond + self.prune(arc.head)
+        """Remove an arc, its subtree and the branch that led only to it. Return those arcs."""
+        below = [self._detach(later.head) for later in reversed(list(self.arcs(arc.head)))]
+        return below + self.prune(arc.head)
 
     def _detach(self, node: str) -> Arc:
         arc = self.parent.pop(node)

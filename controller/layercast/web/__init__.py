@@ -1,1 +1,1 @@
-"""The REST API, metrics and dashboard."""
+"""The HTTP server: the REST API, the Prometheus metrics and the dashboard."""

@@ -1,4 +1,4 @@
-"""Who may talk to the HTTP server."""
+"""Access control for the HTTP server."""
 
 import hmac
 from ipaddress import ip_address
@@ -26,11 +26,11 @@ def is_loopback(host: str) -> bool:
 
 
 class Access:
-    """With a token, everything but the page's own files and /healthz needs it.
+    """The middleware that refuses requests without the token, and requests from other sites.
 
-    Without one the server is on loopback, where the danger is another site's page in the user's
-    browser: by a cross-site request (so check Origin), or under a name that it has pointed at this
-    machine (so check Host).
+    If a token is set, everything but the dashboard's own files and /healthz needs it. Without one,
+    the server listens on loopback, where the danger is another site's page in the user's browser.
+    The Origin check stops that page's cross-site requests, and the Host check stops DNS rebinding.
     """
 
     def __init__(self, app: ASGIApp, token: str | None) -> None:

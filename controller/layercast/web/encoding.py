@@ -1,4 +1,4 @@
-"""The status as JSON text."""
+"""Writing the status as JSON text."""
 
 from json import JSONEncoder
 from typing import Any
@@ -7,7 +7,7 @@ _encode = JSONEncoder(allow_nan=False, separators=(",", ":")).encode
 
 
 def to_json(data: Any, depth: int = 2) -> str:
-    """In pieces: one call on a large network's status would stop all threads for half a second."""
+    """Encode in pieces, since one call on a large status would stop all threads for 0.5 s."""
     if depth and isinstance(data, dict):
         pairs = (f"{_encode(key)}:{to_json(value, depth - 1)}" for key, value in data.items())
         return f"{{{','.join(pairs)}}}"

@@ -1,4 +1,4 @@
-"""The stream of events. However many listen, the status is captured and written out once."""
+"""The stream of server-sent events that reports changes of the status."""
 
 import asyncio
 import time
@@ -17,6 +17,8 @@ _MAX_SHARE_OF_TIME = 0.05
 
 
 class Feed:
+    """Captures and encodes the status once per change, however many clients listen."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
         self._listeners: set[asyncio.Queue[bytes]] = set()
@@ -25,6 +27,7 @@ class Feed:
         self._status_message = b""
 
     async def listen(self) -> AsyncIterator[bytes]:
+        """Yield one client's stream: the present status, and then each change."""
         queue: asyncio.Queue[bytes] = asyncio.Queue(MAX_BACKLOG)
         self._listeners.add(queue)
         if self._task is None or self._task.done():
@@ -47,20 +50,22 @@ class Feed:
             if self._runtime.revision != seen or time.monotonic() - looked_at > 5 * HEARTBEAT_S:
                 seen, looked_at = self._runtime.revision, time.monotonic()
                 with suppress(TimeoutError):
-                    self._broadcast(await asyncio.to_thread(self._news))
+                    if news := await asyncio.to_thread(self._news):
+                        self._broadcast(news)
                 pause_s = max(LOOK_S, (time.monotonic() - looked_at) / _MAX_SHARE_OF_TIME)
                 if self._status and not self._status["settled"]:
                     seen = None
             await asyncio.sleep(min(pause_s, 5.0))
 
     def _broadcast(self, news: bytes) -> None:
-        for queue in list(self._listeners) if news else ():
+        for queue in list(self._listeners):
             if queue.full():  # its client has stopped reading, and will reconnect if it wakes
                 self._listeners.discard(queue)
             else:
                 queue.put_nowait(news)
 
     def _news(self) -> bytes:
+        """Capture the status, and return the events for what has changed since the last capture."""
         before, self._status = self._status, self._runtime.status()
         if before and {**before, "counters": None} == {**self._status, "counters": None}:
             return b""
@@ -70,7 +75,7 @@ class Feed:
 
 
 def changes(before: Json, after: Json) -> Iterator[tuple[str, Json]]:
-    """What happened between two status documents."""
+    """Yield the events that lead from one status document to the next."""
     links = {(link["id"], link["from"]): link for link in before["links"]}
     told = set()
     for link in after["links"]:
@@ -97,4 +102,5 @@ def changes(before: Json, after: Json) -> Iterator[tuple[str, Json]]:
 
 
 def message(kind: str, data: Any) -> bytes:
+    """Return one server-sent event."""
     return f"event: {kind}\ndata: {to_json(data)}\n\n".encode()

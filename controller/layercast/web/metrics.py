@@ -19,6 +19,8 @@ _COUNTERS = {
 
 
 class Metrics(Collector):
+    """Collects the Prometheus metrics from a fresh status at each scrape."""
+
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
 

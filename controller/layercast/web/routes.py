@@ -1,4 +1,9 @@
-"""The REST API."""
+"""The REST API.
+
+Request bodies have no Pydantic models. They go through the reader of the policy file instead, so
+that the file, the flags and the API share one table of keys, accept the same spellings, and give
+the same errors with line numbers. The OpenAPI schemas are made from that table.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any
@@ -23,7 +28,7 @@ _RECEIVER_KEYS = {
 
 
 async def _body(request: Request) -> Value:
-    """JSON or YAML, read as the files are."""
+    """Read a request's body as JSON or YAML, by the same rules as a file."""
     data = b""
     async for chunk in request.stream():
         data += chunk
@@ -71,7 +76,8 @@ def controller_routes(runtime: Runtime) -> APIRouter:
     @router.put("/sessions/{name:path}/receivers/{host}", openapi_extra=_schema(_RECEIVER_KEYS, []))
     def put_receiver(name: str, host: str, body: Body) -> dict[str, Any]:
         """Set a receiver's rate, or make it a static member. `host` is a name or an address."""
-        settings.put_receiver(name, host, body)
+        with runtime.changing_settings():
+            settings.put_receiver(name, host, body)
         return body.typed() or {}
 
     @router.get("/sessions/{name:path}/receivers")
@@ -85,7 +91,8 @@ def controller_routes(runtime: Runtime) -> APIRouter:
     @router.delete("/sessions/{name:path}/receivers/{host}", status_code=204)
     def delete_receiver(name: str, host: str) -> None:
         """Remove what was set for a receiver."""
-        settings.put_receiver(name, host, None)
+        with runtime.changing_settings():
+            settings.put_receiver(name, host, None)
 
     @router.get("/sessions/{name:path}")
     def get_session(name: str) -> dict[str, Any]:
@@ -95,12 +102,14 @@ def controller_routes(runtime: Runtime) -> APIRouter:
     @router.put("/sessions/{name:path}", openapi_extra=_schema(session_keys, ["source"]))
     def put_session(name: str, body: Body, response: Response) -> dict[str, Any]:
         """Create or replace a session. It stands in for the policy file's session of that name."""
-        response.status_code = 201 if settings.put_session(name, body) else 200
+        with runtime.changing_settings():
+            response.status_code = 201 if settings.put_session(name, body) else 200
         return settings.session(name)
 
     @router.delete("/sessions/{name:path}", status_code=204)
     def delete_session(name: str) -> None:
         """End a session, even one of the policy file."""
-        settings.delete_session(name)
+        with runtime.changing_settings():
+            settings.delete_session(name)
 
     return router

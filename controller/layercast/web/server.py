@@ -1,4 +1,4 @@
-"""The HTTP server, on a thread of its own."""
+"""The HTTP server, which runs on a thread of its own."""
 
 import socket
 import threading

@@ -1,1 +1,1 @@
-"""Packets as bytes and back. A parser returns None for what it does not understand."""
+"""Building and parsing packets. A parser returns None for what it does not understand."""

@@ -1,27 +1,30 @@
-"""What host agents and the controller tell each other, as JSON in UDP datagrams."""
+"""The messages between host agents and the controller, which are JSON in UDP datagrams."""
 
 import json
 from typing import Any, NamedTuple
 
 AGENT_GROUP = "224.0.0.254"  # set aside for experiments by RFC 4727; the edge switch takes it
 AGENT_PORT = 7667
+FIRST_SUBSTREAM_PORT = 40_000
 
-# role -> seconds between hellos. The controller forgets an agent that misses three.
+# The seconds between hellos, by role. The controller forgets an agent that misses three.
 HELLO_PERIODS_S = {"send": 0.5, "receive": 1.0, "relay": 0.5}
 _MAX_RATE_BPS = 1e15
 
 
 class Hello(NamedTuple):
+    """An agent's periodic message to the controller, with its role and its present state."""
+
     role: str
     session: str = ""
     reported_bps: float = 0.0  # of a receiver; 0 for no limit
-    max_layers: int = 0  # likewise
+    max_layers: int = 0  # of a receiver; 0 for no limit
     sending_bps: tuple[float, ...] = ()  # of a sender: shows that it has followed an announcement
     wants_train: bool = False
 
 
-class Lane(NamedTuple):
-    """A strand of a coded layer. Switches tell strands apart by their UDP source port."""
+class SubstreamOffer(NamedTuple):
+    """One substream of a coded layer. Switches tell substreams apart by their UDP source port."""
 
     port: int
     weight: int  # its part of the packets; in a mixed layer, its packets per generation
@@ -29,13 +32,17 @@ class Lane(NamedTuple):
 
 
 class LayerOffer(NamedTuple):
+    """One layer in an announcement: its group address, its rate and, if coded, its substreams."""
+
     group: str
     rate_bps: float  # to a sender, what to send now: 0 while nobody takes the layer
-    lanes: tuple[Lane, ...] = ()
+    substreams: tuple[SubstreamOffer, ...] = ()
     generation: int = 0  # of a mixed layer: the packets that each receiver gets per generation
 
 
 class Announcement(NamedTuple):
+    """The controller's message to an agent about a session's layers (Yang et al., section 3.3)."""
+
     session: str
     port: int = 0
     layers: tuple[LayerOffer, ...] = ()
@@ -47,6 +54,11 @@ class Announcement(NamedTuple):
     measure: bool = False  # the controller cannot see this receiver's capacity
     max_layers: int = 0  # the most that the session may come to have
     error: str = ""
+
+
+def substream_port(index: int) -> int:
+    """Return the UDP source port of a coded layer's substream."""
+    return FIRST_SUBSTREAM_PORT + index
 
 
 def encode(message: Hello | Announcement) -> bytes:
@@ -74,8 +86,13 @@ def parse_announcement(payload: bytes) -> Announcement | None:
     try:
         fields = json.loads(payload)
         layers = tuple(
-            LayerOffer(str(group), _rate(rate), tuple(map(_lane, lanes)), int(_rate(generation)))
-            for group, rate, lanes, generation in fields.get("layers", ())
+            LayerOffer(
+                str(group),
+                _rate(rate),
+                tuple(map(_substream_offer, substreams)),
+                int(_rate(generation)),
+            )
+            for group, rate, substreams, generation in fields.get("layers", ())
         )
         return Announcement(
             str(fields.get("session", "")),
@@ -94,10 +111,10 @@ def parse_announcement(payload: bytes) -> Announcement | None:
         return None
 
 
-def _lane(fields: Any) -> Lane:
+def _substream_offer(fields: Any) -> SubstreamOffer:
     port, weight, inputs = fields
     pairs = tuple((int(_rate(source)), int(_rate(packets))) for source, packets in inputs)
-    return Lane(int(_rate(port)), int(_rate(weight)), pairs)
+    return SubstreamOffer(int(_rate(port)), int(_rate(weight)), pairs)
 
 
 def _rate(value: Any) -> float:

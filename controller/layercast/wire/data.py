@@ -1,4 +1,4 @@
-"""The header that `send` puts on every packet."""
+"""The header that `layercast send` puts on every packet."""
 
 import struct
 from typing import NamedTuple
@@ -15,6 +15,8 @@ MAX_DATAGRAM_BYTES = 1448  # fits an Ethernet frame even with IPv6 and a VLAN ta
 
 
 class Packet(NamedTuple):
+    """One numbered packet of a layer."""
+
     kind: int
     layer: int
     run: int  # differs each time that a sender starts
@@ -24,7 +26,7 @@ class Packet(NamedTuple):
 
 
 class CodedPacket(NamedTuple):
-    """Wraps plain packets: a generation's payloads are themselves `Packet`s."""
+    """One coded packet of a generation, whose payloads are themselves `Packet`s."""
 
     layer: int
     run: int
@@ -34,12 +36,12 @@ class CodedPacket(NamedTuple):
 
 
 def frame_overhead_bytes(group: str) -> int:
-    """Ethernet, IP and UDP headers, which count towards a rate."""
+    """Return the size of the Ethernet, IP and UDP headers, which count towards a rate."""
     return 62 if ":" in group else 42
 
 
 def build_packet(packet: Packet, size: int = 0) -> bytes:
-    """Padded to `size`."""
+    """Return the packet as a datagram, padded to `size` bytes."""
     kind, layer, run, number, sent_ms, content = packet
     header = _PLAIN.pack(_MAGIC, kind, layer, run, number % 2**32, sent_ms % 2**32, len(content))
     return (header + content).ljust(size, b"\0")

@@ -1,4 +1,8 @@
-"""Ethernet, ARP, IPv4, IPv6 and UDP: as much as the controller needs."""
+"""As much of Ethernet, ARP, IPv4, IPv6 and UDP as the controller needs.
+
+The framework's packet library is not used, so that the control logic and the host agents run
+without the framework. The tests compare this module with that library.
+"""
 
 import struct
 from functools import lru_cache
@@ -16,6 +20,8 @@ _FRAGMENT_BYTES = 1472
 
 
 class Frame(NamedTuple):
+    """The fields of a parsed Ethernet frame and of the IP or ARP packet in it."""
+
     destination_mac: bytes
     source_mac: bytes
     ethertype: int
@@ -23,6 +29,14 @@ class Frame(NamedTuple):
     source: str = ""  # for ARP, the sender's address
     destination: str = ""  # for ARP, the address asked for
     protocol: int = -1
+
+
+class Datagram(NamedTuple):
+    """A UDP datagram."""
+
+    source_port: int
+    destination_port: int
+    payload: bytes
 
 
 def parse_frame(data: bytes) -> Frame | None:
@@ -51,12 +65,11 @@ def parse_frame(data: bytes) -> Frame | None:
     return Frame(*macs, ethertype, body)
 
 
-def parse_udp(frame: Frame) -> tuple[int, int, bytes] | None:
-    """Source port, destination port and payload."""
+def parse_udp(frame: Frame) -> Datagram | None:
     if frame.protocol != UDP or len(frame.payload) < 8:
         return None
     source_port, destination_port, length = struct.unpack_from("!HHH", frame.payload)
-    return source_port, destination_port, frame.payload[8:length]
+    return Datagram(source_port, destination_port, frame.payload[8:length])
 
 
 def address_text(packed: bytes) -> str:
@@ -71,13 +84,18 @@ def address_bytes(text: str) -> bytes:
 
 
 def is_routed_group(address: str) -> bool:
-    """Multicast that reaches beyond the local link, and so needs members."""
+    """Return whether an address is a multicast group that reaches beyond the local link."""
     if not address:
         return False
     packed = address_bytes(address)
     if len(packed) == 4:
         return packed[0] >> 4 == 14 and packed[:3] != b"\xe0\x00\x00"
     return packed[0] == 0xFF and packed[1] & 15 > 2
+
+
+def is_group_mac(mac: bytes) -> bool:
+    """Return whether a MAC address is a multicast or the broadcast address."""
+    return bool(mac[0] & 1)
 
 
 def multicast_mac(group: str) -> bytes:
@@ -88,7 +106,7 @@ def multicast_mac(group: str) -> bytes:
 
 
 def checksum(data: bytes) -> int:
-    """RFC 1071. Over data that includes a correct checksum, it is 0."""
+    """Return the Internet checksum (RFC 1071). It is 0 over data with a correct checksum in it."""
     total = int.from_bytes(data + b"\0" * (len(data) % 2), "big")
     return 0xFFFF - (total % 0xFFFF or 0xFFFF * bool(total))
 
@@ -110,7 +128,7 @@ def ethernet(destination_mac: bytes, ethertype: int, payload: bytes) -> bytes:
 def ipv4(
     destination: str, protocol: int, payload: bytes, options: bytes = b"", fragment: int = 0
 ) -> bytes:
-    """From 0.0.0.0, which hosts accept on link-local groups whatever their own subnet."""
+    """Return an IPv4 packet from 0.0.0.0, which hosts of any subnet accept on link-local groups."""
     length = 20 + len(options)
     fields = 0x40 | length // 4, 0xC0, length + len(payload), fragment, 1, protocol, 0, 0
     header = struct.pack("!BBHIBBHI", *fields) + address_bytes(destination) + options
@@ -118,7 +136,7 @@ def ipv4(
 
 
 def udp_to_host(mac: bytes, source_port: int, port: int, payload: bytes) -> list[bytes]:
-    """The frames of one datagram to a host's socket. It goes to all-hosts, at its own MAC."""
+    """Return the frames of a datagram for one host: to the all-hosts group, at the host's MAC."""
     datagram = struct.pack("!HHHH", source_port, port, 8 + len(payload), 0) + payload
     frames = []
     for start in range(0, len(datagram), _FRAGMENT_BYTES):
@@ -130,6 +148,6 @@ def udp_to_host(mac: bytes, source_port: int, port: int, payload: bytes) -> list
 
 
 def arp_probe(address: str) -> bytes:
-    """Asks who has `address`, without teaching anyone anything (RFC 5227)."""
+    """Return an ARP probe, which asks who has `address` and changes no ARP cache (RFC 5227)."""
     body = struct.pack("!HHBBH", 1, IPV4, 6, 4, 1) + CONTROLLER_MAC + bytes(10)
     return ethernet(BROADCAST_MAC, ARP, body + address_bytes(address))

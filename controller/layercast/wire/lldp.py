@@ -1,4 +1,4 @@
-"""The controller's own LLDP: valid for any listener, and signed so that no host can forge it."""
+"""The controller's LLDP probes. They are valid LLDP, and signed so that no host can forge one."""
 
 import hmac
 import struct
@@ -15,6 +15,8 @@ _ORGANISATION = 127
 
 
 class Probe(NamedTuple):
+    """The content of an LLDP probe: the port that it was sent from, and when."""
+
     dpid: int
     port: int
     sent_at: float
@@ -34,7 +36,7 @@ def build_probe(probe: Probe, key: bytes, frame_bytes: int = 0) -> bytes:
 
 
 def parse_probe(payload: bytes, key: bytes) -> Probe | None:
-    """None for other devices' LLDP, and for ours with a wrong signature."""
+    """Return the probe, or None for another device's LLDP or a wrong signature."""
     start = 0
     while start + 2 <= len(payload) and payload[start] >> 1:
         kind, length = payload[start] >> 1, (payload[start] & 1) << 8 | payload[start + 1]

@@ -1,4 +1,4 @@
-"""IGMP v1 to v3 (RFC 2236, 3376) and MLD v1 and v2 (RFC 3810), as one kind of report."""
+"""IGMP v1 to v3 (RFCs 2236 and 3376) and MLD v1 and v2 (RFC 3810), read as one kind of report."""
 
 import struct
 from enum import IntEnum
@@ -25,6 +25,8 @@ class Change(IntEnum):
 
 
 class Record(NamedTuple):
+    """A group record of a membership report (RFC 3376, section 4.2.4)."""
+
     change: Change
     group: str
     sources: tuple[str, ...] = ()
@@ -43,7 +45,7 @@ def is_membership(frame: Frame) -> bool:
 
 
 def parse_report(frame: Frame) -> list[Record]:
-    """Nothing, for a query, an unknown type or a damaged message."""
+    """Return a report's records. A query, an unknown type or a damaged message has none."""
     body = frame.payload
     if not is_membership(frame) or len(body) < 8:
         return []
@@ -81,7 +83,7 @@ def _records(body: bytes, width: int) -> list[Record]:
 
 @lru_cache(maxsize=1024)
 def query(group: str, answer_within_s: float, interval_s: float) -> bytes:
-    """A query for `group`; "0.0.0.0" and "::" ask for all. Older hosts read only its start."""
+    """Return an IGMPv3 or MLDv2 query for `group`. It is a general one for "0.0.0.0" or "::"."""
     tail = address_bytes(group) + struct.pack("!BBH", ROBUSTNESS, min(127, round(interval_s)), 0)
     if ":" not in group:
         destination = "224.0.0.1" if group == "0.0.0.0" else group

@@ -1,4 +1,4 @@
-"""A packet train: sent back to back, it arrives spaced by the narrowest link."""
+"""Packet trains. Packets that are sent back to back arrive spaced by the narrowest link."""
 
 from collections.abc import Sequence
 from math import inf
@@ -12,7 +12,11 @@ _BURST_PACKETS = 15  # the head of a train passes a shaper at once, and is not t
 
 
 def train_rate_bps(arrivals: Sequence[float]) -> float:
-    """From the median time that half the train takes, which one late packet cannot spoil; or 0."""
+    """Return the bottleneck rate that a train's arrival times show, or 0 if too few came.
+
+    The rate comes from the median time that half the train takes, which one late packet cannot
+    spoil.
+    """
     timed = arrivals[min(_BURST_PACKETS, len(arrivals) // 2) :]
     span = len(timed) // 2
     if span < 2:

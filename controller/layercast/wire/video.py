@@ -1,4 +1,4 @@
-"""A piece of a VP9 frame, as the content of a data packet."""
+"""Splitting VP9 frames into pieces, each of which is the content of one data packet."""
 
 import struct
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 FRAMES_PER_S = 30
 KEY_INTERVAL = 20  # frames: a late joiner has a picture within two thirds of a second
 
-# temporal layers in use -> the layer of each frame in turn
+# For each number of temporal layers, the layer of each frame in turn.
 PATTERNS = {1: (0,), 2: (0, 1), 3: (0, 2, 1, 2)}
 
 _HEADER = struct.Struct("!IHHBHH")
@@ -14,6 +14,8 @@ PIECE_BYTES = 1300  # fits a coded packet too
 
 
 class Piece(NamedTuple):
+    """One part of an encoded frame, with what a receiver needs to reassemble the frame."""
+
     frame: int  # a key frame if a multiple of KEY_INTERVAL
     part: int
     parts: int

@@ -44,9 +44,9 @@ export function drawRates(svg, session, pickedHost) {
     }
     bar.append(shape("title", {}, `${receiver.host}: ${rate(receiver.rate_bps)} of ${rate(receiver.isolated_bps)}`));
     parts.push(bar);
-    const room = Math.floor(step / 6);
-    const name = receiver.host.length > room ? `…${receiver.host.slice(1 - room)}` : receiver.host;
-    if (room >= 5) parts.push(shape("text", { x: x + step / 2, y: bottom + 14, "text-anchor": "middle" }, name));
+    const maxLength = Math.floor(step / 6);
+    const name = receiver.host.length > maxLength ? `…${receiver.host.slice(1 - maxLength)}` : receiver.host;
+    if (maxLength >= 5) parts.push(shape("text", { x: x + step / 2, y: bottom + 14, "text-anchor": "middle" }, name));
   });
   const outline = shown.map((receiver, position) => `${position ? "V" : `M${LEFT} `}${y(receiver.isolated_bps)}h${step}`);
   svg.replaceChildren(...parts, shape("path", { class: "ceiling", d: outline.join("") }));

@@ -1,0 +1,124 @@
+"""The protocol on the pipe between the controller and its planning process.
+
+Plain pickling would cost the controller half a second per plan at 10,000 receivers. So each arc is
+sent once and referred to by number afterwards, a network is sent as its changes, and receivers are
+sent as bare tuples.
+"""
+
+import pickle
+from dataclasses import replace
+from typing import IO, Any
+
+from layercast.model.network import Arc, Link, Network
+from layercast.model.plan import IsolatedRate, Receiver, SessionPlan
+from layercast.model.session import Member
+from layercast.planner.job import Job, Result
+
+
+class _ArcNumbers(dict[Arc | None, int]):
+    """Gives each arc a number when it is first looked up. `arcs` maps the numbers back."""
+
+    def __init__(self) -> None:
+        self.arcs: list[Any] = []
+
+    def __missing__(self, arc: Arc | None) -> int:
+        self.arcs.append(arc)
+        return self.setdefault(arc, len(self.arcs) - 1)
+
+
+class WorkerProtocol:
+    """One end of the pipe. The two ends must take turns, so that they number the arcs alike."""
+
+    def __init__(self, reader: IO[bytes], writer: IO[bytes]) -> None:
+        self._reader, self._writer = reader, writer
+        self._numbers = _ArcNumbers()
+        self._shared_arcs = 0  # the number of arcs that the other end knows
+        self._network = Network()  # the one last sent or received
+
+    def send_job(self, job: Job) -> None:
+        old, new = self._network, job.problem.network
+        changes = None
+        if new is not old:
+            links: dict[Arc, Link | None] = dict.fromkeys(old.links.keys() - new.links.keys())
+            links |= {arc: link for arc, link in new.links.items() if old.links.get(arc) != link}
+            changes, self._network = (links, new.switches, new.hosts, new.failed), new
+        self._send((replace(job.problem, network=Network()), changes, job.stale, len(job.current)))
+        for plan in job.current.values():
+            self._send_plan(plan)
+
+    def receive_job(self) -> Job:
+        problem, changes, stale, count = self._receive()
+        if changes:
+            changed, switches, hosts, failed = changes
+            links = {a: link for a, link in {**self._network.links, **changed}.items() if link}
+            self._network = Network(switches, hosts, links, failed).in_order()
+        current = {plan.session.name: plan for plan in self._receive_plans(count)}
+        return Job(replace(problem, network=self._network), current, stale)
+
+    def send_result(self, result: Result | None) -> None:
+        if result is None:
+            self._send(None)
+            return
+        counts = len(result.rerouted), len(result.annotated)
+        self._send((*counts, result.unicast_bps, result.seconds))
+        for plan in result.rerouted + result.annotated:
+            self._send_plan(plan)
+
+    def receive_result(self) -> Result | None:
+        if (head := self._receive()) is None:
+            return None
+        rerouted_count, annotated_count, unicast_bps, seconds = head
+        rerouted = self._receive_plans(rerouted_count)
+        return Result(rerouted, self._receive_plans(annotated_count), unicast_bps, seconds)
+
+    def _send_plan(self, plan: SessionPlan) -> None:
+        number = self._numbers.__getitem__
+        arcs = [
+            [[*map(number, substream.arcs)] for substream in layer.substreams]
+            for layer in plan.layers
+        ]
+        receivers = [
+            (tuple(member), rate_bps, [*map(number, path)], number(bottleneck), shared, layers)
+            for member, (rate_bps, path, bottleneck, shared), layers in plan.receivers
+        ]
+        layers = tuple(
+            layer._replace(
+                substreams=tuple(substream._replace(arcs=()) for substream in layer.substreams)
+            )
+            for layer in plan.layers
+        )
+        self._send((replace(plan, layers=layers, receivers=()), arcs, receivers))
+
+    def _receive_plans(self, count: int) -> list[SessionPlan]:
+        return [self._unpack_plan(*self._receive()) for _ in range(count)]
+
+    def _unpack_plan(self, bare: SessionPlan, arcs: list, packed: list) -> SessionPlan:
+        arc = self._numbers.arcs.__getitem__
+        layers = []
+        for layer, listed in zip(bare.layers, arcs, strict=True):
+            pairs = zip(layer.substreams, listed, strict=True)
+            substreams = (
+                substream._replace(arcs=tuple(map(arc, numbers))) for substream, numbers in pairs
+            )
+            layers.append(layer._replace(substreams=tuple(substreams)))
+        receivers = [
+            Receiver(
+                Member(*member),
+                IsolatedRate(rate_bps, tuple(map(arc, path)), arc(bottleneck), shared),
+                granted,
+            )
+            for member, rate_bps, path, bottleneck, shared, granted in packed
+        ]
+        return replace(bare, layers=tuple(layers), receivers=tuple(receivers))
+
+    def _send(self, content: object) -> None:
+        new_arcs, self._shared_arcs = self._numbers.arcs[self._shared_arcs :], len(self._numbers)
+        pickle.dump((new_arcs, content), self._writer)
+        self._writer.flush()
+
+    def _receive(self) -> Any:
+        new_arcs, content = pickle.load(self._reader)
+        for arc in new_arcs:
+            self._numbers.__missing__(arc)
+        self._shared_arcs = len(self._numbers)
+        return content

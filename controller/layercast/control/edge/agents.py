@@ -1,0 +1,137 @@
+"""The agents on the hosts (`layercast send`, `receive` and `relay`), known from their hellos."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+from layercast.control.edge.host_table import Host
+from layercast.model.clock import Clock
+from layercast.openflow.outbox import Outbox
+from layercast.wire import agent as wire
+from layercast.wire.agent import Announcement, Hello
+from layercast.wire.frames import Frame, parse_udp, udp_to_host
+from layercast.wire.train import FRAME_BYTES, TRAIN_MARK, TRAIN_PACKETS
+
+MISSED_HELLOS = 3.4
+MAX_AGENTS_PER_HOST = 64
+TRAIN_SPACING_S = 2.0  # the least time between two packet trains to one agent
+
+_TRAIN_PAYLOAD_BYTES = FRAME_BYTES - 42  # less the Ethernet, IPv4 and UDP headers
+
+
+@dataclass(slots=True)
+class Agent:
+    """One agent, as of its latest hello."""
+
+    host: Host
+    udp_port: int
+    hello: Hello
+    heard_at: float = 0.0
+    last_told: list[Announcement] | None = None  # since that hello
+    last_train_at: float = -TRAIN_SPACING_S
+
+
+def parse_agent(host: Host, frame: Frame) -> Agent | None:
+    """Return the agent that has sent this frame, or None if the frame holds no valid hello."""
+    datagram = parse_udp(frame)
+    if datagram is None or (hello := wire.parse_hello(datagram.payload)) is None:
+        return None
+    if hello.role == "relay":
+        hello = hello._replace(session="")  # a relay serves every session
+    return Agent(host, datagram.source_port, hello)
+
+
+class AgentTable:
+    """The agents that are alive, by role and session, and the way to send to them."""
+
+    def __init__(self, outbox: Outbox, clock: Clock) -> None:
+        self._outbox, self._clock = outbox, clock
+        self._agents: dict[tuple[str, str], dict[str, Agent]] = {}  # then by the host's key
+        self._count_by_host: Counter[str] = Counter()
+        self._expired: list[Agent] = []
+        clock.every(0.25, lambda: self._expire({"relay"}))  # a dead relay stops a stream
+        clock.every(2.0, lambda: self._expire({"send", "receive"}))
+
+    def senders(self, session: str) -> Mapping[str, Agent]:
+        return self._agents.get(("send", session), {})
+
+    def receivers(self, session: str) -> Mapping[str, Agent]:
+        return self._agents.get(("receive", session), {})
+
+    def relays(self) -> Mapping[str, Agent]:
+        return self._agents.get(("relay", ""), {})
+
+    def has_space_for(self, agent: Agent) -> bool:
+        """Return False for a new agent on a host that already has too many."""
+        is_full = self._count_by_host[agent.host.key] >= MAX_AGENTS_PER_HOST
+        return not is_full or self._known(agent) is not None
+
+    def register(self, agent: Agent) -> bool:
+        """Record an agent's hello. Return whether the agent is new, or reports something new."""
+        hello, known = agent.hello, self._known(agent)
+        agent.heard_at = self._clock.now
+        self._agents.setdefault((hello.role, hello.session), {})[agent.host.key] = agent
+        if known is None:
+            self._count_by_host[agent.host.key] += 1
+            return True
+        agent.last_train_at = known.last_train_at
+        return known.hello._replace(wants_train=hello.wants_train) != hello
+
+    def remove_host(self, host: Host) -> list[Agent]:
+        """Forget the host's agents, and return them."""
+        if host.key not in self._count_by_host:
+            return []
+        return self._remove(
+            by_host[host.key] for by_host in self._agents.values() if host.key in by_host
+        )
+
+    def take_expired(self) -> list[Agent]:
+        """Return the agents that have been forgotten for their silence since the last call."""
+        expired, self._expired = self._expired, []
+        return expired
+
+    def tell(self, agent: Agent, announcements: list[Announcement]) -> None:
+        """Send announcements to an agent, unless it has had the same since its latest hello."""
+        if announcements != agent.last_told:
+            agent.last_told = announcements
+            for announcement in announcements:
+                self._send(agent, wire.encode(announcement))
+
+    def send_train_if_wanted(self, agent: Agent) -> None:
+        """Send a packet train to a receiver that has asked for one to measure its own link."""
+        now = self._clock.now
+        if agent.hello.wants_train and now - agent.last_train_at >= TRAIN_SPACING_S:
+            agent.last_train_at = now
+            for position in range(1, TRAIN_PACKETS + 1):
+                self._send(agent, (TRAIN_MARK + bytes((position,))).ljust(_TRAIN_PAYLOAD_BYTES))
+
+    def _known(self, agent: Agent) -> Agent | None:
+        return self._agents.get((agent.hello.role, agent.hello.session), {}).get(agent.host.key)
+
+    def _send(self, agent: Agent, payload: bytes) -> None:
+        dpid, number = agent.host.port
+        for frame in udp_to_host(agent.host.mac, wire.AGENT_PORT, agent.udp_port, payload):
+            self._outbox.send_frame(dpid, [number], frame)
+
+    def _expire(self, roles: Collection[str]) -> None:
+        for (role, _), by_host in list(self._agents.items()):
+            if role in roles:
+                self._expired += self._remove(filter(self._is_silent, by_host.values()))
+
+    def _is_silent(self, agent: Agent) -> bool:
+        """Return whether the agent has missed its hellos, although its switch is connected."""
+        limit_s = MISSED_HELLOS * wire.HELLO_PERIODS_S[agent.hello.role]
+        dpid, _ = agent.host.port
+        return self._clock.now - agent.heard_at > limit_s and dpid in self._outbox.connected
+
+    def _remove(self, agents: Iterable[Agent]) -> list[Agent]:
+        removed = list(agents)
+        for agent in removed:
+            key, role_and_session = agent.host.key, (agent.hello.role, agent.hello.session)
+            del self._agents[role_and_session][key]
+            if not self._agents[role_and_session]:
+                del self._agents[role_and_session]
+            self._count_by_host[key] -= 1
+            if not self._count_by_host[key]:
+                del self._count_by_host[key]
+        return removed

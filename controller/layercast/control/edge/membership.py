@@ -1,0 +1,151 @@
+"""Group membership from IGMP and MLD reports, tracked for each host and not only for each port."""
+
+from collections.abc import Collection, Iterable
+from functools import partial
+
+from layercast.control.edge.host_table import Host
+from layercast.control.edge.querier import PROMPT_RESPONSE_S, Querier
+from layercast.control.edge.source_filter import SourceFilter
+from layercast.control.events import PortId
+from layercast.model.clock import Clock
+from layercast.wire.frames import is_routed_group
+from layercast.wire.membership import ROBUSTNESS, Record
+
+MAX_GROUPS_PER_PORT = 1024
+LAST_MEMBER_QUERY_TIME_S = (ROBUSTNESS + 1) * PROMPT_RESPONSE_S
+
+
+class GroupMembership:
+    """The source filter of every host for every group that it has joined."""
+
+    def __init__(self, querier: Querier, clock: Clock) -> None:
+        self.report_count = 0
+        self.joins_and_leaves = 0  # the reports that have changed something
+        self._querier, self._clock = querier, clock
+        self._filters: dict[PortId, dict[str, dict[Host, SourceFilter]]] = {}  # by port and group
+        self._ports: dict[str, set[PortId]] = {}  # by group
+        self._expired: list[tuple[str, Host]] = []
+
+    def groups(self) -> Collection[str]:
+        return self._ports.keys()
+
+    def groups_at(self, port: PortId) -> Collection[str]:
+        return self._filters.get(port, ())
+
+    def ports_of(self, group: str) -> Collection[PortId]:
+        return self._ports.get(group, ())
+
+    def has_joined(self, host: Host) -> bool:
+        """Return whether the host is a member of any group."""
+        return any(host in members for members in self._filters.get(host.port, {}).values())
+
+    def host_wants(self, host: Host, group: str, source: str) -> bool:
+        """Return whether the host wants the source's packets to the group, or may want them."""
+        groups = self._filters.get(host.port, {})
+        if not (members := groups.get(group)):
+            return False
+        if own := members.get(host):
+            return own.wants(source)
+        # An older host may have joined too, and suppressed its report after a neighbour's.
+        is_older = any(host in others and others[host].suppressible for others in groups.values())
+        return is_older and any(neighbour.suppressible for neighbour in members.values())
+
+    def port_wants(self, port: PortId, group: str, source: str) -> bool:
+        """Return whether any host on the port wants the source's packets to the group."""
+        return any(member.wants(source) for member in self._members(port, group).values())
+
+    def start_querying(self, dpid: int) -> None:
+        """Query the switch's hosts from now on, and time out the members that stop answering."""
+        self._querier.start(dpid, before_each_round=self._expire)
+
+    def receive_report(self, host: Host, records: Iterable[Record]) -> list[str]:
+        """Apply a host's report. Return the groups for which what it wants has changed."""
+        changed = [record.group for record in records if self._apply(host, record)]
+        self.report_count += 1
+        self.joins_and_leaves += bool(changed)
+        return changed
+
+    def host_moved(self, old: Host, new_port: PortId) -> None:
+        """Query a host that has been heard on another port, at its old port and at the new one."""
+        groups = self.groups_at(old.port)
+        self._query_last_members(old.port, {group: [old] for group in groups})
+        self._querier.query_port(new_port)
+
+    def remove_host(self, host: Host) -> list[str]:
+        """End all of a host's memberships, and return their groups."""
+        groups = [g for g in self.groups_at(host.port) if host in self._members(host.port, g)]
+        for group in groups:
+            self._remove(group, host)
+        return groups
+
+    def take_expired(self) -> list[tuple[str, Host]]:
+        """Return the group and host of each filter that has timed out since the last call."""
+        expired, self._expired = self._expired, []
+        return expired
+
+    def _apply(self, host: Host, record: Record) -> bool:
+        """Apply one group record, and return whether it has changed the host's filter."""
+        port, group = host.port, record.group
+        groups = self._filters.setdefault(port, {})
+        if group not in groups:
+            if len(groups) >= MAX_GROUPS_PER_PORT or not is_routed_group(group):
+                return False
+            groups[group] = {}
+            self._ports.setdefault(group, set()).add(port)
+        members = groups[group]
+        own = members.setdefault(host, SourceFilter())
+        expires = self._clock.now + self._querier.membership_interval_s
+        changed = own.apply(record.change, record.sources, expires)
+        own.suppressible = record.suppressible
+        if not own:
+            self._remove(group, host)
+            if changed:
+                self._query_after_leave(port, group, record.suppressible)
+        elif record.suppressible:
+            for neighbour in members.values():
+                if neighbour.suppressible:  # it has heard this report, and so will send none
+                    neighbour.expires = expires
+        return changed
+
+    def _query_after_leave(self, port: PortId, group: str, by_older_host: bool) -> None:
+        members = self._members(port, group)
+        if by_older_host:
+            older = [host for host, wanted in members.items() if wanted.suppressible]
+            self._query_last_members(port, {group: older})
+        elif not members:
+            self._querier.query_group(port, group)
+
+    def _query_last_members(self, port: PortId, doubtful: dict[str, list[Host]]) -> None:
+        """Send last-member queries for these groups (RFC 2236, section 3).
+
+        The listed hosts stay members of a group only if an answer comes in time.
+        """
+        deadline = self._clock.now + LAST_MEMBER_QUERY_TIME_S
+        for group, hosts in doubtful.items():
+            members = self._members(port, group)
+            for host in members.keys() & hosts:
+                members[host].expire_at(deadline)
+            self._querier.query_group(port, group)
+            self._clock.after(PROMPT_RESPONSE_S, partial(self._querier.query_group, port, group))
+        self._clock.after(LAST_MEMBER_QUERY_TIME_S + 0.01, partial(self._expire, [port]))
+
+    def _expire(self, ports: Iterable[PortId]) -> None:
+        for port in ports:
+            for group in list(self.groups_at(port)):
+                for host, wanted in list(self._members(port, group).items()):
+                    if wanted.expire(self._clock.now):
+                        self._expired.append((group, host))
+                        if not wanted:
+                            self._remove(group, host)
+
+    def _members(self, port: PortId, group: str) -> dict[Host, SourceFilter]:
+        return self._filters.get(port, {}).get(group, {})
+
+    def _remove(self, group: str, host: Host) -> None:
+        groups = self._filters[host.port]
+        del groups[group][host]
+        if not groups[group]:
+            del groups[group]
+            self._ports[group].remove(host.port)
+            if not self._ports[group]:
+                del self._ports[group]

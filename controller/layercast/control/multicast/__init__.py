@@ -1,0 +1,1 @@
+"""From the members of each session to its installed trees, and plain multicast groups."""

@@ -1,0 +1,169 @@
+"""What the agents are told: a sender its rates, a receiver its layers, a relay what to recode.
+
+This is the announcement of group rates in Yang, section 3.3, made by the controller.
+"""
+
+from layercast.control.edge.agents import Agent, AgentTable
+from layercast.control.topology.network_map import NetworkMap
+from layercast.model.plan import Layer
+from layercast.model.session import Session
+from layercast.model.units import fits
+from layercast.planner.live import LivePlan
+from layercast.planner.session_state import SessionState
+from layercast.wire.agent import Announcement, LayerOffer, SubstreamOffer, substream_port
+
+Offers = tuple[LayerOffer, ...]
+
+
+class Announcer:
+    """Builds each agent's announcement from the live plan, and caps senders during a rollout."""
+
+    def __init__(self, live: LivePlan, agents: AgentTable, network_map: NetworkMap) -> None:
+        self._live, self._agents, self._map = live, agents, network_map
+        self._rate_caps: dict[str, Offers] = {}  # by session
+        self._is_muted = False
+
+    def set_muted(self, is_muted: bool) -> None:
+        """Tell the agents nothing while muted, so that they carry on as they were last told."""
+        self._is_muted = is_muted
+
+    def accepts(self, agent: Agent) -> bool:
+        """Return whether the agent may take its role in its session. If not, tell it why."""
+        objection = self._objection(agent)
+        if objection and not self._is_muted:
+            self._agents.tell(agent, [Announcement(agent.hello.session[:100], error=objection)])
+        return objection is None
+
+    def announce_to(self, agent: Agent) -> None:
+        """Tell one agent what it needs to know now."""
+        if self._is_muted:
+            return
+        if agent.hello.role == "relay":
+            coded = (state for state in self._live.states() if state.session.coded)
+            announcements = [self._for_relay(agent, state) for state in coded]
+            self._agents.tell(agent, announcements or [Announcement("")])
+        elif state := self._live.get(agent.hello.session):
+            if agent.hello.role == "send":
+                self._agents.tell(agent, [self._for_sender(state)])
+            else:
+                self._agents.tell(agent, [self._for_receiver(agent, state)])
+
+    def announce(self, name: str) -> None:
+        """Tell a session's sender and relays, and those of its receivers that have changed."""
+        if (state := self._live.get(name)) is None:
+            return
+        receivers = self._agents.receivers(name)
+        agents = list(self._agents.senders(name).values())
+        agents += [receivers[host] for host in state.take_changed_hosts() if host in receivers]
+        if state.session.coded:
+            agents += self._agents.relays().values()
+        for agent in agents:
+            self.announce_to(agent)
+
+    def cap_rates(self, name: str, new_rates_bps: tuple[float, ...]) -> None:
+        """Hold the sender to the lower of each layer's old and new rate, on its old substreams."""
+        old = self._rate_caps.get(name) or _sender_offers(self._live[name])
+        self._rate_caps[name] = _capped(old, new_rates_bps)
+        self.announce(name)
+
+    def lift_rate_cap(self, name: str) -> None:
+        self._rate_caps.pop(name, None)
+        self.announce(name)
+
+    def obeys_rate_cap(self, name: str) -> bool:
+        """Return whether the sender's latest hello shows that it keeps to its cap."""
+        caps_bps = [offer.rate_bps for offer in self._rate_caps.get(name, ())]
+        return all(
+            fits(rate_bps, caps_bps[k] if k < len(caps_bps) else 0.0)
+            for agent in self._agents.senders(name).values()
+            for k, rate_bps in enumerate(agent.hello.sending_bps)
+        )
+
+    def _objection(self, agent: Agent) -> str | None:
+        role, host = agent.hello.role, agent.host
+        if role == "relay":
+            return None
+        state = self._live.get(agent.hello.session)
+        if state is None:
+            known = ", ".join(self._live.names()[:8]) or "none"
+            return f"the controller has no such session (it has: {known})"
+        if role == "send" and state.source != self._map.node_at(host.port):
+            return f"this host is not the session's source, {state.session.source}"
+        if role == "receive" and not state.session.allows(host.addresses):
+            return "this host is not on a network that the session allows"
+        return None
+
+    def _for_sender(self, state: SessionState) -> Announcement:
+        offers = _sender_offers(state)
+        if (cap := self._rate_caps.get(state.session.name)) is not None:
+            offers = _capped(cap, tuple(offer.rate_bps for offer in offers))
+        offers = tuple(
+            offer if state.has_receivers(k) else offer._replace(rate_bps=0.0)
+            for k, offer in enumerate(offers)
+        )
+        return _announcement(state.session, offers)
+
+    def _for_receiver(self, agent: Agent, state: SessionState) -> Announcement:
+        session, receiver = state.session, state.receivers.get(agent.host.key)
+        offers = _plain_offers(state) or (LayerOffer(session.groups[0], 0.0),)
+        return _announcement(session, offers)._replace(
+            granted=receiver.layers if receiver else (),
+            loss_tolerance=receiver.member.loss_tolerance if receiver else 0.0,
+            measure=self._map.knows_only_port_speed(agent.host.port),
+        )
+
+    def _for_relay(self, agent: Agent, state: SessionState) -> Announcement:
+        node = self._map.node_at(agent.host.port) or ""
+        offers = tuple(
+            LayerOffer(group, layer.rate_bps, _substreams_from(node, layer), layer.generation)
+            for group, layer in zip(state.session.groups, state.layers, strict=False)
+        )
+        return _announcement(state.session, offers)
+
+
+def _announcement(session: Session, offers: Offers) -> Announcement:
+    return Announcement(
+        session.name,
+        session.port,
+        offers,
+        replicated=session.replicated,
+        coded=session.coded,
+        redundancy=session.redundancy,
+        max_layers=session.layer_count,
+    )
+
+
+def _capped(offers: Offers, limits_bps: tuple[float, ...]) -> Offers:
+    """Return the offers at no more than these rates. Layers without a limit are left out."""
+    return tuple(
+        offer._replace(rate_bps=min(offer.rate_bps, limit_bps))
+        for offer, limit_bps in zip(offers, limits_bps, strict=False)
+    )
+
+
+def _plain_offers(state: SessionState) -> Offers:
+    return tuple(map(LayerOffer, state.session.groups, state.rates_bps))
+
+
+def _sender_offers(state: SessionState) -> Offers:
+    """Return each layer's rate and, in a coded session, the substreams that the sender feeds."""
+    if not (state.session.coded and state.source):
+        return _plain_offers(state)
+    offers = []
+    for group, layer in zip(state.session.groups, state.layers, strict=False):
+        sent_bps = sum(part.rate_bps for part in layer.substreams if part.root == state.source)
+        substreams = _substreams_from(state.source, layer)
+        offers.append(LayerOffer(group, sent_bps, substreams, layer.generation))
+    return tuple(offers)
+
+
+def _substreams_from(root: str, layer: Layer) -> tuple[SubstreamOffer, ...]:
+    return tuple(
+        SubstreamOffer(
+            substream_port(index),
+            substream.packets or max(1, round(1e5 * substream.rate_bps / layer.rate_bps)),
+            tuple((substream_port(i), layer.substreams[i].packets) for i in substream.inputs),
+        )
+        for index, substream in enumerate(layer.substreams)
+        if substream.root == root
+    )

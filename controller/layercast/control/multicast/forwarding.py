@@ -1,0 +1,145 @@
+"""Installing the live plan: each substream of each session becomes one channel and its tree."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from layercast.control.multicast.failover import Detours
+from layercast.control.multicast.sources import SourceLocator
+from layercast.control.multicast.tree_entries import all_entries, entries_at
+from layercast.control.topology.network_map import NetworkChange, NetworkMap
+from layercast.model.clock import Clock
+from layercast.model.session import Session
+from layercast.openflow.installer import TreeInstaller
+from layercast.openflow.pipeline import Channel, Ingress
+from layercast.openflow.versions import DRAIN_S, TreeEdits
+from layercast.planner.live import LivePlan
+from layercast.planner.session_state import SessionState, SubstreamId
+from layercast.wire.agent import substream_port
+
+
+class _Edit(NamedTuple):
+    """A change to some switches of one installed tree."""
+
+    channel: Channel
+    entries: TreeEdits
+    repaired: list[int]  # the switches that a local repair has re-parented
+
+
+class SessionForwarding:
+    """Hands the sessions' trees to the installer: as edits where possible, and otherwise whole."""
+
+    def __init__(
+        self,
+        live: LivePlan,
+        sources: SourceLocator,
+        network_map: NetworkMap,
+        installer: TreeInstaller,
+        clock: Clock,
+    ) -> None:
+        self._live, self._sources, self._map = live, sources, network_map
+        self._installer, self._clock = installer, clock
+        self._installed: dict[str, SessionState] = {}  # a new plan brings a new state object
+        self._to_reinstall: set[str] = set()
+        self._channels: dict[str, set[Channel]] = {}  # by session
+        self._owners: dict[Channel, str] = {}  # a reload can give a group to another session
+        self._detours: dict[str, Detours] = {}  # of the protected sessions
+
+    def is_settled(self, name: str) -> bool:
+        """Return whether none of the session's trees is being moved."""
+        return all(map(self._installer.is_settled, self._channels.get(name, ())))
+
+    def detours_of(self, name: str) -> Detours | None:
+        return self._detours.get(name)
+
+    def reinstall(self, names: Iterable[str]) -> None:
+        """Have these sessions' trees translated anew. Only differences will reach the switches."""
+        self._to_reinstall.update(names)
+
+    def network_changed(self, change: NetworkChange) -> None:
+        """Reinstall the trees whose port numbers or detours may have changed."""
+        if change.renumbered:
+            self.reinstall(self._live.names())
+        elif not change.at_hosts_only:
+            self.reinstall(s.session.name for s in self._live.states() if s.session.protect)
+
+    def install(self, changed: set[str]) -> list[str]:
+        """Install the `changed` sessions and those to be reinstalled, and return all of them."""
+        to_reinstall, self._to_reinstall = self._to_reinstall, set()
+        names = sorted(changed | to_reinstall)
+        edits: list[_Edit] = []
+        whole = []
+        for name in names:
+            state = self._live.get(name)
+            is_installed = self._installed.get(name) is state and name not in to_reinstall
+            if state and is_installed and not state.session.protect:
+                edits += self._edits(state)
+            else:
+                whole.append(name)
+        if len(edits) > 1:  # prune before grafting, so that no link carries both for a moment
+            edits.sort(key=lambda edit: not self._installer.would_prune(edit.channel, edit.entries))
+        for channel, entries, repaired in edits:
+            if channel in self._owners:
+                self._installer.edit(channel, entries, repaired)
+        for name in whole:
+            self._install_whole(name)
+        return names
+
+    def _edits(self, state: SessionState) -> Iterator[_Edit]:
+        for substream, change in state.take_tree_changes().items():
+            tree = state.trees[substream]
+            entries = entries_at(self._map, tree, change.nodes)
+            dpids = map(self._map.dpid_of, change.reparented)
+            repaired = [dpid for dpid in dpids if dpid is not None]
+            yield _Edit(_channel(state.session, substream), entries, repaired)
+
+    def _install_whole(self, name: str) -> None:
+        """Install all of a session's trees, and remove those that it no longer has."""
+        state, old_channels = self._live.get(name), self._channels.pop(name, set())
+        if state:
+            self._installed[name], self._channels[name] = state, self._install_trees(state)
+        else:
+            self._installed.pop(name, None)
+            self._detours.pop(name, None)
+        for channel in sorted(old_channels.difference(self._channels.get(name, ()))):
+            if self._owners.get(channel) == name:
+                del self._owners[channel]
+                if state and channel.udp_port:  # the sender uses a substream until it is told
+                    self._clock.after(DRAIN_S / 2, partial(self._remove_if_unowned, channel))
+                else:
+                    self._remove_if_unowned(channel)
+
+    def _install_trees(self, state: SessionState) -> set[Channel]:
+        session, detours = state.session, self._updated_detours(state)
+        state.take_tree_changes()  # the whole trees include them
+        channels = set()
+        for substream, tree in state.trees.items():
+            if (port := self._map.port_of(tree.root)) is None:
+                continue
+            address = self._sources.address_of(session.name) if tree.root == state.source else ""
+            channel, entries = _channel(session, substream), all_entries(self._map, tree)
+            if detours:
+                entries = detours.protect(tree, entries)
+            ingress = Ingress(port.dpid, port.number, address)
+            self._installer.install(channel, ingress, entries, state.substream_rate_bps(substream))
+            self._owners[channel] = session.name
+            channels.add(channel)
+        return channels
+
+    def _updated_detours(self, state: SessionState) -> Detours | None:
+        name = state.session.name
+        if not state.session.protect:
+            self._detours.pop(name, None)
+            return None
+        detours = self._detours.setdefault(name, Detours(self._map, self._live.loads))
+        detours.update(state)
+        return detours
+
+    def _remove_if_unowned(self, channel: Channel) -> None:
+        if channel not in self._owners:
+            self._installer.remove(channel)
+
+
+def _channel(session: Session, substream: SubstreamId) -> Channel:
+    layer, index = substream
+    return Channel(session.groups[layer], udp_port=substream_port(index) if session.coded else 0)

@@ -1,0 +1,124 @@
+"""Plain groups, which belong to no session: ordinary multicast, on one tree for each sender."""
+
+from collections import Counter
+from collections.abc import Iterator
+from math import inf
+
+from layercast.control.edge.membership import GroupMembership
+from layercast.control.edge.packet_in import Packet
+from layercast.control.events import PortId
+from layercast.control.multicast.sessions import SessionTable
+from layercast.control.multicast.tree_entries import all_entries
+from layercast.control.topology.network_map import NetworkChange, NetworkMap
+from layercast.model.network import Arc
+from layercast.openflow.installer import TreeInstaller
+from layercast.openflow.outbox import Outbox
+from layercast.openflow.pipeline import Channel, Ingress
+from layercast.routing.branch import cheapest_branch
+from layercast.routing.tree import Tree
+
+IDLE_S = 60  # a sender that is silent for this long is forgotten
+MAX_CHANNELS_PER_PORT = 256
+
+
+class PlainGroups:
+    """Routes each sender of a plain group to the group's members, without rates or meters."""
+
+    def __init__(
+        self,
+        sessions: SessionTable,
+        membership: GroupMembership,
+        network_map: NetworkMap,
+        installer: TreeInstaller,
+        outbox: Outbox,
+    ) -> None:
+        self._sessions, self._membership, self._map = sessions, membership, network_map
+        self._installer, self._outbox = installer, outbox
+        self._senders: dict[str, dict[str, PortId]] = {}  # by group and source address
+        self._trees: dict[Channel, Tree] = {}
+        self._channel_counts: Counter[PortId] = Counter()
+        self._marked: set[str] = set()  # the groups to route again
+
+    def senders_of(self, group: str) -> list[str]:
+        return sorted(self._senders.get(group, ()))
+
+    def uses(self, arc: Arc) -> bool:
+        return any(tree.parent.get(arc.head) == arc for tree in self._trees.values())
+
+    def forward(self, packet: Packet) -> bool:
+        """Deliver a packet that has come before its tree. Return False if it will get no tree."""
+        group, source = packet.frame.destination, packet.frame.source
+        if not self.add_sender(packet.port, group, source):
+            return False
+        for port in self._member_ports(Channel(group, source)):
+            if port != packet.port:
+                self._outbox.send_frame(port.dpid, [port.number], packet.data)
+        return True
+
+    def add_sender(self, port: PortId, group: str, source: str) -> bool:
+        """Give a sender a tree, unless the group is a session's or the port has too many."""
+        if self._sessions.of_group(group):
+            return False
+        if self._senders.get(group, {}).get(source) == port:
+            return True
+        if self._channel_counts[port] >= MAX_CHANNELS_PER_PORT:
+            return False
+        self.remove_sender(group, source)
+        self._senders.setdefault(group, {})[source] = port
+        self._channel_counts[port] += 1
+        self._marked.add(group)
+        return True
+
+    def remove_sender(self, group: str, source: str) -> None:
+        if source in self._senders.get(group, ()):
+            self._channel_counts[self._senders[group].pop(source)] -= 1
+            if not self._senders[group]:
+                del self._senders[group]
+            self._trees.pop(Channel(group, source), None)
+            self._installer.remove(Channel(group, source))
+
+    def policy_changed(self) -> None:
+        """Remove the trees of the groups that now belong to a session."""
+        for group in list(filter(self._sessions.of_group, self._senders)):
+            for source in list(self._senders[group]):
+                self.remove_sender(group, source)
+
+    def network_changed(self, change: NetworkChange) -> None:
+        if not change.at_hosts_only:
+            self._marked.update(self._senders)
+
+    def mark_group(self, group: str) -> None:
+        """Note that the members of a group have changed."""
+        if group in self._senders:
+            self._marked.add(group)
+
+    def install(self) -> None:
+        """Route and install the trees of the groups that have changed."""
+        marked, self._marked = self._marked, set()
+        for group in sorted(marked):
+            for source, port in list(self._senders.get(group, {}).items()):
+                if root := self._map.node_at(port):
+                    tree = self._route(Channel(group, source), root)
+                    ingress = Ingress(port.dpid, port.number, idle_s=IDLE_S)
+                    entries = all_entries(self._map, tree)
+                    self._installer.install(Channel(group, source), ingress, entries)
+                else:
+                    self.remove_sender(group, source)
+
+    def _route(self, channel: Channel, root: str) -> Tree:
+        """Prune and graft the channel's tree to its members. A broken tree is built anew."""
+        network, tree = self._map.network, self._trees.get(channel)
+        if tree is None or tree.root != root or not all(map(network.capacity_bps, tree.arcs())):
+            tree = self._trees[channel] = Tree(network, root)
+        tree.network = network
+        members = list(filter(None, map(self._map.node_at, self._member_ports(channel))))
+        tree.prune_all(set(members))
+        for node in members:
+            if branch := cheapest_branch(tree, node, inf, lambda a: network.capacity_bps(a) > 0):
+                tree.graft(branch.path)
+        return tree
+
+    def _member_ports(self, channel: Channel) -> Iterator[PortId]:
+        for port in sorted(self._membership.ports_of(channel.group)):
+            if self._membership.port_wants(port, channel.group, channel.source):
+                yield port

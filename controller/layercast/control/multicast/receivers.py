@@ -1,0 +1,151 @@
+"""Who should receive each session, by group membership, agents' reports and operators' settings."""
+
+from collections.abc import Iterable
+from math import inf
+from typing import NamedTuple
+
+from layercast.control.edge.agents import AgentTable
+from layercast.control.edge.host_table import Host, HostTable
+from layercast.control.edge.membership import GroupMembership
+from layercast.control.events import PortId
+from layercast.control.multicast.sessions import SessionTable
+from layercast.control.multicast.sources import SourceLocator
+from layercast.control.topology.network_map import NetworkMap
+from layercast.model.names import is_address
+from layercast.model.session import Member, Override, Session
+from layercast.planner.live import LivePlan
+from layercast.planner.session_state import SessionState
+
+_SILENT = "static:"  # starts the key of a static member that is not in the host table
+
+
+class Join(NamedTuple):
+    """A host has become a member of a session, or its request has changed."""
+
+    session: str
+    member: Member
+
+
+class Leave(NamedTuple):
+    """A host is no longer a member of a session."""
+
+    session: str
+    host: str
+
+
+class ReceiverReview:
+    """Finds the joins and leaves that bring the live plan in line with what the hosts want.
+
+    The `mark` methods note whose membership may have changed, and `take_changes` looks at only
+    those. This class reads the other parts, and changes none of them.
+    """
+
+    def __init__(
+        self,
+        sessions: SessionTable,
+        live: LivePlan,
+        hosts: HostTable,
+        membership: GroupMembership,
+        agents: AgentTable,
+        sources: SourceLocator,
+        network_map: NetworkMap,
+    ) -> None:
+        self._sessions, self._live, self._sources, self._map = sessions, live, sources, network_map
+        self._hosts, self._membership, self._agents = hosts, membership, agents
+        self._marked: dict[tuple[str, Host], None] = {}  # session and host, in order
+        self._marked_static: dict[str, None] = {}  # sessions whose silent members need a look
+
+    def is_receiver(self, host: Host) -> bool:
+        return any(host.key in state.receivers for state in self._live.states())
+
+    def missing_addresses(self) -> list[str]:
+        """Return the addresses of the static members that have not been heard."""
+        return [
+            host
+            for name in self._sessions.overrides
+            for host, override in self._sessions.overrides_of(name).items()
+            if override.static and is_address(host) and not self._hosts.with_address(host)
+        ]
+
+    def mark(self, name: str, hosts: Iterable[Host]) -> None:
+        """Mark these hosts in one session."""
+        for host in hosts:
+            self._marked[name, host] = None
+        if name in self._sessions.overrides:
+            self._marked_static[name] = None
+
+    def mark_group(self, group: str, host: Host) -> None:
+        """Mark a host whose filter for a group has changed, if the group is a session's."""
+        if session := self._sessions.of_group(group):
+            # An older host's report speaks for its neighbours too.
+            self.mark(session.name, (host, *self._hosts.at(host.port)))
+
+    def mark_port(self, port: PortId, hosts: list[Host]) -> None:
+        """Mark hosts of a port in every session that they could be members of."""
+        joined = filter(None, map(self._sessions.of_group, self._membership.groups_at(port)))
+        for name in (*(session.name for session in joined), *self._sessions.overrides):
+            self.mark(name, hosts)
+
+    def mark_session(self, session: Session) -> None:
+        """Mark every host that is a member of the session, or could be."""
+        name, overrides = session.name, self._sessions.overrides_of(session.name)
+        ports = set(filter(None, map(self._map.port_of, overrides)))
+        ports.update(*map(self._membership.ports_of, session.groups))
+        self.mark(name, (host for port in sorted(ports) for host in self._hosts.at(port)))
+        self.mark(name, filter(None, map(self._hosts.with_key, self._live[name].receivers)))
+        self.mark(name, filter(None, map(self._hosts.with_address, overrides)))
+        self._marked_static[name] = None
+
+    def take_changes(self) -> list[Join | Leave]:
+        """Return the marked hosts' leaves and joins. Leaves come first, to free capacity."""
+        marked, self._marked = self._marked, {}
+        leaves: list[Join | Leave] = []
+        joins: list[Join | Leave] = []
+        for name, host in marked:
+            if state := self._live.get(name):
+                member, known = self._as_member(state.session, host), state.receivers.get(host.key)
+                if member and not (known and known.member == member):
+                    joins.append(Join(name, member))
+                elif known and not member:
+                    leaves.append(Leave(name, host.key))
+        changes = leaves + joins
+        while self._marked_static:
+            name, _ = self._marked_static.popitem()
+            if state := self._live.get(name):
+                changes += self._silent_member_changes(state)
+        return changes
+
+    def _as_member(self, session: Session, host: Host) -> Member | None:
+        """Return the host as a member of the session, or None if it is none."""
+        node = self._map.node_at(host.port)
+        if node is None or host not in self._hosts:
+            return None
+        aliases = (*host.addresses, node)
+        overrides = self._sessions.overrides_of(session.name)
+        override = next((overrides[alias] for alias in aliases if alias in overrides), Override())
+        source, wants = self._sources.address_of(session.name), self._membership.host_wants
+        requested = [k for k, group in enumerate(session.groups) if wants(host, group, source)]
+        if not (requested or override.static) or not session.allows(host.addresses):
+            return None
+        if session.coded and host.key in self._agents.relays():
+            return None  # a relay joins the groups only to get the substreams that it recodes
+        agent = self._agents.receivers(session.name).get(host.key)
+        reported_bps = min(override.rate_bps, (agent and agent.hello.reported_bps) or inf)
+        if agent or override.static:
+            # An agent joins whichever layers it is granted, so it counts as requesting them all.
+            max_layers = (agent and agent.hello.max_layers) or session.layer_count
+            requested = list(range(min(max_layers, session.layer_count)))
+        return session.member(host.key, node, requested, reported_bps, aliases)
+
+    def _silent_member_changes(self, state: SessionState) -> list[Join | Leave]:
+        """Return the changes for static members that the topology file places on a silent port."""
+        session, wanted = state.session, {}
+        for node, override in self._sessions.overrides_of(session.name).items():
+            port = self._map.port_of(node)
+            if override.static and port and not self._hosts.at(port):
+                key = _SILENT + node
+                wanted[key] = session.member(key, node, None, override.rate_bps, [node])
+        known = {key: r.member for key, r in state.receivers.items() if key.startswith(_SILENT)}
+        leaves = [Leave(session.name, key) for key in sorted(known.keys() - wanted.keys())]
+        joins = [Join(session.name, new) for key, new in wanted.items() if known.get(key) != new]
+        return [*leaves, *joins]

@@ -1,0 +1,128 @@
+"""The slow path: deciding when to plan again, and handing each result to the rollout.
+
+The planning itself happens elsewhere. The controller's owner takes a `Job`, runs it, and brings
+back the `Result`.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from math import inf
+
+from layercast.control.multicast.rollout import Rollout
+from layercast.control.topology.network_map import NetworkChange
+from layercast.model.clock import Clock, Task
+from layercast.model.plan import Problem, SessionPlan
+from layercast.planner.job import Job, Result
+from layercast.planner.live import LivePlan
+
+DAMPING_S = 0.25  # changes within this time share one plan
+URGENT_S = 0.002
+RETRY_S = 5.0  # after planning has failed
+
+
+class Replanner:
+    """Collects requests for a new plan, and has one plan at a time computed and rolled out."""
+
+    def __init__(
+        self, live: LivePlan, rollout: Rollout, clock: Clock, problem: Callable[[], Problem]
+    ) -> None:
+        """`problem` returns all that a plan depends on, other than sources and members."""
+        self.plan_count = 0
+        self.plan_seconds = 0.0  # that the latest plan took
+        self._live, self._rollout, self._clock, self._problem = live, rollout, clock, problem
+        self._stale: set[str] = set()  # the sessions that the next plan must route again
+        self._due_at = inf
+        self._in_progress: frozenset[str] | None = None  # the stale sessions of the plan under way
+        self._is_outdated = False  # the plan under way is for a network or policy that is gone
+        self._job: Job | None = None
+
+    def is_planned(self) -> bool:
+        """Return whether no plan is due or under way."""
+        return self._due_at == inf and self._in_progress is None
+
+    def request(self, names: Iterable[str] = (), urgent: bool = False) -> None:
+        """Ask for a new plan, in which these sessions are routed again."""
+        self._stale.update(names)
+        delay_s = URGENT_S if urgent else DAMPING_S
+        if self._clock.now + delay_s < self._due_at:
+            self._due_at = self._clock.now + delay_s
+            self._clock.wake_after(delay_s)  # so that `take_job` is called then
+
+    def invalidate(self, names: Iterable[str]) -> None:
+        """Ask for a new plan at once, and discard the one under way."""
+        self._is_outdated = True
+        self.request(names, urgent=True)
+
+    def network_changed(self, change: NetworkChange, repaired: set[str]) -> None:
+        """Ask for the plan that a change of the network calls for.
+
+        After a loss of capacity, only the `repaired` sessions are routed again. After a gain, any
+        session might do better, so all are.
+        """
+        states = self._live.states()
+        if not change.at_hosts_only:
+            if change.gains_capacity():
+                self.invalidate(self._live.names())
+            elif repaired or change.loses_capacity():
+                self.invalidate(repaired)
+            sensitive = [s.session.name for s in states if s.session.is_delay_sensitive]
+            if sensitive and change.changes_delay():
+                self.invalidate(sensitive)
+        nodes = change.host_nodes()
+        stale = repaired.union(s.session.name for s in states if any(map(s.has_host_at, nodes)))
+        if stale:
+            self.request(stale, urgent=True)
+
+    def take_job(self) -> Job | None:
+        """Start on a plan if one is due, and return its job once that is ready to run."""
+        if self._in_progress is None and self._clock.now >= self._due_at:
+            self._in_progress, self._stale = frozenset(self._stale), set()
+            self._due_at, self._is_outdated = inf, False
+            self._clock.start_task(self._prepare_job(self._in_progress))
+        job, self._job = self._job, None
+        return job
+
+    def finish(self, result: Result | None) -> None:
+        """Roll out the job's result. If it is None, planning has failed and is tried again."""
+        stale = self._in_progress or frozenset()
+        if result is None:
+            self._in_progress = None
+            self._clock.after(RETRY_S, partial(self.request, stale))
+        else:
+            self._clock.start_task(self._roll_out(result, stale))
+
+    def _prepare_job(self, stale: frozenset[str]) -> Task:
+        """Take a snapshot of one session in each step, and make the job from them."""
+        current: dict[str, SessionPlan] = {}
+        try:
+            for name in self._live.names():
+                if current:
+                    yield None
+                if self._is_outdated:
+                    return
+                current[name] = self._live[name].snapshot()
+            self._job = Job(self._problem(), current, stale)
+        finally:
+            if self._job is None:
+                self._in_progress = None
+                self.request(stale, urgent=self._is_outdated)
+
+    def _roll_out(self, result: Result, stale: frozenset[str]) -> Task:
+        """Run the rollout, but break it off as soon as the plan is outdated."""
+        is_complete = False
+        try:
+            if self._is_outdated:
+                return
+            self.plan_count, self.plan_seconds = self.plan_count + 1, result.seconds
+            for pause_s in self._rollout.run(result):
+                yield pause_s
+                if self._is_outdated:
+                    return
+            is_complete = True
+        finally:
+            self._in_progress = None
+            unfinished = self._rollout.end(is_complete)
+            if not is_complete:
+                self.request(unfinished | stale, urgent=self._is_outdated)
+            elif unfinished:
+                self.request(unfinished)

@@ -1,0 +1,164 @@
+"""Finding each session's source, by its name in the topology file or by its address."""
+
+import logging
+from collections.abc import Iterable
+from functools import partial
+from typing import NamedTuple
+
+from layercast.control.edge.host_table import Host, HostTable
+from layercast.control.edge.querier import Querier
+from layercast.control.events import PortId
+from layercast.control.topology.network_map import NetworkMap
+from layercast.model.clock import Clock
+from layercast.model.names import is_address
+from layercast.model.network import Topology
+from layercast.model.session import Session
+from layercast.openflow.outbox import Outbox
+from layercast.wire import frames
+from layercast.wire.frames import Frame
+
+CHALLENGE_S = 0.8  # how long a source has to answer at its old port
+
+log = logging.getLogger(__name__)
+
+
+class SourceChange(NamedTuple):
+    """News about the source of one session."""
+
+    session: Session
+    node: str | None  # where the source is now; None if that is not known
+    has_moved: bool
+    has_new_address: bool
+
+
+class SourceLocator:
+    """Tracks the port of each source address, and from that the node of each session's source.
+
+    A source that is heard on another port moves only if it stays silent when challenged at its old
+    port. A host therefore cannot take over a stream by using the source's address.
+    """
+
+    def __init__(
+        self,
+        topology: Topology,
+        network_map: NetworkMap,
+        hosts: HostTable,
+        querier: Querier,
+        outbox: Outbox,
+        clock: Clock,
+    ) -> None:
+        self._map, self._hosts, self._querier = network_map, hosts, querier
+        self._outbox, self._clock = outbox, clock
+        self._declared_addresses = topology.addresses
+        self._declared_hosts = {address: host for host, address in topology.addresses.items()}
+        self._sessions: tuple[Session, ...] = ()
+        self._ports: dict[
+            str, PortId | None
+        ] = {}  # of the sources that the policy gives by address
+        self._heard_at: dict[str, float] = {}
+        self._challenged: set[str] = set()
+        self._nodes: dict[str, str | None] = {}  # by session, as last reported
+        self._addresses: dict[str, str] = {}  # likewise
+        self._may_have_changes = False
+
+    def address_of(self, name: str) -> str:
+        """Return the address that a session's source sends from, or "" if it is not known."""
+        return self._addresses.get(name, "")
+
+    def ports(self) -> dict[str, PortId | None]:
+        """Return the port of each source address, or None for one that has not been heard."""
+        return self._ports.copy()
+
+    def missing_addresses(self) -> list[str]:
+        return [address for address, port in self._ports.items() if port is None]
+
+    def warnings(self, sessions: Iterable[Session]) -> list[str]:
+        """Return a warning for each of these sessions whose source can never be found."""
+        return [
+            f"the source of {s.name}, '{s.source}', is no address, and names need --topo"
+            for s in sessions
+            if s.source not in self._ports and not self._map.declared_hosts
+        ]
+
+    def take_changes(self) -> list[SourceChange]:
+        """Return the sessions whose source has another node or address than at the last call."""
+        if not self._may_have_changes:
+            return []
+        self._may_have_changes = False
+        nodes, addresses = self._nodes, self._addresses
+        self._nodes, self._addresses = {}, {}
+        changes = []
+        for session in self._sessions:
+            name, (node, address) = session.name, self._find(session)
+            self._nodes[name], self._addresses[name] = node, address
+            has_moved, has_new_address = node != nodes.get(name), address != addresses.get(name, "")
+            if has_moved or has_new_address:
+                changes.append(SourceChange(session, node, has_moved, has_new_address))
+        return changes
+
+    def configure(self, sessions: tuple[Session, ...], changed: Iterable[Session]) -> None:
+        """Track these sessions' sources, starting from what the host table already knows."""
+        self._sessions, self._may_have_changes = sessions, True
+        addresses = (session.source for session in sessions if is_address(session.source))
+        self._ports = {address: self._ports.get(address) for address in addresses}
+        for address in self._ports:
+            if host := self._hosts.with_address(address):
+                self.heard(address, host.port)
+        for warning in self.warnings(changed):
+            log.warning("%s", warning)
+
+    def network_changed(self) -> None:
+        self._may_have_changes = True
+
+    def heard_from(self, host: Host, frame: Frame) -> None:
+        """Note a frame from any host, in case that the host is a source."""
+        self.heard(frame.source, host.port)
+        if frame.ethertype == frames.IPV6:  # an answer to a query comes from a link-local address
+            for address in host.addresses:
+                if ":" in address and self._ports.get(address) == host.port:
+                    self.heard(address, host.port)
+
+    def heard(self, address: str, port: PortId) -> None:
+        """Note that the address has been used on the port."""
+        if address not in self._ports:
+            return
+        known = self._ports[address]
+        if known is None:
+            self._move(address, port)
+        elif known == port:
+            self._heard_at[address] = self._clock.now
+        elif address not in self._challenged:
+            self._challenge(address, known, port)
+
+    def port_lost(self, port: PortId) -> None:
+        for address, known in self._ports.items():
+            if known == port:
+                self._move(address, None)
+
+    def _find(self, session: Session) -> tuple[str | None, str]:
+        """Return the source's node and the address that it sends from, as far as they are known."""
+        host = self._declared_hosts.get(session.source, session.source)
+        node = host if self._map.port_of(host) else None
+        address = self._declared_addresses.get(host, "")
+        if node is None and session.source in self._ports:
+            port, address = self._ports[session.source], session.source
+            node = self._map.node_at(port) if port else None
+        same_family = (":" in address) == (":" in session.group)
+        return node, address if same_family else ""
+
+    def _challenge(self, address: str, old: PortId, new: PortId) -> None:
+        self._challenged.add(address)
+        if ":" in address:
+            self._querier.query_port(old)
+        else:
+            self._outbox.send_frame(old.dpid, [old.number], frames.arp_probe(address))
+        self._clock.after(CHALLENGE_S, partial(self._end_challenge, address, new, self._clock.now))
+
+    def _end_challenge(self, address: str, new: PortId, challenged_at: float) -> None:
+        self._challenged.discard(address)
+        if address in self._ports and self._heard_at.get(address, 0.0) < challenged_at:
+            self._move(address, new)
+
+    def _move(self, address: str, port: PortId | None) -> None:
+        self._ports[address], self._heard_at[address] = port, self._clock.now
+        self._may_have_changes = True

@@ -1,0 +1,1 @@
+"""Getting the switches' tables right again after a fault, or a restart of the controller."""

@@ -1,0 +1,77 @@
+"""Auditing the switches' tables in turn, and sooner where a switch has refused an entry."""
+
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from layercast.control.topology.discovery import Discovery
+from layercast.control.topology.network_map import NetworkMap
+from layercast.model.clock import Clock
+from layercast.openflow.outbox import Outbox
+from layercast.openflow.tables import SwitchTables
+
+AUDIT_PERIOD_S = 5.0  # the least time between two rounds over all switches
+AUDITS_PER_S = 4
+REFUSAL_SHOWN_S = 12.0
+
+log = logging.getLogger(__name__)
+
+
+class Refusal(NamedTuple):
+    """The latest error with which a switch has answered a change to its tables."""
+
+    at: float
+    cause: str
+
+
+class Auditor:
+    """Decides when each switch is audited, and keeps the recent refusals for the status."""
+
+    def __init__(
+        self,
+        tables: SwitchTables,
+        discovery: Discovery,
+        network_map: NetworkMap,
+        outbox: Outbox,
+        clock: Clock,
+    ) -> None:
+        self.refusal_count = 0
+        self._tables, self._discovery, self._map = tables, discovery, network_map
+        self._outbox, self._clock = outbox, clock
+        self._refusals: dict[int, Refusal] = {}  # by switch
+        self._round: Iterator[int] = iter(())
+        self._next_round_at = clock.now
+        clock.every(1 / AUDITS_PER_S, self._audit_some)
+
+    def recent_refusals(self) -> dict[int, Refusal]:
+        return self._refusals.copy()
+
+    def note_refusal(self, dpid: int, cause: str) -> None:
+        """Record that a switch has refused a change, and log it unless it is a repeat."""
+        self.refusal_count += 1
+        known, now = self._refusals.get(dpid), self._clock.now
+        if known and now - known.at <= 1:
+            return  # an error that follows another at once is only its consequence
+        self._refusals[dpid] = Refusal(now, cause)
+        if not known or known.cause != cause:
+            log.warning("%s refused a change: %s", self._map.switch_name(dpid), cause)
+
+    def _audit_some(self) -> None:
+        self._audit_next_in_turn()
+        self._retry_refused()
+
+    def _audit_next_in_turn(self) -> None:
+        if (dpid := next(self._round, None)) is not None:
+            self._tables.audit(dpid)
+            self._discovery.time_round_trip(dpid)
+        elif self._clock.now >= self._next_round_at:
+            self._round = iter(sorted(self._outbox.connected))
+            self._next_round_at = self._clock.now + AUDIT_PERIOD_S
+
+    def _retry_refused(self) -> None:
+        for dpid, refusal in list(self._refusals.items()):
+            age_s = self._clock.now - refusal.at
+            if age_s > REFUSAL_SHOWN_S:
+                del self._refusals[dpid]
+            elif age_s > AUDIT_PERIOD_S:
+                self._tables.audit(dpid)  # which sends the missing entries again

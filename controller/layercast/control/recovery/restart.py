@@ -1,0 +1,115 @@
+"""Graceful restart: an earlier run's stale trees carry the streams until this run can take over.
+
+The controller installs nothing while it relearns the links and the members. It then moves each
+stream to a tree of its own, and only after that removes the stale entries.
+"""
+
+import logging
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
+
+from layercast.control.events import PortId
+from layercast.control.topology.discovery import Discovery
+from layercast.model.clock import Clock
+from layercast.openflow import entries
+from layercast.openflow.installer import TreeInstaller
+from layercast.openflow.pipeline import group_and_source
+from layercast.openflow.shadow import StaleEntries
+from layercast.openflow.tables import SwitchTables
+from layercast.openflow.versions import DRAIN_S
+
+LISTEN_S = 1.3  # after the last switch has connected, for every member and agent to speak
+PLAN_WAIT_S = 1.0  # after that, for the first plan
+MAX_WAIT_S = 20.0  # for switches that the stale trees pass through, but that have not connected
+POLL_S = 0.05
+
+log = logging.getLogger(__name__)
+
+
+class StaleIngress(NamedTuple):
+    """The port at which a stale tree starts, which shows where its sender is."""
+
+    port: PortId
+    group: str
+    source: str  # empty if the entry names none
+
+
+class GracefulRestart:
+    """Decides how long the stale trees are left alone, and removes them afterwards."""
+
+    def __init__(
+        self,
+        discovery: Discovery,
+        tables: SwitchTables,
+        installer: TreeInstaller,
+        clock: Clock,
+        is_planned: Callable[[], bool],
+    ) -> None:
+        self.is_relearning = False
+        self._discovery, self._tables, self._installer = discovery, tables, installer
+        self._clock, self._is_planned = clock, is_planned
+        self._expected_trunks: set[PortId] = set()  # the ports that stale trees use as trunks
+        self._listen_until, self._give_up_at = 0.0, inf
+        self._has_own_trees = self._has_just_relearned = False
+
+    @property
+    def defers_changes(self) -> bool:
+        """Whether the controller must not yet change any tree, nor tell any agent anything."""
+        may_find_stale_trees = self._tables.awaits_first_listing and not self._has_own_trees
+        return self.is_relearning or may_find_stale_trees
+
+    def note_own_trees(self) -> None:
+        """Record that this run carries streams, which a switch that connects must not hold up."""
+        self._has_own_trees = True
+
+    def found_stale_entries(self, dpid: int, stale: StaleEntries) -> list[StaleIngress]:
+        """Start or prolong the relearning. Return where stale trees start on this switch."""
+        now = self._clock.now
+        self._listen_until = now + LISTEN_S
+        if not self.is_relearning:
+            log.info("graceful restart: the switches' stale trees stay until members are relearned")
+            self.is_relearning, self._give_up_at = True, now + MAX_WAIT_S
+            self._clock.after(LISTEN_S, self._finish_if_ready)
+        ingresses = []
+        for flow in stale.flows:
+            port = PortId(dpid, flow.match.get("in_port", 0))
+            if entries.kind_of(flow.cookie) in entries.VERSIONS:
+                self._expected_trunks.add(port)
+            else:
+                ingresses.append(StaleIngress(port, *group_and_source(flow.match)))
+        for group in stale.groups:
+            for bucket in group.buckets:
+                match bucket.actions:
+                    case [(entries.OUTPUT, number)]:  # a bucket towards a host would pop the tag
+                        self._expected_trunks.add(PortId(dpid, number))
+        return ingresses
+
+    def take_relearned(self) -> bool:
+        """Return whether the relearning has ended since the last call."""
+        ended, self._has_just_relearned = self._has_just_relearned, False
+        return ended
+
+    def _finish_if_ready(self) -> None:
+        now = self._clock.now
+        if any(map(self._is_undiscovered, self._expected_trunks)):
+            self._listen_until = now + LISTEN_S
+        ready_at = self._listen_until + (0 if self._is_planned() else PLAN_WAIT_S)
+        if now < min(ready_at, self._give_up_at):
+            self._clock.after(POLL_S, self._finish_if_ready)
+            return
+        self.is_relearning, self._has_just_relearned = False, True
+        self._expected_trunks = set()
+        self._clock.after(DRAIN_S + 1, self._remove_stale_entries)
+
+    def _is_undiscovered(self, port: PortId) -> bool:
+        state = self._discovery.port_state(port)
+        return state is not None and state.is_up and not state.trunk
+
+    def _remove_stale_entries(self) -> None:
+        if self.is_relearning:
+            return  # another switch has brought stale trees, and this will be called again
+        if self._installer.all_live():
+            self._tables.remove_stale_entries()
+        else:
+            self._clock.after(DRAIN_S, self._remove_stale_entries)

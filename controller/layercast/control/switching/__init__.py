@@ -1,0 +1,1 @@
+"""What a learning switch would do: unicast forwarding and flooding."""

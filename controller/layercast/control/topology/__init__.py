@@ -1,0 +1,1 @@
+"""The switches, the links between them, and the links' capacities and delays."""

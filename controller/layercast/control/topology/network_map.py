@@ -1,0 +1,233 @@
+"""The planner's `Network`, built from discovery and the topology file, and its map to real ports.
+
+Every port that does not lead to a switch is a host node. Hosts that come and go therefore do not
+change the network, and hosts behind one port share its capacity.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from layercast.control.events import PortId
+from layercast.control.topology.capacities import describe_link
+from layercast.control.topology.discovery import Discovery
+from layercast.control.topology.switches import Switch
+from layercast.control.topology.trunks import Trunk
+from layercast.model.names import unique_name
+from layercast.model.network import Arc, Link, Network, Topology
+
+
+class NetworkChange(NamedTuple):
+    """The difference that one update has made to the network."""
+
+    before: Network
+    after: Network
+    arcs: list[Arc]  # that are new, gone or different
+    ports: list[PortId]  # that lead to another node than before
+    renumbered: bool  # some arc leaves by another port than before
+    at_hosts_only: bool  # links to hosts are new or different, and all else is as it was
+
+    def gains_capacity(self) -> bool:
+        """Return whether any arc can carry more than before."""
+        return any(self.after.capacity_bps(a) > self.before.capacity_bps(a) for a in self.arcs)
+
+    def loses_capacity(self) -> bool:
+        """Return whether any arc can carry less than before, or has appeared or disappeared."""
+        kept = self._kept_arcs()
+        narrowed = any(self.after.capacity_bps(a) < self.before.capacity_bps(a) for a in kept)
+        return narrowed or len(kept) < len(self.arcs)
+
+    def changes_delay(self) -> bool:
+        before, after = self.before.links, self.after.links
+        return any(before[arc].delay_s != after[arc].delay_s for arc in self._kept_arcs())
+
+    def host_nodes(self) -> set[str]:
+        """Return the host nodes whose link has changed."""
+        hosts = self.after.host_set
+        return {end for arc in self.arcs for end in (arc.tail, arc.head) if end in hosts}
+
+    def _kept_arcs(self) -> list[Arc]:
+        return [arc for arc in self.arcs if arc in self.before.links and arc in self.after.links]
+
+
+class _MappedArc(NamedTuple):
+    """An arc as an update finds it. `port` is at its tail, unless the arc comes from a host."""
+
+    port: PortId
+    link: Link
+    failed: bool
+
+
+class NetworkMap:
+    """Keeps `network` up to date, and translates between its nodes and arcs and the real ports."""
+
+    def __init__(self, discovery: Discovery, topology: Topology) -> None:
+        self.network = Network()
+        self.version = 0  # counts the updates
+        self.declared_hosts = topology.network.host_set
+        self._discovery, self._topology = discovery, topology
+        self._names: dict[int, str] = {}
+        self._dpids: dict[str, int] = {}
+        self._tail_ports: dict[Arc, PortId] = {}
+        self._head_ports: dict[Arc, PortId] = {}
+        self._arcs: dict[PortId, Arc] = {}
+        self._host_nodes: dict[PortId, str] = {}
+        self._host_ports: dict[str, PortId] = {}
+        self._declared_names = {dpid: name for name, dpid in topology.dpids.items()}
+        self._declared_arcs = topology.network.links
+        self._link_ids = {arc.id for arc in self._declared_arcs}
+        self._declared_between: dict[tuple[str, str], list[Arc]] = defaultdict(list)
+        self._declared_to_hosts: dict[str, list[Arc]] = defaultdict(list)  # by switch
+        for arc in self._declared_arcs:
+            self._declared_between[arc.tail, arc.head].append(arc)
+            if arc.head in self.declared_hosts:
+                self._declared_to_hosts[arc.tail].append(arc)
+
+    def switch_names(self) -> dict[int, str]:
+        return self._names.copy()
+
+    def switch_name(self, dpid: int) -> str:
+        return self._names.get(dpid, f"{dpid:016x}")
+
+    def dpid_of(self, node: str) -> int | None:
+        """Return the datapath id of a switch node, or None for any other node."""
+        return self._dpids.get(node)
+
+    def host_nodes(self) -> dict[PortId, str]:
+        return self._host_nodes.copy()
+
+    def node_at(self, port: PortId) -> str | None:
+        """Return the host node behind a port, or None if the port leads to a switch."""
+        return self._host_nodes.get(port)
+
+    def port_of(self, node: str | None) -> PortId | None:
+        """Return the switch port of a host node, or None if there is no such host node."""
+        return self._host_ports.get(node or "")
+
+    def arc_from(self, port: PortId) -> Arc | None:
+        return self._arcs.get(port)
+
+    def tail_port(self, arc: Arc) -> PortId:
+        """Return the switch port that the arc leaves by."""
+        return self._tail_ports[arc]
+
+    def head_port(self, arc: Arc) -> PortId:
+        """Return the switch port that the arc arrives at."""
+        return self._head_ports[arc]
+
+    def knows_only_port_speed(self, port: PortId) -> bool:
+        """Return whether nothing but the port's speed says what the link out of it can carry."""
+        arc, state = self._arcs.get(port), self._discovery.port_state(port)
+        if arc is None or state is None:
+            return False
+        return describe_link(self._topology, arc, state).capacity_source == "port"
+
+    def update(self, switches: Sequence[Switch]) -> NetworkChange:
+        """Map the links of these switches anew, and return how that has changed the network."""
+        self.version += 1
+        ports = [PortId(switch.dpid, number) for switch in switches for number in switch.ports]
+        old_nodes = {port: self.node_at(port) for port in ports}
+        old: dict[Arc, PortId] = {}
+        for port in ports:
+            old |= self._unmap(port)
+        new = self._map(switches)
+        before = self.network
+        links: dict[Arc, Link | None] = {arc: None for arc in old if arc not in new}
+        for arc, (_, link, is_down) in new.items():
+            if link != before.links.get(arc) or is_down != (arc.id in before.failed):
+                links[arc] = link
+        if links or len(self._dpids) > len(before.switches):
+            down = {arc.id for arc in new if new[arc].failed}
+            failed = before.failed.difference(arc.id for arc in old) | down
+            names = tuple(sorted(self._dpids, key=self._dpids.__getitem__))
+            self.network = before.with_changes(links, failed, names)
+        renamed = [port for port in ports if self.node_at(port) != old_nodes[port]]
+        renumbered = any(arc in new and new[arc].port != port for arc, port in old.items())
+        at_hosts = all(arc in new and new[arc].port in self._host_nodes for arc in links)
+        return NetworkChange(
+            before, self.network, list(links), renamed, renumbered, at_hosts and not renumbered
+        )
+
+    def _unmap(self, port: PortId) -> dict[Arc, PortId]:
+        """Forget the port's link. Return its two arcs, each with the port that it had."""
+        if (arc := self._arcs.pop(port, None)) is None:
+            return {}
+        if arc not in self._declared_arcs:
+            self._link_ids.remove(arc.id)
+        del self._tail_ports[arc], self._head_ports[arc.reverse]
+        if port in self._host_nodes:
+            del self._host_ports[self._host_nodes.pop(port)]
+            return {arc: port, arc.reverse: port}
+        far = self._head_ports.pop(arc)
+        del self._tail_ports[arc.reverse], self._arcs[far]
+        return {arc: port, arc.reverse: far}
+
+    def _map(self, switches: Sequence[Switch]) -> dict[Arc, _MappedArc]:
+        for switch in switches:
+            if switch.dpid not in self._names:
+                self._name(switch)
+        states = (state for switch in switches for state in switch.ports.values())
+        trunks = {state.trunk.ends: state.trunk for state in states if state.trunk}
+        mapped: dict[Arc, _MappedArc] = {}
+        for ends in sorted(trunks):
+            mapped |= self._map_trunk(trunks[ends])
+        for switch in switches:
+            mapped |= self._map_host_ports(switch)
+        return mapped
+
+    def _name(self, switch: Switch) -> None:
+        """Name a switch as the topology file does, else as its bridge, else by its datapath id."""
+        bridge = switch.bridge
+        if bridge in self._dpids or bridge in self._topology.dpids or bridge in self.declared_hosts:
+            bridge = ""
+        name = self._declared_names.get(switch.dpid) or bridge or self.switch_name(switch.dpid)
+        self._names[switch.dpid], self._dpids[name] = name, switch.dpid
+
+    def _map_trunk(self, trunk: Trunk) -> dict[Arc, _MappedArc]:
+        """Match a trunk to a declared link between its switches, by port number if possible."""
+        near, far = trunk.ends
+        tail, head = self._names[near.dpid], self._names[far.dpid]
+        if tail == head:
+            return {}
+        declared = self._declared_between.get((tail, head), ())
+        unclaimed = [arc for arc in declared if arc not in self._tail_ports]
+        by_port = [arc for arc in unclaimed if self._topology.ports[arc] == near.number]
+        arc = next(iter(by_port + unclaimed), None) or self._new_arc(f"{tail}-{head}", tail, head)
+        mapped = {}
+        for direction, start, end in ((arc, near, far), (arc.reverse, far, near)):
+            state = self._discovery.port_state(start)
+            assert state is not None
+            link = describe_link(self._topology, direction, state)
+            mapped[direction] = _MappedArc(start, link, not trunk.working)
+            self._tail_ports[direction], self._head_ports[direction] = start, end
+            self._arcs[start] = direction
+        return mapped
+
+    def _map_host_ports(self, switch: Switch) -> dict[Arc, _MappedArc]:
+        """Give each port without a trunk a host node: a declared one, or one named by the port."""
+        name = self._names[switch.dpid]
+        numbers = sorted(number for number, state in switch.ports.items() if not state.trunk)
+        declared = self._declared_to_hosts.get(name, [])
+        if len(numbers) == len(declared):  # then the trunks' places in the file do not matter
+            by_number = dict(zip(numbers, declared, strict=True))
+        else:
+            by_number = {self._topology.ports[arc]: arc for arc in declared}
+        mapped = {}
+        for number in numbers:
+            port, state = PortId(switch.dpid, number), switch.ports[number]
+            downlink = by_number.get(number)
+            if downlink is None:
+                downlink = self._new_arc(f"{name}-{number}", name, f"{name}:{number}")
+            # A host's own shaper cannot be seen, but links are usually shaped alike both ways.
+            for direction in (uplink := downlink.reverse, downlink):
+                link = describe_link(self._topology, direction, state)
+                mapped[direction] = _MappedArc(port, link, not state.is_up)
+            self._tail_ports[downlink] = self._head_ports[uplink] = port
+            self._arcs[port] = downlink
+            self._host_nodes[port], self._host_ports[downlink.head] = downlink.head, port
+        return mapped
+
+    def _new_arc(self, link_id: str, tail: str, head: str) -> Arc:
+        arc = Arc(unique_name(link_id, self._link_ids), tail, head)
+        self._link_ids.add(arc.id)
+        return arc

@@ -1,0 +1,179 @@
+"""The controller's copy of what one switch should hold, and its comparison with the real table."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from layercast.openflow import entries, messages
+from layercast.openflow.entries import Entry, Flow, Group, ListedFlow, Meter
+
+_HIGHEST_METER_ID = 0xFFFF
+
+
+class Listing(NamedTuple):
+    """A switch's entries, as it has reported them."""
+
+    flows: Sequence[ListedFlow]  # only those with Layercast's cookie
+    groups: Sequence[Group]
+    meters: Sequence[Meter]
+
+
+class StaleEntries(NamedTuple):
+    """The entries of trees that an earlier run of the controller has left on a switch."""
+
+    flows: Sequence[ListedFlow]
+    groups: Sequence[Group]
+
+
+class ShadowTable:
+    """The flow, group and meter entries that Layercast wants on one switch."""
+
+    def __init__(self) -> None:
+        self.has_been_listed = False
+        self._wanted: dict[Hashable, Entry] = {}  # by key
+        self._cookies: set[int] = set()
+        self._highest_meter_id = 0
+        self._foreign_meter_ids: set[int] = set()  # all that the first listing showed
+        self._stale_meter_ids: set[int] = set()  # those of them that stale trees use
+        self._keeps_stale_entries = False
+        # The keys and cookies written while an audit runs. Its listing may not show them yet.
+        self._written_during_audit: set[Hashable] | None = None
+
+    def __len__(self) -> int:
+        return len(self._wanted)
+
+    @property
+    def has_meters(self) -> bool:
+        return self._highest_meter_id > 0
+
+    @property
+    def is_being_audited(self) -> bool:
+        return self._written_during_audit is not None
+
+    def wants_flow(self, cookie: int) -> bool:
+        return cookie in self._cookies
+
+    def set_meter_count(self, count: int) -> None:
+        self._highest_meter_id = min(count, _HIGHEST_METER_ID)
+
+    def unused_meter_id(self) -> int | None:
+        """Return the highest unused meter id, since other programs usually count from 1."""
+        for meter_id in range(self._highest_meter_id, 0, -1):
+            if meter_id not in self._foreign_meter_ids and ("meter", meter_id) not in self._wanted:
+                return meter_id
+        return None
+
+    def change(self, old: Sequence[Entry], new: Sequence[Entry], xid: int) -> list[bytes]:
+        """Replace `old` by `new`, and return the messages that do the same on the switch.
+
+        Both lists have each entry after those that it refers to. Additions precede deletions.
+        """
+        outgoing = []
+        for entry in new:
+            before = self._wanted.get(entry.key)
+            if before != entry:
+                if before:
+                    self._forget(before)
+                self._remember(entry)
+                outgoing.append(messages.add(entry, xid, replacing=before is not None))
+                if before is None and not isinstance(entry, Flow):
+                    outgoing.append(messages.ORDERING_BARRIER)
+        staying = {entry.key for entry in new}
+        for entry in reversed(old):
+            # An entry that a newer tree version has replaced is no longer the caller's to delete.
+            if entry.key not in staying and self._wanted.get(entry.key) == entry:
+                self._forget(entry)
+                outgoing.append(messages.delete(entry))
+        return outgoing
+
+    def start_audit(self) -> None:
+        self._written_during_audit = set()
+
+    def end_audit(self) -> None:
+        self._written_during_audit = None
+
+    def keep_stale_entries(self, listing: Listing) -> StaleEntries:
+        """Read the switch's first listing. Stale trees in it are kept until they are released."""
+        self.has_been_listed = True
+        flows, groups = self._unwanted(listing)
+        flows = [flow for flow in flows if entries.kind_of(flow.cookie) != entries.BASE]
+        self._foreign_meter_ids = {meter.id for meter in listing.meters}
+        self._stale_meter_ids = {flow.meter for flow in flows if flow.meter}
+        self._keeps_stale_entries = bool(flows)
+        return StaleEntries(flows, groups)
+
+    def release_stale_entries(self) -> bool:
+        """Let the next audit delete the stale trees. Return whether there are any."""
+        kept, self._keeps_stale_entries = self._keeps_stale_entries, False
+        return kept
+
+    def corrections(self, listing: Listing) -> list[bytes]:
+        """Return a message for each entry that the listing shows to be missing or unwanted."""
+        outgoing = self._restorations(listing)
+        if not self._keeps_stale_entries:
+            flows, groups = self._unwanted(listing)
+            groups.sort(key=_dependency_order, reverse=True)
+            outgoing += [messages.delete_flows(flow.cookie) for flow in flows]
+            outgoing += [messages.ORDERING_BARRIER + messages.delete(group) for group in groups]
+            outgoing += [messages.delete(Meter(number, 0, 0)) for number in self._stale_meter_ids]
+            self._foreign_meter_ids -= self._stale_meter_ids
+            self._stale_meter_ids = set()
+        return outgoing
+
+    def _restorations(self, listing: Listing) -> list[bytes]:
+        written = self._written_during_audit or set()
+        cookies = {flow.cookie for flow in listing.flows} | written
+        held: dict[Hashable, Entry] = {group.key: group for group in listing.groups}
+        held |= {meter.key: meter for meter in listing.meters}
+        outgoing = []
+        for entry in sorted(self._wanted.values(), key=_dependency_order):
+            if isinstance(entry, Flow):
+                is_intact = messages.cookie(entry) in cookies
+            else:
+                is_intact = entry.key in written or held.get(entry.key) == entry
+            if not is_intact:
+                restoration = messages.add(entry, 0, replacing=entry.key in held)
+                outgoing.append(restoration + messages.ORDERING_BARRIER)
+        return outgoing
+
+    def _unwanted(self, listing: Listing) -> tuple[list[ListedFlow], list[Group]]:
+        """Return Layercast's own listed flows and groups that this run has not asked for."""
+        written = self._written_during_audit or set()
+        flows = {
+            flow.cookie: flow
+            for flow in listing.flows
+            if flow.cookie not in self._cookies
+            and flow.cookie not in written
+            and entries.kind_of(flow.cookie) not in entries.SELF_EXPIRING
+        }
+        groups = [
+            group
+            for group in listing.groups
+            if group.id in entries.OWN_GROUPS
+            and group.key not in self._wanted
+            and group.key not in written
+        ]
+        return list(flows.values()), groups
+
+    def _remember(self, entry: Entry) -> None:
+        self._wanted[entry.key] = entry
+        if isinstance(entry, Flow):
+            self._cookies.add(messages.cookie(entry))
+        self._note_write(entry)
+
+    def _forget(self, entry: Entry) -> None:
+        del self._wanted[entry.key]
+        if isinstance(entry, Flow):
+            self._cookies.discard(messages.cookie(entry))
+        self._note_write(entry)
+
+    def _note_write(self, entry: Entry) -> None:
+        if self._written_during_audit is not None:
+            mark = messages.cookie(entry) if isinstance(entry, Flow) else entry.key
+            self._written_during_audit.add(mark)
+
+
+def _dependency_order(entry: Entry) -> int:
+    """Rank meters and plain groups first, then groups that refer to groups, and flows last."""
+    if isinstance(entry, Group):
+        return any(kind == entries.GROUP for bucket in entry.buckets for kind, _ in bucket.actions)
+    return 2 if isinstance(entry, Flow) else 0

@@ -1,0 +1,117 @@
+"""Versions of a tree. Two versions of one tree can be installed side by side during a move.
+
+A version's number is the VLAN id that its packets carry between switches.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from functools import partial
+from itertools import islice
+
+from layercast.model.clock import Clock, Task
+from layercast.openflow import messages
+from layercast.openflow.entries import VERSIONS, Entry
+from layercast.openflow.outbox import Outbox
+from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress, Layout
+from layercast.openflow.tables import SwitchTables
+
+DRAIN_S = 2.0  # how long a replaced version stays, for the packets that are still on their way
+SWITCHES_PER_STEP = 8  # when a whole version is written or erased; events are served in between
+
+TreeEdits = Mapping[int, ForwardingEntry | None]  # by switch; None takes the switch off the tree
+
+
+class TreeVersion:
+    """One version of a channel's tree, and the table entries that it has on the switches.
+
+    All its messages carry the same transaction id, by which a switch's error is traced back to it.
+    """
+
+    def __init__(
+        self, channel: Channel, number: int, ingress: Ingress, xid: int, tables: SwitchTables
+    ) -> None:
+        self.channel, self.number, self.ingress, self.xid = channel, number, ingress, xid
+        self.forwarding: dict[int, ForwardingEntry] = {}  # by switch, as written so far
+        self._tables = tables
+        self._table_entries: dict[int, list[Entry]] = {}
+        self._group_ids: dict[Hashable, int] = defaultdict(tables.new_group_id)
+        self.layout = Layout(channel, number, self._group_ids.__getitem__)
+
+    def write(self, edits: TreeEdits) -> list[int]:
+        """Send the edits to the switches. Return the switches whose entries really differ."""
+        written = []
+        for dpid, forwarding in edits.items():
+            if forwarding == self.forwarding.get(dpid):
+                continue
+            old, new = self._table_entries.pop(dpid, []), []
+            self.forwarding.pop(dpid, None)
+            if forwarding:
+                new = self.layout.entries(forwarding, is_ingress=dpid == self.ingress.dpid)
+                self.forwarding[dpid], self._table_entries[dpid] = forwarding, new
+            self._tables.change(dpid, old, new, self.xid)
+            written.append(dpid)
+        return written
+
+    def erase(self) -> Task:
+        """Remove the version from the switches, a few in each step, and free its group ids."""
+        while self.write(dict.fromkeys(islice(self.forwarding, SWITCHES_PER_STEP))):
+            if self.forwarding:
+                yield None
+        for group_id in self._group_ids.values():
+            self._tables.free_group_id(group_id)
+
+
+class VersionPool:
+    """Creates and retires the versions of all trees.
+
+    A number is not used again while its entries may be on a switch, even if its channel has been
+    removed and installed anew in the meantime.
+    """
+
+    def __init__(self, tables: SwitchTables, outbox: Outbox, clock: Clock) -> None:
+        self.replacements = 0  # how often a live version has been replaced by a newer one
+        self._tables, self._outbox, self._clock = tables, outbox, clock
+        self._channel_by_xid: dict[int, Channel] = {}
+        self._retiring: set[tuple[Channel, int]] = set()
+
+    def channel_of(self, xid: int) -> Channel | None:
+        """Return the channel of the version whose messages carry this transaction id."""
+        return self._channel_by_xid.get(xid)
+
+    def create(
+        self, channel: Channel, ingress: Ingress, after: int, live: TreeVersion | None
+    ) -> TreeVersion | None:
+        """Return a version with the next free number after `after`, or None if none is free."""
+        stale = self._tables.stale_versions(channel.label)
+        taken = {n for n in VERSIONS if (channel, n) in self._retiring or stale.get(n)}
+        if live:
+            taken.add(live.number)
+        free = (n for n in (*VERSIONS[after:], *VERSIONS[:after]) if n not in taken)
+        # Restarts in quick succession can leave every number on the switches. A stale number that
+        # no packets enter any more is then used again.
+        number = min(free, key=stale.__contains__, default=None)
+        if number is None:
+            return None
+        xid = self._outbox.new_xid()
+        self._channel_by_xid[xid] = channel
+        return TreeVersion(channel, number, ingress, xid, self._tables)
+
+    def drain(self, version: TreeVersion, ingress_dpid: int) -> None:
+        """Erase a replaced version `DRAIN_S` after the ingress switch has confirmed the change."""
+
+        def start_timer(_answer: object) -> None:
+            self._clock.after(DRAIN_S, partial(self.erase, version))
+
+        self.replacements += 1
+        self._retiring.add((version.channel, version.number))
+        self._outbox.ask(ingress_dpid, messages.barrier, start_timer)
+
+    def erase(self, version: TreeVersion) -> None:
+        """Start to remove a version from the switches now."""
+        self._channel_by_xid.pop(version.xid, None)
+        self._retiring.add((version.channel, version.number))
+        self._clock.start_task(self._erase_and_free(version))
+
+    def _erase_and_free(self, version: TreeVersion) -> Task:
+        yield from version.erase()
+        self._retiring.remove((version.channel, version.number))

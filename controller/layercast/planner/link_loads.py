@@ -1,0 +1,53 @@
+"""The load that the live plan puts on each arc, and the residual capacity that it leaves."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from layercast.model.network import Arc, Network
+from layercast.model.units import fits
+
+CapacityTest = Callable[[Arc, float], bool]  # whether an arc can take this many more b/s
+
+_ROUNDING_BPS = 1e-3
+
+
+class LinkLoads:
+    """The summed rate of all sessions on each arc, and the limit that this sum must keep to."""
+
+    def __init__(self, network: Network, headroom: float) -> None:
+        self.network, self.headroom = network, headroom
+        self.unicast_bps: Mapping[Arc, float] = {}  # the share that is left to unicast traffic
+        self._loads_bps: dict[Arc, float] = {}
+
+    def __contains__(self, arc: Arc) -> bool:
+        return arc in self._loads_bps
+
+    def __len__(self) -> int:
+        return len(self._loads_bps)
+
+    def load_bps(self, arc: Arc) -> float:
+        return self._loads_bps.get(arc, 0.0)
+
+    def add(self, arcs: Iterable[Arc], rate_bps: float) -> None:
+        """Add a rate to each arc's load. A negative rate takes load off."""
+        loads = self._loads_bps
+        for arc in arcs:
+            loads[arc] = loads.get(arc, 0.0) + rate_bps
+            if loads[arc] < _ROUNDING_BPS:
+                del loads[arc]
+
+    def limit_bps(self, arc: Arc, loss_tolerance: float = 0.0) -> float:
+        """Return the most that all sessions together may put on the arc."""
+        usable_bps = self.network.capacity_bps(arc) * (1 - self.headroom)
+        return (usable_bps - self.unicast_bps.get(arc, 0.0)) / (1 - loss_tolerance)
+
+    def is_overloaded(self, arc: Arc, loss_tolerance: float = 0.0) -> bool:
+        return arc in self and not fits(self._loads_bps[arc], self.limit_bps(arc, loss_tolerance))
+
+    def capacity_test(self, loss_tolerance: float) -> CapacityTest:
+        """Return a function that tells whether a further rate fits an arc's residual capacity."""
+
+        def has_capacity(arc: Arc, more_bps: float) -> bool:
+            load_bps = self._loads_bps.get(arc, 0.0) + more_bps
+            return fits(load_bps, self.limit_bps(arc, loss_tolerance))
+
+        return has_capacity
