@@ -87,6 +87,7 @@ def test_planned_substreams_carry_a_generation_to_every_receiver(relays, pick):
     for sink in sinks:
         decoder = codec.Decoder(layer.generation)
         for substream, packets in zip(layer.substreams, carried, strict=True):
-            for packet in packets if any(arc.head == f"h{sink}" for arc in substream.arcs) else ():
-                decoder.add(packet.tobytes())
+            if any(arc.head == f"h{sink}" for arc in substream.arcs):
+                for packet in packets:
+                    decoder.add(packet.tobytes())
         assert decoder.complete and np.array_equal(decoder.payloads(), payloads)

@@ -2,8 +2,6 @@
 
 import time
 
-from layercast.control.edge.host_table import MAX_HOSTS_PER_PORT
-
 from harness import packets
 from harness.lab import GROUP, await_warning, controlled, in_lab, link, policy_flag, served
 from harness.sockets import (
@@ -15,6 +13,7 @@ from harness.sockets import (
     stopped,
     streams_in,
 )
+from layercast.control.edge.host_table import MAX_HOSTS_PER_PORT
 from layercast.control.edge.membership import MAX_GROUPS_PER_PORT
 from layercast.control.topology.discovery import NEW_PORT_S, PROBE_LIFETIME_S
 from layercast.lab.testbed import wait_for

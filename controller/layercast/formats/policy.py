@@ -123,7 +123,9 @@ def _with_groups(
         if session.name in names:
             raise entry.error(f"two sessions are named '{session.name}'")
         names.add(session.name)
-        for group in session.groups if session.group else ():
+        if not session.group:
+            continue
+        for group in session.groups:
             if group in owners:
                 clash = f"'{session.name}' overlaps session '{owners[group]}' at {group}"
                 raise entry.mapping().get("group", entry).error(clash)

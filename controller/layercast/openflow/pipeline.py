@@ -152,9 +152,8 @@ class Layout:
         if forwarding.out_ports:
             table_entries += self._fan_out(forwarding, forwarding.in_port, 0)
             if not is_ingress:
-                table_entries.append(
-                    self._tagged(forwarding.in_port, 0, ((GROUP, self._group_id(0)),))
-                )
+                to_group = ((GROUP, self._group_id(0)),)
+                table_entries.append(self._tagged(forwarding.in_port, 0, to_group))
         for detour, in_port, out_port in forwarding.transits:
             table_entries.append(self._tagged(in_port, detour, ((OUTPUT, out_port),)))
         for detour, in_port in forwarding.merge_points:

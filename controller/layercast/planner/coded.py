@@ -56,9 +56,7 @@ def route_coded(
         isolated_rates = by_max_flow(problem, session, [r.isolated for r in receivers], graph)
         narrowed = [r._replace(isolated=i) for r, i in zip(receivers, isolated_rates, strict=True)]
         plan = _solve(problem, session, narrowed, graph, current_bps)
-        note = (
-            "max_delay confines the flows to links where no path can be late; the bound is theirs"
-        )
+        note = "max_delay confines the flows, and the bound, to links where no path can be late"
         plan = replace(plan, notes=(*plan.notes, note))
     assert plan.coding is not None
     if any(not layer.substreams for layer in plan.layers):

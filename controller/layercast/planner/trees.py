@@ -113,7 +113,7 @@ class TreePlanner:
         ]
         while True:
             layers: list[Layer] = []
-            stranded: set[int] = set()
+            unreached: set[int] = set()
             for k, rate_bps in enumerate(rates):
                 candidates = [index for index, left in enumerate(options) if left[-1:] == [k]]
                 sent = sum(layer.rate_bps for layer in layers if layer.loads_bps) + rate_bps
@@ -122,10 +122,10 @@ class TreePlanner:
                     rate_bps, candidates if affordable else [], layers
                 )
                 layers.append(layer)
-                stranded = stranded or set(candidates).difference(served)
-            if not stranded:
+                unreached = unreached or set(candidates).difference(served)
+            if not unreached:
                 return layers, [left[-1:] for left in options]
-            for index in stranded:
+            for index in unreached:
                 options[index].pop()
 
     def _route_layer(

@@ -115,13 +115,13 @@ class GroupMembership:
         elif not members:
             self._querier.query_group(port, group)
 
-    def _query_last_members(self, port: PortId, doubtful: dict[str, list[Host]]) -> None:
+    def _query_last_members(self, port: PortId, hosts_by_group: dict[str, list[Host]]) -> None:
         """Send last-member queries for these groups (RFC 2236, section 3).
 
         The listed hosts stay members of a group only if an answer comes in time.
         """
         deadline = self._clock.now + LAST_MEMBER_QUERY_TIME_S
-        for group, hosts in doubtful.items():
+        for group, hosts in hosts_by_group.items():
             members = self._members(port, group)
             for host in members.keys() & hosts:
                 members[host].expire_at(deadline)

@@ -52,9 +52,7 @@ class SourceLocator:
         self._declared_addresses = topology.addresses
         self._declared_hosts = {address: host for host, address in topology.addresses.items()}
         self._sessions: tuple[Session, ...] = ()
-        self._ports: dict[
-            str, PortId | None
-        ] = {}  # of the sources that the policy gives by address
+        self._ports: dict[str, PortId | None] = {}  # of the sources that are given by address
         self._heard_at: dict[str, float] = {}
         self._challenged: set[str] = set()
         self._nodes: dict[str, str | None] = {}  # by session, as last reported
@@ -111,7 +109,7 @@ class SourceLocator:
         self._may_have_changes = True
 
     def heard_from(self, host: Host, frame: Frame) -> None:
-        """Note a frame from any host, in case that the host is a source."""
+        """Note a frame from any host, in case the host is a source."""
         self.heard(frame.source, host.port)
         if frame.ethertype == frames.IPV6:  # an answer to a query comes from a link-local address
             for address in host.addresses:

@@ -42,7 +42,8 @@ class Flooder:
     def search_for(self, address: str, only_dpid: int | None = None) -> None:
         """Send an ARP probe for an IPv4 address to the host ports of all switches, or of one."""
         probe = frames.arp_probe(address)
-        for dpid in self._outbox.connected if only_dpid is None else [only_dpid]:
+        dpids = self._outbox.connected if only_dpid is None else {only_dpid}
+        for dpid in dpids:
             self._outbox.send_frame(dpid, self._discovery.host_ports(dpid), probe)
 
     def is_echo(self, packet: Packet) -> bool:

@@ -71,7 +71,8 @@ class UnicastForwarding:
 
         `on_every_switch` also removes the paths of an earlier run of the controller.
         """
-        for dpid in self._outbox.connected if on_every_switch else self._switches_in_use:
+        dpids = self._outbox.connected if on_every_switch else self._switches_in_use
+        for dpid in dpids:
             self._outbox.send(dpid, messages.delete_flows(_COOKIE, entries.KIND_MASK))
         self._rates_changed |= bool(self.flows())
         self._routes, self._switches_in_use = {}, set()
