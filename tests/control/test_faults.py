@@ -95,6 +95,23 @@ def test_a_session_yields_capacity_to_a_newcomer_without_a_gap(names):
     assert [network.sending_bps(s) for s in network.policy.sessions] == [(1.9e6,), (1.9e6,)]
 
 
+@pytest.mark.parametrize("names", ["ab", "ba"])
+def test_a_join_during_planning_cannot_take_the_link_from_a_receiver_whose_rate_rises(names):
+    network = Simulation(
+        topology_of("a b h1 h2 slow", "a-s1:4M b-s1:4M s1-s2:4M s2-h1:4M s2-h2:4M s2-slow:1M"),
+        {"sessions": [{"name": name, "source": name, "layers": 1} for name in "ab"]},
+    )
+    rising, joining = map("ab".index, names)
+    network.join("h1", "slow", session=rising)
+    network.planning_s = 0.2
+    with network.tracing("h1", session=rising) as copies:
+        network.leave("slow", session=rising, settle=False)
+        network.run(0.3)  # the plan that gives h1 the whole link is now being computed
+        network.join("h2", session=joining)
+    assert copies == {1}
+    assert [network.sending_bps(s) for s in network.policy.sessions] == [(1.9e6,), (1.9e6,)]
+
+
 def test_a_hosts_port_coming_up_replans_only_its_sessions(ring):
     ring.join("h2")
     plans = ring.status()["counters"]["plans"]

@@ -177,7 +177,13 @@ class LivePlan:
                 self.leave(name, host)
                 adjusted.add(name)
         arcs = dict.fromkeys(arc for name in members for arc in self._states[name].arcs())
+        tolerance = max(self._states[name].session.highest_loss_tolerance for name in members)
+        displaced = self._displace_newcomers(arcs, tolerance)
         adjusted |= self._repair((), arcs)
+        for name, host in displaced:
+            admit(self._states[name], host, self.loads)
+            self._changed.add(name)
+            adjusted.add(name)
         for name, present in members.items():
             for host, member in present.items():
                 planned = self._states[name].receivers.get(host)
@@ -185,6 +191,22 @@ class LivePlan:
                     self.join(name, member)
                     adjusted.add(name)
         return adjusted
+
+    def _displace_newcomers(self, arcs: Iterable[Arc], tolerance: float) -> list[tuple[str, str]]:
+        """Prune the newcomers below each overloaded arc, and return their sessions and hosts.
+
+        A newcomer has joined since the plan was computed, so the plan may count on capacity that it
+        has taken. It must give way before any receiver that the plan includes.
+        """
+        displaced = []
+        for arc in (arc for arc in arcs if self.loads.is_overloaded(arc, tolerance)):
+            for name, state in self._states.items():
+                for host in state.hosts_below(arc):
+                    receiver = state.receivers[host]
+                    if not receiver.isolated.path:
+                        state.prune(host, receiver.layers)
+                        displaced.append((name, host))
+        return displaced
 
     def _repair(self, breaks: Iterable[Break], suspect_arcs: Iterable[Arc]) -> set[str]:
         repaired = repair(self._states, self.loads, breaks, suspect_arcs)

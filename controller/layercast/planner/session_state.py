@@ -64,6 +64,12 @@ class SessionState:
         """Return the rate that this session puts on the arc."""
         return sum(map(self.substream_rate_bps, self.substreams_on(arc)))
 
+    def hosts_below(self, arc: Arc) -> list[str]:
+        """Return the receivers at the nodes that any of the trees reaches over this arc."""
+        trees = [self.trees[substream] for substream in self.substreams_on(arc)]
+        nodes = {below.head for tree in trees for below in (arc, *tree.arcs(arc.head))}
+        return sorted(host for node in nodes for host in self._hosts_at.get(node, ()))
+
     def arcs(self, layer: int | None = None) -> list[Arc]:
         """Return the arcs of one layer's trees, or of all. An arc appears once for each tree."""
         trees = (tree for (k, _), tree in self.trees.items() if layer in (None, k))
