@@ -1,67 +1,14 @@
 """Seeded runs on the model, with every promise checked after every OpenFlow message."""
 
 import gc
-from collections import Counter
 from random import Random
 
 import pytest
 
 from harness.networks import random_policy, random_topology
-from harness.promises import CLOSE, check_promises
 from harness.simulation import Simulation
-
-
-class Witness:
-    """Traces a packet of every layer after every change to any table."""
-
-    def __init__(self, simulation, check_loads):
-        self.simulation, self.check_loads = simulation, check_loads
-        self.served = set()  # (session, layer, host): reached, and in the plan ever since
-        simulation.after_each_change.append(self.look)
-
-    def planned(self):
-        controller = self.simulation.controller
-        if not controller or controller.restart.is_relearning:
-            return self.served
-        return {
-            (name, layer, receiver.member.node)
-            for name in controller.live.names()
-            for receiver in controller.live[name].receivers.values()
-            for layer in receiver.layers
-        }
-
-    def reached(self):
-        simulation, reached, loads = self.simulation, set(), Counter()
-        for session in simulation.policy.sessions:
-            sending_bps = simulation.sending_bps(session)
-            for layer, group in enumerate(session.groups):
-                trace = simulation.trace(simulation.source_of(session), group)
-                assert set(trace.copies.values()) <= {1}, "a host gets a packet twice"
-                reached.update((session.name, layer, host) for host in trace.copies)
-                for at in trace.crossed if layer < len(sending_bps) else ():
-                    loads[at] += sending_bps[layer]
-        for at, load in loads.items() if self.check_loads else ():
-            assert load <= 0.95 * simulation.network.capacity_bps(simulation.arc_from[at]) * CLOSE
-        return reached
-
-    def look(self):
-        planned, reached = self.planned(), self.reached()
-        assert self.served & planned <= reached, "a receiver misses a layer that it keeps"
-        self.served = reached & planned
-
-    def check_at_rest(self):
-        simulation = self.simulation
-        simulation.settle()
-        check_promises(simulation.status(), simulation.policy)
-        assert self.reached() == self.planned()
-        for index, session in enumerate(simulation.policy.sessions):
-            members = {
-                name for name, host in simulation.hosts.items() if session.group in host.filters
-            }
-            assert {
-                r["host"] for r in simulation.status()["sessions"][index]["receivers"]
-            } == members
-        assert not [error for switch in simulation.switches.values() for error in switch.errors]
+from harness.witness import Witness
+from layercast.planner.live import LivePlan
 
 
 def churn(simulation, random):
@@ -83,35 +30,46 @@ def play(simulation, witness, random, count):
     for step in range(1, count + 1):
         draw = random.random()
         if draw < 0.02:
-            simulation.settle()
+            witness.check_at_rest()
             if down:
-                simulation.set_link(*down, up=True)
+                witness.set_link(down, up=True)
                 down = None
             else:
                 down = random.choice(trunks)
-                simulation.set_link(*down, up=False)
-                witness.served &= witness.reached()
+                witness.set_link(down, up=False)
         elif draw < 0.024:
-            simulation.settle()
-            simulation.start_controller()
-            simulation.settle()
+            with witness.one_change():
+                simulation.start_controller()
         else:
             churn(simulation, random)
         simulation.run(random.choice([0, 0, 0.001, 0.01, 0.03, 0.3]))
         if step % 50 == 0:
             witness.check_at_rest()
     if down:
-        simulation.set_link(*down, up=True)
+        witness.set_link(down, up=True)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_joins_leaves_failures_and_restarts_keep_every_promise(seed, monkeypatch):
+def random_simulation(seed, monkeypatch):
     if seed % 3:  # as in a large network, events then fall between the steps of a move
         monkeypatch.setattr("layercast.openflow.versions.SWITCHES_PER_STEP", 1)
     random = Random(seed)
     extra = [{}, {}, {"protect": True}, {"mode": "replicated"}][seed % 4]
-    simulation = Simulation(random_topology(random), random_policy(random, **extra), seed)
-    play(simulation, Witness(simulation, check_loads=False), random, 200)
+    return Simulation(random_topology(random), random_policy(random, **extra), seed), random
+
+
+@pytest.mark.parametrize("seed", [*range(12), 48, 260])  # the last two have joins race a plan
+def test_joins_leaves_failures_and_restarts_keep_every_promise(seed, monkeypatch):
+    simulation, random = random_simulation(seed, monkeypatch)
+    play(simulation, Witness(simulation), random, 200)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_layer_that_a_receiver_has_before_and_after_a_change_is_never_missed(seed, monkeypatch):
+    simulation, random = random_simulation(seed, monkeypatch)
+    witness = Witness(simulation)
+    for _ in range(40):
+        with witness.one_change():
+            churn(simulation, random)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -120,18 +78,46 @@ def test_no_link_is_overloaded_at_any_step_of_a_change_of_rates(seed):
     topology = random_topology(random)
     policy = {"sessions": [{"name": "tv", "source": "a", "layers": 3}]}
     simulation = Simulation(topology, policy, seed)
-    witness = Witness(simulation, check_loads=True)
+    witness = Witness(simulation)
     for _ in range(60):
-        churn(simulation, random)
-        witness.check_at_rest()
+        with witness.one_change():
+            churn(simulation, random)
+    assert not witness.overloads
     assert simulation.status()["counters"]["plans"] >= 60
+
+
+def test_the_witness_notices_a_receiver_that_the_plan_wrongly_drops(monkeypatch):
+    def drop_the_others(live, name, member):
+        for host in list(live[name].receivers):
+            live[name].prune(host, range(2))
+        return join(live, name, member)
+
+    ring, join = Simulation("ring", layer_rates="1M,2M"), LivePlan.join
+    Witness(ring)
+    ring.join("h2")
+    monkeypatch.setattr(LivePlan, "join", drop_the_others)
+    with pytest.raises(AssertionError, match="loses a layer that it is owed"):
+        ring.join("h3")
+
+
+@pytest.mark.parametrize(
+    ("sent_bps", "complaint"), [(2e6, "too long an overload"), (3e6, "too large a load")]
+)
+def test_the_witness_notices_an_overload_beyond_either_bound(sent_bps, complaint):
+    ring = Simulation("ring", layer_rates="1M")
+    witness = Witness(ring)
+    ring.join("h1")  # on a link of 1.5 Mb/s
+    ring.sending_bps = lambda session: (sent_bps,)
+    with pytest.raises(AssertionError, match=complaint):
+        witness.look()
+        witness.check_at_rest()
 
 
 def test_ten_thousand_events_keep_every_promise_in_flat_memory():
     random = Random(2003)
     policy = {"sessions": [{"name": "tv", "source": "a", "layers": 2, "max_delay": "2ms"}]}
     simulation = Simulation(random_topology(random, switches=5, receivers=5), policy)
-    witness = Witness(simulation, check_loads=False)
+    witness = Witness(simulation)
     play(simulation, witness, random, 6000)
 
     def objects_held():

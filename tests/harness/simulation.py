@@ -32,6 +32,7 @@ class Host:
     address: str
     at: tuple[int, int]
     filters: dict = field(default_factory=dict)  # group -> (record type, sources)
+    joined_at: dict = field(default_factory=dict)  # group -> the time of the latest join
     hellos: dict = field(default_factory=dict)  # UDP port -> Hello
     announcements: dict = field(default_factory=dict)  # (role, session) -> the latest
     heard: deque = field(default_factory=lambda: deque(maxlen=200))
@@ -148,6 +149,7 @@ class Simulation:
 
     def subscribe(self, name, groups, kind=packets.IS_EXCLUDE, sources=()):
         self.hosts[name].filters |= dict.fromkeys(groups, (kind, tuple(sources)))
+        self.hosts[name].joined_at |= dict.fromkeys(groups, self.now)
         self.report(name, *((kind + 2, group, tuple(sources)) for group in groups))
 
     def unsubscribe(self, name, groups):

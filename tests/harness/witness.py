@@ -1,0 +1,165 @@
+"""An observer of a simulation, which checks the promises after every change to any switch."""
+
+from collections import Counter
+from contextlib import contextmanager
+from functools import cache
+from itertools import accumulate
+from math import inf
+
+from harness.promises import CLOSE, check_promises, widest_bps
+
+# The bounds of promise 1 on an overload while a change is being installed. The model's switches
+# answer at once, and each step of a task takes 1 ms.
+MAX_OVERLOAD_FACTOR = 2
+MAX_OVERLOAD_S = 0.05
+
+# Promise 5 does not cover a receiver while a plan from before its join may still be rolled out, nor
+# anyone between a link's failure and the plan that answers it. In the model either takes this long.
+PLAN_AND_ROLLOUT_S = 0.1
+
+
+class Witness:
+    """Traces a packet of every layer, and compares where it goes with what the hosts are owed.
+
+    A subscription is a tuple of a session's name, a layer's index and a host's name.
+    """
+
+    def __init__(self, simulation):
+        self.simulation = simulation
+        self.overloads = []  # how long each has lasted
+        self._overloaded_since = {}  # by port
+        self._reached = set()  # the subscriptions that packets reached at the last look
+        self._served = set()  # those of them that were also in the controller's plan
+        self._unbroken = set()  # those that packets have reached all through `one_change`
+        self._failed_links = frozenset()
+        self._failed_at = -inf
+        self._owed_layers = cache(self._count_owed_layers)
+        simulation.after_each_change.append(self.look)
+
+    def look(self):
+        reached, loads = self._trace()
+        planned = self._planned()
+        self._check_loads(loads)
+        lost = self._reached - reached
+        assert not lost & self._served & planned, "a receiver loses a layer of its plan"
+        if lost and not self._is_repairing():
+            owed = self._owed(joined_by=self.simulation.now - PLAN_AND_ROLLOUT_S)
+            assert not lost & owed, "a receiver loses a layer that it is owed"
+        self._reached, self._served = reached, reached & planned
+        self._unbroken &= reached
+
+    @contextmanager
+    def one_change(self):
+        """Check that whoever has a layer both before and after a change has it all the while."""
+        self.check_at_rest()
+        before, self._unbroken = self._reached, set(self._reached)
+        yield
+        self.check_at_rest()
+        assert before & self._reached <= self._unbroken, "a receiver misses a layer that it keeps"
+
+    def set_link(self, ends, up):
+        """Fail or restore all links between two switches. Receivers below a failure are excused."""
+        self.simulation.set_link(*ends, up=up)
+        if not up:
+            self._failed_links |= {frozenset(ends)}
+            self._failed_at = self.simulation.now
+        self._reached &= self._trace()[0]
+        self.look()
+
+    def check_at_rest(self):
+        simulation = self.simulation
+        simulation.settle()
+        self.look()
+        status = simulation.status()
+        # A restored link counts only once it is in use again, which flap damping may put off.
+        in_use = {link["id"] for link in status["links"] if link["up"]}
+        unused = (arc for arc in simulation.network.links if arc.id not in in_use)
+        self._failed_links &= {frozenset((arc.tail, arc.head)) for arc in unused}
+        check_promises(status, simulation.policy)
+        assert not self._overloaded_since, "a link stays overloaded"
+        assert self._owed() <= self._reached, "a receiver lacks a layer that it is owed"
+        assert self._reached == self._planned()
+        for session, listed in zip(simulation.policy.sessions, status["sessions"], strict=True):
+            assert {receiver["host"] for receiver in listed["receivers"]} == self._members(session)
+        assert not [error for switch in simulation.switches.values() for error in switch.errors]
+
+    def _is_repairing(self):
+        return self.simulation.now < self._failed_at + PLAN_AND_ROLLOUT_S
+
+    def _trace(self):
+        """Return the subscriptions that packets reach, and the senders' load on each port."""
+        simulation, reached, loads = self.simulation, set(), Counter()
+        for session in simulation.policy.sessions:
+            sending_bps = dict(enumerate(simulation.sending_bps(session)))
+            for layer, group in enumerate(session.groups):
+                trace = simulation.trace(simulation.source_of(session), group)
+                assert set(trace.copies.values()) <= {1}, "a host gets a packet twice"
+                reached.update((session.name, layer, host) for host in trace.copies)
+                for port in trace.crossed:
+                    loads[port] += sending_bps.get(layer, 0.0)
+        return reached, loads
+
+    def _check_loads(self, loads):
+        simulation, overloaded = self.simulation, set()
+        # A detour reserves no capacity, so only the duration of its overload is bounded.
+        on_detours = self._is_repairing() and any(s.protect for s in simulation.policy.sessions)
+        for port, load_bps in loads.items():
+            capacity_bps = simulation.network.capacity_bps(simulation.arc_from[port])
+            usable_bps = capacity_bps * (1 - simulation.policy.headroom) * CLOSE
+            assert on_detours or load_bps <= MAX_OVERLOAD_FACTOR * usable_bps, "too large a load"
+            if load_bps > usable_bps:
+                overloaded.add(port)
+                self._overloaded_since.setdefault(port, simulation.now)
+        for port, since in list(self._overloaded_since.items()):
+            assert simulation.now - since <= MAX_OVERLOAD_S, "too long an overload"
+            if port not in overloaded:
+                self.overloads.append(simulation.now - self._overloaded_since.pop(port))
+
+    def _members(self, session, joined_by=inf):
+        return {
+            name
+            for name, host in self.simulation.hosts.items()
+            if session.group in host.filters and host.joined_at[session.group] <= joined_by
+        }
+
+    def _owed(self, joined_by=inf):
+        """Return the subscriptions that follow from the joins, the topology and the policy."""
+        return {
+            (session.name, layer, host)
+            for index, session in enumerate(self.simulation.policy.sessions)
+            if not session.replicated  # there a receiver may be moved to any other stream
+            for host in self._members(session, joined_by)
+            for layer in range(self._owed_layers(index, host, self._failed_links))
+        }
+
+    def _count_owed_layers(self, index, host, failed_links):
+        """Max-min sharing gives a session at least an equal part of a receiver's widest path."""
+        simulation = self.simulation
+        policy, session = simulation.policy, simulation.policy.sessions[index]
+        links = [
+            {
+                "from": arc.tail,
+                "to": arc.head,
+                "capacity_bps": link.capacity_bps,
+                "delay_ms": link.delay_s * 1e3,
+                "up": {arc.tail, arc.head} not in failed_links,
+            }
+            for arc, link in simulation.network.links.items()
+        ]
+        source, bound_ms = simulation.source_of(session), session.max_delay_s * 1e3
+        width_bps = widest_bps({"links": links}, source, host, bound_ms, policy.headroom)
+        share_bps = width_bps / len(policy.sessions)
+        if session.layer_rates_bps:
+            return sum(total <= share_bps * CLOSE for total in accumulate(session.layer_rates_bps))
+        return 1 if share_bps else 0  # chosen rates always have a base layer that suits everyone
+
+    def _planned(self):
+        controller = self.simulation.controller
+        if controller.restart.is_relearning:
+            return self._served
+        return {
+            (state.session.name, layer, receiver.member.node)
+            for state in controller.live.states()
+            for receiver in state.receivers.values()
+            for layer in receiver.layers
+        }
