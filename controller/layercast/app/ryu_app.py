@@ -63,10 +63,11 @@ class LayercastApp(App):
 
     @handler.set_ev_cls(ofp_event.EventOFPPortStatus, _MAIN)
     def _port_status(self, event: Any) -> None:
-        port = _port(event.msg.desc)
-        if event.msg.reason == ofproto.OFPPR_DELETE:
+        message = event.msg
+        port = _port(message.desc)
+        if message.reason == ofproto.OFPPR_DELETE:
             port = port._replace(up=False)
-        self._runtime.handle(events.PortChanged(event.msg.datapath.id, port))
+        self._runtime.handle(events.PortChanged(message.datapath.id, port))
 
     @handler.set_ev_cls(ofp_event.EventOFPFlowRemoved, _MAIN)
     def _flow_removed(self, event: Any) -> None:
@@ -83,8 +84,9 @@ class LayercastApp(App):
 
     @handler.set_ev_cls(ofp_event.EventOFPRoleReply, _MAIN)
     def _role_reply(self, event: Any) -> None:
-        if event.msg.role == ofproto.OFPCR_ROLE_MASTER:
-            self._runtime.became_master(event.msg.datapath.id, event.msg.generation_id)
+        message = event.msg
+        if message.role == ofproto.OFPCR_ROLE_MASTER:
+            self._runtime.became_master(message.datapath.id, message.generation_id)
 
     @handler.set_ev_cls(ofp_event.EventOFPErrorMsg, _MAIN)
     def _error(self, event: Any) -> None:
@@ -116,8 +118,9 @@ class LayercastApp(App):
 
     @handler.set_ev_cls(ofp_event.EventOFPMeterFeaturesStatsReply, _MAIN)
     def _meter_features(self, event: Any) -> None:
-        highest = max((features.max_meter for features in event.msg.body), default=0)
-        self._runtime.handle(events.Answered(event.msg.datapath.id, event.msg.xid, highest))
+        message = event.msg
+        highest = max((features.max_meter for features in message.body), default=0)
+        self._runtime.handle(events.Answered(message.datapath.id, message.xid, highest))
 
     def _collect_listing(self, message: Any, part: list) -> None:
         """Add one part of a multipart reply, and pass the reply on once it is whole."""

@@ -66,10 +66,10 @@ class FolderStore:
     """Keeps the state in `state.json`, and never overwrites a file that it has not read."""
 
     def __init__(self, folder: str | Path) -> None:
-        self._path = Path(folder) / "state.json"
-        self._seen: bytes | None = None
+        self._path = Path(folder, "state.json")
+        self._seen: bytes | None = None  # the content that was last read or written
         try:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
+            Path(folder).mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"{folder}: cannot hold the state: {error.strerror}") from None
 

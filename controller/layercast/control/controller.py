@@ -1,8 +1,9 @@
 """The controller: the one module that wires the parts together.
 
 Its owner gives it events with `handle`, and then calls `flush` for the messages that they lead to.
-No part calls back into a part that uses it. A method returns what it has changed, and changes made
-by a timer or a switch's reply wait in their part until `flush` calls its `take_...` method.
+A part's method returns what it has changed. Changes made by a timer or a switch's reply wait in
+their part until `flush` calls its `take_...` method. The functions that `__init__` hands to parts
+only answer questions, and change nothing.
 
 To follow a join, read from `handle` down to `_install`.
 """
