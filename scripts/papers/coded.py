@@ -13,7 +13,7 @@ from layercast.coding.program import least_cost, relaxation
 from layercast.coding.sizes import anneal
 from layercast.formats.value import Value
 from layercast.offline.scenario import load_scenario
-from layercast.planner.sharing import flow_graph
+from layercast.planner.isolated import flow_graph
 
 SEEDS = range(1, 4)
 NETWORKS = [(30, False), (50, False), (20, True), (30, True), (50, True)]

@@ -2,6 +2,8 @@
 
 from random import Random
 
+from layercast.formats.topology import read_topology
+
 
 def topology_of(hosts, links):
     """From "studio h1" and "studio-s1:20M s1-h1", where a capacity may be left out."""
@@ -58,3 +60,14 @@ def random_session(random: Random, name, source, **keys):
 def random_policy(random: Random, sessions=None, **keys):
     sources = "ab"[: sessions or random.randint(1, 2)]
     return {"sessions": [random_session(random, f"from-{s}", s, **keys) for s in sources]}
+
+
+def random_sessions(topology, seed, count=None, receivers=(3, 5), **keys):
+    """The policy and the events for sessions between a named topology's hosts, without headroom."""
+    random, hosts = Random(seed), read_topology(topology, seed=seed).network.hosts
+    sessions, events = [], []
+    for n in range(count or random.randint(6, 12)):
+        source, *joining = random.sample(hosts, 1 + random.randint(*receivers))
+        sessions.append({"name": f"s{n}", "source": source, "layers": 8} | keys)
+        events += [{"join": host, "session": f"s{n}"} for host in joining]
+    return {"headroom": 0, "sessions": sessions}, {"events": events}

@@ -78,8 +78,8 @@ class WorkerProtocol:
             for layer in plan.layers
         ]
         receivers = [
-            (tuple(member), rate_bps, [*map(number, path)], number(bottleneck), shared, layers)
-            for member, (rate_bps, path, bottleneck, shared), layers in plan.receivers
+            (tuple(member), rate, [*map(number, path)], number(bottleneck), shared, alone, layers)
+            for member, (rate, path, bottleneck, shared, alone), layers in plan.receivers
         ]
         layers = tuple(
             layer._replace(
@@ -104,10 +104,10 @@ class WorkerProtocol:
         receivers = [
             Receiver(
                 Member(*member),
-                IsolatedRate(rate_bps, tuple(map(arc, path)), arc(bottleneck), shared),
+                IsolatedRate(rate_bps, tuple(map(arc, path)), arc(bottleneck), shared, alone_bps),
                 granted,
             )
-            for member, rate_bps, path, bottleneck, shared, granted in packed
+            for member, rate_bps, path, bottleneck, shared, alone_bps, granted in packed
         ]
         return replace(bare, layers=tuple(layers), receivers=tuple(receivers))
 

@@ -22,6 +22,7 @@ _SETTINGS = {
     "default_capacity": "for links of other tools' files that state none (default 100M)",
     "default_delay": "for links of other tools' files with no delay or coordinates (default 1ms)",
 }
+_SWITCHES = {name for name, key in SESSION_KEYS.items() if key.read is Value.boolean}
 
 
 def flag(arguments: Namespace, name: str) -> Value:
@@ -47,9 +48,7 @@ def add_scenario(parser: ArgumentParser, default: str | None = None) -> None:
         "settings", "These replace the keys of the policy and of its sessions."
     )
     for name, meaning in _SETTINGS.items():
-        switch: dict[str, Any] = (
-            {"nargs": "?", "const": "true"} if name in ("protect", "cumulative") else {}
-        )
+        switch: dict[str, Any] = {"nargs": "?", "const": "true"} if name in _SWITCHES else {}
         group.add_argument(f"--{name.replace('_', '-')}", metavar="X", help=meaning, **switch)
     group.add_argument(
         "--no-cumulative",

@@ -118,6 +118,7 @@ SESSION_KEYS = {
     "move_rule": Key("move_rule", Value.text, "for lmmc: release, rate, deviation or strict"),
     "aggregate": Key("aggregate", lambda v: v.whole(0, 10**6), "intervals per merged report"),
     "routing": Key("routing", Value.text, "steiner, lvmsr, shortest or coded"),
+    "multipath": Key("multipath", Value.boolean, "let each layer take a tree of its own"),
     "coding": Key("coding", Value.text, "auto, milp, rounding or lion"),
     "sizing": Key("sizing", Value.text, "coded layer sizes: anneal, flows or a progression"),
     "cumulative": Key("cumulative", Value.boolean, "false: layers are of use in any order"),

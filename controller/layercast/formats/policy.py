@@ -102,6 +102,8 @@ def _check_consistent(session: Session, fields: Mapping[str, Value]) -> None:
         raise fields["layer_rates"].error("list replicated streams from slowest to fastest")
     if session.replicated and session.coded:
         raise fields["mode"].error("coded routing carries layers, not replicated streams")
+    if session.replicated and session.multipath:
+        raise fields["multipath"].error("needs layers; a replicated stream has only one path")
     ceiling = min((session.max_rate_bps, *session.group_caps_bps))
     if session.min_rate_bps > ceiling:
         raise fields["min_rate"].error("is above 'max_rate' or a group's cap")

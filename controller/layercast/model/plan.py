@@ -68,6 +68,7 @@ class IsolatedRate(NamedTuple):
     path: Path = ()
     bottleneck: Arc | None = None
     shared: bool = False  # other traffic takes part of the bottleneck
+    alone_bps: float = 0.0  # the rate if no other session existed, where that is higher
 
 
 class Receiver(NamedTuple):

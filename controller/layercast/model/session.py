@@ -75,6 +75,7 @@ class Session:
     allow: tuple[str, ...] = ()
     port: int = DATA_PORT
     receivers: Mapping[str, ReceiverSettings] = field(default_factory=dict)
+    multipath: bool = False
 
     @property
     def layer_count(self) -> int:
@@ -87,6 +88,16 @@ class Session:
     @property
     def coded(self) -> bool:
         return self.routing == "coded"
+
+    @property
+    def is_load_aware(self) -> bool:
+        """Whether the session's paths may be chosen by the load on the links."""
+        return self.routing != "shortest"
+
+    @property
+    def uses_multipath(self) -> bool:
+        """Whether `multipath` has an effect. Fixed or coded layers take several paths anyway."""
+        return self.multipath and self.is_load_aware and not (self.layer_rates_bps or self.coded)
 
     @property
     def needs_lower_layers(self) -> bool:

@@ -9,7 +9,7 @@ from layercast.planner.layering import allowed_rate_bps, choose_rates, may_add_l
 from layercast.planner.link_loads import CapacityTest, LinkLoads
 from layercast.planner.reservations import Reservations
 from layercast.planner.session_state import SessionState
-from layercast.planner.sharing import isolated_rate
+from layercast.planner.isolated import isolated_rate
 from layercast.rates.widest import WidestPaths
 
 

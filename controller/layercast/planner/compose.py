@@ -21,8 +21,9 @@ from layercast.model.plan import (
 from layercast.model.session import Session
 from layercast.model.units import fits
 from layercast.planner.coded import route_coded
+from layercast.planner.isolated import Alone
 from layercast.planner.measures import layer_delays_s, throughput_bps, traffic_cost
-from layercast.planner.sharing import SHARINGS, Paths, share
+from layercast.planner.sharing import SHARINGS, share
 from layercast.planner.trees import TreePlanner
 from layercast.rates.lmmc import MOVE_RULES
 from layercast.rates.partition import PARTITIONS
@@ -57,13 +58,13 @@ def compose(
 
     A session that has a `current` plan is changed only where that is needed or worthwhile. Unless
     it is `stale`, it is not even routed again, provided that its share of the links is the same.
-    `effort` scales the search for cheaper trees.
+    `effort` scales the searches for better paths and cheaper trees.
     """
-    composer = _Composer(problem, current, stale)
+    composer = _Composer(problem, current, stale, effort)
     for session in problem.policy.sessions:
         composer.route(session)
     composer.use_leftover_capacity()
-    composer.improve_trees(effort)
+    composer.improve_trees()
     composer.avoid_needless_moves()
     return composer.plan()
 
@@ -72,16 +73,18 @@ class _Composer:
     """One run of the planner. Each session's plan reserves its capacity as soon as it is set."""
 
     def __init__(
-        self, problem: Problem, current: Mapping[str, SessionPlan], stale: Collection[str]
+        self,
+        problem: Problem,
+        current: Mapping[str, SessionPlan],
+        stale: Collection[str],
+        effort: float,
     ) -> None:
         self._problem, self._network, self._current = problem, problem.network, current
         self._fresh = {name: plan for name, plan in current.items() if name not in stale}
-        known_paths = {
-            name: paths
-            for name, plan in self._fresh.items()
-            if (paths := _intact_paths(self._network, plan))
-        }
-        self._isolated_rates, self._reservations, self._unicast_bps = share(problem, known_paths)
+        self._effort, self._alone = effort, Alone(problem)
+        self._isolated_rates, self._reservations, self._unicast_bps = share(
+            problem, self._alone, current, stale, effort
+        )
         self._plans: dict[str, SessionPlan] = {}
         self._planners: dict[str, TreePlanner] = {}  # of the sessions that this run has routed
 
@@ -120,12 +123,12 @@ class _Composer:
             if plan.session.layer_rates_bps and _serves_more(again := planner.route(), plan):
                 self._set(again)
 
-    def improve_trees(self, effort: float) -> None:
+    def improve_trees(self) -> None:
         """Search for cheaper trees, with a budget of work that all trees share equally."""
         routed = self._routed_on_trees()
         tree_count = sum(len(plan.layers) for plan, _ in routed)
         switch_count = min(max(len(self._network.switches), 500), 3000)
-        work_per_tree = effort * WORK_PER_SWITCH * switch_count / max(1, tree_count)
+        work_per_tree = self._effort * WORK_PER_SWITCH * switch_count / max(1, tree_count)
         if work_per_tree > 2 * len(self._network.links):
             for plan, planner in routed:
                 self._set(planner.improve(plan, work_per_tree))
@@ -146,7 +149,11 @@ class _Composer:
                 self._set(similar)
 
     def plan(self) -> Plan:
-        return Plan(self._network, tuple(self._plans.values()), self._unicast_bps)
+        """Return the plan, in which each receiver is told what other sessions cost it."""
+        plans = list(self._plans.values())
+        if sum(bool(plan.source and plan.receivers) for plan in plans) > 1:
+            plans = [self._alone.annotated(plan) if plan.source else plan for plan in plans]
+        return Plan(self._network, tuple(plans), self._unicast_bps)
 
     def _set(self, plan: SessionPlan) -> None:
         self._plans[plan.session.name] = plan
@@ -155,13 +162,6 @@ class _Composer:
     def _routed_on_trees(self) -> list[tuple[SessionPlan, TreePlanner]]:
         routed = ((self._plans[name], planner) for name, planner in self._planners.items())
         return [(plan, planner) for plan, planner in routed if not plan.session.coded]
-
-
-def _intact_paths(network: Network, plan: SessionPlan) -> Paths | None:
-    """Return the paths behind the plan's isolated rates, or None if any no longer works."""
-    paths: Paths = [receiver.isolated.path for receiver in plan.receivers]
-    intact = all(path and all(map(network.capacity_bps, path)) for path in paths)
-    return paths if intact else None
 
 
 def _same_rates(old: SessionPlan, receivers: list[Receiver]) -> bool:

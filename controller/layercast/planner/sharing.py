@@ -1,36 +1,36 @@
 """Isolated rates: what each receiver could get if it were its session's only one.
 
-Each receiver's path is fixed first, and the links are then shared between the sessions (Yang,
-sections 2.1 and 3.1).
+Each receiver is given a path, and the links on those paths are shared between the sessions (Yang,
+sections 2.1 and 3.1). A lone session keeps to the widest paths. Sessions that compete get theirs
+from `balancing`.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
-from itertools import accumulate
+from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
-import numpy as np
-
-from layercast.coding.flows import UNBOUNDED, FlowGraph
 from layercast.model.network import Arc, Network, Path
-from layercast.model.plan import IsolatedRate, Problem
+from layercast.model.plan import IsolatedRate, Problem, SessionPlan
 from layercast.model.session import Member, Session
-from layercast.model.units import MEGABIT, SLACK, fits
+from layercast.model.units import fits
+from layercast.planner.balancing import AllPaths, balance
+from layercast.planner.isolated import (
+    Alone,
+    Paths,
+    by_max_flow,
+    flow_graph,
+    isolated_rate,
+    path_claims,
+    unicast_claims,
+)
+from layercast.planner.pricing import PricedShares, as_one_tree, share_by_prices
 from layercast.planner.reservations import Reservations
+from layercast.rates.filling import Filling
 from layercast.rates.maxmin import Claim, max_min_shares
-from layercast.rates.prices import PricedSession, priced_levels
-from layercast.rates.utility import UTILITIES
-from layercast.rates.widest import WidestPaths
-from layercast.routing.shortest import least_delay_tree
-from layercast.routing.tree import Demand
 
 SHARINGS = ("max-min", "prices")
-UNLIMITED_RATE_BPS = 10 * MEGABIT  # the isolated rate of a receiver that nothing limits
-PRICED_STEPS = 40  # rates to choose from under `prices`, where the policy fixes none
-
-Paths = list[Path | None]  # per member; None where no path meets its bound
 
 
 class Sharing(NamedTuple):
@@ -41,209 +41,198 @@ class Sharing(NamedTuple):
     unicast_bps: Mapping[Arc, float]
 
 
-def share(problem: Problem, known_paths: Mapping[str, Paths]) -> Sharing:
-    """Share the links, and compute every member's isolated rate.
+class _Allocation(NamedTuple):
+    """The shares that follow from one choice of paths."""
 
-    `known_paths` saves the path search for sessions whose members and links have not changed.
+    paths: AllPaths
+    reservations: Reservations
+    unicast_bps: Mapping[Arc, float]
+    priced: PricedShares
+
+
+def is_contended(problem: Problem) -> bool:
+    """Return whether a session has anything to share the links with."""
+    active = [name for name in problem.sources if problem.members.get(name)]
+    return len(active) + len(problem.unicast_flows) > 1
+
+
+def share(
+    problem: Problem,
+    alone: Alone,
+    current: Mapping[str, SessionPlan],
+    stale: Collection[str],
+    effort: float,
+) -> Sharing:
+    """Choose the paths, share the links, and compute every member's isolated rate.
+
+    The paths start from those of the `current` plans, of which the `stale` ones have changed.
     """
-    network = problem.network
     sessions = [s for s in problem.policy.sessions if s.name in problem.sources]
-    members = {session.name: problem.members.get(session.name, ()) for session in sessions}
-    widest = cache(partial(WidestPaths, network))
-    paths = {
-        s.name: known_paths.get(s.name)
-        or [widest(problem.sources[s.name]).to(m.node, m.max_delay_s) for m in members[s.name]]
-        for s in sessions
-    }
-    priced = [s for s in sessions if problem.policy.sharing == "prices" and not s.coded]
-    for session in priced:
-        paths[session.name] = _as_one_tree(
-            network, problem.sources[session.name], paths[session.name], members[session.name]
+    sharer = _Sharer(problem, alone, [s for s in sessions if problem.members.get(s.name)])
+    allocation = sharer.choose(current, stale, effort)
+    isolated_rates = {s.name: _isolated_rates(problem, s, allocation) for s in sessions}
+    return Sharing(isolated_rates, allocation.reservations, allocation.unicast_bps)
+
+
+def _isolated_rates(problem: Problem, session: Session, shared: _Allocation) -> list[IsolatedRate]:
+    name, reservations = session.name, shared.reservations
+    listed = [
+        isolated_rate(session, member, path, reservations)
+        for member, path in zip(
+            problem.members.get(name, ()), shared.paths.get(name, ()), strict=True
         )
-    reservations = Reservations(network, problem.policy.headroom)
-    unicast_bps: dict[Arc, float] = defaultdict(float)
-    if len(sessions) > 1 or problem.unicast_flows:
-        claims = [c for s in sessions for c in _claims(problem, s, paths[s.name], reservations)]
-        claims += [
-            Claim(index, dict.fromkeys(flow.path, 1.0), flow.rate_bps)
-            for index, flow in enumerate(problem.unicast_flows)
-        ]
-        for owner, loads in max_min_shares(claims, reservations.usable_bps).items():
-            reservations.reserve(owner, loads)
-            if isinstance(owner, int):  # a unicast flow, by its index
-                for arc, load in loads.items():
-                    unicast_bps[arc] += load
-    ceilings = _share_by_prices(priced, members, paths, reservations)
-    isolated_rates = {}
-    for session in sessions:
-        listed = [
-            isolated_rate(session, member, path, reservations)
-            for member, path in zip(members[session.name], paths[session.name], strict=True)
-        ]
-        if session.coded:
-            graph = flow_graph(problem, session, partial(reservations.residual_bps, session.name))
-            listed = by_max_flow(problem, session, listed, graph)
-        for index, ceiling in enumerate(ceilings.get(session.name, ())):
-            if not fits(listed[index].rate_bps, ceiling):
-                listed[index] = listed[index]._replace(rate_bps=ceiling)
-        isolated_rates[session.name] = listed
-    return Sharing(isolated_rates, reservations, dict(unicast_bps))
+    ]
+    if session.coded:
+        graph = flow_graph(problem, session, partial(reservations.residual_bps, name))
+        listed = by_max_flow(problem, session, listed, graph)
+    for index, ceiling in enumerate(shared.priced.rates_bps.get(name, ())):
+        if not fits(listed[index].rate_bps, ceiling):
+            listed[index] = listed[index]._replace(rate_bps=ceiling)
+    return listed
 
 
-def isolated_rate(
-    session: Session, member: Member, path: Path | None, reservations: Reservations
-) -> IsolatedRate:
-    """Return the lower of the member's reported rate and its path's residual capacity."""
-    if path is None:
-        return IsolatedRate(0.0)
-    residuals = [reservations.residual_bps(session.name, arc) for arc in path]
-    narrowest = min(residuals, default=inf)
-    rate_bps = _finite_rate_bps(session, min(narrowest, member.reported_bps))
-    if narrowest == inf:
-        return IsolatedRate(rate_bps, path)
-    bottleneck = path[max(at for at, residual in enumerate(residuals) if residual == narrowest)]
-    return IsolatedRate(
-        rate_bps, path, bottleneck, not fits(reservations.usable_bps(bottleneck), narrowest)
-    )
+class _Sharer:
+    """Chooses the paths of the sessions that have members, and works out their shares."""
 
+    def __init__(self, problem: Problem, alone: Alone, sessions: Sequence[Session]) -> None:
+        self._problem, self._alone, self._sessions = problem, alone, sessions
+        self._priced = [s for s in sessions if problem.policy.sharing == "prices" and not s.coded]
 
-def flow_graph(
-    problem: Problem, session: Session, residual_bps: Callable[[Arc], float]
-) -> FlowGraph:
-    """Return the arcs that a coded session could use, with their residual capacities."""
-    network = problem.network
-    sinks = {member.node for member in problem.members.get(session.name, ())}
-    capacities = {
-        arc: residual
-        for node in (problem.sources[session.name], *network.switches)
-        for head, arc, _, _ in network.successors[node]
-        if (head in sinks or head not in network.host_set) and (residual := residual_bps(arc)) > 0
-    }
-    return FlowGraph(capacities, {arc: network.links[arc].cost for arc in capacities})
-
-
-def by_max_flow(
-    problem: Problem, session: Session, on_one_path: Sequence[IsolatedRate], graph: FlowGraph
-) -> list[IsolatedRate]:
-    """Raise each reachable receiver's isolated rate to its maximum flow, which coding achieves."""
-    isolated_rates = []
-    for member, known in zip(problem.members.get(session.name, ()), on_one_path, strict=True):
-        if known.path:
-            flow_bps, _ = graph.max_flow(problem.sources[session.name], member.node)
-            flow_bps = inf if flow_bps >= UNBOUNDED / SLACK else flow_bps
-            known = known._replace(
-                rate_bps=_finite_rate_bps(session, min(flow_bps, member.reported_bps))
+    def choose(
+        self, current: Mapping[str, SessionPlan], stale: Collection[str], effort: float
+    ) -> _Allocation:
+        problem, is_shared = self._problem, is_contended(self._problem)
+        start, installed = {}, {}
+        for session in self._sessions:
+            name, plan = session.name, current.get(session.name)
+            may_stay = plan and (
+                (is_shared and session.is_load_aware)
+                or (name not in stale and not any(r.isolated.alone_bps for r in plan.receivers))
             )
-        isolated_rates.append(known)
-    return isolated_rates
+            start[name] = self._paths(session, _known_paths(plan) if plan and may_stay else {})
+            if plan and is_shared and session.is_load_aware:
+                pairs = zip(problem.members[name], start[name], strict=True)
+                chosen = {member.host: path for member, path in pairs if path}
+                known = _installed_paths(problem.network, plan, chosen)
+                installed[name] = self._paths(session, known)
+        if not is_shared:
+            return self._allocate(start)
+        changed = [name for name in start if name in stale or name not in current]
+        effort = effort / 2 if self._priced else effort  # which leaves time for the prices
+        before, after, least_gain = balance(problem, start, installed, changed, self._alone, effort)
+        balanced = self._allocate(after)
+        if self._priced and before != after:
+            # The search has judged by max-min rates, since priced ones take far longer to find.
+            unmoved = self._allocate(before)
+            if fits(balanced.priced.utility, unmoved.priced.utility * (1 + least_gain)):
+                return unmoved
+        return balanced
 
+    def _paths(self, session: Session, known: Mapping[str, Path]) -> Paths:
+        """Return each member's known path if that still serves it, or else its widest."""
+        network, source = self._problem.network, self._problem.sources[session.name]
+        members = self._problem.members[session.name]
+        paths: Paths = [
+            path
+            if (path := known.get(member.host)) and _serves(network, path, source, member)
+            else self._alone.path(session, member)
+            for member in members
+        ]
+        return as_one_tree(network, source, paths, members) if session in self._priced else paths
 
-def _finite_rate_bps(session: Session, rate_bps: float) -> float:
-    """Replace an unlimited rate by the session's own limit, or else by a default."""
-    if rate_bps < inf:
-        return rate_bps
-    stated = _most_sent_bps(session)
-    return stated if stated < inf else UNLIMITED_RATE_BPS
+    def _allocate(self, paths: AllPaths) -> _Allocation:
+        problem = self._problem
+        reservations = Reservations(problem.network, problem.policy.headroom)
+        unicast_bps: dict[Arc, float] = defaultdict(float)
+        if len(self._sessions) > 1 or problem.unicast_flows:
+            claims = [claim for listed in self._claims(paths) for claim in listed]
+            useful = [claim for claim in claims if claim.demand_bps]
+            for owner, loads in max_min_shares(useful, reservations.usable_bps).items():
+                reservations.reserve(owner, loads)
+                if isinstance(owner, int):  # a unicast flow, by its index
+                    for arc, load in loads.items():
+                        unicast_bps[arc] += load
+        priced = PricedShares({}, 0.0)
+        if self._priced:
+            widest = {session.name: self._paths(session, {}) for session in self._priced}
+            priced = share_by_prices(problem, self._priced, paths, widest, reservations)
+        return _Allocation(paths, reservations, dict(unicast_bps), priced)
 
+    def _claims(self, paths: AllPaths) -> list[list[Claim]]:
+        """Return the claims of each session and each unicast flow.
 
-def _most_sent_bps(session: Session, requested: Sequence[int] | None = None) -> float:
-    """Return the most that the session would ever send to one receiver."""
-    fixed = [
-        r for k, r in enumerate(session.layer_rates_bps) if requested is None or k in requested
-    ]
-    if session.layer_rates_bps:
-        return min(
-            session.max_rate_bps, max(fixed, default=0) if session.replicated else sum(fixed)
+        Coded sessions claim their maximum flows instead of their paths, if that is fairer and gives
+        them no less in all. Under a delay bound, a maximum flow may be of no use.
+        """
+        problem, unicast = self._problem, [[claim] for claim in unicast_claims(self._problem)]
+        on_paths = [path_claims(s, problem.members[s.name], paths[s.name]) for s in self._sessions]
+        coded = [
+            session
+            for session in self._sessions
+            if session.coded and all(m.max_delay_s == inf for m in problem.members[session.name])
+        ]
+        if not coded:
+            return on_paths + unicast
+        on_flows = [
+            self._over_max_flows(session, claims) if session in coded else claims
+            for session, claims in zip(self._sessions, on_paths, strict=True)
+        ]
+
+        def outcome(all_claims: list[list[Claim]]) -> tuple[list[float], float]:
+            filling = Filling(self._alone.usable_bps)
+            for claims in all_claims:
+                filling.place(claims[0].session, claims)
+            levels = filling.fill().levels
+            slowest_first = sorted(round(x, 0) for listed in levels.values() for x in listed)
+            return slowest_first, sum(s.weight * sum(levels[s.name]) for s in coded)
+
+        (path_levels, path_bps), (flow_levels, flow_bps) = (
+            outcome(claims + unicast) for claims in (on_paths, on_flows)
         )
-    return min(session.max_rate_bps, max(session.ladder_bps, default=inf))
+        is_better = flow_levels >= path_levels and fits(path_bps, flow_bps)
+        return (on_flows if is_better else on_paths) + unicast
+
+    def _over_max_flows(self, session: Session, claims: Sequence[Claim]) -> list[Claim]:
+        """Spread each claim over the arcs of its member's maximum flow."""
+        problem, spread = self._problem, []
+        graph = flow_graph(problem, session, self._alone.usable_bps)
+        for member, claim in zip(problem.members[session.name], claims, strict=True):
+            if claim.route:
+                total, flow = graph.max_flow(problem.sources[session.name], member.node)
+                claim = claim._replace(route={arc: rate / total for arc, rate in flow.items()})
+            spread.append(claim)
+        return spread
 
 
-def _claims(
-    problem: Problem, session: Session, paths: Paths, reservations: Reservations
-) -> list[Claim]:
-    """Return what each of the session's members claims in max-min sharing."""
-    graph = flow_graph(problem, session, reservations.usable_bps) if session.coded else None
-    claims = []
-    for member, path in zip(problem.members.get(session.name, ()), paths, strict=True):
-        demand_bps = min(member.reported_bps, _most_sent_bps(session, member.requested))
-        if not path or not demand_bps:
-            continue
-        route = dict.fromkeys(path, 1.0)
-        if graph:
-            total, flow = graph.max_flow(problem.sources[session.name], member.node)
-            route = {arc: rate / total for arc, rate in flow.items()}
-        claims.append(Claim(session.name, route, demand_bps, session.weight))
-    return claims
+def _known_paths(plan: SessionPlan) -> dict[str, Path]:
+    return {receiver.member.host: receiver.isolated.path for receiver in plan.receivers}
 
 
-def _as_one_tree(network: Network, source: str, paths: Paths, members: Sequence[Member]) -> Paths:
-    """Merge the receivers' widest paths into one tree, as sharing by prices requires.
+def _installed_paths(
+    network: Network, plan: SessionPlan, chosen: Mapping[str, Path]
+) -> dict[str, Path]:
+    """Return each receiver's path in its top layer, unless its `chosen` path is wider."""
 
-    Where two paths meet, the wider one is kept. If that breaks a delay bound, the tree is the
-    least-delay one over all the paths' arcs.
-    """
-    reached = [path for path in paths if path]
-    parent: dict[str, Arc] = {}
-    for path in sorted(reached, key=lambda path: -min(map(network.capacity_bps, path))):
-        for arc in reversed(path):
-            if parent.setdefault(arc.head, arc) != arc:
-                break
-    bounds_s = {m.node: m.max_delay_s for m, path in zip(members, paths, strict=True) if path}
-    tree = least_delay_tree(Demand(network, source, bounds_s, set(parent.values()).__contains__))
-    if not all(fits(tree.delay_s[node], bound_s) for node, bound_s in bounds_s.items()):
-        arcs = {arc for path in reached for arc in path}
-        tree = least_delay_tree(Demand(network, source, bounds_s, arcs.__contains__))
-    return [tree.path_to(m.node) if path else path for m, path in zip(members, paths, strict=True)]
+    def width_bps(path: Sequence[Arc]) -> float:
+        return min(map(network.capacity_bps, path), default=0.0)
 
-
-def _share_by_prices(
-    sessions: Sequence[Session],
-    members: Mapping[str, Sequence[Member]],
-    paths: Mapping[str, Paths],
-    reservations: Reservations,
-) -> dict[str, list[float]]:
-    """Share what coded sessions and unicast leave by prices. Return each receiver's rate."""
-    if not sessions:
-        return {}
-    for session in sessions:
-        reservations.reserve(session.name, {})
-    priced = [_priced_session(s, members[s.name], paths[s.name], reservations) for s in sessions]
-    levels = priced_levels(priced, cache(partial(reservations.residual_bps, None)))
-    rates = {}
-    for session, (levels_bps, own_paths, _), chosen in zip(sessions, priced, levels, strict=True):
-        rates[session.name] = [float(levels_bps[level]) for level in chosen]
-        loads: dict[Arc, float] = defaultdict(float)
-        for path, rate_bps in zip(own_paths, rates[session.name], strict=True):
-            for arc in path:
-                loads[arc] = max(loads[arc], rate_bps)
-        reservations.reserve(session.name, loads)
-    return rates
+    parents = [{arc.head: arc for arc in layer.substreams[0].arcs} for layer in plan.layers]
+    installed = dict(chosen)
+    for member, _, layers in plan.receivers:
+        if layers and member.host in chosen:
+            parent, node, path = parents[layers[-1]], member.node, []
+            while node in parent:
+                path.append(parent[node])
+                node = path[-1].tail
+            if node == plan.source and fits(width_bps(chosen[member.host]), width_bps(path)):
+                installed[member.host] = tuple(reversed(path))
+    return installed
 
 
-def _priced_session(
-    session: Session, members: Sequence[Member], paths: Paths, reservations: Reservations
-) -> PricedSession:
-    """Return the rates that the session can offer, and each receiver's utility for each."""
-    alone = [
-        isolated_rate(session, m, path, reservations).rate_bps
-        for m, path in zip(members, paths, strict=True)
-    ]
-    if session.layer_rates_bps:
-        fixed = session.layer_rates_bps
-        steps = np.array(fixed if session.replicated else list(accumulate(fixed)))
-    elif session.ladder_bps:
-        steps = np.array(session.ladder_bps)
-    else:
-        tops = np.minimum(np.unique([*alone, 0.0]), session.max_rate_bps)
-        even = np.linspace(0, tops[-1], PRICED_STEPS + 1)
-        steps = np.concatenate((tops[:: 1 + len(tops) // PRICED_STEPS], even))
-        steps = steps[steps >= session.min_rate_bps]
-    levels = np.unique(np.append(steps[steps <= session.max_rate_bps * SLACK], 0.0))
-    value = UTILITIES[session.utility](MEGABIT).value
-    per_unit = 1 / MEGABIT if session.utility == "throughput" else 1.0
-    utilities = []
-    for member, rate_bps in zip(members, alone, strict=True):
-        worth = session.weight * member.weight * per_unit * value(max(rate_bps, 1e-9), levels)
-        ceiling = min(rate_bps, _most_sent_bps(session, member.requested))
-        utilities.append(np.where(levels <= ceiling * SLACK, worth, -inf))
-    return PricedSession(levels, [path or () for path in paths], utilities)
+def _serves(network: Network, path: Path, source: str, member: Member) -> bool:
+    """Return whether the path works, and leads from the source to the member in time."""
+    if (path[0].tail, path[-1].head) != (source, member.node):
+        return False
+    return all(map(network.capacity_bps, path)) and (
+        member.max_delay_s == inf or fits(network.delay_s(path), member.max_delay_s)
+    )

@@ -1,5 +1,6 @@
 """The widest path within a delay bound, which sets a receiver's isolated rate."""
 
+from collections.abc import Mapping
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
@@ -24,7 +25,10 @@ class WidestPaths:
     all that its switch has so far. One search then answers for any receiver and any bound.
     """
 
-    def __init__(self, network: Network, source: str) -> None:
+    def __init__(
+        self, network: Network, source: str, widths_bps: Mapping[Arc, float] | None = None
+    ) -> None:
+        """An arc's width is its capacity, unless `widths_bps` has another."""
         self._network, self._source = network, source
         self._labels: dict[str, list[_Label]] = {}
         fastest: dict[str, float] = {}
@@ -39,6 +43,8 @@ class WidestPaths:
             self._labels.setdefault(node, []).append(label)
             for head, arc, arc_cost, arc_delay_s, capacity_bps in network.switch_successors[node]:
                 if (later := delay_s + arc_delay_s) < fastest.get(head, inf):
+                    if widths_bps:
+                        capacity_bps = widths_bps.get(arc, capacity_bps)
                     width = max(narrowness, -capacity_bps)
                     heappush(heap, (width, later, cost + arc_cost, next(order), head, arc, label))
 

@@ -1,0 +1,195 @@
+"""A receiver's isolated rate: on one path, as a maximum flow, and without the other sessions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from itertools import accumulate
+from math import inf
+
+from layercast.coding.flows import UNBOUNDED, FlowGraph
+from layercast.model.network import Arc, Path
+from layercast.model.plan import IsolatedRate, Problem, SessionPlan
+from layercast.model.session import Member, Session
+from layercast.model.units import MEGABIT, SLACK, fits
+from layercast.planner.reservations import Reservations
+from layercast.rates.filling import Filling
+from layercast.rates.maxmin import Claim
+from layercast.rates.widest import WidestPaths
+
+UNLIMITED_RATE_BPS = 10 * MEGABIT  # the isolated rate of a receiver that nothing limits
+
+Paths = list[Path | None]  # per member; None where no path meets its bound
+
+
+def isolated_rate(
+    session: Session, member: Member, path: Path | None, reservations: Reservations
+) -> IsolatedRate:
+    """Return the lower of the member's reported rate and its path's residual capacity."""
+    if path is None:
+        return IsolatedRate(0.0)
+    residuals = [reservations.residual_bps(session.name, arc) for arc in path]
+    narrowest = min(residuals, default=inf)
+    rate_bps = _finite_rate_bps(session, min(narrowest, member.reported_bps))
+    if narrowest == inf:
+        return IsolatedRate(rate_bps, path)
+    bottleneck = path[max(at for at, residual in enumerate(residuals) if residual == narrowest)]
+    return IsolatedRate(
+        rate_bps, path, bottleneck, not fits(reservations.usable_bps(bottleneck), narrowest)
+    )
+
+
+def flow_graph(
+    problem: Problem, session: Session, residual_bps: Callable[[Arc], float]
+) -> FlowGraph:
+    """Return the arcs that a session could use, with their residual capacities."""
+    network = problem.network
+    sinks = {member.node for member in problem.members.get(session.name, ())}
+    capacities = {
+        arc: residual
+        for node in (problem.sources[session.name], *network.switches)
+        for head, arc, _, _ in network.successors[node]
+        if (head in sinks or head not in network.host_set) and (residual := residual_bps(arc)) > 0
+    }
+    return FlowGraph(capacities, {arc: network.links[arc].cost for arc in capacities})
+
+
+def by_max_flow(
+    problem: Problem, session: Session, on_one_path: Sequence[IsolatedRate], graph: FlowGraph
+) -> list[IsolatedRate]:
+    """Return the reachable receivers' maximum flows within the graph, as their isolated rates."""
+    isolated_rates = []
+    for member, known in zip(problem.members.get(session.name, ()), on_one_path, strict=True):
+        if known.path:
+            ends = (graph.capacities.get(arc, 0.0) for arc in (known.path[0], known.path[-1]))
+            flow_bps = min(member.reported_bps, *ends)
+            if not all(fits(flow_bps, graph.capacities.get(arc, 0.0)) for arc in known.path):
+                source = problem.sources[session.name]
+                flow_bps, _ = graph.max_flow(source, member.node, min(flow_bps, UNBOUNDED))
+            flow_bps = inf if flow_bps >= UNBOUNDED / SLACK else flow_bps
+            known = known._replace(rate_bps=_finite_rate_bps(session, flow_bps))
+        isolated_rates.append(known)
+    return isolated_rates
+
+
+def most_sent_bps(session: Session, requested: Sequence[int] | None = None) -> float:
+    """Return the most that the session would ever send to one receiver."""
+    if session.layer_rates_bps:
+        fixed = [
+            r for k, r in enumerate(session.layer_rates_bps) if requested is None or k in requested
+        ]
+        return min(
+            session.max_rate_bps, max(fixed, default=0) if session.replicated else sum(fixed)
+        )
+    return min(session.max_rate_bps, max(session.ladder_bps, default=inf))
+
+
+def demand_bps(session: Session, member: Member) -> float:
+    """Return the most that the member could make use of."""
+    return min(member.reported_bps, most_sent_bps(session, member.requested))
+
+
+def offered_bps(session: Session) -> Sequence[float]:
+    """Return in ascending order the only rates that a receiver can get, if the policy fixes any."""
+    if session.replicated and session.layer_rates_bps:
+        return session.layer_rates_bps
+    return list(accumulate(session.layer_rates_bps)) or sorted(session.ladder_bps)
+
+
+def path_claims(session: Session, members: Sequence[Member], paths: Paths) -> list[Claim]:
+    """Return what each member claims in max-min sharing. One without a path claims nothing."""
+    return [
+        Claim(
+            session.name,
+            dict.fromkeys(path or (), 1.0),
+            demand_bps(session, member) if path else 0.0,
+            session.weight,
+        )
+        for member, path in zip(members, paths, strict=True)
+    ]
+
+
+def unicast_claims(problem: Problem) -> list[Claim]:
+    """Return a claim for each unicast flow, whose owner is the flow's index."""
+    return [
+        Claim(index, dict.fromkeys(flow.path, 1.0), flow.rate_bps)
+        for index, flow in enumerate(problem.unicast_flows)
+    ]
+
+
+class Alone:
+    """The paths and rates that receivers would have if no other session existed.
+
+    Each search of the network is made at most once, and only when it is needed.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._network = problem, problem.network
+        self.usable_bps = Reservations(problem.network, problem.policy.headroom).usable_bps
+        self._widest = cache(partial(WidestPaths, problem.network))
+        self._widest_beside_unicast = cache(self._search_beside_unicast)
+        self._fair_widths_bps = cache(self._share_with_unicast)
+
+    def path(self, session: Session, member: Member) -> Path | None:
+        """Return the widest path within the member's delay bound, whatever else uses it."""
+        source = self._problem.sources[session.name]
+        return self._widest(source).to(member.node, member.max_delay_s)
+
+    def rate_bps(self, session: Session, member: Member, path: Path, at_least_bps: float) -> float:
+        """Return the member's isolated rate, given that it can have `at_least_bps` on `path`."""
+        widths_bps = self._fair_widths_bps(session.weight)
+
+        def rate_on(arcs: Path) -> float:
+            widths = (widths_bps.get(arc) or self.usable_bps(arc) for arc in arcs)
+            return min([member.reported_bps, *widths])
+
+        if fits(rate_on(path[:1] + path[-1:]), at_least_bps):  # all its paths share these ends
+            return at_least_bps
+        source = self._problem.sources[session.name]
+        widest = self._widest_beside_unicast(source, session.weight)
+        widest_bps = rate_on(widest.to(member.node, member.max_delay_s) or path)
+        return max(at_least_bps, _finite_rate_bps(session, widest_bps))
+
+    def annotated(self, plan: SessionPlan) -> SessionPlan:
+        """Return the plan with the `alone_bps` of its receivers filled in."""
+        session, shared = plan.session, [receiver.isolated for receiver in plan.receivers]
+        if session.coded or session.uses_multipath:
+            widths_bps = self._fair_widths_bps(session.weight)
+            graph = flow_graph(
+                self._problem, session, lambda arc: widths_bps.get(arc) or self.usable_bps(arc)
+            )
+            rates_bps = [i.rate_bps for i in by_max_flow(self._problem, session, shared, graph)]
+        else:
+            rates_bps = [
+                self.rate_bps(session, member, i.path, i.rate_bps) if i.path else 0.0
+                for member, i, _ in plan.receivers
+            ]
+        receivers = (
+            receiver
+            if fits(rate_bps, receiver.isolated.rate_bps)
+            else receiver._replace(isolated=receiver.isolated._replace(alone_bps=rate_bps))
+            for receiver, rate_bps in zip(plan.receivers, rates_bps, strict=True)
+        )
+        return replace(plan, receivers=tuple(receivers))
+
+    def _search_beside_unicast(self, source: str, weight: float) -> WidestPaths:
+        if not self._problem.unicast_flows:
+            return self._widest(source)
+        usable_fraction = 1 - self._problem.policy.headroom
+        widths = {arc: w / usable_fraction for arc, w in self._fair_widths_bps(weight).items()}
+        return WidestPaths(self._network, source, widths)
+
+    def _share_with_unicast(self, weight: float) -> dict[Arc, float]:
+        """Return a session's max-min share of each arc that has unicast traffic."""
+        filling, claims = Filling(self.usable_bps), unicast_claims(self._problem)
+        for claim in claims:
+            filling.place(claim.session, [claim])
+        filled, arcs = filling.fill(), {arc for claim in claims for arc in claim.route}
+        return {arc: weight * filling.level_on(arc, None, weight, filled) for arc in arcs}
+
+
+def _finite_rate_bps(session: Session, rate_bps: float) -> float:
+    """Replace an unlimited rate by the session's own limit, or else by a default."""
+    if rate_bps < inf:
+        return rate_bps
+    stated = most_sent_bps(session)
+    return stated if stated < inf else UNLIMITED_RATE_BPS
