@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from math import inf
 from typing import Any
 
 from rich import box
@@ -62,13 +63,25 @@ def render_status(document: Json) -> RenderableType:
         )
     for session in document["sessions"]:
         parts += [Text(), *_session(session)]
+    if "common_bound_bps" in document:
+        parts += [Text(), Text(_common_bound(document))]
     parts += [Text(f"warning: {warning}", "yellow") for warning in document.get("warnings", ())]
     return Group(*parts)
 
 
+def _common_bound(document: Json) -> str:
+    bound_bps, share = document["common_bound_bps"], document["slowest_share_of_bound"]
+    text = f"common bound {format_rate(inf if bound_bps is None else bound_bps)}"
+    if share is not None:
+        slowest = format_rate(document["slowest_bps"])
+        text += f"; the slowest receiver has {slowest}, which is {share:.0%} of it"
+    return text
+
+
 def _session(session: Json) -> Iterable[RenderableType]:
+    routing = session["routing"] + (" over several paths" if session.get("multipath") else "")
     yield Text.assemble(
-        (session["name"], "bold"), f" from {session['source']}, routed by {session['routing']}"
+        (session["name"], "bold"), f" from {session['source']}, routed by {routing}"
     )
     for number, layer in enumerate(session["layers"], 1):
         yield Text(

@@ -8,6 +8,11 @@ from layercast.cli import flags
 def configure(parser: ArgumentParser) -> None:
     flags.add_scenario(parser)
     parser.add_argument("--plot", metavar="FILE", help="draw the trees (.png, .svg or .pdf)")
+    parser.add_argument(
+        "--bound",
+        action="store_true",
+        help="add the highest rate that all receivers could have at once, by a linear program",
+    )
 
 
 def run(arguments: Namespace) -> None:
@@ -17,7 +22,7 @@ def run(arguments: Namespace) -> None:
     scenario = flags.scenario(arguments)
     for note in scenario.topology.notes:
         tell(f"note: {note}")
-    document = plan_scenario(scenario)
+    document = plan_scenario(scenario, arguments.bound)
     if arguments.plot:
         from layercast.offline.plots import plot_plan
 

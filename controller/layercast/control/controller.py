@@ -42,6 +42,7 @@ from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import group_and_source
 from layercast.openflow.tables import SwitchTables
+from layercast.planner.best_effort import BestEffortRouter
 from layercast.planner.job import Job, Result
 from layercast.planner.live import LivePlan
 from layercast.wire import frames
@@ -83,9 +84,6 @@ class Controller:
         self.membership = membership = GroupMembership(querier, clock)
         self._agents = agents = AgentTable(outbox, clock)
 
-        self._flooder = Flooder(discovery, hosts, outbox, clock)
-        self._unicast = UnicastForwarding(hosts, network_map, outbox, clock)
-
         self.sessions = sessions = SessionTable()
         self.live = live = LivePlan(network_map.network, policy.headroom)
         self.sources = sources = SourceLocator(topology, network_map, hosts, querier, outbox, clock)
@@ -96,7 +94,13 @@ class Controller:
         self._announcer = Announcer(live, agents, network_map)
         self.rollout = Rollout(live, self._announcer, self.forwarding, tables, clock)
         self.replanner = replanner = Replanner(live, self.rollout, clock, self._problem)
-        self.plain_groups = PlainGroups(sessions, membership, network_map, installer, outbox)
+
+        router = BestEffortRouter(live.loads)
+        self.plain_groups = PlainGroups(
+            sessions, membership, network_map, router, installer, outbox
+        )
+        self._unicast = UnicastForwarding(hosts, network_map, router, outbox, clock)
+        self._flooder = Flooder(discovery, hosts, outbox, clock)
 
         clock.every(SEARCH_PERIOD_S, self._search_for_hosts)
         clock.every(HOST_IDLE_S / 5, self._forget_idle_hosts)
@@ -194,7 +198,9 @@ class Controller:
                     self.replanner.request([name], urgent=got_nothing and 0 in member.requested)
                 case Leave(name, host):
                     self.live.leave(name, host)
-                    self.replanner.request([name])
+                    # The others may have made way for a session that has now stopped.
+                    has_stopped = not self.live[name].receivers
+                    self.replanner.request(self.live.names() if has_stopped else [name])
 
     def _install(self) -> None:
         """Send what has changed in the live plan to the switches, and then to the agents."""

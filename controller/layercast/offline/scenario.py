@@ -19,8 +19,9 @@ from layercast.model.network import Topology
 from layercast.model.plan import DEFAULT_SEED, Problem, UnicastFlow
 from layercast.model.script import Join, Leave, ScriptEvent, outcome
 from layercast.model.session import Policy
+from layercast.planner.best_effort import BestEffortRouter
 from layercast.planner.compose import choices
-from layercast.routing.branch import cheapest_path
+from layercast.planner.link_loads import LinkLoads
 
 Source = str | Path | Mapping[str, Any]  # a path, a shipped name, or the file's content as data
 
@@ -56,10 +57,11 @@ class Scenario:
             )
             for session in self.policy.sessions
         }
-        unicast_flows = [
-            UnicastFlow(cheapest_path(network, flow.sender, flow.receiver) or (), flow.rate_bps)
-            for flow in traffic
-        ]
+        router, unicast_flows = BestEffortRouter(LinkLoads(network, self.policy.headroom)), []
+        for flow in traffic:
+            path = router.path(flow.sender, flow.receiver) or ()
+            router.assume(path, flow.rate_bps)
+            unicast_flows.append(UnicastFlow(path, flow.rate_bps))
         return Problem(
             network, self.policy, self.sources(), members, tuple(unicast_flows), seed=self.seed
         )

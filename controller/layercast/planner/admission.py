@@ -5,11 +5,11 @@ from math import inf
 from layercast.model.plan import IsolatedRate, Receiver
 from layercast.model.session import Member, Session
 from layercast.model.units import fits
+from layercast.planner.isolated import isolated_rate
 from layercast.planner.layering import allowed_rate_bps, choose_rates, may_add_layer
 from layercast.planner.link_loads import CapacityTest, LinkLoads
 from layercast.planner.reservations import Reservations
 from layercast.planner.session_state import SessionState
-from layercast.planner.isolated import isolated_rate
 from layercast.rates.widest import WidestPaths
 
 
@@ -36,7 +36,8 @@ def first_rates_bps(
     session: Session, source: str, member: Member, loads: LinkLoads
 ) -> tuple[float, ...]:
     """Return layer rates that suit a session's first member, so that it need not await a plan."""
-    path = WidestPaths(loads.network, source).to(member.node, member.max_delay_s)
+    widths_bps = loads.residual_widths_bps() if session.is_load_aware else None
+    path = WidestPaths(loads.network, source, widths_bps).to(member.node, member.max_delay_s)
     reservations = Reservations(loads.network, loads.headroom)
     arcs, unicast_bps = path or (), loads.unicast_bps
     reservations.reserve(("sessions",), {arc: loads.load_bps(arc) for arc in arcs})

@@ -25,10 +25,10 @@ from layercast.model.plan import (
 )
 from layercast.model.session import Session
 from layercast.model.units import SLACK, fits, format_rate
+from layercast.planner.isolated import by_max_flow, flow_graph, isolated_rate
 from layercast.planner.layering import choose_rates
 from layercast.planner.measures import layer_delays_s, throughput_bps
 from layercast.planner.reservations import Reservations
-from layercast.planner.isolated import by_max_flow, flow_graph, isolated_rate
 from layercast.planner.trees import TreePlanner
 from layercast.routing.shortest import least_delay_tree
 from layercast.routing.tree import Demand, Tree

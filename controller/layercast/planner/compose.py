@@ -5,6 +5,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 
 from layercast.coding.methods import CODINGS
@@ -21,8 +22,9 @@ from layercast.model.plan import (
 from layercast.model.session import Session
 from layercast.model.units import fits
 from layercast.planner.coded import route_coded
-from layercast.planner.isolated import Alone
+from layercast.planner.isolated import Alone, by_max_flow, flow_graph
 from layercast.planner.measures import layer_delays_s, throughput_bps, traffic_cost
+from layercast.planner.multipath import spread_layers
 from layercast.planner.sharing import SHARINGS, share
 from layercast.planner.trees import TreePlanner
 from layercast.rates.lmmc import MOVE_RULES
@@ -64,6 +66,7 @@ def compose(
     for session in problem.policy.sessions:
         composer.route(session)
     composer.use_leftover_capacity()
+    composer.spread_layers()
     composer.improve_trees()
     composer.avoid_needless_moves()
     return composer.plan()
@@ -123,6 +126,20 @@ class _Composer:
             if plan.session.layer_rates_bps and _serves_more(again := planner.route(), plan):
                 self._set(again)
 
+    def spread_layers(self) -> None:
+        """Let the layers of the multipath sessions take different trees."""
+        problem, reservations = self._problem, self._reservations
+        plans = [p for p in self._plans.values() if p.session.uses_multipath and p.source]
+        spread = spread_layers(
+            problem, plans, self._current, reservations, self._alone, self._effort
+        )
+        for plan in spread:
+            self._set(plan)
+        for plan in spread:
+            planner = TreePlanner(problem, plan.session, plan.receivers, reservations)
+            self._planners[plan.session.name] = planner
+            self._set(planner.rebuild(plan))
+
     def improve_trees(self) -> None:
         """Search for cheaper trees, with a budget of work that all trees share equally."""
         routed = self._routed_on_trees()
@@ -150,10 +167,20 @@ class _Composer:
 
     def plan(self) -> Plan:
         """Return the plan, in which each receiver is told what other sessions cost it."""
-        plans = list(self._plans.values())
+        plans = [self._with_flow_shares(plan) for plan in self._plans.values()]
         if sum(bool(plan.source and plan.receivers) for plan in plans) > 1:
             plans = [self._alone.annotated(plan) if plan.source else plan for plan in plans]
         return Plan(self._network, tuple(plans), self._unicast_bps)
+
+    def _with_flow_shares(self, plan: SessionPlan) -> SessionPlan:
+        """Give a multipath session's receivers their maximum flows as their isolated rates."""
+        problem, session = self._problem, plan.session
+        if not (session.uses_multipath and plan.source):
+            return plan
+        graph = flow_graph(problem, session, partial(self._reservations.residual_bps, session.name))
+        flows = by_max_flow(problem, session, [r.isolated for r in plan.receivers], graph)
+        receivers = (r._replace(isolated=i) for r, i in zip(plan.receivers, flows, strict=True))
+        return replace(plan, receivers=tuple(receivers))
 
     def _set(self, plan: SessionPlan) -> None:
         self._plans[plan.session.name] = plan

@@ -128,6 +128,7 @@ class Alone:
         self._widest = cache(partial(WidestPaths, problem.network))
         self._widest_beside_unicast = cache(self._search_beside_unicast)
         self._fair_widths_bps = cache(self._share_with_unicast)
+        self._max_flows_bps: dict[str, list[float]] = {}
 
     def path(self, session: Session, member: Member) -> Path | None:
         """Return the widest path within the member's delay bound, whatever else uses it."""
@@ -149,15 +150,21 @@ class Alone:
         widest_bps = rate_on(widest.to(member.node, member.max_delay_s) or path)
         return max(at_least_bps, _finite_rate_bps(session, widest_bps))
 
+    def max_flows_bps(self, plan: SessionPlan) -> list[float]:
+        """Return the maximum flow to each of the plan's receivers, or less if it reports less."""
+        problem, session = self._problem, plan.session
+        if session.name not in self._max_flows_bps:
+            widths_bps = self._fair_widths_bps(session.weight)
+            graph = flow_graph(problem, session, lambda a: widths_bps.get(a) or self.usable_bps(a))
+            flows = by_max_flow(problem, session, [r.isolated for r in plan.receivers], graph)
+            self._max_flows_bps[session.name] = [isolated.rate_bps for isolated in flows]
+        return self._max_flows_bps[session.name]
+
     def annotated(self, plan: SessionPlan) -> SessionPlan:
         """Return the plan with the `alone_bps` of its receivers filled in."""
-        session, shared = plan.session, [receiver.isolated for receiver in plan.receivers]
+        session = plan.session
         if session.coded or session.uses_multipath:
-            widths_bps = self._fair_widths_bps(session.weight)
-            graph = flow_graph(
-                self._problem, session, lambda arc: widths_bps.get(arc) or self.usable_bps(arc)
-            )
-            rates_bps = [i.rate_bps for i in by_max_flow(self._problem, session, shared, graph)]
+            rates_bps = self.max_flows_bps(plan)
         else:
             rates_bps = [
                 self.rate_bps(session, member, i.path, i.rate_bps) if i.path else 0.0

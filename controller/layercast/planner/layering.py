@@ -36,15 +36,7 @@ def choose_rates(
         [receiver.member.weight for receiver in listening],
         [receiver.member.loss_tolerance for receiver in listening],
     )
-    constraints = Constraints(
-        session.layers,
-        UTILITIES[session.utility](MEGABIT),
-        session.group_caps_bps,
-        session.max_rate_bps,
-        session.min_rate_bps,
-        session.ladder_bps,
-        session.move_rule,
-    )
+    constraints = constraints_of(session)
     seen = audience
     if session.aggregate:
         rates = [receiver.isolated.rate_bps for receiver in listening]
@@ -64,6 +56,19 @@ def choose_rates(
     if session.replicated:
         return tuple(groups)
     return tuple(high - low for low, high in pairwise([0.0, *groups]))
+
+
+def constraints_of(session: Session) -> Constraints:
+    """Return what the policy requires of the rates of the session's groups."""
+    return Constraints(
+        session.layers,
+        UTILITIES[session.utility](MEGABIT),
+        session.group_caps_bps,
+        session.max_rate_bps,
+        session.min_rate_bps,
+        session.ladder_bps,
+        session.move_rule,
+    )
 
 
 def totals_bps(session: Session, rates_bps: Sequence[float]) -> list[float]:

@@ -46,8 +46,10 @@ def objective(problem: Problem, alone_bps: Mapping[str, Sequence[float]]) -> Obj
         def score(levels: Levels) -> Score:
             if not stepped:
                 return Score(measure(levels), ())
-            rounded = {s.name: [round_down(x) for x in levels[s.name]] for s, round_down in stepped}
-            return Score(measure({**levels, **rounded}), measure(levels))
+            rounded = dict(levels)
+            for session, round_down in stepped:
+                rounded[session.name] = [round_down(level) for level in levels[session.name]]
+            return Score(measure(rounded), measure(levels))
 
         return score
 

@@ -1,13 +1,57 @@
-"""The `reason` in a receiver's status: why it gets less than it requested."""
+"""The `reason` in a receiver's status: why it gets less than it requested, or than it could."""
 
 from collections.abc import Callable
 from math import inf
 
 from layercast.model.plan import Receiver, SessionPlan
 from layercast.model.units import fits, format_delay, format_rate
+from layercast.planner.isolated import demand_bps, offered_bps
+
+Namer = Callable[[str], str]
 
 
-def reason(plan: SessionPlan, receiver: Receiver, name: Callable[[str], str] = str) -> str | None:
+def reasons(plan: SessionPlan, name: Namer = str) -> list[str | None]:
+    """Return the reason of each of the plan's receivers, or None if nothing holds it back."""
+    held_back = [
+        receiver for receiver in plan.receivers if _loses_to_other_sessions(plan, receiver)
+    ]
+    # A group's rate is the isolated rate of its slowest member, so that member slows the others.
+    pace_setters = {
+        receiver.layers: receiver
+        for receiver in held_back
+        if not plan.session.layer_rates_bps
+        and fits(receiver.isolated.rate_bps, plan.rate_bps(receiver))
+    }
+    held_hosts = {receiver.member.host for receiver in held_back}
+    listed = []
+    for receiver in plan.receivers:
+        clauses = [_missing_layer(plan, receiver, name)]
+        if receiver.member.host in held_hosts:
+            clauses.append(
+                f"other sessions leave it {format_rate(receiver.isolated.rate_bps)} "
+                f"of the {format_rate(receiver.isolated.alone_bps)} that it could have alone"
+            )
+        elif (slowest := pace_setters.get(receiver.layers)) and not fits(
+            receiver.isolated.rate_bps, plan.rate_bps(receiver)
+        ):
+            slow_host = name(slowest.member.host)
+            clauses.append(f"it gets the rate of {slow_host}, which other sessions hold back")
+        listed.append("; ".join(filter(None, clauses)) or None)
+    return listed
+
+
+def _loses_to_other_sessions(plan: SessionPlan, receiver: Receiver) -> bool:
+    """Return whether the receiver could be sent more if no other session existed."""
+    session, (member, isolated, _) = plan.session, receiver
+    most_bps = min(isolated.alone_bps, demand_bps(session, member))
+    if steps_bps := offered_bps(session):
+        most_bps = max((step for step in steps_bps if fits(step, most_bps)), default=0.0)
+    if not fits(session.min_rate_bps, most_bps):
+        return False
+    return not fits(most_bps, max(isolated.rate_bps, plan.rate_bps(receiver)))
+
+
+def _missing_layer(plan: SessionPlan, receiver: Receiver, name: Namer) -> str | None:
     """Explain the first layer that the receiver lacks, or return None if it lacks none."""
     session, (member, isolated, received) = plan.session, receiver
     if plan.source is None:
@@ -39,7 +83,7 @@ def reason(plan: SessionPlan, receiver: Receiver, name: Callable[[str], str] = s
         return f"{what} would pass the session's max_rate of {format_rate(session.max_rate_bps)}"
     if fits(needed_bps, isolated.rate_bps):
         return f"the links lack the capacity for {what} beside what other receivers get"
-    if session.coded and plan.coding and not plan.notes:
+    if session.uses_multipath or (session.coded and plan.coding and not plan.notes):
         return f"its maximum flow of {format_rate(isolated.rate_bps)} is too small for {what}"
     if (arc := isolated.bottleneck) is None:
         return f"no path has the capacity for {what}"

@@ -8,7 +8,7 @@ from typing import Any
 from layercast.model.network import Arc, Network
 from layercast.model.plan import Plan, SessionPlan, summed_loads_bps
 from layercast.planner import measures
-from layercast.planner.reasons import reason
+from layercast.planner.reasons import reasons
 
 Json = dict[str, Any]
 
@@ -69,6 +69,7 @@ class _Writer:
             "mode": session.mode,
             "partition": None if session.layer_rates_bps else session.partition,
             "routing": session.routing,
+            "multipath": session.uses_multipath,
             "fairness": _mean([receiver["fairness"] for receiver in receivers]),
             "throughput_bps": throughput_bps,
             "satisfaction": throughput_bps / requested_bps if requested_bps else None,
@@ -113,7 +114,7 @@ class _Writer:
     def _receivers(self, plan: SessionPlan) -> list[Json]:
         delays_s = [measures.layer_delays_s(self._network, layer) for layer in plan.layers]
         documents = []
-        for receiver in plan.receivers:
+        for receiver, reason in zip(plan.receivers, reasons(plan, self.name), strict=True):
             member, isolated, received = receiver
             timing = measures.timing(
                 [delays_s[k].get(member.node, 0.0) for k in received],
@@ -124,6 +125,7 @@ class _Writer:
                     "host": self.name(member.host),
                     "at": self.name(member.node),
                     "isolated_bps": isolated.rate_bps,
+                    "alone_bps": max(isolated.alone_bps, isolated.rate_bps),
                     "layers": len(received),
                     "layer_numbers": [k + 1 for k in received],
                     "rate_bps": plan.rate_bps(receiver),
@@ -131,7 +133,7 @@ class _Writer:
                     "delay_ms": _ms(timing.worst_s),
                     "mean_delay_ms": _ms(timing.mean_s),
                     "jitter_ms": _ms(timing.jitter_s),
-                    "reason": reason(plan, receiver, self.name),
+                    "reason": reason,
                 }
             )
         return documents

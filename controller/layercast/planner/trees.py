@@ -30,7 +30,8 @@ class TreePlanner:
         self._network, self._source = problem.network, problem.sources[session.name]
         self._receivers = [receiver._replace(layers=()) for receiver in receivers]
         self._routing = ROUTINGS.get(session.routing, ROUTINGS["steiner"])
-        self._priced = problem.policy.sharing == "prices" and not session.coded
+        on_one_tree = not (session.coded or session.uses_multipath)
+        self._priced = problem.policy.sharing == "prices" and on_one_tree
         # A receiver's own tolerance stretches only the arcs of its own path.
         self._tolerance: dict[Arc, float] = {}
         self._on_paths: set[Arc] = set()  # under prices, the session keeps to these arcs
@@ -162,6 +163,18 @@ class TreePlanner:
         # Separate streams gain nothing by following each other.
         inherited = () if self._session.replicated else summed_loads_bps(below).keys()
         return Demand(self._network, self._source, dict(bounds_s), has_capacity, inherited)
+
+    def rebuild(self, plan: SessionPlan) -> SessionPlan:
+        """Return the plan with the routing method's own trees, wherever those are cheaper."""
+        cost, layers = self._network.cost, list(plan.layers)
+        for k, layer in enumerate(plan.layers):
+            holders = [receiver for receiver in plan.receivers if k in receiver.layers]
+            demand = self._demand(layer.rate_bps, holders, layers[:k], layers[:k] + layers[k + 1 :])
+            tree = self._routing.build(demand)
+            reaches_all = all(node in tree for node in demand.bounds_s)
+            if reaches_all and cost(tree.arcs()) < cost(layer.loads_bps):
+                layers[k] = _as_layer(layer.rate_bps, tree)
+        return replace(plan, layers=tuple(layers))
 
     def regrow(self, plan: SessionPlan, current: Sequence[Layer]) -> SessionPlan | None:
         """Return the plan on trees grown from the `current` ones, so that few switches change.

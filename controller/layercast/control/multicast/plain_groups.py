@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from math import inf
 
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.edge.packet_in import Packet
@@ -11,14 +10,16 @@ from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.tree_entries import all_entries
 from layercast.control.topology.network_map import NetworkChange, NetworkMap
 from layercast.model.network import Arc
+from layercast.model.units import MEGABIT
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import Channel, Ingress
-from layercast.routing.branch import cheapest_branch
+from layercast.planner.best_effort import BestEffortRouter
 from layercast.routing.tree import Tree
 
 IDLE_S = 60  # a sender that is silent for this long is forgotten
 MAX_CHANNELS_PER_PORT = 256
+ASSUMED_BPS = MEGABIT  # of each sender, when a later tree chooses between equal paths
 
 
 class PlainGroups:
@@ -29,11 +30,12 @@ class PlainGroups:
         sessions: SessionTable,
         membership: GroupMembership,
         network_map: NetworkMap,
+        router: BestEffortRouter,
         installer: TreeInstaller,
         outbox: Outbox,
     ) -> None:
         self._sessions, self._membership, self._map = sessions, membership, network_map
-        self._installer, self._outbox = installer, outbox
+        self._router, self._installer, self._outbox = router, installer, outbox
         self._senders: dict[str, dict[str, PortId]] = {}  # by group and source address
         self._trees: dict[Channel, Tree] = {}
         self._channel_counts: Counter[PortId] = Counter()
@@ -74,7 +76,8 @@ class PlainGroups:
             self._channel_counts[self._senders[group].pop(source)] -= 1
             if not self._senders[group]:
                 del self._senders[group]
-            self._trees.pop(Channel(group, source), None)
+            if tree := self._trees.pop(Channel(group, source), None):
+                self._router.assume(tree.arcs(), -ASSUMED_BPS)
             self._installer.remove(Channel(group, source))
 
     def policy_changed(self) -> None:
@@ -108,14 +111,16 @@ class PlainGroups:
     def _route(self, channel: Channel, root: str) -> Tree:
         """Prune and graft the channel's tree to its members. A broken tree is built anew."""
         network, tree = self._map.network, self._trees.get(channel)
+        if tree:
+            self._router.assume(tree.arcs(), -ASSUMED_BPS)
         if tree is None or tree.root != root or not all(map(network.capacity_bps, tree.arcs())):
             tree = self._trees[channel] = Tree(network, root)
         tree.network = network
         members = list(filter(None, map(self._map.node_at, self._member_ports(channel))))
         tree.prune_all(set(members))
         for node in members:
-            if branch := cheapest_branch(tree, node, inf, lambda a: network.capacity_bps(a) > 0):
-                tree.graft(branch.path)
+            tree.graft(self._router.branch(tree, node, lambda a: network.capacity_bps(a) > 0) or ())
+        self._router.assume(tree.arcs(), ASSUMED_BPS)
         return tree
 
     def _member_ports(self, channel: Channel) -> Iterator[PortId]:

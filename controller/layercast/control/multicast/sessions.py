@@ -49,7 +49,7 @@ class SessionTable:
             for name, session in self._by_name.items()
             if session != old_sessions.get(name) or overrides.get(name) != old_overrides.get(name)
         ]
-        if (policy.headroom, policy.sharing) != (old.headroom, old.sharing):
+        if removed or (policy.headroom, policy.sharing) != (old.headroom, old.sharing):
             return PolicyChange(removed, changed, list(self._by_name))
         if policy != old or changed:
             return PolicyChange(removed, changed, [session.name for session in changed])

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.packet_in import Kind, Packet
 from layercast.control.events import PortId
-from layercast.control.switching.rate_estimate import POLL_S, RateEstimate
+from layercast.control.switching.rate_estimate import NOTICEABLE_BPS, POLL_S, RateEstimate
 from layercast.control.topology.network_map import NetworkChange, NetworkMap
 from layercast.model.clock import Clock
 from layercast.model.network import Path
@@ -17,17 +17,21 @@ from layercast.openflow import entries, messages
 from layercast.openflow.entries import Flow, ListedFlow
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import UNICAST
-from layercast.routing.branch import cheapest_path
+from layercast.planner.best_effort import BestEffortRouter
 
 IDLE_S = 30
 MAX_ROUTES = 20_000
+ASSUMED_BPS = NOTICEABLE_BPS / 5  # of each path, so that new ones spread before they are measured
 
 _COOKIE = entries.OWN_COOKIE | entries.UNICAST << 40
+
+_Pair = tuple[PortId, PortId, bytes, bytes]  # the ports and MAC addresses of two hosts
 
 
 class _Route(NamedTuple):
     """The path from one host to another, and the rate of the traffic on it."""
 
+    pair: _Pair
     path: Path
     estimate: RateEstimate
 
@@ -39,9 +43,16 @@ class UnicastForwarding:
     """
 
     def __init__(
-        self, hosts: HostTable, network_map: NetworkMap, outbox: Outbox, clock: Clock
+        self,
+        hosts: HostTable,
+        network_map: NetworkMap,
+        router: BestEffortRouter,
+        outbox: Outbox,
+        clock: Clock,
     ) -> None:
         self._hosts, self._map, self._outbox, self._clock = hosts, network_map, outbox, clock
+        self._router = router
+        self._paths: dict[_Pair, Path] = {}
         self._routes: dict[int, dict[int, _Route]] = {}  # by first switch, then by cookie there
         self._switches_in_use: set[int] = set()
         self._rates_changed = False
@@ -50,7 +61,7 @@ class UnicastForwarding:
     def flows(self) -> tuple[UnicastFlow, ...]:
         """Return the paths that carry noticeable traffic, which competes with the sessions."""
         routes = self._all_routes()
-        return tuple(UnicastFlow(path, rate.rate_bps) for path, rate in routes if rate.rate_bps)
+        return tuple(UnicastFlow(path, rate.rate_bps) for _, path, rate in routes if rate.rate_bps)
 
     def take_rate_change(self) -> bool:
         """Return whether `flows` has changed since the last call."""
@@ -75,7 +86,9 @@ class UnicastForwarding:
         for dpid in dpids:
             self._outbox.send(dpid, messages.delete_flows(_COOKIE, entries.KIND_MASK))
         self._rates_changed |= bool(self.flows())
-        self._routes, self._switches_in_use = {}, set()
+        for path in self._paths.values():
+            self._router.assume(path, -ASSUMED_BPS)
+        self._paths, self._routes, self._switches_in_use = {}, {}, set()
 
     def network_changed(self, change: NetworkChange) -> None:
         """Remove all paths if any of them uses a link that has failed or is gone."""
@@ -86,19 +99,21 @@ class UnicastForwarding:
 
     def flow_removed(self, dpid: int, cookie: int) -> None:
         """Forget a path if the flow entry at its first switch is gone."""
-        route = self._routes.get(dpid, {}).pop(cookie, None)
-        if route and route.estimate.rate_bps:
-            self._rates_changed = True
+        if route := self._routes.get(dpid, {}).pop(cookie, None):
+            self._router.assume(self._paths.pop(route.pair), -ASSUMED_BPS)
+            self._rates_changed |= bool(route.estimate.rate_bps)
 
     def _all_routes(self) -> Iterator[_Route]:
         return (route for routes in self._routes.values() for route in routes.values())
 
     def _install_path(self, packet: Packet, destination: PortId) -> None:
         start, end = self._map.node_at(packet.port), self._map.node_at(destination)
-        if start is None or end is None:
+        if start is None or end is None or len(self._paths) >= MAX_ROUTES:
             return
-        path = cheapest_path(self._map.network, start, end)
-        if not path or sum(map(len, self._routes.values())) >= MAX_ROUTES:
+        # The frames that come before a path is installed must not each choose another.
+        pair = packet.port, destination, packet.frame.source_mac, packet.frame.destination_mac
+        path = self._paths.get(pair) or self._router.path(start, end)
+        if not path:
             return
         macs = ("eth_src", packet.frame.source_mac), ("eth_dst", packet.frame.destination_mac)
         for arriving, leaving in reversed(list(pairwise(path))):
@@ -110,8 +125,12 @@ class UnicastForwarding:
             flow = Flow(UNICAST, match, actions, entries.UNICAST, idle_s=idle_s)
             self._outbox.send(incoming.dpid, messages.add(flow, 0))
             self._switches_in_use.add(incoming.dpid)
-        routes = self._routes.setdefault(packet.port.dpid, {})
-        routes.setdefault(messages.cookie(flow), _Route(path, RateEstimate(self._clock.now)))
+        if pair not in self._paths:
+            self.flow_removed(packet.port.dpid, messages.cookie(flow))  # which this one replaces
+            self._paths[pair] = path
+            self._router.assume(path, ASSUMED_BPS)
+            route = _Route(pair, path, RateEstimate(self._clock.now))
+            self._routes.setdefault(packet.port.dpid, {})[messages.cookie(flow)] = route
 
     def _poll_counters(self) -> None:
         request = partial(messages.list_flows, cookie=_COOKIE, mask=entries.KIND_MASK)

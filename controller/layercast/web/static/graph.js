@@ -1,10 +1,11 @@
-// The network: a grey pipe per link, with a coloured line inside it for each layer that it carries.
+// The network: a grey pipe per link, with a coloured line inside it for each layer or session
+// that it carries.
 
 import { layerDashes, layerVariable, rate } from "./dom.js";
 
 const CROWDED = 40; // nodes; beyond it, labels wait for a zoom and idle hosts are left out
 const LINE = 4.4;
-const MAX_LINES = 6;
+export const MAX_LINES = 6;
 
 export class Graph {
   constructor(container, onPick) {
@@ -75,8 +76,9 @@ export class Graph {
     this.cy.style(Object.entries(rules).map(([selector, style]) => ({ selector, style })));
   }
 
-  show(status, session, picked) {
-    const wanted = elementsOf(status, session, picked);
+  // `drawing` has the `lines`, each with its `links`, and the `sources` and `receivers` to mark.
+  show(status, drawing, picked) {
+    const wanted = elementsOf(status, drawing, picked);
     const added = [];
     this.cy.batch(() => {
       this.cy.elements().filter((old) => !wanted.has(old.id())).remove();
@@ -151,13 +153,14 @@ export class Graph {
   }
 }
 
+export const utilisation = (link) => (link.capacity_bps === 0 ? -1 : (link.load_bps + link.unicast_bps) / (link.capacity_bps ?? 1e18));
+
 // Each link once, as its busier direction.
 export function linksOf(status) {
-  const share = (link) => (link.capacity_bps === 0 ? -1 : (link.load_bps + link.unicast_bps) / (link.capacity_bps ?? 1e18));
   const links = new Map();
   for (const link of status.links) {
     const known = links.get(link.id);
-    if (!known || share(link) > known.share) links.set(link.id, { ...link, share: share(link), ends: known?.ends ?? [link.from, link.to] });
+    if (!known || utilisation(link) > known.share) links.set(link.id, { ...link, share: utilisation(link), ends: known?.ends ?? [link.from, link.to] });
   }
   return [...links.values()];
 }
@@ -176,13 +179,13 @@ export function linksToward(layer, node) {
   return found;
 }
 
-function elementsOf(status, session, picked) {
+function elementsOf(status, drawing, picked) {
   const elements = new Map();
   const hosts = new Set(status.hosts);
-  const members = new Set(session?.receivers.map((receiver) => receiver.at));
+  const members = new Set(drawing.receivers.map((receiver) => receiver.at));
   const crowded = status.switches.length + hosts.size > CROWDED;
-  const receiver = session?.receivers.find(({ host }) => host === picked.host);
-  const layers = (session?.layers ?? []).slice(0, MAX_LINES);
+  const receiver = drawing.receivers.find(({ host }) => host === picked.host);
+  const layers = drawing.lines.slice(0, MAX_LINES);
   const lit = layers.map((layer, index) => (receiver?.layer_numbers.includes(index + 1) ? linksToward(layer, receiver.at) : []));
   const litIds = lit.map((links) => new Set(links.map((link) => link.id)));
   const litNodes = new Set([receiver?.at, ...lit.flat().map((link) => link.from)]);
@@ -194,7 +197,7 @@ function elementsOf(status, session, picked) {
 
   for (const { name, connected } of status.switches) addNode(name, { switch: true, gone: !connected, idle: crowded && onTrees.size && !onTrees.has(name) });
   for (const name of hosts) {
-    const flags = { host: true, member: members.has(name), source: name === session?.source };
+    const flags = { host: true, member: members.has(name), source: drawing.sources.includes(name) };
     if (!crowded || flags.member || flags.source) addNode(name, flags);
   }
   const parallel = new Map();

@@ -3,12 +3,15 @@
 import { HISTORY_MS, drawHistory, drawRates } from "./charts.js";
 import { follow, request } from "./connection.js";
 import { byId, counted, element, keep, layerColour, layerDashes, rate, setText, shape } from "./dom.js";
-import { Graph, linksOf, linksToward } from "./graph.js";
+import { Graph, MAX_LINES, linksOf, linksToward } from "./graph.js";
+import { drawingOfAll, renderOverview } from "./overview.js";
 
 const MAX_ROWS = 300;
+const ALL_SESSIONS = ""; // which no session can be named
 const naturally = new Intl.Collator(undefined, { numeric: true }).compare;
 const state = { status: null, sessionName: null, picked: {}, inLab: false, measured: [], history: new Map() };
-const session = () => state.status?.sessions.find(({ name }) => name === state.sessionName) ?? state.status?.sessions[0];
+const showsAll = () => state.sessionName === ALL_SESSIONS && state.status?.sessions.length > 1;
+const session = () => (showsAll() ? undefined : (state.status?.sessions.find(({ name }) => name === state.sessionName) ?? state.status?.sessions[0]));
 const chosenLink = () => linksOf(state.status).find(({ id }) => id === byId("links").value);
 
 const prefersDark = matchMedia("(prefers-color-scheme: dark)");
@@ -25,35 +28,55 @@ function pick(picked) {
   render();
 }
 
+function choose(sessionName) {
+  state.sessionName = sessionName;
+  pick({});
+}
+
 function render() {
   const { status, picked } = state;
   if (!status) return;
   const shown = session();
   const links = linksOf(status);
-  const origin = shown ? `${shown.name} from ${shown.source} · ${shown.routing} routing · ` : "";
+  const routing = shown && `${shown.routing}${shown.multipath ? " multipath" : ""} routing`;
+  const origin = shown ? `${shown.name} from ${shown.source} · ${routing} · ` : `${counted(status.sessions.length, "session")}, `;
   setText(byId("summary"), `${origin}${counted(status.switches.length, "switch", "switches")}, ${counted(links.length, "link")}`);
   byId("empty").hidden = status.switches.length > 0;
   byId("session-choice").hidden = status.sessions.length < 2;
-  keep(byId("sessions"), status.sessions, ({ name }) => name, ({ name }) => element("option", { value: name }, name));
+  const choices = [ALL_SESSIONS, ...status.sessions.map(({ name }) => name)];
+  keep(byId("sessions"), choices, String, (name) => element("option", { value: name }, name || "All sessions"));
+  byId("sessions").value = shown?.name ?? ALL_SESSIONS;
   keep(byId("warnings"), [...status.warnings, ...(shown?.notes ?? [])], String, (text) => element("li", {}, text));
+  const drawing = showsAll() ? drawingOfAll(status) : drawingOf(shown);
+  graph.show(status, drawing, picked);
+  renderLegend(drawing);
+  renderLinks(links);
+  renderVideos(shown);
+  for (const card of document.querySelectorAll("[data-view]")) card.hidden = card.dataset.view !== (showsAll() ? "all" : "one");
+  if (showsAll()) renderOverview(status, picked.link, choose, (link) => pick({ link }));
+  else renderSession(shown);
+}
+
+function drawingOf(shown) {
+  const word = shown?.mode === "replicated" ? "Stream" : "Layer";
+  const lines = (shown?.layers ?? []).map(({ links, rate_bps }, index) => ({ label: `${word} ${index + 1}`, detail: rate(rate_bps), links }));
+  return { lines, sources: [shown?.source], receivers: shown?.receivers ?? [] };
+}
+
+function renderSession(shown) {
   setText(byId("fairness"), shown?.fairness?.toFixed(3) ?? "–");
   setText(byId("throughput"), shown ? rate(shown.throughput_bps) : "–");
   setText(byId("audience"), String(shown?.receivers.length ?? "–"));
-  graph.show(status, shown, picked);
-  drawRates(byId("rates"), shown, picked.host);
+  drawRates(byId("rates"), shown, state.picked.host);
   drawHistory(byId("history"), state.history.get(shown?.name) ?? [], Date.now());
-  renderLegend(shown);
-  renderLinks(links);
   renderReceivers(shown);
   renderWhy(shown);
-  renderVideos(shown);
 }
 
-function renderLegend(shown) {
-  const word = shown?.mode === "replicated" ? "Stream" : "Layer";
-  const entries = (shown?.layers ?? []).slice(0, 6).map((layer, index) => {
+function renderLegend({ lines }) {
+  const entries = lines.slice(0, MAX_LINES).map(({ label, detail = "" }, index) => {
     const line = shape("path", { d: "M0 4h30", stroke: layerColour(index), "stroke-width": 3.5, "stroke-dasharray": layerDashes(index).join(" ") });
-    return element("li", {}, shape("svg", { "aria-hidden": true }, line), `${word} ${index + 1} `, element("span", { className: "quiet" }, rate(layer.rate_bps)));
+    return element("li", {}, shape("svg", { "aria-hidden": true }, line), `${label} `, element("span", { className: "quiet" }, detail));
   });
   byId("legend").replaceChildren(...entries);
 }
@@ -176,10 +199,7 @@ function remember(status) {
   state.history = new Map(status.sessions.map((listed) => [listed.name, points(listed)]));
 }
 
-byId("sessions").onchange = ({ target }) => {
-  state.sessionName = target.value;
-  pick({});
-};
+byId("sessions").onchange = ({ target }) => choose(target.value);
 byId("links").onchange = ({ target }) => pick({ link: target.value });
 byId("cut").onclick = () => act({ [chosenLink().up ? "fail" : "restore"]: chosenLink().id });
 byId("link-form").onsubmit = (event) => {
