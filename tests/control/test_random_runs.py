@@ -63,6 +63,15 @@ def test_joins_leaves_failures_and_restarts_keep_every_promise(seed, monkeypatch
     play(simulation, Witness(simulation), random, 200)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_multipath_sessions_keep_every_promise_through_joins_leaves_and_failures(seed):
+    random = Random(seed)
+    policy = random_policy(random, routing="steiner")
+    policy["sessions"][0] = {"name": "tv", "source": "a", "layers": 4, "multipath": True}
+    simulation = Simulation(random_topology(random), policy, seed)
+    play(simulation, Witness(simulation), random, 100)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_layer_that_a_receiver_has_before_and_after_a_change_is_never_missed(seed, monkeypatch):
     simulation, random = random_simulation(seed, monkeypatch)

@@ -28,6 +28,16 @@ def widest_bps(document, source, host, max_delay_ms, headroom):
     return 0.0
 
 
+def max_flow_bps(document, source, host, headroom):
+    graph = nx.DiGraph()
+    graph.add_nodes_from((source, host))
+    for link in document["links"]:
+        before = graph.get_edge_data(link["from"], link["to"], {"capacity": 0})["capacity"]
+        capacity = before + round(usable_bps(link, headroom))
+        graph.add_edge(link["from"], link["to"], capacity=capacity)
+    return nx.maximum_flow_value(graph, source, host)
+
+
 def check_promises(document, policy):
     links = {(link["id"], link["from"]): link for link in document["links"]}
     loads = Counter()
@@ -36,13 +46,15 @@ def check_promises(document, policy):
             for link in layer["links"]:
                 loads[link["id"], link["from"]] += link["rate_bps"]
         _check_receivers(listed, session, links)
-        if len(policy.sessions) == 1 and policy.sharing == "max-min" and not session.coded:
+        is_alone = len(policy.sessions) == 1
+        if policy.sharing == "max-min" and not session.coded:
             for receiver in listed["receivers"]:
-                bound_ms = session.max_delay_s * 1e3
-                widest = widest_bps(
-                    document, listed["source"], receiver["host"], bound_ms, policy.headroom
-                )
-                assert abs(receiver["isolated_bps"] - widest) <= 1e-6, receiver
+                ends = document, listed["source"], receiver["host"]
+                alone_bps = widest_bps(*ends, session.max_delay_s * 1e3, policy.headroom)
+                if alone_bps and session.uses_multipath:
+                    alone_bps = max_flow_bps(*ends, policy.headroom)
+                assert abs(receiver["alone_bps"] - alone_bps) <= 1e-6 * alone_bps, receiver
+                assert not is_alone or receiver["isolated_bps"] == receiver["alone_bps"], receiver
     tolerance = max(session.loss_tolerance for session in policy.sessions)
     for key, link in links.items():
         assert abs(link["load_bps"] - loads[key]) < 1e-3
@@ -76,7 +88,7 @@ def _check_receivers(listed, session, links):
         held = receiver["layer_numbers"]
         if session.needs_lower_layers:
             assert held == list(range(1, len(held) + 1))
-            if not session.coded:
+            if not (session.coded or session.uses_multipath):
                 due = sum(total <= receiver["isolated_bps"] * CLOSE for total in accumulate(rates))
                 assert len(held) >= due, f"{receiver} is left short"
         if session.replicated:

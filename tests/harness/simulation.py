@@ -189,9 +189,13 @@ class Simulation:
     # Tracing, which changes nothing.
 
     def trace(self, name, group, source=None, source_port=50000):
-        host, trace = self.hosts[name], Trace()
+        host = self.hosts[name]
         frame = packets.datagram(host.mac, source or host.address, group, b"x", source_port)
-        self._walk(host.at, _fields(frame), trace)
+        return self.trace_frame(name, frame)
+
+    def trace_frame(self, name, frame):
+        trace = Trace()
+        self._walk(self.hosts[name].at, _fields(frame), trace)
         return trace
 
     def layers_reaching(self, host, session=0):
