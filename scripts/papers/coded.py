@@ -12,6 +12,7 @@ from layercast.coding.problem import CodingProblem, Sink
 from layercast.coding.program import least_cost, relaxation
 from layercast.coding.sizes import anneal
 from layercast.formats.value import Value
+from layercast.model.deadline import Deadline
 from layercast.offline.scenario import load_scenario
 from layercast.planner.isolated import flow_graph
 
@@ -46,7 +47,7 @@ def posed(nodes, receivers, sizes, seed, one_way=False):
     sinks = tuple(
         Sink(m.node, m.requested, graph.max_flow(source, m.node)[0]) for m in problem.members["tv"]
     )
-    return CodingProblem(graph, source, sinks, sizes, limit_s=60, seed=seed)
+    return CodingProblem(graph, source, sinks, sizes, deadline=Deadline(at_s=60), seed=seed)
 
 
 def throughput(problem, method="auto"):

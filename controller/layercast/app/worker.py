@@ -70,9 +70,9 @@ def _serve() -> None:
     protocol = WorkerProtocol(sys.stdin.buffer, os.fdopen(os.dup(1), "wb"))
     os.dup2(2, 1)  # a solver's chatter must not end up among the answers
     while True:
-        job, started = protocol.receive_job(), time.perf_counter()
+        job = protocol.receive_job()
         try:
-            result = run_job(job)._replace(seconds=time.perf_counter() - started)
+            result = run_job(job, time.perf_counter)
         except Exception:
             traceback.print_exc()
             result = None

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from layercast.coding.flows import Flow
-from layercast.coding.problem import Coding, CodingProblem
+from layercast.coding.problem import Coding, CodingProblem, Sink
 from layercast.model.network import Arc
 from layercast.model.units import fits
 
@@ -14,7 +14,7 @@ def construct(problem: CodingProblem, targets: Sequence[tuple[int, ...]] | None 
     """Route to one sink after another, starting with those that have the least spare capacity.
 
     A sink that falls short of its target (by default, its best case) goes first in the next
-    attempt.
+    attempt. At the deadline, the sinks that are left get nothing.
     """
     goals = list(problem.best_cases if targets is None else targets)
     demands = [problem.throughput([goal]) for goal in goals]
@@ -28,14 +28,15 @@ def construct(problem: CodingProblem, targets: Sequence[tuple[int, ...]] | None 
         if best is None or problem.throughput(coding.granted) > problem.throughput(best.granted):
             best = coding
         short = [i for i in order if granted[i] != goals[i]]
-        if not short:
+        if not short or problem.deadline.has_passed:
             break
         order = short + [i for i in order if i not in short]
         for arc, residual in builder.residual.items():
             if residual <= 1e-9 * problem.graph.capacities[arc]:
                 scarce[arc] = scarce.get(arc, 1.0) * 2
     assert best is not None
-    return best._replace(optimal=fits(problem.bound, problem.throughput(best.granted)))
+    optimal = fits(problem.bound, problem.throughput(best.granted))
+    return best._replace(optimal=optimal, cut_short=not optimal and problem.deadline.has_passed)
 
 
 class _Builder:
@@ -53,30 +54,34 @@ class _Builder:
         next. Routing them together cannot. Both are tried, and `together` says which comes first.
         """
         sink = self._problem.sinks[index]
-        if together and self._route(sink.node, goal):
+        if self._problem.deadline.has_passed:
+            return ()
+        if together and self._route(sink, goal):
             return goal
         before = [dict(flow) for flow in self.flows], dict(self.residual)
         granted: list[int] = []
         for layer in goal:
             within = fits(self._problem.throughput([(*granted, layer)]), sink.ceiling)
-            if within and self._route(sink.node, (layer,)):
+            if within and self._route(sink, (layer,)):
                 granted.append(layer)
             elif self._problem.cumulative:
                 break
         if len(granted) < len(goal) and not together:
             after = self.flows, self.residual
             self.flows, self.residual = before
-            if self._route(sink.node, goal):
+            if self._route(sink, goal):
                 return goal
             self.flows, self.residual = after
         return tuple(granted)
 
-    def _route(self, node: str, layers: tuple[int, ...]) -> bool:
+    def _route(self, sink: Sink, layers: tuple[int, ...]) -> bool:
         """Add one flow that carries all these layers in proportion. Return whether it fits."""
         graph, sizes = self._problem.graph, self._problem.sizes
         demand = sum(sizes[layer] for layer in layers)
 
         def offer(arc: Arc) -> tuple[float, float, float]:
+            if not sink.may_use(arc):
+                return 0.0, 0.0, 0.0
             price = (graph.costs[arc] + 1e-3) * self._scarce.get(arc, 1.0)
             if arc not in self.residual:
                 return 0.0, graph.capacities[arc], price
@@ -92,7 +97,7 @@ class _Builder:
                 capacity, share = level, share + part
             return levels[0][0], capacity + residual / share, price
 
-        sent, flow = graph.route(self._problem.source, node, demand, offer)
+        sent, flow = graph.route(self._problem.source, sink.node, demand, offer)
         if not fits(demand, sent):
             return False
         for arc, rate in flow.items():

@@ -10,6 +10,7 @@ from functools import cached_property
 from heapq import heappop, heappush
 from math import inf
 
+from layercast.coding.max_flow import ResidualNetwork
 from layercast.model.network import Arc
 
 Flow = dict[Arc, float]
@@ -31,8 +32,12 @@ class FlowGraph:
             arcs.setdefault(arc.tail, []).append(arc)
         return arcs
 
+    @cached_property
+    def _residual_network(self) -> ResidualNetwork:
+        return ResidualNetwork(self.capacities)
+
     def max_flow(self, source: str, sink: str, at_most: float = UNBOUNDED) -> tuple[float, Flow]:
-        return self.route(source, sink, at_most, lambda arc: (0.0, self.capacities[arc], 1.0))
+        return self._residual_network.max_flow(source, sink, at_most)
 
     def route(
         self,

@@ -4,6 +4,7 @@ The solver is slow to import, so each method imports it only when it needs it.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from random import Random
 
 from layercast.coding.construct import construct
@@ -29,7 +30,7 @@ def milp(problem: CodingProblem) -> Coding:
     """Solve equation 9, and then find the least-cost flow for the layers won (equation 10)."""
     from layercast.coding.program import most_throughput
 
-    solved = most_throughput(problem)
+    solved = most_throughput(_sparing_time(problem))
     return _better_of(problem, solved, construct(problem)) if solved.cut_short else solved
 
 
@@ -44,7 +45,7 @@ def rounding(problem: CodingProblem) -> Coding:
     """Round the relaxation at random, and keep the best draw that can be routed (algorithm 1)."""
     from layercast.coding.program import least_cost, relaxation
 
-    shares = relaxation(problem)
+    shares = relaxation(_sparing_time(problem))
     if shares is None:
         return construct(problem)._replace(cut_short=True)
     random = Random(problem.seed)
@@ -75,6 +76,11 @@ def _draw(
                 break
         granted.append(tuple(taken))
     return granted
+
+
+def _sparing_time(problem: CodingProblem) -> CodingProblem:
+    """Return the problem with an earlier deadline, which leaves time for the quick construction."""
+    return replace(problem, deadline=problem.deadline.part(0.8))
 
 
 def _better_of(problem: CodingProblem, solved: Coding, quick: Coding) -> Coding:

@@ -13,6 +13,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import NamedTuple
 
 from layercast.coding.flows import Flow, FlowGraph
+from layercast.model.deadline import Deadline
 from layercast.model.network import Arc, Network
 from layercast.model.plan import Substream
 from layercast.routing.tree import Tree
@@ -32,11 +33,22 @@ class Mixture(NamedTuple):
 
 
 def mix(
-    network: Network, source: str, sinks: Sequence[str], rate: float, flow: Flow, available: Flow
+    network: Network,
+    source: str,
+    sinks: Sequence[str],
+    rate: float,
+    flow: Flow,
+    available: Flow,
+    deadline: Deadline,
 ) -> Mixture | None:
-    """Return substreams that start at the source or at relays, or None if they form a cycle."""
+    """Return substreams that start at the source or at relays.
+
+    Return None if they form a cycle, or at the deadline.
+    """
     best: tuple[float, int, int, FlowGraph] | None = None
     for packets in GENERATIONS:
+        if deadline.has_passed:
+            return None
         slots = {
             arc: int(min(2.0, residual / rate) * packets + 1e-5)
             for arc, residual in available.items()
@@ -52,6 +64,8 @@ def mix(
     feeds: dict[Slot, set[Slot | None]] = {}
     in_use: Flow = {}
     for sink in sinks:
+        if deadline.has_passed:
+            return None
         _, own = graph.route(
             source,
             sink,

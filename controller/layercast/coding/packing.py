@@ -6,6 +6,7 @@ from math import inf
 import numpy as np
 
 from layercast.coding.flows import Flow
+from layercast.model.deadline import Deadline
 from layercast.model.network import Arc, Neighbour, Network
 from layercast.model.plan import Substream
 from layercast.model.units import fits
@@ -16,7 +17,12 @@ MAX_TREES = 48
 
 
 def pack_trees(
-    network: Network, source: str, bounds_s: Mapping[str, float], rate: float, available: Flow
+    network: Network,
+    source: str,
+    bounds_s: Mapping[str, float],
+    rate: float,
+    available: Flow,
+    deadline: Deadline,
 ) -> list[Substream] | None:
     """Return trees whose rates sum to `rate` within `available`, or None if none are found.
 
@@ -41,7 +47,7 @@ def pack_trees(
     master = _Master({arc: residual / rate for arc, residual in usable.items() if residual < rate})
     prices: Mapping[Arc, float] = {}
     for _ in range(MAX_TREES):
-        arcs = tree_under(prices)
+        arcs = None if deadline.has_passed else tree_under(prices)
         if arcs is None or sum(prices.get(arc, 0.0) for arc in arcs) > 1 - 1e-7:
             return None
         shares, prices = master.add(arcs)

@@ -1,12 +1,13 @@
 """Layered multicast with coding inside each layer, as Gopinathan and Li pose it (section 3.1)."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, takewhile
 from typing import NamedTuple
 
 from layercast.coding.flows import Flow, FlowGraph
+from layercast.model.deadline import NO_DEADLINE, Deadline
 from layercast.model.network import Arc
 from layercast.model.units import fits
 
@@ -19,6 +20,10 @@ class Sink(NamedTuple):
     node: str
     requested: tuple[int, ...]
     ceiling: float  # its maximum flow, or less if it reports less
+    arcs: Container[Arc] | None = None  # the only ones that its flow may use; None: all
+
+    def may_use(self, arc: Arc) -> bool:
+        return self.arcs is None or arc in self.arcs
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class CodingProblem:
     sinks: tuple[Sink, ...]
     sizes: tuple[float, ...]  # each layer's own rate
     cumulative: bool = True  # a layer is of use only with all those below it
-    limit_s: float = 30.0  # for the solver
+    deadline: Deadline = NO_DEADLINE
     seed: int = 1
 
     @cached_property
@@ -74,7 +79,7 @@ class Coding(NamedTuple):
     granted: list[tuple[int, ...]]  # the layers of each sink
     flows: list[Flow]  # per layer: the coded flow, which is the most that any sink needs of an arc
     optimal: bool = False
-    cut_short: bool = False  # the solver reached its limit
+    cut_short: bool = False  # by the deadline
     cheapest: bool = False  # the flows are of least cost, and worth keeping to
 
     def cost(self, costs: Mapping[Arc, float]) -> float:

@@ -9,10 +9,11 @@ from typing import Any
 import pulp
 
 from layercast.coding.flows import Flow
-from layercast.coding.problem import Coding, CodingProblem
+from layercast.coding.problem import Coding, CodingProblem, Sink
 from layercast.model.network import Arc
 
 _NEGLIGIBLE = 1e-7
+_BUILDING_PART = 0.2  # of the time; handing the program to the solver takes about twice as long
 
 
 class Program:
@@ -21,7 +22,7 @@ class Program:
     x[i, k] says whether sink i gets layer k, and f[k][arc] is layer k's coded flow. Each sink also
     has a conceptual flow for each layer, which must fit within f. A node may carry any part of any
     layer, whatever it plays itself. Rates are scaled so that the largest layer is 1, which keeps
-    the solver's tolerances meaningful.
+    the solver's tolerances meaningful. A program too large to build in time has no solution.
     """
 
     def __init__(
@@ -36,8 +37,16 @@ class Program:
             (i, k): self._variable(1, integer) for i, layers in enumerate(offered) for k in layers
         }
         self.f: list[dict[Arc, Any]] = [defaultdict(self._variable) for _ in problem.sizes]
-        for (i, k), gets in self.x.items():
-            self._conceptual_flow(problem.sinks[i].node, k, gets)
+        building, started_s = problem.deadline.part(_BUILDING_PART), problem.deadline.stopwatch()
+        self._building_s = 0.0
+        for count, ((i, k), gets) in enumerate(self.x.items(), 1):
+            self._conceptual_flow(problem.sinks[i], k, gets)
+            self._building_s = building.stopwatch() - started_s
+            # The first few flows are no guide to the time that the others will take.
+            expected_s = self._building_s * (len(self.x) - count) / (count + 10)
+            if expected_s >= building.left_s:
+                self.cut_short = True
+                return
             if problem.cumulative and k:
                 self._require([(gets, 1), (self.x[i, k - 1], -1)], 0)
         for i, sink in enumerate(problem.sinks):
@@ -90,14 +99,14 @@ class Program:
                     flow[arc] *= capacity / load
         return Coding(granted, flows, cut_short=self.cut_short, cheapest=True)
 
-    def _conceptual_flow(self, sink: str, layer: int, gets: Any) -> None:
+    def _conceptual_flow(self, sink: Sink, layer: int, gets: Any) -> None:
         graph, source = self._problem.graph, self._problem.source
-        if sink == source:
+        if sink.node == source:
             return
         balance: dict[str, list] = defaultdict(list)
-        balance[sink].append((gets, -self._problem.sizes[layer] / self._unit))
-        for arc in graph.capacities:
-            if arc.head == sink or arc.head in graph.leaving:
+        balance[sink.node].append((gets, -self._problem.sizes[layer] / self._unit))
+        for arc in filter(sink.may_use, graph.capacities):
+            if arc.head == sink.node or arc.head in graph.leaving:
                 rate = self._variable()
                 balance[arc.head].append((rate, 1))
                 balance[arc.tail].append((rate, -1))
@@ -121,8 +130,11 @@ class Program:
     def _solve(self, objective: list) -> bool:
         if not self.x:
             return True
+        if self.cut_short:
+            return False
         self._model.setObjective(pulp.LpAffineExpression(objective))
-        solver = pulp.HiGHS(msg=False, timeLimit=self._problem.limit_s, gapRel=1e-7, threads=1)
+        limit_s = max(0.0, self._problem.deadline.left_s - 2 * self._building_s)
+        solver = pulp.HiGHS(msg=False, timeLimit=limit_s, gapRel=1e-7, threads=1)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
             self._model.solve(solver)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from math import exp, log
 from random import Random
 
+from layercast.model.deadline import NO_DEADLINE, Deadline
+
 Sizes = tuple[float, ...]
 
 COOLING = 0.98
@@ -33,18 +35,19 @@ def anneal(
     random: Random,
     steps: int,
     enough: float,
+    deadline: Deadline = NO_DEADLINE,
 ) -> Sizes:
     """Return better layer sizes, found by simulated annealing (section 4.1).
 
     Each step moves one `unit` from one layer to another, so the total stays fixed. The search ends
-    after `steps` steps, or once the throughput reaches `enough`.
+    after `steps` steps, once the throughput reaches `enough`, or at the deadline.
     """
     current = best = tuple(start)
     known = {current: throughput(current)}
     temperature = -unit / log(0.8)  # at first, losing one unit is accepted four times in five
     for _ in range(steps):
         givers = [k for k, size in enumerate(current) if size >= 2 * unit * (1 - 1e-9)]
-        if known[best] >= enough or len(current) < 2 or not givers:
+        if known[best] >= enough or len(current) < 2 or not givers or deadline.has_passed:
             break
         giver = random.choice(givers)
         taker = random.choice([k for k in range(len(current)) if k != giver])

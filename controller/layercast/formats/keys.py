@@ -123,7 +123,7 @@ SESSION_KEYS = {
     "sizing": Key("sizing", Value.text, "coded layer sizes: anneal, flows or a progression"),
     "cumulative": Key("cumulative", Value.boolean, "false: layers are of use in any order"),
     "redundancy": Key("redundancy", _redundancy, "repair packets per coded data packet"),
-    "solver_limit": Key("solver_limit_s", Value.time, "time allowed to the solver: 30s"),
+    "solver_limit": Key("solver_limit_s", Value.time, "time allowed for a coded plan: 30s"),
     "protect": Key("protect", Value.boolean, "install fast-failover detours"),
     "allow": Key("allow", _networks, "networks whose hosts may join: 10.0.0.0/24"),
     "receivers": Key("receivers", _receivers, "settings of single receivers"),

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import inf
+from time import perf_counter
 
 from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link
@@ -20,7 +21,11 @@ LEAST_CAPACITY_BPS = 0.3 * MEGABIT
 def fullest_plan(scenario: Scenario) -> Plan:
     """Return the plan for everyone who ever joins, with no link down."""
     events = tuple(e for e in scenario.events if not isinstance(e, Leave | LinkState | Traffic))
-    return compose(replace(scenario, events=events).problem(), effort=0)
+    return _quick_plan(replace(scenario, events=events))
+
+
+def _quick_plan(scenario: Scenario) -> Plan:
+    return compose(scenario.problem(), effort=0, stopwatch=perf_counter)
 
 
 def scaled(scenario: Scenario, factor: float | None) -> tuple[Scenario, list[str]]:
@@ -64,7 +69,7 @@ def with_relays(scenario: Scenario) -> tuple[Scenario, list[str]]:
     """Attach a host at each switch where a coded session mixes, and return those hosts too."""
     if not any(session.coded for session in scenario.policy.sessions):
         return scenario, []
-    plans = (*fullest_plan(scenario).sessions, *compose(scenario.problem(), effort=0).sessions)
+    plans = (*fullest_plan(scenario).sessions, *_quick_plan(scenario).sessions)
     switches = dict.fromkeys(s for plan in plans if plan.coding for s in plan.coding.relay_switches)
     network, relays = scenario.topology.network, []
     links = dict(network.links)

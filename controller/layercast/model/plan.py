@@ -83,9 +83,10 @@ class CodingReport(NamedTuple):
     """How a coded session was solved, and how close to the optimum its plan is."""
 
     method: str
-    bound_bps: float  # no plan with these layers has a higher summed throughput
+    bound_bps: float  # no plan that the session's keys allow has a higher summed throughput
     optimal: bool
     relay_switches: tuple[str, ...] = ()
+    cut_short: bool = False  # by `solver_limit`
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ def plan_scenario(scenario: Scenario, bound: bool = False) -> Json:
     if any(session.coded for session in scenario.policy.sessions):
         import layercast.coding.program  # noqa: F401  (so that loading the solver is not timed)
     started = perf_counter()
-    planned = compose(problem)
+    planned = compose(problem, stopwatch=perf_counter)
     document = report(planned, perf_counter() - started) | {"notes": list(scenario.topology.notes)}
     return document | _against_the_bound(planned, scenario.policy.headroom) if bound else document
 

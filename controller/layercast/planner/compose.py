@@ -10,6 +10,7 @@ from types import MappingProxyType
 
 from layercast.coding.methods import CODINGS
 from layercast.coding.sizes import SIZINGS
+from layercast.model.deadline import Deadline, Stopwatch, stopped
 from layercast.model.network import Network
 from layercast.model.plan import (
     IsolatedRate,
@@ -21,7 +22,7 @@ from layercast.model.plan import (
 )
 from layercast.model.session import Session
 from layercast.model.units import fits
-from layercast.planner.coded import route_coded
+from layercast.planner.coded import CodedPlanner
 from layercast.planner.isolated import Alone, by_max_flow, flow_graph
 from layercast.planner.measures import layer_delays_s, throughput_bps, traffic_cost
 from layercast.planner.multipath import spread_layers
@@ -55,14 +56,16 @@ def compose(
     current: Mapping[str, SessionPlan] = MappingProxyType({}),
     stale: Collection[str] = (),
     effort: float = 1.0,
+    stopwatch: Stopwatch = stopped,
 ) -> Plan:
     """Plan every session of the problem.
 
     A session that has a `current` plan is changed only where that is needed or worthwhile. Unless
     it is `stale`, it is not even routed again, provided that its share of the links is the same.
-    `effort` scales the searches for better paths and cheaper trees.
+    `effort` scales the searches for better paths and cheaper trees. The `stopwatch` serves only
+    to keep coded sessions within their `solver_limit`.
     """
-    composer = _Composer(problem, current, stale, effort)
+    composer = _Composer(problem, current, stale, effort, stopwatch)
     for session in problem.policy.sessions:
         composer.route(session)
     composer.use_leftover_capacity()
@@ -81,7 +84,9 @@ class _Composer:
         current: Mapping[str, SessionPlan],
         stale: Collection[str],
         effort: float,
+        stopwatch: Stopwatch,
     ) -> None:
+        self._stopwatch, self._started_s = stopwatch, stopwatch()
         self._problem, self._network, self._current = problem, problem.network, current
         self._fresh = {name: plan for name, plan in current.items() if name not in stale}
         self._effort, self._alone = effort, Alone(problem)
@@ -114,7 +119,8 @@ class _Composer:
         old = self._current.get(name)
         current_bps = old.rates_bps if old and old.session == session else ()
         if session.coded:
-            self._set(route_coded(problem, session, receivers, self._reservations, current_bps))
+            coder = CodedPlanner(problem, session, receivers, self._reservations)
+            self._set(coder.route(self._deadline(session), current_bps))
         else:
             self._set(planner.route(current_bps))
 
@@ -181,6 +187,16 @@ class _Composer:
         flows = by_max_flow(problem, session, [r.isolated for r in plan.receivers], graph)
         receivers = (r._replace(isolated=i) for r, i in zip(plan.receivers, flows, strict=True))
         return replace(plan, receivers=tuple(receivers))
+
+    def _deadline(self, session: Session) -> Deadline:
+        """Divide the time until the session's limit between the coded sessions that are left."""
+        problem = self._problem
+        waiting = sum(
+            s.coded and s.name not in self._plans and bool(problem.members.get(s.name))
+            for s in problem.policy.sessions
+        )
+        limit = Deadline(self._stopwatch, self._started_s + session.solver_limit_s)
+        return limit.part(1 / max(1, waiting))
 
     def _set(self, plan: SessionPlan) -> None:
         self._plans[plan.session.name] = plan

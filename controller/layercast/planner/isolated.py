@@ -12,6 +12,7 @@ from layercast.model.plan import IsolatedRate, Problem, SessionPlan
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, SLACK, fits
 from layercast.planner.reservations import Reservations
+from layercast.planner.timely import TimelyArcs
 from layercast.rates.filling import Filling
 from layercast.rates.maxmin import Claim
 from layercast.rates.widest import WidestPaths
@@ -56,15 +57,19 @@ def flow_graph(
 def by_max_flow(
     problem: Problem, session: Session, on_one_path: Sequence[IsolatedRate], graph: FlowGraph
 ) -> list[IsolatedRate]:
-    """Return the reachable receivers' maximum flows within the graph, as their isolated rates."""
-    isolated_rates = []
+    """Return the reachable receivers' maximum flows within the graph, as their isolated rates.
+
+    Under a delay bound, a flow keeps to the arcs that lie on some path that meets the bound.
+    """
+    source, isolated_rates = problem.sources[session.name], []
+    timely = cache(lambda: TimelyArcs(problem.network, source, graph))
     for member, known in zip(problem.members.get(session.name, ()), on_one_path, strict=True):
         if known.path:
             ends = (graph.capacities.get(arc, 0.0) for arc in (known.path[0], known.path[-1]))
             flow_bps = min(member.reported_bps, *ends)
             if not all(fits(flow_bps, graph.capacities.get(arc, 0.0)) for arc in known.path):
-                source = problem.sources[session.name]
-                flow_bps, _ = graph.max_flow(source, member.node, min(flow_bps, UNBOUNDED))
+                usable = graph if member.max_delay_s == inf else timely().toward(member)
+                flow_bps, _ = usable.max_flow(source, member.node, min(flow_bps, UNBOUNDED))
             flow_bps = inf if flow_bps >= UNBOUNDED / SLACK else flow_bps
             known = known._replace(rate_bps=_finite_rate_bps(session, flow_bps))
         isolated_rates.append(known)

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from layercast.model.deadline import Stopwatch, stopped
 from layercast.model.network import Arc
 from layercast.model.plan import Problem, SessionPlan
 from layercast.planner.compose import compose
 
-EFFORT = 0.25  # of an offline plan's search for cheaper trees
+EFFORT = 0.25  # of an offline plan's searches for better paths and cheaper trees
 
 
 class Job(NamedTuple):
@@ -28,15 +29,16 @@ class Result(NamedTuple):
     seconds: float = 0.0
 
 
-def run_job(job: Job) -> Result:
+def run_job(job: Job, stopwatch: Stopwatch = stopped) -> Result:
     """Plan the job's sessions, and sort those that have changed by the kind of change."""
     problem = replace(
         job.problem,
         sources={name: old.source for name, old in job.current.items() if old.source},
         members={name: tuple(r.member for r in old.receivers) for name, old in job.current.items()},
     )
-    plan = compose(problem, job.current, job.stale, EFFORT)
-    result = Result([], [], plan.unicast_bps)
+    started_s = stopwatch()
+    plan = compose(problem, job.current, job.stale, EFFORT, stopwatch)
+    result = Result([], [], plan.unicast_bps, stopwatch() - started_s)
     for new in plan.sessions:
         old = job.current[new.session.name]
         same_grants = [r.layers for r in new.receivers] == [r.layers for r in old.receivers]

@@ -1,0 +1,73 @@
+"""The arcs that a flow over several paths may use under a delay bound."""
+
+from collections.abc import Mapping, Sequence
+from heapq import heappop, heappush
+from math import inf
+
+from layercast.coding.flows import FlowGraph
+from layercast.model.network import Adjacency, Network
+from layercast.model.session import Member
+from layercast.model.units import fits
+
+
+class TimelyArcs:
+    """The delays from one source within a graph, and what follows from them for its receivers."""
+
+    def __init__(self, network: Network, source: str, graph: FlowGraph) -> None:
+        self._network, self._graph = network, graph
+        self._from_source_s = self._least_delays_s(source, network.successors, {}, inf)
+
+    def toward(self, member: Member) -> FlowGraph:
+        """Return the arcs that lie on some path that reaches the member in time.
+
+        No timely flow can use another arc. Two such paths may still combine into a late one.
+        """
+        network, bound_s, from_source_s = self._network, member.max_delay_s, self._from_source_s
+        to_member_s = self._least_delays_s(
+            member.node, network.predecessors, from_source_s, bound_s
+        )
+        kept = {
+            arc: self._graph.capacities[arc]
+            for node, before_s in from_source_s.items()
+            if node in to_member_s or not before_s
+            for arc in self._graph.leaving.get(node, ())
+            if fits(before_s + network.links[arc].delay_s + to_member_s.get(arc.head, inf), bound_s)
+        }
+        return FlowGraph(kept, self._graph.costs)
+
+    def never_late(self, members: Sequence[Member]) -> FlowGraph:
+        """Return a part of the graph on which no path at all breaks a member's bound.
+
+        Each node gets a deadline. An arc is kept if a packet that leaves its tail by the deadline
+        there arrives by the deadline of its head.
+        """
+        least_s, links = self._from_source_s, self._network.links
+        bounds_s: dict[str, float] = {}
+        for member in members:
+            bounds_s[member.node] = min(member.max_delay_s, bounds_s.get(member.node, inf))
+        stretches = (bound / least_s[node] for node, bound in bounds_s.items() if least_s.get(node))
+        stretch = min(max(min(stretches, default=1.0), 1.0), 1e6)
+        deadline_s = {node: delay_s * stretch for node, delay_s in least_s.items()} | bounds_s
+        kept = {
+            arc: capacity
+            for arc, capacity in self._graph.capacities.items()
+            if fits(
+                deadline_s.get(arc.tail, inf) + links[arc].delay_s, deadline_s.get(arc.head, -1)
+            )
+        }
+        return FlowGraph(kept, self._graph.costs)
+
+    def _least_delays_s(
+        self, start: str, neighbours: Adjacency, rest_s: Mapping[str, float], bound_s: float
+    ) -> dict[str, float]:
+        """Run Dijkstra's algorithm over the nodes whose delay and `rest_s` meet the bound."""
+        delays_s: dict[str, float] = {}
+        heap, arcs = [(0.0, start)], self._graph.capacities
+        while heap:
+            delay_s, node = heappop(heap)
+            if node not in delays_s and fits(delay_s + rest_s.get(node, 0.0), bound_s):
+                delays_s[node] = delay_s
+                for far, arc, _, arc_delay_s in neighbours[node]:
+                    if far not in delays_s and arc in arcs:
+                        heappush(heap, (delay_s + arc_delay_s, far))
+        return delays_s
