@@ -16,7 +16,7 @@ ROUNDING_TRIALS = 20
 
 def auto(problem: CodingProblem) -> Coding:
     """Try the quick construction, and call the solver only if that misses the bound."""
-    quick = construct(problem)
+    quick = construct(_with_part_of_the_time(problem, 0.5))
     if quick.optimal:
         return quick
     from layercast.coding.program import least_cost, most_throughput
@@ -30,7 +30,7 @@ def milp(problem: CodingProblem) -> Coding:
     """Solve equation 9, and then find the least-cost flow for the layers won (equation 10)."""
     from layercast.coding.program import most_throughput
 
-    solved = most_throughput(_sparing_time(problem))
+    solved = most_throughput(_with_part_of_the_time(problem, 0.8))
     return _better_of(problem, solved, construct(problem)) if solved.cut_short else solved
 
 
@@ -45,7 +45,7 @@ def rounding(problem: CodingProblem) -> Coding:
     """Round the relaxation at random, and keep the best draw that can be routed (algorithm 1)."""
     from layercast.coding.program import least_cost, relaxation
 
-    shares = relaxation(_sparing_time(problem))
+    shares = relaxation(_with_part_of_the_time(problem, 0.8))
     if shares is None:
         return construct(problem)._replace(cut_short=True)
     random = Random(problem.seed)
@@ -78,9 +78,9 @@ def _draw(
     return granted
 
 
-def _sparing_time(problem: CodingProblem) -> CodingProblem:
-    """Return the problem with an earlier deadline, which leaves time for the quick construction."""
-    return replace(problem, deadline=problem.deadline.part(0.8))
+def _with_part_of_the_time(problem: CodingProblem, fraction: float) -> CodingProblem:
+    """Return the problem with an earlier deadline, which leaves time for the next step."""
+    return replace(problem, deadline=problem.deadline.part(fraction))
 
 
 def _better_of(problem: CodingProblem, solved: Coding, quick: Coding) -> Coding:

@@ -109,12 +109,15 @@ def _choose_slots(
     for arc in path:
         cheapest_cost, cheapest_chain = min(best.values(), key=lambda option: option[0])
         extended: dict[Slot | None, tuple[int, list[Slot]]] = {}
+        has_unused = False
         for slot in ((arc, index) for index in range(int(slot_counts[arc]))):
-            if slot not in taken:
-                options = [best[feeder] for feeder in feeds.get(slot, ()) if feeder in best]
-                penalty = _NEW_MIX if slot in feeds else _NEW_SLOT
-                cost, chain = min([*options, (cheapest_cost + penalty, cheapest_chain)])
-                extended[slot] = cost, [*chain, slot]
+            if slot in taken or (has_unused and slot not in feeds):  # unused slots are all alike
+                continue
+            has_unused |= slot not in feeds
+            options = [best[feeder] for feeder in feeds.get(slot, ()) if feeder in best]
+            penalty = _NEW_MIX if slot in feeds else _NEW_SLOT
+            cost, chain = min([*options, (cheapest_cost + penalty, cheapest_chain)])
+            extended[slot] = cost, [*chain, slot]
         best = extended
     return min(best.values())[1]
 
