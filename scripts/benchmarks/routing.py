@@ -23,7 +23,7 @@ from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
 from layercast.planner.live import LivePlan
 from layercast.routing.dual_ascent import dual_ascent
-from layercast.routing.instance import SteinerInstance
+from layercast.routing.instance import instance_of
 from layercast.routing.lvmsr import lvmsr
 from layercast.routing.tree import Demand
 
@@ -78,7 +78,7 @@ def lower_bound(network):
     demand = Demand(
         network, network.hosts[0], dict.fromkeys(network.hosts[1:], inf), lambda _: True
     )
-    instance = SteinerInstance(demand, lvmsr(demand), inf)
+    instance = instance_of(demand, lvmsr(demand), inf)
     roots = list(instance.bounds_s)[:10]
     return max(
         dual_ascent(instance, instance.predecessors, root, list(instance.bounds_s), Random(1))[0]

@@ -1,5 +1,8 @@
 """The public function `layercast.plan`."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import inf
 from time import perf_counter
 from typing import Any
@@ -40,9 +43,21 @@ def plan_scenario(scenario: Scenario, bound: bool = False) -> Json:
     if any(session.coded for session in scenario.policy.sessions):
         import layercast.coding.program  # noqa: F401  (so that loading the solver is not timed)
     started = perf_counter()
-    planned = compose(problem, stopwatch=perf_counter)
+    with _with_rare_garbage_collection():
+        planned = compose(problem, stopwatch=perf_counter)
     document = report(planned, perf_counter() - started) | {"notes": list(scenario.topology.notes)}
     return document | _against_the_bound(planned, scenario.policy.headroom) if bound else document
+
+
+@contextmanager
+def _with_rare_garbage_collection() -> Iterator[None]:
+    """A large plan makes millions of objects and few cycles. Scanning them takes half its time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000, 50, 100)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _against_the_bound(planned: Plan, headroom: float) -> Json:

@@ -150,9 +150,12 @@ class _Composer:
         """Search for cheaper trees, with a budget of work that all trees share equally."""
         routed = self._routed_on_trees()
         tree_count = sum(len(plan.layers) for plan, _ in routed)
-        switch_count = min(max(len(self._network.switches), 500), 3000)
-        work_per_tree = self._effort * WORK_PER_SWITCH * switch_count / max(1, tree_count)
-        if work_per_tree > 2 * len(self._network.links):
+        network = self._network
+        # A dense network counts as one with more switches.
+        size = max(len(network.switches), (len(network.links) - 2 * len(network.hosts)) / 6)
+        work = self._effort * WORK_PER_SWITCH * min(max(size, 500), 3000)
+        work_per_tree = work / max(1, tree_count)
+        if work_per_tree > 2 * len(network.links):
             for plan, planner in routed:
                 self._set(planner.improve(plan, work_per_tree))
 

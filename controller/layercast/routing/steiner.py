@@ -1,19 +1,22 @@
-"""Steiner trees that are cheaper than LVMSR's, found by local search from several starts."""
+"""Steiner trees that are cheaper than LVMSR's, by the searches that suit each instance."""
 
-from collections.abc import Iterable, Iterator
-from itertools import count
-from math import ceil, inf
+from functools import partial
 from random import Random
 
-from layercast.model.network import Adjacency, Arc, Neighbour
-from layercast.routing.dual_ascent import dual_ascent
-from layercast.routing.instance import Solution, SteinerInstance
-from layercast.routing.local_search import descend
-from layercast.routing.lvmsr import grow
+from layercast.routing.annealing import anneal
+from layercast.routing.instance import Solution, SteinerInstance, host_arcs, instance_of
+from layercast.routing.multistart import MultiStart
+from layercast.routing.reductions import Reduced
 from layercast.routing.tree import Demand, Tree
+from layercast.routing.windows import improve_by_windows, suits_windows
 
-MAX_STARTS = 72
-_ELITE = 4
+_SETUP_WORK = 15  # for each arc of the network
+_MANY_TERMINALS = 30  # with fewer, neither annealing nor windows help
+_MANY_SWITCHES = 5_000
+_LONG_DESCENT = 5_000_000  # terminals times the tree's switches, which is about a descent's work
+_CLOSE_TOGETHER = 2.5  # switches of the tree for each terminal
+_ANNEALING_PART = 0.75  # of the work
+_ANNEALING_WORK_PER_ARC = 500  # at most
 
 
 def improve(demand: Demand, tree: Tree, work: float, seed: int) -> Tree:
@@ -24,96 +27,47 @@ def improve(demand: Demand, tree: Tree, work: float, seed: int) -> Tree:
     """
     if not tree.parent:
         return tree
-    instance = SteinerInstance(demand, tree, work)
-    given = instance.orient(arc for arc in tree.arcs() if arc in instance.links)
+    # In a huge network, the first tree and the instance have already taken much of the time.
+    instance = instance_of(
+        demand, tree, max(work / 2, work - _SETUP_WORK * len(demand.network.links))
+    )
+    arcs = [arc for arc in tree.arcs() if arc in instance.links]
+    if reduced := Reduced(instance) if len(instance.successors) > _MANY_SWITCHES else None:
+        instance, arcs = reduced.instance, list(reduced.contracted(arcs))
+    given = instance.orient(arcs)
     if given is None or not given.parent:
         return tree
-    best = _MultiStart(instance, Random(seed)).search(given)
+    search = partial(_search, random=(random := Random(seed)))
+    if _is_large(instance, given) and suits_windows(instance):
+        best = improve_by_windows(instance, given, search, random)
+    else:
+        best = search(instance, given)
     if best.cost >= given.cost:
         return tree
-    uplink, *downlinks = instance.host_arcs
-    return Tree(demand.network, tree.root, (uplink, *best.parent.values(), *downlinks))
+    uplink, *downlinks = host_arcs(tree)
+    between = reduced.expanded(best.parent.values()) if reduced else best.parent.values()
+    return Tree(demand.network, tree.root, (uplink, *between, *downlinks))
 
 
-class _MultiStart:
-    """Runs the local search from one starting tree after another, and keeps the best few."""
+def _is_large(instance: SteinerInstance, tree: Solution) -> bool:
+    terminals = len(instance.bounds_s)
+    is_slow = (
+        len(instance.successors) > _MANY_SWITCHES or terminals * len(tree.parent) > _LONG_DESCENT
+    )
+    return is_slow and terminals >= 3 * _MANY_TERMINALS and not instance.bounded
 
-    def __init__(self, instance: SteinerInstance, random: Random) -> None:
-        self._instance, self._random = instance, random
-        self._terminals = list(instance.bounds_s)
-        self._elite: list[Solution] = []
-        self._bound = 0.0
-        self._whole_costs = all(link.cost % 1 == 0 for link in instance.links.values())
 
-    def search(self, given: Solution) -> Solution:
-        self._elite = [descend(self._instance, given)]
-        for _, start in zip(range(MAX_STARTS), self._starts(), strict=False):
-            if start and self._instance.work_left > 0:
-                found = descend(self._instance, start)
-                if all(found.parent.keys() != known.parent.keys() for known in self._elite):
-                    self._elite.append(found)
-                elif found.cost < self._elite[0].cost:
-                    self._elite[0] = found
-                self._elite = sorted(self._elite, key=lambda solution: solution.cost)[:_ELITE]
-            if self._instance.work_left <= 0 or self._elite[0].cost <= self._bound + 1e-9:
-                break
-        return self._elite[0]
-
-    def _starts(self) -> Iterator[Solution | None]:
-        """Yield trees from a dual ascent, from perturbed costs and from the best trees, in turn."""
-        instance = self._instance
-        for turn in count():
-            if instance.work_left <= 0:
-                return
-            root = (
-                self._random.choice(self._terminals)
-                if turn and not instance.bounded
-                else instance.root
-            )
-            bound, tight = dual_ascent(
-                instance, instance.predecessors, root, self._terminals, self._random
-            )
-            if root == instance.root:
-                self._bound = max(self._bound, ceil(bound - 1e-6) if self._whole_costs else bound)
-            yield self._grown(root, self._among(tight))
-            yield self._grown(root, self._perturbed())
-            nodes = {instance.root}.union(*(solution.parent for solution in self._elite))
-            within: dict[str, list[Neighbour]] = {node: [] for node in instance.predecessors}
-            for node in nodes:
-                within[node] = [step for step in instance.predecessors[node] if step[0] in nodes]
-            _, tight = dual_ascent(instance, within, root, self._terminals, self._random)
-            yield self._grown(root, self._among(tight))
-
-    def _among(self, arcs: Iterable[Arc]) -> Adjacency:
-        adjacency: dict[str, list[Neighbour]] = {node: [] for node in self._instance.successors}
-        for arc in arcs:
-            link = self._instance.links[arc]
-            adjacency[arc.tail].append((arc.head, arc, link.cost, link.delay_s))
-        return adjacency
-
-    def _perturbed(self) -> Adjacency:
-        """Return random costs that favour the best tree's switches and, under bounds, fast arcs."""
-        instance, best, random = self._instance, self._elite[0], self._random
-        scale = {
-            node: random.uniform(0.5, 1.1) if node in best.parent else random.uniform(0.7, 1.3)
-            for node in instance.successors
-        }
-        per_second = 0.0
-        if instance.bounded:
-            total_delay_s = instance.network.delay_s(best.parent.values()) or inf
-            per_second = random.random() ** 2 * best.cost / total_delay_s
-        return {
-            tail: [
-                (head, arc, cost * (scale[tail] + scale[head]) / 2 + per_second * delay_s, delay_s)
-                for head, arc, cost, delay_s in adjacency
-            ]
-            for tail, adjacency in instance.successors.items()
-        }
-
-    def _grown(self, root: str, adjacency: Adjacency) -> Solution | None:
-        instance = self._instance
-        instance.work_left -= 2 * sum(map(len, adjacency.values())) + 10 * len(adjacency)
-        if instance.bounded:
-            instance.work_left -= 2 * len(instance.links) + 100 * len(instance.bounds_s)
-        demand = Demand(instance.network, root, instance.bounds_s, lambda _: True)
-        return instance.orient(grow(Tree(instance.network, root), demand, adjacency).arcs())
+def _search(instance: SteinerInstance, given: Solution, random: Random) -> Solution:
+    """Descend from several starts, and anneal the best tree if its terminals lie close together."""
+    starts, terminals = MultiStart(instance, given, random), len(instance.bounds_s)
+    is_close = _MANY_TERMINALS <= terminals >= len(given.parent) / _CLOSE_TOGETHER
+    if is_close and not instance.bounded:
+        work = min(
+            _ANNEALING_PART * instance.work_left, _ANNEALING_WORK_PER_ARC * len(instance.links)
+        )
+        starts.run(work_to_leave=work)
+        if not starts.is_proved_optimal:
+            starts.offer(anneal(instance, starts.best, 0.97 * work, random))
+    else:
+        starts.run()
+    return starts.best
