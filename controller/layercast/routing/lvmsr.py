@@ -10,6 +10,8 @@ from layercast.routing.branch import cheapest_branch
 from layercast.routing.shortest import least_delay_tree
 from layercast.routing.tree import Demand, Tree
 
+_RANKING_WORK = 100_000  # arcs, if each search looks at all of them
+
 
 def lvmsr(demand: Demand) -> Tree:
     """Start from the trees of the layers below, and keep adding the cheapest receiver's branch.
@@ -43,6 +45,8 @@ def grow(tree: Tree, demand: Demand, successors: Adjacency) -> Tree:
 
     In the paper, every receiver searches anew in each round. Here one search from the tree is kept
     up to date instead, and only a receiver whose cheapest path is too slow searches for itself.
+    Such a search may cover the network, and its result is soon outdated. So in a large network only
+    the first few of those receivers are ranked by one, and the others wait until the end.
     """
     bounds_s, has_capacity, hosts = demand.bounds_s, demand.has_capacity, demand.network.host_set
     least_delays_s = cache(lambda: least_delay_tree(demand).delay_s)
@@ -51,6 +55,7 @@ def grow(tree: Tree, demand: Demand, successors: Adjacency) -> Tree:
     heap = sorted((0.0, False, node) for node in distance)
     served: set[str] = set()
     delayed: set[str] = set()
+    most_ranked = _RANKING_WORK / max(1, len(demand.network.links))
 
     def attach(target: str, path: list[Arc] | tuple[Arc, ...]) -> None:
         tree.graft(path)
@@ -73,7 +78,9 @@ def grow(tree: Tree, demand: Demand, successors: Adjacency) -> Tree:
                 attach(node, path[::-1])
             elif by_own_search or node not in delayed:
                 delayed.add(node)
-                if fits(least_delays_s().get(node, inf), bound_s):
+                if len(delayed) > most_ranked and not by_own_search:
+                    heappush(heap, (inf, True, node))
+                elif fits(least_delays_s().get(node, inf), bound_s):
                     branch = cheapest_branch(tree, node, bound_s, has_capacity, least_delays_s())
                     if branch and by_own_search:
                         attach(node, branch.path)
