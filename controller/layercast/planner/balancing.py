@@ -6,6 +6,7 @@ Its effort is limited by a count of arcs and not by time, so that plans are repe
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
+from itertools import chain
 from math import ceil
 from random import Random
 from typing import NamedTuple
@@ -13,13 +14,14 @@ from typing import NamedTuple
 from layercast.model.plan import Problem
 from layercast.model.session import Session
 from layercast.model.units import fits
+from layercast.planner.crowding import Crowding
 from layercast.planner.isolated import Alone, Paths, demand_bps, path_claims, unicast_claims
 from layercast.planner.objectives import Score, objective
 from layercast.planner.rerouting import Rerouter
 from layercast.rates.filling import Filled, Filling
 
 CYCLES = 16  # each of two walks and two descents
-WORK = 400_000  # arcs to look at, besides those of two walks of the sessions that have changed
+WORK = 500_000  # arcs to look at, besides those of one walk of the sessions that have changed
 
 AllPaths = Mapping[str, Paths]  # by session
 
@@ -53,15 +55,15 @@ def balance(
     `installed` are the paths that packets take now, if any. Those stay unless there is a worthwhile
     gain, and the `changed` sessions are the first to give way.
     """
-    search = _Search(problem, paths, alone, effort * WORK, changed)
+    search = _Search(problem, paths, alone, effort * WORK)
     search.prefer(installed)
     search.guarantee_equal_parts()
     before = search.paths
     if installed:
         search.if_worthwhile(lambda: search.descend(changed, rounds=2))
-        search.if_worthwhile(lambda: search.explore(ceil(effort * CYCLES)))
+        search.if_worthwhile(lambda: search.explore(ceil(effort * CYCLES), changed))
     else:
-        search.explore(ceil(effort * CYCLES))
+        search.explore(ceil(effort * CYCLES), changed)
     search.guarantee_equal_parts()
     return Balanced(before, search.paths, search.worthwhile_gain if installed else 0.0)
 
@@ -69,17 +71,17 @@ def balance(
 class _Search:
     """The present choice of paths, and the work that is left for improving it."""
 
-    def __init__(
-        self, problem: Problem, paths: AllPaths, alone: Alone, work: float, changed: Collection[str]
-    ) -> None:
+    def __init__(self, problem: Problem, paths: AllPaths, alone: Alone, work: float) -> None:
         self._problem, self._alone, self._random = problem, alone, Random(problem.seed)
         self._sessions = {s.name: s for s in problem.policy.sessions if s.name in paths}
         self._movable = [s for s in self._sessions.values() if s.is_load_aware]
         self._filling = Filling(alone.usable_bps)
-        self._rerouter = Rerouter(problem, self._filling, self._random)
+        self._crowding = Crowding(problem.network, problem.seed)
+        self._rerouter = Rerouter(problem, self._filling, self._crowding, self._random)
         self._placed: dict[str, Paths] = {}
         for claim in unicast_claims(problem):
             self._filling.place(claim.session, [claim])
+            self._crowding.place(claim.session, claim.route, claim.weight)
         self._place(paths)
         filled = self._filling.fill()
         alone_bps = {name: self._rates_alone(s, filled) for name, s in self._sessions.items()}
@@ -95,19 +97,30 @@ class _Search:
         receivers = sum(map(len, paths.values()))
         self._tree_work = sum(map(len, problem.network.switch_successors.values()))
         self._tree_work += 10 * receivers // max(1, len(self._sessions))
-        self._fill_work = 3 * receivers
-        self._work_left = work + 2 * len(changed) * self._tree_work
+        self._fill_work = 2 * receivers + self._filling.size
+        self._work_left = work
 
     @property
     def paths(self) -> AllPaths:
         return self._now.paths
 
-    def explore(self, cycles: int) -> None:
-        """Walk and descend in turn, and end with descents from the best choice that was met."""
+    def explore(self, cycles: int, changed: Collection[str]) -> None:
+        """Walk and descend in turn, and end with descents from the best choice that was met.
+
+        In a network too large for a full walk, the `changed` sessions get one of the quick kind.
+        """
         best, names = self._now, self._sessions.keys()
+        walk_work = len(self._movable) * (self._tree_work + self._fill_work)
+        if self._can_gain(best) and self._work_left < walk_work:
+            for session in (s for s in self._movable if s.name in changed):
+                paths = self._rerouter.by_sessions(session, self.paths[session.name], afresh=True)
+                self._place({session.name: paths})
+            trial = self._judge()
+            self._restore(best := trial if trial.score.beats(best.score) else best)
         for _ in range(cycles):
             for _ in range(2):
-                if self._can_gain(best) and self._work_left >= len(self._movable) * self._tree_work:
+                if self._can_gain(best) and self._work_left >= walk_work:
+                    self._work_left -= walk_work
                     self._walk()
                     best = self._now if self._now.score.beats(best.score) else best
             if not self._can_gain(best):
@@ -125,7 +138,7 @@ class _Search:
             for session in sorted(sessions, key=lambda s: self._least_part(s, self._now.filled)):
                 if self._work_left <= 0 or not self._can_gain(self._now):
                     return
-                self._work_left -= self._tree_work
+                self._work_left -= self._tree_work + self._fill_work
                 old = self._now
                 paths = self._rerouter.by_rates(session, old.paths[session.name], old.filled)
                 self._try({session.name: paths}, lambda score: not self._now.score.beats(score))
@@ -179,7 +192,6 @@ class _Search:
     def _walk(self) -> None:
         by_sessions, before = self._random.random() < 0.5, self._now
         for session in self._random.sample(self._movable, len(self._movable)):
-            self._work_left -= self._tree_work
             paths = before.paths[session.name]
             if by_sessions:
                 self._place({session.name: self._rerouter.by_sessions(session, paths)})
@@ -205,8 +217,9 @@ class _Search:
         """Give these paths to the filling. Return whether any of them is new there."""
         new = {name: listed for name, listed in paths.items() if listed != self._placed.get(name)}
         for name, listed in new.items():
-            claims = path_claims(self._sessions[name], self._problem.members[name], listed)
-            self._filling.place(name, claims)
+            session = self._sessions[name]
+            self._filling.place(name, path_claims(session, self._problem.members[name], listed))
+            self._crowding.place(name, chain.from_iterable(filter(None, listed)), session.weight)
         self._placed |= new
         return bool(new)
 

@@ -155,7 +155,7 @@ class _Composer:
         size = max(len(network.switches), (len(network.links) - 2 * len(network.hosts)) / 6)
         work = self._effort * WORK_PER_SWITCH * min(max(size, 500), 3000)
         work_per_tree = work / max(1, tree_count)
-        if work_per_tree > 2 * len(network.links):
+        if work_per_tree > 5 * len(network.links):  # or the search would hardly have begun
             for plan, planner in routed:
                 self._set(planner.improve(plan, work_per_tree))
 

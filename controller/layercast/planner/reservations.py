@@ -15,6 +15,7 @@ class Reservations:
 
     def __init__(self, network: Network, headroom: float) -> None:
         self._network, self._usable_fraction = network, 1 - headroom
+        self._usable: dict[Arc, float] = {}  # remembered, since routing asks for it most of all
         self._by_owner: dict[Hashable, Mapping[Arc, float]] = defaultdict(dict)
         self._total: dict[Arc, float] = defaultdict(float)
 
@@ -24,10 +25,12 @@ class Reservations:
 
     def residual_bps(self, owner: Hashable, arc: Arc) -> float:
         """Return the arc's usable capacity less the reservations of everyone but `owner`."""
-        usable = self._network.capacity_bps(arc) * self._usable_fraction
-        if arc not in self._total:
+        if (usable := self._usable.get(arc)) is None:
+            usable = self._usable[arc] = self.usable_bps(arc)
+        if (total := self._total.get(arc)) is None:
             return usable
-        return max(0.0, usable - (self._total[arc] - self._by_owner[owner].get(arc, 0.0)))
+        residual = usable - (total - self._by_owner[owner].get(arc, 0.0))
+        return residual if residual > 0 else 0.0
 
     def reserve(self, owner: Hashable, loads_bps: Mapping[Arc, float]) -> None:
         """Replace the owner's reservations. None can exceed the arc's residual capacity."""

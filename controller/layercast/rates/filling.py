@@ -34,6 +34,11 @@ class Filling:
         # Per arc and session: the receivers downstream, and the load for each unit of level.
         self._users: dict[Arc, dict[Hashable, tuple[Receivers, float]]] = {}
 
+    @property
+    def size(self) -> int:
+        """The number of pairs of an arc and a session on it, which the work of filling follows."""
+        return sum(map(len, self._users.values()))
+
     def place(self, session: Hashable, claims: Sequence[Claim]) -> None:
         """Replace a session's claims."""
         for arc in {arc for claim in self._claims.get(session, ()) for arc in claim.route}:
@@ -105,10 +110,12 @@ class Filling:
             spare_bps, rising_slope = spare_bps - level * slope, rising_slope - slope
         return spare_bps / rising_slope
 
-    def weight_on(self, arc: Arc, session: Hashable) -> float:
-        """Return the summed weight of the arc's users other than this session."""
-        users = self._users.get(arc, {})
-        return sum([slope for other, (_, slope) in users.items() if other != session])
+    def has_rival(self, arc: Arc, session: Hashable, level: float, filled: Filled) -> bool:
+        """Return whether another session last got at least this level on the arc."""
+        return any(
+            other != session and level <= _top_level(filled.stops[other], downstream) * SLACK
+            for other, (downstream, _) in self._users.get(arc, {}).items()
+        )
 
     def _capacity_bps(self, arc: Arc) -> float:
         if (capacity_bps := self._capacities_bps.get(arc)) is None:

@@ -57,7 +57,11 @@ def max_min_shares(claims: Sequence[Claim], usable_bps: Callable[[Arc], float]) 
 
 
 def _load(users: list[tuple[int, float]], stops: list[float], level: float) -> float:
-    return max(slope * min(level, stops[index]) for index, slope in users)
+    load = 0.0
+    for index, slope in users:  # a plain loop, since large plans spend seconds here
+        if (own := slope * (level if level < stops[index] else stops[index])) > load:
+            load = own
+    return load
 
 
 def _level_that_fills(
