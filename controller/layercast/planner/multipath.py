@@ -90,7 +90,8 @@ class _Choice:
         """Order the layers: as they are now where possible, and otherwise the fastest lowest."""
         places = {tree: place for place, tree in enumerate(self._current)}
         ordered = sorted(
-            packing, key=lambda t: (-len(t.receivers), places.get(t, inf), -packing[t])
+            packing,
+            key=lambda t: (t.session, -len(t.receivers), places.get(t, inf), -packing[t]),
         )
         return as_plans(self._posed, self._parts, {tree: packing[tree] for tree in ordered})
 

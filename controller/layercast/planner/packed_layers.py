@@ -1,8 +1,9 @@
 """Translating between sessions' plans and the packings of the `multipath` package."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -82,66 +83,104 @@ def as_plans(
     scale = min([1.0, *(posed.capacity_bps(arc) / load for arc, load in loads_bps.items())])
     if not fits(1.0, scale):
         packing = {tree: rate_bps * scale for tree, rate_bps in packing.items()}
-    builder = _LayerBuilder(posed, packing)
-    return [builder.plan(index, part) for index, part in enumerate(parts)]
+    loads_bps = posed.loads_bps(packing)
+    builders = [_LayerBuilder(posed, part, loads_bps) for part in parts]
+    for tree, rate_bps in packing.items():
+        builders[tree.session].add_packed(tree, rate_bps)
+    for builder in builders:
+        builder.climb_ladder()
+    return [builder.plan() for builder in builders]
+
+
+class _Draft(NamedTuple):
+    """A layer that could come next, and the indices of the members that would get it."""
+
+    rate_bps: float
+    tree: Tree
+    holders: list[int]
 
 
 class _LayerBuilder:
-    """Makes layers from a packing, and offers the capacity that is left to further receivers."""
+    """Makes one session's layers, and offers the capacity that is left to further receivers."""
 
-    def __init__(self, posed: MultipathProblem, packing: Packing) -> None:
-        self._posed, self._packing, self._loads_bps = posed, packing, posed.loads_bps(packing)
+    def __init__(
+        self, posed: MultipathProblem, part: PackedSession, loads_bps: dict[Arc, float]
+    ) -> None:
+        """`loads_bps` is kept up to date by all sessions' builders together."""
+        self._posed, self._part, self._loads_bps = posed, part, loads_bps
+        self._constraints = constraints_of(part.plan.session)
+        self._layers: list[Layer] = []
+        self._received: list[list[int]] = [[] for _ in part.included]
 
-    def plan(self, index: int, part: PackedSession) -> SessionPlan:
-        session, members = part.plan.session, part.posed.members
-        constraints = constraints_of(session)
-        received: list[list[int]] = [[] for _ in members]
-        layers: list[Layer] = []
-        for packed in (tree for tree in self._packing if tree.session == index):
-            self._add_load(packed.arcs, -self._packing[packed])
-            rates_bps, k = [layer.rate_bps for layer in layers], len(layers)
-            below_bps, rate_bps = sum(rates_bps), self._packing[packed]
-            total_bps = constraints.at_most(min(below_bps + rate_bps, constraints.caps[k]))
-            if not fits(total_bps, below_bps + rate_bps) or fits(total_bps, below_bps):
-                continue  # the encoder can make no layer that fits this tree
+    def add_packed(self, packed: LayerTree, rate_bps: float) -> None:
+        """Make a layer of a packed tree, unless the encoder can make none that fits it."""
+        self._add_load(packed.arcs, -rate_bps)
+        below_bps, cap_bps = self._total_bps, self._constraints.caps[len(self._layers)]
+        total_bps = self._constraints.at_most(min(below_bps + rate_bps, cap_bps))
+        if fits(total_bps, below_bps + rate_bps) and not fits(total_bps, below_bps):
             if not fits(below_bps + rate_bps, total_bps):
                 rate_bps = float(total_bps - below_bps)
-            eligible = [
-                i
-                for i, most_bps in enumerate(part.posed.ceilings_bps)
-                if k in members[i].requested
-                and may_add_layer(session, [*rates_bps, rate_bps], received[i], k, most_bps)
-            ]
-            tree, holders = self._tree(part.posed, packed, eligible, rate_bps)
-            if holders:
-                layers.append(Layer(rate_bps, (Substream(tree.root, rate_bps, (*tree.arcs(),)),)))
-            for i in holders:
-                received[i].append(k)
-        granted = dict(zip(part.included, map(tuple, received), strict=True))
-        receivers = (
-            r._replace(layers=granted.get(i, ())) for i, r in enumerate(part.plan.receivers)
-        )
-        return replace(part.plan, layers=tuple(layers), receivers=tuple(receivers))
+            self._add(self._draft(rate_bps, packed.arcs, packed.receivers))
 
-    def _tree(
-        self, session: MultipathSession, packed: LayerTree, eligible: list[int], rate_bps: float
-    ) -> tuple[Tree, list[int]]:
-        """Prune the packed tree to the eligible members, and graft as many of those as fit."""
-        tree = Tree(self._posed.network, session.source, packed.arcs)
-        holders = [i for i in eligible if i in packed.receivers]
-        tree.prune_all({session.members[i].node for i in holders})
+    def climb_ladder(self) -> None:
+        """Add layers on new trees, since rounding down to a ladder may have freed much capacity."""
+        session = self._part.plan.session
+        for cap_bps in self._constraints.caps[len(self._layers) :]:
+            drafts = [
+                self._draft(rung_bps - self._total_bps)
+                for rung_bps in session.ladder_bps
+                if not fits(rung_bps, self._total_bps)
+                and session.min_rate_bps <= rung_bps <= cap_bps
+            ]
+            if not any(draft.holders for draft in drafts):
+                return
+            self._add(max(drafts, key=lambda draft: (len(draft.holders), draft.rate_bps)))
+
+    def plan(self) -> SessionPlan:
+        first = self._part.plan
+        granted = dict(zip(self._part.included, map(tuple, self._received), strict=True))
+        receivers = (r._replace(layers=granted.get(i, ())) for i, r in enumerate(first.receivers))
+        return replace(first, layers=tuple(self._layers), receivers=tuple(receivers))
+
+    @property
+    def _total_bps(self) -> float:
+        return sum(layer.rate_bps for layer in self._layers)
+
+    def _draft(
+        self, rate_bps: float, arcs: Sequence[Arc] = (), reached: Collection[int] = ()
+    ) -> _Draft:
+        """Prune a tree to the members that may have the layer, and graft the others that fit."""
+        session, posed, k = self._part.plan.session, self._part.posed, len(self._layers)
+        rates_bps = [*(layer.rate_bps for layer in self._layers), rate_bps]
+        eligible = [
+            i
+            for i, most_bps in enumerate(posed.ceilings_bps)
+            if k in posed.members[i].requested
+            and may_add_layer(session, rates_bps, self._received[i], k, most_bps)
+        ]
+        tree = Tree(self._posed.network, posed.source, arcs)
+        holders = [i for i in eligible if i in reached]
+        tree.prune_all({posed.members[i].node for i in holders})
 
         def has_capacity(arc: Arc) -> bool:
             return fits(self._loads_bps.get(arc, 0.0) + rate_bps, self._posed.capacity_bps(arc))
 
-        for i in (i for i in eligible if i not in packed.receivers):
-            member = session.members[i]
+        for i in (i for i in eligible if i not in reached):
+            member = posed.members[i]
             if branch := cheapest_branch(tree, member.node, member.max_delay_s, has_capacity):
                 tree.graft(branch.path)
                 holders.append(i)
-        tree.prune_all({session.members[i].node for i in holders})
-        self._add_load(tuple(tree.arcs()), rate_bps)
-        return tree, holders
+        tree.prune_all({posed.members[i].node for i in holders})
+        return _Draft(rate_bps, tree, holders)
+
+    def _add(self, draft: _Draft) -> None:
+        rate_bps, tree, holders = draft
+        for i in holders:
+            self._received[i].append(len(self._layers))
+        if holders:
+            arcs = tuple(tree.arcs())
+            self._layers.append(Layer(rate_bps, (Substream(tree.root, rate_bps, arcs),)))
+            self._add_load(arcs, rate_bps)
 
     def _add_load(self, arcs: Sequence[Arc], rate_bps: float) -> None:
         for arc in arcs:
