@@ -1,7 +1,8 @@
 """Tree quality on SteinLib files, and LVMSR's speed against NetworkX.
 
-FOLDER holds .stp files and an optima.csv with the columns `name` and `optimum`. Without it, seeded
-instances are drawn, and judged against a lower bound.
+FOLDER holds .stp files, and either an optima.csv with the columns `name` and `optimum`, or a
+bounds.csv with `name` and `upper`, the best known cost. Without a folder, seeded instances are
+drawn, and judged against a lower bound.
 """
 
 import csv
@@ -19,6 +20,7 @@ from figures import fastest_s, print_table, resident_mb
 from layercast import plan
 from layercast.formats.native import parse_native
 from layercast.formats.value import Value
+from layercast.offline.planning import plan_scenario
 from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
 from layercast.planner.live import LivePlan
@@ -26,6 +28,8 @@ from layercast.routing.dual_ascent import dual_ascent
 from layercast.routing.instance import instance_of
 from layercast.routing.lvmsr import lvmsr
 from layercast.routing.tree import Demand
+
+LAYERS = 4
 
 
 def as_networkx(network):
@@ -41,11 +45,15 @@ def networkx_cost(graph, terminals):
 
 
 def published(folder):
-    with open(folder / "optima.csv", newline="") as file:
-        optima = {row["name"].lower(): float(row["optimum"]) for row in csv.DictReader(file)}
+    """Instances with proved optima are grouped into their sets, and the others listed singly."""
+    is_proved = (folder / "optima.csv").exists()
+    name, column = ("optima.csv", "optimum") if is_proved else ("bounds.csv", "upper")
+    with open(folder / name, newline="") as file:
+        costs = {row["name"].lower(): float(row[column]) for row in csv.DictReader(file)}
     for path in sorted(folder.glob("*.stp")):
-        if path.stem.lower() in optima:
-            yield path.stem.rstrip("0123456789").upper(), path, optima[path.stem.lower()]
+        if path.stem.lower() in costs:
+            label = path.stem.rstrip("0123456789").upper() if is_proved else path.stem
+            yield label, path, costs[path.stem.lower()]
 
 
 def drawn():
@@ -101,14 +109,19 @@ def quality(instances):
         yield label, len(results), *map(fmean, gaps), max(seconds)
 
 
-def lvmsr_timings(nodes, bounded=True):
-    settings = {"routing": "lvmsr", "layer_rates": "1M,1M", "receivers": nodes // 4}
-    if bounded:  # the plane grows with the nodes
-        settings["max_delay"] = f"{110 * (nodes / 400) ** 0.5:.0f}ms"
-    problem = load_scenario(
-        f"waxman:{nodes}", settings=Value.of(settings, "bench").mapping()
-    ).problem()
-    full_s = fastest_s(lambda: compose(problem), 9)
+def lvmsr_scenario(nodes, bound_ms):
+    """`bound_ms` is the delay bound at 400 nodes. It grows with the plane that they lie on."""
+    settings = {"routing": "lvmsr", "layer_rates": ["1M"] * LAYERS, "receivers": nodes // 4}
+    if bound_ms:
+        settings["max_delay"] = f"{bound_ms * (nodes / 400) ** 0.5:.0f}ms"
+    return load_scenario(f"waxman:{nodes}", settings=Value.of(settings, "bench").mapping())
+
+
+def plan_s(scenario):
+    return min(plan_scenario(scenario)["plan_seconds"] for _ in range(9))
+
+
+def join_and_networkx_s(problem):
     network, members = problem.network, problem.members["tv"]
     graph, terminals = as_networkx(network), [network.switch_of[m.node] for m in members]
     live = LivePlan(network, problem.policy.headroom)
@@ -117,28 +130,25 @@ def lvmsr_timings(nodes, bounded=True):
         live.join("tv", member)
     live.adopt(compose(replace(problem, members={"tv": members[20:]})).sessions)
     join_s = median(fastest_s(lambda m=member: live.join("tv", m), 1) for member in members[:20])
-    return full_s, fastest_s(lambda: networkx_cost(graph, terminals)), join_s
+    return join_s, fastest_s(lambda: networkx_cost(graph, terminals))
 
 
 def speed():
-    full_s, networkx_s, join_s = lvmsr_timings(400)
-    yield (
-        "400 nodes: lvmsr per layer / steiner_tree",
-        full_s / 2,
-        networkx_s,
-        full_s / 2 / networkx_s,
-    )
+    scenario = lvmsr_scenario(400, 110)
+    full_s, (join_s, networkx_s) = plan_s(scenario), join_and_networkx_s(scenario.problem())
+    layer_s = full_s / LAYERS
+    yield "400 nodes: lvmsr per layer / steiner_tree", layer_s, networkx_s, layer_s / networkx_s
     yield "one join / a full plan", join_s, full_s, join_s / full_s
-    large_s = lvmsr_timings(4000)[0]
-    yield "4,000 / 400 nodes", large_s, full_s, large_s / full_s
-    large_s, full_s = (lvmsr_timings(nodes, bounded=False)[0] for nodes in (4000, 400))
-    yield "the same without a delay bound", large_s, full_s, large_s / full_s
+    for bound_ms in (70, 110, 160, None):
+        large_s, small_s = (plan_s(lvmsr_scenario(nodes, bound_ms)) for nodes in (4000, 400))
+        bound = f"a bound of {bound_ms} ms at 400" if bound_ms else "no delay bound"
+        yield f"4,000 / 400 nodes, {bound}", large_s, small_s, large_s / small_s
 
 
 print_table("LVMSR's speed", ["ratio", "seconds", "seconds", "value"], speed())
 print(f"\nPeak memory: {resident_mb(field='VmHWM'):.0f} MB")
 columns = ["set", "instances", "steiner", "lvmsr", "NetworkX", "slowest (s)"]
 if sys.argv[1:]:
-    print_table("Mean % above the optimum", columns, quality(published(Path(sys.argv[1]))))
+    print_table("Mean % above the best known", columns, quality(published(Path(sys.argv[1]))))
 else:
     print_table("Mean % above a lower bound", columns, quality(drawn()))
