@@ -5,16 +5,9 @@ from dataclasses import replace
 import pytest
 
 from harness import packets
-from harness.networks import topology_of
+from harness.networks import two_paths
 from harness.simulation import Simulation
 from harness.witness import Witness
-
-
-def two_paths(first="10M", second="10M", detour=False):
-    """From s1 to s4 through s2, or through s3. As a `detour`, the second path is a link longer."""
-    last = f"s3-s5:{second} s5-s4:{second}" if detour else f"s3-s4:{second}"
-    hosts = "a-s1:50M b-s1:50M h1-s4:50M h2-s4:50M"
-    return topology_of("a b h1 h2", f"{hosts} s1-s2:{first} s2-s4:{first} s1-s3:{second} {last}")
 
 
 def two_sessions(**keys):

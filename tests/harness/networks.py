@@ -16,6 +16,13 @@ def topology_of(hosts, links):
     }
 
 
+def two_paths(first="10M", second="10M", detour=False):
+    """From s1 to s4 through s2, or through s3. As a `detour`, the second path is a link longer."""
+    last = f"s3-s5:{second} s5-s4:{second}" if detour else f"s3-s4:{second}"
+    hosts = "a-s1:50M b-s1:50M h1-s4:50M h2-s4:50M"
+    return topology_of("a b h1 h2", f"{hosts} s1-s2:{first} s2-s4:{first} s1-s3:{second} {last}")
+
+
 def random_topology(random: Random, switches=7, receivers=6, one_way=0.1):
     names = [f"s{n}" for n in range(switches)]
     pairs = [(random.choice(names[:n]), names[n]) for n in range(1, switches)]

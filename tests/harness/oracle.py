@@ -50,3 +50,26 @@ def best_priced_utility(sessions, capacities):
         model += pulp.lpSum(loads[arc]) <= capacity
     model += pulp.lpSum(objective)
     return _solve(model)
+
+
+def common_rate_bps(document):
+    """A flow of one rate to every receiver; a session loads a link with its largest flow there."""
+    model, links = pulp.LpProblem("bound", pulp.LpMaximize), document["links"]
+    rate, loads = model.add_variable("rate", 0), [[] for _ in links]
+    for s, session in enumerate(document["sessions"]):
+        for n, listed in enumerate(loads):
+            listed.append(model.add_variable(f"l{s}_{n}", 0))
+        for r, receiver in enumerate(session["receivers"]):
+            inflow = {session["source"]: rate * 1, receiver["host"]: -rate}
+            for n, link in enumerate(links):
+                flow = model.add_variable(f"f{s}_{r}_{n}", 0)
+                model += flow <= loads[n][s]
+                inflow[link["to"]] = inflow.get(link["to"], 0) + flow
+                inflow[link["from"]] = inflow.get(link["from"], 0) - flow
+            for balance in inflow.values():
+                model += balance == 0
+    for link, listed in zip(links, loads, strict=True):
+        if link["capacity_bps"] is not None:
+            model += pulp.lpSum(listed) <= link["capacity_bps"] / 1e6
+    model += rate
+    return 1e6 * _solve(model)

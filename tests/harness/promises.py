@@ -51,9 +51,11 @@ def check_promises(document, policy):
             for receiver in listed["receivers"]:
                 ends = document, listed["source"], receiver["host"]
                 alone_bps = widest_bps(*ends, session.max_delay_s * 1e3, policy.headroom)
+                least_bps = most_bps = alone_bps
                 if alone_bps and session.uses_multipath:
-                    alone_bps = max_flow_bps(*ends, policy.headroom)
-                assert abs(receiver["alone_bps"] - alone_bps) <= 1e-6 * alone_bps, receiver
+                    most_bps = max_flow_bps(*ends, policy.headroom)
+                    least_bps = most_bps if session.max_delay_s == inf else alone_bps
+                assert least_bps * 0.999999 <= receiver["alone_bps"] <= most_bps * 1.000001
                 assert not is_alone or receiver["isolated_bps"] == receiver["alone_bps"], receiver
     tolerance = max(session.loss_tolerance for session in policy.sessions)
     for key, link in links.items():
@@ -88,6 +90,7 @@ def _check_receivers(listed, session, links):
         held = receiver["layer_numbers"]
         if session.needs_lower_layers:
             assert held == list(range(1, len(held) + 1))
+            assert receiver["rate_bps"] == sum(rates[: len(held)])
             if not (session.coded or session.uses_multipath):
                 due = sum(total <= receiver["isolated_bps"] * CLOSE for total in accumulate(rates))
                 assert len(held) >= due, f"{receiver} is left short"

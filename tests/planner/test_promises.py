@@ -21,6 +21,10 @@ VARIATIONS = {
     "unordered": ({"cumulative": False}, {}),
     "aggregated": ({"aggregate": 2, "utility": "throughput"}, {}),
     "priced": ({"utility": "log"}, {"sharing": "prices"}),
+    "multipath": ({"multipath": True}, {}),
+    "multipath, priced": ({"multipath": True, "utility": "log"}, {"sharing": "prices"}),
+    "multipath, unordered": ({"multipath": True, "cumulative": False}, {}),
+    "multipath, tolerant": ({"multipath": True, "loss_tolerance": 0.2}, {}),
     "coded": ({"routing": "coded"}, {}),
     "coded, unordered": ({"routing": "coded", "cumulative": False}, {}),
 }
@@ -49,6 +53,7 @@ def test_every_plan_keeps_the_promises(variation):
         ["--max-delay", "120ms"],
         ["--routing", "coded", "--coding", "rounding"],
         ["--sharing", "prices"],
+        ["--multipath"],
     ],
 )
 def test_the_same_input_gives_the_same_plan_in_every_process(flags):

@@ -8,6 +8,7 @@ import pytest
 from harness.oracle import best_priced_utility
 from layercast import plan
 from layercast.model.network import Arc
+from layercast.rates.filling import Filling
 from layercast.rates.maxmin import Claim, max_min_shares
 from layercast.rates.prices import PricedSession, priced_levels
 
@@ -58,6 +59,23 @@ def test_max_min_agrees_with_filling_in_small_steps(seed):
     load = fill_in_small_steps(claims, capacities)
     for session, shares in max_min_shares(claims, capacities.get).items():
         assert shares == pytest.approx({arc: load(arc, session) for arc in shares}, abs=0.02)
+
+
+def test_the_quick_filling_agrees_with_the_shares_while_sessions_are_replaced():
+    for seed in range(40):
+        random = Random(seed)
+        paths, capacities = random_paths(random)
+        filling, claims = Filling(capacities.get), {}
+        for session in (0, 1, 2, 1, 0):
+            claims[session] = [
+                Claim(session, dict.fromkeys(path, 1.0), random.choice([inf, 1.0]), 1 + session)
+                for path in random.sample(paths, 3)
+            ]
+            filling.place(session, claims[session])
+        shares = max_min_shares([c for listed in claims.values() for c in listed], capacities.get)
+        for session, levels in filling.fill().levels.items():
+            rates = [min(c.demand_bps, *map(shares[session].get, c.route)) for c in claims[session]]
+            assert [level * (1 + session) for level in levels] == pytest.approx(rates)
 
 
 def test_yangs_chain_gives_his_isolated_rates():
