@@ -21,7 +21,7 @@ from layercast.planner.rerouting import Rerouter
 from layercast.rates.filling import Filled, Filling
 
 CYCLES = 16  # each of two walks and two descents
-WORK = 500_000  # arcs to look at, besides those of one walk of the sessions that have changed
+WORK = 500_000  # arcs to look at, though the sessions that have changed always get one walk
 
 AllPaths = Mapping[str, Paths]  # by session
 
@@ -115,6 +115,7 @@ class _Search:
             for session in (s for s in self._movable if s.name in changed):
                 paths = self._rerouter.by_sessions(session, self.paths[session.name], afresh=True)
                 self._place({session.name: paths})
+                self._work_left -= self._tree_work
             trial = self._judge()
             self._restore(best := trial if trial.score.beats(best.score) else best)
         for _ in range(cycles):
