@@ -88,13 +88,28 @@ def test_the_page_shows_and_drives_the_lab():
         expect(page.locator("#connection")).to_have_text("Disconnected", timeout=10_000)
 
 
-def test_names_stay_text(tmp_path):
-    links = [{"between": [host, "s1"], "capacity": "2M"} for host in ("studio", HOSTILE)]
+def test_names_stay_text_in_one_session_and_in_the_view_of_all(tmp_path):
+    links = [{"between": ["studio", "s1"], "capacity": "8M"}]
+    links += [{"between": [HOSTILE, "s1"], "capacity": "2M"}]
     (tmp_path / "net.json").write_text(json.dumps({"hosts": ["studio", HOSTILE], "links": links}))
-    with dashboard("--topo", tmp_path / "net.json", "--name", HOSTILE) as (page, _):
+    sessions = [{"name": name, "source": "studio"} for name in (HOSTILE, "news")]
+    (tmp_path / "two.json").write_text(json.dumps({"sessions": sessions}))
+    with dashboard("--topo", tmp_path / "net.json", "--policy", tmp_path / "two.json") as (page, _):
         expect(page.locator("#videos b")).to_have_text(HOSTILE, timeout=15_000)
         expect(page.locator("#summary")).to_contain_text(HOSTILE)
+
+        page.locator("#sessions").select_option(label="All sessions")
+        expect(page.locator("#all-slowest")).to_have_text("950 kb/s", timeout=15_000)
+        expect(page.locator("#busiest tr").first.locator("td")).to_have_text(
+            [f"s1 → {HOSTILE}", "", "95% of 2 Mb/s", f"{HOSTILE}, news"]
+        )
+        expect(page.locator("#all-sessions tr").last.locator("td")).to_have_text(
+            ["news", "1", "950 kb/s", "1.9 Mb/s", "1"]
+        )
         assert page.title() == "Layercast" and not page.locator("img[src=x]").count()
+        page.locator("#all-sessions").get_by_role("button", name="news").click()
+        expect(page.locator("#summary")).to_contain_text("news from studio")
+        expect(page.locator("#busiest")).to_be_hidden()
 
 
 def test_the_page_asks_for_the_token_until_it_has_the_right_one(monkeypatch):
