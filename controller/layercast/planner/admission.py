@@ -36,8 +36,8 @@ def first_rates_bps(
     session: Session, source: str, member: Member, loads: LinkLoads
 ) -> tuple[float, ...]:
     """Return layer rates that suit a session's first member, so that it need not await a plan."""
-    widths_bps = loads.residual_widths_bps() if session.is_load_aware else None
-    path = WidestPaths(loads.network, source, widths_bps).to(member.node, member.max_delay_s)
+    width_bps = loads.residual_bps if session.is_load_aware else None
+    path = WidestPaths(loads.network, source, width_bps).to(member.node, member.max_delay_s)
     reservations = Reservations(loads.network, loads.headroom)
     arcs, unicast_bps = path or (), loads.unicast_bps
     reservations.reserve(("sessions",), {arc: loads.load_bps(arc) for arc in arcs})

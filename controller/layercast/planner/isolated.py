@@ -128,11 +128,11 @@ class Alone:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._network = problem, problem.network
+        self._problem = problem
         self.usable_bps = Reservations(problem.network, problem.policy.headroom).usable_bps
+        # Caching a method would make a cycle, and keep all the searches until a full collection.
         self._widest = cache(partial(WidestPaths, problem.network))
-        self._widest_beside_unicast = cache(self._search_beside_unicast)
-        self._fair_widths_bps = cache(self._share_with_unicast)
+        self._width_for = cache(partial(_width_beside_unicast, problem, self.usable_bps))
         self._max_flows_bps: dict[str, list[float]] = {}
 
     def path(self, session: Session, member: Member) -> Path | None:
@@ -142,16 +142,15 @@ class Alone:
 
     def rate_bps(self, session: Session, member: Member, path: Path, at_least_bps: float) -> float:
         """Return the member's isolated rate, given that it can have `at_least_bps` on `path`."""
-        widths_bps = self._fair_widths_bps(session.weight)
+        problem, width_bps = self._problem, self._width_for(session.weight)
 
         def rate_on(arcs: Path) -> float:
-            widths = (widths_bps.get(arc) or self.usable_bps(arc) for arc in arcs)
-            return min([member.reported_bps, *widths])
+            return min([member.reported_bps, *map(width_bps, arcs)])
 
         if fits(rate_on(path[:1] + path[-1:]), at_least_bps):  # all its paths share these ends
             return at_least_bps
-        source = self._problem.sources[session.name]
-        widest = self._widest_beside_unicast(source, session.weight)
+        source = problem.sources[session.name]
+        widest = self._widest(source, width_bps) if problem.unicast_flows else self._widest(source)
         widest_bps = rate_on(widest.to(member.node, member.max_delay_s) or path)
         return max(at_least_bps, _finite_rate_bps(session, widest_bps))
 
@@ -159,8 +158,7 @@ class Alone:
         """Return the maximum flow to each of the plan's receivers, or less if it reports less."""
         problem, session = self._problem, plan.session
         if session.name not in self._max_flows_bps:
-            widths_bps = self._fair_widths_bps(session.weight)
-            graph = flow_graph(problem, session, lambda a: widths_bps.get(a) or self.usable_bps(a))
+            graph = flow_graph(problem, session, self._width_for(session.weight))
             flows = by_max_flow(problem, session, [r.isolated for r in plan.receivers], graph)
             self._max_flows_bps[session.name] = [isolated.rate_bps for isolated in flows]
         return self._max_flows_bps[session.name]
@@ -183,20 +181,17 @@ class Alone:
         )
         return replace(plan, receivers=tuple(receivers))
 
-    def _search_beside_unicast(self, source: str, weight: float) -> WidestPaths:
-        if not self._problem.unicast_flows:
-            return self._widest(source)
-        usable_fraction = 1 - self._problem.policy.headroom
-        widths = {arc: w / usable_fraction for arc, w in self._fair_widths_bps(weight).items()}
-        return WidestPaths(self._network, source, widths)
 
-    def _share_with_unicast(self, weight: float) -> dict[Arc, float]:
-        """Return a session's max-min share of each arc that has unicast traffic."""
-        filling, claims = Filling(self.usable_bps), unicast_claims(self._problem)
-        for claim in claims:
-            filling.place(claim.session, [claim])
-        filled, arcs = filling.fill(), {arc for claim in claims for arc in claim.route}
-        return {arc: weight * filling.level_on(arc, None, weight, filled) for arc in arcs}
+def _width_beside_unicast(
+    problem: Problem, usable_bps: Callable[[Arc], float], weight: float
+) -> Callable[[Arc], float]:
+    """Return a function that gives a lone session's max-min share of an arc."""
+    filling, claims = Filling(usable_bps), unicast_claims(problem)
+    for claim in claims:
+        filling.place(claim.session, [claim])
+    filled, arcs = filling.fill(), {arc for claim in claims for arc in claim.route}
+    shares_bps = {arc: weight * filling.level_on(arc, None, weight, filled) for arc in arcs}
+    return lambda arc: shares_bps.get(arc) or usable_bps(arc)
 
 
 def _finite_rate_bps(session: Session, rate_bps: float) -> float:

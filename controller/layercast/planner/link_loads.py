@@ -40,12 +40,9 @@ class LinkLoads:
         usable_bps = self.network.capacity_bps(arc) * (1 - self.headroom)
         return (usable_bps - self.unicast_bps.get(arc, 0.0)) / (1 - loss_tolerance)
 
-    def residual_widths_bps(self) -> dict[Arc, float]:
-        """Return for each loaded arc the capacity that an idle arc would need to carry as much."""
-        return {
-            arc: max(0.0, self.limit_bps(arc) - self.load_bps(arc)) / (1 - self.headroom)
-            for arc in (*self._loads_bps, *self.unicast_bps)
-        }
+    def residual_bps(self, arc: Arc) -> float:
+        """Return the capacity that the sessions and the unicast traffic leave on the arc."""
+        return max(0.0, self.limit_bps(arc) - self._loads_bps.get(arc, 0.0))
 
     def is_overloaded(self, arc: Arc, loss_tolerance: float = 0.0) -> bool:
         return arc in self and not fits(self._loads_bps[arc], self.limit_bps(arc, loss_tolerance))
