@@ -117,8 +117,10 @@ def lvmsr_scenario(nodes, bound_ms):
     return load_scenario(f"waxman:{nodes}", settings=Value.of(settings, "bench").mapping())
 
 
-def plan_s(scenario):
-    return min(plan_scenario(scenario)["plan_seconds"] for _ in range(9))
+def plans_s(*scenarios):
+    """The scenarios take turns, so that a slow spell of the machine affects them alike."""
+    rounds = [[plan_scenario(scenario)["plan_seconds"] for scenario in scenarios] for _ in range(9)]
+    return map(min, zip(*rounds, strict=True))
 
 
 def join_and_networkx_s(problem):
@@ -135,12 +137,12 @@ def join_and_networkx_s(problem):
 
 def speed():
     scenario = lvmsr_scenario(400, 110)
-    full_s, (join_s, networkx_s) = plan_s(scenario), join_and_networkx_s(scenario.problem())
+    (full_s,), (join_s, networkx_s) = plans_s(scenario), join_and_networkx_s(scenario.problem())
     layer_s = full_s / LAYERS
     yield "400 nodes: lvmsr per layer / steiner_tree", layer_s, networkx_s, layer_s / networkx_s
     yield "one join / a full plan", join_s, full_s, join_s / full_s
     for bound_ms in (70, 110, 160, None):
-        large_s, small_s = (plan_s(lvmsr_scenario(nodes, bound_ms)) for nodes in (4000, 400))
+        large_s, small_s = plans_s(*(lvmsr_scenario(nodes, bound_ms) for nodes in (4000, 400)))
         bound = f"a bound of {bound_ms} ms at 400" if bound_ms else "no delay bound"
         yield f"4,000 / 400 nodes, {bound}", large_s, small_s, large_s / small_s
 

@@ -7,7 +7,7 @@ from math import inf
 from layercast.model.network import Adjacency, Arc
 from layercast.model.units import fits
 from layercast.routing.branch import cheapest_branch
-from layercast.routing.shortest import least_delay_tree
+from layercast.routing.shortest import least_delays_s
 from layercast.routing.tree import Demand, Tree
 
 _RANKING_WORK = 100_000  # arcs, if each search looks at all of them
@@ -49,7 +49,7 @@ def grow(tree: Tree, demand: Demand, successors: Adjacency) -> Tree:
     the first few of those receivers are ranked by one, and the others wait until the end.
     """
     bounds_s, has_capacity, hosts = demand.bounds_s, demand.has_capacity, demand.network.host_set
-    least_delays_s = cache(lambda: least_delay_tree(demand).delay_s)
+    fastest_s = cache(lambda: least_delays_s(demand))
     distance = dict.fromkeys(tree.delay_s, 0.0)
     via: dict[str, Arc] = {}
     heap = sorted((0.0, False, node) for node in distance)
@@ -80,8 +80,8 @@ def grow(tree: Tree, demand: Demand, successors: Adjacency) -> Tree:
                 delayed.add(node)
                 if len(delayed) > most_ranked and not by_own_search:
                     heappush(heap, (inf, True, node))
-                elif fits(least_delays_s().get(node, inf), bound_s):
-                    branch = cheapest_branch(tree, node, bound_s, has_capacity, least_delays_s())
+                elif fits(fastest_s().get(node, inf), bound_s):
+                    branch = cheapest_branch(tree, node, bound_s, has_capacity, fastest_s())
                     if branch and by_own_search:
                         attach(node, branch.path)
                     elif branch:

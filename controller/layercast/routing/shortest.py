@@ -17,6 +17,29 @@ def shortest(demand: Demand) -> Tree:
     return tree
 
 
+def least_delays_s(demand: Demand) -> dict[str, float]:
+    """Return the delays of `least_delay_tree`, which take half as long without the tree."""
+    successors, hosts, has_capacity = (
+        demand.network.successors,
+        demand.network.host_set,
+        demand.has_capacity,
+    )
+    delays_s, heap = {demand.root: 0.0}, [(0.0, demand.root)]
+    while heap:
+        delay_s, node = heappop(heap)
+        if delay_s == delays_s[node]:
+            for head, arc, _, arc_delay_s in successors[node]:
+                is_faster = (later_s := delay_s + arc_delay_s) < delays_s.get(head, inf)
+                if (
+                    is_faster
+                    and (head not in hosts or head in demand.bounds_s)
+                    and has_capacity(arc)
+                ):
+                    delays_s[head] = later_s
+                    heappush(heap, (later_s, head))
+    return delays_s
+
+
 def least_delay_tree(demand: Demand) -> Tree:
     """Return the least-delay tree to all switches and the demand's hosts. Cost breaks ties."""
     network, root = demand.network, demand.root
