@@ -34,6 +34,14 @@ class Member(NamedTuple):
     loss_tolerance: float = 0.0
 
 
+def delay_bounds_s(members: Iterable[Member]) -> dict[str, float]:
+    """Return the tightest delay bound at each of the members' nodes."""
+    bounds_s: dict[str, float] = {}
+    for member in members:
+        bounds_s[member.node] = min(member.max_delay_s, bounds_s.get(member.node, inf))
+    return bounds_s
+
+
 class Override(NamedTuple):
     """What an operator has set for one host in one session."""
 

@@ -2,10 +2,10 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from math import inf
 from random import Random
 
 from layercast.model.network import Arc
+from layercast.model.session import delay_bounds_s
 from layercast.multipath.problem import LayerTree, MultipathProblem
 from layercast.multipath.program import NEGLIGIBLE, Solution
 from layercast.routing.priced_tree import priced_tree
@@ -38,9 +38,7 @@ def profitable_tree(
         return problem.capacity_bps(arc) > NEGLIGIBLE * unit_bps
 
     def grown(receivers: range | list[int]) -> Tree:
-        bounds_s: dict[str, float] = {}
-        for member in (session.members[i] for i in receivers):
-            bounds_s[member.node] = min(member.max_delay_s, bounds_s.get(member.node, inf))
+        bounds_s = delay_bounds_s(session.members[i] for i in receivers)
         demand = Demand(problem.network, session.source, bounds_s, is_open)
         return priced_tree(demand, price)
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import cache
+from itertools import compress
 from math import inf
 from random import Random
 
 from layercast.coding.flows import UNBOUNDED
 from layercast.model.network import Arc
 from layercast.model.plan import Problem
-from layercast.model.session import Session
+from layercast.model.session import Session, delay_bounds_s
 from layercast.planner.crowding import Crowding
 from layercast.planner.isolated import Paths, demand_bps
 from layercast.rates.filling import Filled, Filling
@@ -83,10 +84,7 @@ class Rerouter:
 
     def _demand(self, session: Session, paths: Paths, is_open: Callable[[Arc], bool]) -> Demand:
         problem = self._problem
-        bounds_s: dict[str, float] = {}
-        for member, path in zip(problem.members[session.name], paths, strict=True):
-            if path:
-                bounds_s[member.node] = min(member.max_delay_s, bounds_s.get(member.node, inf))
+        bounds_s = delay_bounds_s(compress(problem.members[session.name], paths))
         return Demand(problem.network, problem.sources[session.name], bounds_s, is_open)
 
     def _part_kept(self, demand: Demand, paths: Paths) -> Tree:

@@ -6,7 +6,7 @@ from math import inf
 
 from layercast.coding.flows import FlowGraph
 from layercast.model.network import Adjacency, Network
-from layercast.model.session import Member
+from layercast.model.session import Member, delay_bounds_s
 from layercast.model.units import fits
 
 
@@ -42,9 +42,7 @@ class TimelyArcs:
         there arrives by the deadline of its head.
         """
         least_s, links = self._from_source_s, self._network.links
-        bounds_s: dict[str, float] = {}
-        for member in members:
-            bounds_s[member.node] = min(member.max_delay_s, bounds_s.get(member.node, inf))
+        bounds_s = delay_bounds_s(members)
         stretches = (bound / least_s[node] for node, bound in bounds_s.items() if least_s.get(node))
         stretch = min(max(min(stretches, default=1.0), 1.0), 1e6)
         deadline_s = {node: delay_s * stretch for node, delay_s in least_s.items()} | bounds_s

@@ -1,13 +1,12 @@
 """Planning a session that has one tree per layer."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from math import inf
 
 from layercast.model.network import Arc
 from layercast.model.plan import Layer, Problem, Receiver, SessionPlan, Substream, summed_loads_bps
-from layercast.model.session import Session
+from layercast.model.session import Session, delay_bounds_s
 from layercast.model.units import fits
 from layercast.planner.layering import allowed_rate_bps, choose_rates, may_add_layer
 from layercast.planner.reservations import Reservations
@@ -149,9 +148,7 @@ class TreePlanner:
         others: Sequence[Layer],
     ) -> Demand:
         """Describe one layer's routing problem, given the load of the session's `others`."""
-        bounds_s: dict[str, float] = defaultdict(lambda: inf)
-        for member, _, _ in receivers:
-            bounds_s[member.node] = min(bounds_s[member.node], member.max_delay_s)
+        bounds_s = delay_bounds_s(receiver.member for receiver in receivers)
         taken, limit_bps = summed_loads_bps(others), self.limit_bps
         known: dict[Arc, bool] = {}
 
@@ -162,7 +159,7 @@ class TreePlanner:
 
         # Separate streams gain nothing by following each other.
         inherited = () if self._session.replicated else summed_loads_bps(below).keys()
-        return Demand(self._network, self._source, dict(bounds_s), has_capacity, inherited)
+        return Demand(self._network, self._source, bounds_s, has_capacity, inherited)
 
     def rebuild(self, plan: SessionPlan) -> SessionPlan:
         """Return the plan with the routing method's own trees, wherever those are cheaper."""
