@@ -4,6 +4,7 @@ from collections import Counter, deque
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from math import inf
 from random import Random
 
 from os_ken.ofproto import ofproto_v1_3 as of
@@ -37,6 +38,7 @@ class Host:
     announcements: dict = field(default_factory=dict)  # (role, session) -> the latest
     heard: deque = field(default_factory=lambda: deque(maxlen=200))
     silent: bool = False
+    streams: bool = True  # its `send` agents send packets, and not only hellos
 
 
 @dataclass
@@ -60,6 +62,9 @@ class Simulation:
         self.arc_from = {(self.dpids[a.tail], ports[a]): a for a in ports if a.tail in self.dpids}
         self.peers, self.hosts, self.silent_ports = {}, {}, set()
         self.frozen = set()  # switches that stay connected, and do nothing
+        self.mute = set()  # switches that forward, but whose connection passes nothing
+        self.lost_shares = {}  # of the streams that leave by a port
+        self.probe_delays_s = {}  # by the port that a probe arrives at; inf for a full queue
         self.planning_s = 0.02
         for at, arc in self.arc_from.items():
             self.switches[at[0]].ports_up[at[1]] = True
@@ -84,7 +89,7 @@ class Simulation:
             self.policy, self.told_topology, self.random.randbytes(32), self.now, probe=False
         )
         self._inbox.clear()
-        self._queues, self._job, self.connected = {}, None, set()
+        self._queues, self._job, self.connected, self._hung_up = {}, None, set(), set()
         for name in self.dpids if switches is None else switches:
             self.connect(name)
 
@@ -94,6 +99,7 @@ class Simulation:
     def connect(self, name):
         dpid = self.dpids[name]
         self.connected.add(dpid)
+        self._hung_up.discard(dpid)
         ports = [
             events.Port(n, up=up, speed_bps=1e10) for n, up in self.switches[dpid].ports_up.items()
         ]
@@ -106,6 +112,13 @@ class Simulation:
         self._inbox.append(events.SwitchDown(self.dpids[name]))
         self.connected.discard(self.dpids[name])
         self._queues.pop(self.dpids[name], None)
+
+    def stall(self, seconds):
+        """Stop the controller. What the switches send meanwhile waits for it."""
+        controller, self.controller = self.controller, None
+        self.run(seconds)
+        self.controller = controller
+        self._pass_on(controller.flush(self.now))  # its timers may well come before that backlog
 
     def switch(self, name):
         return self.switches[self.dpids[name]]
@@ -217,17 +230,20 @@ class Simulation:
         yield seen
         self.after_each_change.remove(look)
 
-    def _walk(self, at, fields, trace, punt=None):
+    def _walk(self, at, fields, trace, punt=None, packets=0):
         assert len(trace.crossed) < 10_000, "a packet loops"
-        for port, out in self.switches[at[0]].forward(fields | {"in_port": at[1]}, self.now):
+        switch = self.switches[at[0]]
+        for port, out in switch.forward(fields | {"in_port": at[1]}, self.now, packets):
             exit_at = at[0], port
             if port == of.OFPP_CONTROLLER:
                 if punt:
                     punt(at)
             elif self._passes(exit_at):
                 trace.crossed.append(exit_at)
+                passed = round(packets * (1 - self.lost_shares.get(exit_at, 0)))
+                switch.sent[port] += passed
                 if exit_at in self.peers:
-                    self._walk(self.peers[exit_at], out, trace, punt)
+                    self._walk(self.peers[exit_at], out, trace, punt, passed)
                 else:
                     assert not out["vlan_vid"], "a host got a tagged packet"
                     trace.copies.update(h.name for h in self.hosts.values() if h.at == exit_at)
@@ -247,9 +263,22 @@ class Simulation:
             self.now = max(self.now + 1e-6, min(due))
             if self.now >= self._hellos_at:
                 self._hellos_at = self.now + 0.5
+                for name, dpid in self.dpids.items():
+                    if dpid in self._hung_up - self.frozen - self.mute:
+                        self.connect(name)
                 for host in self.hosts.values():
                     for port in host.hellos:
                         self._say_hello(host, port)
+                        self._stream(host, host.hellos[port])
+
+    def _stream(self, host, hello):
+        """Count half a second's packets along the trees of the layers that an agent is sending."""
+        told = host.announcements.get((hello.role, hello.session))
+        if hello.role == "send" and told and host.streams and self._passes(host.at):
+            for offer in (offer for offer in told.layers if offer.rate_bps):
+                for port in [part.port for part in offer.substreams] or [50000]:
+                    frame = packets.datagram(host.mac, host.address, offer.group, b"x", port)
+                    self._walk(host.at, _fields(frame), Trace(), packets=50)
 
     def settle(self):
         for _ in range(400):
@@ -270,18 +299,23 @@ class Simulation:
         while True:
             while self._inbox:
                 event = self._inbox.popleft()
-                if event.dpid in self.connected or isinstance(event, events.SwitchDown):
+                is_heard = event.dpid in self.connected and event.dpid not in self.mute
+                if is_heard or isinstance(event, events.SwitchDown):
                     self.controller.handle(event, self.now)
-            output = self.controller.flush(self.now)
-            for dpid, data in output.messages.items():
-                if dpid not in self.frozen:
-                    self._queues.setdefault(dpid, deque()).extend(split_messages(data))
-            if output.job:
-                self._job = self.now + self.planning_s, output.job
+            self._pass_on(self.controller.flush(self.now))
             if not self._queues:
                 return
             while self._queues and not (self._inbox and self.random.random() < 0.3):
                 self._apply_next(self.random.choice(list(self._queues)))
+
+    def _pass_on(self, output):
+        self.connected.difference_update(output.dead)
+        self._hung_up.update(output.dead)
+        for dpid, data in output.messages.items():
+            if dpid not in self.frozen and dpid not in self.mute:
+                self._queues.setdefault(dpid, deque()).extend(split_messages(data))
+        if output.job:
+            self._job = self.now + self.planning_s, output.job
 
     def _apply_next(self, dpid):
         message = self._queues[dpid].popleft()
@@ -317,13 +351,13 @@ class Simulation:
             if is_lldp
             else _fields(frame)
         )
-        trace = Trace()
-        self._walk(
-            at,
-            fields,
-            trace,
-            lambda port: self._inbox.append(events.PacketIn(*port, frame, self.now)),
-        )
+        trace, arrived_at = Trace(), self.now + is_lldp * self.probe_delays_s.get(at, 0)
+
+        def punt(port):
+            self._inbox.append(events.PacketIn(*port, frame, arrived_at))
+
+        if arrived_at < inf and at[0] not in self.frozen:
+            self._walk(at, fields, trace, punt, packets=1)
         for name in trace.copies.elements():
             self._hear(self.hosts[name], frame)
 

@@ -1,6 +1,7 @@
 """A model of an OpenFlow 1.3 switch. It reads the real bytes, with os-ken's parser."""
 
 import struct
+from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
 from math import inf
@@ -10,6 +11,8 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from layercast.app.ryu_app import listed_flow, listed_group, listed_meter
 from layercast.control.events import Answered, FlowRemoved, Refused
+from layercast.openflow.counters import PortPackets
+from layercast.openflow.features import GroupFeatures, MeterFeatures
 
 
 @dataclass
@@ -23,6 +26,7 @@ class FlowEntry:
     notifies: bool = False
     expires: float = inf
     byte_count: int = 0
+    packet_count: int = 0
 
     @property
     def actions(self):
@@ -86,6 +90,9 @@ class Switch:
         self.ports_up = {}
         self.max_flows = self.max_groups = inf
         self.has_groups = True
+        self.group_types, self.chains = {of.OFPGT_ALL, of.OFPGT_FF}, True
+        self.meter_flags = of.OFPMF_KBPS | of.OFPMF_BURST
+        self.received, self.sent = Counter(), Counter()  # packets, by port
         self.errors = []
 
     def apply(self, message, now):
@@ -97,9 +104,10 @@ class Switch:
             (length,) = struct.unpack_from("!H", body, 8)
             actions = _sequence(body[16 : 16 + length], parser.OFPAction.parser)
             return [], [(action.port, body[16 + length :]) for action in actions]
-        if kind == of.OFPT_BARRIER_REQUEST:
+        if kind in (of.OFPT_BARRIER_REQUEST, of.OFPT_ECHO_REQUEST):
             return [Answered(self.dpid, xid, True)] if xid else [], []
-        lists_groups = kind == of.OFPT_MULTIPART_REQUEST and body[1] == of.OFPMP_GROUP_DESC
+        about_groups = of.OFPMP_GROUP_DESC, of.OFPMP_GROUP_FEATURES
+        lists_groups = kind == of.OFPT_MULTIPART_REQUEST and body[1] in about_groups
         if not self.has_groups and (lists_groups or kind == of.OFPT_GROUP_MOD):
             return [Refused(self.dpid, xid, "it lacks groups")], []
         if kind == of.OFPT_MULTIPART_REQUEST:
@@ -115,10 +123,12 @@ class Switch:
             return [Refused(self.dpid, xid, outcome)], []
         return outcome or [], []
 
-    def forward(self, fields, now=0.0):
-        """The (port, fields) of every copy that leaves."""
+    def forward(self, fields, now=0.0, packets=0):
+        """The (port, fields) of every copy that leaves. So many `packets` are counted."""
+        self.received[fields["in_port"]] += packets
         for flow in self.flows:
             if flow.matches(fields) and flow.expires > now:
+                flow.packet_count += packets
                 return list(self._act(flow.actions, fields))
         return []
 
@@ -193,16 +203,21 @@ class Switch:
             return "its group table is full"
         if any(self._lacks_group(bucket.actions) for bucket in _buckets(body[8:])):
             return "no such group"
+        chained = any(a.type == of.OFPAT_GROUP for b in _buckets(body[8:]) for a in b.actions)
+        if kind not in self.group_types or (chained and not self.chains):
+            return "it lacks this type of group"
         self.groups[group_id] = kind, _buckets(body[8:])
         return None
 
     def _meter_mod(self, body, _):
-        command, _, meter_id = struct.unpack_from("!HHI", body)
+        command, flags, meter_id = struct.unpack_from("!HHI", body)
         if command == of.OFPMC_DELETE:
             self.meters.pop(meter_id, None)
             return self.remove_flows(lambda flow: flow.meter == meter_id)
         if (meter_id in self.meters) != (command == of.OFPMC_MODIFY):
             return "the meter exists, or does not"
+        if flags & ~self.meter_flags:
+            return "OFPMMFC_BAD_FLAGS"
         self.meters[meter_id] = _sequence(body[8:], parser.OFPMeterBandHeader.parser)
         return None
 
@@ -214,6 +229,14 @@ class Switch:
         if kind == of.OFPMP_GROUP_DESC:
             return [listed_group(group_id, *group) for group_id, group in self.groups.items()]
         if kind == of.OFPMP_METER_CONFIG:
-            return [listed_meter(meter_id, bands) for meter_id, bands in self.meters.items()]
+            return [listed_meter(n, self.meter_flags, bands) for n, bands in self.meters.items()]
+        if kind == of.OFPMP_PORT_STATS:
+            (port,) = struct.unpack_from("!I", body, 8)
+            return [PortPackets(self.received[port], self.sent[port])]
+        if kind == of.OFPMP_METER:
+            return [0]  # the model has no rates, so its meters drop nothing
+        if kind == of.OFPMP_GROUP_FEATURES:
+            types = sum(1 << group_type for group_type in self.group_types)
+            return GroupFeatures.from_bits(types, of.OFPGFC_CHAINING * self.chains)
         assert kind == of.OFPMP_METER_FEATURES
-        return 1000
+        return MeterFeatures.from_bits(1000, 1 << of.OFPMBT_DROP, self.meter_flags)

@@ -32,6 +32,7 @@ from layercast.lab.namespaces import SCRATCH, run
 from layercast.lab.processes import ControllerProcess, ReceiverProcess
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.openflow import messages
+from layercast.openflow.features import GroupFeatures
 from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress, Layout
 
 
@@ -97,7 +98,9 @@ def test_open_vswitch_takes_a_bucket_list_too_long_for_one_message():
         run("ovs-vsctl", "set", "interface", interface, f"ofport_request={port}")
     layout = Layout(Channel(GROUP), 1, defaultdict(count(1).__next__).__getitem__)
     entry = ForwardingEntry(1, (), tuple(range(2, 4002)))
-    entries = *layout.entries(entry, True), layout.ingress_flow(Ingress(1, 1), entry, None)
+    features = GroupFeatures(replication=True, chaining=True)
+    ingress = layout.ingress_flow(Ingress(1, 1), entry, None, features)
+    entries = *layout.entries(entry, True, features), ingress
     with socket.socket(socket.AF_UNIX) as switch:
         switch.connect(f"{SCRATCH}/s1.mgmt")
         switch.sendall(b"\4\0\0\x08\0\0\0\0" + b"".join(messages.add(e, 0) for e in entries))

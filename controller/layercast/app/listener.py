@@ -53,6 +53,11 @@ class _Connection(Datapath):
         self._on_output(self)
         return True
 
+    def hang_up(self) -> None:
+        """Have the listener close the connection, and ignore whatever else has come on it."""
+        self.closing = True
+        self._on_output(self)
+
 
 class Listener:
     """Accepts switches, passes their messages to the framework, and writes the replies."""
@@ -74,7 +79,7 @@ class Listener:
             try:
                 self._run_once()
             except Exception:
-                log.exception("an internal error; the controller carries on")
+                log.exception("an internal error in the event loop")
 
     def _run_once(self) -> None:
         """Wait for input or a timer, handle all that is ready, and run one step of a task."""
@@ -139,7 +144,7 @@ class Listener:
         connection.has_sent_data |= bool(received)
         data, start = connection.unread + received, 0
         is_valid = bool(received)  # an empty read means that the switch has closed the connection
-        while is_valid and len(data) - start >= _HEADER_BYTES:
+        while is_valid and len(data) - start >= _HEADER_BYTES and not connection.closing:
             version, length = data[start], data[start + 2] << 8 | data[start + 3]
             is_valid = length >= _HEADER_BYTES and 1 <= version <= 6
             if not is_valid or start + length > len(data):

@@ -9,11 +9,12 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import TypeVar
+from math import inf
+from typing import Protocol, TypeVar
 
 from layercast.app.cluster import Cluster
 from layercast.app.settings import Settings
@@ -26,18 +27,32 @@ from layercast.control.status import Snapshot, capture, revision
 from layercast.model.errors import InputError
 from layercast.model.network import Topology
 from layercast.openflow import messages
+from layercast.openflow.entries import LOCAL
 from layercast.planner.job import Result
 from layercast.planner.report import Json
 
 T = TypeVar("T")
 
 NOTICE_SHOWN_S = 30.0
+REBUILD_SPACING_S = 10.0  # the least time between two takeovers after internal errors
 
 log = logging.getLogger(__name__)
 
 
+class Connection(Protocol):
+    """A switch's control connection."""
+
+    def send(self, buf: bytes) -> object: ...
+
+    def hang_up(self) -> None: ...
+
+
 class Runtime:
-    """Owns the `Controller`, feeds it the switches' events, and carries out what it returns."""
+    """Owns the `Controller`, feeds it the switches' events, and carries out what it returns.
+
+    A controller that raises an error may be left half changed. It is replaced by a new one, which
+    takes over the running streams by a graceful restart.
+    """
 
     def __init__(
         self, settings: Settings, topology: Topology | None, probe: bool, cluster: Cluster | None
@@ -49,7 +64,7 @@ class Runtime:
         self._topology, self._probe, self._cluster = topology, probe, cluster
         self._worker = Worker()
         self._posted: deque[Callable[[], object]] = deque()
-        self._senders: dict[int, Callable[[bytes], object]] = {}  # each writes to one switch
+        self._connections: dict[int, Connection] = {}
         self._mastered: set[int] = set()  # the switches that the controller may write to
         self._ports: dict[int, dict[int, Port]] = {}  # kept for a standby that is elected
         self._shapers = Shapers()
@@ -57,6 +72,8 @@ class Runtime:
         self._notices: dict[str, float] = {}  # the time at which each was last given
         self._policy_error = ""
         self._handling_s, self._reports = 0.0, 0
+        self._rebuilt_at, self._rebuild_at = -inf, inf
+        self._measured_bps: dict[PortId, float] = {}  # kept over a rebuild, since links are busy
         self._controller = self._new_controller()
         threading.Thread(target=self._watch_shapers, name="shapers", daemon=True).start()
         if cluster:
@@ -145,7 +162,7 @@ class Runtime:
 
     @property
     def next_due(self) -> float:
-        return self._controller.next_due
+        return min(self._controller.next_due, self._rebuild_at)
 
     def run_posted(self) -> None:
         os.read(self.wakeup_pipe, 65536)
@@ -153,22 +170,32 @@ class Runtime:
             try:
                 self._posted.popleft()()
             except Exception:
-                log.exception("an internal error; the controller carries on")
+                self._rebuild()
 
-    def switch_up(self, event: events.SwitchUp, send: Callable[[bytes], object]) -> None:
-        """Take over a switch that has connected. In a cluster, first claim the master role."""
-        self.switch_down(event.dpid)
-        log.info("switch %016x is connected", event.dpid)
-        self._senders[event.dpid], self._ports[event.dpid] = send, {}
+    def switch_up(self, event: events.SwitchUp, connection: Connection) -> bool:
+        """Take over a switch that has connected, and return whether it is accepted."""
+        dpid = event.dpid
+        if known := self._ports.get(dpid):
+            if {(p.name, p.mac) for p in known.values()}.isdisjoint(
+                (p.name, p.mac) for p in event.ports
+            ):
+                first, second = _bridge(known.values()), _bridge(event.ports)
+                self.notice(
+                    f"duplicate datapath id {dpid:016x}: {second} is turned away, because {first} "
+                    "has the same id; give each switch its own"
+                )
+                connection.hang_up()
+                return False
+            self._hang_up(dpid)
+        log.info("switch %016x is connected", dpid)
+        self._connections[dpid], self._ports[dpid] = connection, {}
         for port in event.ports:
-            self._note_port(event.dpid, port)
-        if not self._cluster:
-            self._take_over(event.dpid)
-        elif self._generation is not None:
-            send(messages.claim_master(self._generation))
+            self._note_port(dpid, port)
+        self._claim(dpid)
+        return True
 
     def switch_down(self, dpid: int) -> None:
-        if self._senders.pop(dpid, None):
+        if self._connections.pop(dpid, None):
             log.warning("switch %016x is disconnected", dpid)
             self.handle(events.SwitchDown(dpid))
             self._mastered.discard(dpid)
@@ -176,7 +203,7 @@ class Runtime:
                 self._shapers.remove(port)
 
     def became_master(self, dpid: int, generation: int) -> None:
-        if generation == self._generation and dpid in self._senders:
+        if generation == self._generation and dpid in self._connections:
             self._take_over(dpid)
 
     def fenced(self) -> bool:
@@ -187,26 +214,44 @@ class Runtime:
         return bool(self._cluster)
 
     def handle(self, event: events.Event) -> None:
-        if isinstance(event, events.PortChanged) and event.dpid in self._senders:
+        if isinstance(event, events.PortChanged) and event.dpid in self._connections:
             self._note_port(event.dpid, event.port)
         if event.dpid in self._mastered:
             started = time.monotonic()
-            self._controller.handle(event, started)
+            try:
+                self._controller.handle(event, started)
+            except Exception:
+                self._rebuild()
             self._handling_s += time.monotonic() - started
 
     def step(self) -> bool:
-        return self._controller.step(time.monotonic())
+        try:
+            return self._controller.step(time.monotonic())
+        except Exception:
+            self._rebuild()
+            return False
 
     def flush(self) -> None:
         """Send the controller's messages to the switches, and its planning job to the worker."""
+        if time.monotonic() >= self._rebuild_at:
+            self._rebuilt_at, self._rebuild_at = time.monotonic(), inf
+            for dpid in self._connections:
+                self._claim(dpid)
         controller, started = self._controller, time.monotonic()
-        output = controller.flush(started)
+        try:
+            output = controller.flush(started)
+        except Exception:
+            self._rebuild()
+            return
         if reports := controller.membership.joins_and_leaves - self._reports:
             self._reports += reports
             self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)
         self._handling_s = 0.0
         for dpid, data in output.messages.items():
-            self._senders[dpid](data)
+            self._connections[dpid].send(data)
+        for dpid in output.dead:
+            log.warning("switch %016x has stopped answering", dpid)
+            self._hang_up(dpid)
         if output.job:
             planned = partial(self._planned, controller)
             self._worker.submit(output.job, lambda result: self.post(partial(planned, result)))
@@ -214,7 +259,28 @@ class Runtime:
     def _planned(self, controller: Controller, result: Result | None) -> None:
         if result is None:
             self.notice("planning failed (see the log); the current plan stays")
-        controller.planned(result, time.monotonic())
+        if controller is self._controller:
+            controller.planned(result, time.monotonic())
+
+    def _rebuild(self) -> None:
+        """Drop the controller that has just raised an error. The switches keep their entries."""
+        log.exception("an internal error")
+        self.notice("an internal error (see the log); the state is rebuilt, and the streams go on")
+        with suppress(Exception):
+            self._measured_bps |= self._controller.discovery.measured_rates()
+        self._mastered, self._controller = set(), self._new_controller()
+        self._rebuild_at = max(time.monotonic(), self._rebuilt_at + REBUILD_SPACING_S)
+
+    def _hang_up(self, dpid: int) -> None:
+        self._connections[dpid].hang_up()
+        self.switch_down(dpid)
+
+    def _claim(self, dpid: int) -> None:
+        """Give a switch to the controller. In a cluster, first claim the master role."""
+        if not self._cluster:
+            self._take_over(dpid)
+        elif self._generation is not None:
+            self._connections[dpid].send(messages.claim_master(self._generation))
 
     def _capture(self) -> Snapshot:
         self.flush()
@@ -229,12 +295,19 @@ class Runtime:
 
     def _configure(self) -> None:
         current = self.settings.current
-        self._controller.configure(current.policy, current.overrides, time.monotonic())
+        try:
+            self._controller.configure(current.policy, current.overrides, time.monotonic())
+        except Exception:
+            self._rebuild()
 
     def _take_over(self, dpid: int) -> None:
+        if self._rebuild_at < inf:
+            return
         self._mastered.add(dpid)
         self.handle(events.SwitchUp(dpid, tuple(sorted(self._ports[dpid].values()))))
         self._shapers_read(self._shapers.read(dpid))
+        for port in [port for port in self._measured_bps if port.dpid == dpid]:
+            self._controller.discovery.set_measured_rate(port, self._measured_bps.pop(port))
 
     def _note_port(self, dpid: int, port: Port) -> None:
         self._shapers.remove(self._ports[dpid].get(port.number, port))
@@ -253,6 +326,9 @@ class Runtime:
         # A new leader begins with a graceful restart, from the entries that the switches hold.
         self._generation, self._mastered = generation, set()
         self._controller = self._new_controller()
-        if generation is not None:
-            for send in self._senders.values():
-                send(messages.claim_master(generation))
+        for dpid in self._connections:
+            self._claim(dpid)
+
+
+def _bridge(ports: Iterable[Port]) -> str:
+    return next((port.name for port in ports if port.number == LOCAL), "a switch")

@@ -6,6 +6,7 @@ from typing import Any
 from layercast.app.framework import App, handler, ofp_event, ofproto
 from layercast.app.runtime import Runtime
 from layercast.control import events
+from layercast.openflow.counters import PortPackets
 from layercast.openflow.entries import (
     GROUP,
     OUTPUT,
@@ -17,8 +18,11 @@ from layercast.openflow.entries import (
     ListedFlow,
     Meter,
 )
+from layercast.openflow.features import GroupFeatures, MeterFeatures
 
 _MAIN = handler.MAIN_DISPATCHER
+_OLD_TAP_BPS, _TAP_BPS = 10e6, 10e9
+_RATE_MODES = ofproto.OFPPF_OTHER - 1  # the bits from OFPPF_10MB_HD to OFPPF_1TB_FD
 _PLAIN_CAUSES = {
     (ofproto.OFPET_FLOW_MOD_FAILED, ofproto.OFPFMFC_TABLE_FULL): "its flow table is full",
     (ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_OUT_OF_GROUPS): "its group table is full",
@@ -47,9 +51,9 @@ class LayercastApp(App):
     def _state_changed(self, event: Any) -> None:
         datapath = event.datapath
         if event.state == _MAIN:
-            self._datapaths[datapath.id] = datapath
             ports = tuple(map(_port, list(datapath.ports.values())))
-            self._runtime.switch_up(events.SwitchUp(datapath.id, ports), datapath.send)
+            if self._runtime.switch_up(events.SwitchUp(datapath.id, ports), datapath):
+                self._datapaths[datapath.id] = datapath
         elif datapath.id in self._datapaths and self._datapaths[datapath.id] is datapath:
             del self._datapaths[datapath.id]
             self._parts = {key: part for key, part in self._parts.items() if key[0] != datapath.id}
@@ -66,7 +70,7 @@ class LayercastApp(App):
         message = event.msg
         port = _port(message.desc)
         if message.reason == ofproto.OFPPR_DELETE:
-            port = port._replace(up=False)
+            port = port._replace(up=False, deleted=True)
         self._runtime.handle(events.PortChanged(message.datapath.id, port))
 
     @handler.set_ev_cls(ofp_event.EventOFPFlowRemoved, _MAIN)
@@ -76,8 +80,8 @@ class LayercastApp(App):
         match = dict(message.match.items())
         self._runtime.handle(events.FlowRemoved(message.datapath.id, message.cookie, match, idle))
 
-    @handler.set_ev_cls(ofp_event.EventOFPBarrierReply, _MAIN)
-    def _barrier_reply(self, event: Any) -> None:
+    @handler.set_ev_cls([ofp_event.EventOFPBarrierReply, ofp_event.EventOFPEchoReply], _MAIN)
+    def _plain_reply(self, event: Any) -> None:
         message = event.msg
         if message.xid:
             self._runtime.handle(events.Answered(message.datapath.id, message.xid, True))
@@ -113,14 +117,34 @@ class LayercastApp(App):
     @handler.set_ev_cls(ofp_event.EventOFPMeterConfigStatsReply, _MAIN)
     def _meters(self, event: Any) -> None:
         self._collect_listing(
-            event.msg, [listed_meter(m.meter_id, m.bands) for m in event.msg.body]
+            event.msg, [listed_meter(m.meter_id, m.flags, m.bands) for m in event.msg.body]
         )
+
+    @handler.set_ev_cls(ofp_event.EventOFPPortStatsReply, _MAIN)
+    def _port_statistics(self, event: Any) -> None:
+        self._collect_listing(
+            event.msg, [PortPackets(port.rx_packets, port.tx_packets) for port in event.msg.body]
+        )
+
+    @handler.set_ev_cls(ofp_event.EventOFPMeterStatsReply, _MAIN)
+    def _meter_statistics(self, event: Any) -> None:
+        drops = [sum(band.packet_band_count for band in m.band_stats) for m in event.msg.body]
+        self._collect_listing(event.msg, drops)
+
+    @handler.set_ev_cls(ofp_event.EventOFPGroupFeaturesStatsReply, _MAIN)
+    def _group_features(self, event: Any) -> None:
+        message = event.msg
+        features = GroupFeatures.from_bits(message.body.types, message.body.capabilities)
+        self._runtime.handle(events.Answered(message.datapath.id, message.xid, features))
 
     @handler.set_ev_cls(ofp_event.EventOFPMeterFeaturesStatsReply, _MAIN)
     def _meter_features(self, event: Any) -> None:
-        message = event.msg
-        highest = max((features.max_meter for features in message.body), default=0)
-        self._runtime.handle(events.Answered(message.datapath.id, message.xid, highest))
+        message, features = event.msg, MeterFeatures()
+        for listed in message.body:
+            features = MeterFeatures.from_bits(
+                listed.max_meter, listed.band_types, listed.capabilities
+            )
+        self._runtime.handle(events.Answered(message.datapath.id, message.xid, features))
 
     def _collect_listing(self, message: Any, part: list) -> None:
         """Add one part of a multipart reply, and pass the reply on once it is whole."""
@@ -133,12 +157,19 @@ class LayercastApp(App):
 def _port(port: Any) -> events.Port:
     down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
     name = port.name.decode(errors="replace")
-    return events.Port(port.port_no, name, port.hw_addr, not down, port.curr_speed * 1e3)
+    speed_bps, is_live = port.curr_speed * 1e3, bool(port.state & ofproto.OFPPS_LIVE)
+    # Before Linux 6.2 a tap device claims 10 Mb/s. A real port also lists the modes it supports.
+    if speed_bps == _OLD_TAP_BPS and not (port.supported | port.advertised) & _RATE_MODES:
+        speed_bps = _TAP_BPS
+    return events.Port(port.port_no, name, port.hw_addr, not down, speed_bps, is_live)
 
 
 def listed_flow(flow: Any) -> ListedFlow:
-    meter = next((step.meter_id for step in flow.instructions if hasattr(step, "meter_id")), 0)
-    return ListedFlow(flow.cookie, dict(flow.match.items()), meter, flow.byte_count)
+    steps = flow.instructions
+    meter = next((step.meter_id for step in steps if hasattr(step, "meter_id")), 0)
+    actions = tuple(_action(action) for step in steps for action in getattr(step, "actions", ()))
+    match = dict(flow.match.items())
+    return ListedFlow(flow.cookie, match, meter, flow.byte_count, flow.packet_count, actions)
 
 
 def listed_group(group_id: int, kind: int, buckets: list) -> Group:
@@ -147,8 +178,10 @@ def listed_group(group_id: int, kind: int, buckets: list) -> Group:
     )
 
 
-def listed_meter(meter_id: int, bands: list) -> Meter:
-    return Meter(meter_id, bands[0].rate, bands[0].burst_size) if bands else Meter(meter_id, 0, 0)
+def listed_meter(meter_id: int, flags: int, bands: list) -> Meter:
+    if not bands:
+        return Meter(meter_id, 0, 0)
+    return Meter(meter_id, bands[0].rate, bands[0].burst_size if flags & ofproto.OFPMF_BURST else 0)
 
 
 def _action(action: Any) -> Action:

@@ -11,7 +11,7 @@ from layercast.formats.policy import parse_policy, read_policy_document
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
-from layercast.model.names import is_address
+from layercast.model.names import canonical, is_address
 from layercast.model.network import Topology
 from layercast.model.session import Override, Overrides, Policy
 from layercast.planner.compose import choices
@@ -144,7 +144,7 @@ class Settings:
             if session.name != name:
                 raise keys.error(f"the session stored as '{name}' is named '{session.name}'")
         overrides = {
-            name: {host: _override(keys) for host, keys in hosts.items()}
+            name: {canonical(host): _override(keys) for host, keys in hosts.items()}
             for name, hosts in state.receivers.items()
             if name in entries
         }

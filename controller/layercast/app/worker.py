@@ -17,13 +17,20 @@ from layercast.planner.job import Job, Result, run_job
 
 Done = Callable[[Result | None], object]  # is called with the result, or with None on failure
 
+PATIENCE_S = 30.0  # for one plan, beside the time that its solvers are allowed
+
 log = logging.getLogger("layercast.planner")
 
 
 class Worker:
-    """Runs jobs in the planning process one at a time, and restarts the process if it ends."""
+    """Runs jobs in the planning process one at a time, and replaces a process that ends or hangs.
 
-    def __init__(self) -> None:
+    The patience doubles whenever a plan uses more than half of it, so that a plan which is merely
+    slow does finish.
+    """
+
+    def __init__(self, patience_s: float = PATIENCE_S) -> None:
+        self._patience_s = patience_s
         self._jobs: SimpleQueue[tuple[Job, Done]] = SimpleQueue()
         self._start()
         threading.Thread(target=self._run_jobs, name="planner", daemon=True).start()
@@ -52,6 +59,14 @@ class Worker:
     def _run(self, job: Job, done: Done) -> None:
         if self._process.poll() is not None:
             self._start()
+        solvers_s = sum(s.solver_limit_s for s in job.problem.policy.sessions if s.coded)
+        started, limit_s = (
+            time.monotonic(),
+            min(self._patience_s + solvers_s, threading.TIMEOUT_MAX),
+        )
+        watchdog = threading.Timer(limit_s, self._end_hung_process, [self._process, limit_s])
+        watchdog.daemon = True
+        watchdog.start()
         try:
             self._protocol.send_job(job)
             result = self._protocol.receive_result()
@@ -60,7 +75,14 @@ class Worker:
             self._process.kill()
             self._process.wait()
             result = None
+        watchdog.cancel()
+        if time.monotonic() - started > solvers_s + self._patience_s / 2:
+            self._patience_s *= 2
         done(result)
+
+    def _end_hung_process(self, process: subprocess.Popen, limit_s: float) -> None:
+        log.error("the planning process has not answered for %.0f s", limit_s)
+        process.kill()
 
 
 def _serve() -> None:

@@ -11,29 +11,36 @@ To follow a join, read from `handle` down to `_install`.
 from typing import NamedTuple
 
 from layercast.control import events
+from layercast.control.edge.addresses import AddressProber
 from layercast.control.edge.agents import Agent, AgentTable, parse_agent
 from layercast.control.edge.host_table import HOST_IDLE_S, Host, HostTable
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.edge.packet_in import Kind, Packet, PacketClassifier
 from layercast.control.edge.querier import Querier
 from layercast.control.edge.rate_limits import RateLimiter
-from layercast.control.events import Event, PortId
+from layercast.control.events import Event, Port, PortId
 from layercast.control.multicast.announcements import Announcer
+from layercast.control.multicast.delivery import DeliveryMonitor
 from layercast.control.multicast.forwarding import SessionForwarding
 from layercast.control.multicast.plain_groups import PlainGroups
-from layercast.control.multicast.receivers import Join, Leave, ReceiverReview
+from layercast.control.multicast.receivers import Join, Leave, ReceiverReview, Refusal
+from layercast.control.multicast.refusals import RefusedHosts
 from layercast.control.multicast.replanning import Replanner
 from layercast.control.multicast.rollout import Rollout
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.recovery.audit import Auditor
+from layercast.control.recovery.avoidance import Avoidance
 from layercast.control.recovery.restart import GracefulRestart
 from layercast.control.switching.flooding import Flooder
 from layercast.control.switching.unicast import UnicastForwarding
 from layercast.control.topology.discovery import Discovery
+from layercast.control.topology.keepalive import Keepalive
+from layercast.control.topology.liveness import TrunkMonitor
 from layercast.control.topology.network_map import NetworkMap
 from layercast.control.topology.trains import PacketTrains
 from layercast.model.clock import Clock
+from layercast.model.names import is_address
 from layercast.model.network import Network, Topology
 from layercast.model.plan import Problem
 from layercast.model.session import Overrides, Policy
@@ -49,7 +56,7 @@ from layercast.wire import frames
 from layercast.wire.lldp import parse_probe
 from layercast.wire.membership import parse_report
 
-SEARCH_PERIOD_S = 10.0  # between ARP probes for sources and static members that are missing
+SEARCH_PERIOD_S = 10.0  # between searches for sources and static members that are missing
 
 
 class Output(NamedTuple):
@@ -57,6 +64,7 @@ class Output(NamedTuple):
 
     messages: dict[int, bytes]  # to send, by switch
     job: Job | None  # to run elsewhere; its result goes to `planned`
+    dead: list[int]  # the switches whose connections are to be closed
 
 
 class Controller:
@@ -76,22 +84,29 @@ class Controller:
         self.discovery = discovery = Discovery(outbox, clock, key)
         self.network_map = network_map = NetworkMap(discovery, topology)
         self._trains = PacketTrains(discovery, network_map, outbox, clock, key, self._is_idle)
+        self._keepalive = Keepalive(discovery, outbox, clock)
+        self._trunk_monitor = TrunkMonitor(discovery, outbox, clock, installer.feeders)
 
         self.limiter = RateLimiter(outbox, clock)
         self.classifier = PacketClassifier(discovery, self.limiter)
         self.hosts = hosts = HostTable(clock)
+        self._prober = prober = AddressProber(hosts, discovery, outbox, clock)
         self._querier = querier = Querier(discovery, outbox, clock, policy.query_interval_s)
-        self.membership = membership = GroupMembership(querier, clock)
+        self.membership = membership = GroupMembership(querier, outbox, clock)
         self._agents = agents = AgentTable(outbox, clock)
 
         self.sessions = sessions = SessionTable()
         self.live = live = LivePlan(network_map.network, policy.headroom)
-        self.sources = sources = SourceLocator(topology, network_map, hosts, querier, outbox, clock)
+        self.sources = sources = SourceLocator(topology, network_map, hosts, prober, clock)
         self._receivers = ReceiverReview(
             sessions, live, hosts, membership, agents, sources, network_map
         )
-        self.forwarding = SessionForwarding(live, sources, network_map, installer, clock)
-        self._announcer = Announcer(live, agents, network_map)
+        self.refused_hosts = RefusedHosts(sessions, membership, prober, clock)
+        self.forwarding = SessionForwarding(live, sources, network_map, installer, tables, clock)
+        self.delivery = DeliveryMonitor(
+            self.forwarding.channels, installer, discovery, outbox, clock
+        )
+        self._announcer = Announcer(live, agents, sources, network_map)
         self.rollout = Rollout(live, self._announcer, self.forwarding, tables, clock)
         self.replanner = replanner = Replanner(live, self.rollout, clock, self._problem)
 
@@ -104,20 +119,26 @@ class Controller:
 
         clock.every(SEARCH_PERIOD_S, self._search_for_hosts)
         clock.every(HOST_IDLE_S / 5, self._forget_idle_hosts)
-        self.auditor = Auditor(tables, discovery, network_map, outbox, clock)
-        self.restart = GracefulRestart(discovery, tables, installer, clock, replanner.is_planned)
+        self.auditor = auditor = Auditor(tables, installer, network_map, outbox, clock)
+        self.avoidance = Avoidance(
+            discovery, network_map, auditor, installer, outbox, clock, self._unicast.ports_in_use
+        )
+        self.restart = GracefulRestart(
+            discovery, tables, installer, clock, membership, replanner.is_planned
+        )
         self.configure(policy, {}, now)
 
     # The fast path, in the order of a join.
 
     def handle(self, event: Event, now: float) -> None:
         """Give an event to the part that it concerns. Its effects on the trees wait for `flush`."""
-        self._clock.now = now
+        self._clock.advance(now)
         match event:
             case events.PacketIn():
                 if packet := self.classifier.classify(event):
                     self._dispatch(packet)
             case events.Answered(dpid, xid, body):
+                self._keepalive.heard(dpid)
                 self.outbox.answer(dpid, xid, body)
             case events.Refused(dpid, xid, cause):
                 if not self.outbox.answer(dpid, xid, None):  # then it was a change, not a question
@@ -126,18 +147,11 @@ class Controller:
             case events.FlowRemoved():
                 self._flow_removed(event)
             case events.SwitchUp(dpid, ports):
-                self.outbox.connect(dpid)
-                self.tables.connect(dpid)
-                for port in self.discovery.switch_up(dpid, ports):
-                    self._clear_port(port)
+                self._switch_up(dpid, ports)
             case events.SwitchDown(dpid):
                 self.outbox.disconnect(dpid)
             case events.PortChanged(dpid, description):
-                self.discovery.port_changed(dpid, description)
-                if description.up:
-                    self._querier.query_port(PortId(dpid, description.number))
-                else:
-                    self._clear_port(PortId(dpid, description.number))
+                self._port_changed(dpid, description)
             case events.ShaperRead(dpid, number, rate_bps):
                 self.discovery.set_shaper_rate(PortId(dpid, number), rate_bps)
 
@@ -165,9 +179,15 @@ class Controller:
             self._unicast.remove_paths()
         if sighting.is_news:
             self._receivers.mark_port(port, [sighting.host])
+            self._prober.check(
+                sighting.host, [a for a in sighting.host.spare_addresses() if a != frame.source]
+            )
+        if sighting.rival:
+            self._prober.check(sighting.rival, [frame.source])
+        self.network_map.note_address(port, frame.source)
         if "." in frame.source and frames.is_group_mac(frame.destination_mac):
             self.discovery.note_host(port)
-        self.sources.heard_from(sighting.host, frame)
+        self.sources.heard(frame.source, port)
         self._update_sources()
         return sighting.host
 
@@ -177,8 +197,10 @@ class Controller:
 
     def flush(self, now: float) -> Output:
         """Run the timers that are due, and act on all changes since the last call together."""
-        self._clock.now = now
+        self._clock.advance(now)
         self._clock.run_due()
+        for dpid in (dead := self._keepalive.take_dead()):
+            self.outbox.disconnect(dpid)
         self._collect_background_changes()
         self._update_network()
         self._update_receivers()
@@ -187,7 +209,7 @@ class Controller:
             self._install()
         if self._unicast.take_rate_change():
             self.replanner.request()
-        return Output(self.outbox.take(), self.replanner.take_job())
+        return Output(self.outbox.take(), self.replanner.take_job(), dead)
 
     def _update_receivers(self) -> None:
         """Graft and prune the live plan at its present rates, and ask for a better plan."""
@@ -201,6 +223,8 @@ class Controller:
                     # The others may have made way for a session that has now stopped.
                     has_stopped = not self.live[name].receivers
                     self.replanner.request(self.live.names() if has_stopped else [name])
+                case Refusal(session, host):
+                    self.refused_hosts.note(session, host)
 
     def _install(self) -> None:
         """Send what has changed in the live plan to the switches, and then to the agents."""
@@ -220,12 +244,12 @@ class Controller:
 
     def step(self, now: float) -> bool:
         """Run one step of a task. Return whether there was one; if so, `flush` must follow."""
-        self._clock.now = now
+        self._clock.advance(now)
         return self._clock.step()
 
     def planned(self, result: Result | None, now: float) -> None:
         """Take the result of the latest job, or None if planning has failed."""
-        self._clock.now = now
+        self._clock.advance(now)
         self._update_network()  # which may show that the result is outdated
         self.replanner.finish(result)
 
@@ -239,7 +263,7 @@ class Controller:
 
     def configure(self, policy: Policy, overrides: Overrides, now: float) -> None:
         """Apply a policy and the operator's overrides. Only what differs is changed."""
-        self._clock.now = now
+        self._clock.advance(now)
         change = self.sessions.configure(policy, overrides)
         self.live.set_headroom(policy.headroom)
         self._querier.set_interval(policy.query_interval_s)
@@ -259,6 +283,7 @@ class Controller:
     def _update_network(self) -> None:
         if not self.discovery.has_changes:
             return
+        self.avoidance.review()  # a link that it withholds may now be needed
         change = self.network_map.update(self.discovery.take_changes())
         repaired = self.live.set_network(change.after, change.arcs)
         self.replanner.network_changed(change, repaired)
@@ -291,7 +316,15 @@ class Controller:
             self.membership.start_querying(dpid)
             self._search_for_hosts(dpid)
         if self.restart.take_relearned():
+            self.rollout.take_over()
             self._unicast.remove_paths(on_every_switch=True)
+        for port, group, source, _ in self.restart.take_due_members():
+            if not self._receivers.is_requested(port, group):
+                self._membership_changed(group, self.membership.await_members(port, group, source))
+        if self.avoidance.take_change():
+            self.replanner.invalidate(self.live.names())
+        for host in self._prober.take_renumbered():
+            self._receivers.mark_port(host.port, [host])
         for group, host in self.membership.take_expired():
             self._membership_changed(group, host)
         for agent in self._agents.take_expired():
@@ -301,12 +334,23 @@ class Controller:
     # Packets other than reports.
 
     def _receive_hello(self, host: Host, packet: Packet) -> None:
-        agent = parse_agent(host, packet.frame)
-        if agent and self._announcer.accepts(agent) and self._agents.has_space_for(agent):
+        if (agent := parse_agent(host, packet.frame)) is None:
+            return
+        if not self._announcer.accepts(agent):
+            self._agent_refused(agent)
+        elif self._agents.has_space_for(agent):
             if self._agents.register(agent):
                 self._agent_changed(agent)
             self._announcer.announce_to(agent)
             self._agents.send_train_if_wanted(agent)
+
+    def _agent_refused(self, agent: Agent) -> None:
+        """Ask for the address that the agent's host may have beside the one of its hello."""
+        if session := self.sessions.named(agent.hello.session):
+            if agent.hello.role == "receive":
+                self.refused_hosts.note(session, agent.host)
+            elif is_address(session.source):
+                self._prober.search_at(agent.host.port, session.source)
 
     def _agent_changed(self, agent: Agent) -> None:
         if agent.hello.role == "receive":
@@ -322,15 +366,19 @@ class Controller:
         if frame.ethertype != frames.ARP and frames.is_routed_group(frame.destination):
             if not self.plain_groups.forward(packet):
                 self.limiter.ignore_stream(packet.port, frame.destination, frame.source)
+                if self.sessions.of_group(frame.destination):
+                    self.delivery.note_stray(frame.destination, packet.port, frame.source)
         elif frame.destination_mac != frames.CONTROLLER_MAC and not self._unicast.forward(packet):
             self._flooder.flood(packet)
 
     def _receive_lldp(self, packet: Packet) -> None:
         if (probe := parse_probe(packet.frame.payload, self._key)) is None:
             return
+        arrived_at = packet.arrived_at - self._clock.stalled_s
         if probe.position:
-            self._trains.receive_probe(probe, packet.arrived_at)
-        elif trunk := self.discovery.receive_probe(packet.port, probe, packet.arrived_at):
+            self._trains.receive_probe(probe, arrived_at)
+        elif trunk := self.discovery.receive_probe(packet.port, probe, arrived_at):
+            self._trunk_monitor.watch(trunk)
             for end in trunk.ends:
                 self._clear_port(end)
             if self._probe:
@@ -342,13 +390,35 @@ class Controller:
         is_busy = arc is not None and (arc in self.live.loads or self.plain_groups.uses(arc))
         return not (is_busy or self.restart.is_relearning)
 
-    # Hosts and flow entries that are missing or gone.
+    # Switches, hosts and flow entries that come and go.
+
+    def _switch_up(self, dpid: int, ports: tuple[Port, ...]) -> None:
+        is_back = dpid in self.discovery.switches
+        self.outbox.connect(dpid)
+        self.tables.connect(dpid)
+        for port in self.discovery.switch_up(dpid, ports):
+            self._clear_port(port)
+        self._keepalive.start(dpid)
+        if is_back:
+            self.membership.switch_connected(self.discovery.ports(dpid))
+            self._agents.switch_connected(dpid)
+
+    def _port_changed(self, dpid: int, description: Port) -> None:
+        port = PortId(dpid, description.number)
+        if self.discovery.port_changed(dpid, description):
+            self._querier.query_port(port)
+            for address in self._missing_addresses():
+                self._prober.search_at(port, address)
+        else:
+            self._clear_port(port)
+
+    def _missing_addresses(self) -> list[str]:
+        missing = self.sources.missing_addresses() + self._receivers.missing_addresses()
+        return list(dict.fromkeys(missing))
 
     def _search_for_hosts(self, only_dpid: int | None = None) -> None:
-        missing = self.sources.missing_addresses() + self._receivers.missing_addresses()
-        for address in dict.fromkeys(missing):
-            if ":" not in address:
-                self._flooder.search_for(address, only_dpid)
+        for address in self._missing_addresses():
+            self._prober.search(address, only_dpid)
 
     def _clear_port(self, port: PortId) -> None:
         """Forget the hosts on a port that is down, or has turned out to lead to a switch."""

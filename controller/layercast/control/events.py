@@ -18,6 +18,8 @@ class Port(NamedTuple):
     mac: str = ""
     up: bool = True
     speed_bps: float = 0.0  # 0 if unknown
+    live: bool = False  # the bit OFPPS_LIVE, which some switches never set
+    deleted: bool = False
 
 
 class SwitchUp(NamedTuple):
@@ -34,7 +36,7 @@ class SwitchDown(NamedTuple):
 
 
 class PortChanged(NamedTuple):
-    """A port has been added or changed. A deleted port is reported as down."""
+    """A port has been added, changed or deleted. A deleted port is also down."""
 
     dpid: int
     port: Port
@@ -50,7 +52,7 @@ class PacketIn(NamedTuple):
 
 
 class Answered(NamedTuple):
-    """A switch has replied to a request: with True to a barrier, else with what was asked for."""
+    """A switch has replied: with True to a barrier or an echo, else with what was asked for."""
 
     dpid: int
     xid: int

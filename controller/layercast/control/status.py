@@ -1,16 +1,13 @@
 """The controller's status: captured quickly on the event thread, and made into JSON on another."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from math import inf
 
 from layercast.control.controller import Controller
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
+from layercast.control.warnings import warnings
 from layercast.model.plan import Plan
-from layercast.model.units import format_rate
 from layercast.planner.report import Json, report
-from layercast.wire.train import MEASURABLE_BPS
 
 
 @dataclass(frozen=True)
@@ -24,6 +21,7 @@ class Snapshot:
     source_ports: dict[str, PortId | None]  # by address
     declared_hosts: frozenset[str]
     protection: dict[str, Json]  # further keys for each protected session
+    refused: dict[str, list[Host]]  # by session
     live_keys: Json  # the keys that an offline plan does not have
 
     def document(self) -> Json:
@@ -40,6 +38,8 @@ class Snapshot:
         document = report(replace(self.plan, network=in_use), self.plan_seconds, names)
         for session in document["sessions"]:
             session |= self.protection.get(session["name"], {})
+            refused = self.refused.get(session["name"], ())
+            session["refused"] = [names.get(host.key, host.address) for host in refused]
         return document | self.live_keys
 
     def _names(self) -> dict[str, str]:
@@ -75,7 +75,7 @@ def capture(controller: Controller) -> Snapshot:
         "switches": _switches(controller),
         "plain_groups": _plain_groups(controller),
         "settled": is_settled(controller),
-        "warnings": [*_switch_warnings(controller), *_session_warnings(controller)],
+        "warnings": warnings(controller),
         "counters": {
             "packets": controller.classifier.packet_count,
             "reports": controller.membership.report_count,
@@ -83,16 +83,18 @@ def capture(controller: Controller) -> Snapshot:
             "plans": controller.replanner.plan_count,
             "moves": controller.installer.moves,
             "repairs": controller.tables.corrections,
+            "meter_drops": controller.delivery.meter_drop_count,
         },
     }
     return Snapshot(
-        controller.live.snapshot(),
+        replace(controller.live.snapshot(), network=controller.network_map.as_discovered()),
         controller.replanner.plan_seconds,
         list(controller.hosts.all()),
         controller.network_map.host_nodes(),
         controller.sources.ports(),
         controller.network_map.declared_hosts,
         _protection(controller),
+        controller.refused_hosts.by_session(),
         live_keys,
     )
 
@@ -111,6 +113,8 @@ def revision(controller: Controller) -> tuple[int, ...]:
         controller.auditor.refusal_count,
         len(controller.auditor.recent_refusals()),
         len(controller.outbox.connected),
+        len(controller.delivery.faults),
+        controller.refused_hosts.version,
     )
 
 
@@ -154,42 +158,3 @@ def _protection(controller: Controller) -> dict[str, Json]:
         if state.session.protect
         and (detours := controller.forwarding.detours_of(state.session.name))
     }
-
-
-def _switch_warnings(controller: Controller) -> Iterator[str]:
-    network_map = controller.network_map
-    for dpid, refusal in controller.auditor.recent_refusals().items():
-        yield f"{network_map.switch_name(dpid)} refused a change: {refusal.cause}"
-    for dpid, name in network_map.switch_names().items():
-        if dpid not in controller.outbox.connected:
-            yield f"{name} is not connected"
-    for port, kind in controller.limiter.recently_blocked():
-        where = f"{network_map.switch_name(port.dpid)}:{port.number}"
-        yield f"{where} floods the controller with {kind} packets, and is limited"
-    if ids := sorted(_too_fast_to_measure(controller)):
-        yield (
-            f"faster than the {format_rate(MEASURABLE_BPS)} that can be measured, so taken at port "
-            f"speed: {', '.join(ids[:10])}{', ...' if len(ids) > 10 else ''}"
-        )
-
-
-def _too_fast_to_measure(controller: Controller) -> set[str]:
-    """Return the ids of the links that a packet train has failed to find a limit for."""
-    discovery, network_map, ids = controller.discovery, controller.network_map, set()
-    for port in (end for ends in discovery.trunks for end in ends):
-        state, arc = discovery.port_state(port), network_map.arc_from(port)
-        if state and arc and state.measured_bps == inf and network_map.knows_only_port_speed(port):
-            ids.add(arc.id)
-    return ids
-
-
-def _session_warnings(controller: Controller) -> Iterator[str]:
-    network_map = controller.network_map
-    ports = filter(None, (network_map.port_of(state.source) for state in controller.live.states()))
-    for dpid in sorted({port.dpid for port in ports}):
-        if not controller.tables.has_meters(dpid):
-            name = network_map.switch_name(dpid)
-            yield f"{name} has no meters, so senders there are not held to their rates"
-    yield from controller.sources.warnings(controller.sessions)
-    if controller.restart.is_relearning:
-        yield "relearning members after a restart; the stale trees carry the streams meanwhile"

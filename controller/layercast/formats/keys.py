@@ -6,6 +6,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from layercast.formats.value import Value
+from layercast.model.names import canonical
 from layercast.model.session import MAX_LAYERS, ReceiverSettings
 
 
@@ -77,6 +78,12 @@ def _redundancy(value: Value) -> float:
     return share
 
 
+def _burst(value: Value) -> float:
+    if not 0.01 <= (seconds := value.time()) <= 60:
+        raise value.error("must be from 10ms to 60s")
+    return seconds
+
+
 def _query_interval(value: Value) -> float:
     if not 1 <= (interval := value.time()) <= 125:
         raise value.error("must be from 1s to 125s")
@@ -85,7 +92,9 @@ def _query_interval(value: Value) -> float:
 
 def _receivers(value: Value) -> dict[str, ReceiverSettings]:
     return {
-        host: ReceiverSettings(**read_keys(settings.fields(RECEIVER_KEYS), RECEIVER_KEYS))
+        canonical(host): ReceiverSettings(
+            **read_keys(settings.fields(RECEIVER_KEYS), RECEIVER_KEYS)
+        )
         for host, settings in value.mapping().items()
     }
 
@@ -100,13 +109,14 @@ RECEIVER_KEYS = {
 
 SESSION_KEYS = {
     "name": Key("name", Value.text, "the session's name"),
-    "source": Key("source", Value.text, "the sending host's name or address"),
+    "source": Key("source", lambda v: canonical(v.text()), "the sending host's name or address"),
     "group": Key("group", group_address, "layer 1's address; layer k uses this + (k - 1)"),
     "port": Key("port", lambda value: value.whole(1, 65535), "UDP port of send and receive"),
     "layers": Key("layers", layer_count, "at most this many layers, at rates chosen for you"),
     "layer_rates": Key("layer_rates_bps", layer_rates, "each layer's own fixed rate: 1M,2M,4M"),
     "max_rate": Key("max_rate_bps", Value.positive_rate, "cap on all layers together"),
     "min_rate": Key("min_rate_bps", _finite_rate, "floor under the base layer"),
+    "burst": Key("burst_s", _burst, "how far the sender may run ahead of a layer's rate: 2s"),
     "group_caps": Key("group_caps_bps", _caps, "cap on each group's cumulative rate"),
     "ladder": Key("ladder_bps", _rates, "the cumulative rates that the encoder can make"),
     "max_delay": Key("max_delay_s", Value.time, "delay bound: 80ms"),

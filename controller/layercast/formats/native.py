@@ -10,7 +10,7 @@ from layercast.formats.value import Value
 from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
 
-_LINK_KEYS = ("between", "capacity", "delay", "cost", "id")
+_LINK_KEYS = ("between", "capacity", "delay", "cost", "id", "ports")
 
 
 def parse_native(document: Value) -> Topology:
@@ -23,6 +23,8 @@ def parse_native(document: Value) -> Topology:
     links: dict[Arc, Link] = {}
     undeclared_delays = set()
     attached: set[str] = set()
+    port_names: dict[Arc, str] = {}
+    named_ports: set[tuple[str, str]] = set()
     for entry in entries:
         tail, head = _ends(entry["between"], hosts, attached)
         switches |= dict.fromkeys(end for end in (tail, head) if end not in hosts)
@@ -39,12 +41,14 @@ def parse_native(document: Value) -> Topology:
                 links[direction] = Link(inf, delay_s, cost, "default")
             else:
                 links[direction] = Link(capacity, delay_s, cost)
+        if "ports" in entry:
+            port_names |= _port_names(entry["ports"], arc, hosts, named_ports)
     for host, value in hosts.items():
         if host not in attached:
             raise value.error(f"host '{host}' has no link")
     network = Network(tuple(switches), tuple(hosts), links)
     dpids = {name: dpid for name, dpid in listed.items() if dpid is not None}
-    return Topology(network, addresses, dpids, frozenset(undeclared_delays))
+    return Topology(network, addresses, dpids, frozenset(undeclared_delays), (), port_names)
 
 
 def native_document(topology: Topology) -> dict[str, Any]:
@@ -60,6 +64,9 @@ def native_document(topology: Topology) -> dict[str, Any]:
                 "delay": None if arc.id in topology.undeclared_delays else f"{link.delay_s}s",
                 "cost": link.cost,
             }
+            ends = (end for end in (arc, arc.reverse) if end in topology.port_names)
+            if ports := {end.tail: topology.port_names[end] for end in ends}:
+                entries[arc.id]["ports"] = ports
     return {
         "hosts": {host: topology.addresses.get(host) for host in network.hosts},
         "switches": {switch: topology.dpids.get(switch) for switch in network.switches},
@@ -124,6 +131,22 @@ def _stated_ids(entries: list[dict[str, Value]]) -> set[str]:
             raise value.error(f"two links have the id '{value.text()}'")
         ids.add(value.text())
     return ids
+
+
+def _port_names(
+    value: Value, arc: Arc, hosts: Container[str], named: set[tuple[str, str]]
+) -> dict[Arc, str]:
+    """Read a link's ports, as in {s1: vnet0}, and add each switch and port to `named`."""
+    directions = {end.tail: end for end in (arc, arc.reverse) if end.tail not in hosts}
+    if not isinstance(value.content, dict):
+        raise value.error(f"name each switch's port, as in {{{next(iter(directions))}: eth1}}")
+    names = {}
+    for switch, port in value.fields(list(directions)).items():
+        if (switch, port.text()) in named:
+            raise port.error(f"two links use the port '{port.text()}' of {switch}")
+        named.add((switch, port.text()))
+        names[directions[switch]] = port.text()
+    return names
 
 
 def _ends(value: Value, hosts: Container[str], attached: set[str]) -> tuple[str, str]:

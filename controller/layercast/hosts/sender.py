@@ -50,7 +50,7 @@ class Sender(Agent):
         self._run = int.from_bytes(os.urandom(2), "big")
         self._layers: list[_Layer] = []
         self._sockets: dict[tuple[bool, int], socket.socket] = {}
-        self._port = 0
+        self._port, self._address = 0, ""
 
     def summary(self) -> dict[str, Any]:
         layers = [
@@ -67,7 +67,10 @@ class Sender(Agent):
     def announced(self, announcement: Announcement) -> None:
         now, offers = time.monotonic(), announcement.layers
         self._source.configure(announcement)
-        self._port = announcement.port
+        if announcement.source != self._address:
+            while self._sockets:
+                self._sockets.popitem()[1].close()
+        self._port, self._address = announcement.port, announcement.source
         self._layers += [_Layer() for _ in range(len(offers) - len(self._layers))]
         for index, layer in enumerate(self._layers):
             offer = offers[index] if index < len(offers) else layer.offer._replace(rate_bps=0.0)
@@ -125,7 +128,9 @@ class Sender(Agent):
         group = layer.offer.group
         key = ":" in group, source_port
         if key not in self._sockets:
-            self._sockets[key] = sending_socket(group, self.interface, source_port)
+            self._sockets[key] = sending_socket(
+                group, self.interface, source_port, address=self._address
+            )
         with suppress(OSError):  # the link may be down for a while
             self._sockets[key].sendto(datagram, (group, self._port))
         frame_bytes = len(datagram) + data.frame_overhead_bytes(group)

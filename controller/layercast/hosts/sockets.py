@@ -38,15 +38,25 @@ def find_interface(name: str | None) -> int:
                 reply = fcntl.ioctl(probe, _GET_ADDRESS, struct.pack("256s", listed.encode()))
                 addresses[index] = reply[20:24]
     usable = [index for index, address in addresses.items() if address[0] != 127]
+    usable = usable or _ipv6_interfaces()
     if not usable:
         raise LayercastError(
-            "this host has no interface with an IPv4 address; name one with --interface"
+            "this host has no interface with an address; name one with --interface"
         )
-    return next((index for index in usable if addresses[index] == routed), usable[0])
+    return next((index for index in usable if addresses.get(index, b"") == routed), usable[0])
 
 
-def sending_socket(group: str, interface: int, port: int = 0, loop: bool = True) -> socket.socket:
-    """Return a socket that sends to groups of the same address family as `group`."""
+def _ipv6_interfaces() -> list[int]:
+    """Return the interfaces that have an IPv6 address of global scope."""
+    with suppress(OSError), open("/proc/net/if_inet6") as table:
+        return [int(row[1], 16) for row in map(str.split, table) if row[3] == "00"]
+    return []
+
+
+def sending_socket(
+    group: str, interface: int, port: int = 0, loop: bool = True, address: str = ""
+) -> socket.socket:
+    """Return a socket that sends to groups of the same family as `group`, from `address` if set."""
     if ":" in group:
         sock = socket.socket(socket.AF_INET6, socket.SOCK_DGRAM)
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface)
@@ -59,7 +69,11 @@ def sending_socket(group: str, interface: int, port: int = 0, loop: bool = True)
         sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_LOOP, loop)
     if port:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    sock.bind(("", port))
+    try:
+        sock.bind((address, port, 0, interface) if ":" in address else (address, port))
+    except OSError as error:
+        sock.close()
+        raise LayercastError(f"cannot send from {address or port}: {error.strerror}") from None
     return sock
 
 

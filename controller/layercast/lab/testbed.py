@@ -106,9 +106,9 @@ class Testbed:
             arc for arc in links if network.host_set.isdisjoint((arc.tail, arc.head))
         )
         measurable = frozenset(arc.id for arc in between_switches if self.emulates_delay)
-        return replace(
-            self.topology, network=replace(network, links=links), undeclared_delays=measurable
-        )
+        network = replace(network, links=links)
+        # The lab names its own ports, whatever they are called in the network that it imitates.
+        return replace(self.topology, network=network, undeclared_delays=measurable, port_names={})
 
     def interface(self, arc: Arc) -> str:
         """Return the name of the interface that the arc leaves by."""

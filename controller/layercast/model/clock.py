@@ -11,22 +11,36 @@ from math import inf
 # yields None, or the seconds to wait before the next step.
 Task = Iterator[float | None]
 
+STALL_S = 0.5  # a timer that is later than this shows that the whole process has stood still
+
 
 class Clock:
-    """The current time, with the timers and tasks that wait for it. Its owner sets `now`."""
+    """The current time, with the timers and tasks that wait for it. Its owner calls `advance`.
+
+    The clock leaves out the time for which its owner has stalled. Nothing could be asked or heard
+    in that time, so nothing must time out because of it.
+    """
 
     def __init__(self, now: float = 0.0) -> None:
         self.now = now
+        self.stalled_s = 0.0  # how far `now` is behind the owner's time
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._order = count()
         self._tasks: deque[Task] = deque()
 
     @property
     def next_due(self) -> float:
-        """The time at which a timer or a task next needs to run."""
-        if self._tasks:
-            return self.now
+        """The owner's time at which a timer or a task next needs to run."""
+        return (self.now if self._tasks else self._next_timer_at) + self.stalled_s
+
+    @property
+    def _next_timer_at(self) -> float:
         return self._timers[0][0] if self._timers else inf
+
+    def advance(self, owners_time: float) -> None:
+        now, latest = owners_time - self.stalled_s, max(self.now, self._next_timer_at) + STALL_S
+        self.stalled_s += max(0.0, now - latest)
+        self.now = min(now, latest)
 
     def after(self, delay_s: float, action: Callable[[], object]) -> None:
         """Call `action` once, after the delay."""

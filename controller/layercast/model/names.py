@@ -23,3 +23,8 @@ def unique_name(name: str, taken: Container[str]) -> str:
         copy += 1
         candidate = f"{name}#{copy}"
     return candidate
+
+
+def canonical(host: str) -> str:
+    """Return a host's name as it is, or its address in the spelling that packets are read in."""
+    return str(ip_address(host)) if is_address(host) else host

@@ -163,6 +163,7 @@ class Topology:
     dpids: Mapping[str, int] = field(default_factory=dict)  # of switches, where stated
     undeclared_delays: frozenset[str] = frozenset()  # ids of links whose delay is left to measure
     notes: tuple[str, ...] = ()  # for the user: the defaults that were applied
+    port_names: Mapping[Arc, str] = field(default_factory=dict)  # that arcs leave by, where stated
 
     @cached_property
     def ports(self) -> Mapping[Arc, int]:

@@ -84,6 +84,7 @@ class Session:
     port: int = DATA_PORT
     receivers: Mapping[str, ReceiverSettings] = field(default_factory=dict)
     multipath: bool = False
+    burst_s: float | None = None
 
     @property
     def layer_count(self) -> int:

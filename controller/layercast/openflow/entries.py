@@ -68,7 +68,7 @@ class Meter(NamedTuple):
 
     id: int
     rate_kbps: int
-    burst_kbits: int
+    burst_kbits: int  # 0 leaves the burst size to the switch
 
     @property
     def key(self) -> tuple:
@@ -85,6 +85,8 @@ class ListedFlow(NamedTuple):
     match: Mapping[str, Any]
     meter: int = 0
     byte_count: int = 0
+    packet_count: int = 0
+    actions: tuple[Action, ...] = ()
 
 
 def kind_of(cookie: int) -> int:

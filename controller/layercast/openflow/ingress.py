@@ -11,7 +11,7 @@ METER_SLACK = 1.15
 METER_BURST_S = 0.3
 METER_LOWERING_S = 2.0  # how long a sender has to follow a lower rate
 _LEAST_BURST_KBITS = 200
-_MAX_METER_KBPS = 2**32 - 1
+_MAX_METER_KBPS = _MAX_BURST_KBITS = 2**32 - 1
 
 
 class IngressRule:
@@ -25,6 +25,7 @@ class IngressRule:
         self._version: TreeVersion | None = None
         self._dpid = 0
         self._entries: list[Entry] = []  # the meter, if there is one, and the flow entry
+        self._burst_s = METER_BURST_S
         self._rate_bps = 0.0
         self._metered_bps = 0.0  # follows `_rate_bps` down only after a delay
 
@@ -36,7 +37,9 @@ class IngressRule:
             self._entries, self._dpid = [], dpid
         forwarding = version.forwarding.get(dpid)
         meter = self._meter() if self._metered_bps and forwarding and forwarding.out_ports else None
-        flow = version.layout.ingress_flow(version.ingress, forwarding, meter)
+        features = version.features_at(dpid)
+        flow = version.layout.ingress_flow(version.ingress, forwarding, meter, features)
+        version.ingress_flow = flow
         old, self._entries = self._entries, [meter, flow] if meter else [flow]
         self._tables.change(dpid, old, self._entries, version.xid)
 
@@ -49,6 +52,13 @@ class IngressRule:
             self._apply_rate(rate_bps)
         else:
             self._clock.after(METER_LOWERING_S, partial(self._apply_rate, rate_bps))
+
+    def set_burst(self, burst_s: float) -> None:
+        """Let the sender run ahead of its rate by this much time's worth of packets."""
+        if burst_s != self._burst_s:
+            self._burst_s = burst_s
+            if self._version:
+                self.point_at(self._version)
 
     def remove(self) -> None:
         self._tables.change(self._dpid, self._entries, ())
@@ -67,4 +77,7 @@ class IngressRule:
         if meter_id is None:
             return None
         kbps = min(int(self._metered_bps * METER_SLACK / 1e3) + 1, _MAX_METER_KBPS)
-        return Meter(meter_id, kbps, max(int(kbps * METER_BURST_S), _LEAST_BURST_KBITS))
+        if not self._tables.meter_features(self._dpid).bursts:
+            return Meter(meter_id, kbps, 0)
+        burst_kbits = max(int(kbps * self._burst_s), _LEAST_BURST_KBITS)
+        return Meter(meter_id, kbps, min(burst_kbits, _MAX_BURST_KBITS))

@@ -8,12 +8,13 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from layercast.model.clock import Clock
+from layercast.openflow.counters import Counter
 from layercast.openflow.ingress import IngressRule
 from layercast.openflow.move import State, TreeMover
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress
 from layercast.openflow.tables import SwitchTables
-from layercast.openflow.versions import TreeEdits, VersionPool
+from layercast.openflow.versions import TreeEdits, TreeVersion, VersionPool
 
 _OFF_THE_TREE = ForwardingEntry(in_port=0)
 
@@ -49,6 +50,42 @@ class TreeInstaller:
         """Return whether the channel has no move under way."""
         tree = self._trees.get(channel)
         return tree is None or tree.mover.state is State.IDLE
+
+    def is_confirmed(self, channel: Channel) -> bool:
+        """Return whether the tree is settled, and none of its switches has missed a change."""
+        tree = self._trees.get(channel)
+        has_missed = tree is not None and any(dpid in tree.wanted for dpid in self._tables.behind)
+        return self.is_settled(channel) and not has_missed
+
+    def live_version(self, channel: Channel) -> TreeVersion | None:
+        """Return the version that the channel's packets enter, if there is one."""
+        tree = self._trees.get(channel)
+        return tree.mover.live if tree else None
+
+    def live_versions(self) -> list[TreeVersion]:
+        return [tree.mover.live for tree in self._trees.values() if tree.mover.live]
+
+    def feeders(self, dpid: int, port: int, far: tuple[int, int]) -> list[Counter]:
+        """Return the counters at the sources of the trees that a switch sends over a trunk.
+
+        A switch that has missed a change may never have got those trees. Their absence then says
+        nothing against a trunk that streams also cross the other way, and none are returned.
+        """
+        crossing = {
+            end: [
+                v
+                for v in self.live_versions()
+                if end[1] in v.forwarding.get(end[0], _OFF_THE_TREE).trunk_ports
+            ]
+            for end in ((dpid, port), far)
+        }
+        if dpid in self._tables.behind and crossing[far]:
+            return []
+        return [version.counter_at(version.ingress.dpid) for version in crossing[dpid, port]]
+
+    def set_burst(self, channel: Channel, burst_s: float) -> None:
+        """Set the burst size of an installed channel's meter, as a time at the meter's rate."""
+        self._trees[channel].rule.set_burst(burst_s)
 
     def install(
         self,
@@ -110,6 +147,11 @@ class TreeInstaller:
         channel = self._pool.channel_of(xid)
         if channel and (tree := self._trees.get(channel)):
             tree.mover.refused(dpid, xid)
+
+    def forget_refusals(self, dpid: int) -> None:
+        """Record that a switch which had refused entries now holds them."""
+        for version in self.live_versions():
+            version.refused_by.discard(dpid)
 
     def _add_tree(self, channel: Channel, ingress: Ingress) -> _Tree:
         wanted: dict[int, ForwardingEntry] = {}

@@ -14,12 +14,14 @@ from layercast.openflow import entries
 from layercast.openflow.entries import ANY, Action, Bucket, Entry, Flow, Group, Match, Meter
 from layercast.wire.frames import address_bytes
 
+EXACT_COOKIE = 2**64 - 1  # as a mask
+
 _PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _METER_MOD = 13, 14, 15, 29
-_MULTIPART, _BARRIER, _ROLE = 18, 20, 24
+_ECHO, _MULTIPART, _BARRIER, _ROLE = 2, 18, 20, 24
 _ADD, _MODIFY, _DELETE = range(3)
 _FLOW_DELETE = 3
 _SEND_FLOW_REMOVED = 1
-_KBPS_WITH_BURST = 1 | 4
+_KBPS, _BURST = 1, 4
 _OUTPUTS_PER_MESSAGE = 2048
 
 # name -> OXM field number and width, in an order that puts prerequisites first
@@ -56,7 +58,8 @@ def add(entry: Entry, xid: int, replacing: bool = False) -> bytes:
         buckets = b"".join(map(_bucket, entry.buckets))
         return _message(_GROUP_MOD, xid, pack("!HBxI", command, entry.type, entry.id) + buckets)
     band = pack("!HHII4x", 1, 16, entry.rate_kbps, entry.burst_kbits)
-    return _message(_METER_MOD, xid, pack("!HHI", command, _KBPS_WITH_BURST, entry.id) + band)
+    flags = _KBPS | _BURST if entry.burst_kbits else _KBPS
+    return _message(_METER_MOD, xid, pack("!HHI", command, flags, entry.id) + band)
 
 
 def delete(entry: Entry) -> bytes:
@@ -67,7 +70,7 @@ def delete(entry: Entry) -> bytes:
     return _message(_GROUP_MOD, 0, pack("!HBxI", _DELETE, 0, entry.id))
 
 
-def delete_flows(cookie: int, mask: int = 2**64 - 1) -> bytes:
+def delete_flows(cookie: int, mask: int = EXACT_COOKIE) -> bytes:
     """Return the message that deletes flows by cookie, and so cannot hit anyone else's."""
     head = pack("!QQBBHHHIIIH2x", cookie, mask, 0, _FLOW_DELETE, 0, 0, 0, ANY, ANY, ANY, 0)
     return _message(_FLOW_MOD, 0, head + _match(()))
@@ -85,6 +88,10 @@ def packet_out(ports: list[int], frame: bytes) -> bytes:
         head = pack("!IIH6x", ANY, entries.CONTROLLER, len(actions))
         messages.append(_message(_PACKET_OUT, 0, head + actions + frame))
     return b"".join(messages)
+
+
+def echo(xid: int) -> bytes:
+    return _message(_ECHO, xid)
 
 
 def barrier(xid: int) -> bytes:
@@ -110,6 +117,18 @@ def list_groups(xid: int) -> bytes:
 
 def list_meters(xid: int) -> bytes:
     return _multipart(10, xid, pack("!I4x", ANY))
+
+
+def port_statistics(xid: int, port: int) -> bytes:
+    return _multipart(4, xid, pack("!I4x", port))
+
+
+def meter_statistics(xid: int, meter_id: int) -> bytes:
+    return _multipart(9, xid, pack("!I4x", meter_id))
+
+
+def group_features(xid: int) -> bytes:
+    return _multipart(8, xid)
 
 
 def meter_features(xid: int) -> bytes:

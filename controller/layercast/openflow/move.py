@@ -104,12 +104,12 @@ class TreeMover:
             self._start()  # without waiting, since the tree now avoids the switch that failed
 
     def refused(self, dpid: int, xid: int) -> None:
-        """Back off if the switch has refused a part of the next version.
-
-        A first version goes ahead all the same, since it serves the receivers elsewhere.
-        """
-        if self.live and self._next and self._next.xid == xid and dpid in self._next.forwarding:
-            self._back_off(RETRY_S, dpid)
+        """Note that a switch has refused a part of a version, and back off if that is the next."""
+        for version in (self.live, self._next):
+            if version and version.xid == xid and dpid in version.forwarding:
+                version.note_refusal(dpid)
+                if version is self._next and self._depends_on(dpid):
+                    self._back_off(RETRY_S, dpid)
 
     def remove(self) -> None:
         """Erase the live version, and give up any move."""
@@ -117,6 +117,20 @@ class TreeMover:
             self._pool.erase(self.live)
         self.live = None
         self._abandon(Trigger.CANCELLED)
+
+    def _depends_on(self, dpid: int) -> bool:
+        """Return whether switching over without this switch could cut a receiver off.
+
+        If it could not, the move goes ahead, since it serves the receivers elsewhere.
+        """
+        if self.live is None or dpid not in self._wanted:
+            return False
+        present = self.live.forwarding.get(dpid)
+        if present and dpid not in self.live.refused_by:
+            return True
+        return not set(self._wanted[dpid].trunk_ports).issubset(
+            present.trunk_ports if present else ()
+        )
 
     def _advance(self, trigger: Trigger) -> None:
         self.state = TRANSITIONS[self.state][trigger]
@@ -153,7 +167,7 @@ class TreeMover:
         if self._unconfirmed.get(dpid) is not token:
             return
         del self._unconfirmed[dpid]
-        if answer is None and self.live and dpid in self._wanted:
+        if answer is None and self._depends_on(dpid):
             self._back_off(RETRY_S, dpid)
         else:
             self._switch_over_if_confirmed()

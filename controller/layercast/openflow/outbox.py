@@ -7,6 +7,7 @@ from layercast.model.clock import Clock
 from layercast.openflow import messages
 
 ANSWER_TIMEOUT_S = 5.0
+PROMPT_ANSWER_S = 1.0
 
 # Is called with the reply, or with None if the switch refuses, disconnects or stays silent.
 OnAnswer = Callable[[Any], object]
@@ -50,6 +51,21 @@ class Outbox:
         xid = self.new_xid()
         self._waiting[xid] = _Request(dpid, self._clock.now, on_answer)
         self.send(dpid, request(xid))
+
+    def if_in_contact(self, dpid: int, action: Callable[[], object]) -> None:
+        """Call `action` if the switch answers a barrier promptly.
+
+        All that the switch had sent before has then arrived, so a host that has not been heard was
+        really silent.
+        """
+        deadline = self._clock.now + PROMPT_ANSWER_S
+
+        def answered(answer: object) -> None:
+            if answer and self._clock.now <= deadline:
+                action()
+
+        if dpid in self.connected:
+            self.ask(dpid, messages.barrier, answered)
 
     def answer(self, dpid: int, xid: int, body: Any) -> bool:
         """Hand a reply to whoever asked for it. Return whether anyone had."""

@@ -1,6 +1,7 @@
 """The layout of table 0, the only flow table in use: its priorities, and the entries of a tree."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 from zlib import crc32
 
@@ -16,6 +17,7 @@ from layercast.openflow.entries import (
     Match,
     Meter,
 )
+from layercast.openflow.features import GroupFeatures
 from layercast.wire import frames
 from layercast.wire.agent import AGENT_GROUP, AGENT_PORT
 from layercast.wire.membership import MLD_TYPES
@@ -51,7 +53,15 @@ PUNTS: dict[str, list[Match]] = {
     ],
 }
 
+# Open vSwitch caches a drop for all packets that agree in the fields that it has looked at. This
+# entry matches nothing that is sent, but makes it look at the whole MAC address and tag.
+# Otherwise one stray packet would, for a moment, also drop a tree that is moved onto its port.
+_NARROWS_CACHED_DROPS = Flow(
+    TREE, (("eth_dst", bytes.fromhex("01005e000000")), ("vlan_vid", entries.VLAN_PRESENT | 4080))
+)
+
 BASE_FLOWS = (
+    _NARROWS_CACHED_DROPS,
     Flow(STRAY, (("eth_dst", (_GROUP_BIT,) * 2), ("vlan_vid", (entries.VLAN_PRESENT,) * 2))),
     *(Flow(PUNT, match, _TO_CONTROLLER) for matches in PUNTS.values() for match in matches),
     Flow(MISS, (), _TO_CONTROLLER),
@@ -146,24 +156,37 @@ class Layout:
         self._channel, self._version, self._group_id = channel, version, group_id
         self._match, self._label = channel.match(), channel.label
 
-    def entries(self, forwarding: ForwardingEntry, is_ingress: bool) -> list[Entry]:
+    def entries(
+        self, forwarding: ForwardingEntry, is_ingress: bool, features: GroupFeatures
+    ) -> list[Entry]:
         """Return one switch's entries but for the ingress flow, each after those it refers to."""
         table_entries: list[Entry] = []
         if forwarding.out_ports:
-            table_entries += self._fan_out(forwarding, forwarding.in_port, 0)
+            if _uses_groups(forwarding, features):
+                table_entries += self._fan_out(forwarding, forwarding.in_port, 0)
             if not is_ingress:
-                to_group = ((GROUP, self._group_id(0)),)
-                table_entries.append(self._tagged(forwarding.in_port, 0, to_group))
+                table_entries.append(self.transit_flow(forwarding, features))
         for detour, in_port, out_port in forwarding.transits:
             table_entries.append(self._tagged(in_port, detour, ((OUTPUT, out_port),)))
         for detour, in_port in forwarding.merge_points:
-            table_entries += self._fan_out(forwarding._replace(failovers=()), in_port, detour)
-            actions = (entries.SET_VLAN, self._version), (GROUP, self._group_id(detour))
+            if _uses_groups(forwarding, features):
+                table_entries += self._fan_out(forwarding._replace(failovers=()), in_port, detour)
+            copying = self._copying(forwarding, in_port, detour, features)
+            actions = (entries.SET_VLAN, self._version), *copying
             table_entries.append(self._tagged(in_port, detour, actions))
         return table_entries
 
+    def transit_flow(self, forwarding: ForwardingEntry, features: GroupFeatures) -> Flow:
+        """Return the flow entry for the packets that come from the switch's parent in the tree."""
+        in_port = forwarding.in_port
+        return self._tagged(in_port, 0, self._copying(forwarding, in_port, 0, features))
+
     def ingress_flow(
-        self, ingress: Ingress, forwarding: ForwardingEntry | None, meter: Meter | None
+        self,
+        ingress: Ingress,
+        forwarding: ForwardingEntry | None,
+        meter: Meter | None,
+        features: GroupFeatures,
     ) -> Flow:
         """Return the flow entry that meters the source's packets, tags them and sends them on.
 
@@ -174,7 +197,7 @@ class Layout:
         actions: tuple[Action, ...] = ()
         if forwarding and forwarding.out_ports:
             tag = (entries.PUSH_VLAN, 0), (entries.SET_VLAN, self._version)
-            actions = (*tag, (GROUP, self._group_id(0)))
+            actions = (*tag, *self._copying(forwarding, ingress.port, 0, features))
         kind = entries.INGRESS + self._version
         return Flow(
             INGRESS, match, actions, kind, self._label, meter.id if meter else 0, ingress.idle_s
@@ -188,12 +211,20 @@ class Layout:
         match = (("in_port", in_port), ("vlan_vid", entries.VLAN_PRESENT | self._tag(detour)))
         return Flow(TREE, match + self._match, actions, self._version, self._label)
 
+    def _copying(
+        self, forwarding: ForwardingEntry, in_port: int, detour: int, features: GroupFeatures
+    ) -> tuple[Action, ...]:
+        """Return the actions that copy a packet to all outgoing ports, by a group if possible."""
+        if _uses_groups(forwarding, features):
+            return ((GROUP, self._group_id(detour)),)
+        actions = [_output(port, in_port) for port in forwarding.trunk_ports]
+        if forwarding.host_ports:
+            actions += [(entries.POP_VLAN, 0), *((OUTPUT, port) for port in forwarding.host_ports)]
+        return tuple(actions)
+
     def _fan_out(self, forwarding: ForwardingEntry, in_port: int, detour: int) -> Iterator[Group]:
         """Yield the groups that copy a packet to all outgoing ports, the topmost group last."""
-
-        def output(port: int) -> Action:
-            return OUTPUT, entries.IN_PORT if port == in_port else port
-
+        output = partial(_output, in_port=in_port)
         buckets = {port: Bucket((output(port),)) for port in forwarding.trunk_ports}
         for port, number, first_port in forwarding.failovers:
             to_detour = Bucket(
@@ -212,6 +243,14 @@ class Layout:
             yield from (Group(part, entries.ALL, tuple(listed)) for part, listed in parts.items())
             buckets = {part: Bucket(((GROUP, part),)) for part in parts}
         yield Group(self._group_id(detour), entries.ALL, tuple(buckets.values()))
+
+
+def _output(port: int, in_port: int) -> Action:
+    return OUTPUT, entries.IN_PORT if port == in_port else port
+
+
+def _uses_groups(forwarding: ForwardingEntry, features: GroupFeatures) -> bool:
+    return features.replication and (features.chaining or len(forwarding.out_ports) <= MAX_BUCKETS)
 
 
 def blocking_flows(port: int, kind: str, seconds: int) -> list[Flow]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from layercast.openflow import entries, messages
 from layercast.openflow.entries import Entry, Flow, Group, ListedFlow, Meter
+from layercast.openflow.features import GroupFeatures, MeterFeatures
 
 _HIGHEST_METER_ID = 0xFFFF
 
@@ -29,9 +30,9 @@ class ShadowTable:
 
     def __init__(self) -> None:
         self.has_been_listed = False
+        self.group_features, self.meter_features = GroupFeatures(), MeterFeatures()
         self._wanted: dict[Hashable, Entry] = {}  # by key
         self._cookies: set[int] = set()
-        self._highest_meter_id = 0
         self._foreign_meter_ids: set[int] = set()  # all that the first listing showed
         self._stale_meter_ids: set[int] = set()  # those of them that stale trees use
         self._keeps_stale_entries = False
@@ -42,22 +43,15 @@ class ShadowTable:
         return len(self._wanted)
 
     @property
-    def has_meters(self) -> bool:
-        return self._highest_meter_id > 0
-
-    @property
     def is_being_audited(self) -> bool:
         return self._written_during_audit is not None
 
     def wants_flow(self, cookie: int) -> bool:
         return cookie in self._cookies
 
-    def set_meter_count(self, count: int) -> None:
-        self._highest_meter_id = min(count, _HIGHEST_METER_ID)
-
     def unused_meter_id(self) -> int | None:
         """Return the highest unused meter id, since other programs usually count from 1."""
-        for meter_id in range(self._highest_meter_id, 0, -1):
+        for meter_id in range(min(self.meter_features.highest_id, _HIGHEST_METER_ID), 0, -1):
             if meter_id not in self._foreign_meter_ids and ("meter", meter_id) not in self._wanted:
                 return meter_id
         return None
@@ -65,7 +59,8 @@ class ShadowTable:
     def change(self, old: Sequence[Entry], new: Sequence[Entry], xid: int) -> list[bytes]:
         """Replace `old` by `new`, and return the messages that do the same on the switch.
 
-        Both lists have each entry after those that it refers to. Additions precede deletions.
+        Both lists have each entry after those that it refers to. Additions precede deletions,
+        and a barrier keeps a group or meter from being deleted while anything still leads to it.
         """
         outgoing = []
         for entry in new:
@@ -77,12 +72,15 @@ class ShadowTable:
                 outgoing.append(messages.add(entry, xid, replacing=before is not None))
                 if before is None and not isinstance(entry, Flow):
                     outgoing.append(messages.ORDERING_BARRIER)
-        staying = {entry.key for entry in new}
+        staying, needs_barrier = {entry.key for entry in new}, bool(outgoing)
         for entry in reversed(old):
             # An entry that a newer tree version has replaced is no longer the caller's to delete.
             if entry.key not in staying and self._wanted.get(entry.key) == entry:
                 self._forget(entry)
+                if needs_barrier and not isinstance(entry, Flow):
+                    outgoing.append(messages.ORDERING_BARRIER)
                 outgoing.append(messages.delete(entry))
+                needs_barrier |= isinstance(entry, Group)
         return outgoing
 
     def start_audit(self) -> None:
@@ -114,7 +112,8 @@ class ShadowTable:
             groups.sort(key=_dependency_order, reverse=True)
             outgoing += [messages.delete_flows(flow.cookie) for flow in flows]
             outgoing += [messages.ORDERING_BARRIER + messages.delete(group) for group in groups]
-            outgoing += [messages.delete(Meter(number, 0, 0)) for number in self._stale_meter_ids]
+            meters = (Meter(number, 0, 0) for number in self._stale_meter_ids)
+            outgoing += [messages.ORDERING_BARRIER + messages.delete(meter) for meter in meters]
             self._foreign_meter_ids -= self._stale_meter_ids
             self._stale_meter_ids = set()
         return outgoing

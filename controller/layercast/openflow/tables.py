@@ -8,6 +8,7 @@ from typing import Any
 from layercast.model.clock import Task
 from layercast.openflow import entries, messages
 from layercast.openflow.entries import Entry
+from layercast.openflow.features import GroupFeatures, MeterFeatures
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import BASE_FLOWS
 from layercast.openflow.shadow import Listing, ShadowTable, StaleEntries
@@ -21,6 +22,7 @@ class SwitchTables:
     def __init__(self, outbox: Outbox, seed: int) -> None:
         """`seed` picks the first group id. It should be random, so as to miss an earlier run's."""
         self.corrections = 0  # entries that audits have restored or removed
+        self.behind: set[int] = set()  # switches that have missed a change, until their next audit
         self._outbox = outbox
         self._shadows: dict[int, ShadowTable] = defaultdict(ShadowTable)
         self._group_ids: set[int] = set()
@@ -34,8 +36,14 @@ class SwitchTables:
     def entry_count(self, dpid: int) -> int:
         return len(self._shadows[dpid])
 
-    def has_meters(self, dpid: int) -> bool:
-        return self._shadows[dpid].has_meters
+    def has_been_listed(self, dpid: int) -> bool:
+        return self._shadows[dpid].has_been_listed
+
+    def group_features(self, dpid: int) -> GroupFeatures:
+        return self._shadows[dpid].group_features
+
+    def meter_features(self, dpid: int) -> MeterFeatures:
+        return self._shadows[dpid].meter_features
 
     def wants_flow(self, dpid: int, cookie: int) -> bool:
         return self._shadows[dpid].wants_flow(cookie)
@@ -57,15 +65,19 @@ class SwitchTables:
     def change(self, dpid: int, old: Sequence[Entry], new: Sequence[Entry], xid: int = 0) -> None:
         """Replace the entries `old` by `new` on a switch. Only differences are sent."""
         self._unconfirmed.add(dpid)
-        for message in self._shadows[dpid].change(old, new, xid):
-            self._outbox.send(dpid, message)
+        if outgoing := self._shadows[dpid].change(old, new, xid):
+            self._outbox.send(dpid, b"".join(outgoing))
+            if dpid not in self._outbox.connected:
+                self.behind.add(dpid)
 
     def confirm(self, then: Callable[[], object]) -> Task:
         """Send barriers, and call `then` once the switches have made all changes so far."""
         waiting, self._unconfirmed = self._unconfirmed & self._outbox.connected, set()
 
-        def answered(dpid: int, _answer: object) -> None:
+        def answered(dpid: int, answer: object) -> None:
             waiting.remove(dpid)
+            if answer is None:
+                self.behind.add(dpid)
             if not waiting:
                 then()
 
@@ -79,8 +91,17 @@ class SwitchTables:
     # Connecting and auditing.
 
     def connect(self, dpid: int) -> None:
-        """Give a switch that has just connected its base flows, and audit it."""
+        """Ask a switch that has just connected for its features, give it its base flows, and audit.
+
+        A switch that refuses to name its features is taken to have no groups, or no meters.
+        """
         shadow = self._shadows[dpid]
+
+        def described(features: object) -> None:
+            if isinstance(features, GroupFeatures):
+                shadow.group_features = features
+            elif isinstance(features, MeterFeatures):
+                shadow.meter_features = features
 
         def audited() -> None:
             self._awaiting_first_listing.discard(dpid)
@@ -88,7 +109,8 @@ class SwitchTables:
 
         if not shadow.has_been_listed:
             self._awaiting_first_listing.add(dpid)
-        self._outbox.ask(dpid, messages.meter_features, lambda n: shadow.set_meter_count(n or 0))
+        self._outbox.ask(dpid, messages.group_features, described)
+        self._outbox.ask(dpid, messages.meter_features, described)
         self.change(dpid, (), BASE_FLOWS)
         shadow.end_audit()
         self.audit(dpid, audited)
@@ -129,6 +151,7 @@ class SwitchTables:
         for message in shadow.corrections(listing):
             self.corrections += 1
             self._outbox.send(dpid, message)
+        self.behind.discard(dpid)
 
     # Stale entries, for a graceful restart.
 

@@ -9,8 +9,9 @@ from functools import partial
 from itertools import islice
 
 from layercast.model.clock import Clock, Task
-from layercast.openflow import messages
-from layercast.openflow.entries import VERSIONS, Entry
+from layercast.openflow import counters, messages
+from layercast.openflow.entries import VERSIONS, Entry, Flow
+from layercast.openflow.features import GroupFeatures
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress, Layout
 from layercast.openflow.tables import SwitchTables
@@ -32,10 +33,31 @@ class TreeVersion:
     ) -> None:
         self.channel, self.number, self.ingress, self.xid = channel, number, ingress, xid
         self.forwarding: dict[int, ForwardingEntry] = {}  # by switch, as written so far
+        self.ingress_flow: Flow | None = None  # set once packets enter this version
+        self.refused_by: set[int] = set()  # switches that lack their entries
         self._tables = tables
+        self._edited: set[int] = set()  # switches whose entries have changed since first written
+        self._features: dict[int, GroupFeatures] = {}
         self._table_entries: dict[int, list[Entry]] = {}
         self._group_ids: dict[Hashable, int] = defaultdict(tables.new_group_id)
         self.layout = Layout(channel, number, self._group_ids.__getitem__)
+
+    def features_at(self, dpid: int) -> GroupFeatures:
+        """Return the features that the switch's present entries were laid out for."""
+        return self._features.get(dpid, GroupFeatures())
+
+    def counter_at(self, dpid: int) -> counters.Counter:
+        """Return the counter of the packets that reach a switch of this live version."""
+        if dpid == self.ingress.dpid and self.ingress_flow:
+            flow = self.ingress_flow
+        else:
+            flow = self.layout.transit_flow(self.forwarding[dpid], self.features_at(dpid))
+        return counters.flow_matches(dpid, messages.cookie(flow))
+
+    def note_refusal(self, dpid: int) -> None:
+        """Record a refusal, unless it may be of an edit, which leaves the entries working."""
+        if dpid not in self._edited and dpid != self.ingress.dpid:
+            self.refused_by.add(dpid)
 
     def write(self, edits: TreeEdits) -> list[int]:
         """Send the edits to the switches. Return the switches whose entries really differ."""
@@ -44,10 +66,16 @@ class TreeVersion:
             if forwarding == self.forwarding.get(dpid):
                 continue
             old, new = self._table_entries.pop(dpid, []), []
-            self.forwarding.pop(dpid, None)
             if forwarding:
-                new = self.layout.entries(forwarding, is_ingress=dpid == self.ingress.dpid)
+                features = self._features[dpid] = self._tables.group_features(dpid)
+                new = self.layout.entries(forwarding, dpid == self.ingress.dpid, features)
                 self.forwarding[dpid], self._table_entries[dpid] = forwarding, new
+                if old:
+                    self._edited.add(dpid)
+            else:
+                del self.forwarding[dpid], self._features[dpid]
+                self._edited.discard(dpid)
+                self.refused_by.discard(dpid)
             self._tables.change(dpid, old, new, self.xid)
             written.append(dpid)
         return written
@@ -99,12 +127,16 @@ class VersionPool:
     def drain(self, version: TreeVersion, ingress_dpid: int) -> None:
         """Erase a replaced version `DRAIN_S` after the ingress switch has confirmed the change."""
 
-        def start_timer(_answer: object) -> None:
-            self._clock.after(DRAIN_S, partial(self.erase, version))
+        def ask() -> None:
+            self._outbox.ask(ingress_dpid, messages.barrier, answered)
+
+        def answered(answer: object) -> None:
+            # A switch that is out of contact may still be sending packets down the old version.
+            self._clock.after(DRAIN_S, partial(self.erase, version) if answer else ask)
 
         self.replacements += 1
         self._retiring.add((version.channel, version.number))
-        self._outbox.ask(ingress_dpid, messages.barrier, start_timer)
+        ask()
 
     def erase(self, version: TreeVersion) -> None:
         """Start to remove a version from the switches now."""

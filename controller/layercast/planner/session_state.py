@@ -81,6 +81,10 @@ class SessionState:
             return True
         return self._is_received_at(self.source or "", layer)
 
+    def is_requested_at(self, node: str, layer: int) -> bool:
+        hosts = self._hosts_at.get(node, ())
+        return any(layer in self.receivers[host].member.requested for host in hosts)
+
     def has_host_at(self, node: str) -> bool:
         """Return whether the source, a receiver or possibly a relay is at the node."""
         return node in self._hosts_at or node == self.source or self.session.coded

@@ -15,6 +15,7 @@ _COUNTERS = {
     "moves": "Trees moved to a new version",
     "refusals": "Changes that a switch refused",
     "repairs": "Entries that an audit restored or removed",
+    "meter_drops": "Packets that the layers' meters dropped",
 }
 
 

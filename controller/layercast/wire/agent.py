@@ -54,6 +54,7 @@ class Announcement(NamedTuple):
     measure: bool = False  # the controller cannot see this receiver's capacity
     max_layers: int = 0  # the most that the session may come to have
     error: str = ""
+    source: str = ""  # to a sender: the only address that its packets may come from
 
 
 def substream_port(index: int) -> int:
@@ -106,6 +107,7 @@ def parse_announcement(payload: bytes) -> Announcement | None:
             fields.get("measure") is True,
             int(_rate(fields.get("max_layers", 0))),
             str(fields.get("error", "")),
+            str(fields.get("source", "")),
         )
     except (ValueError, TypeError, AttributeError, RecursionError):
         return None

@@ -93,6 +93,14 @@ def is_routed_group(address: str) -> bool:
     return packed[0] == 0xFF and packed[1] & 15 > 2
 
 
+def is_source_specific(group: str) -> bool:
+    """Return whether a group is in 232/8 or ff3x::/32, where only named sources may be joined."""
+    packed = address_bytes(group)
+    if len(packed) == 4:
+        return packed[0] == 232
+    return packed[1] >> 4 == 3 and packed[2:4] == b"\0\0"
+
+
 def is_group_mac(mac: bytes) -> bool:
     """Return whether a MAC address is a multicast or the broadcast address."""
     return bool(mac[0] & 1)
@@ -126,12 +134,18 @@ def ethernet(destination_mac: bytes, ethertype: int, payload: bytes) -> bytes:
 
 
 def ipv4(
-    destination: str, protocol: int, payload: bytes, options: bytes = b"", fragment: int = 0
+    destination: str,
+    protocol: int,
+    payload: bytes,
+    options: bytes = b"",
+    fragment: int = 0,
+    source: str = "0.0.0.0",
 ) -> bytes:
-    """Return an IPv4 packet from 0.0.0.0, which hosts of any subnet accept on link-local groups."""
+    """Return an IPv4 packet. Hosts of any subnet accept one from 0.0.0.0 on link-local groups."""
     length = 20 + len(options)
-    fields = 0x40 | length // 4, 0xC0, length + len(payload), fragment, 1, protocol, 0, 0
-    header = struct.pack("!BBHIBBHI", *fields) + address_bytes(destination) + options
+    fields = 0x40 | length // 4, 0xC0, length + len(payload), fragment, 1, protocol, 0
+    addresses = address_bytes(source) + address_bytes(destination)
+    header = struct.pack("!BBHIBBH", *fields) + addresses + options
     return with_checksum(header, 10) + payload
 
 
@@ -145,9 +159,3 @@ def udp_to_host(mac: bytes, source_port: int, port: int, payload: bytes) -> list
         piece = datagram[start : start + _FRAGMENT_BYTES]
         frames.append(ethernet(mac, IPV4, ipv4("224.0.0.1", UDP, piece, fragment=fragment)))
     return frames
-
-
-def arp_probe(address: str) -> bytes:
-    """Return an ARP probe, which asks who has `address` and changes no ARP cache (RFC 5227)."""
-    body = struct.pack("!HHBBH", 1, IPV4, 6, 4, 1) + CONTROLLER_MAC + bytes(10)
-    return ethernet(BROADCAST_MAC, ARP, body + address_bytes(address))

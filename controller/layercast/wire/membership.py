@@ -11,6 +11,7 @@ from layercast.wire.frames import Frame, address_bytes, address_text, checksum, 
 MLD_TYPES = (130, 131, 132, 143)
 MLD_QUERIER = "fe80::c4c:43ff:fe00:1"  # hosts ignore a query that is not from a link-local address
 ROBUSTNESS = 2
+IGMP_V1_RESPONSE_S = 10.0  # such a host ignores the response time in a query
 
 
 class Change(IntEnum):
@@ -31,6 +32,7 @@ class Record(NamedTuple):
     group: str
     sources: tuple[str, ...] = ()
     suppressible: bool = False  # an older host keeps silent when it hears a neighbour's report
+    is_igmp_v1: bool = False  # its host takes up to 10 s to answer any query, and sends no leave
 
 
 # The older messages, as the records that they stand for (RFC 3376, section 7.3.2).
@@ -59,7 +61,8 @@ def parse_report(frame: Frame) -> list[Record]:
     if checksum(pseudo + body):
         return []
     if body[0] in old and len(body) >= group_at + width:
-        return [Record(old[body[0]], address_text(body[group_at : group_at + width]), (), True)]
+        group = address_text(body[group_at : group_at + width])
+        return [Record(old[body[0]], group, (), True, body[0] == 0x12)]
     return _records(body, width) if body[0] == current else []
 
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from layercast.control.edge.host_table import Host
 from layercast.model.clock import Clock
@@ -85,6 +86,13 @@ class AgentTable:
             by_host[host.key] for by_host in self._agents.values() if host.key in by_host
         )
 
+    def switch_connected(self, dpid: int) -> None:
+        """Start the timeouts afresh for the agents on a switch that has been out of contact."""
+        for by_host in self._agents.values():
+            for agent in by_host.values():
+                if agent.host.port.dpid == dpid:
+                    agent.heard_at = self._clock.now
+
     def take_expired(self) -> list[Agent]:
         """Return the agents that have been forgotten for their silence since the last call."""
         expired, self._expired = self._expired, []
@@ -114,15 +122,19 @@ class AgentTable:
             self._outbox.send_frame(dpid, [number], frame)
 
     def _expire(self, roles: Collection[str]) -> None:
-        for (role, _), by_host in list(self._agents.items()):
+        for (role, _), by_host in self._agents.items():
             if role in roles:
-                self._expired += self._remove(filter(self._is_silent, by_host.values()))
+                for agent in filter(self._is_silent, by_host.values()):
+                    forget = partial(self._forget_if_silent, agent)
+                    self._outbox.if_in_contact(agent.host.port.dpid, forget)
+
+    def _forget_if_silent(self, agent: Agent) -> None:
+        if self._known(agent) is agent and self._is_silent(agent):
+            self._expired += self._remove([agent])
 
     def _is_silent(self, agent: Agent) -> bool:
-        """Return whether the agent has missed its hellos, although its switch is connected."""
         limit_s = MISSED_HELLOS * wire.HELLO_PERIODS_S[agent.hello.role]
-        dpid, _ = agent.host.port
-        return self._clock.now - agent.heard_at > limit_s and dpid in self._outbox.connected
+        return self._clock.now - agent.heard_at > limit_s
 
     def _remove(self, agents: Iterable[Agent]) -> list[Agent]:
         removed = list(agents)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from math import inf
 from typing import NamedTuple
 
 from layercast.control.events import PortId
@@ -25,13 +26,35 @@ class Host:
     mac: bytes
     key: str  # the host's name in plans
     heard_at: float
-    addresses: list[str] = field(default_factory=list)
+    addresses: dict[str, float] = field(default_factory=dict)  # each with when it was last used
+
+    @classmethod
+    def stand_in(cls, port: PortId) -> "Host":
+        """Return a host that stands for the members on a port that have yet to be heard."""
+        return cls(port, b"", f"unheard@{port.dpid:x}:{port.number}", 0.0)
+
+    @property
+    def is_stand_in(self) -> bool:
+        return not self.mac
 
     @property
     def address(self) -> str:
         """The address to show: IPv4 if the host has one, and link-local only as a last resort."""
         ranked = sorted(self.addresses, key=lambda text: (":" in text, text.startswith("fe80")))
         return ranked[0] if ranked else self.mac.hex(":")
+
+    def spare_addresses(self) -> list[str]:
+        """Return the addresses that the host could have given up without that showing.
+
+        Its reports come from its latest IPv4 address, and from a link-local IPv6 one.
+        """
+        ipv4 = [address for address in self.addresses if "." in address]
+        latest = max(reversed(ipv4), key=self.addresses.__getitem__, default="")
+        return [a for a in self.addresses if a != latest and not a.startswith("fe80")]
+
+    def unheard_since(self, moment: float, addresses: Iterable[str]) -> list[str]:
+        """Return those of the addresses that the host has, but has not used after the moment."""
+        return [address for address in addresses if self.addresses.get(address, inf) <= moment]
 
 
 class Sighting(NamedTuple):
@@ -40,6 +63,7 @@ class Sighting(NamedTuple):
     host: Host
     is_news: bool  # the host is new, has moved, or has used a new address
     moved_from: Host | None  # the record of the same MAC address on its previous port
+    rival: Host | None  # another host that has used the same address
 
 
 class HostTable:
@@ -86,29 +110,34 @@ class HostTable:
             host = on_port[mac] = self._by_key[key] = Host(port, mac, key, self._clock.now)
         host.heard_at = self._clock.now
         previous, self._by_mac[mac] = self._by_mac.get(mac), host
+        rival = self._by_address.get(address, host)
         is_news = self._learn_address(host, address) or previous is not host
         self.version += is_news
-        return Sighting(host, is_news, None if previous is host else previous)
+        moved_from = None if previous is host else previous
+        return Sighting(host, is_news, moved_from, None if rival is host else rival)
 
     def remove(self, host: Host) -> None:
         del self._by_port[host.port][host.mac], self._by_key[host.key]
         if self._by_mac.get(host.mac) is host:
             del self._by_mac[host.mac]
         for address in host.addresses:
-            self._drop_address(host, address)
+            self._release(host, address)
+
+    def drop_address(self, host: Host, address: str) -> None:
+        del host.addresses[address]
+        self._release(host, address)
+        self.version += 1
 
     def _learn_address(self, host: Host, address: str) -> bool:
         """Record that the host uses the address, and return whether that is new."""
         if address in UNSPECIFIED:
             return False
         is_new = address not in host.addresses
-        if is_new:
-            if len(host.addresses) == MAX_ADDRESSES:
-                self._drop_address(host, host.addresses.pop())
-            host.addresses.append(address)
-        self._by_address[address] = host
+        if is_new and len(host.addresses) == MAX_ADDRESSES:
+            self.drop_address(host, next(reversed(host.addresses)))
+        host.addresses[address], self._by_address[address] = self._clock.now, host
         return is_new
 
-    def _drop_address(self, host: Host, address: str) -> None:
+    def _release(self, host: Host, address: str) -> None:
         if self._by_address.get(address) is host:
             del self._by_address[address]

@@ -1,6 +1,6 @@
 """Group membership from IGMP and MLD reports, tracked for each host and not only for each port."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from functools import partial
 
 from layercast.control.edge.host_table import Host
@@ -8,23 +8,28 @@ from layercast.control.edge.querier import PROMPT_RESPONSE_S, Querier
 from layercast.control.edge.source_filter import SourceFilter
 from layercast.control.events import PortId
 from layercast.model.clock import Clock
-from layercast.wire.frames import is_routed_group
-from layercast.wire.membership import ROBUSTNESS, Record
+from layercast.openflow.outbox import Outbox
+from layercast.wire.frames import is_routed_group, is_source_specific
+from layercast.wire.membership import IGMP_V1_RESPONSE_S, ROBUSTNESS, Change, Record
 
 MAX_GROUPS_PER_PORT = 1024
 LAST_MEMBER_QUERY_TIME_S = (ROBUSTNESS + 1) * PROMPT_RESPONSE_S
+SLOWEST_ANSWER_S = IGMP_V1_RESPONSE_S + LAST_MEMBER_QUERY_TIME_S
 
 
 class GroupMembership:
     """The source filter of every host for every group that it has joined."""
 
-    def __init__(self, querier: Querier, clock: Clock) -> None:
+    def __init__(self, querier: Querier, outbox: Outbox, clock: Clock) -> None:
         self.report_count = 0
         self.joins_and_leaves = 0  # the reports that have changed something
-        self._querier, self._clock = querier, clock
+        self._querier, self._outbox, self._clock = querier, outbox, clock
         self._filters: dict[PortId, dict[str, dict[Host, SourceFilter]]] = {}  # by port and group
         self._ports: dict[str, set[PortId]] = {}  # by group
         self._expired: list[tuple[str, Host]] = []
+        # Where older hosts may have joined unheard, and been suppressed by a neighbour ever since.
+        self._inherited: set[tuple[PortId, str]] = set()
+        self._stand_ins: dict[PortId, Host] = {}
 
     def groups(self) -> Collection[str]:
         return self._ports.keys()
@@ -54,13 +59,45 @@ class GroupMembership:
         """Return whether any host on the port wants the source's packets to the group."""
         return any(member.wants(source) for member in self._members(port, group).values())
 
+    def port_subscribes(self, port: PortId, group: str, source: str) -> bool:
+        """Like `port_wants`, but ignore any-source joins of a source-specific group (RFC 4604)."""
+        if not is_source_specific(group):
+            return self.port_wants(port, group, source)
+        return any(member.names(source) for member in self._members(port, group).values())
+
+    def inherit(self, port: PortId, group: str) -> None:
+        """Note that the group had members on the port before this controller was listening."""
+        self._inherited.add((port, group))
+
+    def await_members(self, port: PortId, group: str, source: str = "") -> Host:
+        """Keep a group on a port until a member answers, or until even the slowest would have.
+
+        Return the stand-in for the members, which is listed in their place.
+        """
+        host = self._stand_ins.setdefault(port, Host.stand_in(port))
+        record = (
+            Record(Change.ALLOW, group, (source,)) if source else Record(Change.IS_EXCLUDE, group)
+        )
+        self._apply(host, record, SLOWEST_ANSWER_S)
+        self._clock.after(SLOWEST_ANSWER_S + 0.01, partial(self._expire, [port]))
+        return host
+
+    def switch_connected(self, ports: Iterable[PortId]) -> None:
+        """Give the members on a switch that has been out of contact the time to answer again."""
+        for port in ports:
+            for group, members in self._filters.get(port, {}).items():
+                self.inherit(port, group)
+                for wanted in members.values():
+                    wanted.extend_to(self._clock.now + SLOWEST_ANSWER_S)
+
     def start_querying(self, dpid: int) -> None:
         """Query the switch's hosts from now on, and time out the members that stop answering."""
         self._querier.start(dpid, before_each_round=self._expire)
 
     def receive_report(self, host: Host, records: Iterable[Record]) -> list[str]:
         """Apply a host's report. Return the groups for which what it wants has changed."""
-        changed = [record.group for record in records if self._apply(host, record)]
+        interval_s = self._querier.membership_interval_s
+        changed = [record.group for record in records if self._apply(host, record, interval_s)]
         self.report_count += 1
         self.joins_and_leaves += bool(changed)
         return changed
@@ -79,11 +116,11 @@ class GroupMembership:
         return groups
 
     def take_expired(self) -> list[tuple[str, Host]]:
-        """Return the group and host of each filter that has timed out since the last call."""
+        """Return, once, the group and host of each filter that has changed without its report."""
         expired, self._expired = self._expired, []
         return expired
 
-    def _apply(self, host: Host, record: Record) -> bool:
+    def _apply(self, host: Host, record: Record, valid_s: float) -> bool:
         """Apply one group record, and return whether it has changed the host's filter."""
         port, group = host.port, record.group
         groups = self._filters.setdefault(port, {})
@@ -94,24 +131,34 @@ class GroupMembership:
             self._ports.setdefault(group, set()).add(port)
         members = groups[group]
         own = members.setdefault(host, SourceFilter())
-        expires = self._clock.now + self._querier.membership_interval_s
+        expires = self._clock.now + valid_s
         changed = own.apply(record.change, record.sources, expires)
-        own.suppressible = record.suppressible
+        own.suppressible, own.is_igmp_v1 = record.suppressible, record.is_igmp_v1
         if not own:
+            if changed and record.suppressible and (port, group) in self._inherited:
+                self._expired.append((group, self.await_members(port, group)))
+                self._inherited.remove((port, group))
             self._remove(group, host)
             if changed:
                 self._query_after_leave(port, group, record.suppressible)
-        elif record.suppressible:
+            return changed
+        if record.suppressible:
             for neighbour in members.values():
                 if neighbour.suppressible:  # it has heard this report, and so will send none
-                    neighbour.expires = expires
+                    neighbour.expires = expires + neighbour.is_igmp_v1 * IGMP_V1_RESPONSE_S
+        stand_in = self._stand_ins.get(port)
+        if stand_in in members and stand_in and stand_in is not host:
+            self._remove(group, stand_in)
+            self._expired.append((group, stand_in))
         return changed
 
     def _query_after_leave(self, port: PortId, group: str, by_older_host: bool) -> None:
         members = self._members(port, group)
         if by_older_host:
-            older = [host for host, wanted in members.items() if wanted.suppressible]
-            self._query_last_members(port, {group: older})
+            # While a version 1 host is a member, a leave must be ignored (RFC 2236, section 5).
+            if not any(wanted.is_igmp_v1 for wanted in members.values()):
+                older = [host for host, wanted in members.items() if wanted.suppressible]
+                self._query_last_members(port, {group: older})
         elif not members:
             self._querier.query_group(port, group)
 
@@ -124,19 +171,29 @@ class GroupMembership:
         for group, hosts in hosts_by_group.items():
             members = self._members(port, group)
             for host in members.keys() & hosts:
-                members[host].expire_at(deadline)
+                members[host].expire_at(deadline + members[host].is_igmp_v1 * IGMP_V1_RESPONSE_S)
             self._querier.query_group(port, group)
             self._clock.after(PROMPT_RESPONSE_S, partial(self._querier.query_group, port, group))
         self._clock.after(LAST_MEMBER_QUERY_TIME_S + 0.01, partial(self._expire, [port]))
 
-    def _expire(self, ports: Iterable[PortId]) -> None:
-        for port in ports:
-            for group in list(self.groups_at(port)):
-                for host, wanted in list(self._members(port, group).items()):
-                    if wanted.expire(self._clock.now):
-                        self._expired.append((group, host))
-                        if not wanted:
-                            self._remove(group, host)
+    def _expire(self, ports: list[PortId]) -> None:
+        """Drop what has run out on these ports of one switch, if the switch is in contact."""
+        now = self._clock.now
+
+        def due() -> Iterator[tuple[str, Host, SourceFilter]]:
+            for port in ports:
+                for group, members in self._filters.get(port, {}).items():
+                    yield from ((group, h, own) for h, own in members.items() if own.is_due(now))
+
+        def drop() -> None:
+            for group, host, wanted in list(due()):
+                wanted.expire(now)
+                self._expired.append((group, host))
+                if not wanted:
+                    self._remove(group, host)
+
+        if any(due()):
+            self._outbox.if_in_contact(ports[0].dpid, drop)
 
     def _members(self, port: PortId, group: str) -> dict[Host, SourceFilter]:
         return self._filters.get(port, {}).get(group, {})
@@ -146,6 +203,7 @@ class GroupMembership:
         del groups[group][host]
         if not groups[group]:
             del groups[group]
+            self._inherited.discard((host.port, group))
             self._ports[group].remove(host.port)
             if not self._ports[group]:
                 del self._ports[group]

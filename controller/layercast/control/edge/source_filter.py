@@ -15,6 +15,8 @@ class SourceFilter:
     excluded: frozenset[str] | None = None  # None in INCLUDE mode
     expires: float = 0.0  # the group timer, which ends EXCLUDE mode
     suppressible: bool = False  # the host speaks IGMPv1, IGMPv2 or MLDv1
+    is_igmp_v1: bool = False
+    has_overflowed: bool = False  # the host has named more sources than are kept
 
     def __bool__(self) -> bool:
         return bool(self.included) or self.excluded is not None
@@ -25,6 +27,10 @@ class SourceFilter:
             return bool(self)
         return self.excluded is not None and source not in self.excluded
 
+    def names(self, source: str) -> bool:
+        """Return whether the host has asked for this very source, and not for any source."""
+        return source in self.included or (self.has_overflowed and self.wants(source))
+
     def apply(self, change: Change, sources: tuple[str, ...], expires: float) -> bool:
         """Apply a group record (section 6.4), and return whether the wanted sources have changed.
 
@@ -33,6 +39,7 @@ class SourceFilter:
         before = set(self.included), self.excluded
         if change in (Change.IS_EXCLUDE, Change.TO_EXCLUDE):
             self.included, self.excluded, self.expires = {}, frozenset(sources), expires
+            self.has_overflowed = False
         elif change == Change.TO_INCLUDE:
             self.included, self.excluded = dict.fromkeys(sources, expires), None
         elif change == Change.BLOCK:
@@ -42,6 +49,7 @@ class SourceFilter:
         else:
             self.included |= dict.fromkeys(sources, expires)
         if len(self.included) + len(self.excluded or ()) > MAX_SOURCES:
+            self.has_overflowed |= self.excluded is None
             self.included, self.excluded, self.expires = {}, frozenset(), expires
         return before != (self.included.keys(), self.excluded)
 
@@ -50,11 +58,18 @@ class SourceFilter:
         self.expires = min(self.expires, deadline)
         self.included = dict.fromkeys(self.included, deadline)
 
-    def expire(self, now: float) -> bool:
-        """Drop whatever has run out, and return whether anything had."""
-        before = len(self.included), self.excluded
-        if self.included:
-            self.included = {source: at for source, at in self.included.items() if at > now}
+    def extend_to(self, deadline: float) -> None:
+        """Keep the filter from running out before the deadline."""
+        self.expires = max(self.expires, deadline)
+        self.included = {source: max(at, deadline) for source, at in self.included.items()}
+
+    def is_due(self, now: float) -> bool:
+        """Return whether `expire` would drop anything."""
+        has_group_expired = self.excluded is not None and self.expires <= now
+        return has_group_expired or any(at <= now for at in self.included.values())
+
+    def expire(self, now: float) -> None:
+        """Drop whatever has run out."""
+        self.included = {source: at for source, at in self.included.items() if at > now}
         if self.expires <= now:
             self.excluded = None
-        return before != (len(self.included), self.excluded)

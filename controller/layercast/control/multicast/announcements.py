@@ -4,6 +4,7 @@ This is the announcement of group rates in Yang, section 3.3, made by the contro
 """
 
 from layercast.control.edge.agents import Agent, AgentTable
+from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.plan import Layer
 from layercast.model.session import Session
@@ -18,8 +19,10 @@ Offers = tuple[LayerOffer, ...]
 class Announcer:
     """Builds each agent's announcement from the live plan, and caps senders during a rollout."""
 
-    def __init__(self, live: LivePlan, agents: AgentTable, network_map: NetworkMap) -> None:
-        self._live, self._agents, self._map = live, agents, network_map
+    def __init__(
+        self, live: LivePlan, agents: AgentTable, sources: SourceLocator, network_map: NetworkMap
+    ) -> None:
+        self._live, self._agents, self._sources, self._map = live, agents, sources, network_map
         self._rate_caps: dict[str, Offers] = {}  # by session
         self._is_muted = False
 
@@ -66,6 +69,12 @@ class Announcer:
         self._rate_caps[name] = _capped(old, new_rates_bps)
         self.announce(name)
 
+    def cap_at_present_rates(self, name: str) -> None:
+        """Let the sender raise no rate above what it says that it is sending."""
+        for agent in self._agents.senders(name).values():
+            offers = self._rate_caps.get(name) or _sender_offers(self._live[name])
+            self._rate_caps[name] = _capped(offers, agent.hello.sending_bps)
+
     def lift_rate_cap(self, name: str) -> None:
         self._rate_caps.pop(name, None)
         self.announce(name)
@@ -101,7 +110,8 @@ class Announcer:
             offer if state.has_receivers(k) else offer._replace(rate_bps=0.0)
             for k, offer in enumerate(offers)
         )
-        return _announcement(state.session, offers)
+        address = self._sources.address_of(state.session.name)
+        return _announcement(state.session, offers)._replace(source=address)
 
     def _for_receiver(self, agent: Agent, state: SessionState) -> Announcement:
         session, receiver = state.session, state.receivers.get(agent.host.key)

@@ -12,6 +12,7 @@ from layercast.control.topology.network_map import NetworkMap
 from layercast.model.network import Arc, Path
 from layercast.model.units import fits
 from layercast.openflow.pipeline import MAX_DETOURS, Failover, ForwardingEntry, MergePoint, Transit
+from layercast.openflow.tables import SwitchTables
 from layercast.planner.link_loads import LinkLoads
 from layercast.planner.session_state import SessionState
 from layercast.routing.branch import cheapest_path
@@ -21,8 +22,8 @@ from layercast.routing.tree import Tree
 class Detours:
     """One session's detours: for each protected arc, another path from its tail to its head."""
 
-    def __init__(self, network_map: NetworkMap, loads: LinkLoads) -> None:
-        self._map, self._loads = network_map, loads
+    def __init__(self, network_map: NetworkMap, loads: LinkLoads, tables: SwitchTables) -> None:
+        self._map, self._loads, self._tables = network_map, loads, tables
         self._paths: dict[Arc, Path | None] = {}  # None if the arc has no detour
         self._numbers: dict[Arc, int] = {}  # each becomes part of the VLAN id on that detour
 
@@ -46,6 +47,8 @@ class Detours:
         unused = set(range(1, MAX_DETOURS + 1)).difference(self._numbers.values())
         free_numbers = sorted(unused, reverse=True)
         for arc in self._paths:
+            if not self._tables.group_features(self._map.tail_port(arc).dpid).allows_detours:
+                continue
             path = self._detour(arc, state.load_bps(arc), known.get(arc))
             if path and (arc in self._numbers or free_numbers):
                 self._numbers[arc] = self._numbers.get(arc) or free_numbers.pop()

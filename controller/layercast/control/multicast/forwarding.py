@@ -4,18 +4,22 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
+from layercast.control.multicast import bursts
 from layercast.control.multicast.failover import Detours
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.multicast.tree_entries import all_entries, entries_at
 from layercast.control.topology.network_map import NetworkChange, NetworkMap
-from layercast.model.clock import Clock
+from layercast.model.clock import Clock, Task
 from layercast.model.session import Session
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.pipeline import Channel, Ingress
+from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import DRAIN_S, TreeEdits
 from layercast.planner.live import LivePlan
 from layercast.planner.session_state import SessionState, SubstreamId
 from layercast.wire.agent import substream_port
+
+BURST_REVIEW_S = 0.5
 
 
 class _Edit(NamedTuple):
@@ -35,15 +39,24 @@ class SessionForwarding:
         sources: SourceLocator,
         network_map: NetworkMap,
         installer: TreeInstaller,
+        tables: SwitchTables,
         clock: Clock,
     ) -> None:
         self._live, self._sources, self._map = live, sources, network_map
-        self._installer, self._clock = installer, clock
+        self._installer, self._tables, self._clock = installer, tables, clock
         self._installed: dict[str, SessionState] = {}  # a new plan brings a new state object
         self._to_reinstall: set[str] = set()
         self._channels: dict[str, set[Channel]] = {}  # by session
         self._owners: dict[Channel, str] = {}  # a reload can give a group to another session
         self._detours: dict[str, Detours] = {}  # of the protected sessions
+        clock.start_task(self._review_bursts())
+
+    def channels(self) -> list[Channel]:
+        return list(self._owners)
+
+    def is_confirmed(self, name: str) -> bool:
+        """Return whether the session's trees are settled, and no switch has missed a change."""
+        return all(map(self._installer.is_confirmed, self._channels.get(name, ())))
 
     def is_settled(self, name: str) -> bool:
         """Return whether none of the session's trees is being moved."""
@@ -122,16 +135,36 @@ class SessionForwarding:
                 entries = detours.protect(tree, entries)
             ingress = Ingress(port.dpid, port.number, address)
             self._installer.install(channel, ingress, entries, state.substream_rate_bps(substream))
+            self._installer.set_burst(channel, bursts.burst_s(session, tree, self._live.loads))
             self._owners[channel] = session.name
             channels.add(channel)
         return channels
+
+    def _review_bursts(self) -> Task:
+        """Fit the default bursts to the links' spare capacity, which any join or leave changes."""
+        reviewed = None
+        while True:
+            yield BURST_REVIEW_S
+            if reviewed != (reviewed := (self._live.version, self._map.version)):
+                for name in [
+                    n for n, s in self._installed.items() if bursts.depends_on_load(s.session)
+                ]:
+                    self._resize_bursts(name)
+                    yield None
+
+    def _resize_bursts(self, name: str) -> None:
+        if state := self._installed.get(name):
+            for substream, tree in state.trees.items():
+                if self._owners.get(channel := _channel(state.session, substream)) == name:
+                    burst_s = bursts.burst_s(state.session, tree, self._live.loads)
+                    self._installer.set_burst(channel, burst_s)
 
     def _updated_detours(self, state: SessionState) -> Detours | None:
         name = state.session.name
         if not state.session.protect:
             self._detours.pop(name, None)
             return None
-        detours = self._detours.setdefault(name, Detours(self._map, self._live.loads))
+        detours = self._detours.setdefault(name, Detours(self._map, self._live.loads, self._tables))
         detours.update(state)
         return detours
 

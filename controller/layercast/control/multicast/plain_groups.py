@@ -125,5 +125,5 @@ class PlainGroups:
 
     def _member_ports(self, channel: Channel) -> Iterator[PortId]:
         for port in sorted(self._membership.ports_of(channel.group)):
-            if self._membership.port_wants(port, channel.group, channel.source):
+            if self._membership.port_subscribes(port, channel.group, channel.source):
                 yield port

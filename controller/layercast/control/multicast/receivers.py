@@ -1,6 +1,7 @@
 """Who should receive each session, by group membership, agents' reports and operators' settings."""
 
 from collections.abc import Iterable
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -33,6 +34,13 @@ class Leave(NamedTuple):
     host: str
 
 
+class Refusal(NamedTuple):
+    """A host wants a session, but has no address that the session allows."""
+
+    session: Session
+    host: Host
+
+
 class ReceiverReview:
     """Finds the joins and leaves that bring the live plan in line with what the hosts want.
 
@@ -59,13 +67,26 @@ class ReceiverReview:
         return any(host.key in state.receivers for state in self._live.states())
 
     def missing_addresses(self) -> list[str]:
-        """Return the addresses of the static members that have not been heard."""
-        return [
+        """Return the unheard addresses of static members, and the IPv6 ones that have settings.
+
+        MLD comes from link-local addresses, so a listener's other ones have to be asked for.
+        """
+        named = [
             host
-            for name in self._sessions.overrides
-            for host, override in self._sessions.overrides_of(name).items()
-            if override.static and is_address(host) and not self._hosts.with_address(host)
+            for session in self._sessions
+            for host in (*session.receivers, *self._sessions.overrides_of(session.name))
+            if ":" in host or self._sessions.overrides_of(session.name).get(host, Override()).static
         ]
+        return [host for host in named if is_address(host) and not self._hosts.with_address(host)]
+
+    def is_requested(self, port: PortId, group: str) -> bool:
+        """Return whether a host on the port has joined the group, or gets it without joining."""
+        session, node = self._sessions.of_group(group), self._map.node_at(port) or ""
+        if port in self._membership.ports_of(group):
+            return True
+        return bool(
+            session and self._live[session.name].is_requested_at(node, session.groups.index(group))
+        )
 
     def mark(self, name: str, hosts: Iterable[Host]) -> None:
         """Mark these hosts in one session."""
@@ -96,14 +117,17 @@ class ReceiverReview:
         self.mark(name, filter(None, map(self._hosts.with_address, overrides)))
         self._marked_static[name] = None
 
-    def take_changes(self) -> list[Join | Leave]:
+    def take_changes(self) -> list[Join | Leave | Refusal]:
         """Return the marked hosts' leaves and joins. Leaves come first, to free capacity."""
         marked, self._marked = self._marked, {}
-        leaves: list[Join | Leave] = []
-        joins: list[Join | Leave] = []
+        leaves: list[Join | Leave | Refusal] = []
+        joins: list[Join | Leave | Refusal] = []
         for name, host in marked:
             if state := self._live.get(name):
                 member, known = self._as_member(state.session, host), state.receivers.get(host.key)
+                if member and not (host.is_stand_in or state.session.allows(host.addresses)):
+                    member = None
+                    leaves.append(Refusal(state.session, host))
                 if member and not (known and known.member == member):
                     joins.append(Join(name, member))
                 elif known and not member:
@@ -116,16 +140,21 @@ class ReceiverReview:
         return changes
 
     def _as_member(self, session: Session, host: Host) -> Member | None:
-        """Return the host as a member of the session, or None if it is none."""
+        """Return the host as a member of the session, or None if it does not want to be one."""
         node = self._map.node_at(host.port)
-        if node is None or host not in self._hosts:
+        if node is None or not (host in self._hosts or host.is_stand_in):
             return None
         aliases = (*host.addresses, node)
         overrides = self._sessions.overrides_of(session.name)
         override = next((overrides[alias] for alias in aliases if alias in overrides), Override())
         source, wants = self._sources.address_of(session.name), self._membership.host_wants
         requested = [k for k, group in enumerate(session.groups) if wants(host, group, source)]
-        if not (requested or override.static) or not session.allows(host.addresses):
+        if host.is_stand_in:
+            # A slow host reports its layers in any order, and none is of use without those below.
+            at_port = partial(self._membership.port_wants, host.port, source=source)
+            layers = [k for k, group in enumerate(session.groups) if at_port(group)]
+            return session.member(host.key, node, layers, aliases=aliases) if requested else None
+        if not (requested or override.static):
             return None
         if session.coded and host.key in self._agents.relays():
             return None  # a relay joins the groups only to get the substreams that it recodes

@@ -39,6 +39,7 @@ class Trigger(Enum):
     """What can happen to a session's rollout."""
 
     NEW_PLAN = auto()
+    TAKEN_OVER = auto()  # its trees replace those of an earlier run of the controller
     SENDERS_SLOWED = auto()  # or did not in time
     TASK_ENDED = auto()  # all sessions have their new trees, or the plan has become outdated
     BARRIERS_SENT = auto()
@@ -48,6 +49,7 @@ class Trigger(Enum):
 
 TRANSITIONS = {
     State.STEADY: {
+        Trigger.TAKEN_OVER: State.UNCONFIRMED,
         Trigger.NEW_PLAN: State.LOWERING,
     },
     State.LOWERING: {
@@ -119,6 +121,13 @@ class Rollout:
         adjusted, self._adjusted = self._adjusted, set()
         return adjusted if is_complete else adjusted.union(names)
 
+    def take_over(self) -> None:
+        """Keep the senders from raising a rate while stale trees may still carry their packets."""
+        for name in self._live.names():
+            self._announcer.cap_at_present_rates(name)
+            if name not in self._states:
+                self._advance([name], Trigger.TAKEN_OVER)
+
     def raise_rates_when_confirmed(self) -> None:
         """Do step 3. This must be called whenever the live plan has been installed."""
         if self.is_idle:
@@ -126,7 +135,7 @@ class Rollout:
         if names := self._sessions_in(State.UNCONFIRMED):
             self._advance(names, Trigger.BARRIERS_SENT)
             self._clock.start_task(self._tables.confirm(partial(self._confirmed, names)))
-        for name in filter(self._forwarding.is_settled, self._sessions_in(State.RAISING)):
+        for name in filter(self._forwarding.is_confirmed, self._sessions_in(State.RAISING)):
             self._advance([name], Trigger.CAP_LIFTED)
             self._announcer.lift_rate_cap(name)
 

@@ -26,6 +26,9 @@ class SessionTable:
     def __iter__(self) -> Iterator[Session]:
         return iter(self.policy.sessions)
 
+    def named(self, name: str) -> Session | None:
+        return self._by_name.get(name)
+
     def of_group(self, group: str) -> Session | None:
         """Return the session that has a layer at this address, or None for a plain group."""
         return self._by_group.get(group)

@@ -5,17 +5,14 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
-from layercast.control.edge.host_table import Host, HostTable
-from layercast.control.edge.querier import Querier
+from layercast.control.edge.addresses import AddressProber
+from layercast.control.edge.host_table import HostTable
 from layercast.control.events import PortId
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock
 from layercast.model.names import is_address
 from layercast.model.network import Topology
 from layercast.model.session import Session
-from layercast.openflow.outbox import Outbox
-from layercast.wire import frames
-from layercast.wire.frames import Frame
 
 CHALLENGE_S = 0.8  # how long a source has to answer at its old port
 
@@ -43,12 +40,10 @@ class SourceLocator:
         topology: Topology,
         network_map: NetworkMap,
         hosts: HostTable,
-        querier: Querier,
-        outbox: Outbox,
+        prober: AddressProber,
         clock: Clock,
     ) -> None:
-        self._map, self._hosts, self._querier = network_map, hosts, querier
-        self._outbox, self._clock = outbox, clock
+        self._map, self._hosts, self._prober, self._clock = network_map, hosts, prober, clock
         self._declared_addresses = topology.addresses
         self._declared_hosts = {address: host for host, address in topology.addresses.items()}
         self._sessions: tuple[Session, ...] = ()
@@ -68,7 +63,10 @@ class SourceLocator:
         return self._ports.copy()
 
     def missing_addresses(self) -> list[str]:
-        return [address for address, port in self._ports.items() if port is None]
+        """Return the addresses of the sources that have not been heard."""
+        declared = (self._declared_addresses.get(session.source) for session in self._sessions)
+        missing = [a for a in declared if a and not self._hosts.with_address(a)]
+        return missing + [address for address, port in self._ports.items() if port is None]
 
     def warnings(self, sessions: Iterable[Session]) -> list[str]:
         """Return a warning for each of these sessions whose source can never be found."""
@@ -108,14 +106,6 @@ class SourceLocator:
     def network_changed(self) -> None:
         self._may_have_changes = True
 
-    def heard_from(self, host: Host, frame: Frame) -> None:
-        """Note a frame from any host, in case the host is a source."""
-        self.heard(frame.source, host.port)
-        if frame.ethertype == frames.IPV6:  # an answer to a query comes from a link-local address
-            for address in host.addresses:
-                if ":" in address and self._ports.get(address) == host.port:
-                    self.heard(address, host.port)
-
     def heard(self, address: str, port: PortId) -> None:
         """Note that the address has been used on the port."""
         if address not in self._ports:
@@ -146,10 +136,7 @@ class SourceLocator:
 
     def _challenge(self, address: str, old: PortId, new: PortId) -> None:
         self._challenged.add(address)
-        if ":" in address:
-            self._querier.query_port(old)
-        else:
-            self._outbox.send_frame(old.dpid, [old.number], frames.arp_probe(address))
+        self._prober.search_at(old, address)
         self._clock.after(CHALLENGE_S, partial(self._end_challenge, address, new, self._clock.now))
 
     def _end_challenge(self, address: str, new: PortId, challenged_at: float) -> None:

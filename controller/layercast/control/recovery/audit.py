@@ -4,15 +4,16 @@ import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock
+from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.tables import SwitchTables
 
 AUDIT_PERIOD_S = 5.0  # the least time between two rounds over all switches
 AUDITS_PER_S = 4
 REFUSAL_SHOWN_S = 12.0
+FIRST_RETRY_S = 1.5
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ class Refusal(NamedTuple):
 
     at: float
     cause: str
+    is_repeated: bool  # the switch has also refused an earlier attempt
 
 
 class Auditor:
@@ -30,13 +32,13 @@ class Auditor:
     def __init__(
         self,
         tables: SwitchTables,
-        discovery: Discovery,
+        installer: TreeInstaller,
         network_map: NetworkMap,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         self.refusal_count = 0
-        self._tables, self._discovery, self._map = tables, discovery, network_map
+        self._tables, self._installer, self._map = tables, installer, network_map
         self._outbox, self._clock = outbox, clock
         self._refusals: dict[int, Refusal] = {}  # by switch
         self._round: Iterator[int] = iter(())
@@ -52,7 +54,7 @@ class Auditor:
         known, now = self._refusals.get(dpid), self._clock.now
         if known and now - known.at <= 1:
             return  # an error that follows another at once is only its consequence
-        self._refusals[dpid] = Refusal(now, cause)
+        self._refusals[dpid] = Refusal(now, cause, known is not None)
         if not known or known.cause != cause:
             log.warning("%s refused a change: %s", self._map.switch_name(dpid), cause)
 
@@ -63,7 +65,6 @@ class Auditor:
     def _audit_next_in_turn(self) -> None:
         if (dpid := next(self._round, None)) is not None:
             self._tables.audit(dpid)
-            self._discovery.time_round_trip(dpid)
         elif self._clock.now >= self._next_round_at:
             self._round = iter(sorted(self._outbox.connected))
             self._next_round_at = self._clock.now + AUDIT_PERIOD_S
@@ -73,5 +74,6 @@ class Auditor:
             age_s = self._clock.now - refusal.at
             if age_s > REFUSAL_SHOWN_S:
                 del self._refusals[dpid]
-            elif age_s > AUDIT_PERIOD_S:
+                self._installer.forget_refusals(dpid)
+            elif age_s > (AUDIT_PERIOD_S if refusal.is_repeated else FIRST_RETRY_S):
                 self._tables.audit(dpid)  # which sends the missing entries again

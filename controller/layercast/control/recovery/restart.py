@@ -5,14 +5,16 @@ stream to a tree of its own, and only after that removes the stale entries.
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from math import inf
 from typing import NamedTuple
 
+from layercast.control.edge.membership import GroupMembership
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.model.clock import Clock
 from layercast.openflow import entries
+from layercast.openflow.entries import Action, Group
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.pipeline import group_and_source
 from layercast.openflow.shadow import StaleEntries
@@ -35,6 +37,15 @@ class StaleIngress(NamedTuple):
     source: str  # empty if the entry names none
 
 
+class StaleMember(NamedTuple):
+    """A host port to which a stale tree delivers."""
+
+    port: PortId
+    group: str
+    source: str  # empty if the entry names none
+    cookie: int
+
+
 class GracefulRestart:
     """Decides how long the stale trees are left alone, and removes them afterwards."""
 
@@ -44,11 +55,14 @@ class GracefulRestart:
         tables: SwitchTables,
         installer: TreeInstaller,
         clock: Clock,
+        membership: GroupMembership,
         is_planned: Callable[[], bool],
     ) -> None:
         self.is_relearning = False
         self._discovery, self._tables, self._installer = discovery, tables, installer
-        self._clock, self._is_planned = clock, is_planned
+        self._clock, self._membership, self._is_planned = clock, membership, is_planned
+        self._members: list[StaleMember] = []
+        self._due_members: list[StaleMember] = []
         self._expected_trunks: set[PortId] = set()  # the ports that stale trees use as trunks
         self._listen_until, self._give_up_at = 0.0, inf
         self._has_own_trees = self._has_just_relearned = False
@@ -71,19 +85,28 @@ class GracefulRestart:
             log.info("graceful restart: the switches' stale trees stay until members are relearned")
             self.is_relearning, self._give_up_at = True, now + MAX_WAIT_S
             self._clock.after(LISTEN_S, self._finish_if_ready)
-        ingresses = []
+        ingresses, groups = [], {group.id: group for group in stale.groups}
         for flow in stale.flows:
             port = PortId(dpid, flow.match.get("in_port", 0))
+            group, source = group_and_source(flow.match)
             if entries.kind_of(flow.cookie) in entries.VERSIONS:
                 self._expected_trunks.add(port)
             else:
-                ingresses.append(StaleIngress(port, *group_and_source(flow.match)))
-        for group in stale.groups:
-            for bucket in group.buckets:
-                match bucket.actions:
-                    case [(entries.OUTPUT, number)]:  # a bucket towards a host would pop the tag
-                        self._expected_trunks.add(PortId(dpid, number))
+                ingresses.append(StaleIngress(port, group, source))
+            for number, is_tagged in _outputs(flow.actions, groups):
+                if is_tagged:
+                    self._expected_trunks.add(PortId(dpid, number))
+                else:
+                    self._members.append(
+                        StaleMember(PortId(dpid, number), group, source, flow.cookie)
+                    )
+                    self._membership.inherit(PortId(dpid, number), group)
         return ingresses
+
+    def take_due_members(self) -> list[StaleMember]:
+        """Return the stale trees' host ports, once all but the slowest hosts have answered."""
+        due, self._due_members = self._due_members, []
+        return due
 
     def take_relearned(self) -> bool:
         """Return whether the relearning has ended since the last call."""
@@ -95,12 +118,20 @@ class GracefulRestart:
         if any(map(self._is_undiscovered, self._expected_trunks)):
             self._listen_until = now + LISTEN_S
         ready_at = self._listen_until + (0 if self._is_planned() else PLAN_WAIT_S)
-        if now < min(ready_at, self._give_up_at):
+        has_members_to_report = self._members and now >= min(self._listen_until, self._give_up_at)
+        if has_members_to_report:
+            self._due_members, self._members = list(filter(self._is_served, self._members)), []
+        if has_members_to_report or now < min(ready_at, self._give_up_at):
             self._clock.after(POLL_S, self._finish_if_ready)
             return
         self.is_relearning, self._has_just_relearned = False, True
         self._expected_trunks = set()
         self._clock.after(DRAIN_S + 1, self._remove_stale_entries)
+
+    def _is_served(self, member: StaleMember) -> bool:
+        """Return whether packets still enter the version of the tree that leads to the member."""
+        versions = self._tables.stale_versions(entries.label_of(member.cookie))
+        return versions.get(entries.kind_of(member.cookie) % entries.INGRESS, False)
 
     def _is_undiscovered(self, port: PortId) -> bool:
         state = self._discovery.port_state(port)
@@ -113,3 +144,17 @@ class GracefulRestart:
             self._tables.remove_stale_entries()
         else:
             self._clock.after(DRAIN_S, self._remove_stale_entries)
+
+
+def _outputs(
+    actions: Iterable[Action], groups: Mapping[int, Group], is_tagged: bool = True
+) -> Iterator[tuple[int, bool]]:
+    """Yield each port that the actions send to, and whether the packet still has its tag there."""
+    for kind, value in actions:
+        if kind == entries.POP_VLAN:
+            is_tagged = False
+        elif kind == entries.OUTPUT:
+            yield value, is_tagged
+        elif kind == entries.GROUP and value in groups:
+            for bucket in groups[value].buckets:
+                yield from _outputs(bucket.actions, groups, is_tagged)

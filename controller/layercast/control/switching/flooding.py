@@ -39,13 +39,6 @@ class Flooder:
                 ports = [n for n in self._discovery.host_ports(dpid) if (dpid, n) != packet.port]
                 self._outbox.send_frame(dpid, ports, packet.data)
 
-    def search_for(self, address: str, only_dpid: int | None = None) -> None:
-        """Send an ARP probe for an IPv4 address to the host ports of all switches, or of one."""
-        probe = frames.arp_probe(address)
-        dpids = self._outbox.connected if only_dpid is None else {only_dpid}
-        for dpid in dpids:
-            self._outbox.send_frame(dpid, self._discovery.host_ports(dpid), probe)
-
     def is_echo(self, packet: Packet) -> bool:
         """Return whether the frame has just been flooded from another port."""
         origin, flooded_at = self._recent.get(hash(packet.data), (packet.port, 0.0))

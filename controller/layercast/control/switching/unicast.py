@@ -63,6 +63,12 @@ class UnicastForwarding:
         routes = self._all_routes()
         return tuple(UnicastFlow(path, rate.rate_bps) for _, path, rate in routes if rate.rate_bps)
 
+    def ports_in_use(self) -> set[PortId]:
+        """Return the ports by which the paths leave their switches."""
+        network = self._map.network
+        arcs = {arc for path in self._paths.values() for arc in path[1:] if arc in network.links}
+        return set(map(self._map.tail_port, arcs))
+
     def take_rate_change(self) -> bool:
         """Return whether `flows` has changed since the last call."""
         changed, self._rates_changed = self._rates_changed, False

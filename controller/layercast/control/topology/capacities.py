@@ -8,7 +8,9 @@ from layercast.model.network import Arc, Link, Topology
 _UNDECLARED = Link(inf, 0.0, 1.0, "default")
 
 
-def describe_link(topology: Topology, arc: Arc, port: PortState) -> Link:
+def describe_link(
+    topology: Topology, arc: Arc, port: PortState, trunk_delay_s: float = 0.0
+) -> Link:
     """Return the properties of an arc at this switch port. The topology file takes precedence.
 
     Without a declared capacity, the order is: the port's shaper, a packet train, the port's speed.
@@ -18,7 +20,7 @@ def describe_link(topology: Topology, arc: Arc, port: PortState) -> Link:
     if declared is not _UNDECLARED and arc.id not in topology.undeclared_delays:
         delay_s = declared.delay_s
     else:
-        delay_s = port.trunk.delay_s if port.trunk else 0.0
+        delay_s = trunk_delay_s
     if declared.capacity_source == "declared":
         capacity_bps, source = declared.capacity_bps, "declared"
     elif port.shaper_bps is not None:

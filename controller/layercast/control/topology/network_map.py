@@ -6,15 +6,19 @@ change the network, and hosts behind one port share its capacity.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from layercast.control.events import PortId
 from layercast.control.topology.capacities import describe_link
 from layercast.control.topology.discovery import Discovery
-from layercast.control.topology.switches import Switch
-from layercast.control.topology.trunks import Trunk
+from layercast.control.topology.placement import by_position, is_named_port, place_hosts
+from layercast.control.topology.switches import PortState, Switch
+from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
+
+LAST_RESORT_COST = 1e6  # is added to a link that trees should use only if they must
 
 
 class NetworkChange(NamedTuple):
@@ -75,6 +79,7 @@ class NetworkMap:
         self._host_ports: dict[str, PortId] = {}
         self._declared_names = {dpid: name for name, dpid in topology.dpids.items()}
         self._declared_arcs = topology.network.links
+        self._hosts_by_address = {address: host for host, address in topology.addresses.items()}
         self._link_ids = {arc.id for arc in self._declared_arcs}
         self._declared_between: dict[tuple[str, str], list[Arc]] = defaultdict(list)
         self._declared_to_hosts: dict[str, list[Arc]] = defaultdict(list)  # by switch
@@ -121,6 +126,43 @@ class NetworkMap:
         if arc is None or state is None:
             return False
         return describe_link(self._topology, arc, state).capacity_source == "port"
+
+    def as_discovered(self) -> Network:
+        """Return the network without the costs and failures that only steer trees away."""
+        network, withheld = self.network, set()
+        links: dict[Arc, Link] = {}
+        for trunk in self._discovery.trunks.values():
+            if trunk.use is not Use.FREE and (arc := self._arcs.get(trunk.ends[0])):
+                links |= {a: self._describe(a, self._tail_ports[a]) for a in (arc, arc.reverse)}
+                if trunk.working:
+                    withheld.add(arc.id)
+        if not links:
+            return network
+        return replace(network, links={**network.links, **links}, failed=network.failed - withheld)
+
+    def note_address(self, port: PortId, address: str) -> None:
+        """Move a declared host to the port of its switch on which its address has been heard.
+
+        A host that has been heard on a port stays there for as long as that port is up, so that no
+        other host can take its name by using its address. Only the port that the file's order gives
+        it can win it back.
+        """
+        host, state = self._hosts_by_address.get(address), self._discovery.port_state(port)
+        if host is None or state is None or state.declared_host:
+            return
+        if self._topology.network.switch_of.get(host) != self._names.get(port.dpid):
+            return
+        switch = self._discovery.switches[port.dpid]
+        for number, old in switch.ports.items():
+            if old.declared_host == host:
+                downlinks = self._declared_to_hosts[self._names[port.dpid]]
+                expected = {
+                    arc.head: n for n, arc in by_position(self._topology, switch, downlinks)
+                }
+                if old.is_up and expected.get(host) != port.number:
+                    return
+                self._discovery.set_declared_host(PortId(port.dpid, number), None)
+        self._discovery.set_declared_host(port, host)
 
     def update(self, switches: Sequence[Switch]) -> NetworkChange:
         """Map the links of these switches anew, and return how that has changed the network."""
@@ -184,34 +226,51 @@ class NetworkMap:
         self._names[switch.dpid], self._dpids[name] = name, switch.dpid
 
     def _map_trunk(self, trunk: Trunk) -> dict[Arc, _MappedArc]:
-        """Match a trunk to a declared link between its switches, by port number if possible."""
+        """Match a trunk to a declared link between its switches, by its ports if possible."""
         near, far = trunk.ends
         tail, head = self._names[near.dpid], self._names[far.dpid]
         if tail == head:
             return {}
         declared = self._declared_between.get((tail, head), ())
         unclaimed = [arc for arc in declared if arc not in self._tail_ports]
-        by_port = [arc for arc in unclaimed if self._topology.ports[arc] == near.number]
-        arc = next(iter(by_port + unclaimed), None) or self._new_arc(f"{tail}-{head}", tail, head)
+        fitting = [arc for arc in unclaimed if self._fits_named_ports(arc, trunk)]
+        named = [
+            a for a in fitting if not self._topology.port_names.keys().isdisjoint((a, a.reverse))
+        ]
+        by_port = [arc for arc in fitting if self._topology.ports[arc] == near.number]
+        arc = next(iter(named + by_port + fitting), None)
+        arc = arc or self._new_arc(f"{tail}-{head}", tail, head)
         mapped = {}
         for direction, start, end in ((arc, near, far), (arc.reverse, far, near)):
-            state = self._discovery.port_state(start)
-            assert state is not None
-            link = describe_link(self._topology, direction, state)
-            mapped[direction] = _MappedArc(start, link, not trunk.working)
+            link = self._describe(direction, start)
+            if trunk.use is Use.LAST_RESORT:
+                link = link._replace(cost=link.cost + LAST_RESORT_COST)
+            is_failed = not trunk.working or trunk.use is Use.WITHHELD
+            mapped[direction] = _MappedArc(start, link, is_failed)
             self._tail_ports[direction], self._head_ports[direction] = start, end
             self._arcs[start] = direction
         return mapped
+
+    def _fits_named_ports(self, arc: Arc, trunk: Trunk) -> bool:
+        return all(
+            is_named_port(self._topology, direction, self._state(end))
+            for direction, end in zip((arc, arc.reverse), trunk.ends, strict=True)
+            if direction in self._topology.port_names
+        )
+
+    def _describe(self, arc: Arc, start: PortId) -> Link:
+        state = self._state(start)
+        delay_s = state.trunk.directions[start].delay.delay_s if state.trunk else 0.0
+        return describe_link(self._topology, arc, state, delay_s)
+
+    def _state(self, port: PortId) -> PortState:
+        return self._discovery.switches[port.dpid].ports[port.number]
 
     def _map_host_ports(self, switch: Switch) -> dict[Arc, _MappedArc]:
         """Give each port without a trunk a host node: a declared one, or one named by the port."""
         name = self._names[switch.dpid]
         numbers = sorted(number for number, state in switch.ports.items() if not state.trunk)
-        declared = self._declared_to_hosts.get(name, [])
-        if len(numbers) == len(declared):  # then the trunks' places in the file do not matter
-            by_number = dict(zip(numbers, declared, strict=True))
-        else:
-            by_number = {self._topology.ports[arc]: arc for arc in declared}
+        by_number = place_hosts(self._topology, switch, self._declared_to_hosts.get(name, []))
         mapped = {}
         for number in numbers:
             port, state = PortId(switch.dpid, number), switch.ports[number]

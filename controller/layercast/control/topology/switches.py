@@ -1,9 +1,9 @@
 """The records that discovery keeps of each switch and port. Other parts only read them."""
 
 from dataclasses import dataclass, field
-from math import inf
 
 from layercast.control.events import Port
+from layercast.control.topology.delays import RecentTimes
 from layercast.control.topology.trunks import Trunk
 
 
@@ -13,14 +13,19 @@ class PortState:
 
     description: Port
     up_since: float
+    place: int | None  # its number, or that of the deleted port that it replaces; None if replaced
+    has_been_live: bool = False
+    declared_host: str | None = None  # the host of the topology file whose address was heard here
     shaper_bps: float | None = None
     measured_bps: float | None = None  # inf if the link is too fast for a packet train to measure
+    limits_packet_ins: bool = False  # a packet train has timed the far switch, not the link
     has_hosts: bool = False  # a host has been heard here since the port came up
     trunk: Trunk | None = None
 
     @property
     def is_up(self) -> bool:
-        return self.description.up
+        """Whether the port is up, and has not lost `OFPPS_LIVE`, as when its BFD session fails."""
+        return self.description.up and (self.description.live or not self.has_been_live)
 
     @property
     def has_working_trunk(self) -> bool:
@@ -34,4 +39,4 @@ class Switch:
     dpid: int
     bridge: str  # its name in Open vSwitch; empty if it gives none
     ports: dict[int, PortState] = field(default_factory=dict)
-    round_trip_s: float = inf  # the fastest seen on its control channel
+    round_trips: RecentTimes = field(default_factory=RecentTimes)  # on its control channel

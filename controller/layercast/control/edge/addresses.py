@@ -1,0 +1,88 @@
+"""Asking the hosts about addresses: who has one, and whether a host still has one."""
+
+from collections.abc import Iterable
+from functools import partial
+from ipaddress import IPv6Network
+
+from layercast.control.edge.host_table import Host, HostTable
+from layercast.control.events import PortId
+from layercast.control.topology.discovery import Discovery
+from layercast.model.clock import Clock, Task
+from layercast.openflow.outbox import Outbox
+from layercast.wire import neighbours
+
+CHECKS, CHECK_SPACING_S = 3, 0.5
+UNUSED_S = 30.0  # an address that a host has not used for so long is checked
+_HOSTS_PER_STEP = 50
+
+
+class AddressProber:
+    """Searches for addresses, and takes from each host those that it no longer answers for."""
+
+    def __init__(
+        self, hosts: HostTable, discovery: Discovery, outbox: Outbox, clock: Clock
+    ) -> None:
+        self._hosts, self._discovery, self._outbox, self._clock = hosts, discovery, outbox, clock
+        self._being_checked: set[Host] = set()
+        self._renumbered: list[Host] = []
+        clock.start_task(self._check_unused_addresses())
+
+    def search(self, address: str, only_dpid: int | None = None) -> None:
+        """Ask who has the address, on the host ports of all switches, or of one."""
+        for frame in neighbours.searches(address):
+            for dpid in self._outbox.connected if only_dpid is None else {only_dpid}:
+                self._outbox.send_frame(dpid, self._discovery.host_ports(dpid), frame)
+
+    def search_at(self, port: PortId, address: str) -> None:
+        """Ask whether a host on this port has the address."""
+        self._send(port, neighbours.searches(address))
+        for host in self._hosts.at(port):
+            if address in host.addresses:
+                self._send(port, neighbours.checks(address, host.mac))
+
+    def ask_for_addresses(self, host: Host, networks: Iterable[str]) -> None:
+        """Have a host show its addresses in these networks. MLD shows only its link-local one."""
+        for network in (text for text in networks if ":" in text):
+            self._send(host.port, neighbours.prefix_checks(IPv6Network(network), host.mac))
+
+    def check(self, host: Host, addresses: list[str]) -> None:
+        """Ask the host about these addresses, and take away those that it no longer has."""
+        if addresses and host not in self._being_checked:
+            self._being_checked.add(host)
+            self._clock.start_task(self._check(host, addresses))
+
+    def take_renumbered(self) -> list[Host]:
+        """Return the hosts that have lost an address since the last call."""
+        renumbered, self._renumbered = self._renumbered, []
+        return renumbered
+
+    def _check(self, host: Host, addresses: list[str]) -> Task:
+        started = self._clock.now
+        for _ in range(CHECKS):
+            for address in (addresses := host.unheard_since(started, addresses)):
+                self._send(host.port, neighbours.checks(address, host.mac))
+            yield CHECK_SPACING_S
+        self._being_checked.remove(host)
+        if host.unheard_since(started, addresses):
+            self._outbox.if_in_contact(
+                host.port.dpid, partial(self._drop, host, addresses, started)
+            )
+
+    def _drop(self, host: Host, addresses: list[str], asked_at: float) -> None:
+        for address in host.unheard_since(asked_at, addresses):
+            self._hosts.drop_address(host, address)
+        self._renumbered.append(host)
+
+    def _check_unused_addresses(self) -> Task:
+        while True:
+            yield UNUSED_S / 2
+            for count, host in enumerate(list(self._hosts.all()), 1):
+                if host in self._hosts:
+                    long_ago = self._clock.now - UNUSED_S
+                    self.check(host, host.unheard_since(long_ago, host.spare_addresses()))
+                if count % _HOSTS_PER_STEP == 0:
+                    yield 0.05
+
+    def _send(self, port: PortId, frames: Iterable[bytes]) -> None:
+        for frame in frames:
+            self._outbox.send_frame(port.dpid, [port.number], frame)

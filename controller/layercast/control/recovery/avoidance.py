@@ -1,0 +1,131 @@
+"""Steering trees away from switches that cannot be programmed, without harming a stream.
+
+Such a switch keeps refusing entries, or has lost its control connection. It still forwards what it
+has entries for. So only its idle links are withheld from the planner, and only those that the
+network can do without.
+"""
+
+from collections.abc import Callable
+
+from layercast.control.events import PortId
+from layercast.control.recovery.audit import Auditor
+from layercast.control.topology.discovery import Discovery
+from layercast.control.topology.network_map import NetworkMap
+from layercast.control.topology.trunks import Trunk, Use
+from layercast.model.clock import Clock
+from layercast.openflow.installer import TreeInstaller
+from layercast.openflow.outbox import Outbox
+
+REVIEW_S = 0.5
+FIRST_AVOIDANCE_S, LONGEST_AVOIDANCE_S = 15.0, 600.0  # it doubles while the switch keeps refusing
+
+
+class Avoidance:
+    """Sets the `use` of the trunks at every switch that is refusing or disconnected."""
+
+    def __init__(
+        self,
+        discovery: Discovery,
+        network_map: NetworkMap,
+        auditor: Auditor,
+        installer: TreeInstaller,
+        outbox: Outbox,
+        clock: Clock,
+        unicast_ports: Callable[[], set[PortId]],
+    ) -> None:
+        self.refusing: dict[int, str] = {}  # the switches that are avoided, each with its cause
+        self._discovery, self._map, self._auditor = discovery, network_map, auditor
+        self._installer, self._outbox, self._clock = installer, outbox, clock
+        self._unicast_ports = unicast_ports
+        self._periods: dict[int, tuple[float, float]] = {}  # by switch: its end, and its length
+        self._restricted: set[Trunk] = set()
+        self._has_changed = False
+        clock.every(REVIEW_S, self.review)
+
+    def take_change(self) -> bool:
+        """Return whether `refusing` has changed since the last call."""
+        changed, self._has_changed = self._has_changed, False
+        return changed
+
+    def review(self) -> None:
+        self._update_refusing()
+        troubled = (self._discovery.switches.keys() - self._outbox.connected) | set(self.refusing)
+        uses = self._uses(troubled) if troubled else {}
+        for trunk in self._restricted.union(uses):
+            self._discovery.set_use(trunk, uses.get(trunk, Use.FREE))
+        self._restricted = set(uses)
+
+    def _update_refusing(self) -> None:
+        now, refusing = self._clock.now, {}
+        for dpid, refusal in self._auditor.recent_refusals().items():
+            if refusal.is_repeated:
+                ends_at, length_s = self._periods.get(dpid, (0.0, 0.0))
+                if dpid not in self.refusing:
+                    is_relapse = now - ends_at < LONGEST_AVOIDANCE_S
+                    length_s = max(FIRST_AVOIDANCE_S, 2 * length_s * is_relapse)
+                    length_s = min(length_s, LONGEST_AVOIDANCE_S)
+                self._periods[dpid] = refusal.at + length_s, length_s
+                refusing[dpid] = refusal.cause
+        kept = {
+            dpid: cause for dpid, cause in self.refusing.items() if now < self._periods[dpid][0]
+        }
+        refusing = kept | refusing
+        self._has_changed |= refusing.keys() != self.refusing.keys()
+        self.refusing = refusing
+
+    def _uses(self, troubled: set[int]) -> dict[Trunk, Use]:
+        """Return the use of each working trunk at these switches, as in Kruskal's algorithm."""
+        busy, regions = self._busy_ports(troubled), _Regions()
+        affected, idle = [], []
+        for trunk in self._discovery.trunks.values():
+            near, far = trunk.ends
+            is_affected = near.dpid in troubled or far.dpid in troubled
+            if trunk.working and is_affected:
+                affected.append(trunk)
+            if trunk.working and self._is_two_way(trunk):
+                if is_affected and busy.isdisjoint(trunk.ends):
+                    idle.append(trunk)
+                else:
+                    regions.join(near.dpid, far.dpid)
+        uses = {
+            trunk: Use.LAST_RESORT
+            for trunk in affected
+            if any(end.dpid in self.refusing for end in trunk.ends)
+        }
+        for trunk in sorted(idle, key=lambda trunk: (trunk.use is Use.WITHHELD, trunk.ends)):
+            if not regions.join(*(end.dpid for end in trunk.ends)):
+                uses[trunk] = Use.WITHHELD
+        return uses
+
+    def _busy_ports(self, dpids: set[int]) -> set[PortId]:
+        """Return the ports by which working streams and unicast paths cross these switches."""
+        busy = self._unicast_ports()
+        for version in self._installer.live_versions():
+            for dpid in (version.forwarding.keys() & dpids) - version.refused_by:
+                entry = version.forwarding[dpid]
+                busy.update(PortId(dpid, port) for port in (entry.in_port, *entry.trunk_ports))
+        return busy
+
+    def _is_two_way(self, trunk: Trunk) -> bool:
+        links, arcs = self._map.network.links, map(self._map.arc_from, trunk.ends)
+        return all(arc and links[arc].capacity_bps for arc in arcs)
+
+
+class _Regions:
+    """The sets of switches that are connected with each other so far."""
+
+    def __init__(self) -> None:
+        self._parents: dict[int, int] = {}
+
+    def join(self, one: int, other: int) -> bool:
+        """Connect two switches, and return whether they were not connected before."""
+        one, other = self._root(one), self._root(other)
+        if one != other:
+            self._parents[one] = other
+        return one != other
+
+    def _root(self, dpid: int) -> int:
+        while (parent := self._parents.get(dpid)) is not None:
+            self._parents[dpid] = self._parents.get(parent, parent)
+            dpid = parent
+        return dpid

@@ -1,0 +1,57 @@
+"""Estimating a link's one-way delay from the recent probes, so that a lasting change shows."""
+
+from collections import deque
+from math import inf
+
+WINDOW_PERIODS = 12
+LEAST_DELAY_S = 1e-3  # a smaller delay, or change of delay, cannot be told from noise
+SAMPLES_FOR_A_DELAY = 4  # the first probes queue behind everything else that a new switch is sent
+
+
+class RecentTimes:
+    """The times that recent messages have taken. Only the lowest are free of queueing."""
+
+    def __init__(self) -> None:
+        self._samples: deque[tuple[float, float]] = deque()  # when each expires, and its value
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def add(self, seconds: float, now: float, period_s: float) -> None:
+        """Add a sample of a series that is normally taken once every period."""
+        self._samples.append((now + WINDOW_PERIODS * period_s, seconds))
+        while self._samples[0][0] <= now:
+            self._samples.popleft()
+
+    def lowest(self, count: int = 1) -> list[float]:
+        """Return the lowest values in rising order, padded with infinity."""
+        return [*sorted(seconds for _, seconds in self._samples), *[inf] * count][:count]
+
+
+class DelayEstimate:
+    """The delay of one direction of a link."""
+
+    def __init__(self) -> None:
+        self.delay_s = 0.0
+        self.probes = RecentTimes()  # each includes its time on both control channels
+        self._was_off = True  # at the latest update; a first estimate needs no second opinion
+
+    def update(self, control_channels_s: float) -> bool:
+        """Estimate the delay anew, and return whether it has changed noticeably.
+
+        A new value must hold for two updates, since the windows of the probes and of the control
+        channels do not turn over at the same moment.
+        """
+        if len(self.probes) < SAMPLES_FOR_A_DELAY or control_channels_s == inf:
+            return False
+        lowest_s, _, third_s = self.probes.lowest(3)
+        delay_s = max(0.0, lowest_s - control_channels_s)
+        noticeable_s = max(LEAST_DELAY_S, 0.1 * self.delay_s)
+        # A busy controller makes all probes late too, but by very different amounts.
+        has_risen = delay_s - (third_s - lowest_s) > self.delay_s + noticeable_s
+        is_off = has_risen or delay_s < self.delay_s - noticeable_s
+        has_changed = is_off and self._was_off
+        self._was_off = is_off and not has_changed
+        if has_changed:
+            self.delay_s = round(delay_s, 4) if delay_s > LEAST_DELAY_S else 0.0
+        return has_changed

@@ -1,0 +1,132 @@
+"""Probing each trunk, and deciding whether one that has stopped passing probes has failed.
+
+A missing probe proves nothing: it may be stuck in a full queue, or a switch may have lost its
+control connection. So a trunk fails only on evidence that packets went in and none came out.
+"""
+
+from collections.abc import Callable, Generator
+from functools import partial
+
+from layercast.control.events import PortId
+from layercast.control.topology.delays import SAMPLES_FOR_A_DELAY
+from layercast.control.topology.discovery import Discovery
+from layercast.control.topology.trunks import Trunk
+from layercast.model.clock import Clock, Task
+from layercast.openflow import counters
+from layercast.openflow.counters import Counter, Reading
+from layercast.openflow.outbox import Outbox
+
+OVERDUE_S = 0.4  # a probe that takes longer has its trunk examined
+EXTRA_PROBES, EXTRA_PROBE_S = 8, 0.2
+STREAM_WATCH_S = 1.2  # longer than a switch takes to update a flow entry's counter
+MAX_VOUCHED_ROUNDS = 30  # about a minute; beyond it, what the port receives is someone else's
+PERIODS_TO_FORGET = 30  # after this many, a silent trunk's ports are taken for host ports again
+
+# Returns the counters, at their sources' switches, of the streams that leave a switch by a port
+# for this far end.
+Feeders = Callable[[int, int, PortId], list[Counter]]
+
+
+class TrunkMonitor:
+    """Probes both directions of every trunk once a period, and examines those that go quiet."""
+
+    def __init__(
+        self, discovery: Discovery, outbox: Outbox, clock: Clock, feeders: Feeders
+    ) -> None:
+        self._discovery, self._outbox, self._clock = discovery, outbox, clock
+        self._feeders = feeders
+        self._examined: set[PortId] = set()  # by the end that sends
+
+    def watch(self, trunk: Trunk) -> None:
+        spread = len(self._discovery.trunks) * 0.618 % 1  # so that probes do not come in bursts
+        self._clock.after(
+            self._discovery.period_s * spread / 5, partial(self._probe, trunk, spread)
+        )
+
+    def _probe(self, trunk: Trunk, spread: float) -> None:
+        if not self._exists(trunk):
+            return
+        if not trunk.working and self._is_unplugged(trunk):
+            self._discovery.forget(trunk)  # perhaps hosts are plugged in now
+            return
+        for origin in trunk.ends:
+            self._discovery.probe(origin)
+            trunk.directions[origin].is_awaited = True
+        self._clock.after(OVERDUE_S, partial(self._examine_if_overdue, trunk))
+        probes = (len(direction.delay.probes) for direction in trunk.directions.values())
+        if trunk.working and trunk.rounds < SAMPLES_FOR_A_DELAY > min(probes):
+            periods = 0.2  # until its delays are known
+        else:
+            periods, spread = 1 + spread, 0.0
+        trunk.rounds += 1
+        self._clock.after(periods * self._discovery.period_s, partial(self._probe, trunk, spread))
+
+    def _is_unplugged(self, trunk: Trunk) -> bool:
+        """Count one more silent period in which both ports were up and in sight."""
+        states = map(self._discovery.port_state, trunk.ends)
+        is_in_sight = all(end.dpid in self._outbox.connected for end in trunk.ends)
+        is_quiet = all(direction.is_awaited for direction in trunk.directions.values())
+        if is_quiet and is_in_sight and all(state and state.is_up for state in states):
+            trunk.quiet_periods += 1
+        else:
+            trunk.quiet_periods = 0
+        return trunk.quiet_periods > PERIODS_TO_FORGET
+
+    def _examine_if_overdue(self, trunk: Trunk) -> None:
+        for origin in trunk.ends:
+            if self._is_overdue(trunk, origin) and origin not in self._examined:
+                self._examined.add(origin)
+                self._clock.start_task(self._examine(trunk, origin))
+
+    def _examine(self, trunk: Trunk, origin: PortId) -> Task:
+        """Watch one direction until a probe comes through, or the trunk has failed."""
+        far, vouched_rounds = trunk.far_end(origin), 0
+        received = counters.port_received(*far)
+        in_contact = counters.responds(origin.dpid), counters.responds(far.dpid)
+        while self._is_overdue(trunk, origin) and far.dpid in self._outbox.connected:
+            before = yield from counters.read(self._outbox, [received, *in_contact])
+            if in_contact[0] in before:
+                yield from self._send_extra_probes(trunk, origin)
+                was_fed = False
+            else:
+                was_fed = yield from self._watch_streams(origin, far)
+            if not self._is_overdue(trunk, origin):
+                break
+            after = yield from counters.read(self._outbox, [received, *in_contact])
+            was_probed = in_contact[0] in before and in_contact[0] in after
+            if not (in_contact[1] in before and in_contact[1] in after):
+                continue
+            if _has_grown(received, before, after):
+                vouched_rounds += was_probed
+                has_failed = vouched_rounds > MAX_VOUCHED_ROUNDS
+            else:
+                has_failed = was_probed or (was_fed and received in after)
+            if has_failed and self._is_overdue(trunk, origin):
+                self._discovery.fail(trunk, "it went silent")
+        self._examined.remove(origin)
+
+    def _send_extra_probes(self, trunk: Trunk, origin: PortId) -> Task:
+        for _ in range(EXTRA_PROBES):
+            if self._is_overdue(trunk, origin):
+                self._discovery.probe(origin)
+                yield EXTRA_PROBE_S
+
+    def _watch_streams(self, origin: PortId, far: PortId) -> Generator[float, None, bool]:
+        """Return whether a stream is flowing towards a port whose switch is out of contact."""
+        yield STREAM_WATCH_S
+        feeders = self._feeders(*origin, far)
+        before = yield from counters.read(self._outbox, feeders)
+        yield STREAM_WATCH_S
+        after = yield from counters.read(self._outbox, feeders)
+        still_feeding = set(self._feeders(*origin, far)).intersection(feeders)
+        return any(_has_grown(feeder, before, after) for feeder in still_feeding)
+
+    def _is_overdue(self, trunk: Trunk, origin: PortId) -> bool:
+        return trunk.directions[origin].is_awaited and trunk.working and self._exists(trunk)
+
+    def _exists(self, trunk: Trunk) -> bool:
+        return self._discovery.trunks.get(trunk.ends) is trunk
+
+
+def _has_grown(counter: Counter, before: Reading, after: Reading) -> bool:
+    return counter in before and after.get(counter, 0) > before[counter]

@@ -1,0 +1,142 @@
+"""The status's warnings: what is wrong now, each with its likely cause."""
+
+from collections.abc import Iterable, Iterator
+from math import inf
+
+from layercast.control.controller import Controller
+from layercast.control.events import PortId
+from layercast.control.multicast.delivery import Fault, Place
+from layercast.model.session import Session
+from layercast.model.units import format_rate
+from layercast.wire.train import MEASURABLE_BPS
+
+_MOST_LISTED = 10
+
+
+def warnings(controller: Controller) -> list[str]:
+    kinds = _of_switches, _of_features, _of_measurements, _of_sessions, _of_delivery
+    return list(dict.fromkeys(warning for kind in kinds for warning in kind(controller)))
+
+
+def _of_switches(controller: Controller) -> Iterator[str]:
+    name, avoided = controller.network_map.switch_name, controller.avoidance.refusing
+    causes = {dpid: refusal.cause for dpid, refusal in controller.auditor.recent_refusals().items()}
+    for dpid, cause in (avoided | causes).items():
+        consequence = "; trees avoid it where they can" if dpid in avoided else ""
+        yield f"{name(dpid)} refused a change: {cause}{consequence}"
+    for dpid in controller.discovery.switches:
+        if dpid not in controller.outbox.connected:
+            yield (
+                f"{name(dpid)} is not connected; the streams through it are left as they are, and "
+                "its hosts can neither join nor leave"
+            )
+    for port, kind in controller.limiter.recently_blocked():
+        yield f"{_port(controller, port)} floods the controller with {kind} packets, and is limited"
+
+
+def _of_features(controller: Controller) -> Iterator[str]:
+    network_map, tables, states = (
+        controller.network_map,
+        controller.tables,
+        controller.live.states(),
+    )
+    is_protecting = any(state.session.protect for state in states)
+    without_groups, without_detours = [], []
+    for dpid in sorted(controller.outbox.connected):
+        features = tables.group_features(dpid)
+        if tables.has_been_listed(dpid) and not features.replication:
+            without_groups.append(network_map.switch_name(dpid))
+        if tables.has_been_listed(dpid) and is_protecting and not features.allows_detours:
+            without_detours.append(network_map.switch_name(dpid))
+    if without_groups:
+        yield f"no groups, so lists of output actions are used: {_listed(without_groups)}"
+    if without_detours:
+        yield (
+            "no fast failover or no chaining of groups, so the links out of these switches are "
+            f"not protected: {_listed(without_detours)}"
+        )
+    ports = filter(None, (network_map.port_of(state.source) for state in states))
+    for dpid in sorted({port.dpid for port in ports}):
+        name, meters = network_map.switch_name(dpid), tables.meter_features(dpid)
+        if not meters.highest_id:
+            yield f"{name} has no meters, so senders there are not held to their rates"
+        elif not meters.bursts:
+            yield f"the meters of {name} take no burst size, so `burst` has no effect there"
+
+
+def _of_measurements(controller: Controller) -> Iterator[str]:
+    discovery, network_map = controller.discovery, controller.network_map
+    too_fast: set[str] = set()
+    paced: set[str] = set()
+    for port in (end for ends in discovery.trunks for end in ends):
+        state, arc = discovery.port_state(port), network_map.arc_from(port)
+        if state and arc and state.measured_bps == inf and network_map.knows_only_port_speed(port):
+            (paced if state.limits_packet_ins else too_fast).add(arc.id)
+    if too_fast:
+        yield (
+            f"faster than the {format_rate(MEASURABLE_BPS)} that can be measured, so taken at port "
+            f"speed: {_listed(sorted(too_fast))}"
+        )
+    if paced:
+        yield (
+            "a switch's limit on packet-ins hides the capacity, so taken at port speed: "
+            + _listed(sorted(paced))
+        )
+
+
+def _of_sessions(controller: Controller) -> Iterator[str]:
+    yield from controller.sources.warnings(controller.sessions)
+    for state in controller.live.states():
+        if state.receivers and state.source is None:
+            session = state.session
+            yield f"{session.name} has receivers, but its source {session.source} is not found"
+    for name, hosts in controller.refused_hosts.by_session().items():
+        yield f"`allow` keeps these hosts out of {name}: {_listed(host.address for host in hosts)}"
+    if controller.restart.is_relearning:
+        yield "relearning members after a restart; the stale trees carry the streams meanwhile"
+
+
+def _of_delivery(controller: Controller) -> Iterator[str]:
+    for fault in controller.delivery.faults:
+        if session := controller.sessions.of_group(fault.channel.group):
+            layer = f"layer {session.groups.index(fault.channel.group) + 1} of {session.name}"
+            yield _explain(controller, session, layer, fault)
+
+
+def _explain(controller: Controller, session: Session, layer: str, fault: Fault) -> str:
+    where, lost = _port(controller, fault.port), f"{fault.lost_share:.0%}"
+    if fault.place is Place.SOURCE:
+        if stray := controller.delivery.stray_sender(fault.channel.group):
+            port, address = stray
+            return (
+                f"{layer} does not flow: its packets come from {address} at "
+                f"{_port(controller, port)}, but its source is {session.source} at {where}"
+            )
+        return f"{layer} does not flow: nothing arrives at {where}; is its sender running?"
+    if fault.place is Place.METER:
+        return (
+            f"{layer} loses {lost} in its meter at {where}: the sender exceeds the layer's rate, "
+            "or needs a larger `burst`"
+        )
+    too_narrow = "is narrower than the controller believes, or other traffic fills it"
+    if fault.place is Place.HOST_PORT:
+        return f"{where} drops {lost} of the streams to its hosts: the link {too_narrow}"
+    arc = controller.network_map.arc_from(fault.port)
+    head = arc.head if arc else "the next switch"
+    if fault.lost_share < 1:
+        return f"{layer} loses {lost} between {where} and {head}: the link {too_narrow}"
+    if controller.network_map.dpid_of(head) in controller.auditor.recent_refusals():
+        return f"{layer} does not flow through {head}, which refuses its entries"
+    return (
+        f"{layer} does not flow from {where} to {head}: the link drops tagged or full-sized "
+        "frames, or another program's flow entry takes them"
+    )
+
+
+def _port(controller: Controller, port: PortId) -> str:
+    return f"{controller.network_map.switch_name(port.dpid)}:{port.number}"
+
+
+def _listed(names: Iterable[str]) -> str:
+    listed = list(names)
+    return ", ".join(listed[:_MOST_LISTED]) + (", ..." if len(listed) > _MOST_LISTED else "")
