@@ -16,7 +16,8 @@ apt_install() {
     return 1
   fi
   say "installing with apt: $*"
-  apt-get update -qq >&2 || true
+  [[ ${APT_IS_UPDATED:-} ]] || apt-get update -qq >&2 || true
+  APT_IS_UPDATED=1
   DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" > /dev/null
 }
 
@@ -25,6 +26,15 @@ need_programs() {
   local pair missing=()
   for pair; do command -v "${pair%%:*}" > /dev/null || missing+=("${pair##*:}"); done
   ((${#missing[@]} == 0)) || apt_install "${missing[@]}"
+}
+
+# Like need_programs, but goes on without those that cannot be installed.
+want_programs() {
+  local pair
+  for pair; do
+    need_programs "$pair" || true
+    command -v "${pair%%:*}" > /dev/null || say "${pair%%:*} is missing, so its tests are skipped"
+  done
 }
 
 find_python() {
@@ -56,7 +66,7 @@ need_environment() {
 }
 
 # Ryu 4.34 builds only with an old setuptools, so it gets an environment that looks through to ours.
-need_ryu() {
+want_ryu() {
   local ryu=$VENV/ryu packages='import site; print(site.getsitepackages()[0])'
   if ! python -c 'import sys; sys.exit(sys.version_info >= (3, 12))'; then
     say "Ryu does not run on this Python, so its test is left out"
@@ -64,9 +74,12 @@ need_ryu() {
   fi
   if [[ ! -e $ryu/installed ]]; then
     say "installing Ryu in $ryu"
-    python -m venv "$ryu"
-    "$ryu/bin/pip" install --quiet --disable-pip-version-check setuptools==67.6.1 wheel pbr >&2
-    "$ryu/bin/pip" install --quiet --disable-pip-version-check --no-build-isolation ryu==4.34 >&2
+    local install=("$ryu/bin/pip" install --quiet --disable-pip-version-check)
+    if ! { python -m venv "$ryu" && "${install[@]}" setuptools==67.6.1 wheel pbr &&
+      "${install[@]}" --no-build-isolation ryu==4.34; } >&2; then
+      say "Ryu cannot be installed, so its test is skipped"
+      return
+    fi
     echo "import site; site.addsitedir(r'''$(python -c "$packages")''')" \
       > "$("$ryu/bin/python" -c "$packages")/layercast.pth"
     touch "$ryu/installed"

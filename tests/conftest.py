@@ -1,11 +1,12 @@
 import os
+import shutil
 import signal
 
 import pytest
 from hypothesis import settings
 
 from harness.simulation import Simulation
-from layercast.lab.namespaces import lab_obstacle
+from layercast.lab.namespaces import has_netem, lab_obstacle, run_in_namespaces
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -14,8 +15,17 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def pytest_runtest_setup(item):
+def obstacles(item):
     if item.get_closest_marker("lab") and (obstacle := lab_obstacle()):
+        yield obstacle
+    if item.get_closest_marker("netem") and not run_in_namespaces(has_netem):
+        yield "this kernel has no netem; `scripts/test --kernel` brings one that has"
+    for marker in item.iter_markers("needs"):
+        yield from (f"{name} is not installed" for name in marker.args if not shutil.which(name))
+
+
+def pytest_runtest_setup(item):
+    for obstacle in obstacles(item):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(obstacle)
 
 

@@ -8,7 +8,7 @@ from queue import SimpleQueue
 
 import pytest
 
-from layercast.app.worker import Worker
+from layercast.app.worker import PATIENCE_S, Worker
 from layercast.formats.value import Value
 from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
@@ -16,8 +16,8 @@ from layercast.planner.job import Job, run_job
 
 
 @pytest.fixture
-def plan_elsewhere():
-    worker, results = Worker(), SimpleQueue()
+def plan_elsewhere(request):
+    worker, results = Worker(getattr(request, "param", PATIENCE_S)), SimpleQueue()
     yield lambda job: worker.submit(job, results.put) or results.get(timeout=60)
     worker.stop()
 
@@ -41,9 +41,11 @@ def test_results_are_the_same_through_changes_of_network(plan_elsewhere):
         assert plan_elsewhere(job)._replace(seconds=0.0) == expected
 
 
-def test_a_killed_process_is_started_again(plan_elsewhere):
+@pytest.mark.needs("pgrep")
+@pytest.mark.parametrize("plan_elsewhere", [1], indirect=True)
+@pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "hung"])
+def test_a_process_that_is_killed_or_hangs_is_replaced(plan_elsewhere, fate):
     job = job_for("ring")
-    assert plan_elsewhere(job)
     ours = "pgrep", "-n", "-P", str(os.getpid()), "-f", "layercast.app.worker"
-    os.kill(int(subprocess.check_output(ours)), signal.SIGKILL)
-    assert plan_elsewhere(job) or plan_elsewhere(job)
+    os.kill(int(subprocess.check_output(ours)), fate)
+    assert any(plan_elsewhere(job) for _ in range(6))  # a slow start needs more patience

@@ -194,7 +194,7 @@ def test_help_loads_no_heavy_library(command):
     ]
 
 
-@pytest.mark.parametrize("way", ["wheel", "git"])
+@pytest.mark.parametrize("way", ["wheel", pytest.param("git", marks=pytest.mark.needs("git"))])
 def test_it_installs_and_runs_outside_the_checkout(tmp_path, way):
     source = tmp_path / "source"
     shutil.copytree(

@@ -13,9 +13,27 @@ from layercast.planner.live import LivePlan
 
 def churn(simulation, random):
     host = random.choice([name for name in simulation.hosts if name.startswith("h")])
+    if simulation.hosts[host].at[0] in simulation.mute:
+        return  # its report would be lost
     index = random.randrange(len(simulation.policy.sessions))
     joined = simulation.policy.sessions[index].group in simulation.hosts[host].filters
     (simulation.leave if joined else simulation.join)(host, session=index, settle=False)
+
+
+def lose_contact(simulation, witness, random):
+    """One control connection closes or falls silent for a while, and the other hosts carry on."""
+    name = random.choice(list(simulation.dpids))
+    with witness.out_of_contact():
+        simulation.mute.add(simulation.dpids[name])
+        if random.random() < 0.5:
+            simulation.disconnect(name)
+        for _ in range(random.randrange(6)):
+            simulation.run(random.choice([0, 0.3, 4]))
+            churn(simulation, random)
+        simulation.run(8)
+        simulation.mute.clear()
+        simulation.connect(name)
+        simulation.run(1)
 
 
 def play(simulation, witness, random, count):
@@ -40,6 +58,11 @@ def play(simulation, witness, random, count):
         elif draw < 0.024:
             with witness.one_change():
                 simulation.start_controller()
+        elif draw < 0.034:
+            lose_contact(simulation, witness, random)
+        elif draw < 0.044:
+            with witness.one_change():
+                simulation.stall(random.choice([1, 6, 30]))
         else:
             churn(simulation, random)
         simulation.run(random.choice([0, 0, 0.001, 0.01, 0.03, 0.3]))
@@ -58,7 +81,7 @@ def random_simulation(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [*range(12), 48, 260])  # the last two have joins race a plan
-def test_joins_leaves_failures_and_restarts_keep_every_promise(seed, monkeypatch):
+def test_joins_leaves_failures_stalls_and_restarts_keep_every_promise(seed, monkeypatch):
     simulation, random = random_simulation(seed, monkeypatch)
     play(simulation, Witness(simulation), random, 200)
 

@@ -38,6 +38,7 @@ class Host:
     announcements: dict = field(default_factory=dict)  # (role, session) -> the latest
     heard: deque = field(default_factory=lambda: deque(maxlen=200))
     silent: bool = False
+    other_addresses: tuple = ()  # which it answers for, but does not send from
     streams: bool = True  # its `send` agents send packets, and not only hellos
 
 
@@ -101,7 +102,8 @@ class Simulation:
         self.connected.add(dpid)
         self._hung_up.discard(dpid)
         ports = [
-            events.Port(n, up=up, speed_bps=1e10) for n, up in self.switches[dpid].ports_up.items()
+            events.Port(n, f"{name}-eth{n}", up=up, speed_bps=1e10)
+            for n, up in self.switches[dpid].ports_up.items()
         ]
         self._inbox.append(events.SwitchUp(dpid, (*ports, events.Port(of.OFPP_LOCAL, name))))
         for port in ports:
@@ -372,10 +374,10 @@ class Simulation:
             )
         elif fields["eth_type"] == 0x0806:
             asked = packets.decode(frame)["arp"]
-            if asked.opcode == 1 and asked.dst_ip == host.address:
+            if asked.opcode == 1 and asked.dst_ip in (host.address, *host.other_addresses):
                 self.send(
                     host.name,
-                    packets.arp_frame(host.mac, host.address, asked.src_ip, asked.src_mac),
+                    packets.arp_frame(host.mac, asked.dst_ip, asked.src_ip, asked.src_mac),
                 )
         elif fields.get("ip_proto") == 2 or fields.get("icmpv6_type") == 130:
             family = [g for g in host.filters if (":" in g) == ("ipv6_src" in fields)]

@@ -33,13 +33,15 @@ class Witness:
         self._unbroken = set()  # those that packets have reached all through `one_change`
         self._failed_links = frozenset()
         self._failed_at = -inf
+        self._excuses_overloads = False
         self._owed_layers = cache(self._count_owed_layers)
         simulation.after_each_change.append(self.look)
 
     def look(self):
         reached, loads = self._trace()
         planned = self._planned()
-        self._check_loads(loads)
+        if not self._excuses_overloads:
+            self._check_loads(loads)
         lost = self._reached - reached
         assert not lost & self._served & planned, "a receiver loses a layer of its plan"
         if lost and not self._is_repairing():
@@ -56,6 +58,16 @@ class Witness:
         yield
         self.check_at_rest()
         assert before & self._reached <= self._unbroken, "a receiver misses a layer that it keeps"
+
+    @contextmanager
+    def out_of_contact(self):
+        """Excuse overloads, since a switch that cannot be reached prolongs a change."""
+        self.check_at_rest()
+        self._excuses_overloads = True
+        yield
+        self.simulation.settle()
+        self._excuses_overloads = False
+        self.check_at_rest()
 
     def set_link(self, ends, up):
         """Fail or restore all links between two switches. Receivers below a failure are excused."""

@@ -2,17 +2,17 @@
 
 import json
 import re
-import shutil
 import signal
 import subprocess
 from contextlib import contextmanager
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
+from harness.browser import page_at
 from layercast.lab.processes import LAYERCAST
 
-pytestmark = pytest.mark.lab
+pytestmark = [pytest.mark.lab, pytest.mark.needs("chromium")]
 
 HOSTILE = '<img src=x onerror="document.title=1">'
 DRAWN = "(id) => document.getElementById('graph')._cyreg.cy.getElementById(id).nonempty()"
@@ -25,22 +25,8 @@ def dashboard(*arguments):
     try:
         url = next(found[0] for line in lab.stderr if (found := re.search(r"http://\S+", line)))
         assert any("discovered" in line for line in lab.stderr)
-        with sync_playwright() as playwright:
-            flags = ["--no-sandbox", "--disable-background-networking"]
-            page = playwright.chromium.launch(
-                executable_path=shutil.which("chromium"), args=flags
-            ).new_page()
-            faults = []
-            page.on("pageerror", faults.append)
-            page.on(
-                "request",
-                lambda request: (
-                    request.url.startswith((url, "data:")) or faults.append(request.url)
-                ),
-            )
-            page.goto(url)
+        with page_at(url) as page:
             yield page, lab
-            assert not faults
     finally:
         lab.kill()
         lab.wait()

@@ -63,7 +63,7 @@ def test_forged_foreign_relayed_and_stale_lldp_invents_no_link():
 
 @in_lab
 def test_a_greedy_source_is_metered_and_no_one_else_can_send():
-    testbed, controller = controlled("ring", *policy_flag())
+    testbed, controller = controlled("ring", *policy_flag(burst="300ms"))
     probe(testbed, "studio", "send", GROUP, 3e6, 30)
     wait_for(lambda: link(controller, "10.0.0.1", "s1"), "the source")
     probe(testbed, "h1", "send", "239.10.0.2", 5e5, 30)

@@ -70,6 +70,7 @@ def test_sighup_reloads_a_good_policy_and_keeps_running_on_a_bad_one():
     assert faults(receiver) == (0, 0)
 
 
+@pytest.mark.needs("etcd")
 @in_lab
 def test_a_standby_takes_over_from_a_frozen_or_killed_leader():
     etcd, cluster = start_etcd()

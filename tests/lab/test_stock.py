@@ -22,6 +22,7 @@ from layercast.lab.testbed import prepare_host, start_open_vswitch, wait_for
 GROUPS = ["239.10.0.1", "239.10.0.2", "239.10.0.3"]
 
 
+@pytest.mark.needs("pgrep")
 @in_lab
 def test_stock_mininet_is_discovered_and_plain_sockets_get_what_fits():
     switch = partial(
@@ -75,6 +76,7 @@ def test_stock_mininet_is_discovered_and_plain_sockets_get_what_fits():
     assert resident_kb < 200_000
 
 
+@pytest.mark.needs("ffmpeg", "ffprobe")
 @in_lab
 def test_iperf_and_ffmpeg_and_old_igmp_hosts(tmp_path):
     testbed, controller = controlled("ring", *policy_flag(layer_rates=["1M"]))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from harness.certificates import Authority, certificate
 from harness.channel import GROUPS_FULL, NO_GROUPS, FaultyChannel
 from harness.lab import (
     GROUP,
@@ -111,27 +112,23 @@ def test_open_vswitch_takes_a_bucket_list_too_long_for_one_message():
     assert all(is_flawless(result(listener)) for listener in listeners)
 
 
+@pytest.mark.needs("openssl")
 @in_lab
 def test_tls_admits_only_switches_with_a_signed_certificate():
-    def certificate(name, *signing):
-        key, cert = SCRATCH / f"{name}.key", SCRATCH / f"{name}.pem"
-        request = f"req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout {key} -out {cert}"
-        run("openssl", *request.split(), *signing)
-        return key, cert
-
-    authority_key, authority = certificate("authority")
-    signed = "-CA", authority, "-CAkey", authority_key
-    key, cert = certificate("controller", *signed)
-    controller = ControllerProcess(["--tls-cert", cert, "--tls-key", key, "--tls-ca", authority])
+    authority = Authority(SCRATCH)
+    key, cert = authority.sign("controller")
+    controller = ControllerProcess(
+        ["--tls-cert", cert, "--tls-key", key, "--tls-ca", authority.cert]
+    )
     testbed = Testbed(scenario("ring").topology)
     controller.wait_until_up()
     # A client that says nothing holds up no one.
     with socket.create_connection(("127.0.0.1", 6653)):
-        run("ovs-vsctl", "set-ssl", *certificate("stranger"), authority)
+        run("ovs-vsctl", "set-ssl", *certificate(SCRATCH, "stranger"), authority.cert)
         testbed.connect("ssl:127.0.0.1:6653")
         await_warning(controller, "TLS")
         assert not controller.status()["switches"]
-        run("ovs-vsctl", "set-ssl", *certificate("switch", *signed), authority)
+        run("ovs-vsctl", "set-ssl", *authority.sign("switch"), authority.cert)
         wait_for(lambda: len(controller.status()["links"]) >= 8, "the switches", 8)
 
 

@@ -30,6 +30,7 @@ def record(running, outputs):
     assert not any(receiver.wait(30) for receiver in receivers)
 
 
+@pytest.mark.needs("ffmpeg", "ffprobe")
 @in_lab
 def test_three_receivers_decode_one_video_at_three_frame_rates(tmp_path):
     run(
@@ -51,6 +52,7 @@ def test_three_receivers_decode_one_video_at_three_frame_rates(tmp_path):
         assert times[-1] - times[0] > 3 and plays_without_complaint(path)
 
 
+@pytest.mark.needs("ffmpeg", "ffprobe")
 @in_lab
 def test_replicated_streams_differ_in_resolution_and_pipe_into_ffmpeg(tmp_path):
     running = experiment(

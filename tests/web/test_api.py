@@ -158,3 +158,14 @@ def test_a_token_guards_everything_but_the_page_and_the_health_check():
         assert client.get("/metrics", headers={"Authorization": "Bearer wrong"}).status_code == 401
         assert client.get("/metrics", headers={"Authorization": "Bearer s3cret"}).status_code == 200
         assert client.delete(f"{RADIO}?token=s3cret").status_code == 401
+        for scheme in ("bearer", "BEARER"):
+            assert client.get("/metrics", headers={"Authorization": f"{scheme} s3cret"}).is_success
+        assert client.head("/metrics").status_code == 401
+
+
+@pytest.mark.parametrize("path", ["/", "/healthz", "/metrics", "/api/v1/events", RADIO])
+def test_head_has_the_status_and_type_of_get(api, path):
+    with api.stream("GET", path) as expected:
+        head = api.head(path)
+    assert (head.status_code, head.content) == (expected.status_code, b"")
+    assert head.headers["content-type"] == expected.headers["content-type"]

@@ -5,7 +5,6 @@ Switches refuse any controller with an older id, so even a leader that does not 
 been replaced can change nothing.
 """
 
-import base64
 import logging
 import os
 import socket
@@ -14,10 +13,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
-from urllib.parse import urlsplit
 
+from layercast.app.etcd import Etcd, EtcdError, EtcdTls
 from layercast.app.state import State, parse_state
-from layercast.model.errors import InputError, LayercastError, import_extra
+from layercast.model.errors import InputError, LayercastError
 
 LEASE_S = 2
 POLL_S = 0.1
@@ -26,28 +25,15 @@ RENEW_S = 0.4
 log = logging.getLogger(__name__)
 
 
-def _encoded(text: str) -> str:
-    return base64.b64encode(text.encode()).decode()
-
-
 class Cluster:
     """This controller's part in the leader election. It is also the `Store` for the state."""
 
-    def __init__(self, url: str) -> None:
-        parts = urlsplit(url)
-        try:
-            host, port = parts.hostname, parts.port or 2379
-        except ValueError:
-            host = None
-        if parts.scheme != "etcd" or not host:
-            raise InputError(f"--cluster: expected etcd://HOST:PORT, not '{url}'")
-        client = import_extra("etcd3gw.client", "cluster")
-        self._etcd = client.Etcd3Client(host, port, timeout=1, api_path="/v3/")
-        self._etcd.session.trust_env = False  # so that no web proxy is used
-        prefix = parts.path.rstrip("/") or "/layercast"
+    def __init__(self, url: str, tls: EtcdTls | None = None) -> None:
+        self._etcd = Etcd(url, tls or EtcdTls())
+        prefix = self._etcd.prefix or "/layercast"
         self._leader_key, self._state_key = f"{prefix}/leader", f"{prefix}/state"
         self._name = f"{socket.gethostname()}:{os.getpid()}"
-        self._lease: Any = None
+        self._lease: int | None = None
         self._renewed_at = 0.0
         self.generation: int | None = None  # set while this controller leads
         self.leader: str | None = None
@@ -66,11 +52,7 @@ class Cluster:
         if self._lease is None:
             return State()  # a standby reads the state when it is elected
         stored = self._etcd.get(self._state_key)
-        return (
-            parse_state(stored[0].decode(errors="replace"), f"etcd key {self._state_key}")
-            if stored
-            else State()
-        )
+        return parse_state(stored.value, f"etcd key {self._state_key}") if stored else State()
 
     def save(self, state: State) -> None:
         if self.generation is None:
@@ -78,10 +60,12 @@ class Cluster:
                 f"this controller is a standby; the leader is {self.leader or 'not known'}"
             )
         try:
-            written = self._put_if(self.generation, self._state_key, state.text())
-        except Exception as error:
+            written = self._etcd.put_if(
+                self._leader_key, self.generation, self._state_key, state.text()
+            )
+        except EtcdError as error:
             raise LayercastError(
-                f"etcd is down, so the change cannot be stored ({type(error).__name__})"
+                f"etcd is down, so the change cannot be stored ({error})"
             ) from None
         if not written:
             raise LayercastError("this controller is no longer the leader")
@@ -105,7 +89,7 @@ class Cluster:
                     time.sleep(LEASE_S)
                 except Exception as error:
                     # A leader carries on: if another is elected, the switches will say so.
-                    self.error = f"down ({type(error).__name__})"
+                    self.error = f"down ({error})"
                 if self.describe() != before:
                     log.info("cluster: %s", self.describe())
                     on_change()
@@ -116,8 +100,9 @@ class Cluster:
     def resign(self) -> None:
         """Give up the lease, so that a standby can take over at once."""
         lease, self._lease, self.generation = self._lease, None, None
-        with suppress(Exception):
-            lease.revoke()
+        if lease:
+            with suppress(EtcdError):
+                self._etcd.revoke_lease(lease)
 
     def fenced(self) -> None:
         """Stop leading, because a switch obeys a newer leader. The lease is left to expire."""
@@ -127,30 +112,16 @@ class Cluster:
         """Renew the lease or try to take a vacant one, and note who leads."""
         if self.generation is not None and time.monotonic() - self._renewed_at < RENEW_S:
             return
-        if self._lease and self._lease.refresh() <= 0:
+        if self._lease and not self._etcd.renew_lease(self._lease):
             self._lease = None
         self._renewed_at = time.monotonic()
-        held = self._etcd.get(self._leader_key, metadata=True)
-        if not held:
-            self._lease = self._etcd.lease(LEASE_S)
-            self._put_if(0, self._leader_key, self._name, self._lease.id)
-            held = self._etcd.get(self._leader_key, metadata=True)
-        value, about = held[0]
-        self.leader = value.decode(errors="replace")
-        if not self._lease or int(about.get("lease", 0)) != int(self._lease.id):
+        if (held := self._etcd.get(self._leader_key)) is None:
+            self._lease = lease = self._etcd.grant_lease(LEASE_S)
+            self._etcd.put_if(self._leader_key, 0, self._leader_key, self._name, lease)
+            held = self._etcd.get(self._leader_key)
+        self.leader = held.value if held else None
+        if held is None or held.lease != self._lease:
             self._lease = self.generation = None
-        elif self.generation != int(about["create_revision"]):
+        elif self.generation != held.create_revision:
             on_elected()
-            self.generation = int(about["create_revision"])
-
-    def _put_if(self, leader_revision: int, key: str, value: str, lease: int = 0) -> bool:
-        """Write a key if the leader's key has this revision (0: is absent). Return whether so."""
-        condition = {
-            "key": _encoded(self._leader_key),
-            "target": "CREATE",
-            "result": "EQUAL",
-            "create_revision": leader_revision,
-        }
-        put = {"key": _encoded(key), "value": _encoded(value), "lease": lease}
-        answer = self._etcd.transaction({"compare": [condition], "success": [{"request_put": put}]})
-        return bool(answer.get("succeeded"))
+            self.generation = held.create_revision

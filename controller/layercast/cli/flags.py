@@ -90,6 +90,12 @@ def add_token(parser: ArgumentParser) -> None:
     )
 
 
+def add_public_url(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--public-url", metavar="URL", help="where a reverse proxy serves the dashboard"
+    )
+
+
 def http_socket(value: Value, token: str | None) -> socket.socket:
     from layercast.app.sockets import listen
     from layercast.web.access import is_loopback

@@ -25,6 +25,7 @@ def configure(parser: ArgumentParser, default: str | None = None) -> None:
         metavar="HOST:PORT",
         help="where, with --stay (default 127.0.0.1:8080, or a free port)",
     )
+    flags.add_public_url(parser)
     add(
         "--video",
         metavar="FILE",
@@ -68,9 +69,10 @@ def run(arguments: Namespace) -> None:
         tell(f"note: {note}")
     if outside:
         tell(f"the dashboard will be at {flags.url_of(outside)}")
+    behind_proxy = [f"--public-url={arguments.public_url}"] if arguments.public_url else []
     document = run_lab(
         scenario,
-        Options(relays, arguments.video, previews, outside),
+        Options(relays, arguments.video, previews, outside, behind_proxy),
         tell,
         seconds,
         arguments.shell,

@@ -19,8 +19,12 @@ def configure(parser: ArgumentParser) -> None:
         described = f"for {meaning} (default %(default)s)"
         add(f"--{name}", metavar="HOST:PORT", default=f"127.0.0.1:{port}", help=described)
     flags.add_token(parser)
+    flags.add_public_url(parser)
     add("--state", metavar="DIR", help="keep changes made through the API here")
-    add("--cluster", metavar="URL", help="etcd://HOST:PORT, shared with other controllers")
+    add("--cluster", metavar="URL", help="etcd://[USER@]HOST:PORT[,...], or etcds:// for TLS")
+    add("--etcd-ca", metavar="FILE", help="the authority that has signed etcd's certificate")
+    add("--etcd-cert", metavar="FILE", help="a client certificate for etcd,")
+    add("--etcd-key", metavar="FILE", help="and its key")
     add("--no-probe", action="store_true", help="never measure a link with packet trains")
     add("--tls-cert", metavar="FILE", help="speak TLS to switches, with this certificate,")
     add("--tls-key", metavar="FILE", help="its key,")
@@ -31,18 +35,24 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from layercast.app.cluster import Cluster
+    from layercast.app.etcd import EtcdTls
     from layercast.app.settings import Settings
     from layercast.app.state import FolderStore
     from layercast.formats.topology import read_topology
+    from layercast.web.proxy import PublicUrl
 
     tls_files = arguments.tls_cert, arguments.tls_key, arguments.tls_ca
     if any(tls_files) and not all(tls_files):
         raise InputError("TLS needs all of --tls-cert, --tls-key and --tls-ca")
     if arguments.cluster and arguments.state:
         raise InputError("with --cluster the state lives in etcd; leave out --state")
+    etcd_tls = EtcdTls(arguments.etcd_ca, arguments.etcd_cert, arguments.etcd_key)
+    if any(etcd_tls) and not arguments.cluster:
+        raise InputError("--etcd-ca, --etcd-cert and --etcd-key need --cluster")
+    public_url = PublicUrl.parse(arguments.public_url) if arguments.public_url else None
     address = flags.address(flags.flag(arguments, "listen"))
     topology = read_topology(arguments.topo) if arguments.topo else None
-    cluster = Cluster(arguments.cluster) if arguments.cluster else None
+    cluster = Cluster(arguments.cluster, etcd_tls) if arguments.cluster else None
     settings = Settings(
         arguments.policy, topology, FolderStore(arguments.state) if arguments.state else cluster
     )
@@ -60,7 +70,7 @@ def run(arguments: Namespace) -> None:
     log.setLevel(logging.INFO)
     listener = Listener(address, Tls(*tls_files) if all(tls_files) else None)
     runtime = Runtime(settings, topology, not arguments.no_probe, cluster)
-    serve(build_app(runtime, arguments.token, arguments.lab), sockets)
+    serve(build_app(runtime, arguments.token, arguments.lab, public_url), sockets)
     log.info(
         "switches connect to %s:%d; the dashboard is at %s", *address, flags.url_of(sockets[0])
     )

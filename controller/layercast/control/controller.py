@@ -285,7 +285,12 @@ class Controller:
             return
         self.avoidance.review()  # a link that it withholds may now be needed
         change = self.network_map.update(self.discovery.take_changes())
-        repaired = self.live.set_network(change.after, change.arcs)
+        # A repair could cut a receiver off, so trees leave a withheld link only by a new plan.
+        withheld = set(filter(self.network_map.is_withheld, change.arcs))
+        repaired = self.live.set_network(
+            change.after, [a for a in change.arcs if a not in withheld]
+        )
+        repaired |= self.live.sessions_on(withheld)
         self.replanner.network_changed(change, repaired)
         self.forwarding.network_changed(change)
         for port in change.ports:

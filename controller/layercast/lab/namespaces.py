@@ -131,6 +131,16 @@ def _furnish() -> None:
         Path("/proc/sys/net/ipv6/conf/default/disable_ipv6").write_text("1")
 
 
+def has_netem() -> bool:
+    """Return whether the kernel can emulate delays. Call this only inside the namespaces."""
+    try:
+        run("tc", "qdisc", "add", "dev", "lo", "root", "netem")
+    except LayercastError:
+        return False
+    run("tc", "qdisc", "del", "dev", "lo", "root")
+    return True
+
+
 def run(*command: object, script: str | None = None) -> str:
     done = subprocess.run(
         list(map(str, command)),

@@ -31,7 +31,8 @@ def run_lab(
     """Run the scenario and return the results. With a dashboard, stay until Ctrl-C or `seconds`."""
     stay = options.outside is not None
     if stay:
-        options = replace(options, controller_arguments=[f"--lab={_REMOTE}"])
+        arguments = [*options.controller_arguments, f"--lab={_REMOTE}"]
+        options = replace(options, controller_arguments=arguments)
 
     def inside() -> dict[str, Any]:
         signal.signal(signal.SIGINT, _interrupt_once)

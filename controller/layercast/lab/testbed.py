@@ -13,7 +13,7 @@ from mininet.log import setLogLevel
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
-from layercast.lab.namespaces import SCRATCH, run
+from layercast.lab.namespaces import SCRATCH, has_netem, run
 from layercast.lab.wiring import Wiring, datapath_ids, node_names
 from layercast.model.errors import LayercastError
 from layercast.model.network import Arc, Link, Topology
@@ -65,7 +65,7 @@ class Testbed:
         """Build the network. Every host of `topology` must have an address."""
         self.topology = replace(topology, dpids=datapath_ids(topology))
         self.names = node_names(topology)
-        self.emulates_delay = _has_netem()
+        self.emulates_delay = has_netem()
         self._shaped: set[Arc] = set()
         switch = partial(
             OVSSwitch,
@@ -165,12 +165,3 @@ class Testbed:
             if host is None
             else ["nsenter", f"--net=/proc/{self.net[self.names[host]].pid}/ns/net"]
         )
-
-
-def _has_netem() -> bool:
-    try:
-        run("tc", "qdisc", "add", "dev", "lo", "root", "netem")
-    except LayercastError:
-        return False
-    run("tc", "qdisc", "del", "dev", "lo", "root")
-    return True

@@ -34,7 +34,7 @@ class ShadowTable:
         self._wanted: dict[Hashable, Entry] = {}  # by key
         self._cookies: set[int] = set()
         self._foreign_meter_ids: set[int] = set()  # all that the first listing showed
-        self._stale_meter_ids: set[int] = set()  # those of them that stale trees use
+        self._own_meter_ids: set[int] = set()  # that stale trees use, or this run has written
         self._keeps_stale_entries = False
         # The keys and cookies written while an audit runs. Its listing may not show them yet.
         self._written_during_audit: set[Hashable] | None = None
@@ -95,7 +95,7 @@ class ShadowTable:
         flows, groups = self._unwanted(listing)
         flows = [flow for flow in flows if entries.kind_of(flow.cookie) != entries.BASE]
         self._foreign_meter_ids = {meter.id for meter in listing.meters}
-        self._stale_meter_ids = {flow.meter for flow in flows if flow.meter}
+        self._own_meter_ids |= {flow.meter for flow in flows if flow.meter}
         self._keeps_stale_entries = bool(flows)
         return StaleEntries(flows, groups)
 
@@ -112,10 +112,12 @@ class ShadowTable:
             groups.sort(key=_dependency_order, reverse=True)
             outgoing += [messages.delete_flows(flow.cookie) for flow in flows]
             outgoing += [messages.ORDERING_BARRIER + messages.delete(group) for group in groups]
-            meters = (Meter(number, 0, 0) for number in self._stale_meter_ids)
-            outgoing += [messages.ORDERING_BARRIER + messages.delete(meter) for meter in meters]
-            self._foreign_meter_ids -= self._stale_meter_ids
-            self._stale_meter_ids = set()
+            outgoing += [
+                messages.ORDERING_BARRIER + messages.delete(meter)
+                for meter in listing.meters
+                if meter.id in self._own_meter_ids and not self._is_wanted_or_written(meter)
+            ]
+            self._foreign_meter_ids -= self._own_meter_ids
         return outgoing
 
     def _restorations(self, listing: Listing) -> list[bytes]:
@@ -147,16 +149,19 @@ class ShadowTable:
         groups = [
             group
             for group in listing.groups
-            if group.id in entries.OWN_GROUPS
-            and group.key not in self._wanted
-            and group.key not in written
+            if group.id in entries.OWN_GROUPS and not self._is_wanted_or_written(group)
         ]
         return list(flows.values()), groups
+
+    def _is_wanted_or_written(self, entry: Group | Meter) -> bool:
+        return entry.key in self._wanted or entry.key in (self._written_during_audit or ())
 
     def _remember(self, entry: Entry) -> None:
         self._wanted[entry.key] = entry
         if isinstance(entry, Flow):
             self._cookies.add(messages.cookie(entry))
+        elif isinstance(entry, Meter):
+            self._own_meter_ids.add(entry.id)
         self._note_write(entry)
 
     def _forget(self, entry: Entry) -> None:

@@ -49,6 +49,11 @@ class LivePlan:
     def states(self) -> Iterable[SessionState]:
         return self._states.values()
 
+    def sessions_on(self, arcs: Iterable[Arc]) -> set[str]:
+        """Return the sessions whose trees use any of these arcs."""
+        loaded = [arc for arc in arcs if arc in self.loads]
+        return {n for n, state in self._states.items() if any(map(state.substreams_on, loaded))}
+
     def snapshot(self) -> Plan:
         """Return the present state of all sessions as a frozen plan."""
         sessions = tuple(state.snapshot() for state in self.states())

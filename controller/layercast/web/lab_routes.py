@@ -16,7 +16,9 @@ from fastapi.responses import StreamingResponse
 from layercast.app.settings import NotFound
 from layercast.lab.remote import ask_lab
 from layercast.web.feed import message
+from layercast.web.openapi import answers, request_body, text_answers
 from layercast.web.routes import Body
+from layercast.web.schemas import EventsDone, Lab
 from layercast.wire.video import FRAMES_PER_S
 
 MEASURE_PERIOD_S = 0.5
@@ -53,17 +55,26 @@ def lab_routes(lab: str | None) -> APIRouter:
                 yield message("pictures", pictures)
             await asyncio.sleep(1 / FRAMES_PER_S)
 
-    @router.get("")
+    @router.get("", response_model=None, responses=answers(Lab))
     def is_running() -> dict[str, bool]:
         """Whether this controller runs in a lab."""
         return {"running": bool(lab)}
 
-    @router.post("/events")
+    @router.post(
+        "/events",
+        response_model=None,
+        responses=answers(EventsDone, 404, 503),
+        openapi_extra=request_body({}, []),
+    )
     def make_happen(body: Body) -> dict[str, Any]:
         """Make one event happen now. It has the keys of an events file, without `at`."""
         return {"done": ask_lab(socket_path(), {"event": body.plain()})}
 
-    @router.get("/stream", response_class=StreamingResponse)
+    @router.get(
+        "/stream",
+        response_class=StreamingResponse,
+        responses=text_answers("text/event-stream", 404),
+    )
     def stream() -> Response:
         """Server-sent events: what each receiver has `measured`, and its decoded `pictures`."""
         socket_path()

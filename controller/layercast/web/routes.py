@@ -5,7 +5,6 @@ that the file, the flags and the API share one table of keys, accept the same sp
 the same errors with line numbers. The OpenAPI schemas are made from that table.
 """
 
-from collections.abc import Mapping
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
@@ -18,13 +17,12 @@ from layercast.formats.value import Value
 from layercast.model.errors import InputError
 from layercast.web.encoding import to_json
 from layercast.web.feed import Feed
+from layercast.web.openapi import answers, request_body, text_answers
+from layercast.web.schemas import ReceiverKeys, ReceiverList, SessionKeys, SessionList, Status
 
 MAX_BODY_BYTES = 2**20
 
-_RECEIVER_KEYS = {
-    "max_rate": "the most that the receiver may be sent, such as 2M",
-    "static": "true makes the host a member, whatever IGMP says",
-}
+_RECEIVER = "/sessions/{name:path}/receivers/{host}"
 
 
 async def _body(request: Request) -> Value:
@@ -43,44 +41,43 @@ async def _body(request: Request) -> Value:
 Body = Annotated[Value, Depends(_body)]
 
 
-def _schema(keys: Mapping[str, str], required: list[str]) -> dict[str, Any]:
-    properties = {key: {"description": meaning} for key, meaning in keys.items()}
-    schema = {
-        "type": "object",
-        "properties": properties,
-        "required": required,
-        "additionalProperties": False,
-    }
-    return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}
-
-
 def controller_routes(runtime: Runtime) -> APIRouter:
     router, settings, feed = APIRouter(prefix="/api/v1"), runtime.settings, Feed(runtime)
     session_keys = {name: key.help for name, key in SESSION_KEYS.items()}
+    receiver_keys = {n: key.description or "" for n, key in ReceiverKeys.model_fields.items()}
 
-    @router.get("/status")
+    @router.get("/status", responses=answers(Status, 503))
     def status() -> Response:
         """Links, sessions and receivers, as `layercast status --json` prints them."""
         return Response(to_json(runtime.status()), media_type="application/json")
 
-    @router.get("/events", response_class=StreamingResponse)
+    @router.get(
+        "/events", response_class=StreamingResponse, responses=text_answers("text/event-stream")
+    )
     def events() -> Response:
         """Server-sent events: status, join, leave, layers, rates, link and heartbeat."""
         return StreamingResponse(feed.listen(), media_type="text/event-stream")
 
-    @router.get("/sessions")
+    @router.get("/sessions", response_model=None, responses=answers(SessionList))
     def list_sessions() -> dict[str, Any]:
         """Every session's keys."""
         return {"sessions": [settings.session(name) for name in settings.current.entries]}
 
-    @router.put("/sessions/{name:path}/receivers/{host}", openapi_extra=_schema(_RECEIVER_KEYS, []))
+    @router.put(
+        _RECEIVER,
+        response_model=None,
+        responses=answers(ReceiverKeys, 404, 503),
+        openapi_extra=request_body(receiver_keys, []),
+    )
     def put_receiver(name: str, host: str, body: Body) -> dict[str, Any]:
         """Set a receiver's rate, or make it a static member. `host` is a name or an address."""
         with runtime.changing_settings():
             settings.put_receiver(name, host, body)
         return body.typed() or {}
 
-    @router.get("/sessions/{name:path}/receivers")
+    @router.get(
+        "/sessions/{name:path}/receivers", response_model=None, responses=answers(ReceiverList, 404)
+    )
     def list_receivers(name: str) -> dict[str, Any]:
         """What has been set for the session's receivers."""
         settings.session(name)
@@ -88,25 +85,30 @@ def controller_routes(runtime: Runtime) -> APIRouter:
             h: keys.typed() for h, keys in settings.current.state.receivers.get(name, {}).items()
         }
 
-    @router.delete("/sessions/{name:path}/receivers/{host}", status_code=204)
+    @router.delete(_RECEIVER, status_code=204, responses=answers(None, 404, 503))
     def delete_receiver(name: str, host: str) -> None:
         """Remove what was set for a receiver."""
         with runtime.changing_settings():
             settings.put_receiver(name, host, None)
 
-    @router.get("/sessions/{name:path}")
+    @router.get("/sessions/{name:path}", response_model=None, responses=answers(SessionKeys, 404))
     def get_session(name: str) -> dict[str, Any]:
         """The session's keys, in a form that PUT takes back."""
         return settings.session(name)
 
-    @router.put("/sessions/{name:path}", openapi_extra=_schema(session_keys, ["source"]))
+    @router.put(
+        "/sessions/{name:path}",
+        response_model=None,
+        responses=answers(SessionKeys, 404, 503, codes=(200, 201)),
+        openapi_extra=request_body(session_keys, ["source"]),
+    )
     def put_session(name: str, body: Body, response: Response) -> dict[str, Any]:
         """Create or replace a session. It stands in for the policy file's session of that name."""
         with runtime.changing_settings():
             response.status_code = 201 if settings.put_session(name, body) else 200
         return settings.session(name)
 
-    @router.delete("/sessions/{name:path}", status_code=204)
+    @router.delete("/sessions/{name:path}", status_code=204, responses=answers(None, 404, 503))
     def delete_session(name: str) -> None:
         """End a session, even one of the policy file."""
         with runtime.changing_settings():

@@ -9,6 +9,8 @@ from fastapi import FastAPI, Request, Response
 from fastapi.responses import FileResponse, JSONResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp
 
 from layercast import __version__
 from layercast.app.runtime import Runtime
@@ -17,13 +19,24 @@ from layercast.model.errors import InputError, LayercastError
 from layercast.web.access import Access
 from layercast.web.lab_routes import lab_routes
 from layercast.web.metrics import Metrics
+from layercast.web.openapi import answers, complete, text_answers
+from layercast.web.proxy import HeadAsGet, PublicUrl, SubPath
 from layercast.web.routes import controller_routes
+from layercast.web.schemas import Health
 
 _STATIC = Path(__file__).parent / "static"
 
 
-def build_app(runtime: Runtime, token: str | None, lab: str | None = None) -> Access:
-    app = FastAPI(title="Layercast", version=__version__, docs_url=None, redoc_url=None)
+def build_app(
+    runtime: Runtime, token: str | None, lab: str | None = None, public_url: PublicUrl | None = None
+) -> ASGIApp:
+    app = FastAPI(
+        title="Layercast",
+        version=__version__,
+        docs_url=None,
+        redoc_url=None,
+        servers=[{"url": public_url.origin + public_url.path}] if public_url else None,
+    )
     app.include_router(controller_routes(runtime))
     app.include_router(lab_routes(lab))
     app.mount("/static", StaticFiles(directory=_STATIC))
@@ -34,24 +47,34 @@ def build_app(runtime: Runtime, token: str | None, lab: str | None = None) -> Ac
         code = 404 if isinstance(error, NotFound) else 400 if isinstance(error, InputError) else 503
         return JSONResponse({"error": str(error)}, code)
 
+    @app.exception_handler(TimeoutError)
+    def explain_timeout(_: Request, __: TimeoutError) -> Response:
+        return JSONResponse({"error": "the controller is not handling events"}, 503)
+
+    @app.exception_handler(HTTPException)
+    def explain_routing(_: Request, error: HTTPException) -> Response:
+        body = {"error": error.detail, "detail": error.detail}
+        return JSONResponse(body, error.status_code, error.headers)
+
     @app.get("/", include_in_schema=False)
     def dashboard() -> Response:
         return FileResponse(_STATIC / "index.html")
 
-    @app.get("/healthz")
+    @app.get("/healthz", response_model=None, responses=answers(Health, 503))
     def health() -> dict[str, str]:
         """Answers once the event thread has."""
         return runtime.call(lambda: {"status": "ok"})
 
-    @app.get("/metrics", response_class=Response)
+    @app.get("/metrics", response_class=Response, responses=text_answers("text/plain", 503))
     def prometheus() -> Response:
         """Metrics for Prometheus."""
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
 
-    return Access(app, token)
+    complete(app.openapi(), needs_token=bool(token))  # which FastAPI keeps, and serves
+    return HeadAsGet(SubPath(Access(app, token, public_url), public_url.path if public_url else ""))
 
 
-def serve(app: Access, sockets: list[socket.socket]) -> None:
+def serve(app: ASGIApp, sockets: list[socket.socket]) -> None:
     config = uvicorn.Config(
         app,
         log_config=None,

@@ -60,11 +60,12 @@ class _Comparison:
     """The packets that enter a place and those that leave it, each a signed sum of counters."""
 
     fault: Fault  # as it would be reported
-    station: _Station
+    stations: list[_Station]
     entering: dict[Counter, int]
     leaving: dict[Counter, int]
     basis: list[object]  # the entries that are counted; if one is replaced, the counts start anew
     totals: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=READINGS))
+    earlier_share: float = 0.0  # that was missing before the counts started anew
 
     def add(self, reading: Reading) -> None:
         if reading.keys() >= self.entering.keys() | self.leaving.keys():
@@ -81,7 +82,7 @@ class _Comparison:
     def lost_share(self) -> float:
         """Return the share of the recent packets that are missing, or 0 if that is not certain."""
         if len(self.totals) < RECENT_READINGS:
-            return 0.0
+            return self.earlier_share if self.totals else 0.0
         steps = [(b[0] - a[0], b[1] - a[1]) for a, b in pairwise(self.totals)]
         entered, left = map(sum, zip(*steps[1 - RECENT_READINGS :], strict=True))
         if self.fault.place is Place.SOURCE:
@@ -149,7 +150,7 @@ class DeliveryMonitor:
         rotas = _Rota(self._sources), _Rota(self._other_stations)
         while True:
             yield READ_PERIOD_S
-            suspects = [c.station for c in self._comparisons.values() if c.lost_share()]
+            suspects = [s for c in self._comparisons.values() if c.lost_share() for s in c.stations]
             stations = [*suspects[:STATIONS], *(s for rota in rotas for s in rota.turn())]
             self._renew_comparisons(filter(self._is_live, dict.fromkeys(stations)))
             yield None
@@ -158,7 +159,7 @@ class DeliveryMonitor:
             reading = yield from counters.read(self._outbox, asked)
             for comparison in compared:
                 comparison.add(reading)
-            shares = ((c, c.lost_share()) for c in compared if self._is_live(c.station))
+            shares = ((c, c.lost_share()) for c in compared if all(map(self._is_live, c.stations)))
             self.faults = [c.fault._replace(lost_share=share) for c, share in shares if share]
             self._count_meter_drops(reading)
 
@@ -192,10 +193,15 @@ class DeliveryMonitor:
             if (shared := renewed.setdefault(key, new)) is not new:  # the port counts all channels
                 shared.entering |= new.entering
                 shared.basis += new.basis
+                shared.stations += new.stations
         for key, new in renewed.items():
-            old = self._comparisons.get(key)
-            if old and (old.entering, old.leaving) == (new.entering, new.leaving):
-                new.totals = old.totals if all(map(is_, old.basis, new.basis)) else new.totals
+            if (old := self._comparisons.get(key)) is None:
+                continue
+            has_same_counters = (old.entering, old.leaving) == (new.entering, new.leaving)
+            if has_same_counters and all(map(is_, old.basis, new.basis)):
+                new.totals, new.earlier_share = old.totals, old.earlier_share
+            elif len(old.totals) >= RECENT_READINGS:
+                new.earlier_share = old.lost_share()
         self._comparisons = renewed
 
     def _comparisons_at(self, station: _Station) -> Iterator[_Comparison]:
@@ -207,7 +213,7 @@ class DeliveryMonitor:
             place: Place, port: PortId, entering: Reading, leaving: Reading, *basis: object
         ) -> _Comparison:
             fault = Fault(place, version.channel, port, 0.0)
-            return _Comparison(fault, station, entering, leaving, [*basis])
+            return _Comparison(fault, [station], entering, leaving, [*basis])
 
         state = self._discovery.port_state(here)
         if dpid == version.ingress.dpid:

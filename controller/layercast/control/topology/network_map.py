@@ -127,6 +127,11 @@ class NetworkMap:
             return False
         return describe_link(self._topology, arc, state).capacity_source == "port"
 
+    def is_withheld(self, arc: Arc) -> bool:
+        """Return whether the arc counts as failed although it works."""
+        trunk = self._state(self._tail_ports[arc]).trunk if arc in self._tail_ports else None
+        return trunk is not None and trunk.working and trunk.use is Use.WITHHELD
+
     def as_discovered(self) -> Network:
         """Return the network without the costs and failures that only steer trees away."""
         network, withheld = self.network, set()

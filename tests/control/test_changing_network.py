@@ -1,0 +1,119 @@
+"""Delays, ports and addresses that change under a running controller. On the model."""
+
+from dataclasses import replace
+
+import pytest
+
+from harness import packets
+from harness.networks import topology_of
+from harness.simulation import Simulation
+from layercast.control.events import Port, PortChanged
+
+STAR = topology_of("studio h1 h2", "studio-s1:9M s1-h1:2M s1-h2:4M")
+
+
+def delays_ms(simulation):
+    links = simulation.status()["links"]
+    return [link["delay_ms"] for link in links if link["id"] == "s1-s2"]
+
+
+def test_each_directions_delay_follows_a_lasting_change_and_ignores_a_passing_one():
+    pair = Simulation(
+        topology_of("studio h1", "studio-s1 s1-s2 s2-h1"), max_delay="15ms", layer_rates="1M"
+    )
+    pair.join("h1")
+    at_s1, at_s2 = pair.ends("s1", "s2")
+    for there_s, back_s, layers in ((0.02, 0.005, 0), (0.01, 0.03, 1), (0, 0, 1)):
+        pair.probe_delays_s = {at_s2: there_s, at_s1: back_s}
+        pair.run(20)
+        assert delays_ms(pair) == [there_s * 1e3, back_s * 1e3]
+        assert pair.layers_reaching("h1") == layers
+    with pair.tracing("h1") as copies:
+        pair.probe_delays_s = {at_s2: 0.2}
+        pair.run(8)
+        assert delays_ms(pair) == [0, 0]
+    assert copies <= {1}
+
+
+def replug(simulation, host, number, name):
+    """Delete the host's port, and give it a new one."""
+    dpid, old = at = simulation.hosts[host].at
+    switch = simulation.switches[dpid]
+    switch.ports_up |= {old: False, number: True}
+    simulation.hosts[host].at = dpid, number
+    simulation.arc_from[dpid, number] = simulation.arc_from[at]
+    simulation.tell_controller(
+        PortChanged(dpid, Port(old, f"s1-eth{old}", up=False, deleted=True)),
+        PortChanged(dpid, Port(number, name)),
+    )
+    simulation.settle()
+
+
+@pytest.mark.parametrize("host", ["studio", "h1"])
+@pytest.mark.parametrize("known_by", ["its old name", "its name in the file", "its address"])
+def test_a_declared_host_is_followed_to_a_new_port(host, known_by):
+    links = [dict(link) for link in STAR["links"]]
+    number = STAR["hosts"].index(host) + 1
+    name = f"s1-eth{number}" if known_by == "its old name" else "vnet7"
+    star = Simulation(STAR, layer_rates="1M,2M")
+    if known_by != "its address":
+        star.told_topology = replace(star.told_topology, addresses={})
+    if known_by == "its name in the file":
+        links[number - 1]["ports"] = {"s1": name}
+        named = Simulation(STAR | {"links": links}).topology.port_names
+        star.told_topology = replace(star.told_topology, port_names=named)
+    star.start_controller()
+    star.run(6)
+    star.join("h1", "h2")
+    replug(star, host, 9, name)
+    star.run(1)
+    assert [star.layers_reaching(receiver) for receiver in ("h1", "h2")] == [1, 2]
+    assert [star.receiver(receiver)["isolated_bps"] for receiver in ("h1", "h2")] == [1.9e6, 3.8e6]
+
+
+def test_hosts_that_are_cabled_in_another_order_than_the_file_are_known_by_address():
+    star = Simulation(STAR, layer_rates="1M,2M")
+    one, other = star.hosts["h1"], star.hosts["h2"]
+    one.at, other.at = other.at, one.at
+    star.join("h1", "h2")
+    assert [star.layers_reaching(receiver) for receiver in ("h1", "h2")] == [1, 2]
+
+
+def test_using_a_declared_hosts_address_does_not_take_its_place():
+    star = Simulation(STAR, layer_rates="1M")
+    star.join("h2")
+    thief = star.hosts["h1"]
+    with star.tracing("h2") as copies:
+        star.send("h1", packets.arp_frame(thief.mac, star.hosts["studio"].address, "10.0.0.9"))
+        star.run(5)
+    assert copies <= {1} and star.layers_reaching("h2") == 1
+
+
+@pytest.mark.parametrize("overlap_s", [0, 10])
+def test_a_renumbered_host_loses_its_old_name_limits_and_rights(overlap_s):
+    session = {"name": "tv", "source": "10.0.0.1", "layer_rates": "1M,1M", "allow": "10.0.0.0/24"}
+    session["receivers"] = {"10.0.0.3": {"max_layers": 1}}
+    star = Simulation(STAR, {"sessions": [session]}, tell_topology=False)
+    star.join("h2")
+    host = star.hosts["h2"]
+    assert star.receiver("10.0.0.3")["layers"] == 1
+    for address, layers, refused in (("10.0.0.77", 2, []), ("10.9.0.1", 0, ["10.9.0.1"])):
+        host.other_addresses, host.address = (host.address,) * bool(overlap_s), address
+        star.send("h2", packets.arp_frame(host.mac, address, address))
+        star.run(overlap_s)
+        host.other_addresses = ()
+        star.run(50 if overlap_s else 2.5)
+        (listed,) = star.status()["sessions"]
+        assert [r["host"] for r in listed["receivers"]] + refused == [address]
+        assert (star.layers_reaching("h2"), listed["refused"]) == (layers, refused)
+    assert "`allow` keeps these hosts out of tv: 10.9.0.1" in star.status()["warnings"]
+
+
+def test_a_second_address_is_kept_for_as_long_as_the_host_answers_for_it():
+    star = Simulation(STAR, layer_rates="1M", allow="10.7.0.0/24")
+    host = star.hosts["h1"]
+    host.other_addresses = ("10.7.0.5",)
+    star.send("h1", packets.arp_frame(host.mac, "10.7.0.5", "10.7.0.1"))
+    star.join("h1")
+    star.run(200)
+    assert star.layers_reaching("h1") == 1
