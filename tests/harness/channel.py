@@ -11,13 +11,23 @@ from layercast.lab.namespaces import run
 
 NO_GROUPS = of.OFPET_BAD_REQUEST, of.OFPBRC_BAD_TYPE
 GROUPS_FULL = of.OFPET_GROUP_MOD_FAILED, of.OFPGMFC_OUT_OF_GROUPS
+# Each feature's reply, the offset of its field in there, and its bits (OpenFlow 1.3, 7.3.5).
+FEATURE_BITS = {
+    "groups": (of.OFPMP_GROUP_FEATURES, 16, 0xFFFFFFFF),
+    "failover": (of.OFPMP_GROUP_FEATURES, 16, 1 << of.OFPGT_FF),
+    "chaining": (of.OFPMP_GROUP_FEATURES, 20, of.OFPGFC_CHAINING),
+    "bursts": (of.OFPMP_METER_FEATURES, 24, of.OFPMF_BURST),
+}
 
 
 class FaultyChannel:
-    """`group_error` answers every change of a group. While `dead`, nothing passes or closes."""
+    """`group_error` answers every change of a group. While `dead`, nothing passes or closes.
 
-    def __init__(self, switch, controller_port=6653):
-        self.group_error, self.dead = None, False
+    The switch denies having the features that it `lacks`, which are keys of FEATURE_BITS.
+    """
+
+    def __init__(self, switch, controller_port=6653, lacks=()):
+        self.group_error, self.dead, self._lacks = None, False, lacks
         self._server, self._controller_port = (
             socket.create_server(("127.0.0.1", 0)),
             controller_port,
@@ -46,4 +56,12 @@ class FaultyChannel:
                         head = struct.pack("!BBHI", version, of.OFPT_ERROR, 8 + len(body), xid)
                         source.sendall(head + body)
                     elif not self.dead:
-                        sink.sendall(message)
+                        sink.sendall(self._without_features(message))
+
+    def _without_features(self, message):
+        message = bytearray(message)
+        for reply, offset, bits in map(FEATURE_BITS.get, self._lacks):
+            if message[1] == of.OFPT_MULTIPART_REPLY and message[9] == reply:
+                (field,) = struct.unpack_from("!I", message, offset)
+                struct.pack_into("!I", message, offset, field & ~bits)
+        return message

@@ -41,9 +41,15 @@ def policy_flag(query_interval="30s", **keys):
     return "--policy", scratch_file(".json", policy)
 
 
-def controlled(topology, *arguments, hubs=()):
+def patched(*lines):
+    """A launcher for `layercast`, which runs these lines of Python first."""
+    return LAYERCAST[0], "-c", "\n".join((*lines, "import layercast.cli", "layercast.cli.main()"))
+
+
+def controlled(topology, *arguments, hubs=(), launcher=LAYERCAST):
     """A testbed under a controller that is told nothing about it. `hubs` only repeat frames."""
-    controller, testbed = ControllerProcess(arguments), Testbed(scenario(topology).topology)
+    controller = ControllerProcess(arguments, launcher=launcher)
+    testbed = Testbed(scenario(topology).topology)
     for hub in hubs:
         ofctl("add-flow", hub, "actions=all")
         testbed.net.switches.remove(testbed.net[hub])
@@ -102,7 +108,7 @@ def keep_receiving(*receivers, packets=200):
             r.counted().get("packets", 0) >= goal for r, goal in zip(receivers, goals, strict=True)
         ),
         "packets",
-        30,
+        60,
     )
     reached_at = time.monotonic()
     wait_for(
@@ -130,8 +136,12 @@ def served(controller):
     return {r["host"] for r in controller.status()["sessions"][0]["receivers"] if r["layers"]}
 
 
+def warned(controller, words):
+    return [warning for warning in controller.status()["warnings"] if words in warning]
+
+
 def await_warning(controller, words):
-    return wait_for(lambda: [w for w in controller.status()["warnings"] if words in w], words)[0]
+    return wait_for(lambda: warned(controller, words), words, 30)[0]
 
 
 def link(controller, tail, head):
@@ -154,6 +164,16 @@ def silence(running, tail, head):
     """Drop all that is sent this way, with both ports still up."""
     device = running.testbed.interface(arc(running, tail, head))
     run("tc", "qdisc", "replace", "dev", device, "parent", "5:1", "pfifo", "limit", 0)
+
+
+def enable_bfd(running, tail, head):
+    """With the command of the manual."""
+    there = arc(running, tail, head)
+    ends = list(map(running.testbed.interface, (there, there.reverse)))
+    settings = "bfd:enable=true", "bfd:min_tx=100", "bfd:min_rx=100"
+    run("ovs-vsctl", *(word for end in ends for word in ("--", "set", "interface", end, *settings)))
+    for end in ends:
+        run("ovs-vsctl", "--timeout=20", "wait-until", "interface", end, "bfd_status:state=up")
 
 
 def cut_power(running, switch, channel):

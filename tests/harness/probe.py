@@ -1,6 +1,6 @@
 """A plain socket program for the lab's hosts, which shares no code with Layercast.
 
-send GROUP RATE SECONDS            numbered packets, at a rate that counts whole frames
+send GROUP RATE SECONDS            numbered and timed packets, at a rate of whole frames
 listen SECONDS GROUP...            count them, and print the totals as JSON
 churn COUNT PAUSE GROUP...         join and leave again and again; print each join's wait
 only GROUP SOURCE                  stay a member for one source alone
@@ -19,6 +19,7 @@ import time
 from pathlib import Path
 
 PORT, PAYLOAD_BYTES = 5004, 1000
+HEADER = struct.Struct("!Id")  # the number, and the time by the clock that all hosts share
 SO_RCVBUFFORCE, MCAST_BLOCK_SOURCE, MCAST_JOIN_SOURCE_GROUP, ETH_P_ALL = 33, 43, 46, 3
 
 
@@ -59,7 +60,7 @@ def send(group, rate_bps, seconds):
     sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
     per_s = float(rate_bps) / 8 / (PAYLOAD_BYTES + 42)
     for number in paced(per_s, int(float(seconds) * per_s)):
-        sock.sendto(number.to_bytes(4, "big").ljust(PAYLOAD_BYTES), (group, PORT))
+        sock.sendto(HEADER.pack(number, time.monotonic()).ljust(PAYLOAD_BYTES), (group, PORT))
 
 
 def readable(sockets, seconds):
@@ -75,17 +76,19 @@ def listen(seconds, *groups):
     sockets = {joined(group): group for group in groups}
     arrivals = {group: [] for group in groups}
     for sock in readable(list(sockets), seconds):
-        number = int.from_bytes(sock.recv(2048)[:4], "big")
-        arrivals[sockets[sock]].append((number, time.monotonic()))
+        number, sent_at = HEADER.unpack_from(sock.recv(2048).ljust(HEADER.size))
+        arrivals[sockets[sock]].append((number, time.monotonic(), sent_at))
     totals = {}
     for group, listed in arrivals.items():
-        numbers = {number for number, _ in listed}
+        numbers = {number for number, *_ in listed}
+        delays_ms = sorted(1e3 * (arrived_at - sent_at) for _, arrived_at, sent_at in listed)
         span_s = listed[-1][1] - listed[0][1] if listed else 0
         totals[group] = {
             "packets": len(listed),
             "lost": max(numbers) - min(numbers) + 1 - len(numbers) if numbers else 0,
             "duplicates": len(listed) - len(numbers),
             "rate_bps": 8 * (PAYLOAD_BYTES + 42) * (len(listed) - 1) / span_s if span_s else 0,
+            "delay_ms": delays_ms[len(listed) // 10] if listed else None,  # without queueing
         }
     print(json.dumps(totals))
 

@@ -5,6 +5,7 @@ import pytest
 from harness.channel import FaultyChannel
 from harness.lab import (
     cut_power,
+    enable_bfd,
     experiment,
     faults,
     in_lab,
@@ -59,6 +60,19 @@ def test_a_cut_or_silent_link_is_routed_around_and_its_return_is_hitless():
 
 
 @in_lab
+def test_with_bfd_a_silent_link_fails_by_its_port_status():
+    running = experiment("ring", layer_rates="1M")
+    enable_bfd(running, "s2", "s3")
+    (receiver,) = join(running, "h2")
+    wait_for(lambda: link(running.controller, "s2", "s3")["load_bps"], "a tree over the link")
+    logged = len(running.controller.log())
+    silence(running, "s2", "s3")
+    wait_for(lambda: link(running.controller, "s4", "s3")["load_bps"], "the repair")
+    keep_receiving(receiver, packets=50)
+    assert "failed: a port is no longer live" in running.controller.log()[logged:]
+
+
+@in_lab
 def test_a_switch_that_loses_power_is_routed_around_without_waiting_for_it():
     running = experiment("ring", layer_rates="1M")
     channel = FaultyChannel("s2")
@@ -99,6 +113,7 @@ def test_upper_layers_give_way_when_a_failure_leaves_too_little_capacity():
     assert list(map(steady_rate_bps, receivers)) == pytest.approx([1e6, 1e6], rel=0.08)
 
 
+@pytest.mark.kernel
 @in_lab
 def test_a_protected_session_survives_cuts_with_the_controller_dead():
     running = experiment("ring", "protected")

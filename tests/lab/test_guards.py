@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 from harness import packets
 from harness.lab import GROUP, await_warning, controlled, in_lab, link, policy_flag, served
 from harness.sockets import (
@@ -61,6 +63,7 @@ def test_forged_foreign_relayed_and_stale_lldp_invents_no_link():
     assert is_flawless(stopped(listener))
 
 
+@pytest.mark.kernel
 @in_lab
 def test_a_greedy_source_is_metered_and_no_one_else_can_send():
     testbed, controller = controlled("ring", *policy_flag(burst="300ms"))

@@ -102,6 +102,33 @@ def test_hosts_behind_a_hub_beside_another_querier(version):
 
 
 @in_lab
+def test_old_hosts_outlast_a_restart_and_a_neighbours_leave():
+    """On one hub, an IGMPv2 host's report suppresses its neighbour's. On the other is IGMPv1."""
+    links = "studio-s1 s1-hub1 hub1-a hub1-b s1-hub2 hub2-old hub2-c"
+    versions = {"a": 2, "b": 2, "old": 1, "c": 2}
+    topology = topology_of("studio a b old c", links)
+    flags = policy_flag(layer_rates=["500k"])
+    testbed, controller = controlled(topology, *flags, hubs=["hub1", "hub2"])
+    start_sender(testbed, controller)
+    for host, version in versions.items():
+        shell(testbed, host, f"sysctl -q net.ipv4.conf.{host}-eth0.force_igmp_version={version}")
+    listeners = {host: probe(testbed, host, "listen", 90, GROUP) for host in versions}
+    wait_for(lambda: len(served(controller)) == 4, "the joins")
+    controller.process.kill()
+    controller.process.wait()
+    controller.start()
+    controller.wait_until_up()
+    heard = wait_for(lambda: served(controller) & {"10.0.0.2", "10.0.0.3"}, "a report")
+    wait_for(lambda: controller.status()["settled"], "the restart")
+    for host in ("a" if "10.0.0.2" in heard else "b", "c"):
+        assert is_flawless(stopped(listeners.pop(host)))
+    result(probe(testbed, "studio", "listen", 12, "239.7.7.7"))  # IGMPv1 may take 10 s to answer
+    for host, listener in listeners.items():
+        assert is_flawless(result(probe(testbed, host, "listen", 0.3, GROUP))), host
+        assert is_flawless(stopped(listener)), host
+
+
+@in_lab
 def test_a_late_sender_reaches_receivers_on_its_own_port_and_switch_once():
     links = "studio-hub hub-beside hub-s1 s1-near s1-s2 s2-far"
     topology = topology_of("studio beside near far", links)
@@ -144,6 +171,18 @@ def test_groups_that_share_a_mac_address_are_kept_apart():
         with sniffing(testbed, host) as frames:
             wait_for(lambda: is_flawless(result(probe(testbed, host, "listen", 0.5, group))), group)
         assert streams_in(frames) == {group}
+
+
+@in_lab
+def test_a_source_specific_group_reaches_only_those_that_name_its_source():
+    testbed, controller = controlled(topology_of("studio h1 h2", "studio-s1 s1-h1 s1-h2"))
+    any_source = probe(testbed, "h1", "listen", 60, "232.1.1.1")
+    probe(testbed, "h2", "only", "232.1.1.1", "10.0.0.1")
+    probe(testbed, "studio", "send", "232.1.1.1", 2e5, 60)
+    wait_for(lambda: any(g["ports"] for g in controller.status()["plain_groups"]), "the group")
+    with sniffing(testbed, "h2") as frames:
+        result(probe(testbed, "h1", "listen", 0.5, "232.1.1.1"))
+    assert streams_in(frames) == {"232.1.1.1"} and not stopped(any_source)["232.1.1.1"]["packets"]
 
 
 @in_lab

@@ -1,35 +1,43 @@
 """Rates that nobody declares: hidden shapers, and unicast traffic."""
 
+import fcntl
+import struct
+
 import pytest
 
+from harness import packets
 from harness.lab import (
+    await_warning,
     experiment,
     in_lab,
     join,
     keep_receiving,
     link,
     listed,
+    ofctl,
+    patched,
     scenario,
     steady_rate_bps,
 )
+from harness.networks import topology_of
 from layercast.formats.value import Value
 from layercast.lab.experiment import Experiment, Options
+from layercast.lab.namespaces import run
 from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
 from layercast.lab.sizing import scaled
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.model.script import Traffic
 from layercast.offline.scenario import load_scenario
 
+pytestmark = pytest.mark.alone
+
+TUNSETIFF, TAP_WITHOUT_HEADER = 0x400454CA, 0x1002
 # A controller that sees no shapers, as if it ran on another machine.
-BLIND = """
-import layercast.app.runtime, layercast.cli
-layercast.app.runtime.Shapers.read = lambda *_: {}
-layercast.cli.main()
-"""
+BLIND = patched("from layercast.app.runtime import Shapers", "Shapers.read = lambda *_: {}")
 
 
 def start_blind(topology, *arguments):
-    controller = ControllerProcess(arguments, launcher=(LAYERCAST[0], "-c", BLIND))
+    controller = ControllerProcess(arguments, launcher=BLIND)
     testbed = Testbed(scenario(topology).topology)
     controller.wait_until_up()
     testbed.connect(controller.target)
@@ -43,7 +51,7 @@ def test_links_are_measured_within_a_tenth_and_fast_ones_say_so():
         {"between": [f"s{n}", f"s{n + 1}"], "capacity": f"{rate}M"}
         for n, rate in enumerate(megabits)
     ]
-    _, controller = start_blind({"hosts": ["h"], "links": [*links, {"between": ["h", "s0"]}]})
+    testbed, controller = start_blind({"hosts": ["h"], "links": [*links, {"between": ["h", "s0"]}]})
     wait_for(
         lambda: sum(k["capacity_source"] == "measured" for k in controller.status()["links"]) >= 8,
         "trains",
@@ -51,11 +59,37 @@ def test_links_are_measured_within_a_tenth_and_fast_ones_say_so():
     for n, rate in enumerate(megabits[:-1]):
         for ends in ((f"s{n}", f"s{n + 1}"), (f"s{n + 1}", f"s{n}")):
             assert link(controller, *ends)["capacity_bps"] == pytest.approx(rate * 1e6, rel=0.1)
-    assert (
-        "taken at port speed: s4-s5"
-        in wait_for(lambda: controller.status()["warnings"], "the note")[0]
-    )
+    await_warning(controller, "taken at port speed: s4-s5")
     assert link(controller, "s4", "s5")["capacity_source"] == "port"
+    testbed.shape({a: 5e6 for a in testbed.topology.network.links if a.head == "s5"})
+    wait_for(lambda: link(controller, "s4", "s5")["capacity_source"] == "measured", "a repeat", 40)
+    assert link(controller, "s4", "s5")["capacity_bps"] == pytest.approx(5e6, rel=0.1)
+
+
+@in_lab
+def test_a_limit_on_packet_ins_and_a_taps_ten_megabits_are_not_taken_for_capacities():
+    controller = ControllerProcess([], launcher=BLIND)
+    Testbed(scenario(topology_of("h", "h-s1 s1-s2 s2-s3:1M")).topology)
+    run("ip", "tuntap", "add", "vnet0", "mode", "tap")
+    run("ethtool", "-s", "vnet0", "speed", 10, "duplex", "full")  # as before Linux 6.2
+    run("ovs-vsctl", "add-port", "s1", "vnet0")
+    for switch in ("s1", "s2", "s3"):
+        limits = "controller_rate_limit=200", "controller_burst_limit=25"
+        row = "--id=@c", "create", "controller", f'target="{controller.target}"', *limits
+        run("ovs-vsctl", "--", *row, "--", "set", "bridge", switch, "controller=@c")
+    controller.wait_until_up()
+    await_warning(controller, "packet-ins hides the capacity, so taken at port speed: s1-s2")
+    wait_for(lambda: link(controller, "s2", "s3").get("capacity_source") == "measured", "a train")
+    assert link(controller, "s2", "s3")["capacity_bps"] == pytest.approx(1e6, rel=0.1)
+    assert {link(controller, *e)["capacity_bps"] for e in (("s1", "s2"), ("s2", "s1"))} == {1e10}
+
+    with open("/dev/net/tun", "r+b", buffering=0) as machine:
+        fcntl.ioctl(machine, TUNSETIFF, struct.pack("16sH", b"vnet0", TAP_WITHOUT_HEADER))
+        run("ip", "link", "set", "vnet0", "up")
+        assert "speed: 10 Mbps now" in ofctl("dump-ports-desc", "s1")
+        hello = packets.arp_frame("02:00:00:00:01:01", "10.0.0.9", "10.0.0.9")
+        port = wait_for(lambda: machine.write(hello) and link(controller, "s1", "10.0.0.9"), "it")
+    assert port["capacity_bps"] == 1e10
 
 
 @pytest.mark.parametrize("declared", [None, "50M"])

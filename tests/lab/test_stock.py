@@ -1,9 +1,7 @@
 """Stock Mininet and stock programs, with no topology file and none of Layercast's agents."""
 
-import os
 import re
 import subprocess
-import sys
 from functools import partial
 from importlib.resources import files
 from pathlib import Path
@@ -15,6 +13,7 @@ from mininet.node import OVSSwitch, RemoteController
 
 from harness.lab import controlled, in_lab, link, listed, policy_flag
 from harness.sockets import PROBE, result, shell
+from harness.stock import stock_mininet
 from layercast.lab.namespaces import run
 from layercast.lab.processes import ControllerProcess
 from layercast.lab.testbed import prepare_host, start_open_vswitch, wait_for
@@ -103,33 +102,10 @@ def test_iperf_and_ffmpeg_and_old_igmp_hosts(tmp_path):
 
 @in_lab
 def test_mn_takes_the_shipped_topologies():
-    datapath = start_open_vswitch()
-    controller = ControllerProcess([])
-    controller.wait_until_up()
-    # Mininet's own launcher, without the system-wide limits that it would raise.
-    launcher = (
-        "import mininet.net, runpy, sys; mininet.net.Mininet.inited = True; sys.argv.pop(0); "
-        "runpy.run_path(sys.argv[0], run_name='__main__')"
-    )
-    mn = Path(sys.executable).with_name("mn")
-    arguments = (
-        *("--custom", files("layercast.topologies") / "topos.py", "--topo=ring", "--link=tc"),
-        *(
-            "--controller=remote,port=6653",
-            f"--switch=ovs,protocols=OpenFlow13,datapath={datapath}",
-        ),
-    )
-    prompt = subprocess.Popen(
-        [sys.executable, "-c", launcher, mn, *arguments],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        text=True,
-        env=os.environ | {"HOME": "/run"},
-    )
-    wait_for(
-        lambda: [k["capacity_bps"] for k in controller.status()["links"]].count(10e6) == 8,
-        "the ring",
-        40,
-    )
-    assert "0% dropped" in prompt.communicate("pingall 2\nexit\n", timeout=60)[0]
+    shipped = files("layercast.topologies") / "topos.py"
+    with stock_mininet("--custom", shipped, "--topo=ring", "--link=tc") as controller:
+        wait_for(
+            lambda: [k["capacity_bps"] for k in controller.status()["links"]].count(10e6) == 8,
+            "the ring",
+            40,
+        )

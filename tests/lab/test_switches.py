@@ -1,6 +1,7 @@
 """Real switches that forget, refuse, or speak another way to the controller."""
 
 import os
+import re
 import socket
 from collections import defaultdict
 from itertools import count
@@ -20,6 +21,7 @@ from harness.lab import (
     join,
     keep_receiving,
     link,
+    listed,
     ofctl,
     policy_flag,
     scenario,
@@ -35,6 +37,8 @@ from layercast.lab.testbed import Testbed, wait_for
 from layercast.openflow import messages
 from layercast.openflow.features import GroupFeatures
 from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress, Layout
+
+FULL_TABLE = "--id=@t", "create", "flow_table", "flow_limit=1", "overflow_policy=refuse"
 
 
 @in_lab
@@ -57,8 +61,7 @@ def test_deleted_entries_and_a_switch_that_returns_wiped_are_repaired():
 def test_a_full_flow_table_and_a_wrong_version_show_while_the_stream_goes_on():
     running = experiment("ring", layer_rates="1M")
     (receiver,) = join(running, "h1")
-    limited = "--id=@t", "create", "flow_table", "flow_limit=1", "overflow_policy=refuse"
-    run("ovs-vsctl", "--", *limited, "--", "set", "bridge", "s4", "flow_tables:0=@t")
+    run("ovs-vsctl", "--", *FULL_TABLE, "--", "set", "bridge", "s4", "flow_tables:0=@t")
     probe(running.testbed, "h3", "listen", 20, GROUP)
     run("ovs-vsctl", "set", "bridge", "s3", "protocols=OpenFlow10")
     await_warning(running.controller, "s4 refused a change: its flow table is full")
@@ -88,6 +91,53 @@ def test_a_move_through_a_switch_that_refuses_groups_leaves_the_old_tree(error, 
     keep_receiving(receiver, packets=50)
     assert link(running.controller, "s2", "s3")["load_bps"]
     assert faults(receiver) == (0, 0)
+
+
+@in_lab
+def test_switches_that_lack_features_deliver_and_one_that_refuses_is_routed_around():
+    running = experiment("ring", layer_rates="200k,200k", protect=True)
+    for switch, lacks in (("s1", ["chaining", "bursts"]), ("s3", ["groups"]), ("s4", ["failover"])):
+        FaultyChannel(switch, lacks=lacks)
+    run("ovs-vsctl", "--", *FULL_TABLE, "--", "set", "bridge", "s2", "flow_tables:0=@t")
+    for words in (
+        "output actions are used: s3",
+        "not protected: s1, s3, s4",
+        "of s1 take no burst",
+    ):
+        await_warning(running.controller, words)
+    receivers = join(running, "h2", "h3")
+    assert "s2 refused" in await_warning(running.controller, "trees avoid it")
+    assert [listed(running.controller, host)["layers"] for host in ("h2", "h3")] == [2, 2]
+    keep_receiving(*receivers, packets=50)
+    assert [faults(receiver) for receiver in receivers] == [(0, 0)] * 2
+    assert "group_id" not in ofctl("dump-groups", "s3")
+    assert "type=ff" not in ofctl("dump-groups", "s1") + ofctl("dump-groups", "s4")
+    meters = ofctl("dump-meters", "s1")
+    assert "meter=" in meters and "burst" not in meters
+
+
+@pytest.mark.kernel
+@in_lab
+def test_a_stray_tagged_packet_caches_a_drop_of_nothing_else():
+    controlled(topology_of("studio", "studio-s1 s1-s2"))
+    stray = f"in_port=1,udp,dl_vlan=7,dl_dst=01:00:5e:0a:00:01,nw_dst={GROUP}"
+    trace = run("ovs-appctl", "ofproto/trace", "s2", stray)
+    (cached,) = re.findall("Megaflow: (.*)\nDatapath actions: drop", trace)
+    assert "dl_dst=01:00:5e:0a:00:01," in cached
+    assert re.search("dl_vlan=7,|vlan_tci=0x1007/0x1fff", cached)
+
+
+@in_lab
+def test_a_second_switch_with_the_same_datapath_id_is_named_and_harms_nothing():
+    testbed, controller = controlled("ring", *policy_flag(layer_rates=["500k"]))
+    receiver = stream_to(testbed, "h2")
+    datapath, dpid = run("ovs-vsctl", "get", "bridge", "s2", "datapath_type", "datapath_id").split()
+    twin = f"datapath_type={datapath}", f"other_config:datapath-id={dpid}", "fail_mode=secure"
+    run("ovs-vsctl", "add-br", "a2", "--", "set", "bridge", "a2", *twin)
+    run("ovs-vsctl", "set-controller", "a2", controller.target)
+    assert "a2 is turned away, because s2" in await_warning(controller, "duplicate datapath id")
+    keep_receiving(receiver, packets=100)
+    assert faults(receiver) == (0, 0) and "disconnected" not in controller.log()
 
 
 @in_lab
