@@ -27,6 +27,7 @@ from harness.packets import TO_EXCLUDE
 from harness.server import free_port
 
 PACED_JOINS, PACE_PER_S = 2048, 50  # with their leaves, as many reports as /metrics covers
+FAILURES = 10
 RATE, BARE_RATE = "joins and leaves per second", "the bare app's"
 CHANGES = "table changes for each"
 SEEN, OWN = "a join as the switch sees it", "the controller's own time"
@@ -99,8 +100,15 @@ class Trial:
         yield "processor at rest (%)", 100 * (self.processor_s() - before_s) / 125
         yield "entries that audits had to repair", self.settle()["counters"]["repairs"]
 
+    def failures(self):
+        repairs_ms, used, changed = zip(*(self.failure() for _ in range(FAILURES)), strict=True)
+        yield "the busiest link fails: changes end after, median (ms)", median(repairs_ms)
+        yield f"the same, longest of {FAILURES} (ms)", max(repairs_ms)
+        yield "sessions that used it, in the first failure", used[0]
+        yield "sessions that got new entries", changed[0]
+
     def failure(self):
-        """Of the link that the most sessions use."""
+        """Of the link that the most sessions use, which shows only by losing OFPPS_LIVE."""
         users = Counter(
             link
             for session in self.settle()["sessions"]
@@ -113,11 +121,10 @@ class Trial:
         self.emulator.cut(next(a for a, b in self.emulator.peers.items() if {a[0], b[0]} == ends))
         cut_at = time.monotonic()
         self.emulator.run(5, lambda: added and time.monotonic() - added[-1][0] > 0.25)
-        yield "the busiest link fails: changes end after (s)", added[-1][0] - cut_at
+        repair_ms = 1e3 * (added[-1][0] - cut_at)
         self.settle()
         groups = {destination_of(message) for _, message in added if message[1] == FLOW_MOD}
-        yield "sessions that used it", sessions
-        yield "sessions that got new entries", len({group[:3] for group in groups if group})
+        return repair_ms, sessions, len({group[:3] for group in groups if group})
 
     def settle(self):
         while True:
@@ -176,7 +183,7 @@ def bare_rate(switches, changes_each):
 def measure(switches):
     figures = {}
     with trial_of(switches) as trial:
-        for stage in (trial.crowd, trial.single_joins, trial.churn, trial.rest, trial.failure):
+        for stage in (trial.crowd, trial.single_joins, trial.churn, trial.rest, trial.failures):
             print(f"{switches} switches: {stage.__name__}", file=sys.stderr)
             figures.update(stage())
     return figures | {BARE_RATE: bare_rate(switches, figures[CHANGES])}

@@ -1,4 +1,7 @@
-"""Switches that speak OpenFlow 1.3 over loopback. They keep tables, but pass nothing but LLDP."""
+"""Switches that speak OpenFlow 1.3 over loopback. They keep tables, but pass nothing but LLDP.
+
+Their counters grow as if every entry passed the same steady stream.
+"""
 
 import selectors
 import socket
@@ -15,7 +18,9 @@ HOST_PORTS = range(1, 13)
 SOURCE_PORT, FIRST_TRUNK = 13, 14
 HELLO, ECHO, FEATURES, PACKET_IN, PORT_STATUS = 0, 2, 5, 10, 12
 PACKET_OUT, FLOW_MOD, GROUP_MOD, LISTING, BARRIER, METER_MOD = 13, 14, 15, 18, 20, 29
-_FLOWS, _GROUPS, _METERS, _METER_FEATURES, _PORTS = 1, 7, 10, 11, 13
+_FLOWS, _PORT_COUNTS, _GROUPS, _GROUP_FEATURES = 1, 4, 7, 8
+_METER_COUNTS, _METERS, _METER_FEATURES, _PORTS = 9, 10, 11, 13
+_EXACT_COOKIE, _LIVE = b"\xff" * 8, 4
 _IPV4_DESTINATION = pack("!HBB", 0x8000, 12 << 1, 4)
 
 
@@ -42,6 +47,10 @@ def destination_of(flow_mod):
     return flow_mod.partition(_IPV4_DESTINATION)[2][:4]
 
 
+def _packets_so_far():
+    return int(100 * time.monotonic())
+
+
 class Tables:
     """One switch's entries, kept as the messages that made them."""
 
@@ -60,12 +69,14 @@ class Tables:
                 del self._rules[replaced[8:16]]
             self._flows[rule], self._rules[message[8:16]] = message, rule
 
+    def flows(self, cookie=None):
+        rules = self._flows if cookie is None else filter(None, [self._rules.get(cookie)])
+        return b"".join(
+            pack("!H10x2s10x8sQ8x", len(m), m[30:32], m[8:16], _packets_so_far()) + m[48:]
+            for m in map(self._flows.get, rules)
+        )
+
     def listing(self, kind):
-        if kind == _FLOWS:
-            return b"".join(
-                pack("!H10x2s10x8s16x", len(m), m[30:32], m[8:16]) + m[48:]
-                for m in self._flows.values()
-            )
         held = self._entries[GROUP_MOD if kind == _GROUPS else METER_MOD].values()
         return b"".join(pack("!H", len(m) - 8) + m[10:] for m in held if m)
 
@@ -175,11 +186,21 @@ class Emulator:
             body = b"".join(_port(dpid, n) for n in range(1, FIRST_TRUNK + self.degrees[dpid]))
         elif kind == _METER_FEATURES:
             body = pack("!IIIBB2x", 1000, 2, 7, 1, 0)
+        elif kind == _GROUP_FEATURES:
+            body = pack("!II4I16x", 15, 7, *[100_000] * 4)
+        elif kind == _PORT_COUNTS:
+            body = pack("!4s4xQQ88x", request[16:20], *[1000 * _packets_so_far()] * 2)
+        elif kind == _METER_COUNTS:
+            body = pack("!4sH50x", request[16:20], 56)
+        elif kind == _FLOWS:
+            is_one = request[40:48] == _EXACT_COOKIE
+            body = self._tables[dpid].flows(request[32:40] if is_one else None)
         else:
             body = self._tables[dpid].listing(kind)
         return pack("!HH4x", kind, 0) + body
 
 
-def _port(dpid, number, up=True):
+def _port(dpid, number, live=True):
     kbps = 2000 << (dpid * 7 + number) % 4 if number in HOST_PORTS else 10_000_000
-    return pack("!I4x6s2x16s4xI16xI4x", number, b"\2" * 6, b"p%d" % number, not up, kbps)
+    state = _LIVE if live else 0
+    return pack("!I4x6s2x16s4xI16xI4x", number, b"\2" * 6, b"p%d" % number, state, kbps)

@@ -12,6 +12,7 @@ from harness.lab import (
     GROUP,
     controlled,
     cut_power,
+    enable_bfd,
     join,
     keep_receiving,
     leads,
@@ -79,6 +80,8 @@ def gap_ms(failure, protect):
     """At h2, whose tree in the ring runs s1, s2, s3."""
     ring = scenario("ring", layer_rates="3.5M", protect=protect)
     running, channel = Experiment(ring, Options(), lambda _: None), FaultyChannel("s2")
+    if failure.endswith("BFD"):
+        enable_bfd(running, "s2", "s3")
     (receiver,) = join(running, "h2")
     wait_for(lambda: link(running.controller, "s2", "s3")["load_bps"], "a tree through s2")
     if protect:
@@ -86,7 +89,7 @@ def gap_ms(failure, protect):
     match failure:
         case "link cut":
             set_link(running, "s2", "s3", up=False)
-        case "link silent":
+        case "link silent" | "link silent, with BFD":
             silence(running, "s2", "s3")
         case "switch loses power":
             cut_power(running, "s2", channel)
@@ -99,6 +102,7 @@ def gaps():
         ("link cut", False),
         ("switch loses power", False),
         ("link silent", False),
+        ("link silent, with BFD", False),
         ("link cut", True),
     ):
         gaps_ms = [run_in_namespaces(partial(gap_ms, failure, protect)) for _ in range(FAILURES)]

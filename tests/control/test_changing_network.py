@@ -35,6 +35,22 @@ def test_each_directions_delay_follows_a_lasting_change_and_ignores_a_passing_on
     assert copies <= {1}
 
 
+@pytest.mark.parametrize(("declared", "expected_ms", "layers"), [(None, 20, 0), ("1ms", 6, 1)])
+def test_the_hosts_own_links_count_towards_a_delay_bound(declared, expected_ms, layers):
+    studio, to_h1, to_h2 = STAR["links"]
+    links = [studio, to_h1 | {"delay": declared}, to_h2]
+    star = Simulation(STAR | {"links": links}, max_delay="15ms", layer_rates="1M")
+    star.probe_delays_s = {star.hosts["studio"].at: 0.01, star.hosts["h1"].at: 0.03}  # round trips
+    star.join("h1", "h2")
+    star.run(8)
+    delays_ms = {(link["from"], link["to"]): link["delay_ms"] for link in star.status()["links"]}
+    assert delays_ms["studio", "s1"] + delays_ms["s1", "h1"] == expected_ms
+    assert [star.layers_reaching(host) for host in ("h1", "h2")] == [layers, 1]
+    star.probe_delays_s = {}
+    star.run(5)
+    assert star.layers_reaching("h1") == 1
+
+
 def replug(simulation, host, number, name):
     """Delete the host's port, and give it a new one."""
     dpid, old = at = simulation.hosts[host].at

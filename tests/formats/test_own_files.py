@@ -107,13 +107,16 @@ def test_json_with_tabs_round_trips(tmp_path):
             "group: 239.1.1.3}",
             ":3: group: 'b' overlaps session 'a'",
         ),
-        ("sessions:\n  - {name: tv, source: a, burst: 2h}", ":2: burst: "),
-        ("hosts: [a]\nlinks:\n  - {between: [a, s], ports: {t: p1}}", ":3: "),
-        ("hosts: [a]\nlinks:\n  - {between: [a, s], ports: {a: eth0}}", ":3: "),
+        ("sessions:\n  - {name: tv, source: a, burst: 100s}", ":2: burst: must be from 10ms"),
+        ("hosts: [a]\nlinks:\n  - {between: [a, s], ports: {t: p1}}", ":3: unknown key 't'"),
+        (
+            "hosts: [a]\nlinks:\n  - {between: [a, s], ports: vnet0}",
+            ":3: ports: name each switch's port",
+        ),
         (
             "hosts: [a, b]\nlinks:\n  - {between: [a, s], ports: {s: p1}}\n"
             "  - {between: [b, s], ports: {s: p1}}",
-            ":4: ",
+            ":4: s: two links use the port 'p1'",
         ),
         ("headroom: 5", ":1: headroom: must be below 1"),
         ("events:\n  - {at: 1s, join: a, leave: a}", ":2: events: an event has exactly one of"),

@@ -65,7 +65,7 @@ class Simulation:
         self.frozen = set()  # switches that stay connected, and do nothing
         self.mute = set()  # switches that forward, but whose connection passes nothing
         self.lost_shares = {}  # of the streams that leave by a port
-        self.probe_delays_s = {}  # by the port that a probe arrives at; inf for a full queue
+        self.probe_delays_s = {}  # by the port that LLDP or ARP arrives at; inf for a full queue
         self.planning_s = 0.02
         for at, arc in self.arc_from.items():
             self.switches[at[0]].ports_up[at[1]] = True
@@ -353,7 +353,8 @@ class Simulation:
             if is_lldp
             else _fields(frame)
         )
-        trace, arrived_at = Trace(), self.now + is_lldp * self.probe_delays_s.get(at, 0)
+        is_probe = is_lldp or fields["eth_type"] == 0x0806
+        trace, arrived_at = Trace(), self.now + (self.probe_delays_s.get(at, 0) if is_probe else 0)
 
         def punt(port):
             self._inbox.append(events.PacketIn(*port, frame, arrived_at))

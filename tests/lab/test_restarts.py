@@ -28,7 +28,6 @@ from layercast.lab.processes import ControllerProcess, ReceiverProcess
 from layercast.lab.testbed import Testbed, wait_for
 
 
-@pytest.mark.kernel
 @in_lab
 def test_a_restart_loses_nothing_and_leaves_others_entries_alone():
     running = experiment("ring")

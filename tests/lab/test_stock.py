@@ -103,9 +103,9 @@ def test_iperf_and_ffmpeg_and_old_igmp_hosts(tmp_path):
 @in_lab
 def test_mn_takes_the_shipped_topologies():
     shipped = files("layercast.topologies") / "topos.py"
-    with stock_mininet("--custom", shipped, "--topo=ring", "--link=tc") as controller:
+    with stock_mininet("--custom", shipped, "--topo=ring", "--link=tc") as mn:
         wait_for(
-            lambda: [k["capacity_bps"] for k in controller.status()["links"]].count(10e6) == 8,
+            lambda: [k["capacity_bps"] for k in mn.controller.status()["links"]].count(10e6) == 8,
             "the ring",
             40,
         )

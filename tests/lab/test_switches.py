@@ -116,7 +116,6 @@ def test_switches_that_lack_features_deliver_and_one_that_refuses_is_routed_arou
     assert "meter=" in meters and "burst" not in meters
 
 
-@pytest.mark.kernel
 @in_lab
 def test_a_stray_tagged_packet_caches_a_drop_of_nothing_else():
     controlled(topology_of("studio", "studio-s1 s1-s2"))

@@ -3,12 +3,12 @@ import json
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from os_ken.lib.packet import packet_utils
+from os_ken.lib.packet import ethernet, icmpv6, ipv6, packet_utils
 
 from harness import packets
 from harness.simulation import Simulation
 from layercast.control.events import PacketIn
-from layercast.wire import agent, data, frames, lldp, membership, video
+from layercast.wire import agent, data, frames, lldp, membership, neighbours, video
 from layercast.wire.membership import Change, Record
 from layercast.wire.train import train_rate_bps
 
@@ -55,6 +55,24 @@ def test_reports_of_every_version():
 def test_a_wrong_checksum_or_an_unknown_type_counts_for_nothing():
     assert records(SAMPLES[2][:41] + b"\x07" + SAMPLES[2][42:]) == []
     assert records(packets.old_report(MAC, "10.0.0.2", "239.10.0.1", 0x1F)) == []
+
+
+def test_the_frames_that_look_for_hosts_read_back_with_another_library():
+    request, ping = map(packets.decode, neighbours.searches("10.0.0.7"))
+    assert (request["arp"].opcode, request["arp"].dst_ip) == (1, "10.0.0.7")
+    assert (ping["ipv4"].src, ping["ipv4"].dst, ping["icmp"].type) == ("10.0.0.6", "10.0.0.7", 8)
+    (solicitation,) = map(packets.decode, neighbours.searches("fd00::1:2345"))
+    assert solicitation["icmpv6"].data.dst == "fd00::1:2345"
+    assert (solicitation["ipv6"].dst, solicitation["ipv6"].hop_limit) == ("ff02::1:ff01:2345", 255)
+    advertisement = icmpv6.icmpv6(136, data=icmpv6.nd_neighbor(dst="fd00::2"))
+    header = ethernet.ethernet(MAC, MAC, 0x86DD), ipv6.ipv6(src="fd00::2", nxt=58)
+    for frame, is_answer in (
+        (packets.arp_frame(MAC, "10.0.0.2", "10.0.0.1", reply_to=MAC), True),
+        (packets.arp_frame(MAC, "10.0.0.2", "10.0.0.1"), False),
+        (packets.build(*header, advertisement), True),
+        (SAMPLES[3], False),
+    ):
+        assert neighbours.is_answer(frames.parse_frame(frame)) == is_answer
 
 
 def test_queries_read_back_with_another_library():

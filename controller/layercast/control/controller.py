@@ -8,11 +8,13 @@ only answer questions, and change nothing.
 To follow a join, read from `handle` down to `_install`.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from layercast.control import events
 from layercast.control.edge.addresses import AddressProber
 from layercast.control.edge.agents import Agent, AgentTable, parse_agent
+from layercast.control.edge.host_links import HostLinkDelays
 from layercast.control.edge.host_table import HOST_IDLE_S, Host, HostTable
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.edge.packet_in import Kind, Packet, PacketClassifier
@@ -102,6 +104,7 @@ class Controller:
             sessions, live, hosts, membership, agents, sources, network_map
         )
         self.refused_hosts = RefusedHosts(sessions, membership, prober, clock)
+        self._host_links = HostLinkDelays(self._ports_to_time, hosts, discovery, outbox, clock)
         self.forwarding = SessionForwarding(live, sources, network_map, installer, tables, clock)
         self.delivery = DeliveryMonitor(
             self.forwarding.channels, installer, discovery, outbox, clock
@@ -163,6 +166,7 @@ class Controller:
             case Kind.HELLO if host := self._learn_host(packet):
                 self._receive_hello(host, packet)
             case Kind.DATA if not self._flooder.is_echo(packet) and self._learn_host(packet):
+                self._host_links.receive(packet.port, packet.frame, self._arrival(packet))
                 self._forward(packet)
             case Kind.LLDP:
                 self._receive_lldp(packet)
@@ -379,7 +383,7 @@ class Controller:
     def _receive_lldp(self, packet: Packet) -> None:
         if (probe := parse_probe(packet.frame.payload, self._key)) is None:
             return
-        arrived_at = packet.arrived_at - self._clock.stalled_s
+        arrived_at = self._arrival(packet)
         if probe.position:
             self._trains.receive_probe(probe, arrived_at)
         elif trunk := self.discovery.receive_probe(packet.port, probe, arrived_at):
@@ -388,6 +392,17 @@ class Controller:
                 self._clear_port(end)
             if self._probe:
                 self._trains.measure(trunk)
+
+    def _arrival(self, packet: Packet) -> float:
+        """Return when the packet arrived, by the clock that leaves out the controller's stalls."""
+        return packet.arrived_at - self._clock.stalled_s
+
+    def _ports_to_time(self) -> Iterator[PortId]:
+        """Yield the host ports whose delay counts towards a bound, and is not declared."""
+        for state in (s for s in self.live.states() if s.session.has_delay_bound):
+            nodes = state.source, *(receiver.member.node for receiver in state.receivers.values())
+            ports = filter(None, map(self.network_map.port_of, nodes))
+            yield from (port for port in ports if not self.network_map.has_declared_delay(port))
 
     def _is_idle(self, port: PortId) -> bool:
         """Return whether no stream leaves by the port, so that a packet train can harm none."""

@@ -114,10 +114,14 @@ class Session:
         return self.cumulative and not self.replicated
 
     @property
+    def has_delay_bound(self) -> bool:
+        own = any(settings.max_delay_s is not None for settings in self.receivers.values())
+        return own or self.max_delay_s < inf
+
+    @property
     def is_delay_sensitive(self) -> bool:
         """Whether a change in a link's delay can change the session's plan."""
-        own = any(settings.max_delay_s is not None for settings in self.receivers.values())
-        return own or self.max_delay_s < inf or self.routing == "shortest"
+        return self.has_delay_bound or self.routing == "shortest"
 
     @property
     def highest_loss_tolerance(self) -> float:

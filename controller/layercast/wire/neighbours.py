@@ -15,6 +15,7 @@ ARP_SENDER = "169.254.0.76"  # no host may choose it (RFC 3927, section 2.1)
 
 _ICMP = 1
 _ECHO_REQUEST, _ECHO_REQUEST_V6, _NEIGHBOUR_SOLICITATION = 8, 128, 135
+_ARP_REPLY, _NEIGHBOUR_ADVERTISEMENT = b"\0\2", bytes([136])
 
 
 def searches(address: str) -> list[bytes]:
@@ -46,6 +47,13 @@ def prefix_checks(network: IPv6Network, mac: bytes) -> list[bytes]:
         return checks(str(network.network_address), mac)
     sender = address_text(network.network_address.packed[:8] + address_bytes(MLD_QUERIER)[8:])
     return [_icmpv6(mac, sender, "ff02::1", struct.pack("!B7x", _ECHO_REQUEST_V6))]
+
+
+def is_answer(frame: frames.Frame) -> bool:
+    """Return whether a frame is an ARP reply or a neighbour advertisement."""
+    if frame.ethertype == frames.ARP:
+        return frame.payload[6:8] == _ARP_REPLY
+    return frame.protocol == frames.ICMPV6 and frame.payload[:1] == _NEIGHBOUR_ADVERTISEMENT
 
 
 def _arp_request(address: str, sender: str, sender_mac: bytes, to_mac: bytes) -> bytes:

@@ -9,18 +9,14 @@ _UNDECLARED = Link(inf, 0.0, 1.0, "default")
 
 
 def describe_link(
-    topology: Topology, arc: Arc, port: PortState, trunk_delay_s: float = 0.0
+    topology: Topology, arc: Arc, port: PortState, measured_delay_s: float = 0.0
 ) -> Link:
     """Return the properties of an arc at this switch port. The topology file takes precedence.
 
     Without a declared capacity, the order is: the port's shaper, a packet train, the port's speed.
     """
-    declared_links = topology.network.links
-    declared = declared_links.get(arc, _UNDECLARED)
-    if declared is not _UNDECLARED and arc.id not in topology.undeclared_delays:
-        delay_s = declared.delay_s
-    else:
-        delay_s = trunk_delay_s
+    declared = topology.network.links.get(arc, _UNDECLARED)
+    delay_s = declared.delay_s if has_declared_delay(topology, arc) else measured_delay_s
     if declared.capacity_source == "declared":
         capacity_bps, source = declared.capacity_bps, "declared"
     elif port.shaper_bps is not None:
@@ -30,3 +26,7 @@ def describe_link(
     else:
         capacity_bps, source = port.description.speed_bps or inf, "port"
     return Link(capacity_bps, delay_s, declared.cost, source)
+
+
+def has_declared_delay(topology: Topology, arc: Arc) -> bool:
+    return arc in topology.network.links and arc.id not in topology.undeclared_delays

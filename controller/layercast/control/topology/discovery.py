@@ -6,6 +6,7 @@ from functools import partial
 from math import inf
 
 from layercast.control.events import Port, PortId
+from layercast.control.topology.delays import DelayEstimate
 from layercast.control.topology.switches import PortState, Switch
 from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.clock import Clock, Task
@@ -97,7 +98,8 @@ class Discovery:
         state.description = description
         state.has_been_live |= description.live
         if state.is_up and not was_up:
-            state.up_since, state.has_hosts, state.declared_host = now, False, None
+            state.up_since, state.has_hosts = now, False
+            state.declared_host = state.host_delay = None
             self.probe(port)
             for delay_s in (0.3, 1.5):  # the far end may come up a moment later
                 self._clock.after(delay_s, partial(self._probe_unless_trunk, port))
@@ -147,6 +149,14 @@ class Discovery:
     def note_host(self, port: PortId) -> None:
         """Record that a host is behind the port, so that no replayed probe can make it a trunk."""
         self._state(port).has_hosts = True
+
+    def note_round_trip(self, port: PortId, seconds: float, period_s: float) -> None:
+        """Record the time from the controller to a host on the port, and back."""
+        state, round_trips = self._state(port), self.switches[port.dpid].round_trips
+        state.host_delay = delay = state.host_delay or DelayEstimate()
+        delay.probes.add(seconds / 2, self._clock.now, period_s)
+        if delay.update(round_trips.lowest()[0] / 2):
+            self._changed[port.dpid] = None
 
     # Trunks.
 

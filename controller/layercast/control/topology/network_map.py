@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from layercast.control.events import PortId
-from layercast.control.topology.capacities import describe_link
+from layercast.control.topology.capacities import describe_link, has_declared_delay
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.placement import by_position, is_named_port, place_hosts
 from layercast.control.topology.switches import PortState, Switch
@@ -126,6 +126,10 @@ class NetworkMap:
         if arc is None or state is None:
             return False
         return describe_link(self._topology, arc, state).capacity_source == "port"
+
+    def has_declared_delay(self, port: PortId) -> bool:
+        """Return whether the topology file gives the delay of the link out of the port."""
+        return port in self._arcs and has_declared_delay(self._topology, self._arcs[port])
 
     def is_withheld(self, arc: Arc) -> bool:
         """Return whether the arc counts as failed although it works."""
@@ -265,8 +269,8 @@ class NetworkMap:
 
     def _describe(self, arc: Arc, start: PortId) -> Link:
         state = self._state(start)
-        delay_s = state.trunk.directions[start].delay.delay_s if state.trunk else 0.0
-        return describe_link(self._topology, arc, state, delay_s)
+        delay = state.trunk.directions[start].delay if state.trunk else state.host_delay
+        return describe_link(self._topology, arc, state, delay.delay_s if delay else 0.0)
 
     def _state(self, port: PortId) -> PortState:
         return self._discovery.switches[port.dpid].ports[port.number]
@@ -284,7 +288,7 @@ class NetworkMap:
                 downlink = self._new_arc(f"{name}-{number}", name, f"{name}:{number}")
             # A host's own shaper cannot be seen, but links are usually shaped alike both ways.
             for direction in (uplink := downlink.reverse, downlink):
-                link = describe_link(self._topology, direction, state)
+                link = self._describe(direction, port)
                 mapped[direction] = _MappedArc(port, link, not state.is_up)
             self._tail_ports[downlink] = self._head_ports[uplink] = port
             self._arcs[port] = downlink

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from layercast.control.events import Port
-from layercast.control.topology.delays import RecentTimes
+from layercast.control.topology.delays import DelayEstimate, RecentTimes
 from layercast.control.topology.trunks import Trunk
 
 
@@ -20,6 +20,7 @@ class PortState:
     measured_bps: float | None = None  # inf if the link is too fast for a packet train to measure
     limits_packet_ins: bool = False  # a packet train has timed the far switch, not the link
     has_hosts: bool = False  # a host has been heard here since the port came up
+    host_delay: DelayEstimate | None = None  # of each direction, once a host here has been timed
     trunk: Trunk | None = None
 
     @property
