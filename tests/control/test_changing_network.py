@@ -35,6 +35,21 @@ def test_each_directions_delay_follows_a_lasting_change_and_ignores_a_passing_on
     assert copies <= {1}
 
 
+def test_a_backlog_at_the_controller_is_no_delay_of_a_new_link():
+    topology = topology_of("studio h1", "studio-s1 s1-s2 s2-h1")
+    pair = Simulation(topology, max_delay="15ms", layer_rates="1M")
+    pair.set_link("s1", "s2", up=False)
+    pair.start_controller()
+    pair.run(2)
+    pair.backlog_s = 0.1
+    pair.set_link("s1", "s2", up=True)
+    pair.join("h1", settle=False)
+    for _ in range(8):
+        pair.run(1)
+        assert not any(link["delay_ms"] for link in pair.status()["links"])
+    assert pair.layers_reaching("h1") == 1
+
+
 @pytest.mark.parametrize(("declared", "expected_ms", "layers"), [(None, 20, 0), ("1ms", 6, 1)])
 def test_the_hosts_own_links_count_towards_a_delay_bound(declared, expected_ms, layers):
     studio, to_h1, to_h2 = STAR["links"]

@@ -66,6 +66,7 @@ class Simulation:
         self.mute = set()  # switches that forward, but whose connection passes nothing
         self.lost_shares = {}  # of the streams that leave by a port
         self.probe_delays_s = {}  # by the port that LLDP or ARP arrives at; inf for a full queue
+        self.backlog_s = 0  # how long it takes until the controller hears what a switch has sent
         self.planning_s = 0.02
         for at, arc in self.arc_from.items():
             self.switches[at[0]].ports_up[at[1]] = True
@@ -76,8 +77,7 @@ class Simulation:
         self.after_each_change = []
         self.messages = Counter()  # by type
         self.told_topology = replace(self.topology, dpids=self.dpids) if tell_topology else None
-        self._inbox, self._queues, self._job, self._hellos_at = deque(), {}, None, 0.0
-        self._next_step_at = 0.0
+        self._hellos_at = self._next_step_at = 0.0
         self.start_controller()
         for session in self.policy.sessions:
             self.hello(self.source_of(session), "send", session.name)
@@ -89,7 +89,7 @@ class Simulation:
         self.controller = Controller(
             self.policy, self.told_topology, self.random.randbytes(32), self.now, probe=False
         )
-        self._inbox.clear()
+        self._inbox, self._backlog = deque(), deque()
         self._queues, self._job, self.connected, self._hung_up = {}, None, set(), set()
         for name in self.dpids if switches is None else switches:
             self.connect(name)
@@ -258,7 +258,7 @@ class Simulation:
             self._exchange()
             if self.now >= end:
                 return
-            due = [end, self._hellos_at]
+            due = [end, self._hellos_at, self._backlog[0][0] if self._backlog else end]
             if self.controller:
                 due.append(max(self.controller.next_due, self._next_step_at))
                 due.append(self._job[0] if self._job else end)
@@ -299,8 +299,13 @@ class Simulation:
         if self.now >= self._next_step_at and self.controller.step(self.now):
             self._next_step_at = self.now + STEP_S
         while True:
-            while self._inbox:
-                event = self._inbox.popleft()
+            while self._inbox or (self._backlog and self._backlog[0][0] <= self.now):
+                if self._inbox and (self.backlog_s or self._backlog):
+                    self._backlog.append((self.now + self.backlog_s, self._inbox.popleft()))
+                    continue
+                event = self._inbox.popleft() if self._inbox else self._backlog.popleft()[1]
+                if isinstance(event, events.PacketIn):
+                    event = event._replace(arrived_at=max(event.arrived_at, self.now))
                 is_heard = event.dpid in self.connected and event.dpid not in self.mute
                 if is_heard or isinstance(event, events.SwitchDown):
                     self.controller.handle(event, self.now)

@@ -41,6 +41,7 @@ from layercast.control.topology.keepalive import Keepalive
 from layercast.control.topology.liveness import TrunkMonitor
 from layercast.control.topology.network_map import NetworkMap
 from layercast.control.topology.trains import PacketTrains
+from layercast.control.topology.trunk_delays import TrunkDelays
 from layercast.model.clock import Clock
 from layercast.model.names import is_address
 from layercast.model.network import Network, Topology
@@ -86,7 +87,8 @@ class Controller:
         self.discovery = discovery = Discovery(outbox, clock, key)
         self.network_map = network_map = NetworkMap(discovery, topology)
         self._trains = PacketTrains(discovery, network_map, outbox, clock, key, self._is_idle)
-        self._keepalive = Keepalive(discovery, outbox, clock)
+        self._keepalive = keepalive = Keepalive(discovery, outbox, clock)
+        self._trunk_delays = TrunkDelays(discovery, keepalive, clock)
         self._trunk_monitor = TrunkMonitor(discovery, outbox, clock, installer.feeders)
 
         self.limiter = RateLimiter(outbox, clock)
@@ -104,7 +106,9 @@ class Controller:
             sessions, live, hosts, membership, agents, sources, network_map
         )
         self.refused_hosts = RefusedHosts(sessions, membership, prober, clock)
-        self._host_links = HostLinkDelays(self._ports_to_time, hosts, discovery, outbox, clock)
+        self._host_links = HostLinkDelays(
+            self._ports_to_time, hosts, discovery, keepalive, outbox, clock
+        )
         self.forwarding = SessionForwarding(live, sources, network_map, installer, tables, clock)
         self.delivery = DeliveryMonitor(
             self.forwarding.channels, installer, discovery, outbox, clock

@@ -8,6 +8,7 @@ from layercast.openflow import messages
 
 ANSWER_TIMEOUT_S = 5.0
 PROMPT_ANSWER_S = 1.0
+PATIENT_TIMEOUT_S = 120.0  # where silence must not be taken for an answer
 
 # Is called with the reply, or with None if the switch refuses, disconnects or stays silent.
 OnAnswer = Callable[[Any], object]
@@ -17,7 +18,7 @@ class _Request(NamedTuple):
     """A request that a switch has yet to answer."""
 
     dpid: int
-    asked_at: float
+    deadline: float
     on_answer: OnAnswer
 
 
@@ -28,7 +29,7 @@ class Outbox:
         self.connected: set[int] = set()
         self._clock = clock
         self._queued: dict[int, list[bytes]] = {}
-        self._waiting: dict[int, _Request] = {}  # by xid, oldest first
+        self._waiting: dict[int, _Request] = {}  # by xid
         self._last_xid = 0
         clock.every(1.0, self._time_out_requests)
 
@@ -46,10 +47,16 @@ class Outbox:
         if ports:
             self.send(dpid, messages.packet_out(ports, frame))
 
-    def ask(self, dpid: int, request: Callable[[int], bytes], on_answer: OnAnswer) -> None:
+    def ask(
+        self,
+        dpid: int,
+        request: Callable[[int], bytes],
+        on_answer: OnAnswer,
+        timeout_s: float = ANSWER_TIMEOUT_S,
+    ) -> None:
         """Queue the message that `request` builds for a new xid, and await its reply."""
         xid = self.new_xid()
-        self._waiting[xid] = _Request(dpid, self._clock.now, on_answer)
+        self._waiting[xid] = _Request(dpid, self._clock.now + timeout_s, on_answer)
         self.send(dpid, request(xid))
 
     def if_in_contact(self, dpid: int, action: Callable[[], object]) -> None:
@@ -92,6 +99,6 @@ class Outbox:
         return {dpid: b"".join(listed) for dpid, listed in queued.items()}
 
     def _time_out_requests(self) -> None:
-        for xid, (dpid, asked_at, _) in list(self._waiting.items()):
-            if self._clock.now - asked_at > ANSWER_TIMEOUT_S or dpid not in self.connected:
+        for xid, (dpid, deadline, _) in list(self._waiting.items()):
+            if self._clock.now > deadline or dpid not in self.connected:
                 self.answer(dpid, xid, None)

@@ -9,7 +9,7 @@ from layercast.model.clock import Task
 from layercast.openflow import entries, messages
 from layercast.openflow.entries import Entry
 from layercast.openflow.features import GroupFeatures, MeterFeatures
-from layercast.openflow.outbox import Outbox
+from layercast.openflow.outbox import PATIENT_TIMEOUT_S, Outbox
 from layercast.openflow.pipeline import BASE_FLOWS
 from layercast.openflow.shadow import Listing, ShadowTable, StaleEntries
 
@@ -109,8 +109,8 @@ class SwitchTables:
 
         if not shadow.has_been_listed:
             self._awaiting_first_listing.add(dpid)
-        self._outbox.ask(dpid, messages.group_features, described)
-        self._outbox.ask(dpid, messages.meter_features, described)
+        for request in (messages.group_features, messages.meter_features):
+            self._outbox.ask(dpid, request, described, PATIENT_TIMEOUT_S)
         self.change(dpid, (), BASE_FLOWS)
         shadow.end_audit()
         self.audit(dpid, audited)
@@ -132,7 +132,8 @@ class SwitchTables:
             answers[part] = body
             if len(answers) < 3:
                 return
-            if answers["flows"] is not None:  # a switch may lack groups or meters, but not flows
+            # A switch may lack groups or meters, but not flows.
+            if answers["flows"] is not None and dpid in self._outbox.connected:
                 groups, meters = answers["groups"] or (), answers["meters"] or ()
                 self._reconcile(dpid, Listing(answers["flows"], groups, meters))
             shadow.end_audit()
@@ -140,9 +141,9 @@ class SwitchTables:
 
         own_flows = partial(messages.list_flows, cookie=entries.OWN_COOKIE, mask=entries.OWN_MASK)
         self._outbox.send(dpid, messages.ORDERING_BARRIER)
-        self._outbox.ask(dpid, own_flows, partial(answered, "flows"))
-        self._outbox.ask(dpid, messages.list_groups, partial(answered, "groups"))
-        self._outbox.ask(dpid, messages.list_meters, partial(answered, "meters"))
+        self._outbox.ask(dpid, own_flows, partial(answered, "flows"), PATIENT_TIMEOUT_S)
+        self._outbox.ask(dpid, messages.list_groups, partial(answered, "groups"), PATIENT_TIMEOUT_S)
+        self._outbox.ask(dpid, messages.list_meters, partial(answered, "meters"), PATIENT_TIMEOUT_S)
 
     def _reconcile(self, dpid: int, listing: Listing) -> None:
         shadow = self._shadows[dpid]

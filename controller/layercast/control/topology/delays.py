@@ -36,6 +36,13 @@ class DelayEstimate:
         self.probes = RecentTimes()  # each includes its time on both control channels
         self._was_off = True  # at the latest update; a first estimate needs no second opinion
 
+    def rise_s(self, control_channels_s: float) -> float:
+        """Return how much the recent probes exceed the estimate, or 0 if that may be noise."""
+        lowest_s, _, third_s = self.probes.lowest(3)
+        rise_s = lowest_s - control_channels_s - self.delay_s
+        is_clear = rise_s - (third_s - lowest_s) > self._noticeable_s
+        return rise_s if is_clear and len(self.probes) >= SAMPLES_FOR_A_DELAY else 0.0
+
     def update(self, control_channels_s: float) -> bool:
         """Estimate the delay anew, and return whether it has changed noticeably.
 
@@ -44,14 +51,14 @@ class DelayEstimate:
         """
         if len(self.probes) < SAMPLES_FOR_A_DELAY or control_channels_s == inf:
             return False
-        lowest_s, _, third_s = self.probes.lowest(3)
-        delay_s = max(0.0, lowest_s - control_channels_s)
-        noticeable_s = max(LEAST_DELAY_S, 0.1 * self.delay_s)
-        # A busy controller makes all probes late too, but by very different amounts.
-        has_risen = delay_s - (third_s - lowest_s) > self.delay_s + noticeable_s
-        is_off = has_risen or delay_s < self.delay_s - noticeable_s
+        delay_s = max(0.0, self.probes.lowest()[0] - control_channels_s)
+        is_off = self.rise_s(control_channels_s) > 0 or delay_s < self.delay_s - self._noticeable_s
         has_changed = is_off and self._was_off
         self._was_off = is_off and not has_changed
         if has_changed:
             self.delay_s = round(delay_s, 4) if delay_s > LEAST_DELAY_S else 0.0
         return has_changed
+
+    @property
+    def _noticeable_s(self) -> float:
+        return max(LEAST_DELAY_S, 0.1 * self.delay_s)

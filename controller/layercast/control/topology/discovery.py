@@ -9,7 +9,7 @@ from layercast.control.events import Port, PortId
 from layercast.control.topology.delays import DelayEstimate
 from layercast.control.topology.switches import PortState, Switch
 from layercast.control.topology.trunks import Trunk, Use
-from layercast.model.clock import Clock, Task
+from layercast.model.clock import Clock
 from layercast.openflow.entries import LOCAL, MAX_PORT
 from layercast.openflow.outbox import Outbox
 from layercast.wire.lldp import Probe, build_probe
@@ -35,7 +35,6 @@ class Discovery:
         self.period_s = PROBE_PERIOD_S  # between the probes of a trunk
         self._host_ports_to_probe: Iterator[PortId] = iter(())
         clock.every(0.5, self._probe_some_host_ports)
-        clock.start_task(self._update_delays())
 
     @property
     def has_changes(self) -> bool:
@@ -180,7 +179,7 @@ class Discovery:
             trunk = new_trunk = self._add_trunk(origin, port)
         trunk.note_probe(origin, arrived_at - probe.sent_at, now, self.period_s)
         if trunk.restore(now, self.period_s):
-            self._mark_changed(trunk)
+            self.mark_changed(trunk)
             log.info("link %s is back", self._describe(trunk))
         return new_trunk
 
@@ -191,7 +190,7 @@ class Discovery:
                 self.forget(state.trunk)
             state.trunk, state.has_hosts = trunk, False
         self.trunks[trunk.ends] = trunk
-        self._mark_changed(trunk)
+        self.mark_changed(trunk)
         self.period_s = max(PROBE_PERIOD_S, 2 * len(self.trunks) / PROBES_PER_S)
         self.probe(port)
         return trunk
@@ -199,34 +198,21 @@ class Discovery:
     def set_use(self, trunk: Trunk, use: Use) -> None:
         if trunk.use is not use:
             trunk.use = use
-            self._mark_changed(trunk)
+            self.mark_changed(trunk)
 
     def fail(self, trunk: Trunk, cause: str) -> None:
         if trunk.fail(self._clock.now):
-            self._mark_changed(trunk)
+            self.mark_changed(trunk)
             log.warning("link %s failed: %s", self._describe(trunk), cause)
 
     def forget(self, trunk: Trunk) -> None:
         """Take a trunk's ports for host ports again."""
         del self.trunks[trunk.ends]
-        self._mark_changed(trunk)
+        self.mark_changed(trunk)
         for state in map(self._state, trunk.ends):
             state.trunk = state.measured_bps = None
 
-    def _update_delays(self) -> Task:
-        """Update all delays together once a period, since each change may cause a new plan."""
-        while True:
-            yield self.period_s
-            for count, trunk in enumerate(list(self.trunks.values()), 1):
-                round_trips = (self.switches[end.dpid].round_trips for end in trunk.ends)
-                control_channels_s = sum(times.lowest()[0] for times in round_trips) / 2
-                for direction in trunk.directions.values():
-                    if direction.delay.update(control_channels_s):
-                        self._mark_changed(trunk)
-                if len(self._changed) >= 8 or count % 50 == 0:
-                    yield None
-
-    def _mark_changed(self, trunk: Trunk) -> None:
+    def mark_changed(self, trunk: Trunk) -> None:
         self._changed |= {end.dpid: None for end in trunk.ends}
 
     def _describe(self, trunk: Trunk) -> str:

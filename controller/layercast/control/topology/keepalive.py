@@ -1,11 +1,12 @@
 """Echo requests, which time each switch's control channel and find a connection that has died."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 from layercast.control.topology.delays import SAMPLES_FOR_A_DELAY
 from layercast.control.topology.discovery import Discovery
-from layercast.model.clock import Clock
+from layercast.model.clock import Clock, Task
 from layercast.openflow import messages
 from layercast.openflow.outbox import Outbox
 
@@ -38,10 +39,26 @@ class Keepalive:
         if connection := self._connections.get(dpid):
             connection.unanswered = 0
 
+    def measure_lag(self, dpid: int, then: Callable[[float], object]) -> None:
+        """Call `then` with how much longer than at best an echo takes now, once it is answered."""
+        round_trips, asked_at = self._discovery.switches[dpid].round_trips, self._clock.now
+
+        def answered(answer: object) -> None:
+            if answer:
+                round_trip_s = self._clock.now - asked_at
+                round_trips.add(round_trip_s, self._clock.now, self._period_s)
+                then(round_trip_s - round_trips.lowest()[0])
+
+        self._outbox.ask(dpid, messages.echo, answered)
+
     def take_dead(self) -> list[int]:
         """Return the switches whose connection has been found dead since the last call."""
         dead, self._dead = self._dead, []
         return dead
+
+    @property
+    def _period_s(self) -> float:
+        return max(ECHO_PERIOD_S, len(self._outbox.connected) / ECHOES_PER_S)
 
     def _echo(self, dpid: int, connection: _Connection) -> None:
         if self._connections[dpid] is not connection or dpid not in self._outbox.connected:
@@ -49,19 +66,17 @@ class Keepalive:
         if connection.unanswered >= MISSED_ECHOES:
             self._dead.append(dpid)
             return
-        period_s = max(ECHO_PERIOD_S, len(self._outbox.connected) / ECHOES_PER_S)
-        round_trips, asked_at = self._discovery.switches[dpid].round_trips, self._clock.now
-
-        def answered(answer: object) -> None:
-            if answer:
-                round_trips.add(self._clock.now - asked_at, self._clock.now, period_s)
-
-        self._outbox.ask(dpid, messages.echo, answered)
-        if connection.unanswered:
-            pause_s = ECHO_PERIOD_S
-        elif len(round_trips) < SAMPLES_FOR_A_DELAY:
-            pause_s = period_s / 5
-        else:
-            pause_s = period_s * (0.9 + dpid * 0.618 % 0.1)  # so that the switches drift apart
+        self.measure_lag(dpid, lambda _: None)
         connection.unanswered += 1
-        self._clock.after(pause_s, partial(self._echo, dpid, connection))
+        if connection.unanswered > 1:
+            self._clock.start_task(self._echo_once_caught_up(dpid, connection))
+        elif len(self._discovery.switches[dpid].round_trips) < SAMPLES_FOR_A_DELAY:
+            self._clock.after(self._period_s / 5, partial(self._echo, dpid, connection))
+        else:
+            pause_s = self._period_s * (0.9 + dpid * 0.618 % 0.1)  # so that they drift apart
+            self._clock.after(pause_s, partial(self._echo, dpid, connection))
+
+    def _echo_once_caught_up(self, dpid: int, connection: _Connection) -> Task:
+        """Echo again in a task, which unlike a timer waits until all input has been read."""
+        yield ECHO_PERIOD_S
+        self._echo(dpid, connection)
