@@ -107,15 +107,76 @@ def test_a_rate_does_not_rise_while_a_switch_has_missed_the_prune_that_it_needs(
     star = Simulation(topology_of("studio slow fast leaving", links), layers=2, headroom=0)
     star.join("slow", "fast", "leaving")
     session = star.policy.sessions[0]
-    star.disconnect("s2")
+    star.mute.add(star.dpids["s2"])
     star.leave("leaving", settle=False)
     for _ in range(50):
         star.run(0.1)
         sent = zip(session.groups, star.sending_bps(session), strict=False)
         assert sum(r * star.trace("studio", group).copies["slow"] for group, r in sent) <= 2e6
+    star.mute.clear()
     star.connect("s2")
     star.settle()
     assert star.sending_bps(session) == (2e6, 6e6)
+
+
+@pytest.mark.parametrize("how", ["closed", "mute"])
+@pytest.mark.parametrize("name", ["s1", "s2"])
+def test_new_rates_wait_for_a_switch_that_they_need(name, how):
+    links = "studio-s1:20M s1-s2:20M s1-s3:20M s2-fast:8M s3-leaving:1M"
+    star = Simulation(topology_of("studio fast leaving", links), layers=2, headroom=0)
+    star.join("fast", "leaving")
+    session = star.policy.sessions[0]
+    lose_contact(star, name, how)
+    star.run(2.5)
+    star.leave("leaving", settle=False)
+    for _ in range(100):
+        star.run(0.1)
+        sent = zip(session.groups, star.sending_bps(session), strict=False)
+        assert sum(rate * star.trace("studio", group).copies["fast"] for group, rate in sent) == 8e6
+    assert f"tv keeps its layer rates until {name} is in contact again" in star.status()["warnings"]
+    assert not star.status()["settled"]
+    regain_contact(star, name, how)
+    star.settle()
+    assert star.sending_bps(session) == (8e6,) and star.layers_reaching("fast") == 1
+
+
+def test_new_rates_do_not_wait_for_a_switch_whose_entries_stay_the_same():
+    links = "studio-s1:20M s1-s2:20M s2-fast:8M s1-slow:2M s1-slower:1M"
+    star = Simulation(topology_of("studio fast slow slower", links), layers=2, headroom=0)
+    star.join("fast", "slow")
+    star.disconnect("s2")
+    star.join("slower")
+    assert star.sending_bps(star.policy.sessions[0]) == (1e6, 7e6)
+
+
+def test_a_version_number_is_not_used_again_while_the_sources_switch_may_still_tag_with_it():
+    chain = Simulation(CHAIN, layers=1)
+    chain.join("far")
+    installer = chain.controller.installer
+    (old,) = installer.live_versions()
+    chain.disconnect("s1")
+    for _ in range(20):
+        chain.leave("far", settle=False)
+        chain.run(2)
+        assert not installer.live_versions()
+        chain.join("far", settle=False)
+        chain.run(2)
+        assert installer.live_version(old.channel).number != old.number
+
+
+def test_a_change_that_races_the_audit_of_a_returning_switch_is_made_good_at_once():
+    chain = Simulation(CHAIN, layer_rates="1M")
+    chain.hosts["studio"].streams = False
+    chain.disconnect("s2")
+    chain.join("far", settle=False)
+    chain.run(5)
+    chain.backlog_s = 0.01
+    chain.connect("s2")
+    chain.join("middle", settle=False)
+    chain.run(0.1)
+    assert chain.switch("s2").errors
+    assert chain.layers_reaching("middle") == chain.layers_reaching("far") == 1
+    assert not [text for text in chain.status()["warnings"] if "refused" in text]
 
 
 @pytest.mark.parametrize("seconds", [6, 100])

@@ -25,6 +25,7 @@ from layercast.control.multicast.announcements import Announcer
 from layercast.control.multicast.delivery import DeliveryMonitor
 from layercast.control.multicast.forwarding import SessionForwarding
 from layercast.control.multicast.plain_groups import PlainGroups
+from layercast.control.multicast.postponement import Postponement
 from layercast.control.multicast.receivers import Join, Leave, ReceiverReview, Refusal
 from layercast.control.multicast.refusals import RefusedHosts
 from layercast.control.multicast.replanning import Replanner
@@ -114,7 +115,8 @@ class Controller:
             self.forwarding.channels, installer, discovery, outbox, clock
         )
         self._announcer = Announcer(live, agents, sources, network_map)
-        self.rollout = Rollout(live, self._announcer, self.forwarding, tables, clock)
+        self.postponement = postponement = Postponement(live, network_map, keepalive, tables, clock)
+        self.rollout = Rollout(live, self._announcer, self.forwarding, postponement, tables, clock)
         self.replanner = replanner = Replanner(live, self.rollout, clock, self._problem)
 
         router = BestEffortRouter(live.loads)
@@ -128,7 +130,14 @@ class Controller:
         clock.every(HOST_IDLE_S / 5, self._forget_idle_hosts)
         self.auditor = auditor = Auditor(tables, installer, network_map, outbox, clock)
         self.avoidance = Avoidance(
-            discovery, network_map, auditor, installer, outbox, clock, self._unicast.ports_in_use
+            discovery,
+            network_map,
+            auditor,
+            installer,
+            tables,
+            outbox,
+            clock,
+            self._unicast.ports_in_use,
         )
         self.restart = GracefulRestart(
             discovery, tables, installer, clock, membership, replanner.is_planned
@@ -336,6 +345,8 @@ class Controller:
                 self._membership_changed(group, self.membership.await_members(port, group, source))
         if self.avoidance.take_change():
             self.replanner.invalidate(self.live.names())
+        if names := self.postponement.take_due():
+            self.replanner.request(names, urgent=True)
         for host in self._prober.take_renumbered():
             self._receivers.mark_port(host.port, [host])
         for group, host in self.membership.take_expired():

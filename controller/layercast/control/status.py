@@ -121,6 +121,7 @@ def revision(controller: Controller) -> tuple[int, ...]:
 def is_settled(controller: Controller) -> bool:
     """Return whether all that has happened so far is planned and installed."""
     is_waiting = controller.discovery.has_changes or controller.restart.is_relearning
+    is_waiting |= bool(controller.postponement.waiting)
     return not is_waiting and controller.replanner.is_planned() and controller.rollout.is_idle
 
 

@@ -90,6 +90,9 @@ def _of_sessions(controller: Controller) -> Iterator[str]:
         if state.receivers and state.source is None:
             session = state.session
             yield f"{session.name} has receivers, but its source {session.source} is not found"
+    for name, dpid in controller.postponement.waiting.items():
+        switch = controller.network_map.switch_name(dpid)
+        yield f"{name} keeps its layer rates until {switch} is in contact again"
     for name, hosts in controller.refused_hosts.by_session().items():
         yield f"`allow` keeps these hosts out of {name}: {_listed(host.address for host in hosts)}"
     if controller.restart.is_relearning:

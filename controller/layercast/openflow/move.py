@@ -114,7 +114,7 @@ class TreeMover:
     def remove(self) -> None:
         """Erase the live version, and give up any move."""
         if self.live:
-            self._pool.erase(self.live)
+            self._pool.withdraw(self.live)
         self.live = None
         self._abandon(Trigger.CANCELLED)
 

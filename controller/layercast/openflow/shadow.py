@@ -30,6 +30,7 @@ class ShadowTable:
 
     def __init__(self) -> None:
         self.has_been_listed = False
+        self.change_count = 0
         self.group_features, self.meter_features = GroupFeatures(), MeterFeatures()
         self._wanted: dict[Hashable, Entry] = {}  # by key
         self._cookies: set[int] = set()
@@ -171,6 +172,7 @@ class ShadowTable:
         self._note_write(entry)
 
     def _note_write(self, entry: Entry) -> None:
+        self.change_count += 1
         if self._written_during_audit is not None:
             mark = messages.cookie(entry) if isinstance(entry, Flow) else entry.key
             self._written_during_audit.add(mark)

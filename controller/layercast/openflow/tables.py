@@ -23,6 +23,7 @@ class SwitchTables:
         """`seed` picks the first group id. It should be random, so as to miss an earlier run's."""
         self.corrections = 0  # entries that audits have restored or removed
         self.behind: set[int] = set()  # switches that have missed a change, until their next audit
+        self.catching_up: set[int] = set()  # switches that are back, until their tables are known
         self._outbox = outbox
         self._shadows: dict[int, ShadowTable] = defaultdict(ShadowTable)
         self._group_ids: set[int] = set()
@@ -93,7 +94,9 @@ class SwitchTables:
     def connect(self, dpid: int) -> None:
         """Ask a switch that has just connected for its features, give it its base flows, and audit.
 
-        A switch that refuses to name its features is taken to have no groups, or no meters.
+        A switch that refuses to name its features is taken to have no groups, or no meters. One
+        that is back may fail a change that builds on another that it has missed. So it is audited
+        once more if it has been written to meanwhile.
         """
         shadow = self._shadows[dpid]
 
@@ -106,12 +109,16 @@ class SwitchTables:
         def audited() -> None:
             self._awaiting_first_listing.discard(dpid)
             self._ready.append(dpid)
+            if dpid in self.catching_up and shadow.change_count > change_count:
+                self.audit(dpid, partial(self.catching_up.discard, dpid))
+            else:
+                self.catching_up.discard(dpid)
 
-        if not shadow.has_been_listed:
-            self._awaiting_first_listing.add(dpid)
+        (self.catching_up if shadow.has_been_listed else self._awaiting_first_listing).add(dpid)
         for request in (messages.group_features, messages.meter_features):
             self._outbox.ask(dpid, request, described, PATIENT_TIMEOUT_S)
         self.change(dpid, (), BASE_FLOWS)
+        change_count = shadow.change_count
         shadow.end_audit()
         self.audit(dpid, audited)
 

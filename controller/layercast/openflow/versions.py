@@ -4,7 +4,7 @@ A version's number is the VLAN id that its packets carry between switches.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from itertools import islice
 
@@ -101,6 +101,7 @@ class VersionPool:
         self._tables, self._outbox, self._clock = tables, outbox, clock
         self._channel_by_xid: dict[int, Channel] = {}
         self._retiring: set[tuple[Channel, int]] = set()
+        self._withdrawn: dict[tuple[Channel, int], int] = {}  # numbers, by the ingress switch
 
     def channel_of(self, xid: int) -> Channel | None:
         """Return the channel of the version whose messages carry this transaction id."""
@@ -114,6 +115,8 @@ class VersionPool:
         taken = {n for n in VERSIONS if (channel, n) in self._retiring or stale.get(n)}
         if live:
             taken.add(live.number)
+        if withdrawn := self._withdrawn.get((channel, ingress.dpid)):
+            taken.add(withdrawn)
         free = (n for n in (*VERSIONS[after:], *VERSIONS[:after]) if n not in taken)
         # Restarts in quick succession can leave every number on the switches. A stale number that
         # no packets enter any more is then used again.
@@ -126,17 +129,18 @@ class VersionPool:
 
     def drain(self, version: TreeVersion, ingress_dpid: int) -> None:
         """Erase a replaced version `DRAIN_S` after the ingress switch has confirmed the change."""
-
-        def ask() -> None:
-            self._outbox.ask(ingress_dpid, messages.barrier, answered)
-
-        def answered(answer: object) -> None:
-            # A switch that is out of contact may still be sending packets down the old version.
-            self._clock.after(DRAIN_S, partial(self.erase, version) if answer else ask)
-
         self.replacements += 1
         self._retiring.add((version.channel, version.number))
-        ask()
+        erase_later = partial(self._clock.after, DRAIN_S, partial(self.erase, version))
+        self._when_confirmed(ingress_dpid, erase_later)
+
+    def withdraw(self, version: TreeVersion) -> None:
+        """Erase a live version now, but keep its number until the ingress switch has confirmed."""
+        key = version.channel, version.ingress.dpid
+        if key not in self._withdrawn:  # or the switch has not heard of this version either
+            self._withdrawn[key] = version.number
+            self._when_confirmed(version.ingress.dpid, partial(self._withdrawn.pop, key))
+        self.erase(version)
 
     def erase(self, version: TreeVersion) -> None:
         """Start to remove a version from the switches now."""
@@ -147,3 +151,14 @@ class VersionPool:
     def _erase_and_free(self, version: TreeVersion) -> Task:
         yield from version.erase()
         self._retiring.remove((version.channel, version.number))
+
+    def _when_confirmed(self, ingress_dpid: int, then: Callable[[], object]) -> None:
+        """Wait for a switch, which while out of contact still sends packets down an old version."""
+
+        def answered(answer: object) -> None:
+            if answer:
+                then()
+            else:
+                self._clock.after(DRAIN_S, partial(self._when_confirmed, ingress_dpid, then))
+
+        self._outbox.ask(ingress_dpid, messages.barrier, answered)

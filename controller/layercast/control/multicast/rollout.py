@@ -14,6 +14,7 @@ from functools import partial
 
 from layercast.control.multicast.announcements import Announcer
 from layercast.control.multicast.forwarding import SessionForwarding
+from layercast.control.multicast.postponement import Postponement
 from layercast.model.clock import Clock, Task
 from layercast.model.plan import SessionPlan
 from layercast.openflow.tables import SwitchTables
@@ -82,11 +83,12 @@ class Rollout:
         live: LivePlan,
         announcer: Announcer,
         forwarding: SessionForwarding,
+        postponement: Postponement,
         tables: SwitchTables,
         clock: Clock,
     ) -> None:
         self._live, self._announcer, self._forwarding = live, announcer, forwarding
-        self._tables, self._clock = tables, clock
+        self._postponement, self._tables, self._clock = postponement, tables, clock
         self._states: dict[str, State] = {}  # of the sessions that are not STEADY
         self._adjusted: set[str] = set()
 
@@ -96,19 +98,20 @@ class Rollout:
 
     def run(self, result: Result) -> Task:
         """Do steps 1 and 2. However far this task gets, `end` must be called after it."""
-        names = [plan.session.name for plan in result.rerouted]
+        plans = self._postponement.select(result.rerouted)
+        names = [plan.session.name for plan in plans]
         self._advance(names, Trigger.NEW_PLAN)
         self._live.set_unicast_shares(result.unicast_bps)
         for plan in result.annotated:
             self._live.annotate(plan)
             yield None
-        for plan in result.rerouted:
+        for plan in plans:
             self._live.withdraw(plan)
             self._announcer.cap_rates(plan.session.name, plan.rates_bps)
             yield None
         yield from self._wait_until(self._announcer.obeys_rate_cap, names)
         self._advance(names, Trigger.SENDERS_SLOWED)
-        yield from self._adopt(result.rerouted)
+        yield from self._adopt(plans)
 
     def end(self, is_complete: bool) -> set[str]:
         """Note that `run` is over, and return the sessions that need another plan.

@@ -50,6 +50,8 @@ class Auditor:
 
     def note_refusal(self, dpid: int, cause: str) -> None:
         """Record that a switch has refused a change, and log it unless it is a repeat."""
+        if dpid in self._tables.catching_up:
+            return  # the change may have built on one that the switch has missed
         self.refusal_count += 1
         known, now = self._refusals.get(dpid), self._clock.now
         if known and now - known.at <= 1:

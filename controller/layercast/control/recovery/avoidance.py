@@ -15,6 +15,7 @@ from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.clock import Clock
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.outbox import Outbox
+from layercast.openflow.tables import SwitchTables
 
 REVIEW_S = 0.5
 FIRST_AVOIDANCE_S, LONGEST_AVOIDANCE_S = 15.0, 600.0  # it doubles while the switch keeps refusing
@@ -29,6 +30,7 @@ class Avoidance:
         network_map: NetworkMap,
         auditor: Auditor,
         installer: TreeInstaller,
+        tables: SwitchTables,
         outbox: Outbox,
         clock: Clock,
         unicast_ports: Callable[[], set[PortId]],
@@ -36,7 +38,7 @@ class Avoidance:
         self.refusing: dict[int, str] = {}  # the switches that are avoided, each with its cause
         self._discovery, self._map, self._auditor = discovery, network_map, auditor
         self._installer, self._outbox, self._clock = installer, outbox, clock
-        self._unicast_ports = unicast_ports
+        self._tables, self._unicast_ports = tables, unicast_ports
         self._periods: dict[int, tuple[float, float]] = {}  # by switch: its end, and its length
         self._restricted: set[Trunk] = set()
         self._has_changed = False
@@ -49,7 +51,8 @@ class Avoidance:
 
     def review(self) -> None:
         self._update_refusing()
-        troubled = (self._discovery.switches.keys() - self._outbox.connected) | set(self.refusing)
+        disconnected = self._discovery.switches.keys() - self._outbox.connected
+        troubled = disconnected.union(self._tables.catching_up, self.refusing)
         uses = self._uses(troubled) if troubled else {}
         for trunk in self._restricted.union(uses):
             self._discovery.set_use(trunk, uses.get(trunk, Use.FREE))

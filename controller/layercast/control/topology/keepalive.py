@@ -51,6 +51,14 @@ class Keepalive:
 
         self._outbox.ask(dpid, messages.echo, answered)
 
+    def out_of_contact(self) -> list[int]:
+        """Return the switches that are not connected, or have left an echo unanswered for long."""
+        return [
+            dpid
+            for dpid, connection in self._connections.items()
+            if dpid not in self._outbox.connected or connection.unanswered > 1
+        ]
+
     def take_dead(self) -> list[int]:
         """Return the switches whose connection has been found dead since the last call."""
         dead, self._dead = self._dead, []

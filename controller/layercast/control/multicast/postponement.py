@@ -1,0 +1,82 @@
+"""Putting off new layer rates that cannot be rolled out while a switch is out of contact.
+
+A rollout first takes layers and rates away, and gives the new ones only once the switches have
+confirmed. Stuck between the two, it would leave the receivers with less than either plan.
+"""
+
+from layercast.control.topology.keepalive import Keepalive
+from layercast.control.topology.network_map import NetworkMap
+from layercast.model.clock import Clock, Task
+from layercast.model.network import Arc
+from layercast.model.plan import SessionPlan
+from layercast.openflow.tables import SwitchTables
+from layercast.planner.live import LivePlan
+
+REVIEW_S = 0.25
+
+
+class Postponement:
+    """Holds back the plans that would get stuck, and says when to plan their sessions again."""
+
+    def __init__(
+        self,
+        live: LivePlan,
+        network_map: NetworkMap,
+        keepalive: Keepalive,
+        tables: SwitchTables,
+        clock: Clock,
+    ) -> None:
+        self.waiting: dict[str, int] = {}  # by session, the switch that it waits for
+        self._live, self._map, self._keepalive = live, network_map, keepalive
+        self._tables, self._clock = tables, clock
+        self._due: set[str] = set()
+
+    def select(self, plans: list[SessionPlan]) -> list[SessionPlan]:
+        """Return the plans to roll out now. None waits if another may need its capacity."""
+        absent = self._keepalive.out_of_contact()
+        stuck = {
+            plan.session.name: dpid
+            for plan in plans
+            for dpid in absent
+            if self._would_get_stuck(plan, dpid)
+        }
+        others = [plan for plan in plans if plan.session.name not in stuck]
+        if stuck and not all(map(self._live.has_capacity_for, others)):
+            return plans
+        for name in stuck.keys() - self.waiting.keys():
+            self._clock.start_task(self._wait(name))
+        self.waiting |= stuck
+        return others
+
+    def take_due(self) -> set[str]:
+        """Return the sessions that have stopped waiting since the last call."""
+        due, self._due = self._due, set()
+        return due
+
+    def _would_get_stuck(self, new: SessionPlan, dpid: int) -> bool:
+        old = self._live[new.session.name].snapshot()
+        if (old.session, old.source) != (new.session, new.source) or old.rates_bps == new.rates_bps:
+            return False
+        before, after = (self._arcs_at(dpid, plan) for plan in (old, new))
+        has_source = any(arc.tail == old.source for _, arc in before)  # its sender cannot be told
+        return bool(before) and (has_source or before != after or dpid in self._tables.behind)
+
+    def _wait(self, name: str) -> Task:
+        while True:
+            yield REVIEW_S
+            dpid, state = self.waiting[name], self._live.get(name)
+            is_absent = dpid in self._keepalive.out_of_contact()
+            if not (is_absent and state and self._arcs_at(dpid, state.snapshot())):
+                del self.waiting[name]
+                self._due.add(name)
+                return
+
+    def _arcs_at(self, dpid: int, plan: SessionPlan) -> set[tuple[int, Arc]]:
+        """Return the arcs into and out of a switch, each with the index of a layer that uses it."""
+        node = self._map.switch_name(dpid)
+        return {
+            (k, arc)
+            for k, layer in enumerate(plan.layers)
+            for arc in layer.loads_bps
+            if node in (arc.tail, arc.head)
+        }
