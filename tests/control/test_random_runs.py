@@ -80,7 +80,8 @@ def random_simulation(seed, monkeypatch):
     return Simulation(random_topology(random), random_policy(random, **extra), seed), random
 
 
-@pytest.mark.parametrize("seed", [*range(12), 48, 260])  # the last two have joins race a plan
+# The higher seeds have races: of joins with a plan, and of trees with a switch that is mute.
+@pytest.mark.parametrize("seed", [*range(12), 46, 48, 201, 260])
 def test_joins_leaves_failures_stalls_and_restarts_keep_every_promise(seed, monkeypatch):
     simulation, random = random_simulation(seed, monkeypatch)
     play(simulation, Witness(simulation), random, 200)

@@ -16,7 +16,6 @@ MAX_OVERLOAD_S = 0.05
 # Promise 5 does not cover a receiver while a plan from before its join may still be rolled out, nor
 # anyone between a link's failure and the plan that answers it. In the model either takes this long.
 PLAN_AND_ROLLOUT_S = 0.1
-OUT_OF_CONTACT_S = 1.0  # is added while a switch does not answer, since a rollout waits for it
 
 
 class Witness:
@@ -34,20 +33,20 @@ class Witness:
         self._unbroken = set()  # those that packets have reached all through `one_change`
         self._failed_links = frozenset()
         self._failed_at = -inf
-        self._is_out_of_contact = False
+        self._contact_lost_at = inf
         self._owed_layers = cache(self._count_owed_layers)
         simulation.after_each_change.append(self.look)
 
     def look(self):
         reached, loads = self._trace()
         planned = self._planned()
-        if not self._is_out_of_contact:
+        if self._contact_lost_at == inf:
             self._check_loads(loads)
         lost = self._reached - reached
         assert not lost & self._served & planned, "a receiver loses a layer of its plan"
         if lost and not self._is_repairing():
-            uncovered_s = PLAN_AND_ROLLOUT_S + self._is_out_of_contact * OUT_OF_CONTACT_S
-            owed = self._owed(joined_by=self.simulation.now - uncovered_s)
+            joined_by = min(self.simulation.now, self._contact_lost_at) - PLAN_AND_ROLLOUT_S
+            owed = self._owed(joined_by)
             assert not lost & owed, "a receiver loses a layer that it is owed"
         self._reached, self._served = reached, reached & planned
         self._unbroken &= reached
@@ -63,12 +62,12 @@ class Witness:
 
     @contextmanager
     def out_of_contact(self):
-        """Excuse overloads, since a switch that cannot be reached prolongs a change."""
+        """Excuse overloads, and what new members lack, since a silent switch prolongs a change."""
         self.check_at_rest()
-        self._is_out_of_contact = True
+        self._contact_lost_at = self.simulation.now
         yield
         self.simulation.settle()
-        self._is_out_of_contact = False
+        self._contact_lost_at = inf
         self.check_at_rest()
 
     def set_link(self, ends, up):

@@ -68,8 +68,8 @@ class TreeInstaller:
     def feeders(self, dpid: int, port: int, far: tuple[int, int]) -> list[Counter]:
         """Return the counters at the sources of the trees that a switch sends over a trunk.
 
-        A switch that has missed a change may never have got those trees. Their absence then says
-        nothing against a trunk that streams also cross the other way, and none are returned.
+        A switch that is out of contact may never have got a recent tree. Such a tree's absence says
+        nothing against a trunk that streams also cross the other way, so it is then left out.
         """
         crossing = {
             end: [
@@ -79,9 +79,11 @@ class TreeInstaller:
             ]
             for end in ((dpid, port), far)
         }
-        if dpid in self._tables.behind and crossing[far]:
-            return []
-        return [version.counter_at(version.ingress.dpid) for version in crossing[dpid, port]]
+        return [
+            version.counter_at(version.ingress.dpid)
+            for version in crossing[dpid, port]
+            if not crossing[far] or self._outbox.has_read_past(dpid, version.written_at[dpid])
+        ]
 
     def set_burst(self, channel: Channel, burst_s: float) -> None:
         """Set the burst size of an installed channel's meter, as a time at the meter's rate."""

@@ -18,6 +18,7 @@ class _Request(NamedTuple):
     """A request that a switch has yet to answer."""
 
     dpid: int
+    position: int
     deadline: float
     on_answer: OnAnswer
 
@@ -27,9 +28,11 @@ class Outbox:
 
     def __init__(self, clock: Clock) -> None:
         self.connected: set[int] = set()
+        self.position = 0  # in the sequence of all requests
         self._clock = clock
         self._queued: dict[int, list[bytes]] = {}
         self._waiting: dict[int, _Request] = {}  # by xid
+        self._answered_up_to: dict[int, int] = {}  # a position, by switch
         self._last_xid = 0
         clock.every(1.0, self._time_out_requests)
 
@@ -56,7 +59,8 @@ class Outbox:
     ) -> None:
         """Queue the message that `request` builds for a new xid, and await its reply."""
         xid = self.new_xid()
-        self._waiting[xid] = _Request(dpid, self._clock.now + timeout_s, on_answer)
+        self.position += 1
+        self._waiting[xid] = _Request(dpid, self.position, self._clock.now + timeout_s, on_answer)
         self.send(dpid, request(xid))
 
     def if_in_contact(self, dpid: int, action: Callable[[], object]) -> None:
@@ -78,8 +82,15 @@ class Outbox:
         """Hand a reply to whoever asked for it. Return whether anyone had."""
         if xid not in self._waiting or self._waiting[xid].dpid != dpid:
             return False
-        self._waiting.pop(xid).on_answer(body)
+        request = self._waiting.pop(xid)
+        if body is not None:
+            self._answered_up_to[dpid] = request.position
+        request.on_answer(body)
         return True
+
+    def has_read_past(self, dpid: int, position: int) -> bool:
+        """Return whether the switch has answered a request that was made after this position."""
+        return self._answered_up_to.get(dpid, 0) > position
 
     def connect(self, dpid: int) -> None:
         """Start a new connection. Whatever was pending on an earlier one is given up."""
@@ -99,6 +110,6 @@ class Outbox:
         return {dpid: b"".join(listed) for dpid, listed in queued.items()}
 
     def _time_out_requests(self) -> None:
-        for xid, (dpid, deadline, _) in list(self._waiting.items()):
+        for xid, (dpid, _, deadline, _) in list(self._waiting.items()):
             if self._clock.now > deadline or dpid not in self.connected:
                 self.answer(dpid, xid, None)

@@ -34,6 +34,11 @@ class SwitchTables:
         self._stale_entries: list[tuple[int, StaleEntries]] = []
         self._stale_versions: dict[int, dict[int, bool]] = {}  # by the channel's label
 
+    @property
+    def position(self) -> int:
+        """The place in the outbox at which a change is made now."""
+        return self._outbox.position
+
     def entry_count(self, dpid: int) -> int:
         return len(self._shadows[dpid])
 

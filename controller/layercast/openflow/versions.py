@@ -35,6 +35,7 @@ class TreeVersion:
         self.forwarding: dict[int, ForwardingEntry] = {}  # by switch, as written so far
         self.ingress_flow: Flow | None = None  # set once packets enter this version
         self.refused_by: set[int] = set()  # switches that lack their entries
+        self.written_at: dict[int, int] = {}  # by switch, the outbox's position at the last write
         self._tables = tables
         self._edited: set[int] = set()  # switches whose entries have changed since first written
         self._features: dict[int, GroupFeatures] = {}
@@ -70,10 +71,11 @@ class TreeVersion:
                 features = self._features[dpid] = self._tables.group_features(dpid)
                 new = self.layout.entries(forwarding, dpid == self.ingress.dpid, features)
                 self.forwarding[dpid], self._table_entries[dpid] = forwarding, new
+                self.written_at[dpid] = self._tables.position
                 if old:
                     self._edited.add(dpid)
             else:
-                del self.forwarding[dpid], self._features[dpid]
+                del self.forwarding[dpid], self._features[dpid], self.written_at[dpid]
                 self._edited.discard(dpid)
                 self.refused_by.discard(dpid)
             self._tables.change(dpid, old, new, self.xid)

@@ -101,7 +101,7 @@ class SessionForwarding:
     def _edits(self, state: SessionState) -> Iterator[_Edit]:
         for substream, change in state.take_tree_changes().items():
             tree = state.trees[substream]
-            entries = entries_at(self._map, tree, change.nodes)
+            entries = entries_at(self._map, tree, sorted(change.nodes))
             dpids = map(self._map.dpid_of, change.reparented)
             repaired = [dpid for dpid in dpids if dpid is not None]
             yield _Edit(_channel(state.session, substream), entries, repaired)

@@ -43,7 +43,7 @@ class Postponement:
         others = [plan for plan in plans if plan.session.name not in stuck]
         if stuck and not all(map(self._live.has_capacity_for, others)):
             return plans
-        for name in stuck.keys() - self.waiting.keys():
+        for name in sorted(stuck.keys() - self.waiting.keys()):
             self._clock.start_task(self._wait(name))
         self.waiting |= stuck
         return others

@@ -40,7 +40,7 @@ class Avoidance:
         self._installer, self._outbox, self._clock = installer, outbox, clock
         self._tables, self._unicast_ports = tables, unicast_ports
         self._periods: dict[int, tuple[float, float]] = {}  # by switch: its end, and its length
-        self._restricted: set[Trunk] = set()
+        self._restricted: dict[Trunk, Use] = {}
         self._has_changed = False
         clock.every(REVIEW_S, self.review)
 
@@ -54,9 +54,9 @@ class Avoidance:
         disconnected = self._discovery.switches.keys() - self._outbox.connected
         troubled = disconnected.union(self._tables.catching_up, self.refusing)
         uses = self._uses(troubled) if troubled else {}
-        for trunk in self._restricted.union(uses):
+        for trunk in self._restricted | uses:
             self._discovery.set_use(trunk, uses.get(trunk, Use.FREE))
-        self._restricted = set(uses)
+        self._restricted = uses
 
     def _update_refusing(self) -> None:
         now, refusing = self._clock.now, {}
