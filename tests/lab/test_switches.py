@@ -105,8 +105,9 @@ def test_switches_that_lack_features_deliver_and_one_that_refuses_is_routed_arou
         "of s1 take no burst",
     ):
         await_warning(running.controller, words)
-    receivers = join(running, "h2", "h3")
+    receivers = join(running, "h2")  # whose cheapest path is through s2, while it is alone
     assert "s2 refused" in await_warning(running.controller, "trees avoid it")
+    receivers += join(running, "h3")
     assert [listed(running.controller, host)["layers"] for host in ("h2", "h3")] == [2, 2]
     keep_receiving(*receivers, packets=50)
     assert [faults(receiver) for receiver in receivers] == [(0, 0)] * 2
