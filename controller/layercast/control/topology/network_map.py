@@ -122,10 +122,14 @@ class NetworkMap:
 
     def knows_only_port_speed(self, port: PortId) -> bool:
         """Return whether nothing but the port's speed says what the link out of it can carry."""
+        return self.capacity_source(port) == "port"
+
+    def capacity_source(self, port: PortId) -> str | None:
+        """Return where the capacity of the link out of the port comes from, if it has a link."""
         arc, state = self._arcs.get(port), self._discovery.port_state(port)
         if arc is None or state is None:
-            return False
-        return describe_link(self._topology, arc, state).capacity_source == "port"
+            return None
+        return describe_link(self._topology, arc, state).capacity_source
 
     def has_declared_delay(self, port: PortId) -> bool:
         """Return whether the topology file gives the delay of the link out of the port."""

@@ -16,11 +16,12 @@ from layercast.wire.lldp import Probe, build_probe
 from layercast.wire.train import FRAME_BYTES, MEASURABLE_BPS, TRAIN_PACKETS, train_rate_bps
 
 MAX_TRAINS = 9  # that count towards one measurement
-MAX_DISTURBED = 12  # trains that may be discarded in one measurement
+MAX_DISTURBED = 20  # trains that may be set aside in one measurement
+MAX_UNEVENNESS = 0.1  # of a train's duration; a packet may be this far off an even pace
 TRAIN_TIMEOUT_S = 2.5
 PAUSE_S = 0.05  # before the first train, and after a disturbed one
 RETRY_S = 5.0  # if the trunk is busy or down
-FIRST_REPEAT_S, LAST_REPEAT_S = 4.0, 300.0  # the growing pause after finding no limit
+FIRST_REPEAT_S, LAST_REPEAT_S = 4.0, 300.0  # the growing pause after an inconclusive measurement
 SMALL_TRAINS = 3  # that must all be as slow as the large ones, to blame a packet-in limit
 SMALL_SPEEDUP = 1.5
 SLOW_BPS = 6e6  # below this rate a train takes long enough to be trusted alone
@@ -31,6 +32,9 @@ class PacketTrains:
 
     A switch that limits its packet-ins spaces a train just as a slow link does. So a rate counts
     only if a train of small frames is faster, as it is on a link.
+
+    A busy machine bunches a train's packets. If it disturbs every train, their rate is used only
+    provisionally, until a later measurement gives a better one.
     """
 
     def __init__(
@@ -48,14 +52,17 @@ class PacketTrains:
         self._train: Probe | None = None  # the one on its way
         self._arrivals: list[float] = []
         self._readings_bps: list[float] = []
-        self._disturbed = 0
+        self._disturbed_bps: list[float] = []
+        self._provisional: set[PortId] = set()
         self._unverified_bps = 0.0  # set while trains of small frames check this result
+        self._small_trains = 0
         self._repeat_s: dict[PortId, float] = {}
 
     def measure(self, trunk: Trunk) -> None:
         """Measure both directions of a trunk, and give the results to discovery."""
         for end in trunk.ends:
             self._repeat_s.pop(end, None)
+            self._provisional.discard(end)
             self._clock.after(PAUSE_S, partial(self._enqueue, end))
 
     def receive_probe(self, probe: Probe, arrived_at: float) -> None:
@@ -77,15 +84,20 @@ class PacketTrains:
         while self._queue:
             port = self._queue[0]
             state = self._discovery.port_state(port)
-            if state and state.trunk and self._map.knows_only_port_speed(port):
+            if state and state.trunk and self._needs_measuring(port):
                 if self._is_idle(port) and state.has_working_trunk:
                     self._send_train(port)
                     return
                 self._clock.after(RETRY_S, partial(self._enqueue, port))
             self._dequeue()
 
+    def _needs_measuring(self, port: PortId) -> bool:
+        source = self._map.capacity_source(port)
+        return source == "port" or (source == "measured" and port in self._provisional)
+
     def _dequeue(self) -> PortId:
-        self._readings_bps, self._disturbed, self._unverified_bps = [], 0, 0.0
+        self._readings_bps, self._disturbed_bps = [], []
+        self._unverified_bps, self._small_trains = 0.0, 0
         return self._queue.popleft()
 
     def _send_train(self, port: PortId) -> None:
@@ -102,34 +114,47 @@ class PacketTrains:
         self._train = None
         if self._unverified_bps:
             self._verify()
-        elif _was_disturbed(self._arrivals) and self._disturbed < MAX_DISTURBED:
-            self._disturbed += 1
-            self._clock.after(PAUSE_S, self._continue)
-            return
+        elif _was_disturbed(self._arrivals):
+            self._disturbed_bps.append(train_rate_bps(self._arrivals))
+            if len(self._disturbed_bps) < MAX_DISTURBED:
+                self._clock.after(PAUSE_S, self._continue)
+                return
+            self._settle(_lower_quartile(self._readings_bps or self._disturbed_bps))
         else:
             self._readings_bps.append(train_rate_bps(self._arrivals))
-            rate_bps = settled_rate_bps(self._readings_bps)
-            if rate_bps and rate_bps <= MEASURABLE_BPS:
-                self._unverified_bps, self._readings_bps = float(f"{rate_bps:.3g}"), []
-            elif rate_bps is not None:
-                self._conclude(inf if rate_bps else None)
+            if (rate_bps := settled_rate_bps(self._readings_bps)) is not None:
+                self._settle(rate_bps)
         self._continue()
+
+    def _settle(self, rate_bps: float) -> None:
+        if 0 < rate_bps <= MEASURABLE_BPS:
+            self._unverified_bps = float(f"{rate_bps:.3g}")
+        else:
+            self._conclude(inf if rate_bps else None)
 
     def _verify(self) -> None:
         """Judge a train of small frames, read as if they were large so as to compare the pace."""
-        self._readings_bps.append(train_rate_bps(self._arrivals))
-        if self._readings_bps[-1] > SMALL_SPEEDUP * self._unverified_bps:
+        self._small_trains += 1
+        if train_rate_bps(self._arrivals) > SMALL_SPEEDUP * self._unverified_bps:
             self._conclude(self._unverified_bps)
-        elif len(self._readings_bps) == SMALL_TRAINS:
+        elif self._small_trains == SMALL_TRAINS:
             self._conclude(inf, limits_packet_ins=True)
 
     def _conclude(self, rate_bps: float | None, limits_packet_ins: bool = False) -> None:
-        """End a measurement, with None if the trains were lost. Repeat it if it found no limit."""
+        """End a measurement, with None if the trains were lost. Repeat it if inconclusive."""
+        is_provisional = not self._readings_bps
         port = self._dequeue()
+        if is_provisional and rate_bps == inf and port in self._provisional:
+            rate_bps = None  # too little to lift a limit that was found
         if rate_bps and (state := self._discovery.port_state(port)):
             state.limits_packet_ins = limits_packet_ins
             self._discovery.set_measured_rate(port, rate_bps)
-        if rate_bps in (None, inf):  # a shaper may be added later, as Mininet does
+            if is_provisional and rate_bps < inf:
+                self._provisional.add(port)
+            else:
+                self._provisional.discard(port)
+        # Where there is no limit, a shaper may be added later, as Mininet does.
+        if is_provisional or rate_bps in (None, inf):
             pause_s = self._repeat_s.get(port, FIRST_REPEAT_S)
             self._repeat_s[port] = min(2 * pause_s, LAST_REPEAT_S)
             self._clock.after(pause_s, partial(self._enqueue, port))
@@ -137,18 +162,23 @@ class PacketTrains:
 
 def settled_rate_bps(readings: Sequence[float]) -> float | None:
     """Return a link's rate from its trains' readings so far, or None if another is needed."""
-    ordered = sorted(readings)
     is_slow = 0 < readings[0] < SLOW_BPS
-    agree = len(ordered) >= 3 and ordered[-1] <= 1.02 * ordered[0]
-    if not (is_slow or agree or len(ordered) >= MAX_TRAINS):
-        return None
-    # The lower quartile counts. A controller that starts to read late sees a train squeezed, so
-    # most wrong readings are too high.
-    return ordered[len(ordered) // 4]
+    agree = len(readings) >= 3 and max(readings) <= 1.02 * min(readings)
+    return _lower_quartile(readings) if is_slow or agree or len(readings) >= MAX_TRAINS else None
+
+
+def _lower_quartile(readings: Sequence[float]) -> float:
+    # A controller that reads late sees a train squeezed, so most wrong readings are too high.
+    return sorted(readings)[len(readings) // 4]
 
 
 def _was_disturbed(arrivals: Sequence[float]) -> bool:
-    """Return whether a stall of the controller or the switch has left a long gap in the train."""
-    timed = arrivals[len(arrivals) // 4 :]
+    """Return whether stalls of the controller or the switch have spaced the train unevenly."""
+    timed, rate_bps = arrivals[len(arrivals) // 4 :], train_rate_bps(arrivals)
     gaps = [later - earlier for earlier, later in pairwise(timed)]
-    return len(gaps) > 10 and max(gaps) > 0.2 * sum(gaps)
+    if len(gaps) <= 10:
+        return False
+    if rate_bps < SLOW_BPS:
+        return max(gaps) > 0.2 * sum(gaps)
+    lags_s = [at - n * 8 * FRAME_BYTES / rate_bps for n, at in enumerate(timed)]
+    return max(lags_s) - min(lags_s) > MAX_UNEVENNESS * sum(gaps)
