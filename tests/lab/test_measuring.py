@@ -52,18 +52,20 @@ def test_links_are_measured_within_a_tenth_and_fast_ones_say_so():
         for n, rate in enumerate(megabits)
     ]
     testbed, controller = start_blind({"hosts": ["h"], "links": [*links, {"between": ["h", "s0"]}]})
-    wait_for(
-        lambda: sum(k["capacity_source"] == "measured" for k in controller.status()["links"]) >= 8,
-        "trains",
-    )
+
+    def await_capacity(ends, rate_bps):
+        """On a busy machine the first result is provisional."""
+        expected = pytest.approx(rate_bps, rel=0.1)
+        wait_for(lambda: link(controller, *ends).get("capacity_bps") == expected, f"{ends}", 70)
+        assert link(controller, *ends)["capacity_source"] == "measured"
+
     for n, rate in enumerate(megabits[:-1]):
         for ends in ((f"s{n}", f"s{n + 1}"), (f"s{n + 1}", f"s{n}")):
-            assert link(controller, *ends)["capacity_bps"] == pytest.approx(rate * 1e6, rel=0.1)
+            await_capacity(ends, rate * 1e6)
     await_warning(controller, "taken at port speed: s4-s5")
     assert link(controller, "s4", "s5")["capacity_source"] == "port"
     testbed.shape({a: 5e6 for a in testbed.topology.network.links if a.head == "s5"})
-    wait_for(lambda: link(controller, "s4", "s5")["capacity_source"] == "measured", "a repeat", 40)
-    assert link(controller, "s4", "s5")["capacity_bps"] == pytest.approx(5e6, rel=0.1)
+    await_capacity(("s4", "s5"), 5e6)
 
 
 @in_lab

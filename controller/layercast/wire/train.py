@@ -17,7 +17,8 @@ def train_rate_bps(arrivals: Sequence[float]) -> float:
     The rate comes from the median time that half the train takes, which one late packet cannot
     spoil.
     """
-    timed = arrivals[min(_BURST_PACKETS, len(arrivals) // 2) :]
+    head = min(max(_BURST_PACKETS, len(arrivals) // 4), len(arrivals) // 2)
+    timed = arrivals[head:]
     span = len(timed) // 2
     if span < 2:
         return 0.0

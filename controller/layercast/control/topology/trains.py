@@ -24,6 +24,8 @@ RETRY_S = 5.0  # if the trunk is busy or down
 FIRST_REPEAT_S, LAST_REPEAT_S = 4.0, 300.0  # the growing pause after an inconclusive measurement
 SMALL_TRAINS = 3  # that must all be as slow as the large ones, to blame a packet-in limit
 SMALL_SPEEDUP = 1.5
+LONG_TRAIN_PACKETS = 100  # a switch's socket buffer holds little more
+FAST_BPS = 25e6  # above this rate a disturbed train is followed by long ones
 SLOW_BPS = 6e6  # below this rate a train takes long enough to be trusted alone
 
 
@@ -50,6 +52,7 @@ class PacketTrains:
         self._outbox, self._clock, self._key = outbox, clock, key
         self._queue: deque[PortId] = deque()  # the first is being measured
         self._train: Probe | None = None  # the one on its way
+        self._train_packets = TRAIN_PACKETS
         self._arrivals: list[float] = []
         self._readings_bps: list[float] = []
         self._disturbed_bps: list[float] = []
@@ -69,7 +72,7 @@ class PacketTrains:
         """Note the arrival of one of a train's packets."""
         if self._train and probe._replace(position=0) == self._train:
             self._arrivals.append(arrived_at)
-            if probe.position == TRAIN_PACKETS:
+            if probe.position == self._train_packets:
                 self._finish_train(self._train)
 
     def _enqueue(self, port: PortId) -> None:
@@ -103,7 +106,9 @@ class PacketTrains:
     def _send_train(self, port: PortId) -> None:
         self._train, self._arrivals = Probe(port.dpid, port.number, self._clock.now), []
         frame_bytes = 0 if self._unverified_bps else FRAME_BYTES
-        for position in range(1, TRAIN_PACKETS + 1):
+        is_fast = self._disturbed_bps and _lower_quartile(self._disturbed_bps) > FAST_BPS
+        self._train_packets = LONG_TRAIN_PACKETS if is_fast else TRAIN_PACKETS
+        for position in range(1, self._train_packets + 1):
             frame = build_probe(self._train._replace(position=position), self._key, frame_bytes)
             self._outbox.send_frame(port.dpid, [port.number], frame)
         self._clock.after(TRAIN_TIMEOUT_S, partial(self._finish_train, self._train))
@@ -144,8 +149,8 @@ class PacketTrains:
         """End a measurement, with None if the trains were lost. Repeat it if inconclusive."""
         is_provisional = not self._readings_bps
         port = self._dequeue()
-        if is_provisional and rate_bps == inf and port in self._provisional:
-            rate_bps = None  # too little to lift a limit that was found
+        if rate_bps == inf and port in self._provisional:
+            rate_bps = None  # a train that is read in one go shows no limit, so the found one stays
         if rate_bps and (state := self._discovery.port_state(port)):
             state.limits_packet_ins = limits_packet_ins
             self._discovery.set_measured_rate(port, rate_bps)
