@@ -1,6 +1,8 @@
 """Frames as hosts send them, built by os-ken's packet library and not by the code under test."""
 
+import struct
 from functools import cache
+from ipaddress import ip_address
 
 from os_ken.lib.packet import arp, ethernet, icmpv6, igmp, ipv4, ipv6, lldp, packet, udp
 
@@ -15,10 +17,27 @@ def build(*protocols):
     return bytes(made.data)
 
 
+def group_mac(group):
+    packed = ip_address(group).packed
+    prefix = b"\x33\x33" + packed[-4:-2] if ":" in group else bytes((1, 0, 0x5E, packed[1] & 127))
+    return (prefix + packed[-2:]).hex(":")
+
+
+def tagged(frame, vlan):
+    return frame[:12] + b"\x81\x00" + vlan.to_bytes(2, "big") + frame[12:] if vlan else frame
+
+
+def untagged(frame):
+    """The frame without its tag, and its VLAN."""
+    if frame[12:14] != b"\x81\x00":
+        return frame, 0
+    return frame[:12] + frame[16:], int.from_bytes(frame[14:16], "big") & 0xFFF
+
+
 def _ip(mac, source, destination, protocol, *rest):
     if ":" in destination:
         header = ipv6.ipv6(src=source, dst=destination, nxt=protocol)
-        frame = build(ethernet.ethernet("33:33:00:00:00:16", mac, 0x86DD), header, *rest)
+        frame = build(ethernet.ethernet(group_mac(destination), mac, 0x86DD), header, *rest)
         if protocol != 58:
             return frame
         # MLD has a router alert. os-ken would get the checksum wrong with it, so it comes after.
@@ -26,7 +45,7 @@ def _ip(mac, source, destination, protocol, *rest):
         alert = bytes((58, 0, 5, 2, 0, 0, 1, 0))
         return frame[:18] + length.to_bytes(2, "big") + b"\0" + frame[21:54] + alert + frame[54:]
     header = ipv4.ipv4(src=source, dst=destination, proto=protocol)
-    return build(ethernet.ethernet("01:00:5e:00:00:16", mac, 0x0800), header, *rest)
+    return build(ethernet.ethernet(group_mac(destination), mac, 0x0800), header, *rest)
 
 
 @cache
@@ -63,6 +82,38 @@ def arp_frame(mac, source, target, reply_to=None):
     return build(ethernet.ethernet(reply_to or "ff:ff:ff:ff:ff:ff", mac, 0x0806), body)
 
 
+def general_query(mac, source, version=3):
+    if ":" in source:
+        return _ip(
+            mac, source, "ff02::1", 58, icmpv6.icmpv6(130, data=icmpv6.mldv2_query(qqic=125))
+        )
+    body = igmp.igmpv3_query(qqic=125) if version == 3 else igmp.igmp(maxresp=100)
+    return _ip(mac, source, "224.0.0.1", 2, body)
+
+
+def pim_hello(mac, source, hold_s=105):
+    checksum = 0xFFFF - (0x2000 + 1 + 2 + hold_s)
+    return _ip(mac, source, "224.0.0.13", 103, struct.pack("!5H", 0x2000, checksum, 1, 2, hold_s))
+
+
+def records_in(frame):
+    """The (type, group, sources) of an IGMP or MLD report. Older ones count as in RFC 3376."""
+    parts = decode(frame)
+    if message := parts.get("icmpv6"):
+        listed = message.data.records if message.type_ == 143 else ()
+    elif message := parts.get("igmpv3_report"):
+        listed = message.records
+    else:
+        message = parts.get("igmp")
+        kinds = {0x16: IS_EXCLUDE, 0x17: TO_INCLUDE}
+        return (
+            [(kinds[message.msgtype], message.address, ())]
+            if message and message.msgtype in kinds
+            else []
+        )
+    return [(record.type_, record.address, tuple(record.srcs)) for record in listed]
+
+
 def other_devices_chatter(mac):
     """A router's LLDP, and its queries in IGMPv2, IGMPv3 and MLDv2."""
     identity = [
@@ -87,9 +138,14 @@ def decode(frame):
 
 def header_fields(frame):
     """What a switch would match on."""
-    parts = decode(frame)
-    link = parts["ethernet"]
-    fields = {"eth_src": link.src, "eth_dst": link.dst, "eth_type": link.ethertype, "vlan_vid": 0}
+    frame, vlan = untagged(frame)
+    fields = {
+        "eth_dst": frame[:6].hex(":"),
+        "eth_src": frame[6:12].hex(":"),
+        "eth_type": int.from_bytes(frame[12:14], "big"),
+        "vlan_vid": vlan and 0x1000 | vlan,
+    }
+    parts = decode(frame) if fields["eth_type"] in (0x0800, 0x86DD) else {}
     if v4 := parts.get("ipv4"):
         fields |= {"ipv4_src": v4.src, "ipv4_dst": v4.dst, "ip_proto": v4.proto}
     if v6 := parts.get("ipv6"):

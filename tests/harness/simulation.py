@@ -24,6 +24,12 @@ _TABLE_CHANGES = (of.OFPT_FLOW_MOD, of.OFPT_GROUP_MOD, of.OFPT_METER_MOD)
 _fields = lru_cache(maxsize=1024)(packets.header_fields)
 
 
+def _is_igmp_query(frame, fields):
+    """Whether it is a query, other than the one that only marks a router port."""
+    is_query = fields.get("ip_proto") == 2 and frame[14 + 4 * (frame[14] & 15)] == 0x11
+    return is_query and fields["ipv4_src"] != "203.0.113.254"
+
+
 @dataclass
 class Host:
     """A model host, which answers ARP and queries and may run agents."""
@@ -40,6 +46,30 @@ class Host:
     silent: bool = False
     other_addresses: tuple = ()  # which it answers for, but does not send from
     streams: bool = True  # its `send` agents send packets, and not only hellos
+    vlan: int = 0
+    router: "Router | None" = None
+
+
+@dataclass
+class Router:
+    """What makes a model host a multicast router. It forwards only the groups that are joined."""
+
+    version: int = 3  # of its queries; 0 if it sends only PIM hellos
+    joined: dict = field(default_factory=dict)  # group -> sources, which are none for any source
+    reporters: set = field(default_factory=set)
+
+
+@dataclass
+class Bridge:
+    """A foreign switch that learns nothing, and so is as hard on loops as can be."""
+
+    ports: set
+    passes_lldp: bool = False
+    vlans: set | None = None  # that it passes; None for all
+
+    def passes(self, fields):
+        is_lldp, vlan = fields["eth_type"] == 0x88CC, fields["vlan_vid"] & 0xFFF
+        return (self.passes_lldp or not is_lldp) and (self.vlans is None or vlan in self.vlans)
 
 
 @dataclass
@@ -48,12 +78,13 @@ class Trace:
 
     copies: Counter = field(default_factory=Counter)  # by host
     crossed: list = field(default_factory=list)  # the ports that it left by
+    fields: dict = field(default_factory=dict)  # as each host got them
 
 
 class Simulation:
     """A network of model switches and hosts, with the real controller logic in charge."""
 
-    def __init__(self, topology, policy=None, seed=0, tell_topology=True, **settings):
+    def __init__(self, topology, policy=None, seed=0, tell_topology=True, prepare=None, **settings):
         scenario = load_scenario(topology, policy, None, Value.of(settings, "test").mapping())
         self.topology, self.policy = scenario.topology, scenario.policy
         self.network, self.random, self.now = scenario.topology.network, Random(seed), 1000.0
@@ -62,6 +93,8 @@ class Simulation:
         ports = self.topology.ports
         self.arc_from = {(self.dpids[a.tail], ports[a]): a for a in ports if a.tail in self.dpids}
         self.peers, self.hosts, self.silent_ports = {}, {}, set()
+        self.bridges = {}  # by each of their ports
+        self.may_loop = False  # until the controller has found a new segment; a storm is cut short
         self.frozen = set()  # switches that stay connected, and do nothing
         self.mute = set()  # switches that forward, but whose connection passes nothing
         self.lost_shares = {}  # of the streams that leave by a port
@@ -74,13 +107,16 @@ class Simulation:
                 self.peers[at] = self.dpids[arc.head], ports[arc.reverse]
             else:
                 self.add_host(arc.head, at, self.topology.addresses[arc.head])
+        if prepare:
+            prepare(self)
         self.after_each_change = []
         self.messages = Counter()  # by type
         self.told_topology = replace(self.topology, dpids=self.dpids) if tell_topology else None
         self._hellos_at = self._next_step_at = 0.0
         self.start_controller()
         for session in self.policy.sessions:
-            self.hello(self.source_of(session), "send", session.name)
+            if (source := self.source_of(session)) and not session.channels:
+                self.hello(source, "send", session.name)
         self.settle()
 
     # The controller and the switches.
@@ -105,8 +141,8 @@ class Simulation:
             events.Port(n, f"{name}-eth{n}", up=up, speed_bps=1e10)
             for n, up in self.switches[dpid].ports_up.items()
         ]
-        self._inbox.append(events.SwitchUp(dpid, (*ports, events.Port(of.OFPP_LOCAL, name))))
-        for port in ports:
+        self._inbox.append(events.SwitchUp(dpid, (*ports, events.Port(of.OFPP_LOCAL, name, up=False))))
+        for port in (port for port in ports if (dpid, port.number) in self.arc_from):
             capacity_bps = self.network.capacity_bps(self.arc_from[dpid, port.number])
             self._inbox.append(events.ShaperRead(dpid, port.number, capacity_bps))
 
@@ -136,6 +172,26 @@ class Simulation:
             self.switches[dpid].ports_up[number] = up
             self._inbox.append(events.PortChanged(dpid, events.Port(number, up=up, speed_bps=1e10)))
 
+    def add_port(self, name):
+        """Give a switch one more port, which is up and leads nowhere yet."""
+        switch = self.switch(name)
+        at = switch.dpid, max(switch.ports_up) + 1
+        switch.ports_up[at[1]] = True
+        if hasattr(self, "controller"):
+            self.tell_controller(events.PortChanged(at[0], events.Port(at[1], speed_bps=1e10)))
+        return at
+
+    def add_bridge(self, ports, **kind):
+        """Plug these ports into one foreign switch. No port goes down or comes up."""
+        bridge = Bridge(set(ports), **kind)
+        for at in ports:
+            self.peers.pop(at, None)
+            self.bridges[at] = bridge
+        return bridge
+
+    def remove_bridge(self, bridge):
+        self.bridges = {at: other for at, other in self.bridges.items() if other is not bridge}
+
     def status(self):
         return capture(self.controller).document()
 
@@ -149,15 +205,31 @@ class Simulation:
 
     # The hosts.
 
-    def add_host(self, name, at, address):
-        self.hosts[name] = Host(name, f"02:00:00:00:00:{len(self.hosts) + 1:02x}", address, at)
+    def add_host(self, name, at, address, **traits):
+        mac = f"02:00:00:00:00:{len(self.hosts) + 1:02x}"
+        self.hosts[name] = Host(name, mac, address, at, **traits)
+        return self.hosts[name]
+
+    def announce(self, name):
+        """Have a router query, or say its PIM hello."""
+        host = self.hosts[name]
+        if host.router.version:
+            self.send(name, packets.general_query(host.mac, host.address, host.router.version))
+        else:
+            self.send(name, packets.pim_hello(host.mac, host.address))
 
     def source_of(self, session):
-        return next(n for n, host in self.hosts.items() if session.source in (n, host.address))
+        hosts = (host for host in self.hosts.values() if host.vlan == session.vlan)
+        return next(
+            (host.name for host in hosts if session.source in (host.name, host.address)), None
+        )
 
     def send(self, name, frame):
         """Really send a frame: hosts hear it, and so may the controller."""
-        self._carry(self.hosts[name].at, frame, self._enter)
+        host = self.hosts[name]
+        frame = packets.tagged(frame, host.vlan)
+        for at in self._entrances(host.at, _fields(frame)):
+            self._carry(at, frame, self._enter)
 
     def report(self, name, *records):
         self.send(name, packets.report(self.hosts[name].mac, self.hosts[name].address, records))
@@ -210,7 +282,12 @@ class Simulation:
 
     def trace_frame(self, name, frame):
         trace = Trace()
-        self._walk(self.hosts[name].at, _fields(frame), trace)
+        host = self.hosts[name]
+        fields = _fields(packets.tagged(frame, host.vlan))
+        for at in self._entrances(host.at, fields):
+            self._walk(at, fields, trace)
+        if host.at in self.bridges:
+            self._deliver(host.at, fields, trace, but=host)
         return trace
 
     def layers_reaching(self, host, session=0):
@@ -233,7 +310,9 @@ class Simulation:
         self.after_each_change.remove(look)
 
     def _walk(self, at, fields, trace, punt=None, packets=0):
-        assert len(trace.crossed) < 10_000, "a packet loops"
+        if len(trace.crossed) >= (30 if self.may_loop else 10_000):
+            assert self.may_loop, "a packet loops"
+            return
         switch = self.switches[at[0]]
         for port, out in switch.forward(fields | {"in_port": at[1]}, self.now, packets):
             exit_at = at[0], port
@@ -244,11 +323,39 @@ class Simulation:
                 trace.crossed.append(exit_at)
                 passed = round(packets * (1 - self.lost_shares.get(exit_at, 0)))
                 switch.sent[port] += passed
-                if exit_at in self.peers:
-                    self._walk(self.peers[exit_at], out, trace, punt, passed)
-                else:
-                    assert not out["vlan_vid"], "a host got a tagged packet"
-                    trace.copies.update(h.name for h in self.hosts.values() if h.at == exit_at)
+                for far in self._beyond(exit_at, out):
+                    self._walk(far, out, trace, punt, passed)
+                if exit_at not in self.peers:
+                    self._deliver(exit_at, out, trace)
+
+    def _beyond(self, at, fields):
+        """The ports at which a frame arrives that leaves by this one."""
+        if bridge := self.bridges.get(at):
+            others = sorted(bridge.ports - {at}) if bridge.passes(fields) else ()
+            return list(filter(self._passes, others))
+        return [self.peers[at]] if at in self.peers else []
+
+    def _entrances(self, at, fields):
+        return [at, *self._beyond(at, fields)]
+
+    def _hosts_behind(self, at, fields):
+        ports = self.bridges[at].ports if at in self.bridges else {at}
+        vlan = fields["vlan_vid"] & 0xFFF
+        return [host for host in self.hosts.values() if host.at in ports and host.vlan == vlan]
+
+    def _deliver(self, at, fields, trace, but=None):
+        """Count the hosts whose network cards accept the frame."""
+        to = fields["eth_dst"]
+        for host in self._hosts_behind(at, fields):
+            if to.startswith("03:4c:43"):
+                assert at in self.bridges, "a host got a marked packet"
+            elif (
+                host is not but
+                and host.mac != fields["eth_src"]
+                and (int(to[1], 16) & 1 or to == host.mac)
+            ):
+                trace.copies[host.name] += 1
+                trace.fields[host.name] = fields
 
     # Time.
 
@@ -280,7 +387,9 @@ class Simulation:
             for offer in (offer for offer in told.layers if offer.rate_bps):
                 for port in [part.port for part in offer.substreams] or [50000]:
                     frame = packets.datagram(host.mac, host.address, offer.group, b"x", port)
-                    self._walk(host.at, _fields(frame), Trace(), packets=50)
+                    fields = _fields(packets.tagged(frame, host.vlan))
+                    for at in self._entrances(host.at, fields):
+                        self._walk(at, fields, Trace(), packets=50)
 
     def settle(self):
         for _ in range(400):
@@ -346,19 +455,15 @@ class Simulation:
             how(at, frame)
 
     def _leave_by(self, at, frame):
-        if at in self.peers:
-            self._enter(self.peers[at], frame)
-        for host in [host for host in self.hosts.values() if host.at == at]:
+        fields = _fields(frame)
+        for far in self._beyond(at, fields):
+            self._enter(far, frame)
+        for host in self._hosts_behind(at, fields):
             self._hear(host, frame)
 
     def _enter(self, at, frame):
-        is_lldp = frame[12:14] == b"\x88\xcc"
-        fields = (
-            {"eth_type": 0x88CC, "vlan_vid": 0, "eth_dst": "01:80:c2:00:00:0e"}
-            if is_lldp
-            else _fields(frame)
-        )
-        is_probe = is_lldp or fields["eth_type"] == 0x0806
+        fields = _fields(frame)
+        is_probe = fields["eth_type"] in (0x88CC, 0x0806)
         trace, arrived_at = Trace(), self.now + (self.probe_delays_s.get(at, 0) if is_probe else 0)
 
         def punt(port):
@@ -370,8 +475,10 @@ class Simulation:
             self._hear(self.hosts[name], frame)
 
     def _hear(self, host, frame):
-        host.heard.append(frame)
-        if host.silent or frame[12:14] == b"\x88\xcc":
+        frame, _ = packets.untagged(frame)
+        if frame[12:14] != b"\x88\xb5":
+            host.heard.append(frame)
+        if host.silent or frame[12:14] in (b"\x88\xcc", b"\x88\xb5"):
             return
         fields = _fields(frame)
         if fields.get("udp_src") == agent.AGENT_PORT and fields["eth_dst"] == host.mac:
@@ -385,10 +492,20 @@ class Simulation:
                     host.name,
                     packets.arp_frame(host.mac, asked.dst_ip, asked.src_ip, asked.src_mac),
                 )
-        elif fields.get("ip_proto") == 2 or fields.get("icmpv6_type") == 130:
+        elif host.router:
+            self._route(host.router, frame, fields)
+        elif fields.get("icmpv6_type") == 130 or _is_igmp_query(frame, fields):
             family = [g for g in host.filters if (":" in g) == ("ipv6_src" in fields)]
             if records := [(host.filters[g][0], g, host.filters[g][1]) for g in family]:
                 self.report(host.name, *records)
+
+    def _route(self, router, frame, fields):
+        for kind, group, sources in packets.records_in(frame):
+            router.reporters.add(fields.get("ipv4_src") or fields["ipv6_src"])
+            if sources or kind in (packets.IS_EXCLUDE, packets.TO_EXCLUDE):
+                router.joined[group] = sources
+            else:
+                router.joined.pop(group, None)
 
     def _announced(self, host, port, announcement):
         if hello := host.hellos.get(port):

@@ -4,6 +4,7 @@ import struct
 from collections import Counter
 from dataclasses import dataclass
 from functools import lru_cache
+from ipaddress import ip_address
 from math import inf
 
 from os_ken.ofproto import ofproto_v1_3 as of
@@ -45,10 +46,15 @@ class FlowEntry:
 
 
 def _masked(value, wanted, mask):
-    def number(field):
-        return int(field.replace(":", ""), 16) if isinstance(field, str) else field
+    return value is not None and _number(value) & _number(mask) == _number(wanted)
 
-    return number(value) & number(mask) == number(wanted)
+
+@lru_cache(maxsize=4096)
+def _number(field):
+    if isinstance(field, int):
+        return field
+    is_mac = field.count(":") == 5 and len(field) == 17
+    return int(field.replace(":", ""), 16) if is_mac else int(ip_address(field))
 
 
 def _sequence(data, parse):
@@ -91,7 +97,7 @@ class Switch:
         self.max_flows = self.max_groups = inf
         self.has_groups = True
         self.group_types, self.chains = {of.OFPGT_ALL, of.OFPGT_FF}, True
-        self.meter_flags = of.OFPMF_KBPS | of.OFPMF_BURST
+        self.meter_flags = of.OFPMF_KBPS | of.OFPMF_PKTPS | of.OFPMF_BURST
         self.received, self.sent = Counter(), Counter()  # packets, by port
         self.errors = []
 
@@ -150,14 +156,11 @@ class Switch:
                     buckets = [bucket for bucket in buckets if self.ports_up[bucket.watch_port]][:1]
                 for bucket in buckets:
                     yield from self._act(bucket.actions, fields)
-            elif action.type == of.OFPAT_PUSH_VLAN:
-                assert not fields["vlan_vid"]
-                fields = fields | {"vlan_vid": of.OFPVID_PRESENT}
+            elif action.type == of.OFPAT_SET_QUEUE:
+                fields = fields | {"queue": action.queue_id}
             else:
-                assert fields["vlan_vid"]
-                fields = fields | {
-                    "vlan_vid": 0 if action.type == of.OFPAT_POP_VLAN else action.value
-                }
+                assert action.type == of.OFPAT_SET_FIELD
+                fields = fields | {action.key: action.value}
 
     def _lacks_group(self, actions):
         return any(a.type == of.OFPAT_GROUP and a.group_id not in self.groups for a in actions)
@@ -218,7 +221,7 @@ class Switch:
             return "the meter exists, or does not"
         if flags & ~self.meter_flags:
             return "OFPMMFC_BAD_FLAGS"
-        self.meters[meter_id] = _sequence(body[8:], parser.OFPMeterBandHeader.parser)
+        self.meters[meter_id] = flags, _sequence(body[8:], parser.OFPMeterBandHeader.parser)
         return None
 
     def _listing(self, body):
@@ -229,7 +232,7 @@ class Switch:
         if kind == of.OFPMP_GROUP_DESC:
             return [listed_group(group_id, *group) for group_id, group in self.groups.items()]
         if kind == of.OFPMP_METER_CONFIG:
-            return [listed_meter(n, self.meter_flags, bands) for n, bands in self.meters.items()]
+            return [listed_meter(number, *meter) for number, meter in self.meters.items()]
         if kind == of.OFPMP_PORT_STATS:
             (port,) = struct.unpack_from("!I", body, 8)
             return [PortPackets(self.received[port], self.sent[port])]

@@ -36,7 +36,7 @@ from layercast.lab.processes import ControllerProcess, ReceiverProcess
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.openflow import messages
 from layercast.openflow.features import GroupFeatures
-from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress, Layout
+from layercast.openflow.layout import Channel, ForwardingEntry, Ingress, Layout
 
 FULL_TABLE = "--id=@t", "create", "flow_table", "flow_limit=1", "overflow_policy=refuse"
 

@@ -6,15 +6,23 @@ import pytest
 from harness.switch import Switch
 from layercast.openflow import messages
 from layercast.openflow.features import GroupFeatures
-from layercast.openflow.pipeline import Channel, Failover, ForwardingEntry, Layout
+from layercast.openflow.layout import Channel, Failover, ForwardingEntry, Ingress, Layout
 from layercast.openflow.shadow import ShadowTable
 
 EVERYTHING = GroupFeatures(True, True, True)
-PACKET = {"in_port": 1, "vlan_vid": 0x1003, "eth_type": 0x800, "ipv4_dst": "239.1.1.1"}
+PACKET = {
+    "in_port": 1,
+    "eth_dst": "03:4c:43:00:00:03",
+    "vlan_vid": 0,
+    "eth_type": 0x800,
+    "ipv4_dst": "239.1.1.1",
+}
 
 
 def new_layout():
-    return Layout(Channel("239.1.1.1"), 3, defaultdict(count(1).__next__).__getitem__)
+    return Layout(
+        Channel("239.1.1.1"), 3, Ingress(1, 1), defaultdict(count(1).__next__).__getitem__
+    )
 
 
 @pytest.mark.parametrize("features", [EVERYTHING, GroupFeatures(True), GroupFeatures()])

@@ -10,8 +10,10 @@ from layercast.openflow.counters import PortPackets
 from layercast.openflow.entries import (
     GROUP,
     OUTPUT,
-    SET_VLAN,
-    VLAN_PRESENT,
+    SET_DSCP,
+    SET_FIELD,
+    SET_MAC,
+    SET_QUEUE,
     Action,
     Bucket,
     Group,
@@ -23,6 +25,8 @@ from layercast.openflow.features import GroupFeatures, MeterFeatures
 _MAIN = handler.MAIN_DISPATCHER
 _OLD_TAP_BPS, _TAP_BPS = 10e6, 10e9
 _RATE_MODES = ofproto.OFPPF_OTHER - 1  # the bits from OFPPF_10MB_HD to OFPPF_1TB_FD
+_ARGUMENTS = {OUTPUT: "port", GROUP: "group_id", SET_QUEUE: "queue_id"}
+_NO_MAC = "00:00:00:00:00:00"
 _PLAIN_CAUSES = {
     (ofproto.OFPET_FLOW_MOD_FAILED, ofproto.OFPFMFC_TABLE_FULL): "its flow table is full",
     (ofproto.OFPET_GROUP_MOD_FAILED, ofproto.OFPGMFC_OUT_OF_GROUPS): "its group table is full",
@@ -161,6 +165,9 @@ def _port(port: Any) -> events.Port:
     # Before Linux 6.2 a tap device claims 10 Mb/s. A real port also lists the modes it supports.
     if speed_bps == _OLD_TAP_BPS and not (port.supported | port.advertised) & _RATE_MODES:
         speed_bps = _TAP_BPS
+    # Open vSwitch loses sight of a port that is moved into another namespace, but it still works.
+    if port.hw_addr == _NO_MAC and down and not speed_bps:
+        return events.Port(port.port_no, name, is_out_of_sight=True)
     return events.Port(port.port_no, name, port.hw_addr, not down, speed_bps, is_live)
 
 
@@ -181,10 +188,13 @@ def listed_group(group_id: int, kind: int, buckets: list) -> Group:
 def listed_meter(meter_id: int, flags: int, bands: list) -> Meter:
     if not bands:
         return Meter(meter_id, 0, 0)
-    return Meter(meter_id, bands[0].rate, bands[0].burst_size if flags & ofproto.OFPMF_BURST else 0)
+    burst = bands[0].burst_size if flags & ofproto.OFPMF_BURST else 0
+    return Meter(meter_id, bands[0].rate, burst, bool(flags & ofproto.OFPMF_PKTPS))
 
 
 def _action(action: Any) -> Action:
-    if action.type == SET_VLAN and action.key == "vlan_vid":
-        return SET_VLAN, action.value & ~VLAN_PRESENT
-    return action.type, getattr(action, {OUTPUT: "port", GROUP: "group_id"}.get(action.type, ""), 0)
+    if action.type == SET_FIELD and action.key == "eth_dst":
+        return SET_MAC, int(action.value.replace(":", ""), 16)
+    if action.type == SET_FIELD and action.key == "ip_dscp":
+        return SET_DSCP, action.value
+    return action.type, getattr(action, _ARGUMENTS.get(action.type, ""), 0)

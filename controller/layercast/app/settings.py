@@ -99,12 +99,17 @@ class Settings:
             sessions = {key: value for key, value in state.sessions.items() if key != name}
             if name in _entries(self.current.document):
                 sessions[name] = Value(None, "")
-            self._commit(State(sessions, {k: v for k, v in state.receivers.items() if k != name}))
+            deleted = next(s for s in self.current.policy.sessions if s.name == name)
+            gone = {name, *(channel.name for channel in deleted.expanded())}
+            self._commit(
+                State(sessions, {k: v for k, v in state.receivers.items() if k not in gone})
+            )
 
     def put_receiver(self, name: str, host: str, body: Value | None) -> None:
         """Set a host's override in a session, or remove the override if `body` is None."""
         with self._lock:
-            self.session(name)
+            if name not in _channel_names(self.current.policy):
+                self.session(name)
             state = self.current.state
             hosts = dict(state.receivers.get(name, {}))
             if body is not None:
@@ -143,10 +148,11 @@ class Settings:
         for session, (name, keys) in zip(policy.sessions, entries.items(), strict=True):
             if session.name != name:
                 raise keys.error(f"the session stored as '{name}' is named '{session.name}'")
+        channels = _channel_names(policy)
         overrides = {
             name: {canonical(host): _override(keys) for host, keys in hosts.items()}
             for name, hosts in state.receivers.items()
-            if name in entries
+            if name in entries or name in channels
         }
         return Effective(document, state, entries, policy, overrides)
 
@@ -156,6 +162,10 @@ def _entries(document: Value) -> dict[str, Value]:
     if listed is None:
         return {}
     return {entry.mapping()["name"].text(): entry for entry in listed.items()}
+
+
+def _channel_names(policy: Policy) -> set[str]:
+    return {channel.name for s in policy.sessions if s.channels for channel in s.expanded()}
 
 
 def _override(keys: Value) -> Override:

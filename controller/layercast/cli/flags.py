@@ -22,7 +22,9 @@ _SETTINGS = {
     "default_capacity": "for links of other tools' files that state none (default 100M)",
     "default_delay": "for links of other tools' files with no delay or coordinates (default 1ms)",
 }
-_SWITCHES = {name for name, key in SESSION_KEYS.items() if key.read is Value.boolean}
+_SWITCHES = {
+    name for name, key in (POLICY_KEYS | SESSION_KEYS).items() if key.read is Value.boolean
+}
 
 
 def flag(arguments: Namespace, name: str) -> Value:

@@ -20,6 +20,7 @@ class Port(NamedTuple):
     speed_bps: float = 0.0  # 0 if unknown
     live: bool = False  # the bit OFPPS_LIVE, which some switches never set
     deleted: bool = False
+    is_out_of_sight: bool = False  # the switch cannot tell its state, so it counts as up
 
 
 class SwitchUp(NamedTuple):

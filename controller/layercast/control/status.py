@@ -6,6 +6,7 @@ from layercast.control.controller import Controller
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
 from layercast.control.warnings import warnings
+from layercast.model.names import Scoped
 from layercast.model.plan import Plan
 from layercast.planner.report import Json, report
 
@@ -18,10 +19,11 @@ class Snapshot:
     plan_seconds: float
     hosts: list[Host]
     host_nodes: dict[PortId, str]
-    source_ports: dict[str, PortId | None]  # by address
+    source_ports: dict[Scoped, PortId | None]  # by address
     declared_hosts: frozenset[str]
     protection: dict[str, Json]  # further keys for each protected session
     refused: dict[str, list[Host]]  # by session
+    feeds: dict[str, list[Json]]  # likewise
     live_keys: Json  # the keys that an offline plan does not have
 
     def document(self) -> Json:
@@ -40,6 +42,7 @@ class Snapshot:
             session |= self.protection.get(session["name"], {})
             refused = self.refused.get(session["name"], ())
             session["refused"] = [names.get(host.key, host.address) for host in refused]
+            session["routers"] = self.feeds.get(session["name"], [])
         return document | self.live_keys
 
     def _names(self) -> dict[str, str]:
@@ -51,7 +54,7 @@ class Snapshot:
         names = {host: host for host in self.declared_hosts}
         for address, port in self.source_ports.items():
             if port in self.host_nodes:
-                names.setdefault(self.host_nodes[port], address)
+                names.setdefault(self.host_nodes[port], address.address)
         named: set[str] = set()
         for host in sorted(self.hosts, key=lambda host: "." not in host.address):
             names[host.key] = host.address
@@ -74,6 +77,9 @@ def capture(controller: Controller) -> Snapshot:
     live_keys = {
         "switches": _switches(controller),
         "plain_groups": _plain_groups(controller),
+        "routers": _routers(controller),
+        "segments": _segments(controller),
+        "line_ups": _line_ups(controller),
         "settled": is_settled(controller),
         "warnings": warnings(controller),
         "counters": {
@@ -95,6 +101,7 @@ def capture(controller: Controller) -> Snapshot:
         controller.network_map.declared_hosts,
         _protection(controller),
         controller.refused_hosts.by_session(),
+        {name: _feeds(controller, name) for name in controller.live.names()},
         live_keys,
     )
 
@@ -115,13 +122,14 @@ def revision(controller: Controller) -> tuple[int, ...]:
         len(controller.outbox.connected),
         len(controller.delivery.faults),
         controller.refused_hosts.version,
+        controller.routers.version,
     )
 
 
 def is_settled(controller: Controller) -> bool:
     """Return whether all that has happened so far is planned and installed."""
     is_waiting = controller.discovery.has_changes or controller.restart.is_relearning
-    is_waiting |= bool(controller.postponement.waiting)
+    is_waiting |= bool(controller.postponement.waiting) or not controller.flooder.is_settled
     return not is_waiting and controller.replanner.is_planned() and controller.rollout.is_idle
 
 
@@ -140,12 +148,61 @@ def _switches(controller: Controller) -> list[Json]:
 def _plain_groups(controller: Controller) -> list[Json]:
     return [
         {
-            "group": group,
+            "group": group.address,
+            "vlan": group.vlan,
             "senders": controller.plain_groups.senders_of(group),
             "ports": len(controller.membership.ports_of(group)),
         }
         for group in controller.membership.groups()
         if not controller.sessions.of_group(group)
+    ]
+
+
+def _routers(controller: Controller) -> list[Json]:
+    return [
+        {
+            "port": controller.network_map.port_name(port),
+            "addresses": [
+                host.address
+                for host in controller.hosts.at(port)
+                if controller.routers.is_router(host)
+            ],
+            "joined": [group.address for group in controller.proxy.joined_at(port)],
+        }
+        for port in sorted(controller.routers.all_ports())
+    ]
+
+
+def _feeds(controller: Controller, name: str) -> list[Json]:
+    network_map = controller.network_map
+    return [
+        {"port": network_map.port_name(port), "layers": [layer + 1 for layer in router.layers]}
+        for router in controller.feeds.routers_of(name)
+        if (port := network_map.port_of(router.member.node))
+    ]
+
+
+def _segments(controller: Controller) -> list[Json]:
+    name = controller.network_map.port_name
+    return [
+        {
+            "appointed": name(segment.appointed),
+            "forwarding": [name(port) for port in sorted(segment.active)],
+            "blocked": [name(port) for port in sorted(segment.ports.difference(segment.active))],
+        }
+        for segment in controller.segments.all()
+    ]
+
+
+def _line_ups(controller: Controller) -> list[Json]:
+    is_open = controller.sessions.is_open
+    return [
+        {
+            "name": line_up.name,
+            "channels": line_up.channels,
+            "open": sum(is_open(channel.name) for channel in line_up.expanded()),
+        }
+        for line_up in controller.sessions.line_ups()
     ]
 
 

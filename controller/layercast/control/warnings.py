@@ -101,7 +101,7 @@ def _of_sessions(controller: Controller) -> Iterator[str]:
 
 def _of_delivery(controller: Controller) -> Iterator[str]:
     for fault in controller.delivery.faults:
-        if session := controller.sessions.of_group(fault.channel.group):
+        if session := controller.sessions.of_group(fault.channel.scoped_group):
             layer = f"layer {session.groups.index(fault.channel.group) + 1} of {session.name}"
             yield _explain(controller, session, layer, fault)
 
@@ -109,7 +109,7 @@ def _of_delivery(controller: Controller) -> Iterator[str]:
 def _explain(controller: Controller, session: Session, layer: str, fault: Fault) -> str:
     where, lost = _port(controller, fault.port), f"{fault.lost_share:.0%}"
     if fault.place is Place.SOURCE:
-        if stray := controller.delivery.stray_sender(fault.channel.group):
+        if stray := controller.delivery.stray_sender(fault.channel.scoped_group):
             port, address = stray
             return (
                 f"{layer} does not flow: its packets come from {address} at "
@@ -131,13 +131,13 @@ def _explain(controller: Controller, session: Session, layer: str, fault: Fault)
     if controller.network_map.dpid_of(head) in controller.auditor.recent_refusals():
         return f"{layer} does not flow through {head}, which refuses its entries"
     return (
-        f"{layer} does not flow from {where} to {head}: the link drops tagged or full-sized "
+        f"{layer} does not flow from {where} to {head}: the link drops multicast or full-sized "
         "frames, or another program's flow entry takes them"
     )
 
 
 def _port(controller: Controller, port: PortId) -> str:
-    return f"{controller.network_map.switch_name(port.dpid)}:{port.number}"
+    return controller.network_map.port_name(port)
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -8,7 +8,7 @@ from layercast.formats.native import capacity_pair
 from layercast.formats.value import Value
 from layercast.model.network import Arc, Network, Topology
 from layercast.model.script import CapacityChange, Join, Leave, LinkState, ScriptEvent, Traffic
-from layercast.model.session import Policy
+from layercast.model.session import Policy, Session
 
 # Each kind of event, and the keys that go with it.
 _KINDS = {
@@ -75,13 +75,13 @@ def _membership(
     policy: Policy | None,
 ) -> list[ScriptEvent]:
     subject = fields[kind]
-    sessions = {session.name: session for session in policy.sessions} if policy else None
+    sessions = _joinable(policy) if policy else None
     if "session" not in fields:
-        names = list(sessions or ())
+        names = [session.expanded()[0].name for session in policy.sessions] if policy else []
     elif sessions is None:
         names = [fields["session"].text()]
     else:
-        names = [fields["session"].choice(sessions, "session")]
+        names = [sessions[fields["session"].choice(sessions, "session")].name]
     limits: dict = {}
     if "max_rate" in fields:
         limits["max_rate_bps"] = fields["max_rate"].positive_rate()
@@ -98,6 +98,12 @@ def _membership(
             joins = kind == "join"
             events.append(Join(at_s, host, name, **limits) if joins else Leave(at_s, host, name))
     return events
+
+
+def _joinable(policy: Policy) -> dict[str, Session]:
+    """Return the sessions and channels by name. A line-up's name stands for its first channel."""
+    first = {session.name: session.expanded()[0] for session in policy.sessions}
+    return first | {channel.name: channel for s in policy.sessions for channel in s.expanded()}
 
 
 def _host(value: Value, topology: Topology | None) -> str:

@@ -9,6 +9,8 @@ from layercast.formats.value import Value
 from layercast.model.names import canonical
 from layercast.model.session import MAX_LAYERS, ReceiverSettings
 
+MAX_CHANNELS = 4096
+
 
 class Key(NamedTuple):
     """One key of the policy: the field that it sets, how its value is read, and its help text."""
@@ -90,6 +92,34 @@ def _query_interval(value: Value) -> float:
     return interval
 
 
+def _per_layer(highest: int) -> Callable[[Value], tuple[int, ...]]:
+    def read(value: Value) -> tuple[int, ...]:
+        if not value.listed():
+            raise value.error("give one number, or one for each layer")
+        return tuple(item.whole(0, highest) for item in value.listed())
+
+    return read
+
+
+def _querier(value: Value) -> tuple[str, ...]:
+    addresses = [item.parsed(ip_address) for item in value.listed()]
+    for address in addresses:
+        if address.is_multicast or address.is_unspecified or address.is_loopback:
+            raise value.error(f"{address} is no host's address; take a free one of the subnet")
+        if address.version == 6 and (not address.is_link_local or "%" in str(address)):
+            raise value.error(f"MLD needs a link-local address such as fe80::2, not {address}")
+    if len({address.version for address in addresses}) < len(addresses):
+        raise value.error("at most one IPv4 and one IPv6 address")
+    return tuple(map(str, addresses))
+
+
+def _ports(value: Value) -> tuple[str, ...]:
+    for item in value.listed():
+        if not all(item.text().rpartition(":")):
+            raise item.error(f"expected SWITCH:PORT, as in s1:eth0 or '*:3', not '{item.text()}'")
+    return tuple(item.text() for item in value.listed())
+
+
 def _receivers(value: Value) -> dict[str, ReceiverSettings]:
     return {
         canonical(host): ReceiverSettings(
@@ -111,6 +141,10 @@ SESSION_KEYS = {
     "name": Key("name", Value.text, "the session's name"),
     "source": Key("source", lambda v: canonical(v.text()), "the sending host's name or address"),
     "group": Key("group", group_address, "layer 1's address; layer k uses this + (k - 1)"),
+    "channels": Key("channels", lambda v: v.whole(1, MAX_CHANNELS), "so many like sessions"),
+    "vlan": Key("vlan", lambda value: value.whole(1, 4094), "the VLAN of its source and receivers"),
+    "dscp": Key("dscp", _per_layer(63), "DSCP of its packets, or of each layer's: 46,34,0"),
+    "queue": Key("queue", _per_layer(0xFFFF), "the ports' queue for it, or for each layer: 2,1,0"),
     "port": Key("port", lambda value: value.whole(1, 65535), "UDP port of send and receive"),
     "layers": Key("layers", layer_count, "at most this many layers, at rates chosen for you"),
     "layer_rates": Key("layer_rates_bps", layer_rates, "each layer's own fixed rate: 1M,2M,4M"),
@@ -143,4 +177,9 @@ POLICY_KEYS = {
     "headroom": Key("headroom", Value.share, "share of each link kept free (default 0.05)"),
     "sharing": Key("sharing", Value.text, "between sessions: max-min or prices"),
     "query_interval": Key("query_interval_s", _query_interval, "between membership queries"),
+    "querier": Key("querier", _querier, "the address that queries come from"),
+    "router_ports": Key("router_ports", _ports, "ports that lead to multicast routers: s1:eth0"),
+    "detect_routers": Key("detect_routers", Value.boolean, "false: only `router_ports` count"),
+    "host_ports": Key("host_ports", _ports, "ports that never lead to a switch: 's2:*'"),
+    "storm_limit": Key("storm_limit", lambda v: v.whole(100, 10**8), "flooded packets per second"),
 }

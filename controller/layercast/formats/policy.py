@@ -1,6 +1,6 @@
 """The reader of policy files."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from ipaddress import ip_address
 from itertools import count
@@ -11,7 +11,7 @@ from layercast.formats.document import locate, read_document
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
-from layercast.model.names import is_address
+from layercast.model.names import Scoped, is_address
 from layercast.model.network import Topology
 from layercast.model.session import Policy, Session
 
@@ -110,8 +110,13 @@ def _check_consistent(session: Session, fields: Mapping[str, Value]) -> None:
     rungs = [rung for rung in session.ladder_bps if session.min_rate_bps <= rung <= ceiling]
     if session.ladder_bps and not rungs:
         raise fields["ladder"].error("has no rate between 'min_rate' and the caps")
+    for key, values in (("dscp", session.dscp), ("queue", session.queue)):
+        if len(values) not in (0, 1, session.layer_count):
+            raise fields[key].error(
+                f"give one number, or one for each of {session.layer_count} layers"
+            )
     end = 2**128 if ":" in session.group else int(ip_address("240.0.0.0"))
-    if session.group and int(ip_address(session.group)) + session.layer_count > end:
+    if session.group and int(ip_address(session.group)) + session.group_count > end:
         raise fields["group"].error("its layers would run past the last multicast address")
 
 
@@ -120,24 +125,24 @@ def _with_groups(
 ) -> tuple[Session, ...]:
     """Refuse clashes, and give each session without a group a free range."""
     names: set[str] = set()
-    owners: dict[str, str] = {}
+    owners: dict[Scoped, str] = {}
     for session, entry in zip(sessions, entries, strict=True):
-        if session.name in names:
-            raise entry.error(f"two sessions are named '{session.name}'")
-        names.add(session.name)
-        if not session.group:
-            continue
-        for group in session.groups:
+        channels = (f"{session.name}-{k + 1}" for k in range(session.channels))
+        for name in (session.name, *channels):
+            if name in names:
+                raise entry.error(f"two sessions are named '{name}'")
+            names.add(name)
+        for group in _groups(session):
             if group in owners:
-                clash = f"'{session.name}' overlaps session '{owners[group]}' at {group}"
+                clash = f"'{session.name}' overlaps session '{owners[group]}' at {group.address}"
                 raise entry.mapping().get("group", entry).error(clash)
             owners[group] = session.name
     placed = {session.name: session for session in sessions}
 
     def try_group(session: Session, group: str) -> None:
         trial = replace(session, group=group)
-        if owners.keys().isdisjoint(trial.groups):
-            owners.update(dict.fromkeys(trial.groups, session.name))
+        if owners.keys().isdisjoint(_groups(trial)):
+            owners.update(dict.fromkeys(_groups(trial), session.name))
             placed[session.name] = trial
 
     for session in sessions:
@@ -148,3 +153,9 @@ def _with_groups(
         while not placed[session.name].group:
             try_group(session, next(candidates))
     return tuple(placed.values())
+
+
+def _groups(session: Session) -> Iterator[Scoped]:
+    """Yield all the addresses that a session takes, which are none before it has a group."""
+    for offset in range(session.group_count if session.group else 0):
+        yield Scoped(str(ip_address(session.group) + offset), session.vlan)

@@ -1,7 +1,19 @@
-"""Names of hosts, switches and links."""
+"""Names of hosts, switches and links, and addresses."""
 
 from collections.abc import Container
 from ipaddress import ip_address
+from typing import NamedTuple
+
+
+class Scoped(NamedTuple):
+    """An IP address within one VLAN. The same address in another VLAN has nothing to do with it."""
+
+    address: str
+    vlan: int = 0  # 0 for untagged frames
+
+    @property
+    def is_ipv6(self) -> bool:
+        return ":" in self.address
 
 
 def is_address(text: str) -> bool:

@@ -113,7 +113,7 @@ class Network:
         """
         all_links, hosts = dict(self.links), dict.fromkeys(self.hosts)
         successors, predecessors = dict(self.successors), dict(self.predecessors)
-        is_switch = set(switches).__contains__
+        is_switch = {*switches, *self.switches}.__contains__
         for switch in set(switches).difference(self.switches):
             successors[switch], predecessors[switch] = [], []
         # Removals come first: a host may lose one link and gain another.

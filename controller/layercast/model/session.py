@@ -1,11 +1,13 @@
 """What users ask for: sessions, the policy that holds them, and their members."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from ipaddress import ip_address, ip_network
 from math import inf
 from typing import NamedTuple
+
+from layercast.model.names import Scoped
 
 MAX_LAYERS = 64
 DATA_PORT = 5004
@@ -85,6 +87,10 @@ class Session:
     receivers: Mapping[str, ReceiverSettings] = field(default_factory=dict)
     multipath: bool = False
     burst_s: float | None = None
+    vlan: int = 0
+    dscp: tuple[int, ...] = ()  # one for all layers, or one for each
+    queue: tuple[int, ...] = ()  # likewise
+    channels: int = 0  # if set, this is a line-up, which stands for so many sessions
 
     @property
     def layer_count(self) -> int:
@@ -135,6 +141,37 @@ class Session:
         first = ip_address(self.group)
         return tuple(str(first + index) for index in range(self.layer_count))
 
+    @cached_property
+    def scoped_groups(self) -> tuple[Scoped, ...]:
+        return tuple(Scoped(group, self.vlan) for group in self.groups)
+
+    @property
+    def group_count(self) -> int:
+        """The number of addresses that the session takes, with all its channels if it has any."""
+        return self.layer_count * max(1, self.channels)
+
+    def dscp_of(self, layer: int) -> int | None:
+        return self.dscp[layer % len(self.dscp)] if self.dscp else None
+
+    def queue_of(self, layer: int) -> int | None:
+        return self.queue[layer % len(self.queue)] if self.queue else None
+
+    def expanded(self) -> tuple["Session", ...]:
+        """Return the channels of a line-up, or else the session itself.
+
+        >>> [(s.name, s.group) for s in Session("tv", "h1", "239.1.0.1", channels=2).expanded()]
+        [('tv-1', '239.1.0.1'), ('tv-2', '239.1.0.4')]
+        """
+        return self._channels or (self,)
+
+    @cached_property
+    def _channels(self) -> tuple["Session", ...]:
+        groups = (ip_address(self.group) + k * self.layer_count for k in range(self.channels))
+        return tuple(
+            replace(self, name=f"{self.name}-{number}", group=str(group), channels=0)
+            for number, group in enumerate(groups, 1)
+        )
+
     def allows(self, addresses: Iterable[str]) -> bool:
         """Return whether a host with these addresses may join."""
         return not self.allow or any(
@@ -177,3 +214,8 @@ class Policy:
     headroom: float = 0.05
     sharing: str = "max-min"
     query_interval_s: float = 30.0
+    querier: tuple[str, ...] = ()  # at most one address of each family
+    router_ports: tuple[str, ...] = ()  # patterns such as "s1:eth0"
+    detect_routers: bool = True
+    host_ports: tuple[str, ...] = ()  # likewise
+    storm_limit: int = 10_000  # flooded packets per second and switch

@@ -42,7 +42,13 @@ class Scenario:
     def problem(self) -> Problem:
         """Return the planner's input for the state after the last event."""
         network, joins, traffic = outcome(self.topology.network, self.events)
-        addresses = self.topology.addresses
+        addresses, joined = self.topology.addresses, {join.session for join in joins}
+        in_use = (
+            c for s in self.policy.sessions for c in s.expanded() if c is s or c.name in joined
+        )
+        policy = replace(self.policy, sessions=tuple(in_use))
+        names = {session.name for session in policy.sessions}
+        sources = {name: host for name, host in self.sources().items() if name in names}
         members = {
             session.name: tuple(
                 session.member(
@@ -55,20 +61,19 @@ class Scenario:
                 for join in joins
                 if join.session == session.name and session.allows([addresses[join.host]])
             )
-            for session in self.policy.sessions
+            for session in policy.sessions
         }
         router, unicast_flows = BestEffortRouter(LinkLoads(network, self.policy.headroom)), []
         for flow in traffic:
             path = router.path(flow.sender, flow.receiver) or ()
             router.assume(path, flow.rate_bps)
             unicast_flows.append(UnicastFlow(path, flow.rate_bps))
-        return Problem(
-            network, self.policy, self.sources(), members, tuple(unicast_flows), seed=self.seed
-        )
+        return Problem(network, policy, sources, members, tuple(unicast_flows), seed=self.seed)
 
     def sources(self) -> dict[str, str]:
-        named = ((s.name, self.topology.host_named(s.source)) for s in self.policy.sessions)
-        return {name: host for name, host in named if host}
+        """Return the sending host of each session, line-up and channel, by name."""
+        hosts = ((s, self.topology.host_named(s.source)) for s in self.policy.sessions)
+        return {each.name: host for s, host in hosts if host for each in (s, *s.expanded())}
 
 
 def load_topology(source: Source, settings: Mapping[str, Value], seed: int) -> Topology:
@@ -120,7 +125,7 @@ def load_scenario(
     if events_source is None:
         sources = scenario.sources()
         events: Sequence[ScriptEvent] = [
-            Join(0.0, host, session.name)
+            Join(0.0, host, session.expanded()[0].name)
             for session in policy.sessions
             for host in receivers
             if host != sources.get(session.name)

@@ -7,7 +7,8 @@ IN_PORT, CONTROLLER, LOCAL, ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
 MAX_PORT = 0xFFFFFF00
 VLAN_PRESENT = 0x1000
 ALL, FAST_FAILOVER = 0, 3
-OUTPUT, PUSH_VLAN, POP_VLAN, GROUP, SET_VLAN = 0, 17, 18, 22, 25
+OUTPUT, POP_VLAN, SET_QUEUE, GROUP, SET_FIELD = 0, 18, 21, 22, 25
+SET_MAC, SET_DSCP = -1, -2  # stand for SET_FIELD with the destination address, or the code point
 
 OWN_GROUPS = range(0x4C000000, 0x4D000000)
 
@@ -19,10 +20,12 @@ OWN_COOKIE, OWN_MASK, KIND_MASK = 0x4C43 << 48, 0xFFFF << 48, 0xFFFFFF << 40
 BASE = 0  # the entries that every switch has
 VERSIONS = range(1, 16)  # the kind of a tree's entry is the number of the tree's version
 INGRESS = 16  # the kind of a tree's ingress entry is this plus the version's number
-UNICAST, TEMPORARY = 64, 65
+BORDER = 32  # likewise for the entry at which a tree comes in from a shared segment
+FLOODING, IDLE_CHANNELS = 48, 49
+UNICAST, TEMPORARY, TEMPORARY_FLOODING = 64, 65, 66
 SELF_EXPIRING = range(UNICAST, 256)  # these kinds time out, and are not audited
 
-Action = tuple[int, int]  # type, and its port, group or VLAN id
+Action = tuple[int, int]  # type, and its port, group, queue or value
 Match = tuple[tuple[str, Any], ...]  # OXM field names; a masked value is (value, mask)
 
 
@@ -67,8 +70,9 @@ class Meter(NamedTuple):
     """A meter entry that drops packets above a rate."""
 
     id: int
-    rate_kbps: int
-    burst_kbits: int  # 0 leaves the burst size to the switch
+    rate: int  # in kb/s
+    burst: int  # in kilobits; 0 leaves the burst size to the switch
+    counts_packets: bool = False  # the rate and the burst are then in packets
 
     @property
     def key(self) -> tuple:
@@ -91,6 +95,10 @@ class ListedFlow(NamedTuple):
 
 def kind_of(cookie: int) -> int:
     return cookie >> 40 & 0xFF
+
+
+def is_of_a_tree(cookie: int) -> bool:
+    return BASE < kind_of(cookie) < FLOODING
 
 
 def label_of(cookie: int) -> int:

@@ -6,7 +6,7 @@ from layercast.openflow.entries import ALL, FAST_FAILOVER
 
 _CHAINING = 4
 _DROP_BAND = 1 << 1
-_KBPS, _BURST = 1, 4
+_KBPS, _PACKETS, _BURST = 1, 2, 4
 
 
 class GroupFeatures(NamedTuple):
@@ -32,9 +32,10 @@ class MeterFeatures(NamedTuple):
 
     highest_id: int = 0
     bursts: bool = False  # a meter can be given a burst size
+    packet_rates: bool = False  # a meter can count packets in place of bits
 
     @classmethod
     def from_bits(cls, highest_id: int, band_types: int, capabilities: int) -> "MeterFeatures":
         if not (band_types & _DROP_BAND and capabilities & _KBPS):
             return cls()
-        return cls(highest_id, bool(capabilities & _BURST))
+        return cls(highest_id, bool(capabilities & _BURST), bool(capabilities & _PACKETS))

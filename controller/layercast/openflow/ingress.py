@@ -15,7 +15,7 @@ _MAX_METER_KBPS = _MAX_BURST_KBITS = 2**32 - 1
 
 
 class IngressRule:
-    """Meters a channel's packets at the source's port, and tags them with the live version.
+    """Meters a channel's packets at the source's port, and marks them with the live version.
 
     Replacing this one flow entry sends all later packets down another version of the tree.
     """
@@ -38,7 +38,7 @@ class IngressRule:
         forwarding = version.forwarding.get(dpid)
         meter = self._meter() if self._metered_bps and forwarding and forwarding.out_ports else None
         features = version.features_at(dpid)
-        flow = version.layout.ingress_flow(version.ingress, forwarding, meter, features)
+        flow = version.layout.ingress_flow(forwarding, meter, features)
         version.ingress_flow = flow
         old, self._entries = self._entries, [meter, flow] if meter else [flow]
         self._tables.change(dpid, old, self._entries, version.xid)
@@ -73,11 +73,10 @@ class IngressRule:
     def _meter(self) -> Meter | None:
         """Return the meter for the present rate, or None if the switch has none to spare."""
         own_ids = [entry.id for entry in self._entries if isinstance(entry, Meter)]
-        meter_id = own_ids[0] if own_ids else self._tables.unused_meter_id(self._dpid)
-        if meter_id is None:
+        if not (meter_ids := own_ids or self._tables.unused_meter_ids(self._dpid, 1)):
             return None
         kbps = min(int(self._metered_bps * METER_SLACK / 1e3) + 1, _MAX_METER_KBPS)
         if not self._tables.meter_features(self._dpid).bursts:
-            return Meter(meter_id, kbps, 0)
+            return Meter(meter_ids[0], kbps, 0)
         burst_kbits = max(int(kbps * self._burst_s), _LEAST_BURST_KBITS)
-        return Meter(meter_id, kbps, min(burst_kbits, _MAX_BURST_KBITS))
+        return Meter(meter_ids[0], kbps, min(burst_kbits, _MAX_BURST_KBITS))

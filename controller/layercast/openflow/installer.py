@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from layercast.model.clock import Clock
 from layercast.openflow.counters import Counter
 from layercast.openflow.ingress import IngressRule
+from layercast.openflow.layout import Channel, ForwardingEntry, Ingress
 from layercast.openflow.move import State, TreeMover
 from layercast.openflow.outbox import Outbox
-from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress
 from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import TreeEdits, TreeVersion, VersionPool
 
@@ -193,6 +193,7 @@ def _edits_during_move(
             added_hosts = set(after.host_ports).difference(before.host_ports)
             new = old._replace(
                 in_port=old.in_port or after.in_port,
+                is_border=old.is_border if old.in_port else after.is_border,
                 trunk_ports=tuple(sorted(added_trunks.union(new.trunk_ports))),
                 host_ports=tuple(sorted(added_hosts.union(new.host_ports))),
             )

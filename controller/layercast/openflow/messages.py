@@ -21,7 +21,7 @@ _ECHO, _MULTIPART, _BARRIER, _ROLE = 2, 18, 20, 24
 _ADD, _MODIFY, _DELETE = range(3)
 _FLOW_DELETE = 3
 _SEND_FLOW_REMOVED = 1
-_KBPS, _BURST = 1, 4
+_KBPS, _PACKETS, _BURST = 1, 2, 4
 _OUTPUTS_PER_MESSAGE = 2048
 
 # name -> OXM field number and width, in an order that puts prerequisites first
@@ -31,6 +31,7 @@ _FIELDS = {
     "eth_src": (4, 6),
     "eth_type": (5, 2),
     "vlan_vid": (6, 2),
+    "ip_dscp": (8, 1),
     "ip_proto": (10, 1),
     "ipv4_src": (11, 4),
     "ipv4_dst": (12, 4),
@@ -57,8 +58,8 @@ def add(entry: Entry, xid: int, replacing: bool = False) -> bytes:
     if isinstance(entry, Group):
         buckets = b"".join(map(_bucket, entry.buckets))
         return _message(_GROUP_MOD, xid, pack("!HBxI", command, entry.type, entry.id) + buckets)
-    band = pack("!HHII4x", 1, 16, entry.rate_kbps, entry.burst_kbits)
-    flags = _KBPS | _BURST if entry.burst_kbits else _KBPS
+    band = pack("!HHII4x", 1, 16, entry.rate, entry.burst)
+    flags = (_PACKETS if entry.counts_packets else _KBPS) | (_BURST if entry.burst else 0)
     return _message(_METER_MOD, xid, pack("!HHI", command, flags, entry.id) + band)
 
 
@@ -149,7 +150,7 @@ def _flow(flow: Flow) -> tuple[int, bytes]:
         actions = _actions(flow.actions)
         rule += pack("!HH4x", 4, 8 + len(actions)) + actions
     mark = entries.OWN_COOKIE | flow.kind << 40 | flow.label << 24 | crc32(rule, flow.priority) >> 8
-    flags = 0 if flow.kind == entries.TEMPORARY else _SEND_FLOW_REMOVED
+    flags = 0 if flow.kind >= entries.TEMPORARY else _SEND_FLOW_REMOVED
     timing = flow.idle_s, flow.hard_s, flow.priority
     return mark, pack("!QQBBHHHIIIH2x", mark, 0, 0, _ADD, *timing, ANY, ANY, ANY, flags) + rule
 
@@ -181,10 +182,9 @@ def _action(action: Action) -> bytes:
     kind, value = action
     if kind == entries.OUTPUT:
         return pack("!HHIH6x", kind, 16, value, 0xFFFF)
-    if kind == entries.SET_VLAN:
-        return pack("!HH", kind, 16) + _field("vlan_vid", entries.VLAN_PRESENT | value) + bytes(6)
-    if kind == entries.PUSH_VLAN:
-        return pack("!HHH2x", kind, 8, 0x8100)
+    if kind in (entries.SET_MAC, entries.SET_DSCP):
+        field = _field("eth_dst" if kind == entries.SET_MAC else "ip_dscp", value)
+        return pack("!HH12s", entries.SET_FIELD, 16, field)
     return pack("!HHI", kind, 8, value)
 
 

@@ -14,8 +14,8 @@ from itertools import islice
 from layercast.model.clock import Clock, Task
 from layercast.openflow import messages, versions
 from layercast.openflow.ingress import IngressRule
+from layercast.openflow.layout import Channel, ForwardingEntry, Ingress
 from layercast.openflow.outbox import Outbox
-from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress
 from layercast.openflow.versions import DRAIN_S, TreeVersion, VersionPool
 
 RETRY_S = 3.0
@@ -178,9 +178,10 @@ class TreeMover:
         assert self._next is not None
         self._advance(Trigger.ALL_CONFIRMED)
         old, self.live, self._next = self.live, self._next, None
+        self.live.open_borders()
         self._rule.point_at(self.live)
         if old:
-            self._pool.drain(old, self._ingress.dpid)
+            self._pool.drain(old, self.live)
 
     def _back_off(self, delay_s: float, failed_at: int | None = None) -> None:
         self._abandon(Trigger.FAILED)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from layercast.model.clock import Clock
 from layercast.openflow import messages
+from layercast.wire.frames import tagged
 
 ANSWER_TIMEOUT_S = 5.0
 PROMPT_ANSWER_S = 1.0
@@ -45,10 +46,10 @@ class Outbox:
         if dpid in self.connected:
             self._queued.setdefault(dpid, []).append(message)
 
-    def send_frame(self, dpid: int, ports: list[int], frame: bytes) -> None:
-        """Queue a packet-out that sends the frame out of these ports."""
+    def send_frame(self, dpid: int, ports: list[int], frame: bytes, vlan: int = 0) -> None:
+        """Queue a packet-out that sends the frame out of these ports, with a tag for the VLAN."""
         if ports:
-            self.send(dpid, messages.packet_out(ports, frame))
+            self.send(dpid, messages.packet_out(ports, tagged(frame, vlan)))
 
     def ask(
         self,

@@ -1,6 +1,6 @@
 """The controller's copy of what one switch should hold, and its comparison with the real table."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 from layercast.openflow import entries, messages
@@ -19,10 +19,11 @@ class Listing(NamedTuple):
 
 
 class StaleEntries(NamedTuple):
-    """The entries of trees that an earlier run of the controller has left on a switch."""
+    """The entries that an earlier run of the controller has left on a switch."""
 
-    flows: Sequence[ListedFlow]
+    flows: Sequence[ListedFlow]  # of trees
     groups: Sequence[Group]
+    flooding: Sequence[ListedFlow]
 
 
 class ShadowTable:
@@ -35,8 +36,8 @@ class ShadowTable:
         self._wanted: dict[Hashable, Entry] = {}  # by key
         self._cookies: set[int] = set()
         self._foreign_meter_ids: set[int] = set()  # all that the first listing showed
-        self._own_meter_ids: set[int] = set()  # that stale trees use, or this run has written
-        self._keeps_stale_entries = False
+        self._own_meter_ids: set[int] = set()  # that stale entries use, or this run has written
+        self._keeps_stale_trees = self._keeps_stale_flooding = False
         # The keys and cookies written while an audit runs. Its listing may not show them yet.
         self._written_during_audit: set[Hashable] | None = None
 
@@ -50,12 +51,11 @@ class ShadowTable:
     def wants_flow(self, cookie: int) -> bool:
         return cookie in self._cookies
 
-    def unused_meter_id(self) -> int | None:
-        """Return the highest unused meter id, since other programs usually count from 1."""
+    def unused_meter_ids(self) -> Iterator[int]:
+        """Yield the unused meter ids from the highest, since other programs count from 1."""
         for meter_id in range(min(self.meter_features.highest_id, _HIGHEST_METER_ID), 0, -1):
             if meter_id not in self._foreign_meter_ids and ("meter", meter_id) not in self._wanted:
-                return meter_id
-        return None
+                yield meter_id
 
     def change(self, old: Sequence[Entry], new: Sequence[Entry], xid: int) -> list[bytes]:
         """Replace `old` by `new`, and return the messages that do the same on the switch.
@@ -91,24 +91,28 @@ class ShadowTable:
         self._written_during_audit = None
 
     def keep_stale_entries(self, listing: Listing) -> StaleEntries:
-        """Read the switch's first listing. Stale trees in it are kept until they are released."""
+        """Read the switch's first listing. Its stale entries are kept until they are released."""
         self.has_been_listed = True
         flows, groups = self._unwanted(listing)
-        flows = [flow for flow in flows if entries.kind_of(flow.cookie) != entries.BASE]
+        trees = [flow for flow in flows if entries.is_of_a_tree(flow.cookie)]
+        flooding = [flow for flow in flows if entries.kind_of(flow.cookie) == entries.FLOODING]
         self._foreign_meter_ids = {meter.id for meter in listing.meters}
         self._own_meter_ids |= {flow.meter for flow in flows if flow.meter}
-        self._keeps_stale_entries = bool(flows)
-        return StaleEntries(flows, groups)
+        self._keeps_stale_trees, self._keeps_stale_flooding = bool(trees), bool(flooding)
+        return StaleEntries(trees, groups, flooding)
 
-    def release_stale_entries(self) -> bool:
+    def release_stale_flooding(self) -> None:
+        self._keeps_stale_flooding = False
+
+    def release_stale_trees(self) -> bool:
         """Let the next audit delete the stale trees. Return whether there are any."""
-        kept, self._keeps_stale_entries = self._keeps_stale_entries, False
+        kept, self._keeps_stale_trees = self._keeps_stale_trees, False
         return kept
 
     def corrections(self, listing: Listing) -> list[bytes]:
         """Return a message for each entry that the listing shows to be missing or unwanted."""
         outgoing = self._restorations(listing)
-        if not self._keeps_stale_entries:
+        if not (self._keeps_stale_trees or self._keeps_stale_flooding):
             flows, groups = self._unwanted(listing)
             groups.sort(key=_dependency_order, reverse=True)
             outgoing += [messages.delete_flows(flow.cookie) for flow in flows]

@@ -1,13 +1,14 @@
 """Writing entries to the switches, and auditing that they still hold them."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 from layercast.model.clock import Task
 from layercast.openflow import entries, messages
-from layercast.openflow.entries import Entry
+from layercast.openflow.entries import Entry, ListedFlow
 from layercast.openflow.features import GroupFeatures, MeterFeatures
 from layercast.openflow.outbox import PATIENT_TIMEOUT_S, Outbox
 from layercast.openflow.pipeline import BASE_FLOWS
@@ -54,8 +55,8 @@ class SwitchTables:
     def wants_flow(self, dpid: int, cookie: int) -> bool:
         return self._shadows[dpid].wants_flow(cookie)
 
-    def unused_meter_id(self, dpid: int) -> int | None:
-        return self._shadows[dpid].unused_meter_id()
+    def unused_meter_ids(self, dpid: int, at_most: int) -> list[int]:
+        return list(islice(self._shadows[dpid].unused_meter_ids(), at_most))
 
     def new_group_id(self) -> int:
         while (group_id := self._next_group_id) in self._group_ids:
@@ -174,7 +175,7 @@ class SwitchTables:
         return bool(self._awaiting_first_listing)
 
     def take_stale_entries(self) -> list[tuple[int, StaleEntries]]:
-        """Return the stale trees that switches have listed since the last call, by switch."""
+        """Return the stale entries that switches have listed since the last call, by switch."""
         found, self._stale_entries = self._stale_entries, []
         return found
 
@@ -182,17 +183,24 @@ class SwitchTables:
         """Return a channel's stale version numbers, each with whether packets still enter it."""
         return self._stale_versions.get(label, {})
 
-    def remove_stale_entries(self) -> None:
+    def replace_stale_flooding(self, dpid: int, unwanted: Iterable[ListedFlow]) -> None:
+        """Delete an earlier run's flooding entries, once this run has written its own."""
+        self._shadows[dpid].release_stale_flooding()
+        for flow in unwanted:
+            if not self.wants_flow(dpid, flow.cookie):
+                self._outbox.send(dpid, messages.delete_flows(flow.cookie))
+
+    def remove_stale_trees(self) -> None:
         self._stale_versions = {}
         for dpid, shadow in self._shadows.items():
-            if shadow.release_stale_entries():
+            if shadow.release_stale_trees():
                 self.audit(dpid)
 
     def _note_stale_entries(self, dpid: int, stale: StaleEntries) -> None:
         self._group_ids.update(group.id for group in stale.groups)
         for flow in stale.flows:
             versions = self._stale_versions.setdefault(entries.label_of(flow.cookie), {})
-            is_ingress, number = divmod(entries.kind_of(flow.cookie), entries.INGRESS)
-            versions[number] = bool(is_ingress) or versions.get(number, False)
-        if stale.flows:
+            is_entered, number = divmod(entries.kind_of(flow.cookie), entries.INGRESS)
+            versions[number] = bool(is_entered) or versions.get(number, False)
+        if stale.flows or stale.flooding:
             self._stale_entries.append((dpid, stale))

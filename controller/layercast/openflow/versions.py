@@ -1,10 +1,10 @@
 """Versions of a tree. Two versions of one tree can be installed side by side during a move.
 
-A version's number is the VLAN id that its packets carry between switches.
+A version's number is part of the mark that its packets carry between switches.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from itertools import islice
 
@@ -12,8 +12,8 @@ from layercast.model.clock import Clock, Task
 from layercast.openflow import counters, messages
 from layercast.openflow.entries import VERSIONS, Entry, Flow
 from layercast.openflow.features import GroupFeatures
+from layercast.openflow.layout import Channel, ForwardingEntry, Ingress, Layout
 from layercast.openflow.outbox import Outbox
-from layercast.openflow.pipeline import Channel, ForwardingEntry, Ingress, Layout
 from layercast.openflow.tables import SwitchTables
 
 DRAIN_S = 2.0  # how long a replaced version stays, for the packets that are still on their way
@@ -37,11 +37,12 @@ class TreeVersion:
         self.refused_by: set[int] = set()  # switches that lack their entries
         self.written_at: dict[int, int] = {}  # by switch, the outbox's position at the last write
         self._tables = tables
+        self._is_open = False  # its borders let packets in
         self._edited: set[int] = set()  # switches whose entries have changed since first written
         self._features: dict[int, GroupFeatures] = {}
         self._table_entries: dict[int, list[Entry]] = {}
         self._group_ids: dict[Hashable, int] = defaultdict(tables.new_group_id)
-        self.layout = Layout(channel, number, self._group_ids.__getitem__)
+        self.layout = Layout(channel, number, ingress, self._group_ids.__getitem__)
 
     def features_at(self, dpid: int) -> GroupFeatures:
         """Return the features that the switch's present entries were laid out for."""
@@ -52,7 +53,7 @@ class TreeVersion:
         if dpid == self.ingress.dpid and self.ingress_flow:
             flow = self.ingress_flow
         else:
-            flow = self.layout.transit_flow(self.forwarding[dpid], self.features_at(dpid))
+            flow = self.layout.arrival_flow(self.forwarding[dpid], self.features_at(dpid))
         return counters.flow_matches(dpid, messages.cookie(flow))
 
     def note_refusal(self, dpid: int) -> None:
@@ -70,6 +71,8 @@ class TreeVersion:
             if forwarding:
                 features = self._features[dpid] = self._tables.group_features(dpid)
                 new = self.layout.entries(forwarding, dpid == self.ingress.dpid, features)
+                if self._is_open and self._is_border(dpid, forwarding):
+                    new.append(self.layout.arrival_flow(forwarding, features))
                 self.forwarding[dpid], self._table_entries[dpid] = forwarding, new
                 self.written_at[dpid] = self._tables.position
                 if old:
@@ -81,6 +84,21 @@ class TreeVersion:
             self._tables.change(dpid, old, new, self.xid)
             written.append(dpid)
         return written
+
+    def borders(self) -> list[int]:
+        """Return the switches at which the tree comes in from a shared segment."""
+        return [dpid for dpid, entry in self.forwarding.items() if self._is_border(dpid, entry)]
+
+    def open_borders(self) -> None:
+        """Let packets from shared segments into this version, in place of the one before."""
+        self._is_open = True
+        for dpid in self.borders():
+            flow = self.layout.arrival_flow(self.forwarding[dpid], self._features[dpid])
+            self._table_entries[dpid].append(flow)
+            self._tables.change(dpid, (), [flow], self.xid)
+
+    def _is_border(self, dpid: int, forwarding: ForwardingEntry) -> bool:
+        return forwarding.is_border and dpid != self.ingress.dpid
 
     def erase(self) -> Task:
         """Remove the version from the switches, a few in each step, and free its group ids."""
@@ -129,19 +147,19 @@ class VersionPool:
         self._channel_by_xid[xid] = channel
         return TreeVersion(channel, number, ingress, xid, self._tables)
 
-    def drain(self, version: TreeVersion, ingress_dpid: int) -> None:
-        """Erase a replaced version `DRAIN_S` after the ingress switch has confirmed the change."""
+    def drain(self, version: TreeVersion, successor: TreeVersion) -> None:
+        """Erase a replaced version `DRAIN_S` after the switches that mark have confirmed that."""
         self.replacements += 1
         self._retiring.add((version.channel, version.number))
         erase_later = partial(self._clock.after, DRAIN_S, partial(self.erase, version))
-        self._when_confirmed(ingress_dpid, erase_later)
+        self._when_confirmed([successor.ingress.dpid, *successor.borders()], erase_later)
 
     def withdraw(self, version: TreeVersion) -> None:
         """Erase a live version now, but keep its number until the ingress switch has confirmed."""
         key = version.channel, version.ingress.dpid
         if key not in self._withdrawn:  # or the switch has not heard of this version either
             self._withdrawn[key] = version.number
-            self._when_confirmed(version.ingress.dpid, partial(self._withdrawn.pop, key))
+            self._when_confirmed([version.ingress.dpid], partial(self._withdrawn.pop, key))
         self.erase(version)
 
     def erase(self, version: TreeVersion) -> None:
@@ -154,13 +172,15 @@ class VersionPool:
         yield from version.erase()
         self._retiring.remove((version.channel, version.number))
 
-    def _when_confirmed(self, ingress_dpid: int, then: Callable[[], object]) -> None:
-        """Wait for a switch, which while out of contact still sends packets down an old version."""
+    def _when_confirmed(self, dpids: Sequence[int], then: Callable[[], object]) -> None:
+        """Wait for switches, which while out of contact still send packets down an old version."""
 
         def answered(answer: object) -> None:
-            if answer:
-                then()
+            if not answer:
+                self._clock.after(DRAIN_S, partial(self._when_confirmed, dpids, then))
+            elif dpids[1:]:
+                self._when_confirmed(dpids[1:], then)
             else:
-                self._clock.after(DRAIN_S, partial(self._when_confirmed, ingress_dpid, then))
+                then()
 
-        self._outbox.ask(ingress_dpid, messages.barrier, answered)
+        self._outbox.ask(dpids[0], messages.barrier, answered)

@@ -1,6 +1,6 @@
 """The load that the live plan puts on each arc, and the residual capacity that it leaves."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from layercast.model.network import Arc, Network
 from layercast.model.units import fits
@@ -20,6 +20,9 @@ class LinkLoads:
 
     def __contains__(self, arc: Arc) -> bool:
         return arc in self._loads_bps
+
+    def __iter__(self) -> Iterator[Arc]:
+        return iter(self._loads_bps)
 
     def __len__(self) -> int:
         return len(self._loads_bps)

@@ -99,6 +99,12 @@ class SessionState:
             )
         return self._snapshot
 
+    def copy_for(self, loads: LinkLoads) -> "SessionState":
+        """Return a copy that enters in `loads` only what its trees gain beyond these."""
+        copy = SessionState(self.snapshot(), loads)
+        copy.close()
+        return copy
+
     def take_tree_changes(self) -> dict[SubstreamId, TreeChange]:
         """Return what has happened to each tree since the last call."""
         changes, self._tree_changes = self._tree_changes, defaultdict(TreeChange)

@@ -81,6 +81,13 @@ class Receiver(BaseModel):
     reason: str | None
 
 
+class Feed(BaseModel):
+    """The layers of a session that a router port is sent."""
+
+    port: str
+    layers: list[int]
+
+
 class Session(BaseModel):
     """A session's plan and its measures. The optional keys are for coded or protected sessions."""
 
@@ -101,6 +108,7 @@ class Session(BaseModel):
     layers: list[Layer]
     receivers: list[Receiver]
     refused: list[str]
+    routers: list[Feed]
     notes: list[str]
     coding: str = ""
     bound_bps: float = 0
@@ -124,8 +132,33 @@ class PlainGroup(BaseModel):
     """A multicast group that belongs to no session."""
 
     group: str
+    vlan: int
     senders: list[str]
     ports: int
+
+
+class RouterPort(BaseModel):
+    """A port that leads to multicast routers, and the groups that the controller joins there."""
+
+    port: str
+    addresses: list[str]
+    joined: list[str]
+
+
+class Segment(BaseModel):
+    """A hub or foreign network that several ports lead to."""
+
+    appointed: str
+    forwarding: list[str]
+    blocked: list[str]
+
+
+class LineUp(BaseModel):
+    """A line-up, and how many of its channels are in use."""
+
+    name: str
+    channels: int
+    open: int
 
 
 class Counters(BaseModel):
@@ -157,6 +190,9 @@ class Status(BaseModel):
     sessions: list[Session]
     switches: list[Switch]
     plain_groups: list[PlainGroup]
+    routers: list[RouterPort]
+    segments: list[Segment]
+    line_ups: list[LineUp]
     plan_seconds: float
     settled: bool
     warnings: list[str]

@@ -10,11 +10,12 @@ from ipaddress import IPv6Address, ip_address
 from typing import NamedTuple
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
-IGMP, UDP, ICMPV6 = 2, 17, 58
+IGMP, UDP, ICMPV6, PIM = 2, 17, 58, 103
 
 CONTROLLER_MAC = bytes.fromhex("0e4c43000001")
 BROADCAST_MAC = b"\xff" * 6
 UNSPECIFIED = ("0.0.0.0", "::", "")
+_VLAN_TAGS = (b"\x81\x00", b"\x88\xa8")
 _IPV6_EXTENSIONS = (0, 43, 60)
 _FRAGMENT_BYTES = 1472
 
@@ -29,6 +30,7 @@ class Frame(NamedTuple):
     source: str = ""  # for ARP, the sender's address
     destination: str = ""  # for ARP, the address asked for
     protocol: int = -1
+    vlan: int = 0  # the id in its outer tag; 0 if it has none
 
 
 class Datagram(NamedTuple):
@@ -40,6 +42,18 @@ class Datagram(NamedTuple):
 
 
 def parse_frame(data: bytes) -> Frame | None:
+    if data[12:14] not in _VLAN_TAGS:
+        return _parse_untagged(data)
+    frame = _parse_untagged(data[:12] + data[16:])
+    return frame._replace(vlan=(data[14] & 15) << 8 | data[15]) if frame else None
+
+
+def tagged(frame: bytes, vlan: int) -> bytes:
+    """Return an untagged frame as it is sent in a VLAN. VLAN 0 stands for no tag."""
+    return frame[:12] + _VLAN_TAGS[0] + vlan.to_bytes(2, "big") + frame[12:] if vlan else frame
+
+
+def _parse_untagged(data: bytes) -> Frame | None:
     if len(data) < 14:
         return None
     macs, ethertype, body = (data[:6], data[6:12]), data[12] << 8 | data[13], data[14:]
@@ -127,10 +141,10 @@ def ipv6_pseudo_header(source: str, destination: str, protocol: int, length: int
     return address_bytes(source) + address_bytes(destination) + struct.pack("!II", length, protocol)
 
 
-def ethernet(destination_mac: bytes, ethertype: int, payload: bytes) -> bytes:
-    return (destination_mac + CONTROLLER_MAC + ethertype.to_bytes(2, "big") + payload).ljust(
-        60, b"\0"
-    )
+def ethernet(
+    destination_mac: bytes, ethertype: int, payload: bytes, source_mac: bytes = CONTROLLER_MAC
+) -> bytes:
+    return (destination_mac + source_mac + ethertype.to_bytes(2, "big") + payload).ljust(60, b"\0")
 
 
 def ipv4(

@@ -1,11 +1,22 @@
-"""The controller's LLDP probes. They are valid LLDP, and signed so that no host can forge one."""
+"""The controller's probes, which are signed so that no host can forge one.
+
+A probe is valid LLDP. A bridge passes no LLDP on, so a *beacon* carries the same content in a
+broadcast. A *sweep* is a broadcast without content, which the switches flood to every host port.
+"""
 
 import hmac
 import struct
 from hashlib import blake2s
 from typing import NamedTuple
+from zlib import crc32
 
 from layercast.wire import frames
+
+BEACON = 0x88B5  # an EtherType for local use (IEEE 802, section 9.2.3)
+# Each port probes from an address of its own, so that no bridge sees one address move about.
+PROBE_MACS = bytes.fromhex("0e4c43800000"), bytes.fromhex("ffffff800000")  # a value and its mask
+SWEEP_MAC = bytes.fromhex("0e4c43000002")
+SWEEP = frames.ethernet(frames.BROADCAST_MAC, BEACON, b"", SWEEP_MAC)
 
 _NEAREST_BRIDGE = bytes.fromhex("0180c200000e")
 _OURS = b"\x0e\x4c\x43\x01"  # a locally administered identifier, and a subtype
@@ -24,15 +35,12 @@ class Probe(NamedTuple):
 
 
 def build_probe(probe: Probe, key: bytes, frame_bytes: int = 0) -> bytes:
-    fields = _FIELDS.pack(*probe)
-    body = (
-        _tlv(1, b"\x07dpid:%016x" % probe.dpid)
-        + _tlv(2, b"\x07%d" % probe.port)
-        + _tlv(3, b"\x00\x78")
-        + _tlv(_ORGANISATION, _OURS + fields + _signature(fields, key))
-        + _tlv(0, b"")
-    )
-    return frames.ethernet(_NEAREST_BRIDGE, frames.LLDP, body).ljust(frame_bytes, b"\0")
+    frame = frames.ethernet(_NEAREST_BRIDGE, frames.LLDP, _body(probe, key), _source_mac(probe))
+    return frame.ljust(frame_bytes, b"\0")
+
+
+def build_beacon(probe: Probe, key: bytes) -> bytes:
+    return frames.ethernet(frames.BROADCAST_MAC, BEACON, _body(probe, key), _source_mac(probe))
 
 
 def parse_probe(payload: bytes, key: bytes) -> Probe | None:
@@ -47,6 +55,22 @@ def parse_probe(payload: bytes, key: bytes) -> Probe | None:
             return Probe(*_FIELDS.unpack(fields)) if genuine else None
         start += 2 + length
     return None
+
+
+def _source_mac(probe: Probe) -> bytes:
+    suffix = crc32(struct.pack("!QI", probe.dpid, probe.port)) & 0xFFFFFF | 0x800000
+    return PROBE_MACS[0][:3] + suffix.to_bytes(3, "big")
+
+
+def _body(probe: Probe, key: bytes) -> bytes:
+    fields = _FIELDS.pack(*probe)
+    return (
+        _tlv(1, b"\x07dpid:%016x" % probe.dpid)
+        + _tlv(2, b"\x07%d" % probe.port)
+        + _tlv(3, b"\x00\x78")
+        + _tlv(_ORGANISATION, _OURS + fields + _signature(fields, key))
+        + _tlv(0, b"")
+    )
 
 
 def _tlv(kind: int, value: bytes) -> bytes:

@@ -8,10 +8,13 @@ from layercast.control.edge.host_table import Host, HostTable
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.model.clock import Clock, Task
+from layercast.model.names import Scoped
 from layercast.openflow.outbox import Outbox
 from layercast.wire import neighbours
+from layercast.wire.frames import UNSPECIFIED
 
 CHECKS, CHECK_SPACING_S = 3, 0.5
+ASK_AGAIN_S = 2.0
 UNUSED_S = 30.0  # an address that a host has not used for so long is checked
 _HOSTS_PER_STEP = 50
 
@@ -24,26 +27,35 @@ class AddressProber:
     ) -> None:
         self._hosts, self._discovery, self._outbox, self._clock = hosts, discovery, outbox, clock
         self._being_checked: set[Host] = set()
+        self._asked_if_present: set[tuple[PortId, bytes]] = set()
         self._renumbered: list[Host] = []
         clock.start_task(self._check_unused_addresses())
 
-    def search(self, address: str, only_dpid: int | None = None) -> None:
+    def search(self, address: Scoped, only_dpid: int | None = None) -> None:
         """Ask who has the address, on the host ports of all switches, or of one."""
-        for frame in neighbours.searches(address):
+        for frame in neighbours.searches(address.address):
             for dpid in self._outbox.connected if only_dpid is None else {only_dpid}:
-                self._outbox.send_frame(dpid, self._discovery.host_ports(dpid), frame)
+                self._outbox.send_frame(dpid, self._discovery.host_ports(dpid), frame, address.vlan)
 
-    def search_at(self, port: PortId, address: str) -> None:
+    def search_at(self, port: PortId, address: Scoped) -> None:
         """Ask whether a host on this port has the address."""
-        self._send(port, neighbours.searches(address))
+        self._send(port, address.vlan, neighbours.searches(address.address))
         for host in self._hosts.at(port):
-            if address in host.addresses:
-                self._send(port, neighbours.checks(address, host.mac))
+            if address.address in host.addresses and host.vlan == address.vlan:
+                self._send(port, host.vlan, neighbours.checks(address.address, host.mac))
+
+    def ask_if_present(self, port: PortId, mac: bytes, address: Scoped) -> None:
+        """Ask a host to show that it is on this port's link. Our switches do not pass that on."""
+        if address.address not in UNSPECIFIED and (port, mac) not in self._asked_if_present:
+            self._asked_if_present.add((port, mac))
+            self._clock.after(ASK_AGAIN_S, partial(self._asked_if_present.remove, (port, mac)))
+            self._send(port, address.vlan, neighbours.checks(address.address, mac))
 
     def ask_for_addresses(self, host: Host, networks: Iterable[str]) -> None:
         """Have a host show its addresses in these networks. MLD shows only its link-local one."""
         for network in (text for text in networks if ":" in text):
-            self._send(host.port, neighbours.prefix_checks(IPv6Network(network), host.mac))
+            checks = neighbours.prefix_checks(IPv6Network(network), host.mac)
+            self._send(host.port, host.vlan, checks)
 
     def check(self, host: Host, addresses: list[str]) -> None:
         """Ask the host about these addresses, and take away those that it no longer has."""
@@ -60,7 +72,7 @@ class AddressProber:
         started = self._clock.now
         for _ in range(CHECKS):
             for address in (addresses := host.unheard_since(started, addresses)):
-                self._send(host.port, neighbours.checks(address, host.mac))
+                self._send(host.port, host.vlan, neighbours.checks(address, host.mac))
             yield CHECK_SPACING_S
         self._being_checked.remove(host)
         if host.unheard_since(started, addresses):
@@ -83,6 +95,6 @@ class AddressProber:
                 if count % _HOSTS_PER_STEP == 0:
                     yield 0.05
 
-    def _send(self, port: PortId, frames: Iterable[bytes]) -> None:
+    def _send(self, port: PortId, vlan: int, frames: Iterable[bytes]) -> None:
         for frame in frames:
-            self._outbox.send_frame(port.dpid, [port.number], frame)
+            self._outbox.send_frame(port.dpid, [port.number], frame, vlan)

@@ -119,7 +119,7 @@ class AgentTable:
     def _send(self, agent: Agent, payload: bytes) -> None:
         dpid, number = agent.host.port
         for frame in udp_to_host(agent.host.mac, wire.AGENT_PORT, agent.udp_port, payload):
-            self._outbox.send_frame(dpid, [number], frame)
+            self._outbox.send_frame(dpid, [number], frame, agent.host.vlan)
 
     def _expire(self, roles: Collection[str]) -> None:
         for (role, _), by_host in self._agents.items():

@@ -77,4 +77,4 @@ class HostLinkDelays:
             question = self._asked[port] = _Question(host.address, self._clock.now)
             self._keepalive.measure_lag(port.dpid, partial(setattr, question, "lag_s"))
             for frame in neighbours.checks(host.address, host.mac):
-                self._outbox.send_frame(port.dpid, [port.number], frame)
+                self._outbox.send_frame(port.dpid, [port.number], frame, host.vlan)

@@ -1,12 +1,14 @@
 """The host table: the MAC addresses heard on each port, and the IP addresses that they use."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
 from layercast.control.events import PortId
 from layercast.model.clock import Clock
+from layercast.model.names import Scoped
 from layercast.wire.frames import UNSPECIFIED
 
 MAX_HOSTS_PER_PORT = 256
@@ -16,7 +18,7 @@ HOST_IDLE_S = 300.0
 
 @dataclass(eq=False, slots=True)
 class Host:
-    """A MAC address on one port.
+    """A MAC address on one port, in one VLAN.
 
     The same MAC address on another port is another host, so that nothing that a host sends can
     affect a port that it is not on.
@@ -27,11 +29,12 @@ class Host:
     key: str  # the host's name in plans
     heard_at: float
     addresses: dict[str, float] = field(default_factory=dict)  # each with when it was last used
+    vlan: int = 0
 
     @classmethod
-    def stand_in(cls, port: PortId) -> "Host":
+    def stand_in(cls, port: PortId, vlan: int) -> "Host":
         """Return a host that stands for the members on a port that have yet to be heard."""
-        return cls(port, b"", f"unheard@{port.dpid:x}:{port.number}", 0.0)
+        return cls(port, b"", _key("unheard", port, vlan), 0.0, vlan=vlan)
 
     @property
     def is_stand_in(self) -> bool:
@@ -64,6 +67,7 @@ class Sighting(NamedTuple):
     is_news: bool  # the host is new, has moved, or has used a new address
     moved_from: Host | None  # the record of the same MAC address on its previous port
     rival: Host | None  # another host that has used the same address
+    is_first_of_vlan: bool  # no other host on the port uses its tag
 
 
 class HostTable:
@@ -72,10 +76,11 @@ class HostTable:
     def __init__(self, clock: Clock) -> None:
         self.version = 0  # counts the sightings that were news
         self._clock = clock
-        self._by_port: dict[PortId, dict[bytes, Host]] = {}
+        self._by_port: dict[PortId, dict[tuple[bytes, int], Host]] = {}
         self._by_key: dict[str, Host] = {}
-        self._by_mac: dict[bytes, Host] = {}  # where each address was heard last
-        self._by_address: dict[str, Host] = {}  # likewise
+        self._by_mac: dict[tuple[bytes, int], Host] = {}  # where each address was heard last
+        self._by_address: dict[Scoped, Host] = {}  # likewise
+        self._count_by_vlan: Counter[int] = Counter()
 
     def __contains__(self, host: Host) -> bool:
         return self._by_key.get(host.key) is host
@@ -89,37 +94,48 @@ class HostTable:
     def with_key(self, key: str) -> Host | None:
         return self._by_key.get(key)
 
-    def with_mac(self, mac: bytes) -> Host | None:
-        return self._by_mac.get(mac)
+    def with_mac(self, mac: bytes, vlan: int) -> Host | None:
+        return self._by_mac.get((mac, vlan))
 
-    def with_address(self, address: str) -> Host | None:
+    def with_address(self, address: Scoped) -> Host | None:
         return self._by_address.get(address)
+
+    def vlans(self) -> Collection[int]:
+        """Return the VLANs in which hosts have been heard."""
+        return self._count_by_vlan.keys()
+
+    def vlans_at(self, port: PortId) -> set[int]:
+        return {vlan for _, vlan in self._by_port.get(port, ())}
 
     def idle(self) -> list[Host]:
         """Return the hosts that have not been heard for `HOST_IDLE_S`."""
         long_ago = self._clock.now - HOST_IDLE_S
         return [host for host in self.all() if host.heard_at < long_ago]
 
-    def learn(self, port: PortId, mac: bytes, address: str) -> Sighting | None:
+    def learn(self, port: PortId, mac: bytes, address: str, vlan: int) -> Sighting | None:
         """Record the sender of a frame. Return None if its port already has too many hosts."""
         on_port = self._by_port.setdefault(port, {})
-        if (host := on_port.get(mac)) is None:
+        is_first = False
+        if (host := on_port.get((mac, vlan))) is None:
+            is_first = vlan != 0 and vlan not in self.vlans_at(port)
             if len(on_port) >= MAX_HOSTS_PER_PORT:
                 return None
-            key = f"{mac.hex()}@{port.dpid:x}:{port.number}"
-            host = on_port[mac] = self._by_key[key] = Host(port, mac, key, self._clock.now)
+            host = Host(port, mac, _key(mac.hex(), port, vlan), self._clock.now, vlan=vlan)
+            on_port[mac, vlan] = self._by_key[host.key] = host
+            self._count_by_vlan[vlan] += 1
         host.heard_at = self._clock.now
-        previous, self._by_mac[mac] = self._by_mac.get(mac), host
-        rival = self._by_address.get(address, host)
+        previous, self._by_mac[mac, vlan] = self._by_mac.get((mac, vlan)), host
+        rival = self._by_address.get(Scoped(address, vlan), host)
         is_news = self._learn_address(host, address) or previous is not host
         self.version += is_news
         moved_from = None if previous is host else previous
-        return Sighting(host, is_news, moved_from, None if rival is host else rival)
+        return Sighting(host, is_news, moved_from, None if rival is host else rival, is_first)
 
     def remove(self, host: Host) -> None:
-        del self._by_port[host.port][host.mac], self._by_key[host.key]
-        if self._by_mac.get(host.mac) is host:
-            del self._by_mac[host.mac]
+        del self._by_port[host.port][host.mac, host.vlan], self._by_key[host.key]
+        self._count_by_vlan -= Counter([host.vlan])
+        if self.with_mac(host.mac, host.vlan) is host:
+            del self._by_mac[host.mac, host.vlan]
         for address in host.addresses:
             self._release(host, address)
 
@@ -135,9 +151,14 @@ class HostTable:
         is_new = address not in host.addresses
         if is_new and len(host.addresses) == MAX_ADDRESSES:
             self.drop_address(host, next(reversed(host.addresses)))
-        host.addresses[address], self._by_address[address] = self._clock.now, host
+        host.addresses[address] = self._clock.now
+        self._by_address[Scoped(address, host.vlan)] = host
         return is_new
 
     def _release(self, host: Host, address: str) -> None:
-        if self._by_address.get(address) is host:
-            del self._by_address[address]
+        if self._by_address.get(scoped := Scoped(address, host.vlan)) is host:
+            del self._by_address[scoped]
+
+
+def _key(name: str, port: PortId, vlan: int) -> str:
+    return f"{name}@{port.dpid:x}:{port.number}" + (f".{vlan}" if vlan else "")

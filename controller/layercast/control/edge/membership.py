@@ -1,13 +1,15 @@
 """Group membership from IGMP and MLD reports, tracked for each host and not only for each port."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 from layercast.control.edge.host_table import Host
 from layercast.control.edge.querier import PROMPT_RESPONSE_S, Querier
+from layercast.control.edge.routers import Interface
 from layercast.control.edge.source_filter import SourceFilter
 from layercast.control.events import PortId
 from layercast.model.clock import Clock
+from layercast.model.names import Scoped
 from layercast.openflow.outbox import Outbox
 from layercast.wire.frames import is_routed_group, is_source_specific
 from layercast.wire.membership import IGMP_V1_RESPONSE_S, ROBUSTNESS, Change, Record
@@ -24,30 +26,32 @@ class GroupMembership:
         self.report_count = 0
         self.joins_and_leaves = 0  # the reports that have changed something
         self._querier, self._outbox, self._clock = querier, outbox, clock
-        self._filters: dict[PortId, dict[str, dict[Host, SourceFilter]]] = {}  # by port and group
-        self._ports: dict[str, set[PortId]] = {}  # by group
-        self._expired: list[tuple[str, Host]] = []
+        self._filters: dict[
+            PortId, dict[Scoped, dict[Host, SourceFilter]]
+        ] = {}  # by port and group
+        self._ports: dict[Scoped, set[PortId]] = {}  # by group
+        self._expired: list[tuple[Scoped, Host]] = []
         # Where older hosts may have joined unheard, and been suppressed by a neighbour ever since.
-        self._inherited: set[tuple[PortId, str]] = set()
-        self._stand_ins: dict[PortId, Host] = {}
+        self._inherited: set[tuple[PortId, Scoped]] = set()
+        self._stand_ins: dict[tuple[PortId, int], Host] = {}  # by port and VLAN
 
-    def groups(self) -> Collection[str]:
+    def groups(self) -> Collection[Scoped]:
         return self._ports.keys()
 
-    def groups_at(self, port: PortId) -> Collection[str]:
+    def groups_at(self, port: PortId) -> Collection[Scoped]:
         return self._filters.get(port, ())
 
-    def ports_of(self, group: str) -> Collection[PortId]:
+    def ports_of(self, group: Scoped) -> Collection[PortId]:
         return self._ports.get(group, ())
 
     def has_joined(self, host: Host) -> bool:
         """Return whether the host is a member of any group."""
         return any(host in members for members in self._filters.get(host.port, {}).values())
 
-    def host_wants(self, host: Host, group: str, source: str) -> bool:
+    def host_wants(self, host: Host, group: Scoped, source: str) -> bool:
         """Return whether the host wants the source's packets to the group, or may want them."""
         groups = self._filters.get(host.port, {})
-        if not (members := groups.get(group)):
+        if not (members := groups.get(group)) or host.vlan != group.vlan:
             return False
         if own := members.get(host):
             return own.wants(source)
@@ -55,30 +59,31 @@ class GroupMembership:
         is_older = any(host in others and others[host].suppressible for others in groups.values())
         return is_older and any(neighbour.suppressible for neighbour in members.values())
 
-    def port_wants(self, port: PortId, group: str, source: str) -> bool:
+    def port_wants(self, port: PortId, group: Scoped, source: str) -> bool:
         """Return whether any host on the port wants the source's packets to the group."""
         return any(member.wants(source) for member in self._members(port, group).values())
 
-    def port_subscribes(self, port: PortId, group: str, source: str) -> bool:
+    def port_subscribes(self, port: PortId, group: Scoped, source: str) -> bool:
         """Like `port_wants`, but ignore any-source joins of a source-specific group (RFC 4604)."""
-        if not is_source_specific(group):
+        if not is_source_specific(group.address):
             return self.port_wants(port, group, source)
         return any(member.names(source) for member in self._members(port, group).values())
 
-    def inherit(self, port: PortId, group: str) -> None:
+    def members_at(self, port: PortId, group: Scoped) -> Mapping[Host, SourceFilter]:
+        return self._members(port, group)
+
+    def inherit(self, port: PortId, group: Scoped) -> None:
         """Note that the group had members on the port before this controller was listening."""
         self._inherited.add((port, group))
 
-    def await_members(self, port: PortId, group: str, source: str = "") -> Host:
+    def await_members(self, port: PortId, group: Scoped, source: str = "") -> Host:
         """Keep a group on a port until a member answers, or until even the slowest would have.
 
         Return the stand-in for the members, which is listed in their place.
         """
-        host = self._stand_ins.setdefault(port, Host.stand_in(port))
-        record = (
-            Record(Change.ALLOW, group, (source,)) if source else Record(Change.IS_EXCLUDE, group)
-        )
-        self._apply(host, record, SLOWEST_ANSWER_S)
+        host = self._stand_ins.setdefault((port, group.vlan), Host.stand_in(port, group.vlan))
+        change, sources = (Change.ALLOW, (source,)) if source else (Change.IS_EXCLUDE, ())
+        self._apply(host, Record(change, group.address, sources), SLOWEST_ANSWER_S)
         self._clock.after(SLOWEST_ANSWER_S + 0.01, partial(self._expire, [port]))
         return host
 
@@ -94,38 +99,39 @@ class GroupMembership:
         """Query the switch's hosts from now on, and time out the members that stop answering."""
         self._querier.start(dpid, before_each_round=self._expire)
 
-    def receive_report(self, host: Host, records: Iterable[Record]) -> list[str]:
+    def receive_report(self, host: Host, records: Sequence[Record]) -> list[Scoped]:
         """Apply a host's report. Return the groups for which what it wants has changed."""
-        interval_s = self._querier.membership_interval_s
-        changed = [record.group for record in records if self._apply(host, record, interval_s)]
+        is_ipv6 = bool(records) and ":" in records[0].group
+        valid_s = self._querier.membership_interval_s(Interface(host.port, host.vlan, is_ipv6))
+        changed = [Scoped(r.group, host.vlan) for r in records if self._apply(host, r, valid_s)]
         self.report_count += 1
         self.joins_and_leaves += bool(changed)
         return changed
 
     def host_moved(self, old: Host, new_port: PortId) -> None:
         """Query a host that has been heard on another port, at its old port and at the new one."""
-        groups = self.groups_at(old.port)
+        groups = [group for group in self.groups_at(old.port) if group.vlan == old.vlan]
         self._query_last_members(old.port, {group: [old] for group in groups})
-        self._querier.query_port(new_port)
+        self._querier.query_port(new_port, [old.vlan])
 
-    def remove_host(self, host: Host) -> list[str]:
+    def remove_host(self, host: Host) -> list[Scoped]:
         """End all of a host's memberships, and return their groups."""
         groups = [g for g in self.groups_at(host.port) if host in self._members(host.port, g)]
         for group in groups:
             self._remove(group, host)
         return groups
 
-    def take_expired(self) -> list[tuple[str, Host]]:
+    def take_expired(self) -> list[tuple[Scoped, Host]]:
         """Return, once, the group and host of each filter that has changed without its report."""
         expired, self._expired = self._expired, []
         return expired
 
     def _apply(self, host: Host, record: Record, valid_s: float) -> bool:
         """Apply one group record, and return whether it has changed the host's filter."""
-        port, group = host.port, record.group
+        port, group = host.port, Scoped(record.group, host.vlan)
         groups = self._filters.setdefault(port, {})
         if group not in groups:
-            if len(groups) >= MAX_GROUPS_PER_PORT or not is_routed_group(group):
+            if len(groups) >= MAX_GROUPS_PER_PORT or not is_routed_group(group.address):
                 return False
             groups[group] = {}
             self._ports.setdefault(group, set()).add(port)
@@ -146,13 +152,13 @@ class GroupMembership:
             for neighbour in members.values():
                 if neighbour.suppressible:  # it has heard this report, and so will send none
                     neighbour.expires = expires + neighbour.is_igmp_v1 * IGMP_V1_RESPONSE_S
-        stand_in = self._stand_ins.get(port)
+        stand_in = self._stand_ins.get((port, host.vlan))
         if stand_in in members and stand_in and stand_in is not host:
             self._remove(group, stand_in)
             self._expired.append((group, stand_in))
         return changed
 
-    def _query_after_leave(self, port: PortId, group: str, by_older_host: bool) -> None:
+    def _query_after_leave(self, port: PortId, group: Scoped, by_older_host: bool) -> None:
         members = self._members(port, group)
         if by_older_host:
             # While a version 1 host is a member, a leave must be ignored (RFC 2236, section 5).
@@ -162,7 +168,7 @@ class GroupMembership:
         elif not members:
             self._querier.query_group(port, group)
 
-    def _query_last_members(self, port: PortId, hosts_by_group: dict[str, list[Host]]) -> None:
+    def _query_last_members(self, port: PortId, hosts_by_group: dict[Scoped, list[Host]]) -> None:
         """Send last-member queries for these groups (RFC 2236, section 3).
 
         The listed hosts stay members of a group only if an answer comes in time.
@@ -180,7 +186,7 @@ class GroupMembership:
         """Drop what has run out on these ports of one switch, if the switch is in contact."""
         now = self._clock.now
 
-        def due() -> Iterator[tuple[str, Host, SourceFilter]]:
+        def due() -> Iterator[tuple[Scoped, Host, SourceFilter]]:
             for port in ports:
                 for group, members in self._filters.get(port, {}).items():
                     yield from ((group, h, own) for h, own in members.items() if own.is_due(now))
@@ -195,10 +201,10 @@ class GroupMembership:
         if any(due()):
             self._outbox.if_in_contact(ports[0].dpid, drop)
 
-    def _members(self, port: PortId, group: str) -> dict[Host, SourceFilter]:
+    def _members(self, port: PortId, group: Scoped) -> dict[Host, SourceFilter]:
         return self._filters.get(port, {}).get(group, {})
 
-    def _remove(self, group: str, host: Host) -> None:
+    def _remove(self, group: Scoped, host: Host) -> None:
         groups = self._filters[host.port]
         del groups[group][host]
         if not groups[group]:

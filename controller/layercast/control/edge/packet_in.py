@@ -3,6 +3,7 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
+from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.rate_limits import RateLimiter
 from layercast.control.events import PacketIn, PortId
 from layercast.control.topology.discovery import Discovery
@@ -10,17 +11,19 @@ from layercast.control.topology.switches import PortState
 from layercast.wire import frames
 from layercast.wire.agent import AGENT_GROUP, AGENT_PORT
 from layercast.wire.frames import Frame
-from layercast.wire.membership import is_membership
+from layercast.wire.lldp import BEACON, SWEEP_MAC
+from layercast.wire.membership import is_membership, parse_report
 
 
 class Kind(Enum):
     """The kinds of packet that the controller handles."""
 
-    REPORT = auto()  # IGMP or MLD from a host
+    REPORT = auto()  # IGMP or MLD from a host or router
     HELLO = auto()  # from an agent on a host
-    DATA = auto()  # anything else from a host that matched no flow entry
-    LLDP = auto()
-    TRANSIT = auto()  # unicast from another switch, whose path is not yet installed here
+    DATA = auto()  # anything else from a host that has matched no tree or path
+    PROBE = auto()  # LLDP or a beacon
+    SWEEP = auto()
+    TRANSIT = auto()  # anything else on a link between switches, which need not start there
 
 
 class Packet(NamedTuple):
@@ -36,9 +39,9 @@ class Packet(NamedTuple):
 class PacketClassifier:
     """Sorts packet-ins by kind, and discards those that the controller must not act on."""
 
-    def __init__(self, discovery: Discovery, limiter: RateLimiter) -> None:
+    def __init__(self, discovery: Discovery, hosts: HostTable, limiter: RateLimiter) -> None:
         self.packet_count = 0
-        self._discovery, self._limiter = discovery, limiter
+        self._discovery, self._hosts, self._limiter = discovery, hosts, limiter
 
     def classify(self, event: PacketIn) -> Packet | None:
         """Return the packet, or None if it is damaged, out of place, or over its port's limit."""
@@ -47,27 +50,53 @@ class PacketClassifier:
         if frame is None or state is None or not state.is_up:
             return None
         self.packet_count += 1
-        if frame.ethertype == frames.LLDP:
-            kind, is_accepted = Kind.LLDP, bool(state.trunk) or self._limiter.admits(port, "lldp")
-        elif state.trunk:
-            is_unicast = not frames.is_group_mac(frame.destination_mac)
-            kind, is_accepted = Kind.TRANSIT, is_unicast and self._limiter.admits(port, "other")
-        elif not _is_from_a_host(frame, state):
-            return None
-        elif is_membership(frame):
-            kind, is_accepted = Kind.REPORT, self._limiter.admits(port, "membership")
-        elif _is_hello(frame):
-            kind, is_accepted = Kind.HELLO, self._limiter.admits(port, "agent")
+        if frame.ethertype == frames.LLDP or frame.ethertype == BEACON:
+            kind = Kind.SWEEP if frame.source_mac == SWEEP_MAC else Kind.PROBE
+            if not (state.trunk or self._limiter.admits(port, "lldp")):
+                return None
         else:
-            kind, is_accepted = Kind.DATA, self._limiter.admits(port, "other")
-        return Packet(kind, port, frame, event.data, event.arrived_at) if is_accepted else None
+            if not self._is_from_a_host(frame, state):
+                return None
+            kind, counted_as = _kind_of(frame)
+            if (state.trunk or state.segment) and not self._starts_here(port, state, frame, kind):
+                kind = Kind.TRANSIT
+            if not self._limiter.admits(port, counted_as):
+                return None
+        return Packet(kind, port, frame, event.data, event.arrived_at)
+
+    def _starts_here(self, port: PortId, state: PortState, frame: Frame, kind: Kind) -> bool:
+        """Return whether a frame's sender is on this trunk or segment, and this port serves it."""
+        if not self._discovery.serves_hosts(port):
+            return False
+        is_never_forwarded = kind is not Kind.DATA or frame.destination_mac == frames.CONTROLLER_MAC
+        if is_never_forwarded or (state.segment and not state.segment.is_transit):
+            return True
+        host = self._hosts.with_mac(frame.source_mac, frame.vlan)
+        return host is not None and host.port == port
+
+    def _is_from_a_host(self, frame: Frame, state: PortState) -> bool:
+        """Return False for our own frames, for an invalid source, and for a kernel's chatter.
+
+        The kernel under a software switch speaks IPv6 on each of the switch's ports. A port with
+        an address, such as an internal one, has more to say, and is a host.
+        """
+        if frame.source_mac == frames.CONTROLLER_MAC or frames.is_group_mac(frame.source_mac):
+            return False
+        mac = frame.source_mac.hex(":")
+        if linked := (state.trunk and state.trunk.ends) or (state.segment and state.segment.ports):
+            states = filter(None, map(self._discovery.port_state, linked))
+            return all(mac != other.description.mac for other in states)
+        if mac != state.description.mac or frame.ethertype != frames.IPV6:
+            return True
+        has_address = frame.source != "::" and not frame.source.startswith("fe80")
+        return has_address or any(frames.is_routed_group(r.group) for r in parse_report(frame))
 
 
-def _is_from_a_host(frame: Frame, state: PortState) -> bool:
-    """Return False for our own frames, for the switch's own kernel, and for an invalid source."""
-    mac = frame.source_mac
-    is_ours = mac == frames.CONTROLLER_MAC or mac.hex(":") == state.description.mac
-    return not (is_ours or frames.is_group_mac(mac))
+def _kind_of(frame: Frame) -> tuple[Kind, str]:
+    """Return the kind of a host's frame, and the limit that it counts towards."""
+    if is_membership(frame):
+        return Kind.REPORT, "membership"
+    return (Kind.HELLO, "agent") if _is_hello(frame) else (Kind.DATA, "other")
 
 
 def _is_hello(frame: Frame) -> bool:

@@ -1,70 +1,141 @@
 """The IGMP and MLD querier, which asks the hosts what they have joined."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from functools import partial
 
+from layercast.control.edge.host_table import HostTable
+from layercast.control.edge.routers import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.model.clock import Clock
+from layercast.model.names import Scoped
+from layercast.model.session import Policy
 from layercast.openflow.outbox import Outbox
 from layercast.wire.membership import ROBUSTNESS, query
+from layercast.wire.routers import router_marks
 
 PROMPT_RESPONSE_S = 0.5  # the response time of all queries but the periodic ones
 _ALL_GROUPS = ("0.0.0.0", "::")
 
 
 class Querier:
-    """Sends general and group-specific queries out of the host ports."""
+    """Sends general and group-specific queries out of the host ports, in each of their VLANs.
+
+    It sends no periodic ones where another querier has won the election (RFC 3376, section 6.6.2).
+    """
 
     def __init__(
-        self, discovery: Discovery, outbox: Outbox, clock: Clock, interval_s: float
+        self,
+        discovery: Discovery,
+        hosts: HostTable,
+        routers: RouterTable,
+        outbox: Outbox,
+        clock: Clock,
     ) -> None:
-        self._discovery, self._outbox, self._clock = discovery, outbox, clock
-        self._interval_s = interval_s
+        self._discovery, self._hosts, self._routers = discovery, hosts, routers
+        self._outbox, self._clock = outbox, clock
+        self._interval_s = Policy.query_interval_s
+        self._vlans = {0}  # that are queried on every port, whether or not a host is known there
+        self._surveyed = {0}
         self._started: set[int] = set()  # the switches that have periodic queries
 
-    @property
-    def membership_interval_s(self) -> float:
-        """How long a report stays valid (RFC 3376, section 8.4)."""
-        return ROBUSTNESS * self._interval_s + self._response_s
+    def membership_interval_s(self, interface: Interface) -> float:
+        """Return how long a report stays valid (RFC 3376, section 8.4)."""
+        other = self._routers.other_querier(interface)
+        own_s = ROBUSTNESS * self._interval_s + self._response_s
+        # If the other querier stops, its place has to be taken before the members time out.
+        return other.valid_s + own_s if other else own_s
 
     @property
     def _response_s(self) -> float:
         return min(10.0, self._interval_s / 3)
 
-    def set_interval(self, interval_s: float) -> None:
-        self._interval_s = interval_s
+    def configure(self, policy: Policy) -> None:
+        self._interval_s = policy.query_interval_s
+        self._vlans = {0, *(session.vlan for session in policy.sessions)}
+        for vlan in sorted(self._vlans):
+            self.survey(vlan)
+
+    def survey(self, vlan: int) -> None:
+        """Query a VLAN on all ports if that has never been done, to find its silent members."""
+        if vlan not in self._surveyed:
+            self._surveyed.add(vlan)
+            for dpid in self._started:
+                self._query(dpid, {vlan: self._discovery.host_ports(dpid)}, is_periodic=False)
+                for number in self._transit_ports(dpid):
+                    self.claim_streams(PortId(dpid, number))
 
     def start(self, dpid: int, before_each_round: Callable[[list[PortId]], object]) -> None:
         """Send a switch's two startup queries, and from then on a general query every interval.
 
         `before_each_round` is called with the switch's ports, whenever the switch is connected.
         """
-        self._query_switch(dpid, PROMPT_RESPONSE_S)
+        self._query_switch(dpid)
         if dpid not in self._started:
             self._started.add(dpid)
             spread = 0.5 + len(self._started) * 0.618 % 0.5  # so that switches take turns
             first_round = partial(self._round, dpid, before_each_round)
             self._clock.after(self._interval_s * spread, first_round)
-        self._clock.after(PROMPT_RESPONSE_S, partial(self._query_switch, dpid, PROMPT_RESPONSE_S))
+        self._clock.after(PROMPT_RESPONSE_S, partial(self._query_switch, dpid))
 
-    def query_port(self, port: PortId) -> None:
-        """Ask the hosts on one port to report all their groups promptly."""
-        for all_groups in _ALL_GROUPS:
-            self.query_group(port, all_groups)
+    def query_port(self, port: PortId, vlans: Iterable[int] = ()) -> None:
+        """Ask the hosts on one port to report their groups promptly, by default in all VLANs."""
+        vlans = vlans or sorted(self._surveyed | self._hosts.vlans_at(port))
+        self._query(port.dpid, {vlan: [port.number] for vlan in vlans}, is_periodic=False)
 
-    def query_group(self, port: PortId, group: str) -> None:
+    def query_group(self, port: PortId, group: Scoped) -> None:
         """Ask the hosts on one port to report promptly if they are members of the group."""
-        frame = query(group, PROMPT_RESPONSE_S, self._interval_s)
-        self._outbox.send_frame(port.dpid, [port.number], frame)
+        source = self._routers.own_address(group.is_ipv6)
+        frame = query(group.address, PROMPT_RESPONSE_S, self._interval_s, source)
+        self._outbox.send_frame(port.dpid, [port.number], frame, group.vlan)
 
     def _round(self, dpid: int, before_each_round: Callable[[list[PortId]], object]) -> None:
         self._clock.after(self._interval_s, partial(self._round, dpid, before_each_round))
         if dpid in self._outbox.connected:
             before_each_round(self._discovery.ports(dpid))
-            self._query_switch(dpid, self._response_s)
+            self._query_switch(dpid, is_periodic=True)
 
-    def _query_switch(self, dpid: int, response_s: float) -> None:
-        ports = self._discovery.host_ports(dpid)
-        for all_groups in _ALL_GROUPS:
-            self._outbox.send_frame(dpid, ports, query(all_groups, response_s, self._interval_s))
+    def _query_switch(self, dpid: int, is_periodic: bool = False) -> None:
+        everywhere = self._vlans if is_periodic else self._surveyed
+        ports_by_vlan: dict[int, list[int]] = defaultdict(list)
+        for number in self._discovery.host_ports(dpid):
+            for vlan in everywhere | self._hosts.vlans_at(PortId(dpid, number)):
+                ports_by_vlan[vlan].append(number)
+        for number in self._transit_ports(dpid):
+            self.claim_streams(PortId(dpid, number))
+        self._query(dpid, ports_by_vlan, is_periodic)
+
+    def _query(self, dpid: int, ports_by_vlan: dict[int, list[int]], is_periodic: bool) -> None:
+        response_s = self._response_s if is_periodic else PROMPT_RESPONSE_S
+        for vlan, numbers in sorted(ports_by_vlan.items()):
+            for is_ipv6 in (False, True):
+                source = self._routers.own_address(is_ipv6)
+                unopposed = [
+                    number
+                    for number in numbers
+                    if not self._routers.other_querier(
+                        Interface(PortId(dpid, number), vlan, is_ipv6)
+                    )
+                ]
+                # Neighbour discovery through a snooping switch needs the IPv6 mark in any case.
+                marked = [n for n in numbers if n not in unopposed] if is_ipv6 else []
+                if not (is_ipv6 or source):
+                    marked = unopposed
+                for frame in router_marks(is_ipv6, self._interval_s, source):
+                    self._outbox.send_frame(dpid, marked, frame, vlan)
+                frame = query(_ALL_GROUPS[is_ipv6], response_s, self._interval_s, source)
+                self._outbox.send_frame(dpid, unopposed if is_periodic else numbers, frame, vlan)
+
+    def claim_streams(self, port: PortId) -> None:
+        """Have a snooping switch on a transit segment send this port all multicast."""
+        for vlan in sorted(self._surveyed.union(self._hosts.vlans())):
+            for is_ipv6 in (False, True):
+                for frame in router_marks(is_ipv6, self._interval_s):
+                    self._outbox.send_frame(port.dpid, [port.number], frame, vlan)
+
+    def _transit_ports(self, dpid: int) -> Iterable[int]:
+        for number, state in self._discovery.switches[dpid].ports.items():
+            segment = state.segment
+            if segment and segment.is_transit and (dpid, number) in segment.active:
+                yield number

@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 from layercast.control.events import PortId
 from layercast.model.clock import Clock
-from layercast.openflow import messages
-from layercast.openflow.entries import Flow
+from layercast.model.names import Scoped
+from layercast.openflow import messages, pipeline
+from layercast.openflow.entries import Match
+from layercast.openflow.flooding import FloodTables, Role
+from layercast.openflow.layout import Channel
 from layercast.openflow.outbox import Outbox
-from layercast.openflow.pipeline import Channel, blocking_flows, ignoring_flow
+from layercast.openflow.pipeline import DISCARD, IGNORED, LIMITED, PUNTS, dropping_flow
 
 PACKETS_PER_S = 400
 BURST_PACKETS = 800
-BLOCK_S = 2  # how long the switch drops a kind of packet that has exceeded its limit
+BLOCK_S = 2  # how long the controller is spared a kind of packet that has exceeded its limit
 IGNORE_S = 1  # how long the switch drops a stream that no tree accepts
 FORGET_S = 10
 
@@ -28,10 +31,10 @@ class Limited(NamedTuple):
 
 
 class RateLimiter:
-    """A token bucket for each port and kind of packet. The switch itself drops any excess."""
+    """A token bucket for each port and kind of packet. The switch holds back any excess."""
 
-    def __init__(self, outbox: Outbox, clock: Clock) -> None:
-        self._outbox, self._clock = outbox, clock
+    def __init__(self, flooding: FloodTables, outbox: Outbox, clock: Clock) -> None:
+        self._flooding, self._outbox, self._clock = flooding, outbox, clock
         self._buckets: dict[Limited, tuple[float, float]] = {}  # the tokens, and when counted
         self._blocked_until: dict[Limited, float] = {}
         clock.every(30.0, self._forget_quiet_ports)
@@ -51,19 +54,34 @@ class RateLimiter:
             log.warning(message, port.dpid, port.number, kind)
         self._blocked_until[key] = now + BLOCK_S
         self._buckets[key] = PACKETS_PER_S / 10, now + BLOCK_S
-        self._add_flows(port, blocking_flows(port.number, kind, BLOCK_S))
+        self._block(port, kind)
         return False
 
-    def ignore_stream(self, port: PortId, group: str, source: str) -> None:
+    def ignore_stream(self, port: PortId, group: Scoped, source: str) -> None:
         """Have the switch drop a sender's packets to a group for a while."""
-        self._add_flows(port, [ignoring_flow(port.number, Channel(group, source), IGNORE_S)])
+        channel = Channel(group.address, source, vlan=group.vlan)
+        self._drop(port, DISCARD, [channel.match()], IGNORE_S)
 
     def recently_blocked(self) -> list[Limited]:
         now = self._clock.now
         return [key for key, until in self._blocked_until.items() if until + BLOCK_S > now]
 
-    def _add_flows(self, port: PortId, flows: Iterable[Flow]) -> None:
-        for flow in flows:
+    def _block(self, port: PortId, kind: str) -> None:
+        """Keep a kind of packet from the controller. The port's streams and flooding go on."""
+        role = self._flooding.role(*port)
+        if kind in PUNTS:
+            self._drop(port, LIMITED, PUNTS[kind], BLOCK_S)
+        elif role.forwards:
+            self._drop(port, IGNORED, [*pipeline.MULTICAST, pipeline.FOR_THE_CONTROLLER], BLOCK_S)
+            self._drop(port, DISCARD, [pipeline.PIM_ROUTERS], BLOCK_S)
+            if role is Role.EDGE:
+                self._flooding.flood_quietly(*port, (), BLOCK_S)
+        else:
+            self._drop(port, DISCARD, [()], 1)
+
+    def _drop(self, port: PortId, priority: int, matches: Iterable[Match], seconds: int) -> None:
+        for match in matches:
+            flow = dropping_flow(priority, port.number, match, seconds)
             self._outbox.send(port.dpid, messages.add(flow, 0))
 
     def _forget_quiet_ports(self) -> None:

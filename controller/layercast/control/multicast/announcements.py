@@ -9,6 +9,7 @@ from layercast.control.topology.network_map import NetworkMap
 from layercast.model.plan import Layer
 from layercast.model.session import Session
 from layercast.model.units import fits
+from layercast.planner.feeds import Feeds
 from layercast.planner.live import LivePlan
 from layercast.planner.session_state import SessionState
 from layercast.wire.agent import Announcement, LayerOffer, SubstreamOffer, substream_port
@@ -20,9 +21,15 @@ class Announcer:
     """Builds each agent's announcement from the live plan, and caps senders during a rollout."""
 
     def __init__(
-        self, live: LivePlan, agents: AgentTable, sources: SourceLocator, network_map: NetworkMap
+        self,
+        live: LivePlan,
+        feeds: Feeds,
+        agents: AgentTable,
+        sources: SourceLocator,
+        network_map: NetworkMap,
     ) -> None:
         self._live, self._agents, self._sources, self._map = live, agents, sources, network_map
+        self._feeds = feeds
         self._rate_caps: dict[str, Offers] = {}  # by session
         self._is_muted = False
 
@@ -47,7 +54,7 @@ class Announcer:
             self._agents.tell(agent, announcements or [Announcement("")])
         elif state := self._live.get(agent.hello.session):
             if agent.hello.role == "send":
-                self._agents.tell(agent, [self._for_sender(state)])
+                self._agents.tell(agent, [self._for_sender(self._feeds.extended(state))])
             else:
                 self._agents.tell(agent, [self._for_receiver(agent, state)])
 
@@ -65,15 +72,16 @@ class Announcer:
 
     def cap_rates(self, name: str, new_rates_bps: tuple[float, ...]) -> None:
         """Hold the sender to the lower of each layer's old and new rate, on its old substreams."""
-        old = self._rate_caps.get(name) or _sender_offers(self._live[name])
+        old = self._present_offers(name)
+        if name in self._feeds and not new_rates_bps:  # only routers are left, which have no plan
+            new_rates_bps = tuple(offer.rate_bps for offer in old)
         self._rate_caps[name] = _capped(old, new_rates_bps)
         self.announce(name)
 
     def cap_at_present_rates(self, name: str) -> None:
         """Let the sender raise no rate above what it says that it is sending."""
         for agent in self._agents.senders(name).values():
-            offers = self._rate_caps.get(name) or _sender_offers(self._live[name])
-            self._rate_caps[name] = _capped(offers, agent.hello.sending_bps)
+            self._rate_caps[name] = _capped(self._present_offers(name), agent.hello.sending_bps)
 
     def lift_rate_cap(self, name: str) -> None:
         self._rate_caps.pop(name, None)
@@ -88,6 +96,9 @@ class Announcer:
             for k, rate_bps in enumerate(agent.hello.sending_bps)
         )
 
+    def _present_offers(self, name: str) -> Offers:
+        return self._rate_caps.get(name) or _sender_offers(self._feeds.extended(self._live[name]))
+
     def _objection(self, agent: Agent) -> str | None:
         role, host = agent.hello.role, agent.host
         if role == "relay":
@@ -96,6 +107,8 @@ class Announcer:
         if state is None:
             known = ", ".join(self._live.names()[:8]) or "none"
             return f"the controller has no such session (it has: {known})"
+        if host.vlan != state.session.vlan:
+            return f"this host is in VLAN {host.vlan}, and the session in {state.session.vlan}"
         if role == "send" and state.source != self._map.node_at(host.port):
             return f"this host is not the session's source, {state.session.source}"
         if role == "receive" and not state.session.allows(host.addresses):

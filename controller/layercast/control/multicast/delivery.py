@@ -14,11 +14,12 @@ from typing import NamedTuple
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.model.clock import Clock, Task
+from layercast.model.names import Scoped
 from layercast.openflow import counters
 from layercast.openflow.counters import Counter, Reading
 from layercast.openflow.installer import TreeInstaller
+from layercast.openflow.layout import Channel
 from layercast.openflow.outbox import Outbox
-from layercast.openflow.pipeline import Channel
 from layercast.openflow.versions import TreeVersion
 
 READ_PERIOD_S = 2.0
@@ -129,22 +130,28 @@ class DeliveryMonitor:
     ) -> None:
         self.faults: list[Fault] = []
         self.meter_drop_count = 0
+        self._silent: list[Channel] = []
         self._channels, self._installer, self._discovery = channels, installer, discovery
         self._outbox, self._clock = outbox, clock
         self._comparisons: dict[tuple, _Comparison] = {}
         self._meter_drops: Reading = {}
-        self._strays: dict[str, tuple[PortId, str, float]] = {}  # by group
+        self._strays: dict[Scoped, tuple[PortId, str, float]] = {}  # by group
         clock.start_task(self._watch())
 
-    def note_stray(self, group: str, port: PortId, source: str) -> None:
+    def note_stray(self, group: Scoped, port: PortId, source: str) -> None:
         """Record a packet to a session's group that no tree has accepted."""
         self._strays[group] = port, source, self._clock.now
 
-    def stray_sender(self, group: str) -> tuple[PortId, str] | None:
+    def stray_sender(self, group: Scoped) -> tuple[PortId, str] | None:
         """Return the port and address of a host that is sending to the group in vain."""
         if group in self._strays and self._clock.now - self._strays[group][2] < STRAY_SHOWN_S:
             return self._strays[group][:2]
         return None
+
+    def take_silent(self) -> list[Channel]:
+        """Return the channels whose source has been found to send nothing since the last call."""
+        silent, self._silent = self._silent, []
+        return silent
 
     def _watch(self) -> Task:
         rotas = _Rota(self._sources), _Rota(self._other_stations)
@@ -161,6 +168,7 @@ class DeliveryMonitor:
                 comparison.add(reading)
             shares = ((c, c.lost_share()) for c in compared if all(map(self._is_live, c.stations)))
             self.faults = [c.fault._replace(lost_share=share) for c, share in shares if share]
+            self._silent = [fault.channel for fault in self.faults if fault.place is Place.SOURCE]
             self._count_meter_drops(reading)
 
     def _count_meter_drops(self, reading: Reading) -> None:

@@ -11,7 +11,7 @@ from itertools import pairwise
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.network import Arc, Path
 from layercast.model.units import fits
-from layercast.openflow.pipeline import MAX_DETOURS, Failover, ForwardingEntry, MergePoint, Transit
+from layercast.openflow.layout import MAX_DETOURS, Failover, ForwardingEntry, MergePoint, Transit
 from layercast.openflow.tables import SwitchTables
 from layercast.planner.link_loads import LinkLoads
 from layercast.planner.session_state import SessionState
@@ -25,7 +25,7 @@ class Detours:
     def __init__(self, network_map: NetworkMap, loads: LinkLoads, tables: SwitchTables) -> None:
         self._map, self._loads, self._tables = network_map, loads, tables
         self._paths: dict[Arc, Path | None] = {}  # None if the arc has no detour
-        self._numbers: dict[Arc, int] = {}  # each becomes part of the VLAN id on that detour
+        self._numbers: dict[Arc, int] = {}  # each becomes part of the mark on that detour
 
     def unprotected(self) -> list[Arc]:
         """Return the arcs that have no detour."""

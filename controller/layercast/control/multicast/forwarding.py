@@ -12,9 +12,10 @@ from layercast.control.topology.network_map import NetworkChange, NetworkMap
 from layercast.model.clock import Clock, Task
 from layercast.model.session import Session
 from layercast.openflow.installer import TreeInstaller
-from layercast.openflow.pipeline import Channel, Ingress
+from layercast.openflow.layout import Channel, Ingress
 from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import DRAIN_S, TreeEdits
+from layercast.planner.feeds import Feeds
 from layercast.planner.live import LivePlan
 from layercast.planner.session_state import SessionState, SubstreamId
 from layercast.wire.agent import substream_port
@@ -36,6 +37,7 @@ class SessionForwarding:
     def __init__(
         self,
         live: LivePlan,
+        feeds: Feeds,
         sources: SourceLocator,
         network_map: NetworkMap,
         installer: TreeInstaller,
@@ -44,6 +46,7 @@ class SessionForwarding:
     ) -> None:
         self._live, self._sources, self._map = live, sources, network_map
         self._installer, self._tables, self._clock = installer, tables, clock
+        self._feeds = feeds
         self._installed: dict[str, SessionState] = {}  # a new plan brings a new state object
         self._to_reinstall: set[str] = set()
         self._channels: dict[str, set[Channel]] = {}  # by session
@@ -110,6 +113,8 @@ class SessionForwarding:
         """Install all of a session's trees, and remove those that it no longer has."""
         state, old_channels = self._live.get(name), self._channels.pop(name, set())
         if state:
+            state.take_tree_changes()  # the whole trees include them
+            state = self._feeds.extended(state)
             self._installed[name], self._channels[name] = state, self._install_trees(state)
         else:
             self._installed.pop(name, None)
@@ -124,7 +129,6 @@ class SessionForwarding:
 
     def _install_trees(self, state: SessionState) -> set[Channel]:
         session, detours = state.session, self._updated_detours(state)
-        state.take_tree_changes()  # the whole trees include them
         channels = set()
         for substream, tree in state.trees.items():
             if (port := self._map.port_of(tree.root)) is None:
@@ -133,7 +137,8 @@ class SessionForwarding:
             channel, entries = _channel(session, substream), all_entries(self._map, tree)
             if detours:
                 entries = detours.protect(tree, entries)
-            ingress = Ingress(port.dpid, port.number, address)
+            service = session.dscp_of(substream[0]), session.queue_of(substream[0])
+            ingress = Ingress(port.dpid, port.number, address, 0, *service)
             self._installer.install(channel, ingress, entries, state.substream_rate_bps(substream))
             self._installer.set_burst(channel, bursts.burst_s(session, tree, self._live.loads))
             self._owners[channel] = session.name
@@ -175,4 +180,5 @@ class SessionForwarding:
 
 def _channel(session: Session, substream: SubstreamId) -> Channel:
     layer, index = substream
-    return Channel(session.groups[layer], udp_port=substream_port(index) if session.coded else 0)
+    udp_port = substream_port(index) if session.coded else 0
+    return Channel(session.groups[layer], udp_port=udp_port, vlan=session.vlan)

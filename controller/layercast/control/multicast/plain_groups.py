@@ -1,19 +1,20 @@
 """Plain groups, which belong to no session: ordinary multicast, on one tree for each sender."""
 
 from collections import Counter
-from collections.abc import Iterator
 
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.edge.packet_in import Packet
+from layercast.control.edge.routers import RouterTable
 from layercast.control.events import PortId
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.tree_entries import all_entries
 from layercast.control.topology.network_map import NetworkChange, NetworkMap
+from layercast.model.names import Scoped
 from layercast.model.network import Arc
 from layercast.model.units import MEGABIT
 from layercast.openflow.installer import TreeInstaller
+from layercast.openflow.layout import Channel, Ingress
 from layercast.openflow.outbox import Outbox
-from layercast.openflow.pipeline import Channel, Ingress
 from layercast.planner.best_effort import BestEffortRouter
 from layercast.routing.tree import Tree
 
@@ -23,12 +24,13 @@ ASSUMED_BPS = MEGABIT  # of each sender, when a later tree chooses between equal
 
 
 class PlainGroups:
-    """Routes each sender of a plain group to the group's members, without rates or meters."""
+    """Routes each sender of a plain group to its members and the routers, without meters."""
 
     def __init__(
         self,
         sessions: SessionTable,
         membership: GroupMembership,
+        routers: RouterTable,
         network_map: NetworkMap,
         router: BestEffortRouter,
         installer: TreeInstaller,
@@ -36,12 +38,13 @@ class PlainGroups:
     ) -> None:
         self._sessions, self._membership, self._map = sessions, membership, network_map
         self._router, self._installer, self._outbox = router, installer, outbox
-        self._senders: dict[str, dict[str, PortId]] = {}  # by group and source address
+        self._routers = routers
+        self._senders: dict[Scoped, dict[str, PortId]] = {}  # by group and source address
         self._trees: dict[Channel, Tree] = {}
         self._channel_counts: Counter[PortId] = Counter()
-        self._marked: set[str] = set()  # the groups to route again
+        self._marked: set[Scoped] = set()  # the groups to route again
 
-    def senders_of(self, group: str) -> list[str]:
+    def senders_of(self, group: Scoped) -> list[str]:
         return sorted(self._senders.get(group, ()))
 
     def uses(self, arc: Arc) -> bool:
@@ -49,15 +52,14 @@ class PlainGroups:
 
     def forward(self, packet: Packet) -> bool:
         """Deliver a packet that has come before its tree. Return False if it will get no tree."""
-        group, source = packet.frame.destination, packet.frame.source
+        group, source = Scoped(packet.frame.destination, packet.frame.vlan), packet.frame.source
         if not self.add_sender(packet.port, group, source):
             return False
-        for port in self._member_ports(Channel(group, source)):
-            if port != packet.port:
-                self._outbox.send_frame(port.dpid, [port.number], packet.data)
+        for port in self._member_ports(_channel(group, source)):
+            self._outbox.send_frame(port.dpid, [port.number], packet.data)
         return True
 
-    def add_sender(self, port: PortId, group: str, source: str) -> bool:
+    def add_sender(self, port: PortId, group: Scoped, source: str) -> bool:
         """Give a sender a tree, unless the group is a session's or the port has too many."""
         if self._sessions.of_group(group):
             return False
@@ -71,14 +73,24 @@ class PlainGroups:
         self._marked.add(group)
         return True
 
-    def remove_sender(self, group: str, source: str) -> None:
+    def remove_sender(self, group: Scoped, source: str) -> None:
         if source in self._senders.get(group, ()):
             self._channel_counts[self._senders[group].pop(source)] -= 1
             if not self._senders[group]:
                 del self._senders[group]
-            if tree := self._trees.pop(Channel(group, source), None):
+            if tree := self._trees.pop(_channel(group, source), None):
                 self._router.assume(tree.arcs(), -ASSUMED_BPS)
-            self._installer.remove(Channel(group, source))
+            self._installer.remove(_channel(group, source))
+
+    def port_lost(self, port: PortId) -> None:
+        """Forget the senders on a port. Their next packets show where they are."""
+        if self._channel_counts[port]:
+            for group, senders in list(self._senders.items()):
+                for source in [source for source, at in senders.items() if at == port]:
+                    self.remove_sender(group, source)
+
+    def routers_changed(self) -> None:
+        self._marked.update(self._senders)
 
     def policy_changed(self) -> None:
         """Remove the trees of the groups that now belong to a session."""
@@ -90,7 +102,7 @@ class PlainGroups:
         if not change.at_hosts_only:
             self._marked.update(self._senders)
 
-    def mark_group(self, group: str) -> None:
+    def mark_group(self, group: Scoped) -> None:
         """Note that the members of a group have changed."""
         if group in self._senders:
             self._marked.add(group)
@@ -101,10 +113,10 @@ class PlainGroups:
         for group in sorted(marked):
             for source, port in list(self._senders.get(group, {}).items()):
                 if root := self._map.node_at(port):
-                    tree = self._route(Channel(group, source), root)
+                    tree = self._route(_channel(group, source), root)
                     ingress = Ingress(port.dpid, port.number, idle_s=IDLE_S)
                     entries = all_entries(self._map, tree)
-                    self._installer.install(Channel(group, source), ingress, entries)
+                    self._installer.install(_channel(group, source), ingress, entries)
                 else:
                     self.remove_sender(group, source)
 
@@ -123,7 +135,14 @@ class PlainGroups:
         self._router.assume(tree.arcs(), ASSUMED_BPS)
         return tree
 
-    def _member_ports(self, channel: Channel) -> Iterator[PortId]:
-        for port in sorted(self._membership.ports_of(channel.group)):
-            if self._membership.port_subscribes(port, channel.group, channel.source):
-                yield port
+    def _member_ports(self, channel: Channel) -> list[PortId]:
+        group, subscribes = channel.scoped_group, self._membership.port_subscribes
+        ports = {
+            p for p in self._membership.ports_of(group) if subscribes(p, group, channel.source)
+        }
+        sender = self._senders[group][channel.source]
+        return sorted(ports.union(self._routers.ports(group.vlan, group.is_ipv6)) - {sender})
+
+
+def _channel(group: Scoped, source: str) -> Channel:
+    return Channel(group.address, source, vlan=group.vlan)

@@ -12,7 +12,7 @@ from layercast.control.events import PortId
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
-from layercast.model.names import is_address
+from layercast.model.names import Scoped, is_address
 from layercast.model.session import Member, Override, Session
 from layercast.planner.live import LivePlan
 from layercast.planner.session_state import SessionState
@@ -66,27 +66,26 @@ class ReceiverReview:
     def is_receiver(self, host: Host) -> bool:
         return any(host.key in state.receivers for state in self._live.states())
 
-    def missing_addresses(self) -> list[str]:
+    def missing_addresses(self) -> list[Scoped]:
         """Return the unheard addresses of static members, and the IPv6 ones that have settings.
 
         MLD comes from link-local addresses, so a listener's other ones have to be asked for.
         """
         named = [
-            host
+            Scoped(host, session.vlan)
             for session in self._sessions
             for host in (*session.receivers, *self._sessions.overrides_of(session.name))
             if ":" in host or self._sessions.overrides_of(session.name).get(host, Override()).static
         ]
-        return [host for host in named if is_address(host) and not self._hosts.with_address(host)]
+        return [a for a in named if is_address(a.address) and not self._hosts.with_address(a)]
 
-    def is_requested(self, port: PortId, group: str) -> bool:
+    def is_requested(self, port: PortId, group: Scoped) -> bool:
         """Return whether a host on the port has joined the group, or gets it without joining."""
         session, node = self._sessions.of_group(group), self._map.node_at(port) or ""
         if port in self._membership.ports_of(group):
             return True
-        return bool(
-            session and self._live[session.name].is_requested_at(node, session.groups.index(group))
-        )
+        state = self._live.get(session.name) if session else None
+        return bool(state and state.is_requested_at(node, state.session.scoped_groups.index(group)))
 
     def mark(self, name: str, hosts: Iterable[Host]) -> None:
         """Mark these hosts in one session."""
@@ -95,7 +94,7 @@ class ReceiverReview:
         if name in self._sessions.overrides:
             self._marked_static[name] = None
 
-    def mark_group(self, group: str, host: Host) -> None:
+    def mark_group(self, group: Scoped, host: Host) -> None:
         """Mark a host whose filter for a group has changed, if the group is a session's."""
         if session := self._sessions.of_group(group):
             # An older host's report speaks for its neighbours too.
@@ -111,10 +110,11 @@ class ReceiverReview:
         """Mark every host that is a member of the session, or could be."""
         name, overrides = session.name, self._sessions.overrides_of(session.name)
         ports = set(filter(None, map(self._map.port_of, overrides)))
-        ports.update(*map(self._membership.ports_of, session.groups))
+        ports.update(*map(self._membership.ports_of, session.scoped_groups))
         self.mark(name, (host for port in sorted(ports) for host in self._hosts.at(port)))
         self.mark(name, filter(None, map(self._hosts.with_key, self._live[name].receivers)))
-        self.mark(name, filter(None, map(self._hosts.with_address, overrides)))
+        addresses = (Scoped(host, session.vlan) for host in overrides)
+        self.mark(name, filter(None, map(self._hosts.with_address, addresses)))
         self._marked_static[name] = None
 
     def take_changes(self) -> list[Join | Leave | Refusal]:
@@ -142,17 +142,22 @@ class ReceiverReview:
     def _as_member(self, session: Session, host: Host) -> Member | None:
         """Return the host as a member of the session, or None if it does not want to be one."""
         node = self._map.node_at(host.port)
-        if node is None or not (host in self._hosts or host.is_stand_in):
+        if (
+            node is None
+            or host.vlan != session.vlan
+            or not (host in self._hosts or host.is_stand_in)
+        ):
             return None
         aliases = (*host.addresses, node)
         overrides = self._sessions.overrides_of(session.name)
         override = next((overrides[alias] for alias in aliases if alias in overrides), Override())
         source, wants = self._sources.address_of(session.name), self._membership.host_wants
-        requested = [k for k, group in enumerate(session.groups) if wants(host, group, source)]
+        groups = session.scoped_groups
+        requested = [k for k, group in enumerate(groups) if wants(host, group, source)]
         if host.is_stand_in:
             # A slow host reports its layers in any order, and none is of use without those below.
             at_port = partial(self._membership.port_wants, host.port, source=source)
-            layers = [k for k, group in enumerate(session.groups) if at_port(group)]
+            layers = [k for k, group in enumerate(groups) if at_port(group)]
             return session.member(host.key, node, layers, aliases=aliases) if requested else None
         if not (requested or override.static):
             return None
@@ -171,7 +176,7 @@ class ReceiverReview:
         session, wanted = state.session, {}
         for node, override in self._sessions.overrides_of(session.name).items():
             port = self._map.port_of(node)
-            if override.static and port and not self._hosts.at(port):
+            if override.static and port and session.vlan not in self._hosts.vlans_at(port):
                 key = _SILENT + node
                 wanted[key] = session.member(key, node, None, override.rate_bps, [node])
         known = {key: r.member for key, r in state.receivers.items() if key.startswith(_SILENT)}

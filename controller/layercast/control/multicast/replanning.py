@@ -5,6 +5,7 @@ back the `Result`.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from math import inf
 
@@ -101,7 +102,11 @@ class Replanner:
                 if self._is_outdated:
                     return
                 current[name] = self._live[name].snapshot()
-            self._job = Job(self._problem(), current, stale)
+            problem = self._problem()
+            # A channel may have been opened or closed meanwhile.
+            sessions = tuple(s for s in problem.policy.sessions if s.name in current)
+            problem = replace(problem, policy=replace(problem.policy, sessions=sessions))
+            self._job = Job(problem, current, stale.intersection(current))
         finally:
             if self._job is None:
                 self._in_progress = None

@@ -1,13 +1,15 @@
 """The sessions of the policy, and what an operator has set for their receivers."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
+from layercast.model.names import Scoped
 from layercast.model.session import Override, Overrides, Policy, Session
 
 
 class PolicyChange(NamedTuple):
-    """How a new policy differs from the one before."""
+    """How a new policy differs from the one before, as far as open sessions are concerned."""
 
     removed: list[str]
     changed: list[Session]  # new sessions, and those with other settings or overrides
@@ -15,21 +17,40 @@ class PolicyChange(NamedTuple):
 
 
 class SessionTable:
-    """Looks up the configured sessions by their groups, and their receivers' overrides."""
+    """Looks up the configured sessions by their groups, and their receivers' overrides.
+
+    A channel of a line-up can be looked up at any time, but is *open*, and so is iterated over,
+    only while it is in use. Any other session is always open.
+    """
 
     def __init__(self) -> None:
         self.policy = Policy()
         self.overrides: Overrides = {}
         self._by_name: dict[str, Session] = {}
-        self._by_group: dict[str, Session] = {}
+        self._by_group: dict[Scoped, Session] = {}
+        self._channels: set[str] = set()
+        self._open: dict[str, Session] = {}
 
     def __iter__(self) -> Iterator[Session]:
-        return iter(self.policy.sessions)
+        return iter(self._open.values())
+
+    def open_policy(self) -> Policy:
+        """Return the policy with the open channels in place of the line-ups."""
+        return replace(self.policy, sessions=tuple(self))
+
+    def line_ups(self) -> list[Session]:
+        return [session for session in self.policy.sessions if session.channels]
+
+    def is_channel(self, name: str) -> bool:
+        return name in self._channels
+
+    def is_open(self, name: str) -> bool:
+        return name in self._open
 
     def named(self, name: str) -> Session | None:
         return self._by_name.get(name)
 
-    def of_group(self, group: str) -> Session | None:
+    def of_group(self, group: Scoped) -> Session | None:
         """Return the session that has a layer at this address, or None for a plain group."""
         return self._by_group.get(group)
 
@@ -37,23 +58,48 @@ class SessionTable:
         """Return a session's overrides, by the host's name or address."""
         return self.overrides.get(name, {})
 
+    def has_static_members(self, name: str) -> bool:
+        return any(override.static for override in self.overrides_of(name).values())
+
     def coded_names(self) -> list[str]:
         return [session.name for session in self if session.coded]
 
+    def open(self, channel: Session) -> None:
+        self._open[channel.name] = channel
+
+    def close(self, name: str) -> None:
+        del self._open[name]
+
     def configure(self, policy: Policy, overrides: Overrides) -> PolicyChange:
         """Take a new policy and new overrides, and return what differs."""
-        old, old_overrides, old_sessions = self.policy, self.overrides, self._by_name
-        self.policy, self.overrides = policy, overrides
-        self._by_name = {session.name: session for session in self}
-        self._by_group = {group: session for session in self for group in session.groups}
-        removed = [name for name in old_sessions if name not in self._by_name]
+        old, old_overrides, was_open = self.policy, self.overrides, self._open
+        self.policy, self.overrides = policy, _by_channel(policy, overrides)
+        self._by_name = {s.name: s for session in policy.sessions for s in session.expanded()}
+        self._by_group = {g: s for s in self._by_name.values() for g in s.scoped_groups}
+        self._channels = {s.name for line_up in self.line_ups() for s in line_up.expanded()}
+        self._open = {
+            name: session
+            for name, session in self._by_name.items()
+            if name in was_open or not self.is_channel(name) or self.has_static_members(name)
+        }
+        removed = [name for name in was_open if name not in self._open]
         changed = [
             session
-            for name, session in self._by_name.items()
-            if session != old_sessions.get(name) or overrides.get(name) != old_overrides.get(name)
+            for name, session in self._open.items()
+            if session != was_open.get(name) or self.overrides.get(name) != old_overrides.get(name)
         ]
         if removed or (policy.headroom, policy.sharing) != (old.headroom, old.sharing):
-            return PolicyChange(removed, changed, list(self._by_name))
+            return PolicyChange(removed, changed, list(self._open))
         if policy != old or changed:
             return PolicyChange(removed, changed, [session.name for session in changed])
         return PolicyChange(removed, changed, None)
+
+
+def _by_channel(policy: Policy, overrides: Overrides) -> Overrides:
+    """Give each channel the overrides of its line-up, unless it has its own for that host."""
+    merged = dict(overrides)
+    for line_up in (s for s in policy.sessions if s.channels and s.name in overrides):
+        shared = merged.pop(line_up.name)
+        for channel in line_up.expanded():
+            merged[channel.name] = {**shared, **overrides.get(channel.name, {})}
+    return merged

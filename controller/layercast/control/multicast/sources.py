@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 from layercast.control.edge.addresses import AddressProber
 from layercast.control.edge.host_table import HostTable
+from layercast.control.edge.routers import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock
-from layercast.model.names import is_address
+from layercast.model.names import Scoped, is_address
 from layercast.model.network import Topology
 from layercast.model.session import Session
 
@@ -32,7 +33,8 @@ class SourceLocator:
     """Tracks the port of each source address, and from that the node of each session's source.
 
     A source that is heard on another port moves only if it stays silent when challenged at its old
-    port. A host therefore cannot take over a stream by using the source's address.
+    port. A host therefore cannot take over a stream by using the source's address. A source behind
+    a router cannot be challenged, so it moves only when its stream stops.
     """
 
     def __init__(
@@ -40,16 +42,18 @@ class SourceLocator:
         topology: Topology,
         network_map: NetworkMap,
         hosts: HostTable,
+        routers: RouterTable,
         prober: AddressProber,
         clock: Clock,
     ) -> None:
         self._map, self._hosts, self._prober, self._clock = network_map, hosts, prober, clock
         self._declared_addresses = topology.addresses
         self._declared_hosts = {address: host for host, address in topology.addresses.items()}
-        self._sessions: tuple[Session, ...] = ()
-        self._ports: dict[str, PortId | None] = {}  # of the sources that are given by address
-        self._heard_at: dict[str, float] = {}
-        self._challenged: set[str] = set()
+        self._routers = routers
+        self._sessions: dict[str, Session] = {}
+        self._ports: dict[Scoped, PortId | None] = {}  # of the sources that are given by address
+        self._heard_at: dict[Scoped, float] = {}
+        self._challenged: set[Scoped] = set()
         self._nodes: dict[str, str | None] = {}  # by session, as last reported
         self._addresses: dict[str, str] = {}  # likewise
         self._may_have_changes = False
@@ -58,14 +62,18 @@ class SourceLocator:
         """Return the address that a session's source sends from, or "" if it is not known."""
         return self._addresses.get(name, "")
 
-    def ports(self) -> dict[str, PortId | None]:
+    def port_of(self, name: str) -> PortId | None:
+        return self._map.port_of(self._nodes.get(name))
+
+    def ports(self) -> dict[Scoped, PortId | None]:
         """Return the port of each source address, or None for one that has not been heard."""
         return self._ports.copy()
 
-    def missing_addresses(self) -> list[str]:
+    def missing_addresses(self) -> list[Scoped]:
         """Return the addresses of the sources that have not been heard."""
-        declared = (self._declared_addresses.get(session.source) for session in self._sessions)
-        missing = [a for a in declared if a and not self._hosts.with_address(a)]
+        sessions, addresses = self._sessions.values(), self._declared_addresses
+        declared = (Scoped(addresses[s.source], s.vlan) for s in sessions if s.source in addresses)
+        missing = [address for address in declared if not self._hosts.with_address(address)]
         return missing + [address for address, port in self._ports.items() if port is None]
 
     def warnings(self, sessions: Iterable[Session]) -> list[str]:
@@ -73,7 +81,7 @@ class SourceLocator:
         return [
             f"the source of {s.name}, '{s.source}', is no address, and names need --topo"
             for s in sessions
-            if s.source not in self._ports and not self._map.declared_hosts
+            if not is_address(s.source) and not self._map.declared_hosts
         ]
 
     def take_changes(self) -> list[SourceChange]:
@@ -84,7 +92,7 @@ class SourceLocator:
         nodes, addresses = self._nodes, self._addresses
         self._nodes, self._addresses = {}, {}
         changes = []
-        for session in self._sessions:
+        for session in self._sessions.values():
             name, (node, address) = session.name, self._find(session)
             self._nodes[name], self._addresses[name] = node, address
             has_moved, has_new_address = node != nodes.get(name), address != addresses.get(name, "")
@@ -92,10 +100,10 @@ class SourceLocator:
                 changes.append(SourceChange(session, node, has_moved, has_new_address))
         return changes
 
-    def configure(self, sessions: tuple[Session, ...], changed: Iterable[Session]) -> None:
+    def configure(self, sessions: Iterable[Session], changed: Iterable[Session]) -> None:
         """Track these sessions' sources, starting from what the host table already knows."""
-        self._sessions, self._may_have_changes = sessions, True
-        addresses = (session.source for session in sessions if is_address(session.source))
+        self._sessions, self._may_have_changes = {s.name: s for s in sessions}, True
+        addresses = (_source(s) for s in self._sessions.values() if is_address(s.source))
         self._ports = {address: self._ports.get(address) for address in addresses}
         for address in self._ports:
             if host := self._hosts.with_address(address):
@@ -103,10 +111,30 @@ class SourceLocator:
         for warning in self.warnings(changed):
             log.warning("%s", warning)
 
+    def add_channel(self, channel: Session) -> str | None:
+        """Track a channel whose line-up is tracked already, and return its source's node."""
+        self._sessions[channel.name] = channel
+        self._nodes[channel.name], self._addresses[channel.name] = self._find(channel)
+        return self._nodes[channel.name]
+
+    def remove_channel(self, name: str) -> None:
+        del self._sessions[name]
+
+    def stream_stopped(self, session: Session) -> None:
+        """Forget where a source behind a router is, if another router may have it now."""
+        address = _source(session)
+        port, is_ipv6 = self._ports.get(address), address.is_ipv6
+        if (
+            port
+            and self._is_routed(address, port)
+            and self._routers.ports(address.vlan, is_ipv6) != [port]
+        ):
+            self._move(address, None)
+
     def network_changed(self) -> None:
         self._may_have_changes = True
 
-    def heard(self, address: str, port: PortId) -> None:
+    def heard(self, address: Scoped, port: PortId) -> None:
         """Note that the address has been used on the port."""
         if address not in self._ports:
             return
@@ -115,7 +143,7 @@ class SourceLocator:
             self._move(address, port)
         elif known == port:
             self._heard_at[address] = self._clock.now
-        elif address not in self._challenged:
+        elif address not in self._challenged and not self._is_routed(address, known):
             self._challenge(address, known, port)
 
     def port_lost(self, port: PortId) -> None:
@@ -128,22 +156,32 @@ class SourceLocator:
         host = self._declared_hosts.get(session.source, session.source)
         node = host if self._map.port_of(host) else None
         address = self._declared_addresses.get(host, "")
-        if node is None and session.source in self._ports:
-            port, address = self._ports[session.source], session.source
+        if node is None and _source(session) in self._ports:
+            port, address = self._ports[_source(session)], session.source
             node = self._map.node_at(port) if port else None
         same_family = (":" in address) == (":" in session.group)
         return node, address if same_family else ""
 
-    def _challenge(self, address: str, old: PortId, new: PortId) -> None:
+    def _is_routed(self, address: Scoped, port: PortId) -> bool:
+        hosts = (host for host in self._hosts.at(port) if not self._routers.is_router(host))
+        is_local = any(address.address in host.addresses for host in hosts)
+        interface = Interface(port, address.vlan, address.is_ipv6)
+        return self._routers.is_router_port(interface) and not is_local
+
+    def _challenge(self, address: Scoped, old: PortId, new: PortId) -> None:
         self._challenged.add(address)
         self._prober.search_at(old, address)
         self._clock.after(CHALLENGE_S, partial(self._end_challenge, address, new, self._clock.now))
 
-    def _end_challenge(self, address: str, new: PortId, challenged_at: float) -> None:
+    def _end_challenge(self, address: Scoped, new: PortId, challenged_at: float) -> None:
         self._challenged.discard(address)
         if address in self._ports and self._heard_at.get(address, 0.0) < challenged_at:
             self._move(address, new)
 
-    def _move(self, address: str, port: PortId | None) -> None:
+    def _move(self, address: Scoped, port: PortId | None) -> None:
         self._ports[address], self._heard_at[address] = port, self._clock.now
         self._may_have_changes = True
+
+
+def _source(session: Session) -> Scoped:
+    return Scoped(session.source, session.vlan)

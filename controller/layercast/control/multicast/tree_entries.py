@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from layercast.control.topology.network_map import NetworkMap
-from layercast.openflow.pipeline import ForwardingEntry
+from layercast.openflow.layout import ForwardingEntry
 from layercast.routing.tree import Tree
 
 
@@ -25,11 +25,12 @@ def all_entries(network_map: NetworkMap, tree: Tree) -> dict[int, ForwardingEntr
 
 
 def _entry(network_map: NetworkMap, tree: Tree, switch: str) -> ForwardingEntry:
-    hosts = network_map.network.host_set
     trunk_ports: list[int] = []
     host_ports: list[int] = []
     for arc in tree.children[switch]:
-        ports = host_ports if arc.head in hosts else trunk_ports
+        ports = host_ports if network_map.dpid_of(arc.head) is None else trunk_ports
         ports.append(network_map.tail_port(arc).number)
-    in_port = network_map.head_port(tree.parent[switch]).number
-    return ForwardingEntry(in_port, tuple(sorted(trunk_ports)), tuple(sorted(host_ports)))
+    arriving = tree.parent[switch]
+    is_border = arriving.tail != tree.root and network_map.dpid_of(arriving.tail) is None
+    ports_out = tuple(sorted(trunk_ports)), tuple(sorted(host_ports))
+    return ForwardingEntry(network_map.head_port(arriving).number, *ports_out, is_border=is_border)

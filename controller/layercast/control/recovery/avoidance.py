@@ -11,6 +11,7 @@ from layercast.control.events import PortId
 from layercast.control.recovery.audit import Auditor
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.network_map import NetworkMap
+from layercast.control.topology.regions import Regions
 from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.clock import Clock
 from layercast.openflow.installer import TreeInstaller
@@ -78,7 +79,7 @@ class Avoidance:
 
     def _uses(self, troubled: set[int]) -> dict[Trunk, Use]:
         """Return the use of each working trunk at these switches, as in Kruskal's algorithm."""
-        busy, regions = self._busy_ports(troubled), _Regions()
+        busy, regions = self._busy_ports(troubled), Regions()
         affected, idle = [], []
         for trunk in self._discovery.trunks.values():
             near, far = trunk.ends
@@ -112,23 +113,3 @@ class Avoidance:
     def _is_two_way(self, trunk: Trunk) -> bool:
         links, arcs = self._map.network.links, map(self._map.arc_from, trunk.ends)
         return all(arc and links[arc].capacity_bps for arc in arcs)
-
-
-class _Regions:
-    """The sets of switches that are connected with each other so far."""
-
-    def __init__(self) -> None:
-        self._parents: dict[int, int] = {}
-
-    def join(self, one: int, other: int) -> bool:
-        """Connect two switches, and return whether they were not connected before."""
-        one, other = self._root(one), self._root(other)
-        if one != other:
-            self._parents[one] = other
-        return one != other
-
-    def _root(self, dpid: int) -> int:
-        while (parent := self._parents.get(dpid)) is not None:
-            self._parents[dpid] = self._parents.get(parent, parent)
-            dpid = parent
-        return dpid

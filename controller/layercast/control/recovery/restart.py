@@ -13,10 +13,12 @@ from layercast.control.edge.membership import GroupMembership
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.model.clock import Clock
+from layercast.model.names import Scoped
 from layercast.openflow import entries
 from layercast.openflow.entries import Action, Group
 from layercast.openflow.installer import TreeInstaller
-from layercast.openflow.pipeline import group_and_source
+from layercast.openflow.layout import group_and_source
+from layercast.openflow.pipeline import MARK
 from layercast.openflow.shadow import StaleEntries
 from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import DRAIN_S
@@ -33,7 +35,7 @@ class StaleIngress(NamedTuple):
     """The port at which a stale tree starts, which shows where its sender is."""
 
     port: PortId
-    group: str
+    group: Scoped
     source: str  # empty if the entry names none
 
 
@@ -41,7 +43,7 @@ class StaleMember(NamedTuple):
     """A host port to which a stale tree delivers."""
 
     port: PortId
-    group: str
+    group: Scoped
     source: str  # empty if the entry names none
     cookie: int
 
@@ -63,7 +65,9 @@ class GracefulRestart:
         self._clock, self._membership, self._is_planned = clock, membership, is_planned
         self._members: list[StaleMember] = []
         self._due_members: list[StaleMember] = []
-        self._expected_trunks: set[PortId] = set()  # the ports that stale trees use as trunks
+        self._expected_trunks: set[PortId] = (
+            set()
+        )  # the ports that stale trees use between switches
         self._listen_until, self._give_up_at = 0.0, inf
         self._has_own_trees = self._has_just_relearned = False
 
@@ -79,6 +83,8 @@ class GracefulRestart:
 
     def found_stale_entries(self, dpid: int, stale: StaleEntries) -> list[StaleIngress]:
         """Start or prolong the relearning. Return where stale trees start on this switch."""
+        if not stale.flows:
+            return []
         now = self._clock.now
         self._listen_until = now + LISTEN_S
         if not self.is_relearning:
@@ -89,12 +95,14 @@ class GracefulRestart:
         for flow in stale.flows:
             port = PortId(dpid, flow.match.get("in_port", 0))
             group, source = group_and_source(flow.match)
-            if entries.kind_of(flow.cookie) in entries.VERSIONS:
-                self._expected_trunks.add(port)
-            else:
+            if entries.kind_of(flow.cookie) - entries.INGRESS in entries.VERSIONS:
                 ingresses.append(StaleIngress(port, group, source))
-            for number, is_tagged in _outputs(flow.actions, groups):
-                if is_tagged:
+            else:
+                self._expected_trunks.add(port)
+            if entries.kind_of(flow.cookie) in entries.VERSIONS and "eth_dst" not in flow.match:
+                group = group._replace(vlan=0)  # earlier releases have the version in the tag
+            for number, is_marked in _outputs(flow.actions, groups):
+                if is_marked:
                     self._expected_trunks.add(PortId(dpid, number))
                 else:
                     self._members.append(
@@ -135,26 +143,26 @@ class GracefulRestart:
 
     def _is_undiscovered(self, port: PortId) -> bool:
         state = self._discovery.port_state(port)
-        return state is not None and state.is_up and not state.trunk
+        return state is not None and state.is_up and not (state.trunk or state.segment)
 
     def _remove_stale_entries(self) -> None:
         if self.is_relearning:
             return  # another switch has brought stale trees, and this will be called again
         if self._installer.all_live():
-            self._tables.remove_stale_entries()
+            self._tables.remove_stale_trees()
         else:
             self._clock.after(DRAIN_S, self._remove_stale_entries)
 
 
 def _outputs(
-    actions: Iterable[Action], groups: Mapping[int, Group], is_tagged: bool = True
+    actions: Iterable[Action], groups: Mapping[int, Group], is_marked: bool = True
 ) -> Iterator[tuple[int, bool]]:
-    """Yield each port that the actions send to, and whether the packet still has its tag there."""
+    """Yield each port that the actions send to, and whether the packet still has its mark there."""
     for kind, value in actions:
-        if kind == entries.POP_VLAN:
-            is_tagged = False
+        if kind == entries.POP_VLAN or (kind == entries.SET_MAC and value >> 24 != MARK >> 24):
+            is_marked = False
         elif kind == entries.OUTPUT:
-            yield value, is_tagged
+            yield value, is_marked
         elif kind == entries.GROUP and value in groups:
             for bucket in groups[value].buckets:
-                yield from _outputs(bucket.actions, groups, is_tagged)
+                yield from _outputs(bucket.actions, groups, is_marked)

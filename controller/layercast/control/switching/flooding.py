@@ -1,49 +1,207 @@
-"""Flooding of broadcasts, link-local multicast and unknown unicast.
+"""Flooding in the switches, on a spanning tree of the trunks.
 
-The controller sends each frame straight to the host ports of every switch. No flooded frame crosses
-a trunk, so none can loop.
+A change closes ports first, and opens others only when the switches have confirmed that, so that no
+frame can loop in between. A sweep every second finds loops that appear without a port coming up.
 """
 
-from layercast.control.edge.host_table import HostTable
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
+from math import inf
+
 from layercast.control.edge.packet_in import Packet
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
-from layercast.model.clock import Clock
+from layercast.control.topology.keepalive import Keepalive
+from layercast.control.topology.network_map import NetworkMap
+from layercast.control.topology.regions import Regions
+from layercast.control.topology.switches import PortState
+from layercast.control.topology.trunks import Trunk
+from layercast.model.clock import Clock, Task
+from layercast.openflow import messages
+from layercast.openflow.flooding import FloodTables, Role, Roles
 from layercast.openflow.outbox import Outbox
-from layercast.wire import frames
+from layercast.openflow.pipeline import in_vlan
+from layercast.openflow.shadow import StaleEntries
+from layercast.wire.lldp import SWEEP
 
-ECHO_S = 0.5  # a flooded frame that comes back within this time has crossed an undiscovered link
-FRESH_OWNER_S = 0.5  # an ARP request goes only to its address's owner, if heard this recently
+DAMPING_S = 0.02  # which also lets the repair of the streams go first
+CONFIRM_S = 0.5
+MAX_HOLD_S = 20.0  # for which an earlier run's flooding is left alone while links are rediscovered
+SWEEP_PERIOD_S = 1.0
+VLANS_PER_SWEEP = 16
+HEAVY_PACKETS = 50  # in a second from one host to one address; the rest bypass the controller
+_SWITCHES_PER_STEP = 16
+_POLL_S = 0.002
 
 
 class Flooder:
-    """Sends frames to all host ports, and recognises those that come back."""
+    """Chooses the flooding tree, and from it the role of every port."""
 
     def __init__(
-        self, discovery: Discovery, hosts: HostTable, outbox: Outbox, clock: Clock
+        self,
+        discovery: Discovery,
+        network_map: NetworkMap,
+        keepalive: Keepalive,
+        tables: FloodTables,
+        outbox: Outbox,
+        clock: Clock,
+        vlans: Callable[[], Iterable[int]],
     ) -> None:
-        self._discovery, self._hosts, self._outbox, self._clock = discovery, hosts, outbox, clock
-        self._recent: dict[int, tuple[PortId, float]] = {}  # by hash: where and when it came in
-        clock.every(1.0, self._forget_old_frames)
+        """`vlans` returns the VLANs that are in use."""
+        self._discovery, self._map, self._keepalive = discovery, network_map, keepalive
+        self._tables, self._outbox, self._clock, self._vlans = tables, outbox, clock, vlans
+        self._tree: set[Trunk] = set()
+        self._islands = Regions()  # the switches that the tree connects
+        self._marked: set[int] = set()  # switches whose roles may have changed
+        self._is_tree_stale = self._is_updating = False
+        self._inherited: set[PortId] = set()  # ports that an earlier run knew to lead to our own
+        self._hold_until = 0.0
+        self._mute: set[int] = set()  # the switches that were out of contact at the last update
+        self._vlans_to_sweep: list[int] = []
+        self._flooded: Counter[tuple] = Counter()
+        clock.every(SWEEP_PERIOD_S, self._sweep)
 
-    def flood(self, packet: Packet) -> None:
-        """Send a host's frame to all other host ports."""
-        frame, now = packet.frame, self._clock.now
-        self._recent[hash(packet.data)] = packet.port, now
-        is_question = frame.ethertype == frames.ARP and frame.source != frame.destination
-        owner = self._hosts.with_address(frame.destination) if is_question else None
-        if owner and now - owner.heard_at < FRESH_OWNER_S and owner.port != packet.port:
-            self._outbox.send_frame(owner.port.dpid, [owner.port.number], packet.data)
-        else:
-            for dpid in self._outbox.connected:
-                ports = [n for n in self._discovery.host_ports(dpid) if (dpid, n) != packet.port]
-                self._outbox.send_frame(dpid, ports, packet.data)
+    @property
+    def is_settled(self) -> bool:
+        return not (self._is_updating or self._discovery.probations)
 
-    def is_echo(self, packet: Packet) -> bool:
-        """Return whether the frame has just been flooded from another port."""
-        origin, flooded_at = self._recent.get(hash(packet.data), (packet.port, 0.0))
-        return origin != packet.port and self._clock.now - flooded_at < ECHO_S
+    def mark(self, dpids: Iterable[int], trunks_changed: bool = False) -> None:
+        """Note that something has changed at these switches."""
+        self._marked.update(dpids)
+        self._is_tree_stale |= trunks_changed
+        if self._marked and not self._is_updating:
+            self._is_updating = True
+            self._clock.start_task(self._update())
 
-    def _forget_old_frames(self) -> None:
-        recent = self._clock.now - ECHO_S
-        self._recent = {key: (port, at) for key, (port, at) in self._recent.items() if at > recent}
+    def adopt(self, dpid: int, stale: StaleEntries) -> None:
+        """Keep an earlier run's flooding until this run knows all the links that it knew."""
+        if stale.flooding:
+            self._tables.adopt(dpid, stale)
+            linked = Role.TREE, Role.DESIGNATED, Role.BLOCKED
+            roles = self._tables.roles(dpid).items()
+            self._inherited.update(PortId(dpid, number) for number, role in roles if role in linked)
+            self._hold_until = self._clock.now + MAX_HOLD_S
+
+    def note_flooded(self, packet: Packet) -> None:
+        """Count a frame that has been flooded, and spare the controller a stream of them."""
+        frame = packet.frame
+        macs = ("eth_src", frame.source_mac), ("eth_dst", frame.destination_mac)
+        match = (*macs, in_vlan(frame.vlan), ("eth_type", frame.ethertype))
+        self._flooded[packet.port, match] += 1
+        if (
+            self._flooded[packet.port, match] == HEAVY_PACKETS
+            and self._tables.role(*packet.port) is Role.EDGE
+        ):
+            self._tables.flood_quietly(*packet.port, match, 1)
+
+    def _update(self) -> Task:
+        try:
+            while self._marked:
+                yield DAMPING_S
+                if self._is_holding():
+                    continue
+                self._mute = set(self._keepalive.out_of_contact())
+                if self._is_tree_stale:
+                    self._choose_tree()
+                    yield None
+                wanted, self._marked = {d: self._roles(d) for d in sorted(self._marked)}, set()
+                yield from self._close(wanted)
+                yield from self._open(wanted)
+        finally:
+            self._is_updating = False
+
+    def _is_holding(self) -> bool:
+        states = {port: self._discovery.port_state(port) for port in self._inherited}
+        self._inherited = {
+            port for port, s in states.items() if s and s.is_up and not (s.trunk or s.segment)
+        }
+        return bool(self._inherited) and self._clock.now < self._hold_until
+
+    def _choose_tree(self) -> None:
+        """Take the widest trunks (Kruskal), but change none at a switch out of contact."""
+        mute, network = self._mute, self._map.network
+
+        def rank(trunk: Trunk) -> tuple:
+            near, far = trunk.ends
+            is_current = self._tables.role(*near) is self._tables.role(*far) is Role.TREE
+            if near.dpid in mute or far.dpid in mute:
+                return 0 if is_current else 2, 0.0, False, trunk.ends
+            arc = self._map.arc_from(near)
+            capacity_bps = network.links[arc].capacity_bps if arc else inf
+            return 1, -capacity_bps, not is_current, trunk.ends
+
+        old, islands = self._tree, Regions()
+        working = sorted((t for t in self._discovery.trunks.values() if t.working), key=rank)
+        self._tree = {t for t in working if islands.join(t.ends[0].dpid, t.ends[1].dpid)}
+        self._islands, self._is_tree_stale = islands, False
+        self._marked.update(end.dpid for trunk in old ^ self._tree for end in trunk.ends)
+
+    def _close(self, roles: dict[int, Roles]) -> Task:
+        """Stop the ports that may no longer forward, and wait until the switches have done so."""
+        unconfirmed: set[int] = set()
+        for count, (dpid, wanted) in enumerate(roles.items(), 1):
+            present = self._tables.roles(dpid)
+            closed = {
+                number: Role.LISTENING if wanted[number] is Role.LISTENING else Role.BLOCKED
+                for number, role in present.items()
+                if number in wanted and role.forwards and not wanted[number].forwards
+            }
+            if closed:
+                self._tables.set_roles(dpid, {**present, **closed})
+                if dpid in self._outbox.connected:
+                    unconfirmed.add(dpid)
+                    self._outbox.ask(dpid, messages.barrier, partial(_discard, unconfirmed, dpid))
+            if count % _SWITCHES_PER_STEP == 0:
+                yield None
+        deadline = self._clock.now + CONFIRM_S
+        while unconfirmed and self._clock.now < deadline:
+            yield _POLL_S
+
+    def _open(self, roles: dict[int, Roles]) -> Task:
+        for count, (dpid, wanted) in enumerate(roles.items(), 1):
+            if self._discovery.switches[dpid].is_ready and dpid not in self._marked:
+                self._tables.set_roles(dpid, wanted)
+            if count % _SWITCHES_PER_STEP == 0:
+                yield None
+
+    def _roles(self, dpid: int) -> Roles:
+        ports = self._discovery.switches[dpid].ports.items()
+        return {number: self._role(PortId(dpid, number), state) for number, state in ports}
+
+    def _role(self, port: PortId, state: PortState) -> Role:
+        if not state.is_up:
+            return Role.LISTENING
+        if trunk := state.trunk:
+            if not trunk.working:
+                return Role.LISTENING
+            if trunk in self._tree:
+                return Role.TREE
+            # Hosts on a spare trunk must hear floods too, or they would never be found. But a far
+            # end that cannot be reached may still take them for its tree's.
+            far = trunk.far_end(port)
+            is_far_closed = far.dpid not in self._mute or not self._tables.role(*far).forwards
+            return Role.DESIGNATED if port == trunk.ends[0] and is_far_closed else Role.BLOCKED
+        if state.segment and port not in state.segment.active:
+            return Role.BLOCKED
+        is_trusted = state.is_host_only or self._tables.role(*port) is Role.EDGE
+        return Role.LISTENING if state.is_on_probation and not is_trusted else Role.EDGE
+
+    def _sweep(self) -> None:
+        """Flood one frame in each VLAN. If it comes back at an edge port, there is a loop."""
+        self._flooded.clear()
+        starts: dict[Hashable, int] = {}
+        for dpid in self._outbox.connected:
+            starts[self._islands.root(dpid)] = dpid
+        if not self._vlans_to_sweep:
+            self._vlans_to_sweep = sorted(set(self._vlans()) - {0}, reverse=True)
+        vlans = [0, *self._vlans_to_sweep[-VLANS_PER_SWEEP:]]
+        del self._vlans_to_sweep[-VLANS_PER_SWEEP:]
+        for dpid in starts.values():
+            for vlan in vlans:
+                self._tables.send_frame(dpid, SWEEP, vlan)
+
+
+def _discard(unconfirmed: set[int], dpid: int, answer: object) -> None:
+    if answer:
+        unconfirmed.discard(dpid)

@@ -1,12 +1,12 @@
 """Unicast forwarding on a path for each pair of hosts, and the rates of the traffic on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from layercast.control.edge.host_table import HostTable
-from layercast.control.edge.packet_in import Kind, Packet
+from layercast.control.edge.host_table import Host, HostTable
+from layercast.control.edge.packet_in import Packet
 from layercast.control.events import PortId
 from layercast.control.switching.rate_estimate import NOTICEABLE_BPS, POLL_S, RateEstimate
 from layercast.control.topology.network_map import NetworkChange, NetworkMap
@@ -14,32 +14,42 @@ from layercast.model.clock import Clock
 from layercast.model.network import Path
 from layercast.model.plan import UnicastFlow
 from layercast.openflow import entries, messages
-from layercast.openflow.entries import Flow, ListedFlow
+from layercast.openflow.entries import Flow, ListedFlow, Match
+from layercast.openflow.flooding import FloodTables
 from layercast.openflow.outbox import Outbox
-from layercast.openflow.pipeline import UNICAST
+from layercast.openflow.pipeline import DISCARD, UNICAST, dropping_flow, in_vlan
 from layercast.planner.best_effort import BestEffortRouter
 
 IDLE_S = 30
+DRAIN_S = 0.5  # for which a path's later entries outlive its first one
+FILTER_S = 2
 MAX_ROUTES = 20_000
 ASSUMED_BPS = NOTICEABLE_BPS / 5  # of each path, so that new ones spread before they are measured
 
 _COOKIE = entries.OWN_COOKIE | entries.UNICAST << 40
+_LIST_ENTRIES = partial(messages.list_flows, cookie=_COOKIE, mask=entries.KIND_MASK)
 
-_Pair = tuple[PortId, PortId, bytes, bytes]  # the ports and MAC addresses of two hosts
+_Pair = tuple[Host, Host]
+_Placed = tuple[int, int]  # a switch, and the cookie of a flow entry on it
 
 
 class _Route(NamedTuple):
-    """The path from one host to another, and the rate of the traffic on it."""
+    """The path from one host to another, its flow entries, and the rate of the traffic on it."""
 
     pair: _Pair
     path: Path
+    hops: list[tuple[int, Flow]]  # each switch with its entry, from the first
     estimate: RateEstimate
+
+    def placed(self) -> list[_Placed]:
+        return [(dpid, messages.cookie(flow)) for dpid, flow in self.hops]
 
 
 class UnicastForwarding:
     """Installs a path when a pair of hosts first talks, and polls the counter at its first switch.
 
-    Each flow entry matches its incoming port as well as the two MAC addresses, so no packet loops.
+    Until then the switches flood the pair's frames. Each flow entry matches its incoming port as
+    well as the two MAC addresses, so no packet loops.
     """
 
     def __init__(
@@ -47,27 +57,30 @@ class UnicastForwarding:
         hosts: HostTable,
         network_map: NetworkMap,
         router: BestEffortRouter,
+        flooding: FloodTables,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         self._hosts, self._map, self._outbox, self._clock = hosts, network_map, outbox, clock
-        self._router = router
-        self._paths: dict[_Pair, Path] = {}
-        self._routes: dict[int, dict[int, _Route]] = {}  # by first switch, then by cookie there
-        self._switches_in_use: set[int] = set()
+        self._router, self._flooding = router, flooding
+        self._routes: dict[_Pair, _Route] = {}
+        self._by_entry: dict[_Placed, _Route] = {}
+        self._by_host: dict[Host, set[_Pair]] = {}
         self._rates_changed = False
         clock.every(POLL_S, self._poll_counters)
 
     def flows(self) -> tuple[UnicastFlow, ...]:
         """Return the paths that carry noticeable traffic, which competes with the sessions."""
-        routes = self._all_routes()
-        return tuple(UnicastFlow(path, rate.rate_bps) for _, path, rate in routes if rate.rate_bps)
+        routes = (route for route in self._routes.values() if route.estimate.rate_bps)
+        return tuple(UnicastFlow(route.path, route.estimate.rate_bps) for route in routes)
 
     def ports_in_use(self) -> set[PortId]:
         """Return the ports by which the paths leave their switches."""
-        network = self._map.network
-        arcs = {arc for path in self._paths.values() for arc in path[1:] if arc in network.links}
-        return set(map(self._map.tail_port, arcs))
+        hops = (hop for route in self._routes.values() for hop in route.hops)
+        return {PortId(dpid, flow.actions[0][1]) for dpid, flow in hops}
+
+    def has_paths(self, host: Host) -> bool:
+        return host in self._by_host
 
     def take_rate_change(self) -> bool:
         """Return whether `flows` has changed since the last call."""
@@ -75,76 +88,133 @@ class UnicastForwarding:
         return changed
 
     def forward(self, packet: Packet) -> bool:
-        """Deliver a frame, and install a path for the next. Return False if its host is unknown."""
-        target = self._hosts.with_mac(packet.frame.destination_mac)
-        if target and target.port != packet.port:
-            if packet.kind is not Kind.TRANSIT:
-                self._install_path(packet, target.port)
+        """Install a path for the frames that follow this one. Return False if a host is unknown."""
+        frame, port = packet.frame, packet.port
+        source = self._hosts.with_mac(frame.source_mac, frame.vlan)
+        if (target := self._hosts.with_mac(frame.destination_mac, frame.vlan)) is None:
+            return False
+        is_flooded = self._flooding.role(*port).forwards
+        if target.port != port and not (is_flooded and self._flooding.role(*target.port).forwards):
             self._outbox.send_frame(target.port.dpid, [target.port.number], packet.data)
-        return target is not None
+        if source is None:
+            return False
+        if (source, target) not in self._routes and source.port != target.port:
+            self._add_route((source, target))
+        route = self._routes.get((source, target))
+        arrivals = (PortId(dpid, flow.match[0][1]) for dpid, flow in route.hops) if route else ()
+        if is_flooded and (route or source.port == target.port) and port not in arrivals:
+            # A hub has shown the switch a frame that is not for it.
+            flow = dropping_flow(DISCARD, port.number, _match(source, target), FILTER_S)
+            self._outbox.send(port.dpid, messages.add(flow, 0))
+        return True
 
-    def remove_paths(self, on_every_switch: bool = False) -> None:
-        """Remove all paths; each pair's next packet finds a new one.
-
-        `on_every_switch` also removes the paths of an earlier run of the controller.
-        """
-        dpids = self._outbox.connected if on_every_switch else self._switches_in_use
-        for dpid in dpids:
-            self._outbox.send(dpid, messages.delete_flows(_COOKIE, entries.KIND_MASK))
-        self._rates_changed |= bool(self.flows())
-        for path in self._paths.values():
-            self._router.assume(path, -ASSUMED_BPS)
-        self._paths, self._routes, self._switches_in_use = {}, {}, set()
+    def host_left(self, host: Host) -> None:
+        """Remove the paths of a host that has moved or is forgotten."""
+        self._remove([self._routes[pair] for pair in self._by_host.get(host, ())])
 
     def network_changed(self, change: NetworkChange) -> None:
-        """Remove all paths if any of them uses a link that has failed or is gone."""
+        """Remove the paths that use a link that has failed, is gone, or has another port."""
         network = change.after
         lost = {arc for arc in change.arcs if arc not in network.links or arc.id in network.failed}
-        if lost and not all(lost.isdisjoint(route.path) for route in self._all_routes()):
-            self.remove_paths()
+        if lost or change.renumbered:
+            routes = self._routes.values()
+            self._remove([r for r in routes if change.renumbered or not lost.isdisjoint(r.path)])
+
+    def switch_connected(self, dpid: int) -> None:
+        """Remove the paths through a switch that may have lost entries, or missed a deletion."""
+        self._remove([route for (at, _), route in self._by_entry.items() if at == dpid])
+        self.remove_unknown_entries([dpid])
 
     def flow_removed(self, dpid: int, cookie: int) -> None:
-        """Forget a path if the flow entry at its first switch is gone."""
-        if route := self._routes.get(dpid, {}).pop(cookie, None):
-            self._router.assume(self._paths.pop(route.pair), -ASSUMED_BPS)
+        if route := self._by_entry.get((dpid, cookie)):
+            self._remove([route])
+
+    def remove_unknown_entries(self, dpids: Iterable[int]) -> None:
+        """Remove the entries of paths that this run does not have, such as an earlier run's."""
+
+        def listed(dpid: int, flows: Sequence[ListedFlow] | None) -> None:
+            first: list[_Placed] = []
+            later: list[_Placed] = []
+            for flow in flows or ():
+                is_first = self._map.node_at(PortId(dpid, flow.match.get("in_port", 0)))
+                (first if is_first else later).append((dpid, flow.cookie))
+            self._delete_unused(first)
+            self._clock.after(DRAIN_S, partial(self._delete_unused, later))
+
+        for dpid in dpids:
+            self._outbox.ask(dpid, _LIST_ENTRIES, partial(listed, dpid))
+
+    def _add_route(self, pair: _Pair) -> None:
+        start, end = (self._map.node_at(host.port) for host in pair)
+        if start is None or end is None or len(self._routes) >= MAX_ROUTES:
+            return
+        if not (path := self._router.path(start, end)):
+            return
+        hops: list[tuple[int, Flow]] = []
+        for arriving, leaving in pairwise(path):
+            if (dpid := self._map.dpid_of(arriving.head)) is not None:
+                match = (("in_port", self._map.head_port(arriving).number), *_match(*pair))
+                actions = ((entries.OUTPUT, self._map.tail_port(leaving).number),)
+                # The first switch's entry times out first, and the others are then deleted.
+                idle_s = 2 * IDLE_S if hops else IDLE_S
+                hops.append((dpid, Flow(UNICAST, match, actions, entries.UNICAST, idle_s=idle_s)))
+        route = self._routes[pair] = _Route(pair, path, hops, RateEstimate(self._clock.now))
+        for host in pair:
+            self._by_host.setdefault(host, set()).add(pair)
+        self._router.assume(path, ASSUMED_BPS)
+        self._install(route, len(hops) - 1, True)
+
+    def _install(self, route: _Route, index: int, next_is_confirmed: object) -> None:
+        """Write the entries from the last to the first, so that no frame runs into a dead end."""
+        if self._routes.get(route.pair) is not route:
+            return
+        if not next_is_confirmed:
+            self._remove([route])
+        elif index >= 0:
+            dpid, flow = route.hops[index]
+            self._outbox.send(dpid, messages.add(flow, 0))
+            self._outbox.ask(dpid, messages.barrier, partial(self._confirmed, route, index))
+
+    def _confirmed(self, route: _Route, index: int, answer: object) -> None:
+        # Only now is the news that an entry is gone about this one, and not an earlier like it.
+        if self._routes.get(route.pair) is route:
+            self._by_entry[route.placed()[index]] = route
+        self._install(route, index - 1, answer)
+
+    def _remove(self, routes: Iterable[_Route]) -> None:
+        first, later = [], []
+        for route in routes:
+            if self._routes.pop(route.pair, None) is None:
+                continue
+            for host in route.pair:
+                self._by_host[host].remove(route.pair)
+                if not self._by_host[host]:
+                    del self._by_host[host]
+            for placed in (entries_placed := route.placed()):
+                self._by_entry.pop(placed, None)
+            first += entries_placed[:1]
+            later += entries_placed[1:]
+            self._router.assume(route.path, -ASSUMED_BPS)
             self._rates_changed |= bool(route.estimate.rate_bps)
+        self._delete_unused(first)
+        if later:
+            self._clock.after(DRAIN_S, partial(self._delete_unused, later))
 
-    def _all_routes(self) -> Iterator[_Route]:
-        return (route for routes in self._routes.values() for route in routes.values())
-
-    def _install_path(self, packet: Packet, destination: PortId) -> None:
-        start, end = self._map.node_at(packet.port), self._map.node_at(destination)
-        if start is None or end is None or len(self._paths) >= MAX_ROUTES:
-            return
-        # The frames that come before a path is installed must not each choose another.
-        pair = packet.port, destination, packet.frame.source_mac, packet.frame.destination_mac
-        path = self._paths.get(pair) or self._router.path(start, end)
-        if not path:
-            return
-        macs = ("eth_src", packet.frame.source_mac), ("eth_dst", packet.frame.destination_mac)
-        for arriving, leaving in reversed(list(pairwise(path))):
-            incoming, outgoing = self._map.head_port(arriving), self._map.tail_port(leaving)
-            match = (("in_port", incoming.number), *macs)
-            actions = ((entries.OUTPUT, outgoing.number),)
-            # The first switch's entry times out first, so a pair's next packet renews all of them.
-            idle_s = IDLE_S if arriving == path[0] else 2 * IDLE_S
-            flow = Flow(UNICAST, match, actions, entries.UNICAST, idle_s=idle_s)
-            self._outbox.send(incoming.dpid, messages.add(flow, 0))
-            self._switches_in_use.add(incoming.dpid)
-        if pair not in self._paths:
-            self.flow_removed(packet.port.dpid, messages.cookie(flow))  # which this one replaces
-            self._paths[pair] = path
-            self._router.assume(path, ASSUMED_BPS)
-            route = _Route(pair, path, RateEstimate(self._clock.now))
-            self._routes.setdefault(packet.port.dpid, {})[messages.cookie(flow)] = route
+    def _delete_unused(self, placed: list[_Placed]) -> None:
+        for dpid, cookie in placed:
+            if (dpid, cookie) not in self._by_entry:
+                self._outbox.send(dpid, messages.delete_flows(cookie))
 
     def _poll_counters(self) -> None:
-        request = partial(messages.list_flows, cookie=_COOKIE, mask=entries.KIND_MASK)
-        for dpid, routes in self._routes.items():
-            if routes:
-                self._outbox.ask(dpid, request, partial(self._read_counters, routes))
+        for dpid in {route.hops[0][0] for route in self._routes.values()}:
+            self._outbox.ask(dpid, _LIST_ENTRIES, partial(self._read_counters, dpid))
 
-    def _read_counters(self, routes: dict[int, _Route], flows: Sequence[ListedFlow] | None) -> None:
+    def _read_counters(self, dpid: int, flows: Sequence[ListedFlow] | None) -> None:
         for flow in flows or ():
-            if route := routes.get(flow.cookie):
+            route = self._by_entry.get((dpid, flow.cookie))
+            if route and route.hops[0][0] == dpid:
                 self._rates_changed |= route.estimate.add_reading(flow.byte_count, self._clock.now)
+
+
+def _match(source: Host, target: Host) -> Match:
+    return ("eth_src", source.mac), ("eth_dst", target.mac), in_vlan(source.vlan)

@@ -1,25 +1,23 @@
 """Topology discovery: the switches and their ports, and the trunks that LLDP finds between them."""
 
 import logging
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
 from math import inf
 
 from layercast.control.events import Port, PortId
 from layercast.control.topology.delays import DelayEstimate
-from layercast.control.topology.switches import PortState, Switch
+from layercast.control.topology.switches import PortState, Segment, Switch
 from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.clock import Clock
 from layercast.openflow.entries import LOCAL, MAX_PORT
 from layercast.openflow.outbox import Outbox
-from layercast.wire.lldp import Probe, build_probe
+from layercast.wire.lldp import Probe, build_beacon, build_probe
 
 PROBE_PERIOD_S = 1.0
 PROBES_PER_S = 150  # in a large network the period grows, to keep to this rate
 PROBE_LIFETIME_S = 10.0
 QUEUED_PROBE_LIFETIME_S = 60.0  # on a trunk that is working, whose queue may be that long
-NEW_PORT_S = 5.0  # for this long a port may turn out to be a trunk, even if hosts were heard on it
-HOST_PORTS_PER_ROUND = 20
+PROBATION_S = 0.4  # for which a port that has come up is probed before it floods
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +31,8 @@ class Discovery:
         self._outbox, self._clock, self._key = outbox, clock, key
         self._changed: dict[int, None] = {}  # switches, in order
         self.period_s = PROBE_PERIOD_S  # between the probes of a trunk
-        self._host_ports_to_probe: Iterator[PortId] = iter(())
-        clock.every(0.5, self._probe_some_host_ports)
+        self.probations = 0  # that are under way
+        self._admitted: set[int] = set()  # switches with a port whose probation has ended
 
     @property
     def has_changes(self) -> bool:
@@ -45,6 +43,11 @@ class Discovery:
         changed, self._changed = self._changed, {}
         return [self.switches[dpid] for dpid in changed]
 
+    def take_admitted(self) -> set[int]:
+        """Return the switches on which a port's probation has ended since the last call."""
+        admitted, self._admitted = self._admitted, set()
+        return admitted
+
     def port_state(self, port: PortId) -> PortState | None:
         switch = self.switches.get(port.dpid)
         return switch.ports.get(port.number) if switch else None
@@ -53,14 +56,30 @@ class Discovery:
         return [PortId(dpid, number) for number in self.switches[dpid].ports]
 
     def host_ports(self, dpid: int) -> list[int]:
-        """Return the numbers of the switch's ports that are up and do not lead to a switch."""
+        """Return the numbers of the ports by which this switch would reach hosts.
+
+        One end of each trunk is among them, since a trunk may turn out to be a shared segment.
+        """
         ports = self.switches[dpid].ports
-        return [number for number, state in ports.items() if state.is_up and not state.trunk]
+        return [
+            n for n, state in ports.items() if state.is_up and self.serves_hosts(PortId(dpid, n))
+        ]
+
+    def serves_hosts(self, port: PortId) -> bool:
+        """Return whether this is the one port that speaks to any hosts on its link or segment."""
+        state = self._state(port)
+        if state.segment:
+            return state.segment.appointed == port
+        return not (state.trunk and state.trunk.working) or state.trunk.ends[0] == port
+
+    def lost_ports(self, dpid: int) -> Iterator[PortId]:
+        """Yield the switch's ports that are down or gone."""
+        return (port for port in self.ports(dpid) if not self._state(port).is_up)
 
     # News of switches and ports.
 
-    def switch_up(self, dpid: int, ports: tuple[Port, ...]) -> list[PortId]:
-        """Record a switch that has connected. Return its ports that are down or gone."""
+    def switch_up(self, dpid: int, ports: tuple[Port, ...]) -> None:
+        """Record a switch that has connected."""
         bridge = next((port.name for port in ports if port.number == LOCAL), "")
         switch = self.switches.setdefault(dpid, Switch(dpid, bridge))
         listed = {port.number for port in ports}
@@ -70,24 +89,26 @@ class Discovery:
         for port in ports:
             self.port_changed(dpid, port)
         self._changed[dpid] = None
-        return [PortId(dpid, number) for number, state in switch.ports.items() if not state.is_up]
 
     def switch_ready(self, dpid: int) -> None:
         """Probe all ports of a switch that now has the flow entries to hand probes back."""
-        for number, state in self.switches[dpid].ports.items():
+        self.switches[dpid].is_ready = True
+        for state in self.switches[dpid].ports.values():
             if not state.has_working_trunk:
                 state.up_since = self._clock.now
-            self.probe(PortId(dpid, number))
+        self._admitted.add(dpid)
+        self._start_probation(self.ports(dpid))
 
     def port_changed(self, dpid: int, description: Port) -> bool:
         """Record a port's new description, and return whether the port is up.
 
         A port that comes up is probed, and the trunk of one that goes down has failed.
         """
-        if description.number > MAX_PORT or dpid not in self.switches:
-            return False
         port, now = PortId(dpid, description.number), self._clock.now
         state = self.port_state(port)
+        is_local_in_use = port.number == LOCAL and (state is not None or description.up)
+        if dpid not in self.switches or (port.number > MAX_PORT and not is_local_in_use):
+            return False
         if state is None or (state.description.deleted and not description.deleted):
             state, was_up = self._add_port(port, description), False
         else:
@@ -97,11 +118,10 @@ class Discovery:
         state.description = description
         state.has_been_live |= description.live
         if state.is_up and not was_up:
-            state.up_since, state.has_hosts = now, False
+            state.up_since, state.is_on_probation = now, True
             state.declared_host = state.host_delay = None
-            self.probe(port)
-            for delay_s in (0.3, 1.5):  # the far end may come up a moment later
-                self._clock.after(delay_s, partial(self._probe_unless_trunk, port))
+            if self.switches[dpid].is_ready:
+                self._start_probation([port])
         elif state.trunk and not state.is_up:
             cause = "a port is no longer live" if description.up else "a port went down"
             self.fail(state.trunk, cause)
@@ -145,9 +165,22 @@ class Discovery:
         self._state(port).declared_host = host
         self._changed[port.dpid] = None
 
-    def note_host(self, port: PortId) -> None:
-        """Record that a host is behind the port, so that no replayed probe can make it a trunk."""
-        self._state(port).has_hosts = True
+    def set_host_only(self, port: PortId, is_host_only: bool) -> None:
+        """Never probe the port, nor believe a probe that arrives there; or do so again."""
+        state = self._state(port)
+        if state.is_host_only != is_host_only:
+            state.is_host_only = is_host_only
+            self._admitted.add(port.dpid)
+            if state.trunk:
+                self.forget(state.trunk)
+
+    def set_segment(self, port: PortId, segment: Segment | None) -> None:
+        state = self._state(port)
+        if state.trunk and segment:
+            self.forget(state.trunk)
+        if state.segment != segment:
+            state.segment = segment
+            self._changed[port.dpid] = None
 
     def note_round_trip(self, port: PortId, seconds: float, period_s: float) -> None:
         """Record the time from the controller to a host on the port, and back."""
@@ -159,23 +192,22 @@ class Discovery:
 
     # Trunks.
 
-    def receive_probe(self, port: PortId, probe: Probe, arrived_at: float) -> Trunk | None:
-        """Handle one of our probes that has arrived at `port`. Return the trunk if it is new."""
-        origin, now = PortId(probe.dpid, probe.port), self._clock.now
+    def is_current(self, port: PortId, probe: Probe, arrived_at: float) -> bool:
+        """Return whether a probe that has arrived at `port` says something about the present."""
+        origin = PortId(probe.dpid, probe.port)
         here, there = self.port_state(port), self.port_state(origin)
-        if not (here and there) or origin == port:
-            return None
-        is_known = here.has_working_trunk and here.trunk is there.trunk
+        if not (here and there) or origin == port or here.is_host_only or there.is_host_only:
+            return False
+        is_known = (here.has_working_trunk and here.trunk is there.trunk) or here.segment
         lifetime_s = QUEUED_PROBE_LIFETIME_S if is_known else PROBE_LIFETIME_S
-        if not -0.1 <= arrived_at - probe.sent_at <= lifetime_s:
-            return None
-        if not (here.is_up and there.is_up) or probe.sent_at < there.up_since:
-            return None
-        trunk, new_trunk = here.trunk, None
-        if trunk is None or trunk is not there.trunk:
-            are_old = now - max(here.up_since, there.up_since) > NEW_PORT_S
-            if are_old and any(end.has_hosts or end.has_working_trunk for end in (here, there)):
-                return None  # a host has passed on a probe that it was sent
+        is_fresh = -0.1 <= arrived_at - probe.sent_at <= lifetime_s
+        return is_fresh and here.is_up and there.is_up and probe.sent_at >= there.up_since
+
+    def receive_probe(self, port: PortId, probe: Probe, arrived_at: float) -> Trunk | None:
+        """Handle LLDP between two ports that lead only to each other. Return a new trunk."""
+        origin, now = PortId(probe.dpid, probe.port), self._clock.now
+        trunk, new_trunk = self._state(port).trunk, None
+        if trunk is None or trunk is not self._state(origin).trunk:
             trunk = new_trunk = self._add_trunk(origin, port)
         trunk.note_probe(origin, arrived_at - probe.sent_at, now, self.period_s)
         if trunk.restore(now, self.period_s):
@@ -188,7 +220,7 @@ class Discovery:
         for state in map(self._state, trunk.ends):
             if state.trunk:
                 self.forget(state.trunk)
-            state.trunk, state.has_hosts = trunk, False
+            state.trunk = trunk
         self.trunks[trunk.ends] = trunk
         self.mark_changed(trunk)
         self.period_s = max(PROBE_PERIOD_S, 2 * len(self.trunks) / PROBES_PER_S)
@@ -225,24 +257,39 @@ class Discovery:
     # Probes.
 
     def probe(self, port: PortId) -> None:
-        if self._state(port).is_up:
+        """Send LLDP, which finds a trunk."""
+        if self._may_probe(port):
             frame = build_probe(Probe(port.dpid, port.number, self._clock.now), self._key)
             self._outbox.send_frame(port.dpid, [port.number], frame)
 
-    def _probe_unless_trunk(self, port: PortId) -> None:
-        if not self._state(port).has_working_trunk:
-            self.probe(port)
+    def explore(self, port: PortId, vlans: Iterable[int] = (0,)) -> None:
+        """Send LLDP and a beacon in each VLAN, which find all our ports that this one leads to."""
+        self.probe(port)
+        if self._may_probe(port) and not self._state(port).has_working_trunk:
+            frame = build_beacon(Probe(port.dpid, port.number, self._clock.now), self._key)
+            for vlan in vlans:
+                self._outbox.send_frame(port.dpid, [port.number], frame, vlan)
 
-    def _probe_some_host_ports(self) -> None:
-        """Probe the host ports in turn, since a trunk can appear without any port coming up."""
-        for _ in range(HOST_PORTS_PER_ROUND):
-            port = next(self._host_ports_to_probe, None)
-            if port is None:
-                self._host_ports_to_probe = (
-                    PortId(dpid, number)
-                    for dpid in list(self.switches)
-                    for number in self.host_ports(dpid)
-                )
-                return
-            if not self._state(port).has_hosts:
-                self._probe_unless_trunk(port)
+    def _may_probe(self, port: PortId) -> bool:
+        return self._state(port).is_up and not self._state(port).is_host_only
+
+    def _start_probation(self, ports: list[PortId]) -> None:
+        started_at = self._clock.now
+
+        def explore_again() -> None:  # the far end may come up a moment later
+            for port in ports:
+                if not self._state(port).has_working_trunk:
+                    self.explore(port)
+
+        def admit() -> None:
+            self.probations -= 1
+            for port in ports:
+                if self._state(port).up_since <= started_at and port.dpid in self._outbox.connected:
+                    self._state(port).is_on_probation = False
+                    self._admitted.add(port.dpid)
+
+        for port in ports:
+            self.explore(port)
+        self._clock.after(PROBATION_S / 2, explore_again)
+        self._clock.after(PROBATION_S, admit)
+        self.probations += 1

@@ -1,19 +1,25 @@
 """The planner's `Network`, built from discovery and the topology file, and its map to real ports.
 
 Every port that does not lead to a switch is a host node. Hosts that come and go therefore do not
-change the network, and hosts behind one port share its capacity.
+change the network, and hosts behind one port share its capacity. A shared segment that connects
+switches is a switch node without a datapath id, and its hosts are one node that hangs off it.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from layercast.control.events import PortId
 from layercast.control.topology.capacities import describe_link, has_declared_delay
 from layercast.control.topology.discovery import Discovery
-from layercast.control.topology.placement import by_position, is_named_port, place_hosts
-from layercast.control.topology.switches import PortState, Switch
+from layercast.control.topology.placement import (
+    by_position,
+    has_host_node,
+    is_named_port,
+    place_hosts,
+)
+from layercast.control.topology.switches import PortState, Segment, Switch, matches, port_label
 from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
@@ -77,6 +83,10 @@ class NetworkMap:
         self._arcs: dict[PortId, Arc] = {}
         self._host_nodes: dict[PortId, str] = {}
         self._host_ports: dict[str, PortId] = {}
+        self._attachments: dict[
+            PortId, list[Arc]
+        ] = {}  # the links that a transit segment's port maps
+        self._segment_nodes: dict[PortId, str] = {}  # by the appointed port
         self._declared_names = {dpid: name for name, dpid in topology.dpids.items()}
         self._declared_arcs = topology.network.links
         self._hosts_by_address = {address: host for host, address in topology.addresses.items()}
@@ -93,6 +103,17 @@ class NetworkMap:
 
     def switch_name(self, dpid: int) -> str:
         return self._names.get(dpid, f"{dpid:016x}")
+
+    def port_name(self, port: PortId) -> str:
+        return f"{self.switch_name(port.dpid)}:{port_label(port.number)}"
+
+    def ports_matching(self, patterns: Sequence[str], dpid: int) -> Iterator[PortId]:
+        """Yield those ports of a switch that a pattern of the policy names."""
+        switch = self._discovery.switches[dpid]
+        name = self._names.get(dpid) or self._new_name(switch)
+        for number, state in switch.ports.items() if patterns else ():
+            if matches(patterns, name, state.description):
+                yield PortId(dpid, number)
 
     def dpid_of(self, node: str) -> int | None:
         """Return the datapath id of a switch node, or None for any other node."""
@@ -191,20 +212,26 @@ class NetworkMap:
         for arc, (_, link, is_down) in new.items():
             if link != before.links.get(arc) or is_down != (arc.id in before.failed):
                 links[arc] = link
-        if links or len(self._dpids) > len(before.switches):
+        if links or len(self._dpids) + len(self._segment_nodes) > len(before.switches):
             down = {arc.id for arc in new if new[arc].failed}
             failed = before.failed.difference(arc.id for arc in old) | down
-            names = tuple(sorted(self._dpids, key=self._dpids.__getitem__))
+            dpids, segments = self._dpids, sorted(self._segment_nodes.values())
+            names = (*sorted(dpids, key=dpids.__getitem__), *segments)
             self.network = before.with_changes(links, failed, names)
         renamed = [port for port in ports if self.node_at(port) != old_nodes[port]]
         renumbered = any(arc in new and new[arc].port != port for arc, port in old.items())
-        at_hosts = all(arc in new and new[arc].port in self._host_nodes for arc in links)
+        at_hosts = all(arc in new and self._is_host_link(arc) for arc in links)
         return NetworkChange(
             before, self.network, list(links), renamed, renumbered, at_hosts and not renumbered
         )
 
+    def _is_host_link(self, arc: Arc) -> bool:
+        return arc.head in self._host_ports or arc.tail in self._host_ports
+
     def _unmap(self, port: PortId) -> dict[Arc, PortId]:
         """Forget the port's link. Return its two arcs, each with the port that it had."""
+        if port in self._attachments:
+            return self._unmap_attachment(port)
         if (arc := self._arcs.pop(port, None)) is None:
             return {}
         if arc not in self._declared_arcs:
@@ -217,10 +244,21 @@ class NetworkMap:
         del self._tail_ports[arc.reverse], self._arcs[far]
         return {arc: port, arc.reverse: far}
 
+    def _unmap_attachment(self, port: PortId) -> dict[Arc, PortId]:
+        arcs = self._attachments.pop(port)
+        del self._arcs[port]
+        if self._segment_nodes.pop(port, None):
+            del self._host_ports[self._host_nodes.pop(port)]
+        for arc in arcs:
+            self._link_ids.remove(arc.id)
+            del self._tail_ports[arc], self._head_ports[arc.reverse]
+        return {direction: port for arc in arcs for direction in (arc, arc.reverse)}
+
     def _map(self, switches: Sequence[Switch]) -> dict[Arc, _MappedArc]:
         for switch in switches:
             if switch.dpid not in self._names:
-                self._name(switch)
+                name = self._new_name(switch)
+                self._names[switch.dpid], self._dpids[name] = name, switch.dpid
         states = (state for switch in switches for state in switch.ports.values())
         trunks = {state.trunk.ends: state.trunk for state in states if state.trunk}
         mapped: dict[Arc, _MappedArc] = {}
@@ -230,13 +268,12 @@ class NetworkMap:
             mapped |= self._map_host_ports(switch)
         return mapped
 
-    def _name(self, switch: Switch) -> None:
+    def _new_name(self, switch: Switch) -> str:
         """Name a switch as the topology file does, else as its bridge, else by its datapath id."""
         bridge = switch.bridge
         if bridge in self._dpids or bridge in self._topology.dpids or bridge in self.declared_hosts:
             bridge = ""
-        name = self._declared_names.get(switch.dpid) or bridge or self.switch_name(switch.dpid)
-        self._names[switch.dpid], self._dpids[name] = name, switch.dpid
+        return self._declared_names.get(switch.dpid) or bridge or self.switch_name(switch.dpid)
 
     def _map_trunk(self, trunk: Trunk) -> dict[Arc, _MappedArc]:
         """Match a trunk to a declared link between its switches, by its ports if possible."""
@@ -282,14 +319,18 @@ class NetworkMap:
     def _map_host_ports(self, switch: Switch) -> dict[Arc, _MappedArc]:
         """Give each port without a trunk a host node: a declared one, or one named by the port."""
         name = self._names[switch.dpid]
-        numbers = sorted(number for number, state in switch.ports.items() if not state.trunk)
         by_number = place_hosts(self._topology, switch, self._declared_to_hosts.get(name, []))
-        mapped = {}
-        for number in numbers:
-            port, state = PortId(switch.dpid, number), switch.ports[number]
-            downlink = by_number.get(number)
+        mapped: dict[Arc, _MappedArc] = {}
+        for number, state in sorted(switch.ports.items()):
+            port, downlink = PortId(switch.dpid, number), by_number.get(number)
+            if state.segment and state.segment.is_transit and port in state.segment.active:
+                host = downlink.head if downlink else self.port_name(port)
+                mapped |= self._map_attachment(port, state.segment, host)
+                continue
+            if not has_host_node(switch, number):
+                continue
             if downlink is None:
-                downlink = self._new_arc(f"{name}-{number}", name, f"{name}:{number}")
+                downlink = self._new_arc(f"{name}-{port_label(number)}", name, self.port_name(port))
             # A host's own shaper cannot be seen, but links are usually shaped alike both ways.
             for direction in (uplink := downlink.reverse, downlink):
                 link = self._describe(direction, port)
@@ -298,6 +339,28 @@ class NetworkMap:
             self._arcs[port] = downlink
             self._host_nodes[port], self._host_ports[downlink.head] = downlink.head, port
         return mapped
+
+    def _map_attachment(self, port: PortId, segment: Segment, host: str) -> dict[Arc, _MappedArc]:
+        """Link a switch to a transit segment. The appointed port also maps the segment's hosts."""
+        name, node = self._names[port.dpid], f"lan:{self.port_name(segment.appointed)}"
+        arc = self._arcs[port] = self._new_arc(f"{name}-{node}", name, node)
+        # The topology file may show the segment as a link between two of its switches.
+        ends = ((name, self._names.get(other.dpid, "")) for other in segment.active)
+        declared = next((a for pair in ends for a in self._declared_between.get(pair, ())), arc)
+        links = {arc: self._describe(declared, port)}
+        links[arc] = links[arc]._replace(delay_s=links[arc].delay_s / 2, cost=links[arc].cost / 2)
+        if port == segment.appointed:
+            links[self._new_arc(f"{node}-hosts", node, host)] = Link(capacity_source="default")
+            self._segment_nodes[port] = node
+            self._host_nodes[port], self._host_ports[host] = host, port
+        self._attachments[port] = list(links)
+        for outwards in links:
+            self._tail_ports[outwards] = self._head_ports[outwards.reverse] = port
+        return {
+            direction: _MappedArc(port, link, False)
+            for outwards, link in links.items()
+            for direction in (outwards, outwards.reverse)
+        }
 
     def _new_arc(self, link_id: str, tail: str, head: str) -> Arc:
         arc = Arc(unique_name(link_id, self._link_ids), tail, head)

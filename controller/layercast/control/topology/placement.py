@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from layercast.control.topology.switches import PortState, Switch
 from layercast.model.network import Arc, Topology
+from layercast.openflow.entries import LOCAL
 
 
 def is_named_port(topology: Topology, arc: Arc, state: PortState) -> bool:
@@ -43,7 +44,8 @@ def by_position(
     topology: Topology, switch: Switch, downlinks: Sequence[Arc]
 ) -> list[tuple[int, Arc]]:
     """Return the port's number for each downlink, going by the order of the file alone."""
-    by_place = {state.place or 0: number for number, state in _host_ports(switch).items()}
+    ports = _host_ports(switch).items()
+    by_place = {state.place or 0: number for number, state in ports if number != LOCAL}
     if len(by_place) == len(downlinks):  # then the trunks' places in the file do not matter
         places = sorted(by_place)
     else:
@@ -52,4 +54,12 @@ def by_position(
 
 
 def _host_ports(switch: Switch) -> dict[int, PortState]:
-    return {n: state for n, state in switch.ports.items() if state.place and not state.trunk}
+    return {
+        n: state for n, state in switch.ports.items() if state.place and has_host_node(switch, n)
+    }
+
+
+def has_host_node(switch: Switch, number: int) -> bool:
+    """Return whether the port leads to hosts, or is the one that serves those of its segment."""
+    state = switch.ports[number]
+    return state.segment.appointed == (switch.dpid, number) if state.segment else not state.trunk

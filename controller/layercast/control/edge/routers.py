@@ -1,0 +1,162 @@
+"""Multicast routers: the ports that lead to them, and who is the querier there."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from math import inf
+from typing import NamedTuple
+
+from layercast.control.edge.host_table import Host
+from layercast.control.events import PortId
+from layercast.model.clock import Clock
+from layercast.model.session import Policy
+from layercast.openflow.outbox import Outbox
+from layercast.wire.frames import UNSPECIFIED, Frame, address_bytes
+from layercast.wire.routers import Query, announced_lifetime_s, parse_query
+
+REVIEW_S = 2.0
+
+log = logging.getLogger(__name__)
+
+
+class Interface(NamedTuple):
+    """One VLAN and address family on a port. Each has its own routers and its own querier."""
+
+    port: PortId
+    vlan: int
+    is_ipv6: bool
+
+
+@dataclass
+class _Neighbours:
+    """What the routers and queriers on one interface have said."""
+
+    hosts: dict[Host, float]  # each with the time until which it counts as a router
+    address: str  # of the latest to speak
+    query: Query | None = None  # the latest
+    yields_until: float = 0.0  # the time until which another querier has won the election
+
+
+class RouterTable:
+    """The router ports, as detected and as the policy names them."""
+
+    def __init__(self, outbox: Outbox, clock: Clock) -> None:
+        self.version = 0
+        self._outbox, self._clock = outbox, clock
+        self._policy = Policy()
+        self._neighbours: dict[Interface, _Neighbours] = {}
+        self._declared: set[PortId] = set()
+        self._has_changed = False
+        clock.every(REVIEW_S, self._review)
+
+    def configure(self, policy: Policy) -> None:
+        if policy.detect_routers != self._policy.detect_routers:
+            self._note_change()
+        self._policy = policy
+
+    def set_declared(self, dpid: int, ports: set[PortId]) -> None:
+        """Set the router ports that the policy names on one switch."""
+        declared = ports.union(port for port in self._declared if port.dpid != dpid)
+        if declared != self._declared:
+            self._declared = declared
+            self._note_change()
+
+    def take_change(self) -> bool:
+        """Return whether the router ports have changed since the last call."""
+        changed, self._has_changed = self._has_changed, False
+        return changed
+
+    # Questions.
+
+    @property
+    def has_ports(self) -> bool:
+        return bool(self._declared or self._detected())
+
+    def ports(self, vlan: int, is_ipv6: bool) -> list[PortId]:
+        """Return the router ports of one VLAN and family."""
+        detected = (i.port for i in self._detected() if (i.vlan, i.is_ipv6) == (vlan, is_ipv6))
+        return sorted(self._declared.union(detected))
+
+    def all_ports(self) -> set[PortId]:
+        return self._declared.union(interface.port for interface in self._detected())
+
+    def is_router_port(self, interface: Interface) -> bool:
+        is_detected = self._policy.detect_routers and interface in self._neighbours
+        return is_detected or interface.port in self._declared
+
+    def routers_at(self, interface: Interface) -> list[Host]:
+        return list(self._neighbours[interface].hosts) if interface in self._neighbours else []
+
+    def address_at(self, interface: Interface) -> str:
+        return self._neighbours[interface].address if interface in self._neighbours else ""
+
+    def latest_query(self, interface: Interface) -> Query | None:
+        return self._neighbours[interface].query if interface in self._neighbours else None
+
+    def other_querier(self, interface: Interface) -> Query | None:
+        """Return the latest query of the querier that has won the election, unless we have."""
+        known = self._neighbours.get(interface)
+        return known.query if known and self._clock.now < known.yields_until else None
+
+    def own_address(self, is_ipv6: bool) -> str:
+        """Return the policy's `querier` address for the family, or "" if it has none."""
+        return next((a for a in self._policy.querier if (":" in a) == is_ipv6), "")
+
+    # News.
+
+    def receive(self, host: Host, frame: Frame) -> Query | None:
+        """Look at a frame that may be a router's. Return the query, if it is a router's query."""
+        query = parse_query(frame)
+        lifetime_s = query.valid_s if query else announced_lifetime_s(frame)
+        if lifetime_s is None or frame.source in UNSPECIFIED:
+            return None
+        interface, now = Interface(host.port, host.vlan, ":" in frame.source), self._clock.now
+        known = self._neighbours.setdefault(interface, _Neighbours({}, frame.source))
+        if host not in known.hosts:
+            self._note_change()
+            log.info("%s is a multicast router or querier", frame.source)
+        known.address = frame.source
+        known.hosts[host] = max(now + lifetime_s, known.hosts.get(host, 0.0) if lifetime_s else 0.0)
+        if query and not query.group:
+            known.query, own = query, self.own_address(interface.is_ipv6)
+            if not own or address_bytes(frame.source) < address_bytes(own):
+                known.yields_until = now + query.valid_s
+            else:
+                known.hosts[host] = inf  # it will lose the election, and query no more
+        return query
+
+    def remove_host(self, host: Host) -> None:
+        for is_ipv6 in (False, True):
+            self._remove(Interface(host.port, host.vlan, is_ipv6), [host])
+
+    def is_router(self, host: Host) -> bool:
+        interfaces = (Interface(host.port, host.vlan, is_ipv6) for is_ipv6 in (False, True))
+        return any(host in self.routers_at(interface) for interface in interfaces)
+
+    def _detected(self) -> Iterable[Interface]:
+        return self._neighbours if self._policy.detect_routers else ()
+
+    def _review(self) -> None:
+        for interface in self._neighbours:
+            if self._silent(interface):
+                self._outbox.if_in_contact(interface.port.dpid, partial(self._expire, interface))
+
+    def _silent(self, interface: Interface) -> list[Host]:
+        hosts = self._neighbours[interface].hosts if interface in self._neighbours else {}
+        return [host for host, expires in hosts.items() if expires <= self._clock.now]
+
+    def _expire(self, interface: Interface) -> None:
+        self._remove(interface, self._silent(interface))
+
+    def _remove(self, interface: Interface, hosts: list[Host]) -> None:
+        known = self._neighbours.get(interface)
+        for host in hosts:
+            if known and known.hosts.pop(host, None) is not None:
+                self._note_change()
+                if not known.hosts:
+                    del self._neighbours[interface]
+
+    def _note_change(self) -> None:
+        self._has_changed = True
+        self.version += 1

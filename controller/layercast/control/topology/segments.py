@@ -1,0 +1,192 @@
+"""Shared segments: finding the ports that hear each other, and appointing one for each segment.
+
+As in TRILL (RFC 6325, section 4.2.4), one port serves a segment's hosts, and the rest are blocked.
+A segment carries traffic between our switches only where no trunks connect them. It is then the
+only way from one side to the other, so whatever a foreign switch does with a frame, none can loop.
+"""
+
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+from layercast.control.events import PortId
+from layercast.control.topology.discovery import Discovery
+from layercast.control.topology.keepalive import Keepalive
+from layercast.control.topology.regions import Regions
+from layercast.control.topology.switches import PortState, Segment, port_label
+from layercast.model.clock import Clock
+from layercast.openflow.outbox import Outbox
+
+PERIOD_S = 0.5  # between the probes of a segment's ports
+SILENCE_S = 4.0  # after which two ports no longer count as hearing each other
+SUSPICION_S = 0.5  # the least time between two probes of a port that may have joined a segment
+
+log = logging.getLogger(__name__)
+
+_Pair = frozenset[PortId]
+
+
+class SegmentChange(NamedTuple):
+    """A port has joined a segment, has left it, or is on one that has changed."""
+
+    port: PortId
+    before: Segment | None
+    after: Segment | None
+
+
+class Segments:
+    """Groups the ports that hear each other into segments, and gives those to discovery."""
+
+    def __init__(
+        self, discovery: Discovery, keepalive: Keepalive, outbox: Outbox, clock: Clock
+    ) -> None:
+        self._discovery, self._keepalive = discovery, keepalive
+        self._outbox, self._clock = outbox, clock
+        self._heard_at: dict[_Pair, float] = {}
+        self._segments: dict[PortId, Segment] = {}
+        self._with_hosts: set[PortId] = set()
+        self._vlans: dict[PortId, int] = {}  # for a segment that passes no untagged frames
+        self._suspected_at: dict[PortId, float] = {}
+        self._changes: list[SegmentChange] = []
+        clock.every(PERIOD_S, self._probe_all)
+
+    def all(self) -> list[Segment]:
+        return sorted(set(self._segments.values()), key=lambda segment: segment.appointed)
+
+    def take_changes(self) -> list[SegmentChange]:
+        changes, self._changes = self._changes, []
+        return changes
+
+    def is_trunk(self, origin: PortId, port: PortId, is_lldp: bool, vlan: int) -> bool:
+        """Note that `port` has heard a probe. Return whether it is LLDP over a plain trunk.
+
+        A trunk has two ends, passes LLDP, and has no hosts.
+        """
+        pair, states = frozenset((origin, port)), (self._state(origin), self._state(port))
+        if states[0].trunk and states[0].trunk is states[1].trunk:
+            return is_lldp
+        known = [state.segment.ports for state in states if state.segment]
+        known += [frozenset(s.trunk.ends) for s in states if s.trunk and s.trunk.working]
+        if is_lldp and all(ports == pair for ports in known) and self._with_hosts.isdisjoint(pair):
+            if self._heard_at.pop(pair, None) is not None:
+                self.review()
+            return True
+        for end in pair:
+            self._vlans[end] = min(vlan, self._vlans.get(end, vlan))
+        trunks = (frozenset(s.trunk.ends) for s in states if s.trunk and s.trunk.working)
+        self._note([pair, *trunks])
+        return False
+
+    def found_host(self, port: PortId) -> None:
+        """Note that a host is on this port's trunk or segment, which is therefore no mere link."""
+        state = self._state(port)
+        if state.segment:
+            self._with_hosts.add(port)
+        elif state.trunk and state.trunk.working:
+            self._with_hosts.update(state.trunk.ends)
+            self._note([frozenset(state.trunk.ends)])
+        elif state.trunk:
+            self._discovery.forget(
+                state.trunk
+            )  # a host has been plugged into the failed link's port
+
+    def suspect(self, port: PortId, vlan: int) -> None:
+        """Probe a port at which a frame has come back that our switches may have flooded."""
+        state, now = self._state(port), self._clock.now
+        is_known = state.has_working_trunk or (state.segment and state.segment.is_transit)
+        if not is_known and now >= self._suspected_at.get(port, 0.0) + SUSPICION_S:
+            self._suspected_at[port] = now
+            self._discovery.explore(port, sorted({0, vlan}))
+
+    def review(self) -> None:
+        """Work out the segments anew. This must follow every change of a port or trunk."""
+        if not (self._heard_at or self._segments):
+            return
+        self._heard_at = {p: at for p, at in self._heard_at.items() if all(map(self._is_usable, p))}
+        neighbours, members = Regions(), defaultdict(list)
+        for pair in self._heard_at:
+            neighbours.join(*pair)
+        for port in sorted({port for pair in self._heard_at for port in pair}):
+            members[neighbours.root(port)].append(port)
+        self._apply(self._appoint(list(members.values())))
+
+    def _note(self, pairs: list[_Pair]) -> None:
+        is_news = any(pair not in self._heard_at for pair in pairs)
+        self._heard_at |= dict.fromkeys(pairs, self._clock.now)
+        if is_news:
+            self.review()
+
+    def _appoint(self, groups: list[list[PortId]]) -> dict[PortId, Segment]:
+        """Make one port active for each set of switches that are not connected in another way."""
+        on_segments, islands = {port for ports in groups for port in ports}, Regions()
+        for ends, trunk in self._discovery.trunks.items():
+            if trunk.working and on_segments.isdisjoint(ends):
+                islands.join(*(end.dpid for end in ends))
+        preference = partial(self._preference, set(self._keepalive.out_of_contact()))
+        ranked = [sorted(ports, key=preference) for ports in groups]
+        segments: dict[PortId, Segment] = {}
+        for ports in sorted(ranked, key=lambda ports: [preference(port)[:2] for port in ports[1:]]):
+            hub: Hashable = ports[0]
+            active = [port for port in ports if islands.join(port.dpid, hub)]
+            segments |= dict.fromkeys(ports, Segment(frozenset(ports), tuple(active)))
+        return segments
+
+    def _preference(self, out_of_contact: set[int], port: PortId) -> tuple:
+        """Rank first the ports that forward now, above all those that cannot be told to stop."""
+        state, is_mute = self._state(port), port.dpid in out_of_contact
+        if state.segment:
+            forwards = port in state.segment.active
+        else:
+            forwards = not (state.is_on_probation or state.trunk)
+        is_appointed = state.segment is not None and state.segment.appointed == port
+        return not forwards, is_mute != forwards, not is_appointed, state.up_since, port
+
+    def _apply(self, segments: dict[PortId, Segment]) -> None:
+        old, self._segments = self._segments, segments
+        self._with_hosts &= segments.keys()
+        self._vlans = {port: vlan for port, vlan in self._vlans.items() if port in segments}
+        for port in sorted(old.keys() | segments.keys()):
+            before, after = old.get(port), segments.get(port)
+            if before != after:
+                self._discovery.set_segment(port, after)
+                self._changes.append(SegmentChange(port, before, after))
+                if after and after.appointed == port:
+                    log.info("shared segment at %s", self._describe(sorted(after.ports)))
+
+    def _probe_all(self) -> None:
+        for port in self._segments:
+            self._discovery.explore(port, [self._vlans.get(port, 0)])
+        for pair, heard_at in self._heard_at.items():
+            if any(end.dpid not in self._outbox.connected for end in pair):
+                self._heard_at[pair] = self._clock.now
+            elif self._clock.now - heard_at > SILENCE_S / 2:
+                self._examine(pair, heard_at)
+        self.review()
+
+    def _examine(self, pair: _Pair, heard_at: float) -> None:
+        """Drop a pair that stays silent for a while in which both switches are in contact."""
+        one, other = pair
+
+        def drop_if_still_silent() -> None:
+            if self._heard_at.get(pair) == heard_at:
+                del self._heard_at[pair]
+                self.review()
+
+        def if_both_in_contact(action: Callable[[], object]) -> None:
+            second = partial(self._outbox.if_in_contact, other.dpid, action)
+            self._outbox.if_in_contact(one.dpid, second)
+
+        confirm = partial(if_both_in_contact, drop_if_still_silent)
+        if_both_in_contact(partial(self._clock.after, SILENCE_S / 2, confirm))
+
+    def _is_usable(self, port: PortId) -> bool:
+        return self._state(port).is_up and not self._state(port).is_host_only
+
+    def _describe(self, ports: Iterable[PortId]) -> str:
+        switches = self._discovery.switches
+        return ", ".join(f"{switches[d].bridge or f'{d:016x}'}:{port_label(n)}" for d, n in ports)
+
+    def _state(self, port: PortId) -> PortState:
+        return self._discovery.switches[port.dpid].ports[port.number]

@@ -1,0 +1,188 @@
+"""The entries with which a switch floods broadcasts, link-local multicast and unknown unicast."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from layercast.openflow import entries, messages, pipeline
+from layercast.openflow.entries import (
+    GROUP,
+    OUTPUT,
+    Action,
+    Bucket,
+    Entry,
+    Flow,
+    Group,
+    ListedFlow,
+    Match,
+    Meter,
+)
+from layercast.openflow.outbox import Outbox
+from layercast.openflow.pipeline import MAX_BUCKETS, TO_CONTROLLER
+from layercast.openflow.shadow import StaleEntries
+from layercast.openflow.tables import SwitchTables
+from layercast.wire import lldp
+
+# Each kind of traffic has a meter of its own, so that a heavy sender does not stop others' ARP.
+_ORDINARY, _HEAVY, _FROM_TRUNKS = range(3)
+_LIMIT_FACTORS = 1, 1, 3
+_LEAST_METERS = 16  # a switch with fewer keeps them for the sessions
+_BURST_S = 0.2
+_KBITS_PER_PACKET = 4  # where a meter cannot count packets
+
+
+class Role(Enum):
+    """What a port does with flooded frames."""
+
+    EDGE = auto()  # it is sent them, and its own are flooded and copied to the controller
+    TREE = auto()  # likewise, but without the copy, since it is a trunk of the flooding tree
+    DESIGNATED = auto()  # it is sent them, but its own only go to the controller
+    LISTENING = auto()  # it is sent none, and its own only go to the controller
+    BLOCKED = auto()  # it is sent none, and its own are dropped
+
+    @property
+    def is_sent_floods(self) -> bool:
+        return self in (Role.EDGE, Role.TREE, Role.DESIGNATED)
+
+    @property
+    def forwards(self) -> bool:
+        return self in (Role.EDGE, Role.TREE)
+
+
+Roles = Mapping[int, Role]  # by the port's number
+
+
+@dataclass
+class _Flooding:
+    """What one switch holds."""
+
+    roles: Roles = field(default_factory=dict)
+    entries: list[Entry] = field(default_factory=list)
+    actions: tuple[Action, ...] = ()  # that flood a frame
+    meter_ids: list[int] = field(default_factory=list)
+    group_ids: list[int] = field(default_factory=list)
+    stale: Iterable[ListedFlow] = ()
+
+
+class FloodTables:
+    """Writes each switch's flooding entries from the roles of its ports."""
+
+    def __init__(self, tables: SwitchTables, outbox: Outbox, storm_limit: int) -> None:
+        self._tables, self._outbox, self._storm_limit = tables, outbox, storm_limit
+        self._switches: dict[int, _Flooding] = {}
+
+    def roles(self, dpid: int) -> Roles:
+        return self._switches[dpid].roles if dpid in self._switches else {}
+
+    def role(self, dpid: int, port: int) -> Role:
+        return self.roles(dpid).get(port, Role.LISTENING)
+
+    def set_storm_limit(self, packets_per_s: int) -> None:
+        if packets_per_s != self._storm_limit:
+            self._storm_limit = packets_per_s
+            for dpid, flooding in self._switches.items():
+                if flooding.entries:
+                    self._write(dpid, flooding)
+
+    def adopt(self, dpid: int, stale: StaleEntries) -> None:
+        """Read the roles from the entries that an earlier run has left on a switch."""
+        buckets = {group.id: [b.actions[0] for b in group.buckets] for group in stale.groups}
+        outputs = {
+            port
+            for flow in stale.flooding
+            for action in flow.actions
+            for kind, port in (buckets.get(action[1], ()) if action[0] == GROUP else [action])
+            if kind == OUTPUT and port != entries.CONTROLLER
+        }
+        roles = dict.fromkeys(outputs, Role.EDGE)
+        for flow in stale.flooding:
+            if port := flow.match.get("in_port"):
+                roles[port] = list(Role)[entries.label_of(flow.cookie)]
+        self._switches[dpid] = _Flooding(roles, stale=stale.flooding)
+
+    def set_roles(self, dpid: int, roles: Roles) -> None:
+        flooding = self._switches.setdefault(dpid, _Flooding())
+        if roles != flooding.roles or not flooding.entries:
+            flooding.roles = roles
+            self._write(dpid, flooding)
+
+    def send_frame(self, dpid: int, frame: bytes, vlan: int) -> None:
+        """Flood a frame of the controller's, starting at this switch."""
+        self._outbox.send_frame(dpid, _flooded_ports(self.roles(dpid)), frame, vlan)
+
+    def flood_quietly(self, dpid: int, port: int, match: Match, seconds: int) -> None:
+        """Keep some of an edge port's frames from the controller for a while, but flood them."""
+        flooding = self._switches[dpid]
+        if flooding.entries:
+            match, meter_id = (("in_port", port), *match), _meter_id(flooding, _HEAVY)
+            flow = Flow(pipeline.QUIET, match, flooding.actions, entries.TEMPORARY_FLOODING)
+            self._outbox.send(dpid, messages.add(flow._replace(meter=meter_id, hard_s=seconds), 0))
+
+    def _write(self, dpid: int, flooding: _Flooding) -> None:
+        old, old_actions = flooding.entries, flooding.actions
+        meters, groups = self._meters(dpid, flooding), self._fan_out(dpid, flooding)
+        flooding.entries = [*meters, *groups, *_flows(flooding)]
+        if old and flooding.actions != old_actions:
+            temporary = entries.OWN_COOKIE | entries.TEMPORARY_FLOODING << 40
+            self._outbox.send(dpid, messages.delete_flows(temporary, entries.KIND_MASK))
+        self._tables.change(dpid, old, flooding.entries)
+        if flooding.stale:
+            self._tables.replace_stale_flooding(dpid, flooding.stale)
+            flooding.stale = ()
+
+    def _meters(self, dpid: int, flooding: _Flooding) -> list[Meter]:
+        features = self._tables.meter_features(dpid)
+        if not flooding.entries and features.highest_id >= _LEAST_METERS:
+            flooding.meter_ids = self._tables.unused_meter_ids(dpid, len(_LIMIT_FACTORS))
+        limit = self._storm_limit * (1 if features.packet_rates else _KBITS_PER_PACKET)
+        burst = max(10, round(limit * _BURST_S)) * features.bursts
+        return [
+            Meter(meter_id, limit * factor, burst * factor, features.packet_rates)
+            for meter_id, factor in zip(flooding.meter_ids, _LIMIT_FACTORS, strict=False)
+        ]
+
+    def _fan_out(self, dpid: int, flooding: _Flooding) -> list[Group]:
+        """Set the actions that flood. They use groups only if a plain list would be too long."""
+        outputs = tuple((OUTPUT, port) for port in _flooded_ports(flooding.roles))
+        if len(outputs) <= MAX_BUCKETS or not self._tables.group_features(dpid).replication:
+            flooding.actions = outputs
+            return []
+        parts = [outputs[at : at + MAX_BUCKETS] for at in range(0, len(outputs), MAX_BUCKETS)]
+        flooding.group_ids += [
+            self._tables.new_group_id() for _ in parts[len(flooding.group_ids) :]
+        ]
+        groups = [
+            Group(group_id, entries.ALL, tuple(Bucket((output,)) for output in part))
+            for group_id, part in zip(flooding.group_ids, parts, strict=False)
+        ]
+        flooding.actions = tuple((GROUP, group.id) for group in groups)
+        return groups
+
+
+def _flooded_ports(roles: Roles) -> list[int]:
+    return sorted(port for port, role in roles.items() if role.is_sent_floods)
+
+
+def _meter_id(flooding: _Flooding, traffic: int) -> int:
+    return flooding.meter_ids[traffic] if traffic < len(flooding.meter_ids) else 0
+
+
+def _flows(flooding: _Flooding) -> Iterator[Flow]:
+    """Yield a switch's flow entries. Those that hold frames back come first."""
+    kind, flood = entries.FLOODING, flooding.actions
+    for port, role in flooding.roles.items():
+        match, label = (("in_port", port),), list(Role).index(role)
+        if role is Role.BLOCKED:
+            yield Flow(pipeline.DISCARD, match, (), kind, label)
+        elif role is Role.TREE:
+            meter_id = _meter_id(flooding, _FROM_TRUNKS)
+            yield Flow(pipeline.TREE_PORT, match, flood, kind, label, meter_id)
+        elif role is not Role.EDGE:
+            yield Flow(pipeline.HELD, match, TO_CONTROLLER, kind, label)
+    for unflooded in (*pipeline.MULTICAST, pipeline.FOR_THE_CONTROLLER):
+        yield Flow(pipeline.ROUTED, unflooded, TO_CONTROLLER, kind)
+    yield Flow(pipeline.SWEPT, (("eth_src", lldp.SWEEP_MAC),), TO_CONTROLLER, kind)
+    ordinary, heavy = _meter_id(flooding, _ORDINARY), _meter_id(flooding, _HEAVY)
+    yield Flow(pipeline.PIM, pipeline.PIM_ROUTERS, TO_CONTROLLER + flood, kind, meter=ordinary)
+    yield Flow(pipeline.LINK_LOCAL, pipeline.LOCAL_GROUPS, flood, kind, meter=heavy)
+    yield Flow(pipeline.FLOOD, (), TO_CONTROLLER + flood, kind, meter=ordinary)

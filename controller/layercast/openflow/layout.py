@@ -1,0 +1,224 @@
+"""The flow and group entries that make up a tree on each switch."""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+from zlib import crc32
+
+from layercast.model.names import Scoped
+from layercast.openflow import entries
+from layercast.openflow.entries import (
+    GROUP,
+    OUTPUT,
+    SET_MAC,
+    Action,
+    Bucket,
+    Entry,
+    Flow,
+    Group,
+    Match,
+    Meter,
+)
+from layercast.openflow.features import GroupFeatures
+from layercast.openflow.pipeline import INGRESS, MARK, MAX_BUCKETS, TREE, in_vlan
+from layercast.wire import frames
+
+MAX_DETOURS = 254  # per tree
+
+
+class Channel(NamedTuple):
+    """The packets that one tree carries: a layer, a substream, or one sender of a plain group."""
+
+    group: str
+    source: str = ""  # set for a group outside every session, which has a tree per source
+    udp_port: int = 0  # the source port, for a substream of a coded layer
+    vlan: int = 0
+
+    @property
+    def scoped_group(self) -> Scoped:
+        return Scoped(self.group, self.vlan)
+
+    @property
+    def label(self) -> int:
+        """A 16-bit hash, by which a restarted controller recognises the channel's cookies."""
+        return crc32(f"{self.group} {self.source} {self.udp_port}".encode(), self.vlan) & 0xFFFF
+
+    def match(self, source: str = "") -> Match:
+        """Return the match for the channel's packets, or for only those from `source`."""
+        family, ethertype = ("ipv6", frames.IPV6) if ":" in self.group else ("ipv4", frames.IPV4)
+        fields: Match = (in_vlan(self.vlan), ("eth_type", ethertype), (f"{family}_dst", self.group))
+        if source or self.source:
+            fields += ((f"{family}_src", source or self.source),)
+        if self.udp_port:
+            fields += (("ip_proto", frames.UDP), ("udp_src", self.udp_port))
+        return fields
+
+
+def group_and_source(match: Mapping[str, Any]) -> tuple[Scoped, str]:
+    """Return the group and the source (or "") in the match of a switch's ingress flow."""
+    family = "ipv4" if "ipv4_dst" in match else "ipv6"
+    vlan = match.get("vlan_vid", 0) & ~entries.VLAN_PRESENT
+    return Scoped(match.get(f"{family}_dst", ""), vlan), match.get(f"{family}_src", "")
+
+
+class Ingress(NamedTuple):
+    """The switch port at which a channel's packets enter the network, and how they are served."""
+
+    dpid: int
+    port: int
+    address: str = ""  # if set, only this sender's packets enter
+    idle_s: int = 0  # if set, the switch reports a sender that is silent for so long
+    dscp: int | None = None  # the code point that the packets are given
+    queue: int | None = None  # by which they leave every port
+
+
+class Failover(NamedTuple):
+    """A trunk port that is protected, and the detour that packets take when it is down."""
+
+    port: int
+    detour: int  # detours are numbered from 1 within a session
+    first_port: int  # by which the detour leaves this switch
+
+
+class Transit(NamedTuple):
+    """A detour that passes through a switch."""
+
+    detour: int
+    in_port: int
+    out_port: int
+
+
+class MergePoint(NamedTuple):
+    """A detour that ends at a switch, where its packets rejoin the tree."""
+
+    detour: int
+    in_port: int
+
+
+class ForwardingEntry(NamedTuple):
+    """What one switch does with a tree's packets. `Layout` turns this into table entries."""
+
+    in_port: int  # 0 at a switch that only detours pass through
+    trunk_ports: tuple[int, ...] = ()  # the outgoing ports that lead to switches
+    host_ports: tuple[int, ...] = ()  # the outgoing ports that lead to hosts or shared segments
+    failovers: tuple[Failover, ...] = ()
+    transits: tuple[Transit, ...] = ()
+    merge_points: tuple[MergePoint, ...] = ()
+    is_border: bool = False  # the packets come from a shared segment, and so have no mark
+
+    @property
+    def out_ports(self) -> tuple[int, ...]:
+        return self.trunk_ports + self.host_ports
+
+
+class Layout:
+    """Builds the table entries for one version of a tree.
+
+    Between switches, a packet's destination MAC address is a *mark*. Its last byte is the version's
+    number, and the one before is the detour's, if the packet is on one. `group_id` returns the same
+    id whenever it is asked for the same role.
+    """
+
+    def __init__(
+        self, channel: Channel, version: int, ingress: Ingress, group_id: Callable[[Hashable], int]
+    ) -> None:
+        self._channel, self._version, self._ingress = channel, version, ingress
+        self._match, self._label, self._group_id = channel.match(), channel.label, group_id
+        self._unmarking = SET_MAC, int.from_bytes(frames.multicast_mac(channel.group), "big")
+        self._queueing = () if ingress.queue is None else ((entries.SET_QUEUE, ingress.queue),)
+
+    def entries(
+        self, forwarding: ForwardingEntry, is_ingress: bool, features: GroupFeatures
+    ) -> list[Entry]:
+        """Return one switch's entries but for those that mark, each after those it refers to."""
+        table_entries: list[Entry] = []
+        if forwarding.out_ports:
+            if _uses_groups(forwarding, features):
+                table_entries += self._fan_out(forwarding, forwarding.in_port, 0)
+            if not (is_ingress or forwarding.is_border):
+                table_entries.append(self.arrival_flow(forwarding, features))
+        for detour, in_port, out_port in forwarding.transits:
+            table_entries.append(self._marked(in_port, detour, ((OUTPUT, out_port),)))
+        for detour, in_port in forwarding.merge_points:
+            if _uses_groups(forwarding, features):
+                table_entries += self._fan_out(forwarding._replace(failovers=()), in_port, detour)
+            copying = self._copying(forwarding, in_port, detour, features)
+            table_entries.append(self._marked(in_port, detour, (self._marking(0), *copying)))
+        return table_entries
+
+    def arrival_flow(self, forwarding: ForwardingEntry, features: GroupFeatures) -> Flow:
+        """Return the flow entry for the packets that come from the switch's parent in the tree."""
+        in_port = forwarding.in_port
+        if forwarding.is_border:
+            return self._entering(in_port, entries.BORDER, forwarding, features)
+        return self._marked(in_port, 0, self._copying(forwarding, in_port, 0, features))
+
+    def ingress_flow(
+        self, forwarding: ForwardingEntry | None, meter: Meter | None, features: GroupFeatures
+    ) -> Flow:
+        """Return the flow entry that meters the source's packets, marks them and sends them on.
+
+        If the tree has no receivers, the entry drops the packets, which keeps them from the
+        controller.
+        """
+        flow = self._entering(self._ingress.port, entries.INGRESS, forwarding, features)
+        return flow._replace(meter=meter.id if meter else 0, idle_s=self._ingress.idle_s)
+
+    def _entering(
+        self, in_port: int, kind: int, forwarding: ForwardingEntry | None, features: GroupFeatures
+    ) -> Flow:
+        match = (("in_port", in_port), *self._channel.match(self._ingress.address))
+        actions: tuple[Action, ...] = ()
+        if forwarding and forwarding.out_ports:
+            if self._ingress.dscp is not None:
+                actions = ((entries.SET_DSCP, self._ingress.dscp),)
+            copying = self._copying(forwarding, in_port, 0, features)
+            actions += (*self._queueing, self._marking(0), *copying)
+        return Flow(INGRESS, match, actions, kind + self._version, self._label)
+
+    def _marking(self, detour: int) -> Action:
+        return SET_MAC, MARK | detour << 8 | self._version
+
+    def _marked(self, in_port: int, detour: int, actions: tuple[Action, ...]) -> Flow:
+        # Each mark has one incoming port, so no packet can loop, whatever the other switches hold.
+        match = (("in_port", in_port), ("eth_dst", self._marking(detour)[1]), *self._match)
+        return Flow(TREE, match, self._queueing + actions, self._version, self._label)
+
+    def _copying(
+        self, forwarding: ForwardingEntry, in_port: int, detour: int, features: GroupFeatures
+    ) -> tuple[Action, ...]:
+        """Return the actions that copy a packet to all outgoing ports, by a group if possible."""
+        if _uses_groups(forwarding, features):
+            return ((GROUP, self._group_id(detour)),)
+        actions = [_output(port, in_port) for port in forwarding.trunk_ports]
+        if forwarding.host_ports:
+            actions += [self._unmarking, *((OUTPUT, port) for port in forwarding.host_ports)]
+        return tuple(actions)
+
+    def _fan_out(self, forwarding: ForwardingEntry, in_port: int, detour: int) -> Iterator[Group]:
+        """Yield the groups that copy a packet to all outgoing ports, the topmost group last."""
+        output = partial(_output, in_port=in_port)
+        buckets = {port: Bucket((output(port),)) for port in forwarding.trunk_ports}
+        for port, number, first_port in forwarding.failovers:
+            to_detour = Bucket((self._marking(number), output(first_port)), first_port)
+            choices = (Bucket((output(port),), port), to_detour)
+            yield Group(self._group_id(("failover", port)), entries.FAST_FAILOVER, choices)
+            buckets[port] = Bucket(((GROUP, self._group_id(("failover", port))),))
+        for port in forwarding.host_ports:
+            buckets[port] = Bucket((self._unmarking, (OUTPUT, port)))
+        if len(buckets) > MAX_BUCKETS:
+            # By port number, so that a join or leave never moves another port between parts.
+            parts: dict[int, list[Bucket]] = {}
+            for port, bucket in buckets.items():
+                parts.setdefault(self._group_id((detour, port // MAX_BUCKETS)), []).append(bucket)
+            yield from (Group(part, entries.ALL, tuple(listed)) for part, listed in parts.items())
+            buckets = {part: Bucket(((GROUP, part),)) for part in parts}
+        yield Group(self._group_id(detour), entries.ALL, tuple(buckets.values()))
+
+
+def _output(port: int, in_port: int) -> Action:
+    return OUTPUT, entries.IN_PORT if port == in_port else port
+
+
+def _uses_groups(forwarding: ForwardingEntry, features: GroupFeatures) -> bool:
+    return features.replication and (features.chaining or len(forwarding.out_ports) <= MAX_BUCKETS)
