@@ -158,5 +158,5 @@ def test_the_meters_burst_is_the_sessions_or_what_the_tree_has_capacity_for(
     network.join("near")
     network.join("far")
     network.run(1)
-    ((band,),) = network.switch("s1").meters.values()
+    (band,) = network.switch("s1").tree_meters()
     assert band.burst_size / band.rate == pytest.approx(seconds, rel=0.01)

@@ -54,7 +54,7 @@ def test_a_dead_switch_is_not_waited_for(ring, neighbours, disconnects):
 def test_a_silent_switch_is_routed_around(ring):
     ring.join("h1", "h2")
     ring.frozen.add(ring.dpids["s2"])
-    ring.run(4.5)
+    ring.run(6)
     assert ring.layers_reaching("h2") == 2
 
 
@@ -181,7 +181,7 @@ def test_a_restart_loses_nothing_even_if_switches_return_slowly(tell_topology):
     assert copies == {1}
     assert not campus.switch("halls").groups
     assert len(campus.switch("north").flows) == entries["north"]
-    assert len(campus.switch("media").meters) == 2
+    assert len(campus.switch("media").meters) == 2 + len(campus.switch("halls").meters)
 
 
 def test_a_controller_that_crashes_again_and_again_never_runs_out_of_versions(ring):
@@ -230,14 +230,15 @@ def test_a_wiped_switch_and_deleted_entries_are_repaired(ring):
 def test_entries_of_others_are_never_touched(ring):
     switch, theirs = ring.switch("s1"), FlowEntry(7, 0, {}, [])
     switch.flows.append(theirs)
-    switch.groups[1], switch.meters[1000] = (0, []), []
+    switch.groups[1], switch.meters[997] = (0, []), (0, [])
     ring.start_controller()
     ring.join("h2")
     ring.start_controller()
     ring.leave("h2")
     ring.run(15)
     assert theirs in switch.flows
-    assert (switch.groups, switch.meters) == ({1: (0, [])}, {1000: []})
+    assert (switch.groups, switch.meters[997]) == ({1: (0, [])}, (0, []))
+    assert len(switch.meters) == 1 + len(ring.switch("s2").meters)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """What a host must not be able to do."""
 
+from dataclasses import replace
+
 from harness import packets
 from harness.simulation import Simulation
 from layercast.control.edge.host_table import MAX_HOSTS_PER_PORT
@@ -23,12 +25,13 @@ def test_forged_and_replayed_lldp_invents_no_link(ring):
     assert link_count(ring) == 4
 
 
-def test_a_fresh_probe_passed_to_a_port_with_hosts_invents_no_link(ring):
+def test_a_fresh_probe_passed_to_a_host_only_port_invents_no_link(ring):
     ring.join("h3")
-    ring.run(6)
+    ring.configure(replace(ring.policy, host_ports=("s4:*-eth3",)))
     ring.send("h3", [frame for frame in ring.hosts["h1"].heard if frame[12:14] == b"\x88\xcc"][-1])
     ring.run(1)
     assert (link_count(ring), ring.layers_reaching("h3")) == (4, 2)
+    assert not ring.status()["segments"]
 
 
 def test_only_the_source_can_send_even_under_its_address():
@@ -48,7 +51,7 @@ def test_meters_have_slack_and_fall_only_after_the_sender_has_had_time():
     ring.join("h3")
 
     def band():
-        ((only,),) = ring.switch("s1").meters.values()
+        (only,) = ring.switch("s1").tree_meters()
         return only.rate * 1e3, only.burst_size * 1e3
 
     rate_bps, burst_bits = band()

@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from harness.networks import random_policy, random_topology
-from harness.simulation import Simulation
+from harness.simulation import Router, Simulation
 from harness.witness import Witness
 from layercast.planner.live import LivePlan
 
@@ -16,6 +16,8 @@ def churn(simulation, random):
     if simulation.hosts[host].at[0] in simulation.mute:
         return  # its report would be lost
     index = random.randrange(len(simulation.policy.sessions))
+    if simulation.policy.sessions[index].vlan != simulation.hosts[host].vlan:
+        return
     joined = simulation.policy.sessions[index].group in simulation.hosts[host].filters
     (simulation.leave if joined else simulation.join)(host, session=index, settle=False)
 
@@ -96,6 +98,27 @@ def test_multipath_sessions_keep_every_promise_through_joins_leaves_and_failures
     play(simulation, Witness(simulation), random, 100)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_routers_segments_and_vlans_cost_no_receiver_a_promise(seed):
+    """Both sessions use the same groups. The routers take what the receivers leave of each link."""
+
+    def equip(simulation):
+        for name in ("b", "h3", "h4", "h5"):
+            simulation.hosts[name].vlan = 7
+        names = list(simulation.dpids)
+        simulation.add_bridge([simulation.add_port(name) for name in random.sample(names, 1) * 3])
+        for vlan in (0, 7):
+            at = simulation.add_port(random.choice(names))
+            simulation.add_host(f"router{vlan}", at, "10.0.0.254", vlan=vlan, router=Router())
+
+    random = Random(seed)
+    policy = random_policy(random, sessions=2, group="239.1.1.1")
+    policy["sessions"][1]["vlan"] = 7
+    simulation = Simulation(random_topology(random), policy, seed, prepare=equip)
+    play(simulation, Witness(simulation), random, 120)
+    assert any(feed["layers"] for s in simulation.status()["sessions"] for feed in s["routers"])
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_layer_that_a_receiver_has_before_and_after_a_change_is_never_missed(seed, monkeypatch):
     simulation, random = random_simulation(seed, monkeypatch)
@@ -120,10 +143,10 @@ def test_no_link_is_overloaded_at_any_step_of_a_change_of_rates(seed):
 
 
 def test_the_witness_notices_a_receiver_that_the_plan_wrongly_drops(monkeypatch):
-    def drop_the_others(live, name, member):
+    def drop_the_others(live, name, *member):
         for host in list(live[name].receivers):
             live[name].prune(host, range(2))
-        return join(live, name, member)
+        return join(live, name, *member)
 
     ring, join = Simulation("ring", layer_rates="1M,2M"), LivePlan.join
     Witness(ring)
@@ -174,6 +197,5 @@ def test_ten_thousand_events_keep_every_promise_in_flat_memory():
 
     earlier, later = objects_held(), objects_held()
     assert later < earlier + 400
-    assert (
-        max(len(switch.flows) + len(switch.groups) for switch in simulation.switches.values()) < 20
-    )
+    for switch in simulation.switches.values():
+        assert len(switch.flows) + len(switch.groups) < 32 + len(switch.ports_up)

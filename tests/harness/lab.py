@@ -46,13 +46,19 @@ def patched(*lines):
     return LAYERCAST[0], "-c", "\n".join((*lines, "import layercast.cli", "layercast.cli.main()"))
 
 
-def controlled(topology, *arguments, hubs=(), launcher=LAYERCAST):
-    """A testbed under a controller that is told nothing about it. `hubs` only repeat frames."""
+def controlled(topology, *arguments, hubs=(), foreign=None, launcher=LAYERCAST):
+    """A testbed under a controller that is told nothing about it. `hubs` only repeat frames.
+
+    `foreign` has a function for each switch that is to be another's, which makes it so.
+    """
     controller = ControllerProcess(arguments, launcher=launcher)
     testbed = Testbed(scenario(topology).topology)
     for hub in hubs:
         ofctl("add-flow", hub, "actions=all")
-        testbed.net.switches.remove(testbed.net[hub])
+    for name, convert in (foreign or {}).items():
+        convert(name)
+    for name in (*hubs, *(foreign or ())):
+        testbed.net.switches.remove(testbed.net[name])
     controller.wait_until_up()
     testbed.connect(controller.target)
     switches, network = {s.name for s in testbed.net.switches}, testbed.topology.network
@@ -61,6 +67,7 @@ def controlled(topology, *arguments, hubs=(), launcher=LAYERCAST):
     ]
     wait_for(lambda: len(controller.status()["switches"]) == len(switches), "the switches")
     wait_for(lambda: all(link(controller, *ends) for ends in trunks), "the links")
+    wait_for(lambda: controller.status()["settled"], "the ports to flood")
     return testbed, controller
 
 

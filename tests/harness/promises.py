@@ -55,7 +55,9 @@ def check_promises(document, policy):
                 if alone_bps and session.uses_multipath:
                     most_bps = max_flow_bps(*ends, policy.headroom)
                     least_bps = most_bps if session.max_delay_s == inf else alone_bps
-                assert least_bps * 0.999999 <= receiver["alone_bps"] <= most_bps * 1.000001
+                assert least_bps * 0.999999 <= receiver["alone_bps"] <= most_bps * 1.000001, (
+                    receiver
+                )
                 assert not is_alone or receiver["isolated_bps"] == receiver["alone_bps"], receiver
     tolerance = max(session.loss_tolerance for session in policy.sessions)
     for key, link in links.items():

@@ -57,6 +57,8 @@ class Router:
     version: int = 3  # of its queries; 0 if it sends only PIM hellos
     joined: dict = field(default_factory=dict)  # group -> sources, which are none for any source
     reporters: set = field(default_factory=set)
+    interval_s: float = 2.0
+    speaks_at: float = 0.0
 
 
 @dataclass
@@ -141,7 +143,9 @@ class Simulation:
             events.Port(n, f"{name}-eth{n}", up=up, speed_bps=1e10)
             for n, up in self.switches[dpid].ports_up.items()
         ]
-        self._inbox.append(events.SwitchUp(dpid, (*ports, events.Port(of.OFPP_LOCAL, name, up=False))))
+        self._inbox.append(
+            events.SwitchUp(dpid, (*ports, events.Port(of.OFPP_LOCAL, name, up=False)))
+        )
         for port in (port for port in ports if (dpid, port.number) in self.arc_from):
             capacity_bps = self.network.capacity_bps(self.arc_from[dpid, port.number])
             self._inbox.append(events.ShaperRead(dpid, port.number, capacity_bps))
@@ -213,6 +217,7 @@ class Simulation:
     def announce(self, name):
         """Have a router query, or say its PIM hello."""
         host = self.hosts[name]
+        host.router.speaks_at = self.now + host.router.interval_s
         if host.router.version:
             self.send(name, packets.general_query(host.mac, host.address, host.router.version))
         else:
@@ -289,6 +294,14 @@ class Simulation:
         if host.at in self.bridges:
             self._deliver(host.at, fields, trace, but=host)
         return trace
+
+    def broadcast(self, name):
+        host = self.hosts[name]
+        return self.trace_frame(name, packets.arp_frame(host.mac, host.address, "10.9.9.9")).copies
+
+    def unicast(self, name, to):
+        sender, target = self.hosts[name], self.hosts[to]
+        return packets.unicast(sender.mac, sender.address, target.mac, target.address)
 
     def layers_reaching(self, host, session=0):
         session = self.policy.sessions[session]
@@ -376,6 +389,8 @@ class Simulation:
                     if dpid in self._hung_up - self.frozen - self.mute:
                         self.connect(name)
                 for host in self.hosts.values():
+                    if host.router and self.now >= host.router.speaks_at:
+                        self.announce(host.name)
                     for port in host.hellos:
                         self._say_hello(host, port)
                         self._stream(host, host.hellos[port])
@@ -471,7 +486,7 @@ class Simulation:
 
         if arrived_at < inf and at[0] not in self.frozen:
             self._walk(at, fields, trace, punt, packets=1)
-        for name in trace.copies.elements():
+        for name in trace.copies if self.may_loop else trace.copies.elements():
             self._hear(self.hosts[name], frame)
 
     def _hear(self, host, frame):

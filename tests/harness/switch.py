@@ -13,6 +13,7 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from layercast.app.ryu_app import listed_flow, listed_group, listed_meter
 from layercast.control.events import Answered, FlowRemoved, Refused
 from layercast.openflow.counters import PortPackets
+from layercast.openflow.entries import is_of_a_tree
 from layercast.openflow.features import GroupFeatures, MeterFeatures
 
 
@@ -100,6 +101,11 @@ class Switch:
         self.meter_flags = of.OFPMF_KBPS | of.OFPMF_PKTPS | of.OFPMF_BURST
         self.received, self.sent = Counter(), Counter()  # packets, by port
         self.errors = []
+
+    def tree_meters(self):
+        """The band of each meter that a tree's ingress entry uses."""
+        ingresses = (f for f in self.flows if f.meter and is_of_a_tree(f.cookie))
+        return [self.meters[flow.meter][1][0] for flow in ingresses]
 
     def apply(self, message, now):
         """Returns the events that go back to the controller, and any (port, frame) sent out."""

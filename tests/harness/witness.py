@@ -107,8 +107,9 @@ class Witness:
             for layer, group in enumerate(session.groups):
                 trace = simulation.trace(simulation.source_of(session), group)
                 assert set(trace.copies.values()) <= {1}, "a host gets a packet twice"
-                reached.update((session.name, layer, host) for host in trace.copies)
-                for port in trace.crossed:
+                receivers = (host for host in trace.copies if not simulation.hosts[host].router)
+                reached.update((session.name, layer, host) for host in receivers)
+                for port in filter(simulation.arc_from.__contains__, trace.crossed):
                     loads[port] += sending_bps.get(layer, 0.0)
         return reached, loads
 
@@ -132,7 +133,9 @@ class Witness:
         return {
             name
             for name, host in self.simulation.hosts.items()
-            if session.group in host.filters and host.joined_at[session.group] <= joined_by
+            if host.vlan == session.vlan
+            and session.group in host.filters
+            and host.joined_at[session.group] <= joined_by
         }
 
     def _owed(self, joined_by=inf):

@@ -18,6 +18,7 @@ from layercast.control.edge.routers import Interface
 from layercast.control.events import Event, Port, PortId
 from layercast.control.multicast.receivers import Join, Leave, Refusal
 from layercast.control.parts import Parts
+from layercast.control.recovery.router_notes import noted_routers
 from layercast.control.topology.segments import SegmentChange
 from layercast.control.topology.trunks import Trunk
 from layercast.model.names import Scoped, is_address
@@ -172,7 +173,7 @@ class Controller(Parts):
         for change in self.receivers.take_changes():
             match change:
                 case Join(name, member):
-                    got_nothing = not self.live.join(name, member)
+                    got_nothing = not self.live.join(name, member, self.feeds.rates_bps(name))
                     self.replanner.request([name], urgent=got_nothing and 0 in member.requested)
                 case Leave(name, host):
                     self.live.leave(name, host)
@@ -330,6 +331,7 @@ class Controller(Parts):
         if admitted := self.discovery.take_admitted():
             self.flooder.mark(admitted)
         if self.routers.take_change():
+            self.router_notes.update()
             self.router_feeds.mark_all()
             self.plain_groups.routers_changed()
             self.proxy.mark_all()
@@ -354,6 +356,9 @@ class Controller(Parts):
     def _collect_restart_changes(self) -> None:
         for dpid, stale in self.tables.take_stale_entries():
             self.flooder.adopt(dpid, stale)
+            for port, mac, address in noted_routers(dpid, stale):
+                if sighting := self.hosts.learn(port, mac, *address):
+                    self.routers.inherit(sighting.host, address.address)
             for port, group, source in self.restart.found_stale_entries(dpid, stale):
                 self.querier.survey(group.vlan)
                 if source:
@@ -363,7 +368,8 @@ class Controller(Parts):
             self.rollout.take_over()
             self.unicast.remove_unknown_entries(self.outbox.connected)
         for port, group, source, _ in self.restart.take_due_members():
-            if not self.receivers.is_requested(port, group):
+            is_feed = self.routers.is_router_port(Interface(port, group.vlan, group.is_ipv6))
+            if not (is_feed or self.receivers.is_requested(port, group)):
                 self._membership_changed(group, self.membership.await_members(port, group, source))
 
     # Packets other than reports.

@@ -32,6 +32,7 @@ from layercast.control.multicast.sources import SourceLocator
 from layercast.control.recovery.audit import Auditor
 from layercast.control.recovery.avoidance import Avoidance
 from layercast.control.recovery.restart import GracefulRestart
+from layercast.control.recovery.router_notes import RouterNotes
 from layercast.control.switching.flooding import Flooder
 from layercast.control.switching.unicast import UnicastForwarding
 from layercast.control.topology.discovery import Discovery
@@ -140,6 +141,7 @@ class Parts:
         self.avoidance = Avoidance(
             discovery, network_map, auditor, installer, tables, outbox, clock, in_use
         )
+        self.router_notes = RouterNotes(self.routers, tables)
         self.restart = GracefulRestart(
             discovery, tables, installer, clock, self.membership, self.replanner.is_planned
         )

@@ -54,13 +54,13 @@ class Snapshot:
         names = {host: host for host in self.declared_hosts}
         for address, port in self.source_ports.items():
             if port in self.host_nodes:
-                names.setdefault(self.host_nodes[port], address.address)
+                names.setdefault(self.host_nodes[port], _label(address))
         named: set[str] = set()
         for host in sorted(self.hosts, key=lambda host: "." not in host.address):
             names[host.key] = host.address
             if (node := self.host_nodes.get(host.port)) and node not in named:
                 named.add(node)
-                names.setdefault(node, host.address)
+                names.setdefault(node, _label(Scoped(host.address, host.vlan)))
                 if node in self.declared_hosts:
                     names[host.key] = node
         for session in self.plan.sessions:
@@ -70,6 +70,10 @@ class Snapshot:
             if session.source:
                 names.setdefault(session.source, session.source)
         return names
+
+
+def _label(address: Scoped) -> str:
+    return f"{address.address} (VLAN {address.vlan})" if address.vlan else address.address
 
 
 def capture(controller: Controller) -> Snapshot:

@@ -57,8 +57,11 @@ class Experiment:
         has_traffic = any(isinstance(event, Traffic) for event in scenario.events)
         if has_traffic and not shutil.which("iperf"):
             raise LayercastError("traffic events need iperf: apt install iperf")
+        sessions = {s.name: s for s in scenario.sessions_in_use(scenario.events)}
+        if tagged := next((s for s in scenario.policy.sessions if s.vlan), None):
+            raise InputError(f"'{tagged.name}' has a `vlan`, but the lab's hosts are in none")
         tell(f"starting {len(network.switches)} switches and {len(network.hosts)} hosts")
-        self.testbed = Testbed(scenario.topology)
+        self.testbed = Testbed(scenario.topology, [s.group for s in sessions.values()])
         if not self.testbed.emulates_delay and any(link.delay_s for link in network.links.values()):
             self.notes.append(
                 "this kernel has no netem, so delays are planned for but not emulated"
@@ -84,9 +87,9 @@ class Experiment:
         )
         tell(f"the controller has discovered {len(network.links) // 2} links and their capacities")
         self.relays = {host: self._agent(host, "relay") for host in options.relays}
-        self.senders = {
-            name: self._start_sender(name, host) for name, host in scenario.sources().items()
-        }
+        self.senders: dict[str, subprocess.Popen] = {}
+        for name in sessions:
+            self._start_sender(name)
 
     def apply(self, event: ScriptEvent) -> str:
         """Make the event happen now, and return a description of it."""
@@ -216,20 +219,24 @@ class Experiment:
             text=True,
         )
 
-    def _start_sender(self, name: str, host: str) -> subprocess.Popen:
-        session = next(session for session in self.scenario.policy.sessions if session.name == name)
+    def _start_sender(self, name: str) -> None:
+        if name in self.senders or (host := self.scenario.sources().get(name)) is None:
+            return
+        session = next(
+            c for s in self.scenario.policy.sessions for c in s.expanded() if c.name == name
+        )
         video = self._options.video
         if self._options.previews and not video and session.layer_count <= max(PATTERNS):
             video = "generated"
         if video:
             self._with_video.add(name)
-        return self._agent(
-            host, "send", *([f"--video={video}", "--pad"] if video else []), "--", name
-        )
+        options = [f"--video={video}", "--pad"] if video else []
+        self.senders = self.senders | {name: self._agent(host, "send", *options, "--", name)}
 
     def _join(self, event: Join) -> None:
         key = event.session, event.host
         self._leave(*key)
+        self._start_sender(event.session)  # a line-up's channel has none until it is joined
         arguments = [f"--max-rate={event.max_rate_bps}bps"] if event.max_rate_bps < inf else []
         arguments += [f"--max-layers={event.max_layers}"] if event.max_layers < MAX_LAYERS else []
         if (

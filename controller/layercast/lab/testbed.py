@@ -3,7 +3,7 @@
 import os
 import subprocess
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from math import inf
@@ -13,15 +13,13 @@ from mininet.log import setLogLevel
 from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
+from layercast.lab import shaping
 from layercast.lab.namespaces import SCRATCH, has_netem, run
 from layercast.lab.wiring import Wiring, datapath_ids, node_names
 from layercast.model.errors import LayercastError
 from layercast.model.network import Arc, Link, Topology
 
 T = TypeVar("T")
-
-QUEUE_S = 0.15
-_LEAST_QUEUE_BYTES = 100_000  # holds a packet train
 
 
 def wait_for(
@@ -61,8 +59,9 @@ class Testbed:
 
     __test__ = False
 
-    def __init__(self, topology: Topology) -> None:
-        """Build the network. Every host of `topology` must have an address."""
+    def __init__(self, topology: Topology, base_groups: Sequence[str] = ()) -> None:
+        """Build the network, whose links serve `base_groups` first. Every host needs an address."""
+        self._base_groups = base_groups
         self.topology = replace(topology, dpids=datapath_ids(topology))
         self.names = node_names(topology)
         self.emulates_delay = has_netem()
@@ -78,6 +77,7 @@ class Testbed:
         self.net.start()
         for host in self.net.hosts:
             prepare_host(host)
+        shaping.enlarge_send_buffers(int((SCRATCH / "ovs-vswitchd.pid").read_text()))
         self.shape({arc: link.capacity_bps for arc, link in topology.network.links.items()})
 
     def connect(self, *targets: str) -> None:
@@ -116,33 +116,21 @@ class Testbed:
         return f"{self.names[arc.tail]}-eth{port}"
 
     def shape(self, capacities_bps: Mapping[Arc, float]) -> None:
-        """Shape arcs with the HTB class that Mininet's TCLink uses, but with a shorter queue."""
+        """Give the arcs these capacities, and their delays if the kernel can emulate them."""
         scripts: dict[str | None, list[str]] = {}
+        network = self.topology.network
         for arc, capacity_bps in capacities_bps.items():
-            device, delay_s = f"dev {self.interface(arc)}", self.topology.network.links[arc].delay_s
-            delayed = self.emulates_delay and delay_s > 0
-            shaped = 0 < capacity_bps < inf
-            lines = scripts.setdefault(
-                arc.tail if arc.tail in self.topology.network.host_set else None, []
-            )
-            if shaped:
-                queue = max(_LEAST_QUEUE_BYTES, int(capacity_bps / 8 * (QUEUE_S + delay_s)))
-                leaf = (
-                    f"netem delay {delay_s * 1e6:.0f}us limit {queue // 1000}"
-                    if delayed
-                    else f"bfifo limit {queue}"
-                )
+            device = self.interface(arc)
+            delay_s = network.links[arc].delay_s if self.emulates_delay else 0.0
+            lines = scripts.setdefault(arc.tail if arc.tail in network.host_set else None, [])
+            if 0 < capacity_bps < inf:
                 if arc not in self._shaped:
-                    lines.append(f"qdisc replace {device} root handle 5: htb default 1")
-                lines.append(
-                    f"class replace {device} parent 5: classid 5:1 htb rate "
-                    f"{capacity_bps:.0f}bit burst 15k cburst 15k quantum 1600"
-                )
-                lines.append(f"qdisc replace {device} parent 5:1 handle 10: {leaf}")
+                    lines += shaping.shaper(device, self._base_groups)
+                lines += shaping.capacity(device, capacity_bps, delay_s)
                 self._shaped.add(arc)
-            elif delayed or arc in self._shaped:
-                root = f"netem delay {delay_s * 1e6:.0f}us" if delayed else "pfifo"
-                lines.append(f"qdisc replace {device} root {root}")
+            elif delay_s or arc in self._shaped:
+                root = f"netem delay {delay_s * 1e6:.0f}us" if delay_s else "pfifo"
+                lines.append(f"qdisc replace dev {device} root {root}")
                 self._shaped.discard(arc)
         for host, lines in scripts.items():
             if lines:

@@ -1,6 +1,6 @@
 """A topology, a policy and events, read and checked against each other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from ipaddress import IPv4Address
 from pathlib import Path
@@ -18,7 +18,7 @@ from layercast.model.errors import InputError
 from layercast.model.network import Topology
 from layercast.model.plan import DEFAULT_SEED, Problem, UnicastFlow
 from layercast.model.script import Join, Leave, ScriptEvent, outcome
-from layercast.model.session import Policy
+from layercast.model.session import Policy, Session
 from layercast.planner.best_effort import BestEffortRouter
 from layercast.planner.compose import choices
 from layercast.planner.link_loads import LinkLoads
@@ -42,11 +42,8 @@ class Scenario:
     def problem(self) -> Problem:
         """Return the planner's input for the state after the last event."""
         network, joins, traffic = outcome(self.topology.network, self.events)
-        addresses, joined = self.topology.addresses, {join.session for join in joins}
-        in_use = (
-            c for s in self.policy.sessions for c in s.expanded() if c is s or c.name in joined
-        )
-        policy = replace(self.policy, sessions=tuple(in_use))
+        addresses = self.topology.addresses
+        policy = replace(self.policy, sessions=self.sessions_in_use(joins))
         names = {session.name for session in policy.sessions}
         sources = {name: host for name, host in self.sources().items() if name in names}
         members = {
@@ -69,6 +66,12 @@ class Scenario:
             router.assume(path, flow.rate_bps)
             unicast_flows.append(UnicastFlow(path, flow.rate_bps))
         return Problem(network, policy, sources, members, tuple(unicast_flows), seed=self.seed)
+
+    def sessions_in_use(self, events: Iterable[ScriptEvent]) -> tuple[Session, ...]:
+        """Return the policy's sessions, with only the joined channels in place of each line-up."""
+        joined = {event.session for event in events if isinstance(event, Join)}
+        sessions = self.policy.sessions
+        return tuple(c for s in sessions for c in s.expanded() if c is s or c.name in joined)
 
     def sources(self) -> dict[str, str]:
         """Return the sending host of each session, line-up and channel, by name."""

@@ -21,7 +21,7 @@ BASE = 0  # the entries that every switch has
 VERSIONS = range(1, 16)  # the kind of a tree's entry is the number of the tree's version
 INGRESS = 16  # the kind of a tree's ingress entry is this plus the version's number
 BORDER = 32  # likewise for the entry at which a tree comes in from a shared segment
-FLOODING, IDLE_CHANNELS = 48, 49
+FLOODING, IDLE_CHANNELS, ROUTER_NOTE = 48, 49, 50
 UNICAST, TEMPORARY, TEMPORARY_FLOODING = 64, 65, 66
 SELF_EXPIRING = range(UNICAST, 256)  # these kinds time out, and are not audited
 

@@ -1,6 +1,6 @@
 """The entries with which a switch floods broadcasts, link-local multicast and unknown unicast."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -39,6 +39,7 @@ class Role(Enum):
     DESIGNATED = auto()  # it is sent them, but its own only go to the controller
     LISTENING = auto()  # it is sent none, and its own only go to the controller
     BLOCKED = auto()  # it is sent none, and its own are dropped
+    SHUT = auto()  # likewise, and not even a tree or a path takes its frames
 
     @property
     def is_sent_floods(self) -> bool:
@@ -61,7 +62,7 @@ class _Flooding:
     actions: tuple[Action, ...] = ()  # that flood a frame
     meter_ids: list[int] = field(default_factory=list)
     group_ids: list[int] = field(default_factory=list)
-    stale: Iterable[ListedFlow] = ()
+    stale: Sequence[ListedFlow] = ()
 
 
 class FloodTables:
@@ -172,7 +173,9 @@ def _flows(flooding: _Flooding) -> Iterator[Flow]:
     kind, flood = entries.FLOODING, flooding.actions
     for port, role in flooding.roles.items():
         match, label = (("in_port", port),), list(Role).index(role)
-        if role is Role.BLOCKED:
+        if role is Role.SHUT:
+            yield Flow(pipeline.SHUT, match, (), kind, label)
+        elif role is Role.BLOCKED:
             yield Flow(pipeline.DISCARD, match, (), kind, label)
         elif role is Role.TREE:
             meter_id = _meter_id(flooding, _FROM_TRUNKS)

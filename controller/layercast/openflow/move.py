@@ -181,6 +181,7 @@ class TreeMover:
         self.live.open_borders()
         self._rule.point_at(self.live)
         if old:
+            old.close_borders()
             self._pool.drain(old, self.live)
 
     def _back_off(self, delay_s: float, failed_at: int | None = None) -> None:

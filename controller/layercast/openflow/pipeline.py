@@ -8,10 +8,11 @@ from layercast.wire.membership import MLD_TYPES
 from layercast.wire.routers import ALL_PIM_ROUTERS
 
 # The priorities of the flow entries, from the highest down.
-TREE = 19_009  # a tree's packets between switches
-STRAY = 19_008  # marked packets that no tree expects, and the controller's frames for hosts
-LIMITED = 19_007  # a port that floods the controller
-PUNT = 19_006  # probes, IGMP, MLD and the agents' hellos, which go to the controller
+TREE = 19_010  # a tree's packets between switches
+STRAY = 19_009  # marked packets that no tree expects, and the controller's frames for hosts
+LIMITED = 19_008  # a port that floods the controller
+PUNT = 19_007  # probes, IGMP, MLD and the agents' hellos, which go to the controller
+SHUT = 19_006  # all else from a shared segment that another port serves
 INGRESS = 19_005  # a source's packets, where they enter
 UNICAST = 19_004
 # Other programs' entries fit in here.

@@ -1,14 +1,14 @@
 """Writing entries to the switches, and auditing that they still hold them."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import islice
 from typing import Any
 
 from layercast.model.clock import Task
 from layercast.openflow import entries, messages
-from layercast.openflow.entries import Entry, ListedFlow
+from layercast.openflow.entries import Entry, ListedFlow, Meter
 from layercast.openflow.features import GroupFeatures, MeterFeatures
 from layercast.openflow.outbox import PATIENT_TIMEOUT_S, Outbox
 from layercast.openflow.pipeline import BASE_FLOWS
@@ -183,12 +183,16 @@ class SwitchTables:
         """Return a channel's stale version numbers, each with whether packets still enter it."""
         return self._stale_versions.get(label, {})
 
-    def replace_stale_flooding(self, dpid: int, unwanted: Iterable[ListedFlow]) -> None:
+    def replace_stale_flooding(self, dpid: int, stale: Sequence[ListedFlow]) -> None:
         """Delete an earlier run's flooding entries, once this run has written its own."""
         self._shadows[dpid].release_stale_flooding()
-        for flow in unwanted:
+        for flow in stale:
             if not self.wants_flow(dpid, flow.cookie):
                 self._outbox.send(dpid, messages.delete_flows(flow.cookie))
+        for meter_id in sorted({flow.meter for flow in stale} - {0}):
+            self._outbox.send(
+                dpid, messages.ORDERING_BARRIER + messages.delete(Meter(meter_id, 0, 0))
+            )
 
     def remove_stale_trees(self) -> None:
         self._stale_versions = {}
@@ -202,5 +206,5 @@ class SwitchTables:
             versions = self._stale_versions.setdefault(entries.label_of(flow.cookie), {})
             is_entered, number = divmod(entries.kind_of(flow.cookie), entries.INGRESS)
             versions[number] = bool(is_entered) or versions.get(number, False)
-        if stale.flows or stale.flooding:
+        if stale.flows or stale.flooding or stale.router_notes:
             self._stale_entries.append((dpid, stale))

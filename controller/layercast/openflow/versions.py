@@ -97,6 +97,12 @@ class TreeVersion:
             self._table_entries[dpid].append(flow)
             self._tables.change(dpid, (), [flow], self.xid)
 
+    def close_borders(self) -> None:
+        """Let no more packets in from shared segments, which another version now sends there."""
+        for dpid in self.borders():
+            self._tables.change(dpid, [self._table_entries[dpid].pop()], ())
+        self._is_open = False
+
     def _is_border(self, dpid: int, forwarding: ForwardingEntry) -> bool:
         return forwarding.is_border and dpid != self.ingress.dpid
 

@@ -54,6 +54,11 @@ class Feeds:
         feed = self._feeds.get(state.session.name)
         return feed.state if feed else state
 
+    def rates_bps(self, name: str) -> tuple[float, ...]:
+        """Return the layer rates of a session that routers are being sent, or else nothing."""
+        is_sent = any(router.layers for router in self.routers_of(name))
+        return self._feeds[name].state.rates_bps if is_sent else ()
+
     def routers_of(self, name: str) -> list[Receiver]:
         feed = self._feeds.get(name)
         return [feed.state.receivers[router] for router in feed.routers] if feed else []

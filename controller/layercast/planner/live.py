@@ -68,15 +68,18 @@ class LivePlan:
 
     # Joins and leaves.
 
-    def join(self, name: str, member: Member) -> tuple[int, ...]:
-        """Admit a new member, or one whose request has changed. Return the layers that it gets."""
+    def join(self, name: str, member: Member, sent_bps: tuple[float, ...] = ()) -> tuple[int, ...]:
+        """Admit a new member, or one whose request has changed. Return the layers that it gets.
+
+        `sent_bps` are the layer rates at which the source already sends, to routers alone.
+        """
         state = self._states[name]
         known = state.receivers.get(member.host)
         if known and known.member.node != member.node:
             state.remove_receiver(member.host)
             known = None
         if not state.rates_bps and state.source:
-            rates_bps = first_rates_bps(state.session, state.source, member, self.loads)
+            rates_bps = sent_bps or first_rates_bps(state.session, state.source, member, self.loads)
             plan = _empty_plan(state.session, state.source, rates_bps)
             state = self._replace(replace(plan, receivers=tuple(state.receivers.values())))
         isolated = known.isolated if known and known.isolated.path else _NOT_YET_PLANNED

@@ -16,6 +16,7 @@ from layercast.wire.frames import UNSPECIFIED, Frame, address_bytes
 from layercast.wire.routers import Query, announced_lifetime_s, parse_query
 
 REVIEW_S = 2.0
+INHERITED_S = 260.0
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +79,9 @@ class RouterTable:
         detected = (i.port for i in self._detected() if (i.vlan, i.is_ipv6) == (vlan, is_ipv6))
         return sorted(self._declared.union(detected))
 
+    def detected(self) -> list[tuple[Interface, Host]]:
+        return [(i, host) for i in self._detected() for host in self._neighbours[i].hosts]
+
     def all_ports(self) -> set[PortId]:
         return self._declared.union(interface.port for interface in self._detected())
 
@@ -111,20 +115,18 @@ class RouterTable:
         lifetime_s = query.valid_s if query else announced_lifetime_s(frame)
         if lifetime_s is None or frame.source in UNSPECIFIED:
             return None
-        interface, now = Interface(host.port, host.vlan, ":" in frame.source), self._clock.now
-        known = self._neighbours.setdefault(interface, _Neighbours({}, frame.source))
-        if host not in known.hosts:
-            self._note_change()
-            log.info("%s is a multicast router or querier", frame.source)
-        known.address = frame.source
-        known.hosts[host] = max(now + lifetime_s, known.hosts.get(host, 0.0) if lifetime_s else 0.0)
+        known = self._add(host, frame.source, lifetime_s)
         if query and not query.group:
-            known.query, own = query, self.own_address(interface.is_ipv6)
+            known.query, own = query, self.own_address(":" in frame.source)
             if not own or address_bytes(frame.source) < address_bytes(own):
-                known.yields_until = now + query.valid_s
+                known.yields_until = self._clock.now + query.valid_s
             else:
                 known.hosts[host] = inf  # it will lose the election, and query no more
         return query
+
+    def inherit(self, host: Host, address: str) -> None:
+        """Count a router that an earlier run has detected, until it would surely have spoken."""
+        self._add(host, address, INHERITED_S)
 
     def remove_host(self, host: Host) -> None:
         for is_ipv6 in (False, True):
@@ -133,6 +135,17 @@ class RouterTable:
     def is_router(self, host: Host) -> bool:
         interfaces = (Interface(host.port, host.vlan, is_ipv6) for is_ipv6 in (False, True))
         return any(host in self.routers_at(interface) for interface in interfaces)
+
+    def _add(self, host: Host, address: str, lifetime_s: float) -> _Neighbours:
+        """Count the host as a router for so long. A lifetime of 0 is its goodbye."""
+        interface = Interface(host.port, host.vlan, ":" in address)
+        known = self._neighbours.setdefault(interface, _Neighbours({}, address))
+        if host not in known.hosts:
+            self._note_change()
+            log.info("%s is a multicast router or querier", address)
+        earlier = known.hosts.get(host, 0.0) if lifetime_s else 0.0
+        known.hosts[host], known.address = max(self._clock.now + lifetime_s, earlier), address
+        return known
 
     def _detected(self) -> Iterable[Interface]:
         return self._neighbours if self._policy.detect_routers else ()

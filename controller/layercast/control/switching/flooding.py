@@ -78,7 +78,7 @@ class Flooder:
         """Keep an earlier run's flooding until this run knows all the links that it knew."""
         if stale.flooding:
             self._tables.adopt(dpid, stale)
-            linked = Role.TREE, Role.DESIGNATED, Role.BLOCKED
+            linked = Role.TREE, Role.DESIGNATED, Role.BLOCKED, Role.SHUT
             roles = self._tables.roles(dpid).items()
             self._inherited.update(PortId(dpid, number) for number, role in roles if role in linked)
             self._hold_until = self._clock.now + MAX_HOLD_S
@@ -143,7 +143,7 @@ class Flooder:
         for count, (dpid, wanted) in enumerate(roles.items(), 1):
             present = self._tables.roles(dpid)
             closed = {
-                number: Role.LISTENING if wanted[number] is Role.LISTENING else Role.BLOCKED
+                number: Role.BLOCKED if wanted[number].is_sent_floods else wanted[number]
                 for number, role in present.items()
                 if number in wanted and role.forwards and not wanted[number].forwards
             }
@@ -183,7 +183,7 @@ class Flooder:
             is_far_closed = far.dpid not in self._mute or not self._tables.role(*far).forwards
             return Role.DESIGNATED if port == trunk.ends[0] and is_far_closed else Role.BLOCKED
         if state.segment and port not in state.segment.active:
-            return Role.BLOCKED
+            return Role.SHUT
         is_trusted = state.is_host_only or self._tables.role(*port) is Role.EDGE
         return Role.LISTENING if state.is_on_probation and not is_trusted else Role.EDGE
 

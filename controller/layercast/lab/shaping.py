@@ -1,0 +1,80 @@
+"""The `tc` commands that give an interface its capacity, its delay and three priority queues."""
+
+import ctypes
+import os
+import socket
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from ipaddress import ip_address
+from pathlib import Path
+
+QUEUE_S = 0.15
+_LEAST_QUEUE_BYTES = 100_000  # holds a packet train
+# The classes that Open vSwitch's kernel datapath takes for the queues 0, 1 and 2.
+_LOW, _MIDDLE, _HIGH = "1:1", "1:2", "1:3"
+# A value and a mask for the IP header's second byte: DSCP 48 to 63, 40 to 47, 32 to 39, 24 to 31.
+_BY_DSCP = (0xC0, 0xC0, _HIGH), (0xA0, 0xE0, _HIGH), (0x80, 0xE0, _MIDDLE), (0x60, 0xE0, _MIDDLE)
+_SYS_PIDFD_GETFD, _SO_SNDBUFFORCE = 438, 32
+
+
+def shaper(device: str, base_groups: Iterable[str]) -> Iterator[str]:
+    """Yield the commands for the HTB root that Mininet's TCLink uses, with the queues below it.
+
+    The packets of base layers take the first queue, and so do those with a DSCP of 40 or more.
+    """
+    yield f"qdisc replace dev {device} root handle 5: htb default 1"
+    yield f"class replace dev {device} parent 5: classid 5:1 htb rate 1gbit quantum 1600"
+    yield f"qdisc replace dev {device} parent 5:1 handle 1: htb default 1"
+    for priority, queue in enumerate((_HIGH, _MIDDLE, _LOW)):
+        # No class ever reaches its rate, so the priorities alone decide.
+        limits = f"rate 100gbit burst 10m cburst 10m quantum 1600 prio {priority}"
+        yield f"class replace dev {device} parent 1: classid {queue} htb {limits}"
+    add = f"filter add dev {device} parent 1:"
+    for group in map(ip_address, base_groups):
+        family = (
+            "protocol ip prio 1 u32 match ip"
+            if group.version == 4
+            else "protocol ipv6 prio 2 u32 match ip6"
+        )
+        yield f"{add} {family} dst {group} flowid {_HIGH}"
+    for value, mask, queue in _BY_DSCP:
+        yield f"{add} protocol ip prio 1 u32 match ip dsfield {value:#x} {mask:#x} flowid {queue}"
+        yield f"{add} protocol ipv6 prio 2 u32 match ip6 priority {value:#x} {mask:#x} flowid {queue}"
+
+
+def capacity(device: str, capacity_bps: float, delay_s: float) -> Iterator[str]:
+    """Yield the commands that set a shaper's rate. With a delay, its queues are netem's."""
+    rate = f"rate {capacity_bps:.0f}bit burst 15k cburst 15k quantum 1600"
+    yield f"class replace dev {device} parent 5: classid 5:1 htb {rate}"
+    size = max(_LEAST_QUEUE_BYTES, int(capacity_bps / 8 * (QUEUE_S + delay_s)))
+    leaf = (
+        f"netem delay {delay_s * 1e6:.0f}us limit {size // 1000}"
+        if delay_s
+        else f"bfifo limit {size}"
+    )
+    for number, queue in enumerate((_LOW, _MIDDLE, _HIGH), 10):
+        yield f"qdisc replace dev {device} parent {queue} handle {number}: {leaf}"
+
+
+def enlarge_send_buffers(pid: int) -> None:
+    """Let Open vSwitch's userspace datapath have more packets waiting in the ports' queues.
+
+    It sends on all ports through one socket. Once one full queue had used up that socket's buffer,
+    it would drop the packets for every queue and port alike. Linux before 5.6 is left as it is.
+    """
+    with suppress(OSError), open(os.pidfd_open(pid), "rb", buffering=0) as process:
+        for link in Path(f"/proc/{pid}/fd").iterdir():
+            with suppress(OSError):
+                if os.readlink(link).startswith("socket:"):
+                    _enlarge(
+                        ctypes.CDLL(None).syscall(
+                            _SYS_PIDFD_GETFD, process.fileno(), int(link.name), 0
+                        )
+                    )
+
+
+def _enlarge(descriptor: int) -> None:
+    if descriptor >= 0:
+        with socket.socket(fileno=descriptor) as sock:
+            if sock.family == socket.AF_PACKET:
+                sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 2**28)
