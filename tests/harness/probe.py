@@ -1,7 +1,7 @@
 """A plain socket program for the lab's hosts, which shares no code with Layercast.
 
 send GROUP RATE SECONDS            numbered and timed packets, at a rate of whole frames
-listen SECONDS GROUP...            count them, and print the totals as JSON
+listen SECONDS GROUP...            count them, also at the host's own address; print the totals
 churn COUNT PAUSE GROUP...         join and leave again and again; print each join's wait
 only GROUP SOURCE                  stay a member for one source alone
 without GROUP SOURCE               stay a member for all sources but one
@@ -16,6 +16,7 @@ import socket
 import struct
 import sys
 import time
+from ipaddress import ip_address
 from pathlib import Path
 
 PORT, PAYLOAD_BYTES = 5004, 1000
@@ -39,6 +40,8 @@ def joined(group):
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     sock.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 2**22)
     sock.bind((group, PORT))
+    if not ip_address(group).is_multicast:
+        return sock
     packed = socket.inet_pton(family, group)
     if ":" in group:
         sock.setsockopt(level, socket.IPV6_JOIN_GROUP, packed + struct.pack("i", interface()))
@@ -58,6 +61,7 @@ def paced(per_s, count):
 def send(group, rate_bps, seconds):
     sock = socket.socket(family_and_level(group)[0], socket.SOCK_DGRAM)
     sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
     per_s = float(rate_bps) / 8 / (PAYLOAD_BYTES + 42)
     for number in paced(per_s, int(float(seconds) * per_s)):
         sock.sendto(HEADER.pack(number, time.monotonic()).ljust(PAYLOAD_BYTES), (group, PORT))

@@ -68,3 +68,23 @@ def enable_ipv6(testbed):
             f"sysctl -q {settings}.accept_dad=0 {settings}.disable_ipv6=0",
             f"ip address add fd00::{number}/64 dev {host}-eth0 nodad",
         )
+
+
+def answers_ping(testbed, host, address):
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    return testbed.start(host, "ping", "-c1", "-W1", address, **quiet).wait() == 0
+
+
+def counted(testbed, hosts, *groups, seconds=1.5):
+    """What each of the hosts counts of the groups, when all listen at the same time."""
+    listeners = {host: probe(testbed, host, "listen", seconds, *groups) for host in hosts}
+    return {host: result(listener) for host, listener in listeners.items()}
+
+
+def arrives_whole(totals, at_least=20):
+    """Whether every host has counted this many packets of every group, and none twice or never."""
+    enough = all(
+        t["packets"] >= at_least for by_group in totals.values() for t in by_group.values()
+    )
+    assert enough and all(map(is_flawless, totals.values())), totals
+    return True

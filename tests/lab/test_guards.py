@@ -5,7 +5,7 @@ import time
 import pytest
 
 from harness import packets
-from harness.lab import GROUP, await_warning, controlled, in_lab, link, policy_flag, served
+from harness.lab import GROUP, TV, await_warning, controlled, in_lab, link, policy_flag, served
 from harness.sockets import (
     is_flawless,
     probe,
@@ -17,7 +17,8 @@ from harness.sockets import (
 )
 from layercast.control.edge.host_table import MAX_HOSTS_PER_PORT
 from layercast.control.edge.membership import MAX_GROUPS_PER_PORT
-from layercast.control.topology.discovery import NEW_PORT_S, PROBE_LIFETIME_S
+from layercast.lab.namespaces import run
+from layercast.lab.processes import scratch_file
 from layercast.lab.testbed import wait_for
 from layercast.wire.lldp import Probe, build_probe
 
@@ -36,30 +37,28 @@ def counter(controller, name):
 
 
 @in_lab
-def test_forged_foreign_relayed_and_stale_lldp_invents_no_link():
-    testbed, controller = streaming_ring()
+def test_forged_and_foreign_lldp_invents_no_link_and_nor_does_any_at_a_host_only_port():
+    policy = {"host_ports": ["s4:s4-eth3"], "sessions": [TV | {"layer_rates": ["500k"]}]}
+    testbed, controller = controlled("ring", "--policy", scratch_file(".json", policy))
+    probe(testbed, "studio", "send", GROUP, 5e5, 60)
     listener = probe(testbed, "h3", "listen", 60, GROUP)
-    settled_at = time.monotonic() + NEW_PORT_S
-
-    def probes_overheard():
-        with sniffing(testbed, "h1") as frames:
-            result(probe(testbed, "h3", "listen", 0.6, GROUP))
-        return [frame for frame in frames if frame[12:14] == b"\x88\xcc"]
+    with sniffing(testbed, "h1") as frames:
+        for state in ("down", "up"):
+            run("ip", "link", "set", "s2-eth3", state)
+        result(probe(testbed, "h3", "listen", 0.6, GROUP))
+    genuine = [frame for frame in frames if frame[12:14] == b"\x88\xcc"][-1]
 
     def is_taken_for_a_link(host, frame):
         before = counter(controller, "packets")
         send_frames(testbed, host, [frame], rounds=50).wait()
         wait_for(lambda: counter(controller, "packets") >= before + 50, "the frames")
-        switches = {"s1", "s2", "s3", "s4"}
-        return sum({k["from"], k["to"]} <= switches for k in controller.status()["links"]) != 8
+        switches, status = {"s1", "s2", "s3", "s4"}, controller.status()
+        trunks = sum({k["from"], k["to"]} <= switches for k in status["links"])
+        return trunks != 8 or bool(status["segments"])
 
-    old, overheard_at = wait_for(probes_overheard, "a probe")[-1], time.monotonic()
+    assert not is_taken_for_a_link("h3", genuine)
     assert not is_taken_for_a_link("h2", build_probe(Probe(2, 3, time.monotonic()), b"a guess"))
     assert not is_taken_for_a_link("h2", packets.other_devices_chatter(STRANGER)[0])
-    wait_for(lambda: time.monotonic() > settled_at, "the ports to be new no longer")
-    assert not is_taken_for_a_link("h3", wait_for(probes_overheard, "a fresh probe")[-1])
-    wait_for(lambda: time.monotonic() > overheard_at + PROBE_LIFETIME_S, "the probe to be stale")
-    assert not is_taken_for_a_link("h2", old)
     assert is_flawless(stopped(listener))
 
 

@@ -98,7 +98,10 @@ def test_hosts_behind_a_hub_beside_another_querier(version):
     igmp_from = {
         h["ipv4_src"] for h in map(packets.header_fields, frames) if h.get("ip_proto") == 2
     }
-    assert igmp_from == {"0.0.0.0"}  # the controller's queries, and no one's reports
+    assert igmp_from == {
+        "0.0.0.0",
+        "203.0.113.254",
+    }  # the controller's queries, and no one's reports
 
 
 @in_lab

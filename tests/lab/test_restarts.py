@@ -3,10 +3,12 @@
 import json
 import signal
 from pathlib import Path
+from subprocess import PIPE
 
 import pytest
 
 from harness.lab import (
+    GROUP,
     TV,
     await_warning,
     controlled,
@@ -24,6 +26,7 @@ from harness.lab import (
     steady_rate_bps,
     stream_to,
 )
+from harness.sockets import is_flawless, probe, shell, stopped
 from layercast.lab.processes import ControllerProcess, ReceiverProcess
 from layercast.lab.testbed import Testbed, wait_for
 
@@ -32,7 +35,7 @@ from layercast.lab.testbed import Testbed, wait_for
 def test_a_restart_loses_nothing_and_leaves_others_entries_alone():
     running = experiment("ring")
     receivers = join(running, "h1", "h2", "h3")
-    ofctl("add-flow", "s1", "cookie=7,priority=5,tcp,actions=drop")
+    ofctl("add-flow", "s1", "cookie=7,priority=50,tcp,actions=drop")
     ofctl("add-group", "s1", "group_id=9,type=all")
 
     def groups_once_drained():
@@ -50,7 +53,33 @@ def test_a_restart_loses_nothing_and_leaves_others_entries_alone():
     assert [listed(running.controller, host)["layers"] for host in ("h1", "h2", "h3")] == [1, 2, 3]
     assert "group_id=9," in ofctl("dump-groups", "s1")
     assert "cookie=0x7," in ofctl("dump-flows", "s1")
-    assert ofctl("dump-meters", "s1").count("meter=") == 3
+    assert ofctl("dump-meters", "s1").count("kbps") == 3
+
+
+@in_lab
+def test_taking_over_from_the_first_release_loses_nothing():
+    testbed = Testbed(scenario("ring").topology)
+    testbed.connect("tcp:127.0.0.1:6653")
+    for line in (Path(__file__).parents[1] / "released" / "tables.txt").read_text().splitlines():
+        if line.startswith("["):
+            switch = line.strip("[]")
+        elif not line.startswith("#"):
+            command, entry = line.split(" ", 1)
+            ofctl(command, switch, entry)
+    for host, address, other in (("h1", "10.0.0.3", 3), ("h2", "10.0.0.2", 2)):
+        shell(
+            testbed, host, f"ip neigh add {address} lladdr 02:00:00:00:00:0{other} dev {host}-eth0"
+        )
+    groups = GROUP, "239.10.0.2", "239.77.0.1"
+    listeners = [probe(testbed, host, "listen", 60, *groups) for host in ("h2", "h3")]
+    pings = testbed.start("h1", "ping", "-i0.02", "-c300", "10.0.0.3", stdout=PIPE, text=True)
+    for group in groups:
+        probe(testbed, "studio", "send", group, 8e5, 60)
+    controller = ControllerProcess(policy_flag())
+    controller.wait_until_up()
+    wait_for(lambda: all("vlan" not in ofctl("dump-groups", s) for s in ("s3", "s4")), "the end")
+    assert "300 received" in pings.communicate()[0]
+    assert all(is_flawless(stopped(listener)) for listener in listeners)
 
 
 @in_lab

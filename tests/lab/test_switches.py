@@ -118,12 +118,12 @@ def test_switches_that_lack_features_deliver_and_one_that_refuses_is_routed_arou
 
 
 @in_lab
-def test_a_stray_tagged_packet_caches_a_drop_of_nothing_else():
+def test_a_stray_marked_packet_caches_a_drop_of_nothing_else():
     controlled(topology_of("studio", "studio-s1 s1-s2"))
-    stray = f"in_port=1,udp,dl_vlan=7,dl_dst=01:00:5e:0a:00:01,nw_dst={GROUP}"
+    stray = f"in_port=1,udp,dl_vlan=7,dl_dst=03:4c:43:00:00:01,nw_dst={GROUP}"
     trace = run("ovs-appctl", "ofproto/trace", "s2", stray)
     (cached,) = re.findall("Megaflow: (.*)\nDatapath actions: drop", trace)
-    assert "dl_dst=01:00:5e:0a:00:01," in cached
+    assert "dl_dst=03:4c:43:00:00:01," in cached
     assert re.search("dl_vlan=7,|vlan_tci=0x1007/0x1fff", cached)
 
 
@@ -147,10 +147,10 @@ def test_open_vswitch_takes_a_bucket_list_too_long_for_one_message():
     testbed = Testbed(scenario(topology).topology)
     for interface, port in (("s1-eth2", 1023), ("s1-eth3", 4001)):
         run("ovs-vsctl", "set", "interface", interface, f"ofport_request={port}")
-    layout = Layout(Channel(GROUP), 1, defaultdict(count(1).__next__).__getitem__)
+    layout = Layout(Channel(GROUP), 1, Ingress(1, 1), defaultdict(count(1).__next__).__getitem__)
     entry = ForwardingEntry(1, (), tuple(range(2, 4002)))
     features = GroupFeatures(replication=True, chaining=True)
-    ingress = layout.ingress_flow(Ingress(1, 1), entry, None, features)
+    ingress = layout.ingress_flow(entry, None, features)
     entries = *layout.entries(entry, True, features), ingress
     with socket.socket(socket.AF_UNIX) as switch:
         switch.connect(f"{SCRATCH}/s1.mgmt")

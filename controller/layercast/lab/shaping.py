@@ -14,6 +14,7 @@ _LEAST_QUEUE_BYTES = 100_000  # holds a packet train
 _LOW, _MIDDLE, _HIGH = "1:1", "1:2", "1:3"
 # A value and a mask for the IP header's second byte: DSCP 48 to 63, 40 to 47, 32 to 39, 24 to 31.
 _BY_DSCP = (0xC0, 0xC0, _HIGH), (0xA0, 0xE0, _HIGH), (0x80, 0xE0, _MIDDLE), (0x60, 0xE0, _MIDDLE)
+_MATCHES = {4: "protocol ip prio 1 u32 match ip", 6: "protocol ipv6 prio 2 u32 match ip6"}
 _SYS_PIDFD_GETFD, _SO_SNDBUFFORCE = 438, 32
 
 
@@ -31,15 +32,10 @@ def shaper(device: str, base_groups: Iterable[str]) -> Iterator[str]:
         yield f"class replace dev {device} parent 1: classid {queue} htb {limits}"
     add = f"filter add dev {device} parent 1:"
     for group in map(ip_address, base_groups):
-        family = (
-            "protocol ip prio 1 u32 match ip"
-            if group.version == 4
-            else "protocol ipv6 prio 2 u32 match ip6"
-        )
-        yield f"{add} {family} dst {group} flowid {_HIGH}"
+        yield f"{add} {_MATCHES[group.version]} dst {group} flowid {_HIGH}"
     for value, mask, queue in _BY_DSCP:
-        yield f"{add} protocol ip prio 1 u32 match ip dsfield {value:#x} {mask:#x} flowid {queue}"
-        yield f"{add} protocol ipv6 prio 2 u32 match ip6 priority {value:#x} {mask:#x} flowid {queue}"
+        for family, field in ((4, "dsfield"), (6, "priority")):
+            yield f"{add} {_MATCHES[family]} {field} {value:#x} {mask:#x} flowid {queue}"
 
 
 def capacity(device: str, capacity_bps: float, delay_s: float) -> Iterator[str]:
