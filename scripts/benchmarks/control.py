@@ -21,7 +21,7 @@ from pathlib import Path
 from statistics import median, quantiles
 
 from benchmarks.audience import Audience, groups_of
-from benchmarks.emulator import FLOW_MOD, SOURCE_PORT, Emulator, destination_of, igmp_frame
+from benchmarks.emulator import FLOW_MOD, SOURCE_PORT, Emulator, destination_of, floods, igmp_frame
 from figures import family, print_table, resident_mb
 from harness.packets import TO_EXCLUDE
 from harness.server import free_port
@@ -102,7 +102,10 @@ class Trial:
 
     def failures(self):
         repairs_ms, used, changed = zip(*(self.failure() for _ in range(FAILURES)), strict=True)
-        yield "the busiest link fails: changes end after, median (ms)", median(repairs_ms)
+        yield (
+            "the busiest link fails: the trees' changes end after, median (ms)",
+            median(repairs_ms),
+        )
         yield f"the same, longest of {FAILURES} (ms)", max(repairs_ms)
         yield "sessions that used it, in the first failure", used[0]
         yield "sessions that got new entries", changed[0]
@@ -121,7 +124,7 @@ class Trial:
         self.emulator.cut(next(a for a, b in self.emulator.peers.items() if {a[0], b[0]} == ends))
         cut_at = time.monotonic()
         self.emulator.run(5, lambda: added and time.monotonic() - added[-1][0] > 0.25)
-        repair_ms = 1e3 * (added[-1][0] - cut_at)
+        repair_ms = 1e3 * (max(at for at, message in added if not floods(message)) - cut_at)
         self.settle()
         groups = {destination_of(message) for _, message in added if message[1] == FLOW_MOD}
         return repair_ms, sessions, len({group[:3] for group in groups if group})

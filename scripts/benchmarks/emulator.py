@@ -12,6 +12,7 @@ from itertools import count
 from random import Random
 from struct import pack, unpack_from
 
+from layercast.openflow.entries import FLOODING, TEMPORARY_FLOODING
 from layercast.wire.frames import IGMP, IPV4, address_bytes, checksum
 
 HOST_PORTS = range(1, 13)
@@ -38,13 +39,18 @@ def igmp_frame(number, groups, record_type):
 
 
 def bucket_to_host(port):
-    """The bytes that mark a group as delivering to a host's port: pop the tag, then output."""
-    return pack("!HH4xHHI", 18, 8, 0, 16, port)
+    """The bytes that mark a group as delivering to a host's port: its output action."""
+    return pack("!HHIH", 0, 16, port, 0xFFFF)
 
 
 def destination_of(flow_mod):
     """The packed IPv4 address that a flow entry matches, if any."""
     return flow_mod.partition(_IPV4_DESTINATION)[2][:4]
+
+
+def floods(message):
+    """Whether a message changes an entry for flooding, and none of a tree."""
+    return message[1] == FLOW_MOD and message[10] in (FLOODING, TEMPORARY_FLOODING)
 
 
 def _packets_so_far():

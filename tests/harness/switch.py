@@ -10,7 +10,7 @@ from math import inf
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from layercast.app.ryu_app import listed_flow, listed_group, listed_meter
+from harness.listings import listed_flow, listed_group, listed_meter
 from layercast.control.events import Answered, FlowRemoved, Refused
 from layercast.openflow.counters import PortPackets
 from layercast.openflow.entries import is_of_a_tree

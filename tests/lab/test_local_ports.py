@@ -63,23 +63,12 @@ def test_a_machine_with_its_address_on_the_bridge_stays_reachable():
 def test_vxlan_and_gre_ports_are_links():
     topology = topology_of("studio h1 h2", "studio-s1 s2-h1 s3-h2")
     testbed, controller = controlled(topology, *policy_flag())
-    for kind, ends in (("vxlan", ("s1", "s2")), ("gre", ("s2", "s3"))):
-        for bridge, (near, far) in zip(ends, ((1, 2), (2, 1)), strict=True):
-            name = f"{kind}{near}"
+    for kind, ends in (("vxlan", (1, 2)), ("gre", (2, 3))):
+        for near, far in (ends, ends[::-1]):
             options = f"options:local_ip=127.0.0.{near}", f"options:remote_ip=127.0.0.{far}"
-            run(
-                "ovs-vsctl",
-                "add-port",
-                bridge,
-                name,
-                "--",
-                "set",
-                "interface",
-                name,
-                f"type={kind}",
-                *options,
-            )
-        wait_for(lambda ends=ends: link(controller, *ends), f"the {kind} link")
+            setting = "set", "interface", f"{kind}{near}", f"type={kind}", *options
+            run("ovs-vsctl", "add-port", f"s{near}", f"{kind}{near}", "--", *setting)
+    wait_for(lambda: link(controller, "s1", "s2") and link(controller, "s2", "s3"), "the links")
     probe(testbed, "studio", "send", GROUP, 3e5, 60)
     assert reaches(testbed, "h2", "10.0.0.1")
     assert arrives_whole(counted(testbed, ["h1", "h2"], GROUP, seconds=2))

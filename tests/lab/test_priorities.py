@@ -1,12 +1,14 @@
 """The base layer comes first when a link is overloaded, before the controller can react."""
 
+import re
+import signal
 import subprocess
 
 import pytest
 
-from harness.lab import in_lab, scenario
+from harness.lab import in_lab, listed, scenario
 from harness.networks import topology_of
-from harness.sockets import counted, probe, result
+from harness.sockets import arrives_whole, counted, probe, result
 from layercast.lab.namespaces import run
 from layercast.lab.processes import ControllerProcess, scratch_file
 from layercast.lab.testbed import Testbed, wait_for
@@ -23,10 +25,7 @@ def streaming(testbed, **keys):
     testbed.connect(controller.target)
     for group, rate_bps in zip(GROUPS, RATES_BPS, strict=True):
         probe(testbed, "studio", "send", group, rate_bps, 120)
-    wait_for(
-        lambda: counted(testbed, ["h1"], *GROUPS, seconds=0.5)["h1"][GROUPS[2]]["packets"],
-        "packets",
-    )
+    probe(testbed, "h1", "listen", 120, *GROUPS)
     return controller
 
 
@@ -45,17 +44,19 @@ def test_half_the_capacity_or_four_downloads_cost_the_base_layer_nothing():
     testbed = Testbed(scenario(TOPOLOGY).topology, base_groups=GROUPS[:1])
     controller = streaming(testbed)
     trunk = next(a for a in testbed.topology.network.links if (a.tail, a.head) == ("s1", "s2"))
-    for disturb in (lambda: testbed.shape({trunk: 5e6}), lambda: downloads(testbed, 4)):
+
+    def halve():
+        controller.process.send_signal(signal.SIGSTOP)  # so that it reacts late
+        testbed.shape({trunk: 5e6})
+
+    for overload in (halve, lambda: downloads(testbed, 4)):
         testbed.shape({trunk: 10e6})
-        listener = probe(testbed, "h1", "listen", 5, *GROUPS)
-        wait_for(
-            lambda: [r["layers"] for r in controller.status()["sessions"][0]["receivers"]] == [3],
-            "all layers",
-        )
-        dropped = queue_drops()
-        disturb()
+        wait_for(lambda: listed(controller, "10.0.0.3").get("layers") == 3, "all layers")
+        listener, dropped = probe(testbed, "h1", "listen", 4.5, GROUPS[0]), queue_drops()
+        overload()
+        wait_for(lambda dropped=dropped: queue_drops() > dropped + 20, "the link to drop packets")
+        controller.process.send_signal(signal.SIGCONT)
         base = result(listener)[GROUPS[0]]
-        assert queue_drops() > dropped, "the link was not overloaded"
         assert base["packets"] > 1000 and base["lost"] == 0
 
 
@@ -88,12 +89,12 @@ def test_each_layer_takes_its_queue_of_the_manuals_set_up():
         probe(testbed, "studio", "send", group, 4e5, 120)
     wait_for(lambda: counted(testbed, ["h1"], *GROUPS[:2])["h1"][GROUPS[1]]["packets"], "packets")
     probe(testbed, "server", "send", "10.0.0.4", 4e6, 60)
-    wait_for(
-        lambda: (
-            "dropped 0" not in run("tc", "-s", "class", "show", "dev", "s1-eth3", "classid", "1:1")
-        ),
-        "an overload",
-        40,
-    )
-    totals = counted(testbed, ["h1"], *GROUPS[:2], seconds=4)["h1"]
-    assert [(t["packets"] > 100, t["lost"]) for t in totals.values()] == [(True, 0)] * 2
+
+    def statistics(queue):
+        """The packets that the queue has sent, and those that are waiting in it."""
+        text = run("tc", "-s", "class", "show", "dev", "s1-eth3", "classid", f"1:{queue + 1}")
+        return tuple(map(int, re.search(r"(\d+) pkt .*?(\d+)p ", text, re.DOTALL).groups()))
+
+    wait_for(lambda: statistics(0)[1] > 20, "an overload", 40)
+    totals = counted(testbed, ["h1"], *GROUPS[:2], seconds=3)
+    assert arrives_whole(totals) and statistics(1)[0] > 100 < statistics(2)[0]

@@ -38,12 +38,12 @@ else:
 __all__ = ["App", "Datapath", "dispatch", "handler", "load_app", "ofp_event", "ofproto"]
 
 
-def load_app(app_class: type, **arguments: Any) -> None:
+def load_app(app_class: type, **arguments: Any) -> Any:
     """Load an app beside the framework's handshake app. `listener` drives both, with no threads."""
     cfg.CONF(args=[], default_config_files=[], default_config_dirs=[])
     manager = AppManager.get_instance()
     manager.instantiate(OFPHandler)
-    manager.instantiate(app_class, **arguments)
+    return manager.instantiate(app_class, **arguments)
 
 
 def dispatch(datapath: Any, data: bytes) -> None:

@@ -39,9 +39,9 @@ def launch(runtime: Runtime, listener: Listener) -> NoReturn:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
     sys.setswitchinterval(0.0002)  # a join should not wait long for another thread
-    framework.load_app(LayercastApp, runtime=runtime)
+    app = framework.load_app(LayercastApp, runtime=runtime)
     threading.Thread(target=_collect_cycles, args=(runtime,), name="collector", daemon=True).start()
-    listener.serve(runtime)
+    listener.serve(runtime, app)
 
 
 def _collect_cycles(runtime: Runtime) -> NoReturn:

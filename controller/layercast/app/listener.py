@@ -15,6 +15,7 @@ from typing import NamedTuple, NoReturn
 
 from layercast.app.framework import Datapath, dispatch
 from layercast.app.runtime import Runtime
+from layercast.app.ryu_app import LayercastApp
 from layercast.app.sockets import listen
 from layercast.model.errors import InputError
 
@@ -60,7 +61,7 @@ class _Connection(Datapath):
 
 
 class Listener:
-    """Accepts switches, passes their messages to the framework, and writes the replies."""
+    """Accepts switches, passes their messages on, and writes the replies."""
 
     def __init__(self, address: tuple[str, int], tls: Tls | None) -> None:
         self._tls_context = _tls_context(tls) if tls else None
@@ -70,9 +71,9 @@ class Listener:
         self._connections: set[_Connection] = set()
         self._with_output: dict[_Connection, None] = {}
 
-    def serve(self, runtime: Runtime) -> NoReturn:
+    def serve(self, runtime: Runtime, app: LayercastApp) -> NoReturn:
         """Run the event loop. The calling thread becomes the event thread."""
-        self._runtime = runtime
+        self._runtime, self._app = runtime, app
         self._selector.register(self._socket, selectors.EVENT_READ, self._accept)
         self._selector.register(runtime.wakeup_pipe, selectors.EVENT_READ, runtime.run_posted)
         while True:
@@ -150,7 +151,8 @@ class Listener:
             if not is_valid or start + length > len(data):
                 break
             try:
-                dispatch(connection, data[start : start + length])
+                if not self._app.takes(connection, message := data[start : start + length]):
+                    dispatch(connection, message)
             except Exception:
                 log.exception("a message from %s could not be handled", connection.address[0])
             start += length

@@ -161,8 +161,8 @@ class Controller(Parts):
         self._collect_background_changes()
         self._update_network()
         self._update_receivers()
-        self.announcer.set_muted(self.restart.defers_changes)
-        if not self.restart.defers_changes:
+        self.announcer.set_muted(is_deferring := self.restart.defers_changes)
+        if not is_deferring:
             self._install()
         if self.unicast.take_rate_change():
             self.replanner.request()
@@ -186,7 +186,8 @@ class Controller(Parts):
     def _install(self) -> None:
         """Send what has changed in the live plan to the switches, the routers and the agents."""
         changed = self.live.take_changes()
-        self.forwarding.reinstall(self.router_feeds.update(changed))
+        if fed := self.router_feeds.update(changed):
+            self.forwarding.reinstall(fed)
         for name in self.forwarding.install(changed):
             self.announcer.announce(name)
         self.plain_groups.install()

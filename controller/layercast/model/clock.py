@@ -11,6 +11,7 @@ from math import inf
 # yields None, or the seconds to wait before the next step.
 Task = Iterator[float | None]
 
+TICK_S = 1 / 16
 STALL_S = 0.5  # a timer that is later than this shows that the whole process has stood still
 
 
@@ -38,13 +39,24 @@ class Clock:
         return self._timers[0][0] if self._timers else inf
 
     def advance(self, owners_time: float) -> None:
-        now, latest = owners_time - self.stalled_s, max(self.now, self._next_timer_at) + STALL_S
-        self.stalled_s += max(0.0, now - latest)
-        self.now = min(now, latest)
+        now = owners_time - self.stalled_s
+        if now > self.now + STALL_S:
+            latest = max(self.now, self._next_timer_at) + STALL_S
+            self.stalled_s += max(0.0, now - latest)
+            now = min(now, latest)
+        self.now = now
 
     def after(self, delay_s: float, action: Callable[[], object]) -> None:
         """Call `action` once, after the delay."""
         heappush(self._timers, (self.now + delay_s, next(self._order), action))
+
+    def around(self, delay_s: float, action: Callable[[], object]) -> None:
+        """Call `action` once, at the tick nearest to the delay's end.
+
+        Waking up costs more than most actions do, so routine work shares its wake-ups.
+        """
+        tick = max(round((self.now + delay_s) / TICK_S), self.now // TICK_S + 1)
+        heappush(self._timers, (tick * TICK_S, next(self._order), action))
 
     def wake_after(self, delay_s: float) -> None:
         """Set a timer that does nothing, for code that checks the time whenever it is called."""
@@ -54,10 +66,10 @@ class Clock:
         """Call `action` at the end of every period from now on."""
 
         def repeat() -> None:
-            self.after(period_s, repeat)
+            self.around(period_s, repeat)
             action()
 
-        self.after(period_s, repeat)
+        self.around(period_s, repeat)
 
     def run_due(self) -> None:
         """Call the timers whose time has come, earliest first."""

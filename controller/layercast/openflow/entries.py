@@ -1,6 +1,6 @@
 """Flow, group and meter entries as values, and the cookies and ids that mark Layercast's own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 IN_PORT, CONTROLLER, LOCAL, ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
@@ -82,15 +82,33 @@ class Meter(NamedTuple):
 Entry = Flow | Group | Meter
 
 
+class Rule(NamedTuple):
+    """What a flow entry on a switch matches and does."""
+
+    match: Mapping[str, Any]
+    meter: int
+    actions: tuple[Action, ...]
+
+
 class ListedFlow(NamedTuple):
-    """A flow entry as a switch reports it."""
+    """A flow entry as a switch reports it. Its rule is seldom needed, and is read only then."""
 
     cookie: int
-    match: Mapping[str, Any]
-    meter: int = 0
-    byte_count: int = 0
-    packet_count: int = 0
-    actions: tuple[Action, ...] = ()
+    byte_count: int
+    packet_count: int
+    read_rule: Callable[[], Rule]
+
+    @property
+    def match(self) -> Mapping[str, Any]:
+        return self.read_rule().match
+
+    @property
+    def meter(self) -> int:
+        return self.read_rule().meter
+
+    @property
+    def actions(self) -> tuple[Action, ...]:
+        return self.read_rule().actions
 
 
 def kind_of(cookie: int) -> int:

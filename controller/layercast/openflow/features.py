@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from layercast.openflow.entries import ALL, FAST_FAILOVER
+from layercast.openflow.messages import BURST, KBPS, PACKETS
 
 _CHAINING = 4
 _DROP_BAND = 1 << 1
-_KBPS, _PACKETS, _BURST = 1, 2, 4
 
 
 class GroupFeatures(NamedTuple):
@@ -36,6 +36,6 @@ class MeterFeatures(NamedTuple):
 
     @classmethod
     def from_bits(cls, highest_id: int, band_types: int, capabilities: int) -> "MeterFeatures":
-        if not (band_types & _DROP_BAND and capabilities & _KBPS):
+        if not (band_types & _DROP_BAND and capabilities & KBPS):
             return cls()
-        return cls(highest_id, bool(capabilities & _BURST), bool(capabilities & _PACKETS))
+        return cls(highest_id, bool(capabilities & BURST), bool(capabilities & PACKETS))

@@ -21,11 +21,11 @@ _ECHO, _MULTIPART, _BARRIER, _ROLE = 2, 18, 20, 24
 _ADD, _MODIFY, _DELETE = range(3)
 _FLOW_DELETE = 3
 _SEND_FLOW_REMOVED = 1
-_KBPS, _PACKETS, _BURST = 1, 2, 4
+KBPS, PACKETS, BURST = 1, 2, 4
 _OUTPUTS_PER_MESSAGE = 2048
 
 # name -> OXM field number and width, in an order that puts prerequisites first
-_FIELDS = {
+FIELDS = {
     "in_port": (0, 4),
     "eth_dst": (3, 6),
     "eth_src": (4, 6),
@@ -59,7 +59,7 @@ def add(entry: Entry, xid: int, replacing: bool = False) -> bytes:
         buckets = b"".join(map(_bucket, entry.buckets))
         return _message(_GROUP_MOD, xid, pack("!HBxI", command, entry.type, entry.id) + buckets)
     band = pack("!HHII4x", 1, 16, entry.rate, entry.burst)
-    flags = (_PACKETS if entry.counts_packets else _KBPS) | (_BURST if entry.burst else 0)
+    flags = (PACKETS if entry.counts_packets else KBPS) | (BURST if entry.burst else 0)
     return _message(_METER_MOD, xid, pack("!HHI", command, flags, entry.id) + band)
 
 
@@ -83,6 +83,9 @@ def cookie(flow: Flow) -> int:
 
 def packet_out(ports: list[int], frame: bytes) -> bytes:
     """Return the packet-out for a frame, split into several if there are very many ports."""
+    if len(ports) == 1:  # as nearly all are
+        head = pack("!IIH6x", ANY, entries.CONTROLLER, 16)
+        return _message(_PACKET_OUT, 0, head + _action((entries.OUTPUT, ports[0])) + frame)
     messages = []
     for start in range(0, len(ports), _OUTPUTS_PER_MESSAGE):
         actions = _actions((entries.OUTPUT, p) for p in ports[start : start + _OUTPUTS_PER_MESSAGE])
@@ -156,13 +159,13 @@ def _flow(flow: Flow) -> tuple[int, bytes]:
 
 
 def _match(match: Match) -> bytes:
-    fields = b"".join([_field(*field) for field in sorted(match, key=lambda f: _FIELDS[f[0]])])
+    fields = b"".join([_field(*field) for field in sorted(match, key=lambda f: FIELDS[f[0]])])
     return pack("!HH", 1, 4 + len(fields)) + fields + bytes(-(4 + len(fields)) % 8)
 
 
 @lru_cache(maxsize=16384)
 def _field(name: str, value: Any) -> bytes:
-    number, width = _FIELDS[name]
+    number, width = FIELDS[name]
     parts = value if isinstance(value, tuple) else (value,)
     data = b"".join(
         part.to_bytes(width, "big") if isinstance(part, int)

@@ -129,19 +129,22 @@ class ShadowTable:
 
     def _restorations(self, listing: Listing) -> list[bytes]:
         written = self._written_during_audit or set()
-        cookies = {flow.cookie for flow in listing.flows} | written
+        lost_cookies = self._cookies.difference(written, (flow.cookie for flow in listing.flows))
         held: dict[Hashable, Entry] = {group.key: group for group in listing.groups}
         held |= {meter.key: meter for meter in listing.meters}
-        outgoing = []
-        for entry in sorted(self._wanted.values(), key=_dependency_order):
-            if isinstance(entry, Flow):
-                is_intact = messages.cookie(entry) in cookies
-            else:
-                is_intact = entry.key in written or held.get(entry.key) == entry
-            if not is_intact:
-                restoration = messages.add(entry, 0, replacing=entry.key in held)
-                outgoing.append(restoration + messages.ORDERING_BARRIER)
-        return outgoing
+        missing = [
+            entry
+            for key, entry in self._wanted.items()
+            if (
+                lost_cookies and messages.cookie(entry) in lost_cookies
+                if isinstance(entry, Flow)
+                else key not in written and held.get(key) != entry
+            )
+        ]
+        return [
+            messages.add(entry, 0, replacing=entry.key in held) + messages.ORDERING_BARRIER
+            for entry in sorted(missing, key=_dependency_order)
+        ]
 
     def _unwanted(self, listing: Listing) -> tuple[list[ListedFlow], list[Group]]:
         """Return Layercast's own listed flows and groups that this run has not asked for."""

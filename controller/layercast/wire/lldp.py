@@ -6,6 +6,7 @@ broadcast. A *sweep* is a broadcast without content, which the switches flood to
 
 import hmac
 import struct
+from functools import lru_cache
 from hashlib import blake2s
 from typing import NamedTuple
 from zlib import crc32
@@ -23,6 +24,7 @@ _OURS = b"\x0e\x4c\x43\x01"  # a locally administered identifier, and a subtype
 _FIELDS = struct.Struct("!QIdH")
 _SIGNATURE_BYTES = 16
 _ORGANISATION = 127
+_END = b"\0\0"
 
 
 class Probe(NamedTuple):
@@ -35,42 +37,32 @@ class Probe(NamedTuple):
 
 
 def build_probe(probe: Probe, key: bytes, frame_bytes: int = 0) -> bytes:
-    frame = frames.ethernet(_NEAREST_BRIDGE, frames.LLDP, _body(probe, key), _source_mac(probe))
+    fields = _FIELDS.pack(*probe)
+    frame = _opening(probe.dpid, probe.port) + fields + _signature(fields, key) + _END
     return frame.ljust(frame_bytes, b"\0")
 
 
 def build_beacon(probe: Probe, key: bytes) -> bytes:
-    return frames.ethernet(frames.BROADCAST_MAC, BEACON, _body(probe, key), _source_mac(probe))
+    frame = build_probe(probe, key)
+    return frames.ethernet(frames.BROADCAST_MAC, BEACON, frame[14:], frame[6:12])
 
 
 def parse_probe(payload: bytes, key: bytes) -> Probe | None:
     """Return the probe, or None for another device's LLDP or a wrong signature."""
-    start = 0
-    while start + 2 <= len(payload) and payload[start] >> 1:
-        kind, length = payload[start] >> 1, (payload[start] & 1) << 8 | payload[start + 1]
-        value = payload[start + 2 : start + 2 + length]
-        if kind == _ORGANISATION and value.startswith(_OURS):
-            fields, signature = value[4 : 4 + _FIELDS.size], value[4 + _FIELDS.size :]
-            genuine = hmac.compare_digest(signature, _signature(fields, key))
-            return Probe(*_FIELDS.unpack(fields)) if genuine else None
-        start += 2 + length
-    return None
+    _, _, content = payload.partition(_OURS)
+    fields, signature = content[: _FIELDS.size], content[_FIELDS.size :][:_SIGNATURE_BYTES]
+    is_genuine = hmac.compare_digest(signature, _signature(fields, key))
+    return Probe(*_FIELDS.unpack(fields)) if is_genuine else None
 
 
-def _source_mac(probe: Probe) -> bytes:
-    suffix = crc32(struct.pack("!QI", probe.dpid, probe.port)) & 0xFFFFFF | 0x800000
-    return PROBE_MACS[0][:3] + suffix.to_bytes(3, "big")
-
-
-def _body(probe: Probe, key: bytes) -> bytes:
-    fields = _FIELDS.pack(*probe)
-    return (
-        _tlv(1, b"\x07dpid:%016x" % probe.dpid)
-        + _tlv(2, b"\x07%d" % probe.port)
-        + _tlv(3, b"\x00\x78")
-        + _tlv(_ORGANISATION, _OURS + fields + _signature(fields, key))
-        + _tlv(0, b"")
-    )
+@lru_cache(maxsize=16384)
+def _opening(dpid: int, port: int) -> bytes:
+    """Return the part of a port's probes that never changes."""
+    suffix = crc32(struct.pack("!QI", dpid, port)) & 0xFFFFFF | 0x800000
+    header = _NEAREST_BRIDGE + PROBE_MACS[0][:3] + suffix.to_bytes(3, "big") + b"\x88\xcc"
+    identity = _tlv(1, b"\x07dpid:%016x" % dpid) + _tlv(2, b"\x07%d" % port) + _tlv(3, b"\x00\x78")
+    content = _tlv(_ORGANISATION, _OURS + bytes(_FIELDS.size + _SIGNATURE_BYTES))
+    return header + identity + content[: 2 + len(_OURS)]
 
 
 def _tlv(kind: int, value: bytes) -> bytes:

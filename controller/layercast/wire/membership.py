@@ -59,21 +59,28 @@ def is_intact(frame: Frame) -> bool:
     return not checksum(pseudo + frame.payload)
 
 
-def parse_report(frame: Frame) -> list[Record]:
+def parse_report(frame: Frame) -> Sequence[Record]:
     """Return a report's records. A query, an unknown type or a damaged message has none."""
-    body = frame.payload
-    if not is_membership(frame) or len(body) < 8:
-        return []
-    if not is_intact(frame):
-        return []
+    if not is_membership(frame) or len(frame.payload) < 8:
+        return ()
     if frame.ethertype == frames.IPV4:
-        old, current, width, group_at = _OLD_IGMP, 0x22, 4, 4
-    else:
-        old, current, width, group_at = _OLD_MLD, 143, 16, 8
+        return _parse_igmp(frame.payload)
+    return _parse(frame.payload, _OLD_MLD, 143, 16, 8) if is_intact(frame) else ()
+
+
+@lru_cache(maxsize=4096)
+def _parse_igmp(body: bytes) -> Sequence[Record]:
+    """Parse a report once, since all members of a session answer each query with the same."""
+    return () if checksum(body) else _parse(body, _OLD_IGMP, 0x22, 4, 4)
+
+
+def _parse(
+    body: bytes, old: dict[int, Change], current: int, width: int, group_at: int
+) -> Sequence[Record]:
     if body[0] in old and len(body) >= group_at + width:
         group = address_text(body[group_at : group_at + width])
-        return [Record(old[body[0]], group, (), True, body[0] == 0x12)]
-    return _records(body, width) if body[0] == current else []
+        return (Record(old[body[0]], group, (), True, body[0] == 0x12),)
+    return tuple(_records(body, width)) if body[0] == current else ()
 
 
 def _records(body: bytes, width: int) -> list[Record]:

@@ -88,7 +88,7 @@ class AddressProber:
     def _check_unused_addresses(self) -> Task:
         while True:
             yield UNUSED_S / 2
-            for count, host in enumerate(list(self._hosts.all()), 1):
+            for count, host in enumerate(self._hosts.with_spare_addresses(), 1):
                 if host in self._hosts:
                     long_ago = self._clock.now - UNUSED_S
                     self.check(host, host.unheard_since(long_ago, host.spare_addresses()))

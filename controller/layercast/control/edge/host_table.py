@@ -80,6 +80,7 @@ class HostTable:
         self._by_key: dict[str, Host] = {}
         self._by_mac: dict[tuple[bytes, int], Host] = {}  # where each address was heard last
         self._by_address: dict[Scoped, Host] = {}  # likewise
+        self._with_several: dict[Host, None] = {}  # that have had more than just one IPv4 address
         self._count_by_vlan: Counter[int] = Counter()
 
     def __contains__(self, host: Host) -> bool:
@@ -106,6 +107,9 @@ class HostTable:
 
     def vlans_at(self, port: PortId) -> set[int]:
         return {vlan for _, vlan in self._by_port.get(port, ())}
+
+    def with_spare_addresses(self) -> list[Host]:
+        return [host for host in self._with_several if host.spare_addresses()]
 
     def idle(self) -> list[Host]:
         """Return the hosts that have not been heard for `HOST_IDLE_S`."""
@@ -134,6 +138,7 @@ class HostTable:
     def remove(self, host: Host) -> None:
         del self._by_port[host.port][host.mac, host.vlan], self._by_key[host.key]
         self._count_by_vlan -= Counter([host.vlan])
+        self._with_several.pop(host, None)
         if self.with_mac(host.mac, host.vlan) is host:
             del self._by_mac[host.mac, host.vlan]
         for address in host.addresses:
@@ -149,6 +154,8 @@ class HostTable:
         if address in UNSPECIFIED:
             return False
         is_new = address not in host.addresses
+        if is_new and (host.addresses or ":" in address):
+            self._with_several[host] = None
         if is_new and len(host.addresses) == MAX_ADDRESSES:
             self.drop_address(host, next(reversed(host.addresses)))
         host.addresses[address] = self._clock.now

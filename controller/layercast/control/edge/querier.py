@@ -91,7 +91,7 @@ class Querier:
         self._outbox.send_frame(port.dpid, [port.number], frame, group.vlan)
 
     def _round(self, dpid: int, before_each_round: Callable[[list[PortId]], object]) -> None:
-        self._clock.after(self._interval_s, partial(self._round, dpid, before_each_round))
+        self._clock.around(self._interval_s, partial(self._round, dpid, before_each_round))
         if dpid in self._outbox.connected:
             before_each_round(self._discovery.ports(dpid))
             self._query_switch(dpid, is_periodic=True)
@@ -111,17 +111,12 @@ class Querier:
         for vlan, numbers in sorted(ports_by_vlan.items()):
             for is_ipv6 in (False, True):
                 source = self._routers.own_address(is_ipv6)
-                unopposed = [
-                    number
-                    for number in numbers
-                    if not self._routers.other_querier(
-                        Interface(PortId(dpid, number), vlan, is_ipv6)
-                    )
-                ]
-                # Neighbour discovery through a snooping switch needs the IPv6 mark in any case.
-                marked = [n for n in numbers if n not in unopposed] if is_ipv6 else []
-                if not (is_ipv6 or source):
-                    marked = unopposed
+                opposed = self._routers.ports_with_other_querier(dpid, vlan, is_ipv6)
+                unopposed = [number for number in numbers if number not in opposed]
+                if is_ipv6:  # even beside a router, for neighbour discovery to get through
+                    marked = sorted(opposed.intersection(numbers))
+                else:
+                    marked = [] if source else unopposed
                 for frame in router_marks(is_ipv6, self._interval_s, source):
                     self._outbox.send_frame(dpid, marked, frame, vlan)
                 frame = query(_ALL_GROUPS[is_ipv6], response_s, self._interval_s, source)

@@ -103,6 +103,10 @@ class RouterTable:
         known = self._neighbours.get(interface)
         return known.query if known and self._clock.now < known.yields_until else None
 
+    def ports_with_other_querier(self, dpid: int, vlan: int, is_ipv6: bool) -> set[int]:
+        alike = (i for i in self._neighbours if (i.port.dpid, *i[1:]) == (dpid, vlan, is_ipv6))
+        return {interface.port.number for interface in alike if self.other_querier(interface)}
+
     def own_address(self, is_ipv6: bool) -> str:
         """Return the policy's `querier` address for the family, or "" if it has none."""
         return next((a for a in self._policy.querier if (":" in a) == is_ipv6), "")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from layercast.wire.membership import Change
 
 MAX_SOURCES = 64  # beyond this many, the host is taken to want every source
+_NO_SOURCES: frozenset[str] = frozenset()
 
 
 @dataclass(slots=True)
@@ -36,6 +37,9 @@ class SourceFilter:
 
         Each host is tracked explicitly, so its record takes effect at once, without a query.
         """
+        if change is Change.IS_EXCLUDE and self._takes_every_source() and not sources:
+            self.expires = expires  # the usual answer to a query
+            return False
         before = set(self.included), self.excluded
         if change in (Change.IS_EXCLUDE, Change.TO_EXCLUDE):
             self.included, self.excluded, self.expires = {}, frozenset(sources), expires
@@ -53,6 +57,9 @@ class SourceFilter:
             self.included, self.excluded, self.expires = {}, frozenset(), expires
         return before != (self.included.keys(), self.excluded)
 
+    def _takes_every_source(self) -> bool:
+        return self.excluded == _NO_SOURCES and not (self.included or self.has_overflowed)
+
     def expire_at(self, deadline: float) -> None:
         """Make the filter run out at the deadline, unless a report renews it before."""
         self.expires = min(self.expires, deadline)
@@ -66,7 +73,7 @@ class SourceFilter:
     def is_due(self, now: float) -> bool:
         """Return whether `expire` would drop anything."""
         has_group_expired = self.excluded is not None and self.expires <= now
-        return has_group_expired or any(at <= now for at in self.included.values())
+        return has_group_expired or (bool(self.included) and min(self.included.values()) <= now)
 
     def expire(self, now: float) -> None:
         """Drop whatever has run out."""

@@ -81,6 +81,8 @@ class SessionForwarding:
 
     def install(self, changed: set[str]) -> list[str]:
         """Install the `changed` sessions and those to be reinstalled, and return all of them."""
+        if not (changed or self._to_reinstall):
+            return []
         to_reinstall, self._to_reinstall = self._to_reinstall, set()
         names = sorted(changed | to_reinstall)
         edits: list[_Edit] = []

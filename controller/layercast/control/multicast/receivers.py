@@ -119,6 +119,8 @@ class ReceiverReview:
 
     def take_changes(self) -> list[Join | Leave | Refusal]:
         """Return the marked hosts' leaves and joins. Leaves come first, to free capacity."""
+        if not (self._marked or self._marked_static):
+            return []
         marked, self._marked = self._marked, {}
         leaves: list[Join | Leave | Refusal] = []
         joins: list[Join | Leave | Refusal] = []

@@ -5,7 +5,7 @@ frame can loop in between. A sweep every second finds loops that appear without 
 """
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from math import inf
 
@@ -58,6 +58,8 @@ class Flooder:
         self._inherited: set[PortId] = set()  # ports that an earlier run knew to lead to our own
         self._hold_until = 0.0
         self._mute: set[int] = set()  # the switches that were out of contact at the last update
+        self._swept: set[int] | None = None  # the switches that the starts were chosen from
+        self._sweep_starts: list[int] = []  # one in each island
         self._vlans_to_sweep: list[int] = []
         self._flooded: Counter[tuple] = Counter()
         clock.every(SWEEP_PERIOD_S, self._sweep)
@@ -104,7 +106,6 @@ class Flooder:
                 self._mute = set(self._keepalive.out_of_contact())
                 if self._is_tree_stale:
                     self._choose_tree()
-                    yield None
                 wanted, self._marked = {d: self._roles(d) for d in sorted(self._marked)}, set()
                 yield from self._close(wanted)
                 yield from self._open(wanted)
@@ -134,7 +135,7 @@ class Flooder:
         old, islands = self._tree, Regions()
         working = sorted((t for t in self._discovery.trunks.values() if t.working), key=rank)
         self._tree = {t for t in working if islands.join(t.ends[0].dpid, t.ends[1].dpid)}
-        self._islands, self._is_tree_stale = islands, False
+        self._islands, self._is_tree_stale, self._swept = islands, False, None
         self._marked.update(end.dpid for trunk in old ^ self._tree for end in trunk.ends)
 
     def _close(self, roles: dict[int, Roles]) -> Task:
@@ -190,14 +191,14 @@ class Flooder:
     def _sweep(self) -> None:
         """Flood one frame in each VLAN. If it comes back at an edge port, there is a loop."""
         self._flooded.clear()
-        starts: dict[Hashable, int] = {}
-        for dpid in self._outbox.connected:
-            starts[self._islands.root(dpid)] = dpid
+        if self._swept != self._outbox.connected:
+            self._swept = set(self._outbox.connected)
+            self._sweep_starts = list({self._islands.root(d): d for d in self._swept}.values())
         if not self._vlans_to_sweep:
             self._vlans_to_sweep = sorted(set(self._vlans()) - {0}, reverse=True)
         vlans = [0, *self._vlans_to_sweep[-VLANS_PER_SWEEP:]]
         del self._vlans_to_sweep[-VLANS_PER_SWEEP:]
-        for dpid in starts.values():
+        for dpid in self._sweep_starts:
             for vlan in vlans:
                 self._tables.send_frame(dpid, SWEEP, vlan)
 

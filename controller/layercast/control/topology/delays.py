@@ -13,6 +13,7 @@ class RecentTimes:
 
     def __init__(self) -> None:
         self._samples: deque[tuple[float, float]] = deque()  # when each expires, and its value
+        self.least_s = inf
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -20,10 +21,12 @@ class RecentTimes:
     def add(self, seconds: float, now: float, period_s: float) -> None:
         """Add a sample of a series that is normally taken once every period."""
         self._samples.append((now + WINDOW_PERIODS * period_s, seconds))
+        self.least_s = min(self.least_s, seconds)
         while self._samples[0][0] <= now:
-            self._samples.popleft()
+            if self._samples.popleft()[1] == self.least_s:
+                self.least_s = min(value for _, value in self._samples)
 
-    def lowest(self, count: int = 1) -> list[float]:
+    def lowest(self, count: int) -> list[float]:
         """Return the lowest values in rising order, padded with infinity."""
         return [*sorted(seconds for _, seconds in self._samples), *[inf] * count][:count]
 
@@ -38,10 +41,16 @@ class DelayEstimate:
 
     def rise_s(self, control_channels_s: float) -> float:
         """Return how much the recent probes exceed the estimate, or 0 if that may be noise."""
+        rise_s = self.probes.least_s - control_channels_s - self.delay_s
+        if not rise_s > self._noticeable_s or len(self.probes) < SAMPLES_FOR_A_DELAY:
+            return 0.0
         lowest_s, _, third_s = self.probes.lowest(3)
-        rise_s = lowest_s - control_channels_s - self.delay_s
-        is_clear = rise_s - (third_s - lowest_s) > self._noticeable_s
-        return rise_s if is_clear and len(self.probes) >= SAMPLES_FOR_A_DELAY else 0.0
+        return rise_s if rise_s - (third_s - lowest_s) > self._noticeable_s else 0.0
+
+    def is_steady(self, control_channels_s: float) -> bool:
+        """Return whether the recent probes agree with the estimate, so that no update is needed."""
+        error_s = self.probes.least_s - control_channels_s - self.delay_s
+        return not self._was_off and abs(error_s) <= self._noticeable_s
 
     def update(self, control_channels_s: float) -> bool:
         """Estimate the delay anew, and return whether it has changed noticeably.
@@ -51,7 +60,7 @@ class DelayEstimate:
         """
         if len(self.probes) < SAMPLES_FOR_A_DELAY or control_channels_s == inf:
             return False
-        delay_s = max(0.0, self.probes.lowest()[0] - control_channels_s)
+        delay_s = max(0.0, self.probes.least_s - control_channels_s)
         is_off = self.rise_s(control_channels_s) > 0 or delay_s < self.delay_s - self._noticeable_s
         has_changed = is_off and self._was_off
         self._was_off = is_off and not has_changed

@@ -187,7 +187,7 @@ class Discovery:
         state, round_trips = self._state(port), self.switches[port.dpid].round_trips
         state.host_delay = delay = state.host_delay or DelayEstimate()
         delay.probes.add(seconds / 2, self._clock.now, period_s)
-        if delay.update(round_trips.lowest()[0] / 2):
+        if delay.update(round_trips.least_s / 2):
             self._changed[port.dpid] = None
 
     # Trunks.

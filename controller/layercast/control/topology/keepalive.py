@@ -47,7 +47,7 @@ class Keepalive:
             if answer:
                 round_trip_s = self._clock.now - asked_at
                 round_trips.add(round_trip_s, self._clock.now, self._period_s)
-                then(round_trip_s - round_trips.lowest()[0])
+                then(round_trip_s - round_trips.least_s)
 
         self._outbox.ask(dpid, messages.echo, answered)
 
@@ -82,7 +82,7 @@ class Keepalive:
             self._clock.after(self._period_s / 5, partial(self._echo, dpid, connection))
         else:
             pause_s = self._period_s * (0.9 + dpid * 0.618 % 0.1)  # so that they drift apart
-            self._clock.after(pause_s, partial(self._echo, dpid, connection))
+            self._clock.around(pause_s, partial(self._echo, dpid, connection))
 
     def _echo_once_caught_up(self, dpid: int, connection: _Connection) -> Task:
         """Echo again in a task, which unlike a timer waits until all input has been read."""

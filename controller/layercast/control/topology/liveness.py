@@ -18,6 +18,7 @@ from layercast.openflow.outbox import Outbox
 
 OVERDUE_S = 0.4  # a probe that takes longer has its trunk examined
 EXTRA_PROBES, EXTRA_PROBE_S = 8, 0.2
+TURNS_FROM_S = 5.0  # with a longer period, only one direction is probed in each, by turns
 STREAM_WATCH_S = 1.2  # longer than a switch takes to update a flow entry's counter
 MAX_VOUCHED_ROUNDS = 30  # about a minute; beyond it, what the port receives is someone else's
 PERIODS_TO_FORGET = 30  # after this many, a silent trunk's ports are taken for host ports again
@@ -49,17 +50,22 @@ class TrunkMonitor:
         if not trunk.working and self._is_unplugged(trunk):
             self._discovery.forget(trunk)  # perhaps hosts are plugged in now
             return
-        for origin in trunk.ends:
+        takes_turns = (
+            self._discovery.period_s > TURNS_FROM_S and trunk.rounds >= SAMPLES_FOR_A_DELAY
+        )
+        for origin in (
+            [trunk.ends[trunk.rounds % 2]] if takes_turns and trunk.working else trunk.ends
+        ):
             self._discovery.probe(origin)
             trunk.directions[origin].is_awaited = True
-        self._clock.after(OVERDUE_S, partial(self._examine_if_overdue, trunk))
+        self._clock.around(OVERDUE_S, partial(self._examine_if_overdue, trunk))
         probes = (len(direction.delay.probes) for direction in trunk.directions.values())
         if trunk.working and trunk.rounds < SAMPLES_FOR_A_DELAY > min(probes):
             periods = 0.2  # until its delays are known
         else:
             periods, spread = 1 + spread, 0.0
         trunk.rounds += 1
-        self._clock.after(periods * self._discovery.period_s, partial(self._probe, trunk, spread))
+        self._clock.around(periods * self._discovery.period_s, partial(self._probe, trunk, spread))
 
     def _is_unplugged(self, trunk: Trunk) -> bool:
         """Count one more silent period in which both ports were up and in sight."""

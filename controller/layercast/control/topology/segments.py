@@ -64,9 +64,10 @@ class Segments:
 
         A trunk has two ends, passes LLDP, and has no hosts.
         """
-        pair, states = frozenset((origin, port)), (self._state(origin), self._state(port))
+        states = self._state(origin), self._state(port)
         if states[0].trunk and states[0].trunk is states[1].trunk:
             return is_lldp
+        pair = frozenset((origin, port))
         known = [state.segment.ports for state in states if state.segment]
         known += [frozenset(s.trunk.ends) for s in states if s.trunk and s.trunk.working]
         if is_lldp and all(ports == pair for ports in known) and self._with_hosts.isdisjoint(pair):

@@ -28,7 +28,12 @@ class TrunkDelays:
     def _update_in_rounds(self) -> Task:
         while True:
             yield self._discovery.period_s - CHECK_S
-            trunks = list(self._discovery.trunks.values())
+            trunks = []
+            for count, trunk in enumerate(list(self._discovery.trunks.values()), 1):
+                if not self._is_steady(trunk):
+                    trunks.append(trunk)
+                if count % (10 * TRUNKS_PER_STEP) == 0:
+                    yield None
             lags_s: dict[Trunk, dict[int, float]] = defaultdict(dict)  # of each end's channel
             for count, trunk in enumerate(trunks, 1):
                 if trunk.working and self._rise_s(trunk):
@@ -60,11 +65,17 @@ class TrunkDelays:
                 changes = 0
                 yield None
 
+    def _is_steady(self, trunk: Trunk) -> bool:
+        control_s, (one, other) = self._control_channels_s(trunk), trunk.directions.values()
+        return one.delay.is_steady(control_s) and other.delay.is_steady(control_s)
+
     def _rise_s(self, trunk: Trunk) -> float:
         control_s = self._control_channels_s(trunk)
         return max(direction.delay.rise_s(control_s) for direction in trunk.directions.values())
 
     def _control_channels_s(self, trunk: Trunk) -> float:
         """Return the least time that a probe spends on its way to one end and from the other."""
-        switches = (self._discovery.switches[end.dpid] for end in trunk.ends)
-        return sum(switch.round_trips.lowest()[0] for switch in switches) / 2
+        switches, (near, far) = self._discovery.switches, trunk.ends
+        return (
+            switches[near.dpid].round_trips.least_s + switches[far.dpid].round_trips.least_s
+        ) / 2

@@ -1,0 +1,35 @@
+"""A switch's entries as the controller's values, from what os-ken's parser has read."""
+
+from os_ken.ofproto import ofproto_v1_3 as of
+
+from layercast.openflow.entries import SET_DSCP, SET_MAC, Bucket, Group, ListedFlow, Meter, Rule
+
+_ARGUMENTS = {of.OFPAT_OUTPUT: "port", of.OFPAT_GROUP: "group_id", of.OFPAT_SET_QUEUE: "queue_id"}
+
+
+def listed_flow(flow):
+    def read_rule():
+        steps = flow.instructions
+        meter = next((step.meter_id for step in steps if hasattr(step, "meter_id")), 0)
+        actions = (action for step in steps for action in getattr(step, "actions", ()))
+        return Rule(dict(flow.match.items()), meter, tuple(map(_action, actions)))
+
+    return ListedFlow(flow.cookie, flow.byte_count, flow.packet_count, read_rule)
+
+
+def listed_group(group_id, kind, buckets):
+    listed = (Bucket(tuple(map(_action, bucket.actions)), bucket.watch_port) for bucket in buckets)
+    return Group(group_id, kind, tuple(listed))
+
+
+def listed_meter(meter_id, flags, bands):
+    rate, burst = (bands[0].rate, bands[0].burst_size) if bands else (0, 0)
+    return Meter(meter_id, rate, burst * bool(flags & of.OFPMF_BURST), bool(flags & of.OFPMF_PKTPS))
+
+
+def _action(action):
+    if action.type == of.OFPAT_SET_FIELD and action.key == "eth_dst":
+        return SET_MAC, int(action.value.replace(":", ""), 16)
+    if action.type == of.OFPAT_SET_FIELD and action.key == "ip_dscp":
+        return SET_DSCP, action.value
+    return action.type, getattr(action, _ARGUMENTS.get(action.type, ""), 0)
