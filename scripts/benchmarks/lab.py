@@ -26,6 +26,7 @@ from harness.lab import (
     stream_to,
 )
 from harness.networks import topology_of
+from harness.overload import GROUPS, halve_the_link, start_downloads, streaming
 from harness.sockets import probe, result
 from layercast.lab.experiment import Experiment, Options
 from layercast.lab.namespaces import run, run_in_namespaces
@@ -110,6 +111,26 @@ def gaps():
         yield name, median(gaps_ms), max(gaps_ms)
 
 
+def losses(overload, base_first):
+    """The share of each layer that is lost in the 6 s around an overload."""
+    testbed, _ = streaming(base_first)
+    listener = probe(testbed, "h1", "listen", 6, *GROUPS)
+    time.sleep(1)
+    overload(testbed)
+    return [t["lost"] / (t["lost"] + t["packets"]) for t in result(listener).values()]
+
+
+def overloads():
+    for overload in (halve_the_link, start_downloads):
+        for base_first in (False, True):
+            runs = [
+                run_in_namespaces(partial(losses, overload, base_first)) for _ in range(FAILURES)
+            ]
+            shares = [100 * run[0] for run in runs]
+            queues = "priority queues" if base_first else "one queue"
+            yield f"{overload.__name__.replace('_', ' ')}, {queues}", median(shares), max(shares)
+
+
 def take_over(ending):
     flags = *start_etcd()[1], *policy_flag(layer_rates=["1M"])
     pair = [ControllerProcess(flags, port) for port in (6653, 6654)]
@@ -133,6 +154,7 @@ def take_overs():
 title = f"Join to first packet over three switches, median of {JOINS}"
 print_table(title, ["ratio", "ms", "ms", "value"], joins())
 print_table(f"The gap at a failure, {FAILURES} times", ["", "median (ms)", "longest (ms)"], gaps())
+print_table("The base layer's loss in an overload", ["", "median (%)", "most (%)"], overloads())
 print_table(
     "A cluster's leader is", ["", "a join is served after (s)", "packets lost"], take_overs()
 )

@@ -118,6 +118,27 @@ def test_json_with_tabs_round_trips(tmp_path):
             "  - {between: [b, s], ports: {s: p1}}",
             ":4: s: two links use the port 'p1'",
         ),
+        (
+            "sessions:\n  - {name: tv, source: a, dscp: [46, 0]}",
+            ":2: dscp: give one number, or one",
+        ),
+        (
+            "sessions:\n  - {name: tv, source: a, dscp: 64}",
+            ":2: dscp: must be a whole number from 0",
+        ),
+        ("sessions:\n  - {name: tv, source: a, vlan: 4095}", ":2: vlan: must be a whole number"),
+        (
+            "sessions:\n  - {name: tv, source: a, channels: 9}\n  - {name: tv-9, source: a}",
+            ":3: sessions: two sessions are named 'tv-9'",
+        ),
+        (
+            "sessions:\n  - {name: a, source: a, group: 239.1.1.1, channels: 200}\n"
+            "  - {name: b, source: a, group: 239.1.3.88}",
+            ":3: group: 'b' overlaps session 'a' at 239.1.3.88",
+        ),
+        ("querier: fd00::1", ":1: querier: MLD needs a link-local address"),
+        ("querier: [10.0.0.1, 10.0.0.2]", ":1: querier: at most one IPv4"),
+        ("router_ports: [eth0]", ":1: router_ports: expected SWITCH:PORT"),
         ("headroom: 5", ":1: headroom: must be below 1"),
         ("events:\n  - {at: 1s, join: a, leave: a}", ":2: events: an event has exactly one of"),
         ("sesions: []", ":1: unknown key 'sesions'; did you mean 'sessions'?"),

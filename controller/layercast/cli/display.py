@@ -61,12 +61,24 @@ def render_status(document: Json) -> RenderableType:
         parts.append(
             Text(f"cluster: {cluster['role']}; the leader is {cluster['leader'] or 'not known'}")
         )
+    parts += map(Text, _surroundings(document))
     for session in document["sessions"]:
         parts += [Text(), *_session(session)]
     if "common_bound_bps" in document:
         parts += [Text(), Text(_common_bound(document))]
     parts += [Text(f"warning: {warning}", "yellow") for warning in document.get("warnings", ())]
     return Group(*parts)
+
+
+def _surroundings(document: Json) -> Iterable[str]:
+    for router in document.get("routers", ()):
+        names = ", ".join(router["addresses"]) or "not yet heard"
+        yield f"router at {router['port']} ({names}); groups joined there: {len(router['joined'])}"
+    for segment in document.get("segments", ()):
+        blocked = f"; blocked: {', '.join(segment['blocked'])}" if segment["blocked"] else ""
+        yield f"shared segment at {', '.join(segment['forwarding'])}{blocked}"
+    for line_up in document.get("line_ups", ()):
+        yield f"line-up {line_up['name']}: {line_up['open']} of {line_up['channels']} channels open"
 
 
 def _common_bound(document: Json) -> str:
@@ -111,6 +123,8 @@ def _session(session: Json) -> Iterable[RenderableType]:
         )
     else:
         yield Text("  no receivers")
+    for feed in session.get("routers", ()):
+        yield Text(f"layers sent to the router at {feed['port']}: {len(feed['layers'])}")
     if "bound_bps" in session:
         relays = f"; relays at {', '.join(session['relays'])}" if session["relays"] else ""
         proof = ", proved optimal" if session["optimal"] else ""

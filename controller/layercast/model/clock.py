@@ -11,7 +11,7 @@ from math import inf
 # yields None, or the seconds to wait before the next step.
 Task = Iterator[float | None]
 
-TICK_S = 1 / 16
+TICK_S, LONG_TICK_S = 1 / 16, 1 / 4
 STALL_S = 0.5  # a timer that is later than this shows that the whole process has stood still
 
 
@@ -50,13 +50,14 @@ class Clock:
         """Call `action` once, after the delay."""
         heappush(self._timers, (self.now + delay_s, next(self._order), action))
 
-    def around(self, delay_s: float, action: Callable[[], object]) -> None:
-        """Call `action` once, at the tick nearest to the delay's end.
+    def around(self, delay_s: float, action: Callable[[], object], tick_s: float = 0.0) -> None:
+        """Call `action` once, at the tick nearest to the delay's end. Long delays have long ticks.
 
         Waking up costs more than most actions do, so routine work shares its wake-ups.
         """
-        tick = max(round((self.now + delay_s) / TICK_S), self.now // TICK_S + 1)
-        heappush(self._timers, (tick * TICK_S, next(self._order), action))
+        tick_s = tick_s or (LONG_TICK_S if delay_s >= 16 * LONG_TICK_S else TICK_S)
+        tick = max(round((self.now + delay_s) / tick_s), self.now // tick_s + 1)
+        heappush(self._timers, (tick * tick_s, next(self._order), action))
 
     def wake_after(self, delay_s: float) -> None:
         """Set a timer that does nothing, for code that checks the time whenever it is called."""
@@ -66,10 +67,11 @@ class Clock:
         """Call `action` at the end of every period from now on."""
 
         def repeat() -> None:
-            self.around(period_s, repeat)
+            self.around(period_s, repeat, tick_s)
             action()
 
-        self.around(period_s, repeat)
+        tick_s = min(period_s, LONG_TICK_S)
+        self.around(period_s, repeat, tick_s)
 
     def run_due(self) -> None:
         """Call the timers whose time has come, earliest first."""

@@ -97,7 +97,7 @@ class GroupMembership:
 
     def start_querying(self, dpid: int) -> None:
         """Query the switch's hosts from now on, and time out the members that stop answering."""
-        self._querier.start(dpid, before_each_round=self._expire)
+        self._querier.start(dpid, before_each_round=self._start_round)
 
     def receive_report(self, host: Host, records: Sequence[Record]) -> list[Scoped]:
         """Apply a host's report. Return the groups for which what it wants has changed."""
@@ -181,6 +181,11 @@ class GroupMembership:
             self._querier.query_group(port, group)
             self._clock.after(PROMPT_RESPONSE_S, partial(self._querier.query_group, port, group))
         self._clock.after(LAST_MEMBER_QUERY_TIME_S + 0.01, partial(self._expire, [port]))
+
+    def _start_round(self, ports: list[PortId]) -> int:
+        """Time out the silent members on these ports, and return how many memberships there are."""
+        self._expire(ports)
+        return sum(len(members) for p in ports for members in self._filters.get(p, {}).values())
 
     def _expire(self, ports: list[PortId]) -> None:
         """Drop what has run out on these ports of one switch, if the switch is in contact."""

@@ -16,6 +16,8 @@ from layercast.wire.membership import ROBUSTNESS, query
 from layercast.wire.routers import router_marks
 
 PROMPT_RESPONSE_S = 0.5  # the response time of all queries but the periodic ones
+_TURNS = 128  # in each interval; the switches of one turn are queried together
+_LEAST_RESPONSE_S, _ANSWERS_PER_S = 0.1, 200
 _ALL_GROUPS = ("0.0.0.0", "::")
 
 
@@ -62,27 +64,28 @@ class Querier:
         if vlan not in self._surveyed:
             self._surveyed.add(vlan)
             for dpid in self._started:
-                self._query(dpid, {vlan: self._discovery.host_ports(dpid)}, is_periodic=False)
+                self._query(dpid, {vlan: self._discovery.host_ports(dpid)})
                 for number in self._transit_ports(dpid):
                     self.claim_streams(PortId(dpid, number))
 
-    def start(self, dpid: int, before_each_round: Callable[[list[PortId]], object]) -> None:
+    def start(self, dpid: int, before_each_round: Callable[[list[PortId]], int]) -> None:
         """Send a switch's two startup queries, and from then on a general query every interval.
 
-        `before_each_round` is called with the switch's ports, whenever the switch is connected.
+        `before_each_round` is called with the switch's ports, whenever the switch is connected. It
+        returns the number of answers to expect.
         """
         self._query_switch(dpid)
         if dpid not in self._started:
             self._started.add(dpid)
             spread = 0.5 + len(self._started) * 0.618 % 0.5  # so that switches take turns
             first_round = partial(self._round, dpid, before_each_round)
-            self._clock.after(self._interval_s * spread, first_round)
+            self._clock.around(self._interval_s * spread, first_round, self._interval_s / _TURNS)
         self._clock.after(PROMPT_RESPONSE_S, partial(self._query_switch, dpid))
 
     def query_port(self, port: PortId, vlans: Iterable[int] = ()) -> None:
         """Ask the hosts on one port to report their groups promptly, by default in all VLANs."""
         vlans = vlans or sorted(self._surveyed | self._hosts.vlans_at(port))
-        self._query(port.dpid, {vlan: [port.number] for vlan in vlans}, is_periodic=False)
+        self._query(port.dpid, {vlan: [port.number] for vlan in vlans})
 
     def query_group(self, port: PortId, group: Scoped) -> None:
         """Ask the hosts on one port to report promptly if they are members of the group."""
@@ -90,13 +93,18 @@ class Querier:
         frame = query(group.address, PROMPT_RESPONSE_S, self._interval_s, source)
         self._outbox.send_frame(port.dpid, [port.number], frame, group.vlan)
 
-    def _round(self, dpid: int, before_each_round: Callable[[list[PortId]], object]) -> None:
-        self._clock.around(self._interval_s, partial(self._round, dpid, before_each_round))
+    def _round(self, dpid: int, before_each_round: Callable[[list[PortId]], int]) -> None:
+        next_round = partial(self._round, dpid, before_each_round)
+        self._clock.around(self._interval_s, next_round, self._interval_s / _TURNS)
         if dpid in self._outbox.connected:
-            before_each_round(self._discovery.ports(dpid))
-            self._query_switch(dpid, is_periodic=True)
+            answers = before_each_round(self._discovery.ports(dpid))
+            # Answers that come close together cost the controller least.
+            response_s = max(_LEAST_RESPONSE_S, round(answers / _ANSWERS_PER_S, 1))
+            self._query_switch(dpid, min(response_s, self._response_s), is_periodic=True)
 
-    def _query_switch(self, dpid: int, is_periodic: bool = False) -> None:
+    def _query_switch(
+        self, dpid: int, response_s: float = PROMPT_RESPONSE_S, is_periodic: bool = False
+    ) -> None:
         everywhere = self._vlans if is_periodic else self._surveyed
         ports_by_vlan: dict[int, list[int]] = defaultdict(list)
         for number in self._discovery.host_ports(dpid):
@@ -104,10 +112,15 @@ class Querier:
                 ports_by_vlan[vlan].append(number)
         for number in self._transit_ports(dpid):
             self.claim_streams(PortId(dpid, number))
-        self._query(dpid, ports_by_vlan, is_periodic)
+        self._query(dpid, ports_by_vlan, response_s, is_periodic)
 
-    def _query(self, dpid: int, ports_by_vlan: dict[int, list[int]], is_periodic: bool) -> None:
-        response_s = self._response_s if is_periodic else PROMPT_RESPONSE_S
+    def _query(
+        self,
+        dpid: int,
+        ports_by_vlan: dict[int, list[int]],
+        response_s: float = PROMPT_RESPONSE_S,
+        is_periodic: bool = False,
+    ) -> None:
         for vlan, numbers in sorted(ports_by_vlan.items()):
             for is_ipv6 in (False, True):
                 source = self._routers.own_address(is_ipv6)

@@ -54,6 +54,9 @@ class RouterTable:
     def configure(self, policy: Policy) -> None:
         if policy.detect_routers != self._policy.detect_routers:
             self._note_change()
+        if policy.querier != self._policy.querier:
+            for known in self._neighbours.values():
+                known.yields_until = 0.0  # until the next query shows who wins now
         self._policy = policy
 
     def set_declared(self, dpid: int, ports: set[PortId]) -> None:
