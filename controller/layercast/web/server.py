@@ -1,5 +1,6 @@
 """The HTTP server, which runs on a thread of its own."""
 
+import asyncio
 import socket
 import threading
 from pathlib import Path
@@ -74,6 +75,14 @@ def build_app(
     return HeadAsGet(SubPath(Access(app, token, public_url), public_url.path if public_url else ""))
 
 
+class _Server(uvicorn.Server):
+    """Wakes once a second and not ten times, which would be a twentieth of the load at rest."""
+
+    async def main_loop(self) -> None:
+        while not await self.on_tick(0):
+            await asyncio.sleep(1)
+
+
 def serve(app: ASGIApp, sockets: list[socket.socket]) -> None:
     config = uvicorn.Config(
         app,
@@ -84,6 +93,4 @@ def serve(app: ASGIApp, sockets: list[socket.socket]) -> None:
         ws="none",
         proxy_headers=False,
     )
-    threading.Thread(
-        target=uvicorn.Server(config).run, args=(sockets,), name="http", daemon=True
-    ).start()
+    threading.Thread(target=_Server(config).run, args=(sockets,), name="http", daemon=True).start()

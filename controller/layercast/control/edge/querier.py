@@ -16,7 +16,8 @@ from layercast.wire.membership import ROBUSTNESS, query
 from layercast.wire.routers import router_marks
 
 PROMPT_RESPONSE_S = 0.5  # the response time of all queries but the periodic ones
-_TURNS = 128  # in each interval; the switches of one turn are queried together
+MAX_SURVEYED_VLANS = 64  # beside the sessions'; each survey is a query on every port
+_TURNS = 64  # in each interval; the switches of one turn are queried together
 _LEAST_RESPONSE_S, _ANSWERS_PER_S = 0.1, 200
 _ALL_GROUPS = ("0.0.0.0", "::")
 
@@ -61,7 +62,8 @@ class Querier:
 
     def survey(self, vlan: int) -> None:
         """Query a VLAN on all ports if that has never been done, to find its silent members."""
-        if vlan not in self._surveyed:
+        has_room = len(self._surveyed) < MAX_SURVEYED_VLANS + len(self._vlans)
+        if vlan not in self._surveyed and (has_room or vlan in self._vlans):
             self._surveyed.add(vlan)
             for dpid in self._started:
                 self._query(dpid, {vlan: self._discovery.host_ports(dpid)})
