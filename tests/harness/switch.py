@@ -38,19 +38,21 @@ class FlowEntry:
     def meter(self):
         return next((step.meter_id for step in self.instructions if hasattr(step, "meter_id")), 0)
 
+    def __post_init__(self):
+        self._masked = [(k, *v) for k, v in self.match.items() if isinstance(v, tuple)]
+        self._exact = {k: v for k, v in self.match.items() if not isinstance(v, tuple)}.items()
+
     def matches(self, fields):
-        for name, wanted in self.match.items():
-            value = fields.get(name)
-            if value != wanted and not (isinstance(wanted, tuple) and _masked(value, *wanted)):
-                return False
-        return True
+        if not self._exact <= fields.items():
+            return False
+        return all(_masked(fields.get(name), wanted, mask) for name, wanted, mask in self._masked)
 
 
+@lru_cache(maxsize=4096)
 def _masked(value, wanted, mask):
     return value is not None and _number(value) & _number(mask) == _number(wanted)
 
 
-@lru_cache(maxsize=4096)
 def _number(field):
     if isinstance(field, int):
         return field

@@ -39,7 +39,7 @@ def damaged(draw, samples):
 
 
 def records(frame):
-    return membership.parse_report(frames.parse_frame(frame))
+    return list(membership.parse_report(frames.parse_frame(frame)))
 
 
 def test_reports_of_every_version():

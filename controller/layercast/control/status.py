@@ -190,6 +190,7 @@ def _segments(controller: Controller) -> list[Json]:
     name = controller.network_map.port_name
     return [
         {
+            "node": controller.network_map.segment_node(segment),
             "appointed": name(segment.appointed),
             "forwarding": [name(port) for port in sorted(segment.active)],
             "blocked": [name(port) for port in sorted(segment.ports.difference(segment.active))],

@@ -148,6 +148,7 @@ class RouterPort(BaseModel):
 class Segment(BaseModel):
     """A hub or foreign network that several ports lead to."""
 
+    node: str | None
     appointed: str
     forwarding: list[str]
     blocked: list[str]

@@ -115,6 +115,10 @@ class NetworkMap:
             if matches(patterns, name, state.description):
                 yield PortId(dpid, number)
 
+    def segment_node(self, segment: Segment) -> str | None:
+        """Return the switch node that stands for a transit segment."""
+        return self._segment_nodes.get(segment.appointed)
+
     def dpid_of(self, node: str) -> int | None:
         """Return the datapath id of a switch node, or None for any other node."""
         return self._dpids.get(node)

@@ -43,6 +43,7 @@ export class Graph {
         "background-color": colour("--card"), "border-color": colour("--quiet"),
       },
       "node.switch": { shape: "round-rectangle", width: "data(width)", height: 30, "text-valign": "center", "text-margin-y": 0, "text-outline-width": 0 },
+      "node.segment": { shape: "ellipse", "border-style": "dotted" },
       "node.host": { width: 16, height: 16, color: colour("--quiet") },
       "node.host[?above]": { "text-valign": "top", "text-margin-y": -5 },
       "node.member, node.source": {
@@ -196,6 +197,7 @@ function elementsOf(status, drawing, picked) {
     add(`node ${name}`, { label: name, width: Math.min(134, 18 + 7 * name.length), ...(flags.host && { node: name }) }, { ...flags, faded: receiver && !litNodes.has(name), picked: name === receiver?.at });
 
   for (const { name, connected } of status.switches) addNode(name, { switch: true, gone: !connected, idle: crowded && onTrees.size && !onTrees.has(name) });
+  for (const { node } of status.segments ?? []) if (node) addNode(node, { switch: true, segment: true });
   for (const name of hosts) {
     const flags = { host: true, member: members.has(name), source: drawing.sources.includes(name) };
     if (!crowded || flags.member || flags.source) addNode(name, flags);
