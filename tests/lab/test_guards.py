@@ -5,7 +5,17 @@ import time
 import pytest
 
 from harness import packets
-from harness.lab import GROUP, TV, await_warning, controlled, in_lab, link, policy_flag, served
+from harness.lab import (
+    GROUP,
+    TV,
+    await_warning,
+    controlled,
+    in_lab,
+    link,
+    ofctl,
+    policy_flag,
+    served,
+)
 from harness.sockets import (
     is_flawless,
     probe,
@@ -17,7 +27,6 @@ from harness.sockets import (
 )
 from layercast.control.edge.host_table import MAX_HOSTS_PER_PORT
 from layercast.control.edge.membership import MAX_GROUPS_PER_PORT
-from layercast.lab.namespaces import run
 from layercast.lab.processes import scratch_file
 from layercast.lab.testbed import wait_for
 from layercast.wire.lldp import Probe, build_probe
@@ -43,8 +52,8 @@ def test_forged_and_foreign_lldp_invents_no_link_and_nor_does_any_at_a_host_only
     probe(testbed, "studio", "send", GROUP, 5e5, 60)
     listener = probe(testbed, "h3", "listen", 60, GROUP)
     with sniffing(testbed, "h1") as frames:
-        for state in ("down", "up"):
-            run("ip", "link", "set", "s2-eth3", state)
+        for state in ("down", "up"):  # a port is probed when it comes up
+            ofctl("mod-port", "s2", "3", state)
         result(probe(testbed, "h3", "listen", 0.6, GROUP))
     genuine = [frame for frame in frames if frame[12:14] == b"\x88\xcc"][-1]
 

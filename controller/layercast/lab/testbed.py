@@ -21,6 +21,8 @@ from layercast.model.network import Arc, Link, Topology
 
 T = TypeVar("T")
 
+_INERT_FRAME = "0180c200000f" + "020000000000" + "88b6" + "00" * 46
+
 
 def wait_for(
     condition: Callable[[], T], what: str, timeout_s: float = 20, poll_s: float = 0.05
@@ -77,6 +79,9 @@ class Testbed:
         self.net.start()
         for host in self.net.hosts:
             prepare_host(host)
+        for first in self.net.switches[:1]:  # the socket is opened for the first frame that is sent
+            frame = f"in_port=controller packet={_INERT_FRAME} actions=all"
+            run("ovs-ofctl", "-O", "OpenFlow13", "packet-out", first.name, frame)
         shaping.enlarge_send_buffers(int((SCRATCH / "ovs-vswitchd.pid").read_text()))
         self.shape({arc: link.capacity_bps for arc, link in topology.network.links.items()})
 
