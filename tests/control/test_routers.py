@@ -77,6 +77,18 @@ def test_a_routed_source_is_not_stolen_but_is_followed_to_another_router_once_it
     assert network.trace("r2", LAYERS[1], FAR).copies["h2"] and not joined(network)
 
 
+def test_a_channel_that_is_off_the_air_does_not_disturb_the_others_of_its_source():
+    network = site("r1", "r2", source=FAR, channels=2)
+    network.subscribe("h2", [LAYERS[0], "239.10.0.3"])
+    forward(network, "r1")
+    for _ in range(40):
+        for _ in range(10):
+            network.send("r1", packets.datagram(network.hosts["r1"].mac, FAR, LAYERS[0]))
+        network.run(0.5)
+        assert network.trace("r1", LAYERS[0], FAR).copies["h2"] == 1
+    assert "layer 1 of tv-2 does not flow" in network.status()["warnings"][0]
+
+
 def test_plain_groups_are_joined_with_the_sources_that_members_name():
     network = site("r1", policy={"querier": "10.0.0.99"})
     network.subscribe("h1", ["232.1.1.1"], packets.IS_INCLUDE, [FAR])

@@ -92,9 +92,7 @@ class Controller(Parts):
                     for group in self.membership.receive_report(host, records):
                         self._membership_changed(group, host)
                 elif query := self.routers.receive(host, packet.frame):
-                    self._receive_query(
-                        Interface(host.port, host.vlan, ":" in packet.frame.source), query
-                    )
+                    self._receive_query(packet, query)
             case Kind.HELLO if host := self._learn_host(packet):
                 self._receive_hello(host, packet)
             case Kind.DATA if host := self._learn_host(packet):
@@ -299,9 +297,8 @@ class Controller(Parts):
         port, before, after = change
         if after and after.appointed != port:
             for group in list(self.membership.groups_at(port)):
-                self._membership_changed(
-                    group, self.membership.await_members(after.appointed, group)
-                )
+                stand_in = self.membership.await_members(after.appointed, group)
+                self._membership_changed(group, stand_in)
             self._clear_port(port)
         elif before is None or before.appointed != port or (after and after.ports > before.ports):
             self._forget_passive_hosts(self.hosts.at(port))
@@ -336,11 +333,9 @@ class Controller(Parts):
             self.router_feeds.mark_all()
             self.plain_groups.routers_changed()
             self.proxy.mark_all()
-        for channel in self.delivery.take_silent():
-            if (
-                session := self.sessions.of_group(channel.scoped_group)
-            ) and channel.group == session.group:
-                self.sources.stream_stopped(session)
+        if silent := self.delivery.take_silent():
+            watched = (state.session for state in self.live.states() if state.receivers)
+            self.sources.review_silence(watched, silent)
         if self.avoidance.take_change():
             self.replanner.invalidate(self.live.names())
         if names := self.postponement.take_due():
@@ -375,7 +370,8 @@ class Controller(Parts):
 
     # Packets other than reports.
 
-    def _receive_query(self, interface: Interface, query: Query) -> None:
+    def _receive_query(self, packet: Packet, query: Query) -> None:
+        interface = Interface(packet.port, packet.frame.vlan, ":" in packet.frame.source)
         if self.routers.is_router_port(interface):
             self.proxy.answer(interface, query)
 

@@ -130,7 +130,7 @@ class DeliveryMonitor:
     ) -> None:
         self.faults: list[Fault] = []
         self.meter_drop_count = 0
-        self._silent: list[Channel] = []
+        self._silent: set[Scoped] = set()
         self._channels, self._installer, self._discovery = channels, installer, discovery
         self._outbox, self._clock = outbox, clock
         self._comparisons: dict[tuple, _Comparison] = {}
@@ -148,9 +148,9 @@ class DeliveryMonitor:
             return self._strays[group][:2]
         return None
 
-    def take_silent(self) -> list[Channel]:
-        """Return the channels whose source has been found to send nothing since the last call."""
-        silent, self._silent = self._silent, []
+    def take_silent(self) -> set[Scoped]:
+        """Return the groups whose source has been found to send nothing since the last call."""
+        silent, self._silent = self._silent, set()
         return silent
 
     def _watch(self) -> Task:
@@ -168,7 +168,7 @@ class DeliveryMonitor:
                 comparison.add(reading)
             shares = ((c, c.lost_share()) for c in compared if all(map(self._is_live, c.stations)))
             self.faults = [c.fault._replace(lost_share=share) for c, share in shares if share]
-            self._silent = [fault.channel for fault in self.faults if fault.place is Place.SOURCE]
+            self._silent = {f.channel.scoped_group for f in self.faults if f.place is Place.SOURCE}
             self._count_meter_drops(reading)
 
     def _count_meter_drops(self, reading: Reading) -> None:

@@ -4,7 +4,7 @@ from collections import Counter
 
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.edge.packet_in import Packet
-from layercast.control.edge.routers import RouterTable
+from layercast.control.edge.routers import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.tree_entries import all_entries
@@ -19,7 +19,7 @@ from layercast.planner.best_effort import BestEffortRouter
 from layercast.routing.tree import Tree
 
 IDLE_S = 60  # a sender that is silent for this long is forgotten
-MAX_CHANNELS_PER_PORT = 256
+MAX_CHANNELS_PER_PORT, MAX_CHANNELS_PER_ROUTER = 256, 4096
 ASSUMED_BPS = MEGABIT  # of each sender, when a later tree chooses between equal paths
 
 
@@ -65,7 +65,10 @@ class PlainGroups:
             return False
         if self._senders.get(group, {}).get(source) == port:
             return True
-        if self._channel_counts[port] >= MAX_CHANNELS_PER_PORT:
+        is_router = self._routers.is_router_port(Interface(port, group.vlan, group.is_ipv6))
+        if self._channel_counts[port] >= (
+            MAX_CHANNELS_PER_ROUTER if is_router else MAX_CHANNELS_PER_PORT
+        ):
             return False
         self.remove_sender(group, source)
         self._senders.setdefault(group, {})[source] = port

@@ -1,7 +1,7 @@
 """Finding each session's source, by its name in the topology file or by its address."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -120,16 +120,21 @@ class SourceLocator:
     def remove_channel(self, name: str) -> None:
         del self._sessions[name]
 
-    def stream_stopped(self, session: Session) -> None:
-        """Forget where a source behind a router is, if another router may have it now."""
-        address = _source(session)
-        port, is_ipv6 = self._ports.get(address), address.is_ipv6
-        if (
-            port
-            and self._is_routed(address, port)
-            and self._routers.ports(address.vlan, is_ipv6) != [port]
-        ):
-            self._move(address, None)
+    def review_silence(self, watched: Iterable[Session], silent: Container[Scoped]) -> None:
+        """Look anew for a source behind a router if all its streams have stopped."""
+        has_stopped: dict[Scoped, bool] = {}
+        for session in watched:
+            address = _source(session)
+            has_stopped[address] = (
+                has_stopped.get(address, True) and session.scoped_groups[0] in silent
+            )
+        for address in filter(has_stopped.__getitem__, has_stopped):
+            port, routers = (
+                self._ports.get(address),
+                self._routers.ports(address.vlan, address.is_ipv6),
+            )
+            if port and self._is_routed(address, port) and routers != [port]:
+                self._move(address, None)
 
     def network_changed(self) -> None:
         self._may_have_changes = True
