@@ -124,7 +124,8 @@ class Trial:
         self.emulator.cut(next(a for a, b in self.emulator.peers.items() if {a[0], b[0]} == ends))
         cut_at = time.monotonic()
         self.emulator.run(5, lambda: added and time.monotonic() - added[-1][0] > 0.25)
-        repair_ms = 1e3 * (max(at for at, message in added if not floods(message)) - cut_at)
+        added[:] = [(at, message) for at, message in added if not floods(message)]
+        repair_ms = 1e3 * (added[-1][0] - cut_at)
         self.settle()
         groups = {destination_of(message) for _, message in added if message[1] == FLOW_MOD}
         return repair_ms, sessions, len({group[:3] for group in groups if group})

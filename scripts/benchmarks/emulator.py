@@ -40,7 +40,7 @@ def igmp_frame(number, groups, record_type):
 
 def bucket_to_host(port):
     """The bytes that mark a group as delivering to a host's port: its output action."""
-    return pack("!HHIH", 0, 16, port, 0xFFFF)
+    return pack("!HHI", 0, 16, port)
 
 
 def destination_of(flow_mod):

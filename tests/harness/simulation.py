@@ -360,7 +360,7 @@ class Simulation:
         """Count the hosts whose network cards accept the frame."""
         to = fields["eth_dst"]
         for host in self._hosts_behind(at, fields):
-            if to.startswith("03:4c:43"):
+            if to.startswith("03:4c"):
                 assert at in self.bridges, "a host got a marked packet"
             elif (
                 host is not but

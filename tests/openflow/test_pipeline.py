@@ -10,9 +10,10 @@ from layercast.openflow.layout import Channel, Failover, ForwardingEntry, Ingres
 from layercast.openflow.shadow import ShadowTable
 
 EVERYTHING = GroupFeatures(True, True, True)
+MARK = (b"\x03\x4c" + Channel("239.1.1.1").label.to_bytes(2, "big") + b"\0\3").hex(":")
 PACKET = {
     "in_port": 1,
-    "eth_dst": "03:4c:43:00:00:03",
+    "eth_dst": MARK,
     "vlan_vid": 0,
     "eth_type": 0x800,
     "ipv4_dst": "239.1.1.1",

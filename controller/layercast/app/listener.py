@@ -22,6 +22,7 @@ from layercast.model.errors import InputError
 HANDSHAKE_TIMEOUT_S = 30
 MAX_UNSENT_BYTES = 32 * 2**20
 MAX_BATCH_S = 0.02  # events that queue up are acted on together, but not later than this
+ANSWER_BATCH_S = 0.002  # answers to queries come in bursts, and change nothing
 
 _HEADER_BYTES = 8
 _WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
@@ -100,6 +101,8 @@ class Listener:
         self._flush()
         if self._runtime.step():
             self._flush()
+        elif self._runtime.hears_only_answers:
+            time.sleep(ANSWER_BATCH_S)
 
     def _flush(self) -> None:
         self._runtime.flush()

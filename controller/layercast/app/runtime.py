@@ -61,6 +61,8 @@ class Runtime:
         self.wakeup_pipe, self._wakeup_writer = os.pipe()  # readable when an action is posted
         os.set_blocking(self._wakeup_writer, False)
         self.report_seconds: deque[float] = deque(maxlen=4096)  # from a report to its messages
+        self.hears_only_answers = False  # since the last flush, just reports without any news
+        self._answers = 0
         self._topology, self._probe, self._cluster = topology, probe, cluster
         self._worker = Worker()
         self._posted: deque[Callable[[], object]] = deque()
@@ -246,7 +248,9 @@ class Runtime:
         if reports := controller.membership.joins_and_leaves - self._reports:
             self._reports += reports
             self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)
-        self._handling_s = 0.0
+        self._handling_s, answers = 0.0, controller.membership.report_count
+        self.hears_only_answers = answers != self._answers and not (reports or output.messages)
+        self._answers = answers
         for dpid, data in output.messages.items():
             self._connections[dpid].send(data)
         for dpid in output.dead:

@@ -137,8 +137,9 @@ class Controller(Parts):
     def _is_routed(self, packet: Packet) -> bool:
         """Return whether a router has passed the packet on, whose address is then another's."""
         frame = packet.frame
-        host = self.hosts.with_mac(frame.source_mac, frame.vlan)
-        if packet.kind is not Kind.DATA or frame.ethertype == frames.ARP or host is None:
+        if packet.kind is not Kind.DATA or frame.ethertype == frames.ARP:
+            return False
+        if (host := self.hosts.with_mac(frame.source_mac, frame.vlan)) is None:
             return False
         is_link_local = frames.is_group_mac(frame.destination_mac) and not _is_stream(frame)
         return self.routers.is_router(host) and not (is_link_local or neighbours.is_answer(frame))

@@ -43,11 +43,11 @@ def capacity(device: str, capacity_bps: float, delay_s: float) -> Iterator[str]:
     rate = f"rate {capacity_bps:.0f}bit burst 15k cburst 15k quantum 1600"
     yield f"class replace dev {device} parent 5: classid 5:1 htb {rate}"
     size = max(_LEAST_QUEUE_BYTES, int(capacity_bps / 8 * (QUEUE_S + delay_s)))
-    leaf = (
-        f"netem delay {delay_s * 1e6:.0f}us limit {size // 1000}"
-        if delay_s
-        else f"bfifo limit {size}"
-    )
+    # A drop from the tail is an error for the sender. The userspace datapath would then give up the
+    # rest of its batch, whatever the priorities in it.
+    leaf = f"pfifo_head_drop limit {size // 1200}"
+    if delay_s:
+        leaf = f"netem delay {delay_s * 1e6:.0f}us limit {size // 1000}"
     for number, queue in enumerate((_LOW, _MIDDLE, _HIGH), 10):
         yield f"qdisc replace dev {device} parent {queue} handle {number}: {leaf}"
 

@@ -114,9 +114,9 @@ class ForwardingEntry(NamedTuple):
 class Layout:
     """Builds the table entries for one version of a tree.
 
-    Between switches, a packet's destination MAC address is a *mark*. Its last byte is the version's
-    number, and the one before is the detour's, if the packet is on one. `group_id` returns the same
-    id whenever it is asked for the same role.
+    Between switches, a packet's destination MAC address is a *mark*. It holds the channel's label,
+    the detour's number if the packet is on one, and the version's number. `group_id` returns the
+    same id whenever it is asked for the same role.
     """
 
     def __init__(
@@ -177,7 +177,7 @@ class Layout:
         return Flow(INGRESS, match, actions, kind + self._version, self._label)
 
     def _marking(self, detour: int) -> Action:
-        return SET_MAC, MARK | detour << 8 | self._version
+        return SET_MAC, MARK | self._label << 16 | detour << 8 | self._version
 
     def _marked(self, in_port: int, detour: int, actions: tuple[Action, ...]) -> Flow:
         # Each mark has one incoming port, so no packet can loop, whatever the other switches hold.

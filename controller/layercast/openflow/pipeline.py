@@ -31,7 +31,7 @@ MISS = 1  # until flooding is set up
 MAX_BUCKETS = 1024  # per group, so that each fits in one message
 
 # Between switches, a tree's packets have this destination address, plus a number (see `layout`).
-MARK = 0x034C43000000
+MARK, MARK_MASK = 0x034C_0000_0000, 0xFFFF_0000_0000
 
 TO_CONTROLLER = ((OUTPUT, entries.CONTROLLER),)
 IPV4, IPV6 = ("eth_type", frames.IPV4), ("eth_type", frames.IPV6)
@@ -64,7 +64,7 @@ _NARROWS_CACHED_DROPS = Flow(TREE, (("eth_dst", MARK), ("vlan_vid", entries.VLAN
 
 BASE_FLOWS = (
     _NARROWS_CACHED_DROPS,
-    Flow(STRAY, (("eth_dst", (MARK, 0xFFFFFF000000)),)),
+    Flow(STRAY, (("eth_dst", (MARK, MARK_MASK)),)),
     Flow(STRAY, (("eth_src", frames.CONTROLLER_MAC),)),
     *(Flow(PUNT, match, TO_CONTROLLER) for matches in PUNTS.values() for match in matches),
     Flow(DISCARD, (("eth_dst", (0x0180C2000000, 0xFFFFFFFFFFF0)),)),

@@ -46,6 +46,9 @@ class Feeds:
     def __contains__(self, name: str) -> bool:
         return name in self._feeds
 
+    def __len__(self) -> int:
+        return len(self._feeds)
+
     def uses(self, arc: Arc) -> bool:
         return arc in self._leftover
 

@@ -27,6 +27,7 @@ READINGS = 8  # that one comparison spans, at most
 RECENT_READINGS = 3  # and at least
 STATIONS = 32  # that are watched at a time: this many sources, and this many other switches
 HOST_PORTS_PER_STATION = 4
+SWITCHES_PER_PERIOD = 500  # a larger network is read less often
 STRAY_SHOWN_S = 5.0
 _LEAST_MISSING = 10  # packets
 
@@ -156,7 +157,7 @@ class DeliveryMonitor:
     def _watch(self) -> Task:
         rotas = _Rota(self._sources), _Rota(self._other_stations)
         while True:
-            yield READ_PERIOD_S
+            yield READ_PERIOD_S * (1 + len(self._discovery.switches) // SWITCHES_PER_PERIOD)
             suspects = [s for c in self._comparisons.values() if c.lost_share() for s in c.stations]
             stations = [*suspects[:STATIONS], *(s for rota in rotas for s in rota.turn())]
             self._renew_comparisons(filter(self._is_live, dict.fromkeys(stations)))

@@ -47,7 +47,7 @@ class RouterFeeds:
 
     def update(self, changed: set[str]) -> set[str]:
         """Follow a change of these sessions. Return those whose feeds may now differ."""
-        if not (changed or self._marked):
+        if not (self._marked or (changed and (self._routers.has_ports or self._feeds))):
             return set()
         names, self._marked = changed | self._marked, set()
         names.update(self._feeds.overloading())

@@ -18,7 +18,7 @@ from layercast.openflow import entries
 from layercast.openflow.entries import Action, Group
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.layout import group_and_source
-from layercast.openflow.pipeline import MARK
+from layercast.openflow.pipeline import MARK, MARK_MASK
 from layercast.openflow.shadow import StaleEntries
 from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import DRAIN_S
@@ -159,7 +159,7 @@ def _outputs(
 ) -> Iterator[tuple[int, bool]]:
     """Yield each port that the actions send to, and whether the packet still has its mark there."""
     for kind, value in actions:
-        if kind == entries.POP_VLAN or (kind == entries.SET_MAC and value >> 24 != MARK >> 24):
+        if kind == entries.POP_VLAN or (kind == entries.SET_MAC and value & MARK_MASK != MARK):
             is_marked = False
         elif kind == entries.OUTPUT:
             yield value, is_marked
