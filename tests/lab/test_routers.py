@@ -31,7 +31,7 @@ def test_a_line_up_behind_a_querier_costs_nothing_until_a_channel_is_joined():
     foreign = {"b1": linux_bridge(f"{querier} mcast_igmp_version 3", "10.0.0.100/8")}
     flag = policy(TV | {"channels": 200}, querier="10.0.0.200", query_interval="1s")
     topology = topology_of("studio h1 h2 outside", "studio-b1 outside-b1 b1-s1 s1-s2 s2-h1 s2-h2")
-    testbed, controller = controlled(topology, *flag, foreign=foreign)
+    testbed, controller = controlled(topology, *flag, "--no-probe", foreign=foreign)
     wait_for(lambda: controller.status()["routers"], "the querier")
     base, upper, idle = "239.10.1.143", "239.10.1.144", "239.10.0.3"  # of channel 200, and of 2
     for group in (base, upper, idle, PLAIN):
