@@ -1,8 +1,20 @@
 """A switch's entries as the controller's values, from what os-ken's parser has read."""
 
+from ipaddress import ip_address
+
 from os_ken.ofproto import ofproto_v1_3 as of
 
-from layercast.openflow.entries import SET_DSCP, SET_MAC, Bucket, Group, ListedFlow, Meter, Rule
+from layercast.openflow.entries import (
+    SET_DSCP,
+    SET_IPV4,
+    SET_IPV6,
+    SET_MAC,
+    Bucket,
+    Group,
+    ListedFlow,
+    Meter,
+    Rule,
+)
 
 _ARGUMENTS = {of.OFPAT_OUTPUT: "port", of.OFPAT_GROUP: "group_id", of.OFPAT_SET_QUEUE: "queue_id"}
 
@@ -32,4 +44,6 @@ def _action(action):
         return SET_MAC, int(action.value.replace(":", ""), 16)
     if action.type == of.OFPAT_SET_FIELD and action.key == "ip_dscp":
         return SET_DSCP, action.value
+    if action.type == of.OFPAT_SET_FIELD and action.key in ("ipv4_dst", "ipv6_dst"):
+        return SET_IPV4 if action.key == "ipv4_dst" else SET_IPV6, int(ip_address(action.value))
     return action.type, getattr(action, _ARGUMENTS.get(action.type, ""), 0)

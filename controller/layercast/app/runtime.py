@@ -20,7 +20,7 @@ from layercast.app.cluster import Cluster
 from layercast.app.settings import Settings
 from layercast.app.shapers import Shapers
 from layercast.app.worker import Worker
-from layercast.control import events
+from layercast.control import events, playlist
 from layercast.control.controller import Controller
 from layercast.control.events import Port, PortId
 from layercast.control.status import Snapshot, capture, revision
@@ -120,6 +120,9 @@ class Runtime:
             if self._cluster.error:
                 document["warnings"].append(f"etcd: {self._cluster.error}")
         return document
+
+    def programmes(self) -> list[playlist.Programme]:
+        return self.call(lambda: playlist.programmes(self._controller))
 
     def notice(self, text: str) -> None:
         """Log a warning, and show it in the status for a while."""

@@ -16,6 +16,14 @@ from layercast.model.units import format_rate
 Json = Mapping[str, Any]
 
 
+_QUALITY_COLUMNS = {
+    "VMAF": ("vmaf", "{:.1f}"),
+    "PSNR": ("psnr_db", "{:.1f} dB"),
+    "frozen": ("frozen_s", "{:.2f} s"),
+    "first picture": ("first_picture_ms", "{:.0f} ms"),
+}
+
+
 def tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 
@@ -100,6 +108,8 @@ def _session(session: Json) -> Iterable[RenderableType]:
             f"  layer {number}: {format_rate(layer['rate_bps'])} to {layer['group']}, "
             f"over {len(layer['links'])} links"
         )
+    if "adaptive_group" in session:
+        yield Text(f"  the stream that fits: {session['adaptive_group']}")
     receivers = session["receivers"]
     if receivers:
         measured = "measured_bps" in receivers[0]
@@ -115,6 +125,9 @@ def _session(session: Json) -> Iterable[RenderableType]:
         yield table(
             columns, (_receiver(r, measured) for r in receivers), left=(0, len(columns) - 1)
         )
+        if "psnr_db" in receivers[0]:
+            yield Text()
+            yield table(["receiver", *_QUALITY_COLUMNS], map(_quality, receivers))
         yield Text()
         throughput = format_rate(session["throughput_bps"])
         yield Text(
@@ -151,3 +164,8 @@ def _receiver(receiver: Json, measured: bool) -> list[object]:
         format_rate(receiver["rate_bps"]),
     )
     return [receiver["host"], *rates, *middle, receiver["reason"] or ""]
+
+
+def _quality(receiver: Json) -> list[object]:
+    cells = ((receiver[key], form) for key, form in _QUALITY_COLUMNS.values())
+    return [receiver["host"], *("-" if v is None else form.format(v) for v, form in cells)]

@@ -7,7 +7,7 @@ from socket import socket
 
 from layercast.cli import flags
 from layercast.formats.value import Value
-from layercast.model.errors import InputError, LayercastError
+from layercast.model.errors import InputError, LayercastError, import_extra
 
 
 def configure(parser: ArgumentParser, default: str | None = None) -> None:
@@ -34,6 +34,11 @@ def configure(parser: ArgumentParser, default: str | None = None) -> None:
         help="send this video, or a generated one",
     )
     add(
+        "--quality",
+        action="store_true",
+        help="score each receiver's video after the run: VMAF, PSNR, frozen time, first picture",
+    )
+    add(
         "--scale",
         metavar="F",
         help="multiply all capacities (default: only if this machine could not carry them)",
@@ -50,6 +55,10 @@ def run(arguments: Namespace) -> None:
     factor = flags.flag(arguments, "scale").positive() if arguments.scale else None
     if arguments.video not in (None, "generated") and not os.path.isfile(arguments.video):
         raise InputError(f"{arguments.video}: no such file")
+    if arguments.quality and not arguments.video:
+        raise InputError("--quality needs --video")
+    if arguments.video:
+        import_extra("av", "video")
     if obstacle := lab_obstacle():
         raise LayercastError(obstacle)
     from layercast.lab.experiment import Options
@@ -72,7 +81,7 @@ def run(arguments: Namespace) -> None:
     behind_proxy = [f"--public-url={arguments.public_url}"] if arguments.public_url else []
     document = run_lab(
         scenario,
-        Options(relays, arguments.video, previews, outside, behind_proxy),
+        Options(relays, arguments.video, previews, outside, behind_proxy, arguments.quality),
         tell,
         seconds,
         arguments.shell,

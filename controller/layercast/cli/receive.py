@@ -8,6 +8,7 @@ from math import inf
 from layercast.cli import on_host
 from layercast.formats.value import Value
 from layercast.hosts.content import open_output
+from layercast.hosts.playback import Viewing
 from layercast.hosts.receiver import Receiver
 from layercast.hosts.sockets import find_interface
 from layercast.model.errors import InputError
@@ -33,6 +34,10 @@ def configure(parser: ArgumentParser) -> None:
         help="the video, or layer 1's bytes (again for layer 2); - for standard output",
     )
     add("--preview", metavar="FILE", help="keep the newest picture in this JPEG file")
+    add("--zoom", metavar="N", default="1", help="magnify the middle of the preview N times")
+    add(
+        "--snapshot", metavar="FILE", help="write a JPEG at full size whenever this file is missing"
+    )
     add("--log", metavar="FILE", help="write the totals four times a second, as lines of JSON")
     on_host.add_flags(parser)
 
@@ -47,17 +52,21 @@ def run(arguments: Namespace) -> None:
         raise InputError(
             "--json and --output - both need standard output; use --log for the totals"
         )
-    for path in filter(None, (*arguments.output, arguments.preview)):
+    for path in filter(None, (*arguments.output, arguments.preview, arguments.snapshot)):
         if path != "-" and (
             os.path.isdir(path) or not os.access(os.path.dirname(path) or ".", os.W_OK)
         ):
             raise InputError(f"{path}: cannot be written")
+    zoom = Value(arguments.zoom, "--zoom").whole(1, 16)
+    output = next(iter(arguments.output), None)
+    viewing = Viewing(output, arguments.preview, arguments.snapshot, zoom)
+    viewing.load_codecs()
     receiver = Receiver(
         Hello("receive", arguments.session, 0.0 if rate_bps == inf else rate_bps, layers),
         find_interface(arguments.interface),
         measure=not arguments.no_measure,
         outputs=arguments.output,
-        preview=arguments.preview,
+        viewing=viewing,
         log=io.TextIOWrapper(open_output(arguments.log)) if arguments.log else None,
         fixed=fixed,
     )

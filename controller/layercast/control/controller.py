@@ -174,6 +174,8 @@ class Controller(Parts):
                 case Join(name, member):
                     got_nothing = not self.live.join(name, member, self.feeds.rates_bps(name))
                     self.replanner.request([name], urgent=got_nothing and 0 in member.requested)
+                    if not member.is_adaptive:  # whose turn comes when its stream is let through
+                        self.announcer.note_stock_viewer(name)
                 case Leave(name, host):
                     self.live.leave(name, host)
                     # The others may have made way for a session that has now stopped.
@@ -187,8 +189,12 @@ class Controller(Parts):
         changed = self.live.take_changes()
         if fed := self.router_feeds.update(changed):
             self.forwarding.reinstall(fed)
-        for name in self.forwarding.install(changed):
+        installed = self.forwarding.install(changed)
+        for name in self.selector.take_opened():
+            self.announcer.note_stock_viewer(name)
+        for name in installed:
             self.announcer.announce(name)
+        self.damping.observe(changed)
         self.plain_groups.install()
         self.proxy.update(changed)
         self.rollout.raise_rates_when_confirmed()
@@ -364,7 +370,9 @@ class Controller(Parts):
         if self.restart.take_relearned():
             self.rollout.take_over()
             self.unicast.remove_unknown_entries(self.outbox.connected)
-        for port, group, source, _ in self.restart.take_due_members():
+        for port, group, source, _, stream in self.restart.take_due_members():
+            if stream != group and (session := self.sessions.of_group(stream)):
+                self.selector.inherit(session, stream, port)
             is_feed = self.routers.is_router_port(Interface(port, group.vlan, group.is_ipv6))
             if not (is_feed or self.receivers.is_requested(port, group)):
                 self._membership_changed(group, self.membership.await_members(port, group, source))
@@ -388,6 +396,8 @@ class Controller(Parts):
                 self._agent_changed(agent)
             self.announcer.announce_to(agent)
             self.agents.send_train_if_wanted(agent)
+            if agent.hello.wants_key and agent.hello.role == "receive":
+                self.announcer.request_key(agent.hello.session)
 
     def _agent_refused(self, agent: Agent) -> None:
         """Ask for the address that the agent's host may have beside the one of its hello."""

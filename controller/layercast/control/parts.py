@@ -15,7 +15,9 @@ from layercast.control.edge.querier import Querier
 from layercast.control.edge.rate_limits import RateLimiter
 from layercast.control.edge.routers import RouterTable
 from layercast.control.events import PortId
+from layercast.control.multicast.adaptive import StreamSelector
 from layercast.control.multicast.announcements import Announcer
+from layercast.control.multicast.damping import Damping
 from layercast.control.multicast.delivery import DeliveryMonitor
 from layercast.control.multicast.forwarding import SessionForwarding
 from layercast.control.multicast.line_ups import LineUps
@@ -99,15 +101,17 @@ class Parts:
         self.line_ups = LineUps(sessions, membership, agents, tables)
         self.live = live = LivePlan(network_map.network, Policy.headroom)
         self.sources = sources = SourceLocator(topology, network_map, hosts, routers, prober, clock)
+        self.damping = Damping(live, clock)
         self.receivers = ReceiverReview(
-            sessions, live, hosts, membership, agents, sources, network_map
+            sessions, live, hosts, membership, agents, sources, network_map, self.damping
         )
         self.refused_hosts = RefusedHosts(sessions, membership, prober, clock)
         self.feeds = feeds = Feeds(live.loads)
         self.router_feeds = RouterFeeds(feeds, sessions, live, routers, hosts, network_map, clock)
         self.proxy = Proxy(sessions, live, membership, routers, hosts, network_map, outbox, clock)
+        self.selector = StreamSelector(network_map, installer, outbox, clock)
         self.forwarding = forwarding = SessionForwarding(
-            live, feeds, sources, network_map, installer, tables, clock
+            live, feeds, sources, network_map, installer, tables, self.selector, clock
         )
         self.delivery = DeliveryMonitor(
             forwarding.channels, installer, self.discovery, outbox, clock

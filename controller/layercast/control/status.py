@@ -134,6 +134,7 @@ def is_settled(controller: Controller) -> bool:
     """Return whether all that has happened so far is planned and installed."""
     is_waiting = controller.discovery.has_changes or controller.restart.is_relearning
     is_waiting |= bool(controller.postponement.waiting) or not controller.flooder.is_settled
+    is_waiting |= controller.selector.is_switching
     return not is_waiting and controller.replanner.is_planned() and controller.rollout.is_idle
 
 

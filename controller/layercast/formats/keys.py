@@ -158,6 +158,7 @@ SESSION_KEYS = {
     "loss_tolerance": Key("loss_tolerance", Value.share, "share of packets that may be lost"),
     "weight": Key("weight", Value.positive, "the session's weight when links are shared"),
     "mode": Key("mode", lambda v: v.choice(("layered", "replicated")), "layered or replicated"),
+    "adaptive_group": Key("adaptive_group", group_address, "gives each host the stream that fits"),
     "partition": Key("partition", Value.text, "exact, dp, lmmc, equal or single"),
     "move_rule": Key("move_rule", Value.text, "for lmmc: release, rate, deviation or strict"),
     "aggregate": Key("aggregate", lambda v: v.whole(0, 10**6), "intervals per merged report"),

@@ -115,9 +115,24 @@ def _check_consistent(session: Session, fields: Mapping[str, Value]) -> None:
             raise fields[key].error(
                 f"give one number, or one for each of {session.layer_count} layers"
             )
-    end = 2**128 if ":" in session.group else int(ip_address("240.0.0.0"))
-    if session.group and int(ip_address(session.group)) + session.group_count > end:
+    if session.group and _runs_past_the_end(session.group, session.group_count):
         raise fields["group"].error("its layers would run past the last multicast address")
+    if session.adaptive_group:
+        _check_adaptive_group(session, fields["adaptive_group"])
+
+
+def _check_adaptive_group(session: Session, value: Value) -> None:
+    if not session.replicated:
+        raise value.error("needs 'mode: replicated', since a player takes one whole stream")
+    if (":" in session.adaptive_group) != (":" in session.group):
+        raise value.error("must be IPv6 if 'group' is, and otherwise IPv4")
+    if _runs_past_the_end(session.adaptive_group, session.channels):
+        raise value.error("its channels would run past the last multicast address")
+
+
+def _runs_past_the_end(first: str, count: int) -> bool:
+    end = 2**128 if ":" in first else int(ip_address("240.0.0.0"))
+    return int(ip_address(first)) + count > end
 
 
 def _with_groups(
@@ -132,11 +147,13 @@ def _with_groups(
             if name in names:
                 raise entry.error(f"two sessions are named '{name}'")
             names.add(name)
-        for group in _groups(session):
-            if group in owners:
-                clash = f"'{session.name}' overlaps session '{owners[group]}' at {group.address}"
-                raise entry.mapping().get("group", entry).error(clash)
-            owners[group] = session.name
+        for key, groups in (("group", _groups), ("adaptive_group", _adaptive_groups)):
+            for group in groups(session):
+                if (owner := owners.get(group)) is not None:
+                    other = "its own streams" if owner == session.name else f"session '{owner}'"
+                    clash = f"'{session.name}' overlaps {other} at {group.address}"
+                    raise entry.mapping().get(key, entry).error(clash)
+                owners[group] = session.name
     placed = {session.name: session for session in sessions}
 
     def try_group(session: Session, group: str) -> None:
@@ -156,6 +173,11 @@ def _with_groups(
 
 
 def _groups(session: Session) -> Iterator[Scoped]:
-    """Yield all the addresses that a session takes, which are none before it has a group."""
+    """Yield the addresses of all of a session's layers, which are none before it has a group."""
     for offset in range(session.group_count if session.group else 0):
         yield Scoped(str(ip_address(session.group) + offset), session.vlan)
+
+
+def _adaptive_groups(session: Session) -> Iterator[Scoped]:
+    for offset in range(max(1, session.channels) if session.adaptive_group else 0):
+        yield Scoped(str(ip_address(session.adaptive_group) + offset), session.vlan)

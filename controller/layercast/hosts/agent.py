@@ -35,6 +35,7 @@ class Agent:
         self._fixed = fixed
         self._selector = selectors.SelectSelector()  # the only one that waits less than 1 ms
         self._next_hello = inf
+        self._key_requests = 0
         if not fixed:
             self._control = sending_socket(wire.AGENT_GROUP, interface, loop=False)
             self._control.setblocking(False)
@@ -54,6 +55,9 @@ class Agent:
     def train_packet(self, position: int, arrived_at: float) -> None:
         """Note a packet of a train. Only receivers ask for trains."""
 
+    def key_requested(self) -> None:
+        """Note that a receiver waits for a key frame. Only senders are told."""
+
     def watch(self, sock: socket.socket, on_readable: Callable[[], object]) -> None:
         self._selector.register(sock, selectors.EVENT_READ, on_readable)
 
@@ -62,8 +66,8 @@ class Agent:
         sock.close()
 
     def send_hello(self, hello: Hello) -> None:
-        """Send this hello now, and repeat it from now on. A train is asked for only once."""
-        self.hello = hello._replace(wants_train=False)
+        """Send this hello now, and repeat it from now on. A request is made only once."""
+        self.hello = hello.lasting()
         if not self._fixed:
             with suppress(OSError):  # the link may be down for a while
                 self._control.sendto(wire.encode(hello), (wire.AGENT_GROUP, wire.AGENT_PORT))
@@ -107,6 +111,11 @@ class Agent:
     def _accept(self, announcement: Announcement) -> None:
         # The error may come from a controller that has only just started, so carry on as before.
         self.error = announcement.error
-        if not announcement.error and announcement != self.announcement:
+        if announcement.error:
+            return
+        if self._key_requests != announcement.key_requests:
+            self._key_requests = announcement.key_requests
+            self.key_requested()
+        if (announcement := announcement._replace(key_requests=0)) != self.announcement:
             self.announced(announcement)
             self.announcement = announcement

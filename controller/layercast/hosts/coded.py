@@ -32,6 +32,14 @@ class LayerEncoder:
         max_bytes = data.MAX_DATAGRAM_BYTES - data.CODED_HEADER_BYTES - self.size
         return min(PAYLOAD_BYTES, max_bytes) - _CHECK_BYTES
 
+    @property
+    def content_share(self) -> float:
+        """The share of the bytes on the wire that is content, by the longer IPv6 headers."""
+        content_bytes = self.size * (self.packet_bytes - data.HEADER_BYTES)
+        headers_bytes = data.CODED_HEADER_BYTES + self.size + data.frame_overhead_bytes("::")
+        frame_bytes = self.packet_bytes + _CHECK_BYTES + headers_bytes
+        return content_bytes / (self._sent_per_generation * frame_bytes)
+
     def configure(self, offer: LayerOffer, redundancy: float) -> None:
         """Follow an offer. Repair packets are part of the layer's rate, and not added to it."""
         weights = {substream.port: substream.weight for substream in offer.substreams}

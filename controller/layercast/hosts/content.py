@@ -18,10 +18,17 @@ _END_MARKS = 3
 class Source:
     """The base of a sender's content. By itself it yields only filler."""
 
-    finished = False
+    is_video = False  # its layers must overrun their rates in no second
+    is_plain = False  # its content goes out without a header, for stock players
 
-    def configure(self, announcement: Announcement) -> None:
-        pass
+    def configure(self, announcement: Announcement, capacities_bps: Sequence[float]) -> None:
+        """Follow an announcement, by which each layer can carry so much content."""
+
+    def request_key(self) -> None:
+        """Note that a receiver is waiting for a point at which it can start."""
+
+    def is_finished(self) -> bool:
+        return False
 
     def close(self) -> None:
         pass
@@ -43,8 +50,12 @@ class ByteSource(Source):
             raise InputError(f"{path}: a folder, not a file")
         self._marks_left = [_END_MARKS] * len(paths)
         self._flowing: list[int] = []
+        self._has_ended = False
 
-    def configure(self, announcement: Announcement) -> None:
+    def is_finished(self) -> bool:
+        return self._has_ended
+
+    def configure(self, announcement: Announcement, capacities_bps: Sequence[float]) -> None:
         if len(self._files) > announcement.max_layers:
             raise InputError(
                 f"--input: {len(self._files)} files, but the session has "
@@ -64,7 +75,7 @@ class ByteSource(Source):
         data = os.read(self._files[layer], max_bytes)
         if not data:
             self._marks_left[layer] -= 1
-            self.finished = not any(self._marks_left[k] for k in self._flowing)
+            self._has_ended = not any(self._marks_left[k] for k in self._flowing)
         return BYTES, data
 
 

@@ -1,154 +1,104 @@
-"""Received video: reassembling frames, and writing them to a file or a preview picture."""
+"""A receiver's video: from packets to a recording or a preview, and the need for key frames."""
 
-import os
-import sys
-from collections.abc import Collection, Iterator
-from fractions import Fraction
-from typing import Any
+from collections.abc import Collection
+from importlib import import_module
+from importlib.util import find_spec
+from math import inf
+from typing import Any, NamedTuple
 
-from layercast.model.errors import InputError, import_extra
+from layercast.video.assembly import Assembler, CodedPicture
 from layercast.wire.data import Packet
-from layercast.wire.video import FRAMES_PER_S, KEY_INTERVAL, Piece, layer_of, parse_piece
+from layercast.wire.video import CLOCK_HZ
 
-av = import_extra("av", "video")
-
-MAX_WAIT_FRAMES = 24
-_CONTAINERS = {".webm": "webm", ".mp4": "mp4", ".ivf": "ivf"}
+KEY_REQUEST_PERIOD_S = 0.3
+CODED_SLACK_S = 0.8  # a coded layer's packets come a generation at a time
 
 
-class Assembler:
-    """Passes on only frames whose references it has passed on, so no picture is corrupt.
+class Viewing(NamedTuple):
+    """Where a receiver's video goes."""
 
-    After a missing frame, that frame's layer and those above are held back until the next key
-    frame.
-    """
+    output: str | None = None
+    preview: str | None = None
+    snapshot: str | None = None
+    zoom: int = 1
 
-    def __init__(self) -> None:
-        self._pieces: dict[tuple[int, int], dict[int, Piece]] = {}  # by frame and network layer
-        self._next = self._newest = -1
-        self._levels = 1
-        self._base = 0  # the network layer that the last key frame came on
-        self._intact_layers = 0
+    @property
+    def is_wanted(self) -> bool:
+        return bool(self.output or self.preview or self.snapshot)
 
-    def add(self, layer: int, piece: Piece, granted: Collection[int]) -> Iterator[Piece]:
-        if self._next < 0 or abs(piece.frame - self._next) > 10 * MAX_WAIT_FRAMES:
-            self._pieces.clear()
-            self._next, self._newest, self._intact_layers = (
-                piece.frame - piece.frame % KEY_INTERVAL,
-                -1,
-                0,
-            )
-        if piece.frame >= self._next:
-            self._pieces.setdefault((piece.frame, layer), {})[piece.part] = piece
-            self._newest = max(self._newest, piece.frame)
-        while self._next <= self._newest:
-            is_key = self._next % KEY_INTERVAL == 0
-            level = 0 if is_key else layer_of(self._next, self._levels)
-            arrived = {k: p for (frame, k), p in self._pieces.items() if frame == self._next}
-            whole = {k: p for k, p in arrived.items() if len(p) == next(iter(p.values())).parts}
-            source = max(whole, default=0) if is_key else self._base + level
-            wanted = is_key or level < self._intact_layers
-            if wanted and source in whole:
-                parts = [whole[source][part] for part in sorted(whole[source])]
-                if is_key:
-                    self._levels = self._intact_layers = parts[0].levels
-                    self._base = source
-                yield parts[0]._replace(data=b"".join(part.data for part in parts))
-            elif wanted:
-                expected = (is_key or source in granted) and (self._intact_layers or arrived)
-                if (
-                    expected
-                    and self._newest - self._next < MAX_WAIT_FRAMES
-                    and not self._later_key()
-                ):
-                    return
-                self._intact_layers = level
-            for k in arrived:
-                del self._pieces[self._next, k]
-            self._next += 1
-
-    def _later_key(self) -> bool:
-        """Return whether a receiver that has no picture yet could skip to a whole key frame."""
-        return not self._intact_layers and any(
-            frame > self._next
-            and frame % KEY_INTERVAL == 0
-            and len(p) == next(iter(p.values())).parts
-            for (frame, _), p in self._pieces.items()
-        )
+    def load_codecs(self) -> None:
+        """Import what a video would need, which would otherwise hold up its first picture."""
+        if self.is_wanted and find_spec("av"):
+            import_module("layercast.video.recording")
+        if self.preview or self.snapshot:
+            import_module("layercast.video.preview")
 
 
 class VideoSink:
-    """Writes the frames to a file without decoding them, and decodes them only for a preview."""
+    """Passes each picture to the outputs, and counts what the viewer gets."""
 
-    def __init__(self, output: str | None, preview: str | None) -> None:
+    def __init__(self, viewing: Viewing, is_coded: bool) -> None:
+        from layercast.video.recording import Recording  # only video needs PyAV
+
         self.frames = 0
-        self._output, self._preview = output, preview
-        self._assembler = Assembler()
-        self._container = self._stream = self._decoder = self._jpeg = None
-        self._last_frame = self._timestamp = -1
+        self.first_picture_at = 0.0
+        self._first: CodedPicture | None = None
+        self._latest: CodedPicture | None = None
+        self._recording = Recording(viewing.output) if viewing.output else None
+        self._preview = None
+        if viewing.preview or viewing.snapshot:
+            from layercast.video.preview import Preview
 
-    def add(self, packet: Packet, granted: Collection[int]) -> None:
-        if piece := parse_piece(packet.content):
-            for frame in self._assembler.add(packet.layer, piece, granted):
-                self.frames += 1
-                if self._output:
-                    self._write(self._output, frame)
-                if self._preview:
-                    self._show(self._preview, frame)
+            self._preview = Preview(viewing.preview, viewing.snapshot, viewing.zoom)
+        self._slack_s = CODED_SLACK_S if is_coded else 0.0
+        self._assembler = Assembler(self._slack_s)
+        self._run: int | None = None
+        self._heard_at, self._asked_at = 0.0, -inf
 
-    def close(self) -> None:
-        if self._container:
-            self._container.close()
+    def summary(self, now: float) -> dict[str, Any]:
+        if not (self._first and self._latest):
+            return {}
+        return {
+            "frames": self.frames,
+            "width": self._latest.size.width,
+            "height": self._latest.size.height,
+            "video_start_s": self._first.time / CLOCK_HZ,
+            "watched_s": now - self.first_picture_at,
+        }
 
-    def _write(self, path: str, frame: Piece) -> None:
-        container: Any = self._container
-        if container is None:
-            kind = _CONTAINERS.get(os.path.splitext(path)[1].lower(), "matroska")
-            live = (
-                {"live": "1", "cluster_time_limit": "100", "flush_packets": "1"}
-                if path == "-"
-                else {}
-            )
-            try:
-                container = av.open(
-                    sys.stdout.buffer if path == "-" else path, "w", kind, container_options=live
-                )
-            except av.FFmpegError as error:
-                raise InputError(f"{path}: {error.strerror}") from None
-            size = {"width": frame.width, "height": frame.height}
-            if kind == "mp4":  # its header needs the pixel format, which a bare stream lacks
-                self._stream = container.add_stream("libvpx-vp9", FRAMES_PER_S, **size)
-            else:
-                self._stream = container.add_mux_stream("vp9", **size)
-            self._container, self._last_frame = container, frame.frame - 1
-        step = frame.frame - self._last_frame
-        self._timestamp += step if 0 < step < 10 * FRAMES_PER_S else 1  # the sender may start again
-        self._last_frame = frame.frame
-        packet = av.Packet(frame.data)
-        packet.stream, packet.time_base = self._stream, Fraction(1, FRAMES_PER_S)
-        packet.pts = packet.dts = self._timestamp
-        packet.is_keyframe = frame.frame % KEY_INTERVAL == 0
-        container.mux(packet)
-        if path == "-":
-            sys.stdout.buffer.flush()
+    def add(self, packet: Packet, granted: Collection[int], now: float) -> None:
+        if self._run not in (None, packet.run):
+            self._pass_on(inf, now)
+            self._assembler = Assembler(self._slack_s)
+            if self._recording:
+                self._recording.sender_restarted(now - self._heard_at)
+        self._run, self._heard_at = packet.run, now
+        self._assembler.set_granted(granted)
+        for sound in self._assembler.add(packet.layer, packet.content, now):
+            if self._recording:
+                self._recording.add_sound(sound)
 
-    def _show(self, path: str, frame: Piece) -> None:
-        """Keep the newest picture in a JPEG file."""
-        decoder: Any = self._decoder or av.CodecContext.create("vp9", "r")
-        jpeg: Any = self._jpeg or av.CodecContext.create("mjpeg", "w")
-        if not self._jpeg:
-            decoder.thread_count = jpeg.thread_count = 1
-            jpeg.width, jpeg.height = 320, max(2, round(160 * frame.height / frame.width) * 2)
-            jpeg.pix_fmt, jpeg.time_base, jpeg.qmin, jpeg.qmax = (
-                "yuvj420p",
-                Fraction(1, FRAMES_PER_S),
-                4,
-                4,
-            )
-            self._decoder, self._jpeg = decoder, jpeg
-        for picture in decoder.decode(av.Packet(frame.data)):
-            small = picture.reformat(jpeg.width, jpeg.height, "yuvj420p")
-            small.pts = self.frames
-            with open(path + ".new", "wb") as file:
-                file.writelines(map(bytes, jpeg.encode(small)))
-            os.replace(path + ".new", path)
+    def play(self, now: float) -> bool:
+        """Pass on the pictures that are ready. Return whether to ask for a key frame now."""
+        # A wait ends by the time of the latest packet, so a stall of this process loses nothing.
+        self._pass_on(self._heard_at, now)
+        is_due = self._heard_at > self._asked_at + KEY_REQUEST_PERIOD_S
+        if asks := is_due and self._assembler.wants_key:
+            self._asked_at = now
+        return asks
+
+    def close(self, now: float) -> None:
+        self._pass_on(inf, now)
+        if self._recording:
+            self._recording.close()
+
+    def _pass_on(self, waited_until: float, now: float) -> None:
+        for picture in self._assembler.take_pictures(waited_until):
+            if self._first is None:
+                self._first, self.first_picture_at = picture, now
+            self._latest = picture
+            self.frames += 1
+            if self._recording:
+                self._recording.add_picture(picture)
+            if self._preview:
+                self._preview.add_picture(picture)

@@ -5,6 +5,7 @@ import socket
 import time
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import accumulate
 from math import inf
@@ -13,11 +14,12 @@ from typing import Any, NamedTuple, TextIO
 from layercast.hosts.agent import Agent
 from layercast.hosts.bottleneck import WINDOW_S, Bottleneck
 from layercast.hosts.content import ByteSink
+from layercast.hosts.playback import VideoSink, Viewing
 from layercast.hosts.sockets import joined_socket
 from layercast.hosts.tally import Tally
 from layercast.model.units import fits
 from layercast.wire import data
-from layercast.wire.agent import Announcement, Hello
+from layercast.wire.agent import Announcement, Hello, encode
 from layercast.wire.train import TRAIN_PACKETS, train_rate_bps
 
 TRAIN_TIMEOUT_S = 2.0
@@ -44,20 +46,22 @@ class Receiver(Agent):
         *,
         measure: bool = True,
         outputs: Sequence[str] = (),
-        preview: str | None = None,
+        viewing: Viewing | None = None,
         log: TextIO | None = None,
         fixed: Announcement | None = None,
     ) -> None:
         super().__init__(hello, interface, fixed)
         self._stated_bps = hello.reported_bps or inf
         self._bottleneck = Bottleneck() if measure and not fixed else None
-        self._outputs, self._preview, self._log = outputs, preview, log
+        self._outputs, self._viewing, self._log = outputs, viewing or Viewing(), log
         self._sockets: dict[tuple[str, int], socket.socket] = {}
         self._tallies: dict[int, Tally] = defaultdict(Tally)
         self._granted: tuple[int, ...] = ()
         self._decoders: dict[int, Any] = {}
         self._byte_sinks: dict[int, ByteSink] = {}
-        self._video: Any = None
+        self._video: VideoSink | None = None
+        self._watched: set[int] = set()  # the layers that are both granted and joined
+        self._sender: tuple = ()  # the address that the latest packet came from
         self._train: list[float] = []
         self._train_until = inf
         self._joined_at = self._first_packet_at = self._next_log = 0.0
@@ -68,6 +72,7 @@ class Receiver(Agent):
         now, tallies = time.monotonic(), self._tallies.values()
         received = sum(tally.bytes for tally in tallies)
         started = self._first_packet_at
+        shown = self._video.first_picture_at if self._video else 0.0
         return {
             "session": self.hello.session,
             "at": now,
@@ -81,15 +86,16 @@ class Receiver(Agent):
             "corrupt": sum(decoder.corrupt for decoder in self._decoders.values()),
             "first_packet_ms": 1e3 * (started - self._joined_at) if started else None,
             "longest_gap_ms": 1e3 * max((tally.longest_gap_s for tally in tallies), default=0.0),
-            "frames": self._video.frames if self._video else 0,
-        }
+            "frames": 0,
+            "first_picture_ms": 1e3 * (shown - self._joined_at) if shown else None,
+        } | (self._video.summary(now) if self._video else {})
 
     def finish(self) -> None:
-        self._write_log()
         for sink in self._byte_sinks.values():
             sink.drain(inf)
         if self._video:
-            self._video.close()
+            self._video.close(time.monotonic())
+        self._write_log()
 
     def announced(self, announcement: Announcement) -> None:
         for layer in set(self._granted).symmetric_difference(announcement.granted):
@@ -121,6 +127,8 @@ class Receiver(Agent):
             self._write_log()
         for layer, decoder in self._decoders.items():
             self._decoded(layer, decoder.expire(now), now)
+        if self._video and self._video.play(now):
+            self._ask_for_key()
         for sink in self._byte_sinks.values():
             sink.drain(now)
         if self._byte_sinks and all(sink.ended for sink in self._byte_sinks.values()):
@@ -137,6 +145,7 @@ class Receiver(Agent):
             for k, total in enumerate(rates if announcement.replicated else accumulate(rates))
             if k == 0 or k in announcement.granted or fits(total, limit_bps)
         }
+        self._watched = set(wanted.values()).intersection(announcement.granted)
         self._joined_at = self._joined_at or time.monotonic()
         for key in wanted.keys() - self._sockets.keys():
             sock = self._sockets[key] = joined_socket(*key, self.interface)
@@ -148,7 +157,7 @@ class Receiver(Agent):
         now = time.monotonic()
         for _ in range(_BATCH):
             try:
-                datagram = sock.recv(2048)
+                datagram, self._sender = sock.recvfrom(2048)
             except BlockingIOError:
                 return
             packet = data.parse_data(datagram)
@@ -161,6 +170,10 @@ class Receiver(Agent):
 
                     self._decoders[packet.layer] = LayerDecoder()
                 self._decoded(packet.layer, self._decoders[packet.layer].add(packet, now), now)
+            elif data.is_transport_stream(datagram):  # which has no numbers, so none is missed
+                number = self._tallies[0].packets
+                plain = data.Packet(data.BYTES, 0, 0, number, 0, datagram)
+                self._take(plain, len(datagram) + overhead_bytes, now)
 
     def _decoded(self, layer: int, payloads: Sequence[bytes], now: float) -> None:
         for payload in payloads:
@@ -174,12 +187,10 @@ class Receiver(Agent):
         self._first_packet_at = self._first_packet_at or now
         if not self._tallies[packet.layer].count(packet.run, packet.number, size, now):
             return
-        if packet.kind == data.VIDEO and (self._outputs or self._preview):
+        if packet.kind == data.VIDEO and self._viewing.is_wanted:
             if self._video is None:
-                from layercast.hosts.playback import VideoSink
-
-                self._video = VideoSink(self._outputs[0] if self._outputs else None, self._preview)
-            self._video.add(packet, self._granted)
+                self._video = VideoSink(self._viewing, is_coded=bool(self._decoders))
+            self._video.add(packet, self._watched, now)
         elif self._outputs:
             index = 0 if self.announcement and self.announcement.replicated else packet.layer
             if (
@@ -212,6 +223,15 @@ class Receiver(Agent):
     def _ask_for_train(self) -> None:
         self._train, self._train_until = [], time.monotonic() + TRAIN_TIMEOUT_S
         self.send_hello(self.hello._replace(wants_train=True))
+
+    def _ask_for_key(self) -> None:
+        request = self.hello._replace(wants_key=True)
+        if not self._fixed:
+            self.send_hello(request)
+            return
+        family = socket.AF_INET6 if ":" in self._sender[0] else socket.AF_INET
+        with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as sock:
+            sock.sendto(encode(request), self._sender)
 
     def _report(self) -> None:
         assert self._bottleneck and self.announcement

@@ -5,6 +5,7 @@ import socket
 import time
 from collections import deque
 from contextlib import suppress
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -12,13 +13,33 @@ from layercast.hosts.agent import Agent
 from layercast.hosts.content import Source
 from layercast.hosts.sockets import sending_socket
 from layercast.wire import data
-from layercast.wire.agent import Announcement, Hello, LayerOffer
+from layercast.wire.agent import Announcement, Hello, LayerOffer, parse_hello
 
 MAX_CATCH_UP_S = 0.1  # after a stall, no more than this is sent in a burst
 MIN_PACKETS_PER_S = 50  # slow layers use small packets, so that a joiner hears one soon
 _SMALLEST_DATAGRAM_BYTES = 128
+_NULL_PACKETS = 3
 _IDLE_POLL_S = 0.004
 _BATCH = 64
+_WINDOW_S = 1.005  # a little longer than a second, since packets are delayed unevenly
+
+
+class _Window:
+    """The frames that a layer has sent within the last second."""
+
+    def __init__(self) -> None:
+        self._frames: deque[tuple[float, int]] = deque()  # when, and how many bytes
+        self._bytes = 0
+
+    def admit(self, frame_bytes: int, rate_bps: float, now: float) -> float:
+        """Count a frame and return `now` if it keeps to the rate, or else when to try again."""
+        while self._frames and self._frames[0][0] + _WINDOW_S <= now:
+            self._bytes -= self._frames.popleft()[1]
+        if self._frames and 8 * (self._bytes + frame_bytes) > rate_bps:
+            return self._frames[0][0] + _WINDOW_S
+        self._frames.append((now, frame_bytes))
+        self._bytes += frame_bytes
+        return now
 
 
 class _Layer:
@@ -31,6 +52,15 @@ class _Layer:
         self.due = self.started_at = inf
         self.ready: deque[tuple[int, bytes]] = deque()  # source port, datagram
         self.coder: Any = None
+        self.window = _Window()
+
+    @property
+    def content_bps(self) -> float:
+        """The rate of content that the layer carries, if its packets are full."""
+        if self.coder:
+            return self.offer.rate_bps * self.coder.content_share
+        frame_bytes = data.MAX_DATAGRAM_BYTES + data.frame_overhead_bytes(self.offer.group)
+        return self.offer.rate_bps * (data.MAX_DATAGRAM_BYTES - data.HEADER_BYTES) / frame_bytes
 
 
 class Sender(Agent):
@@ -45,7 +75,7 @@ class Sender(Agent):
         fixed: Announcement | None = None,
     ) -> None:
         """With `pad`, filler keeps each layer at its rate when the source has less to say."""
-        super().__init__(Hello("send", session), interface, fixed)
+        super().__init__(Hello("send", session, is_plain=source.is_plain), interface, fixed)
         self._source, self._pad = source, pad
         self._run = int.from_bytes(os.urandom(2), "big")
         self._layers: list[_Layer] = []
@@ -66,10 +96,9 @@ class Sender(Agent):
 
     def announced(self, announcement: Announcement) -> None:
         now, offers = time.monotonic(), announcement.layers
-        self._source.configure(announcement)
         if announcement.source != self._address:
             while self._sockets:
-                self._sockets.popitem()[1].close()
+                self.close(self._sockets.popitem()[1])
         self._port, self._address = announcement.port, announcement.source
         self._layers += [_Layer() for _ in range(len(offers) - len(self._layers))]
         for index, layer in enumerate(self._layers):
@@ -78,6 +107,8 @@ class Sender(Agent):
                 layer.due = layer.started_at = inf
             elif not layer.offer.rate_bps:
                 layer.due = layer.started_at = now
+            if offer.rate_bps != layer.offer.rate_bps:
+                layer.window = _Window()
             layer.offer = offer
             if not announcement.coded:
                 layer.coder = None
@@ -86,7 +117,11 @@ class Sender(Agent):
 
                 layer.coder = layer.coder or LayerEncoder(index, self._run)
                 layer.coder.configure(offer, announcement.redundancy)
+        self._source.configure(announcement, [k.content_bps for k in self._layers[: len(offers)]])
         self.send_hello(self.hello._replace(sending_bps=tuple(offer.rate_bps for offer in offers)))
+
+    def key_requested(self) -> None:
+        self._source.request_key()
 
     def work(self, now: float) -> float:
         for index, layer in enumerate(self._layers):
@@ -97,11 +132,19 @@ class Sender(Agent):
                 if not layer.ready and not self._prepare(index, layer, now):
                     layer.due = now + _IDLE_POLL_S
                     break
+                if self._source.is_video and (free_at := self._admit(layer, now)) > now:
+                    layer.due = free_at
+                    break
                 self._transmit(layer, *layer.ready.popleft())
         waiting = (layer.ready for layer in self._layers if layer.due < inf)
-        if self._source.finished and not any(waiting):
+        if self._source.is_finished() and not any(waiting):
             self.finished = True
         return min((layer.due for layer in self._layers), default=inf)
+
+    def _admit(self, layer: _Layer, now: float) -> float:
+        _, datagram = layer.ready[0]
+        frame_bytes = len(datagram) + data.frame_overhead_bytes(layer.offer.group)
+        return layer.window.admit(frame_bytes, layer.offer.rate_bps, now)
 
     def _prepare(self, index: int, layer: _Layer, now: float) -> bool:
         if layer.coder:
@@ -119,6 +162,8 @@ class Sender(Agent):
         kind, content = item or (data.FILLER, b"")
         packet = data.Packet(kind, index, self._run, layer.number, int(now * 1000), content)
         layer.number += 1
+        if self._source.is_plain:
+            return content or data.TS_NULL_PACKET * _NULL_PACKETS
         if not layer.coder:
             smooth = int(layer.offer.rate_bps / 8 / MIN_PACKETS_PER_S)
             size = min(size, max(smooth, _SMALLEST_DATAGRAM_BYTES)) if kind == data.FILLER else 0
@@ -128,11 +173,18 @@ class Sender(Agent):
         group = layer.offer.group
         key = ":" in group, source_port
         if key not in self._sockets:
-            self._sockets[key] = sending_socket(
-                group, self.interface, source_port, address=self._address
-            )
+            sock = sending_socket(group, self.interface, source_port, address=self._address)
+            self._sockets[key] = sock
+            self.watch(sock, partial(self._read_request, sock))
         with suppress(OSError):  # the link may be down for a while
             self._sockets[key].sendto(datagram, (group, self._port))
         frame_bytes = len(datagram) + data.frame_overhead_bytes(group)
         layer.sent_bytes += frame_bytes
         layer.due += 8 * frame_bytes / layer.offer.rate_bps
+
+    def _read_request(self, sock: socket.socket) -> None:
+        """Without a controller to pass it on, a receiver's request comes straight back here."""
+        with suppress(OSError):
+            hello = parse_hello(sock.recv(2048, socket.MSG_DONTWAIT))
+            if self._fixed and hello and hello.wants_key:
+                self._source.request_key()

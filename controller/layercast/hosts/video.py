@@ -1,204 +1,197 @@
-"""Encoding a video as VP9 temporal layers, or as several resolutions, at the announced rates."""
+"""A sender's video: reading the input and encoding it in real time, each on a thread of its own."""
 
+import queue
+import sys
 import threading
 import time
-from collections import defaultdict, deque
-from collections.abc import Iterator
-from fractions import Fraction
-from itertools import accumulate, count, takewhile
-from typing import Any
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import NamedTuple
 
 from layercast.hosts.content import Source
-from layercast.model.errors import InputError, LayercastError, import_extra
+from layercast.model.errors import InputError, LayercastError
+from layercast.video import inputs, libvpx
+from layercast.video.encoding import Encoding
+from layercast.video.layers import LayeredEncoding
+from layercast.video.media import Media, Picture, Sound
+from layercast.video.transport import TransportEncoding
 from layercast.wire.agent import Announcement
-from layercast.wire.data import VIDEO
-from layercast.wire.video import FRAMES_PER_S, KEY_INTERVAL, PATTERNS, layer_of, split_frame
+from layercast.wire.data import TS_PACKET_BYTES, VIDEO
+from layercast.wire.video import DEFAULT_MAX_HEIGHT, MAX_LAYERS, PATTERNS, PIECE_HEADER_BYTES
 
-av = import_extra("av", "video")
+KEY_SPACING_S = 0.5  # the least time between two key frames that viewers have asked for
+MAX_LATENESS_S = 0.2  # a picture that the encoder gets to later than this is skipped
+STALL_S = 1.0  # after a longer delay the clock is set back instead
+READ_AHEAD = 4  # pictures
+LIVE_HASTE = 1.0005  # so that a camera whose clock runs fast builds no backlog
+_CAPACITY_SHARE = 0.985  # the pieces' headers, and packets that are not full, take the rest
+_LONGEST_PACKET_S = 0.1
 
-GENERATED = "generated"
-ENCODER_SHARE = 0.75  # of a layer's rate; the rest is for headers, and for key frames to catch up
-MAX_STREAMS = 6
-MAX_BACKLOG_S = 1.0
-_GENERATED_SIZE = (480, 270)
-_MOST_BITS_PER_PIXEL = 0.4  # more adds work, but nothing to see
+
+class VideoSettings(NamedTuple):
+    """The flags of `layercast send --video`."""
+
+    name: str
+    max_height: int = DEFAULT_MAX_HEIGHT
+    is_spatial: bool = True
+    is_transport: bool = False
 
 
 class VideoSource(Source):
-    """Encodes a video in real time on a thread of its own. A file plays in a loop."""
+    """Plays an input by the clock from the first announcement on, whether or not anyone watches."""
 
-    def __init__(self, path: str, max_height: int) -> None:
-        self._pictures = _generated() if path == GENERATED else _looped(path)
-        self._picture = next(self._pictures)
-        self._max_height = max_height
-        self._announcement: Announcement | None = None
-        self._queues: dict[int, deque[tuple[float, bytes]]] = defaultdict(deque)
+    is_video = True
+
+    def __init__(self, settings: VideoSettings) -> None:
+        self.is_plain = settings.is_transport
+        if settings.is_spatial and not settings.is_transport and not libvpx.abi_version():
+            settings = settings._replace(is_spatial=False)
+            note = "this libvpx is not a version that was checked, so the layers are temporal"
+            print(f"layercast: note: {note}", file=sys.stderr)
+        self._settings = settings
+        # A live input may keep its reader waiting, so the reading thread opens it.
+        self._media = None if inputs.is_live(settings.name) else inputs.open_media(settings.name)
+        self._items: queue.SimpleQueue[Picture | Sound | None] = queue.SimpleQueue()
+        self._read_ahead = threading.Semaphore(READ_AHEAD)
+        self._encoding: Encoding | None = None
+        self._rates: tuple[Sequence[float], bool] = (), False
+        self._is_key_wanted, self._key_sent_at = False, -inf
         self._failure: Exception | None = None
-        self._thread = threading.Thread(target=self._encode_guarded)
+        self._has_ended = False
+        self._closing = threading.Event()
+        self._reader, self._encoder = (
+            threading.Thread(target=self._guarded, args=[work], daemon=True)
+            for work in (self._read, self._encode)
+        )
 
-    def configure(self, announcement: Announcement) -> None:
-        most = MAX_STREAMS if announcement.replicated else max(PATTERNS)
-        if announcement.max_layers > most:
-            what = "resolutions" if announcement.replicated else "temporal layers"
-            raise InputError(
-                f"session '{announcement.session}' has {announcement.max_layers} layers, "
-                f"but the video encoder makes at most {most} {what}; set 'layers: {most}'"
-            )
-        first, self._announcement = self._announcement is None, announcement
-        if first:
-            self._thread.start()
+    def configure(self, announcement: Announcement, capacities_bps: Sequence[float]) -> None:
+        self._check(announcement)
+        rates_bps = [_CAPACITY_SHARE * capacity_bps for capacity_bps in capacities_bps]
+        self._rates = rates_bps, announcement.replicated or self._settings.is_transport
+        if self._reader.ident is None:
+            self._reader.start()
+            self._encoder.start()
 
-    def close(self) -> None:
-        self.finished = True
-        if self._thread.is_alive():
-            self._thread.join()
+    def request_key(self) -> None:
+        self._is_key_wanted = True
 
-    def next(self, layer: int, max_bytes: int, age_s: float) -> tuple[int, bytes] | None:
+    def is_finished(self) -> bool:
+        if isinstance(self._failure, LayercastError):
+            raise self._failure
         if self._failure:
             raise LayercastError(f"the video cannot be encoded: {self._failure}")
-        queue, oldest = self._queues[layer], time.monotonic() - MAX_BACKLOG_S
-        while queue:
-            made_at, content = queue.popleft()
-            if made_at > oldest:
-                return VIDEO, content
-        return None
+        if not (self._has_ended and self._encoding):
+            return False
+        rates_bps, _ = self._rates
+        queues = self._encoding.queues
+        return not any(queues.get(k) for k, rate_bps in enumerate(rates_bps) if rate_bps)
 
-    def _encode_guarded(self) -> None:
+    def close(self) -> None:
+        self._closing.set()
+        self._items.put(None)
+        self._read_ahead.release()
+        for thread in (self._encoder, self._reader):
+            if thread.is_alive():
+                thread.join(STALL_S)
+
+    def next(self, layer: int, max_bytes: int, age_s: float) -> tuple[int, bytes] | None:
+        if not (self._encoding and (waiting := self._encoding.queues.get(layer))):
+            return None
+        rates_bps, _ = self._rates
+        soon_sent_bytes = int(rates_bps[layer] / 8 * _LONGEST_PACKET_S)
+        least_bytes = TS_PACKET_BYTES + PIECE_HEADER_BYTES
+        content = waiting.take(min(max_bytes, max(least_bytes, soon_sent_bytes)))
+        return (VIDEO, content) if content else None
+
+    def _check(self, announcement: Announcement) -> None:
+        session, count = f"session '{announcement.session}'", announcement.max_layers
+        are_streams = announcement.replicated or self._settings.is_transport
+        most = MAX_LAYERS if are_streams or self._settings.is_spatial else max(PATTERNS)
+        if self._settings.is_transport and (
+            announcement.coded or (count > 1 and not announcement.replicated)
+        ):
+            raise InputError(
+                f"--format mpegts makes whole streams; give {session} 'mode: replicated'"
+            )
+        if count > most:
+            kind = "layers" if self._settings.is_spatial else "temporal layers"
+            raise InputError(
+                f"{session} has {count} layers, but the video encoder makes at most "
+                f"{most} {'streams' if are_streams else kind}; set 'layers: {most}'"
+            )
+
+    def _guarded(self, work: Callable[[], None]) -> None:
         try:
-            self._encode()
+            work()
         except Exception as error:
             self._failure = error
 
+    def _read(self) -> None:
+        self._media = self._media or inputs.open_media(self._settings.name)
+        for item in self._media.items:
+            if isinstance(item, Picture):
+                self._read_ahead.acquire()
+            if self._closing.is_set():
+                return
+            self._items.put(item)
+        self._items.put(None)
+
     def _encode(self) -> None:
-        encoders: dict[int, _Encoder] = {}
-        due = time.monotonic()
-        for frame in takewhile(lambda _: not self.finished, count()):
-            assert self._announcement is not None
-            rates = [offer.rate_bps for offer in self._announcement.layers]
-            if frame % KEY_INTERVAL == 0:  # new rates take effect at a key frame
-                wanted = self._wanted(rates, self._announcement.replicated)
-                encoders = {
-                    k: encoders[k]
-                    if k in encoders and encoders[k].constraints == constraints
-                    else _Encoder(*constraints)
-                    for k, constraints in wanted.items()
-                }
-            for first_layer, encoder in encoders.items():
-                layer, pieces = encoder.encode(self._picture, frame)
-                if first_layer + layer < len(rates) and rates[first_layer + layer]:
-                    self._queues[first_layer + layer].extend((time.monotonic(), p) for p in pieces)
-            self._picture = next(self._pictures)
-            if encoders or frame % KEY_INTERVAL == KEY_INTERVAL - 1:  # else hurry to a key frame
-                due = max(due + 1 / FRAMES_PER_S, time.monotonic() - 0.2)
-                time.sleep(max(0.0, due - time.monotonic()))
+        item = self._items.get()
+        if (media := self._media) is None:
+            return
+        encoding = self._encoding = self._new_encoding(media)
+        clock, rates, shown_at_s, had_to_wait = _Playout(media.is_live), None, 0.0, True
+        while item and not self._closing.is_set():
+            if isinstance(item, Picture):
+                wait_s = clock.wait_s(item.time_s, time.monotonic(), had_to_wait)
+                self._closing.wait(max(0.0, wait_s))
+            if rates is not (rates := self._rates):
+                encoding.set_rates(*rates)
+            if isinstance(item, Sound):
+                encoding.add_sound(item)
+            else:
+                if wait_s > -MAX_LATENESS_S:
+                    lasts_s = max(item.time_s - shown_at_s, 0.5 / media.frame_rate)
+                    self._encode_picture(encoding, item, lasts_s)
+                shown_at_s, had_to_wait = item.time_s, False
+                self._read_ahead.release()
+            had_to_wait |= self._items.empty()
+            item = self._items.get()
+        self._has_ended = True
 
-    def _wanted(self, rates: list[float], replicated: bool) -> dict[int, tuple]:
-        def size(scale: float) -> tuple[int, int]:
-            scale *= min(1.0, self._max_height / self._picture.height)
-            return max(16, int(self._picture.width * scale) & ~1), max(
-                16, int(self._picture.height * scale) & ~1
-            )
+    def _encode_picture(self, encoding: Encoding, picture: Picture, lasts_s: float) -> None:
+        started = time.monotonic()
+        was_wanted, self._is_key_wanted = self._is_key_wanted, False
+        is_granted = was_wanted and started >= self._key_sent_at + KEY_SPACING_S
+        pixels, is_key = encoding.add_picture(picture, is_granted)
+        if is_key and is_granted:
+            self._key_sent_at = started
+        elif was_wanted and not is_key:
+            self._is_key_wanted = True
+        if pixels:
+            encoding.governor.note(pixels, time.monotonic() - started, lasts_s)
 
-        if replicated:
-            return {
-                k: (*size((k + 1) / len(rates)), (rate,)) for k, rate in enumerate(rates) if rate
-            }
-        # An idle upper layer keeps its frames, so that the others keep their frame rate.
-        return (
-            {0: (*size(1), tuple(rate or rates[0] for rate in rates))} if rates and rates[0] else {}
-        )
-
-
-class _Encoder:
-    """One VP9 encoder, set up for one picture size and one set of layer rates."""
-
-    def __init__(self, width: int, height: int, rates_bps: tuple[float, ...]) -> None:
-        self.constraints = width, height, rates_bps
-        self._levels = len(rates_bps)
-        most_bps = _MOST_BITS_PER_PIXEL * width * height * FRAMES_PER_S / self._levels
-        kbps = list(
-            accumulate(max(5, int(min(r * ENCODER_SHARE, most_bps) / 1e3)) for r in rates_bps)
-        )
-        options = {
-            "deadline": "realtime",
-            "cpu-used": "8",
-            "lag-in-frames": "0",
-            "error-resilient": "1",
-            "max-intra-rate": "400",
-            "minrate": f"{kbps[-1]}k",
-            "maxrate": f"{kbps[-1]}k",
-            "bufsize": f"{kbps[-1] // 2 + 1}k",
-        }
-        if self._levels > 1:
-            targets = ",".join(map(str, kbps))
-            options["ts-parameters"] = (
-                f"ts_number_layers={self._levels}:ts_target_bitrate={targets}"
-                f":ts_layering_mode={self._levels}"
-            )
-        self._codec = codec = av.CodecContext.create("libvpx-vp9", "w")
-        codec.width, codec.height, codec.pix_fmt = width, height, "yuv420p"
-        codec.time_base, codec.framerate = Fraction(1, FRAMES_PER_S), Fraction(FRAMES_PER_S)
-        codec.bit_rate, codec.gop_size, codec.thread_count = kbps[-1] * 1000, 10**6, 1
-        codec.options = options
-
-    def encode(self, picture: Any, frame: int) -> tuple[int, list[bytes]]:
-        width, height, _ = self.constraints
-        scaled = picture.reformat(width, height, "yuv420p")
-        scaled.pts, scaled.time_base = frame, self._codec.time_base
-        kinds = av.video.frame.PictureType
-        scaled.pict_type = kinds.NONE if frame % KEY_INTERVAL else kinds.I
-        coded = b"".join(map(bytes, self._codec.encode(scaled)))
-        return layer_of(frame, self._levels), split_frame(frame, self._levels, width, height, coded)
+    def _new_encoding(self, media: Media) -> Encoding:
+        if self._settings.is_transport:
+            return TransportEncoding(media, self._settings.max_height)
+        return LayeredEncoding(media, self._settings.max_height, self._settings.is_spatial)
 
 
-def _looped(path: str) -> Iterator[Any]:
-    """Yield the file's pictures forever, repeated or skipped to make FRAMES_PER_S."""
-    while True:
-        shown, first_s = 0, None
-        try:
-            with av.open(path) as container:
-                pictures = container.decode(video=0) if container.streams.video else ()
-                for index, picture in enumerate(pictures):
-                    at_s = index / FRAMES_PER_S if picture.time is None else picture.time
-                    first_s = at_s if first_s is None else first_s
-                    while shown <= (at_s - first_s) * FRAMES_PER_S + 0.5:
-                        shown += 1
-                        yield picture
-        except av.FFmpegError as error:
-            if not shown:
-                raise InputError(f"{path}: {error.strerror}") from None
-        if not shown:
-            raise InputError(f"{path}: holds no video")
+class _Playout:
+    """Maps the input's times to the clock's."""
 
+    def __init__(self, is_live: bool) -> None:
+        self._speed = LIVE_HASTE if is_live else 1.0
+        self._is_live, self._origin = is_live, -inf
 
-def _generated() -> Iterator[Any]:
-    """Yield a test picture: a clock hand and a ball, whose motion shows the frame rate."""
-    width, height = _GENERATED_SIZE
-    y, x = np.mgrid[:height, : 2 * width].astype(np.float32)
-    wave = (
-        np.sin(x * 2 * np.pi / width) * np.cos(y / 70)
-        + np.sin((x / width + y / 400) * 4 * np.pi) / 2
-    )
-    luma = (112 + 30 * wave + 10 * ((x % 30 < 1) | (y % 30 < 1))).astype(np.uint8)
-    blue = (160 - 16 * wave[::2, ::2]).astype(np.uint8)
-    red = (104 + 20 * np.roll(wave, width // 4, axis=1)[::2, ::2]).astype(np.uint8)
-    disc = np.hypot(*np.mgrid[-14:15, -14:15]) <= 14
-    for frame in count():
-        shift, turn = 2 * frame % width, 2 * np.pi * frame / (2 * FRAMES_PER_S)
-        picture = luma[:, shift : shift + width].copy()
-        for radius in range(0, 80, 2):
-            row, column = (
-                int(height / 2 - radius * np.cos(turn)),
-                int(width / 2 + radius * np.sin(turn)),
-            )
-            picture[row - 2 : row + 3, column - 2 : column + 3] = 235
-        row, column = (
-            int(height / 2 + 105 * np.sin(turn / 2)),
-            int(width / 2 + 205 * np.sin(turn / 3)),
-        )
-        picture[row - 14 : row + 15, column - 14 : column + 15][disc] = 235
-        planes = [picture, *(plane[:, shift // 2 : (shift + width) // 2] for plane in (blue, red))]
-        stacked = np.concatenate([plane.ravel() for plane in planes]).reshape(-1, width)
-        yield av.VideoFrame.from_ndarray(stacked, "yuv420p")
+    def wait_s(self, time_s: float, now: float, had_to_wait: bool) -> float:
+        """Return how long it is until a picture is due, which is negative if it is late.
+
+        A picture that is late because the input was, and not the encoder, sets the clock back.
+        """
+        wait_s = self._origin + time_s / self._speed - now
+        tolerated_s = 0.0 if self._is_live else MAX_LATENESS_S
+        if wait_s < -(tolerated_s if had_to_wait else STALL_S):
+            self._origin, wait_s = now - time_s / self._speed, 0.0
+        return wait_s

@@ -13,16 +13,16 @@ from typing import Any
 from layercast.formats.native import native_document
 from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
 from layercast.lab.testbed import Testbed, wait_for
+from layercast.lab.viewers import Viewers
 from layercast.model.errors import InputError, LayercastError
 from layercast.model.script import CapacityChange, Join, Leave, LinkState, ScriptEvent, Traffic
 from layercast.model.session import MAX_LAYERS
 from layercast.model.units import format_rate
 from layercast.offline.scenario import Scenario
-from layercast.wire.video import PATTERNS
+from layercast.wire import video as video_format
 
 MEASURE_S = 4.0
 SETTLE_S = 0.6  # after the last change of plan, for queues to drain
-MAX_PREVIEWS = 9
 _NOTICED_WITHIN_S = {CapacityChange: 2.0, Traffic: 4.0, LinkState: 1.0}
 _IPERF_PAYLOAD_SHARE = 1470 / 1512
 
@@ -36,6 +36,7 @@ class Options:
     previews: bool = False
     outside: socket.socket | None = None  # where the dashboard listens
     controller_arguments: Sequence[str] = ()
+    quality: bool = False  # record each receiver's video, and score it at the end
 
 
 class Experiment:
@@ -44,7 +45,7 @@ class Experiment:
     def __init__(self, scenario: Scenario, options: Options, tell: Callable[[str], object]) -> None:
         self.scenario, self._options, self._tell = scenario, options, tell
         self.receivers: dict[tuple[str, str], ReceiverProcess] = {}  # by session and host
-        self.previews: dict[tuple[str, str], str] = {}
+        self.viewers = Viewers(options.video or "generated", options.previews, options.quality)
         self.notes: list[str] = []
         self._traffic: dict[tuple[str, str], subprocess.Popen] = {}
         self._traffic_sinks: set[str] = set()
@@ -165,7 +166,22 @@ class Experiment:
                 receiver["first_packet_ms"] = counted.get("first_packet_ms")
             order = {host: index for index, host in enumerate(self.scenario.topology.network.hosts)}
             session["receivers"].sort(key=lambda receiver: order.get(receiver["host"], 0))
+        if self._options.quality:
+            self._add_quality(status)
         return status | {"notes": self.notes}
+
+    def _add_quality(self, status: dict[str, Any]) -> None:
+        """End the streams, so that scoring disturbs none, and add each receiver's scores."""
+        for process in (*(r.process for r in self.receivers.values()), *self.senders.values()):
+            process.terminate()
+        self._tell("scoring what each receiver has recorded")
+        for session in status["sessions"]:
+            for receiver in session["receivers"]:
+                key, totals = (session["name"], receiver["host"]), {}
+                if key in self.receivers:
+                    self.receivers[key].process.wait()
+                    totals = self.receivers[key].counted()
+                receiver |= self.viewers.quality(key, totals)
 
     def _look(self) -> None:
         status, now = self.controller.status(), time.monotonic()
@@ -226,7 +242,7 @@ class Experiment:
             c for s in self.scenario.policy.sessions for c in s.expanded() if c.name == name
         )
         video = self._options.video
-        if self._options.previews and not video and session.layer_count <= max(PATTERNS):
+        if self._options.previews and not video and session.layer_count <= video_format.MAX_LAYERS:
             video = "generated"
         if video:
             self._with_video.add(name)
@@ -239,17 +255,11 @@ class Experiment:
         self._start_sender(event.session)  # a line-up's channel has none until it is joined
         arguments = [f"--max-rate={event.max_rate_bps}bps"] if event.max_rate_bps < inf else []
         arguments += [f"--max-layers={event.max_layers}"] if event.max_layers < MAX_LAYERS else []
-        if (
-            self._options.previews
-            and event.session in self._with_video
-            and len(self.previews) < MAX_PREVIEWS
-        ):
-            self.previews[key] = scratch_file(".jpg")
-            arguments.append(f"--preview={self.previews[key]}")
+        arguments += self.viewers.add(key) if event.session in self._with_video else []
         self.receivers[key] = ReceiverProcess(self.testbed, event.host, event.session, arguments)
 
     def _leave(self, session: str, host: str) -> None:
-        self.previews.pop((session, host), None)
+        self.viewers.remove((session, host))
         if process := self.receivers.pop((session, host), None):
             process.stop()
 

@@ -76,7 +76,9 @@ def _answer(experiment: Experiment, request: dict[str, Any]) -> Any:
             "measured_bps": 8 * process.rate(since),
             "frames_per_s": process.rate(since, "frames"),
             "lost": process.counted().get("lost", 0),
-            "preview": experiment.previews.get((session, host)),
+            "width": process.counted().get("width"),
+            "height": process.counted().get("height"),
+            **experiment.viewers.previews((session, host)),
         }
         for (session, host), process in list(experiment.receivers.items())
     ]

@@ -34,6 +34,8 @@ class Member(NamedTuple):
     weight: float = 1.0
     max_delay_s: float = inf
     loss_tolerance: float = 0.0
+    is_adaptive: bool = False  # it has joined the adaptive group, and is sent its stream there
+    is_damped: bool = False  # `reported_bps` only keeps it from moving up again too soon
 
 
 def delay_bounds_s(members: Iterable[Member]) -> dict[str, float]:
@@ -91,6 +93,7 @@ class Session:
     dscp: tuple[int, ...] = ()  # one for all layers, or one for each
     queue: tuple[int, ...] = ()  # likewise
     channels: int = 0  # if set, this is a line-up, which stands for so many sessions
+    adaptive_group: str = ""
 
     @property
     def layer_count(self) -> int:
@@ -145,6 +148,12 @@ class Session:
     def scoped_groups(self) -> tuple[Scoped, ...]:
         return tuple(Scoped(group, self.vlan) for group in self.groups)
 
+    @cached_property
+    def joinable_groups(self) -> tuple[Scoped, ...]:
+        """The layers' groups, and then the adaptive group if there is one."""
+        adaptive = [Scoped(self.adaptive_group, self.vlan)] if self.adaptive_group else []
+        return *self.scoped_groups, *adaptive
+
     @property
     def group_count(self) -> int:
         """The number of addresses that the session takes, with all its channels if it has any."""
@@ -166,10 +175,15 @@ class Session:
 
     @cached_property
     def _channels(self) -> tuple["Session", ...]:
-        groups = (ip_address(self.group) + k * self.layer_count for k in range(self.channels))
         return tuple(
-            replace(self, name=f"{self.name}-{number}", group=str(group), channels=0)
-            for number, group in enumerate(groups, 1)
+            replace(
+                self,
+                name=f"{self.name}-{k + 1}",
+                group=str(ip_address(self.group) + k * self.layer_count),
+                adaptive_group=self.adaptive_group and str(ip_address(self.adaptive_group) + k),
+                channels=0,
+            )
+            for k in range(self.channels)
         )
 
     def allows(self, addresses: Iterable[str]) -> bool:

@@ -8,7 +8,9 @@ MAX_PORT = 0xFFFFFF00
 VLAN_PRESENT = 0x1000
 ALL, FAST_FAILOVER = 0, 3
 OUTPUT, POP_VLAN, SET_QUEUE, GROUP, SET_FIELD = 0, 18, 21, 22, 25
-SET_MAC, SET_DSCP = -1, -2  # stand for SET_FIELD with the destination address, or the code point
+# These stand for SET_FIELD with one field each.
+SET_MAC, SET_DSCP, SET_IPV4, SET_IPV6 = -1, -2, -3, -4
+SET_FIELDS = {SET_MAC: "eth_dst", SET_DSCP: "ip_dscp", SET_IPV4: "ipv4_dst", SET_IPV6: "ipv6_dst"}
 
 OWN_GROUPS = range(0x4C000000, 0x4D000000)
 

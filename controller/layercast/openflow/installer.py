@@ -17,6 +17,7 @@ from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import TreeEdits, TreeVersion, VersionPool
 
 _OFF_THE_TREE = ForwardingEntry(in_port=0)
+_Ports = tuple[int, ...]
 
 
 @dataclass
@@ -56,6 +57,10 @@ class TreeInstaller:
         tree = self._trees.get(channel)
         has_missed = tree is not None and any(dpid in tree.wanted for dpid in self._tables.behind)
         return self.is_settled(channel) and not has_missed
+
+    def has_missed_changes(self, dpid: int) -> bool:
+        """Return whether a switch's entries may be other than those last written to it."""
+        return dpid in self._tables.behind
 
     def live_version(self, channel: Channel) -> TreeVersion | None:
         """Return the version that the channel's packets enter, if there is one."""
@@ -122,6 +127,8 @@ class TreeInstaller:
             live.write(live_edits)
             if live.ingress.dpid in live_edits:
                 tree.rule.point_at(live)
+        for draining in self._pool.draining(channel):
+            draining.write(_readdressing_stopped(draining.forwarding, edits))
         for dpid, forwarding in edits.items():
             if forwarding:
                 tree.wanted[dpid] = forwarding
@@ -186,17 +193,40 @@ def _edits_during_move(
     live_edits = {}
     for dpid, edit in edits.items():
         old, after = live.get(dpid, _OFF_THE_TREE), edit or _OFF_THE_TREE
-        new = old._replace(host_ports=tuple(p for p in old.host_ports if p in after.host_ports))
+        new = old._replace(
+            host_ports=_kept(old.host_ports, after.host_ports),
+            readdressed_ports=_kept(old.readdressed_ports, after.readdressed_ports),
+        )
         if may_graft and (old.in_port or dpid not in wanted):
             before = wanted.get(dpid, _OFF_THE_TREE)
-            added_trunks = set(after.trunk_ports).difference(before.trunk_ports)
-            added_hosts = set(after.host_ports).difference(before.host_ports)
             new = old._replace(
                 in_port=old.in_port or after.in_port,
                 is_border=old.is_border if old.in_port else after.is_border,
-                trunk_ports=tuple(sorted(added_trunks.union(new.trunk_ports))),
-                host_ports=tuple(sorted(added_hosts.union(new.host_ports))),
+                trunk_ports=_grafted(new.trunk_ports, before.trunk_ports, after.trunk_ports),
+                host_ports=_grafted(new.host_ports, before.host_ports, after.host_ports),
+                readdressed_ports=_grafted(
+                    new.readdressed_ports, before.readdressed_ports, after.readdressed_ports
+                ),
             )
         if new != old:
             live_edits[dpid] = new
     return live_edits
+
+
+def _readdressing_stopped(draining: Mapping[int, ForwardingEntry], edits: TreeEdits) -> TreeEdits:
+    """Return the edits that keep a replaced version's last packets from a port's next stream."""
+    stopped = {}
+    for dpid, edit in edits.items():
+        if (old := draining.get(dpid)) and old.readdressed_ports:
+            kept = _kept(old.readdressed_ports, (edit or _OFF_THE_TREE).readdressed_ports)
+            stopped[dpid] = old._replace(readdressed_ports=kept)
+    return stopped
+
+
+def _kept(ports: _Ports, wanted: _Ports) -> _Ports:
+    return tuple(port for port in ports if port in wanted)
+
+
+def _grafted(ports: _Ports, before: _Ports, after: _Ports) -> _Ports:
+    """Return the ports, with those that a change from `before` to `after` adds."""
+    return tuple(sorted(set(after).difference(before).union(ports)))

@@ -70,6 +70,7 @@ class Ingress(NamedTuple):
     idle_s: int = 0  # if set, the switch reports a sender that is silent for so long
     dscp: int | None = None  # the code point that the packets are given
     queue: int | None = None  # by which they leave every port
+    adaptive_group: str = ""  # the address that they get at `readdressed_ports`
 
 
 class Failover(NamedTuple):
@@ -105,10 +106,11 @@ class ForwardingEntry(NamedTuple):
     transits: tuple[Transit, ...] = ()
     merge_points: tuple[MergePoint, ...] = ()
     is_border: bool = False  # the packets come from a shared segment, and so have no mark
+    readdressed_ports: tuple[int, ...] = ()  # like `host_ports`, but for the adaptive group
 
     @property
     def out_ports(self) -> tuple[int, ...]:
-        return self.trunk_ports + self.host_ports
+        return self.trunk_ports + self.host_ports + self.readdressed_ports
 
 
 class Layout:
@@ -124,7 +126,8 @@ class Layout:
     ) -> None:
         self._channel, self._version, self._ingress = channel, version, ingress
         self._match, self._label, self._group_id = channel.match(), channel.label, group_id
-        self._unmarking = SET_MAC, int.from_bytes(frames.multicast_mac(channel.group), "big")
+        self._unmarking = _setting_mac(channel.group)
+        self._readdressing = _readdressing(ingress.adaptive_group) if ingress.adaptive_group else ()
         self._queueing = () if ingress.queue is None else ((entries.SET_QUEUE, ingress.queue),)
 
     def entries(
@@ -193,6 +196,9 @@ class Layout:
         actions = [_output(port, in_port) for port in forwarding.trunk_ports]
         if forwarding.host_ports:
             actions += [self._unmarking, *((OUTPUT, port) for port in forwarding.host_ports)]
+        if forwarding.readdressed_ports:
+            actions += self._readdressing
+            actions += ((OUTPUT, port) for port in forwarding.readdressed_ports)
         return tuple(actions)
 
     def _fan_out(self, forwarding: ForwardingEntry, in_port: int, detour: int) -> Iterator[Group]:
@@ -206,6 +212,8 @@ class Layout:
             buckets[port] = Bucket(((GROUP, self._group_id(("failover", port))),))
         for port in forwarding.host_ports:
             buckets[port] = Bucket((self._unmarking, (OUTPUT, port)))
+        for port in forwarding.readdressed_ports:  # under keys of their own, as a port may get both
+            buckets[-port] = Bucket((*self._readdressing, (OUTPUT, port)))
         if len(buckets) > MAX_BUCKETS:
             # By port number, so that a join or leave never moves another port between parts.
             parts: dict[int, list[Bucket]] = {}
@@ -214,6 +222,15 @@ class Layout:
             yield from (Group(part, entries.ALL, tuple(listed)) for part, listed in parts.items())
             buckets = {part: Bucket(((GROUP, part),)) for part in parts}
         yield Group(self._group_id(detour), entries.ALL, tuple(buckets.values()))
+
+
+def _setting_mac(group: str) -> Action:
+    return SET_MAC, int.from_bytes(frames.multicast_mac(group), "big")
+
+
+def _readdressing(group: str) -> tuple[Action, ...]:
+    kind = entries.SET_IPV6 if ":" in group else entries.SET_IPV4
+    return _setting_mac(group), (kind, int.from_bytes(frames.address_bytes(group), "big"))
 
 
 def _output(port: int, in_port: int) -> Action:

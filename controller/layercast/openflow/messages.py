@@ -185,9 +185,10 @@ def _action(action: Action) -> bytes:
     kind, value = action
     if kind == entries.OUTPUT:
         return pack("!HHIH6x", kind, 16, value, 0xFFFF)
-    if kind in (entries.SET_MAC, entries.SET_DSCP):
-        field = _field("eth_dst" if kind == entries.SET_MAC else "ip_dscp", value)
-        return pack("!HH12s", entries.SET_FIELD, 16, field)
+    if kind in entries.SET_FIELDS:
+        field = _field(entries.SET_FIELDS[kind], value)
+        field += bytes(-(4 + len(field)) % 8)
+        return pack("!HH", entries.SET_FIELD, 4 + len(field)) + field
     return pack("!HHI", kind, 8, value)
 
 

@@ -21,7 +21,7 @@ _APPLY_ACTIONS, _METER = 4, 6
 _BASIC_FIELDS = 0x8000
 _IN_PORT = bytes.fromhex("80000004")  # the header of that field, which switches put first
 _NAMES = {number: name for name, (number, _) in FIELDS.items()}
-_SET_FIELDS = {"eth_dst": entries.SET_MAC, "ip_dscp": entries.SET_DSCP}
+_SET_FIELDS = {name: kind for kind, name in entries.SET_FIELDS.items()}
 
 
 def packet_in(message: bytes) -> tuple[int, bytes]:

@@ -127,11 +127,16 @@ class VersionPool:
         self._tables, self._outbox, self._clock = tables, outbox, clock
         self._channel_by_xid: dict[int, Channel] = {}
         self._retiring: set[tuple[Channel, int]] = set()
+        self._draining: dict[Channel, list[TreeVersion]] = {}
         self._withdrawn: dict[tuple[Channel, int], int] = {}  # numbers, by the ingress switch
 
     def channel_of(self, xid: int) -> Channel | None:
         """Return the channel of the version whose messages carry this transaction id."""
         return self._channel_by_xid.get(xid)
+
+    def draining(self, channel: Channel) -> Sequence[TreeVersion]:
+        """Return the channel's replaced versions, which packets may still be on their way down."""
+        return self._draining.get(channel, ())
 
     def create(
         self, channel: Channel, ingress: Ingress, after: int, live: TreeVersion | None
@@ -157,7 +162,8 @@ class VersionPool:
         """Erase a replaced version `DRAIN_S` after the switches that mark have confirmed that."""
         self.replacements += 1
         self._retiring.add((version.channel, version.number))
-        erase_later = partial(self._clock.after, DRAIN_S, partial(self.erase, version))
+        self._draining.setdefault(version.channel, []).append(version)
+        erase_later = partial(self._clock.after, DRAIN_S, partial(self._end_drain, version))
         self._when_confirmed([successor.ingress.dpid, *successor.borders()], erase_later)
 
     def withdraw(self, version: TreeVersion) -> None:
@@ -173,6 +179,12 @@ class VersionPool:
         self._channel_by_xid.pop(version.xid, None)
         self._retiring.add((version.channel, version.number))
         self._clock.start_task(self._erase_and_free(version))
+
+    def _end_drain(self, version: TreeVersion) -> None:
+        self._draining[version.channel].remove(version)
+        if not self._draining[version.channel]:
+            del self._draining[version.channel]
+        self.erase(version)
 
     def _erase_and_free(self, version: TreeVersion) -> Task:
         yield from version.erase()

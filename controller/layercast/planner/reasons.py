@@ -74,6 +74,8 @@ def _missing_layer(plan: SessionPlan, receiver: Receiver, name: Namer) -> str | 
     if session.needs_lower_layers and layer > len(received):
         return f"{what} needs layer {len(received) + 1}, which it has not joined"
     needed_bps = rates[layer] + (0 if session.replicated else plan.rate_bps(receiver))
+    if member.is_damped and not fits(needed_bps, member.reported_bps):
+        return f"it has just moved down, and waits before it tries {what} again"
     if not fits(needed_bps, member.reported_bps):
         return (
             f"it reports {format_rate(member.reported_bps)}, and {what} "

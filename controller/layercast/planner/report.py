@@ -82,6 +82,8 @@ class _Writer:
             "receivers": receivers,
             "notes": list(plan.notes),
         }
+        if session.adaptive_group:
+            document["adaptive_group"] = session.adaptive_group
         if coding := plan.coding:
             document |= {
                 "coding": coding.method,

@@ -19,9 +19,9 @@ from layercast.web.feed import message
 from layercast.web.openapi import answers, request_body, text_answers
 from layercast.web.routes import Body
 from layercast.web.schemas import EventsDone, Lab
-from layercast.wire.video import FRAMES_PER_S
 
 MEASURE_PERIOD_S = 0.5
+PICTURE_PERIOD_S, ENLARGED_PERIOD_S = 1 / 30, 1 / 15
 
 
 def lab_routes(lab: str | None) -> APIRouter:
@@ -36,24 +36,26 @@ def lab_routes(lab: str | None) -> APIRouter:
     def receivers(_period: int) -> list[dict[str, Any]]:
         return ask_lab(socket_path(), {})
 
-    async def pictures_and_rates() -> AsyncIterator[bytes]:
+    async def pictures_and_rates(enlarged: tuple[str, str] | None) -> AsyncIterator[bytes]:
         period, listed = 0, []
         sent: dict[str, int] = {}
         while True:
             if period != (period := int(time.monotonic() / MEASURE_PERIOD_S)):
                 listed = await asyncio.to_thread(receivers, period)
-                yield message("measured", [r | {"preview": bool(r["preview"])} for r in listed])
+                yield message("measured", list(map(_without_paths, listed)))
             pictures = []
             for receiver in (r for r in listed if r["preview"]):
+                who = {key: receiver[key] for key in ("session", "host")}
                 with suppress(FileNotFoundError):
                     path = receiver["preview"]
-                    if sent.get(path) != (written_at := os.stat(path).st_mtime_ns):
-                        sent[path] = written_at
-                        who = {key: receiver[key] for key in ("session", "host")}
-                        pictures.append(who | {"jpeg": _encoded(path, written_at)})
+                    if enlarged == tuple(who.values()):
+                        pictures.append(who | {"jpeg": _taken(receiver["snapshot"])})
+                    elif not enlarged and sent.get(path) != (at := os.stat(path).st_mtime_ns):
+                        sent[path] = at
+                        pictures.append(who | {"jpeg": _encoded(path, at)})
             if pictures:
                 yield message("pictures", pictures)
-            await asyncio.sleep(1 / FRAMES_PER_S)
+            await asyncio.sleep(ENLARGED_PERIOD_S if enlarged else PICTURE_PERIOD_S)
 
     @router.get("", response_model=None, responses=answers(Lab))
     def is_running() -> dict[str, bool]:
@@ -75,12 +77,28 @@ def lab_routes(lab: str | None) -> APIRouter:
         response_class=StreamingResponse,
         responses=text_answers("text/event-stream", 404),
     )
-    def stream() -> Response:
-        """Server-sent events: what each receiver has `measured`, and its decoded `pictures`."""
+    def stream(session: str = "", host: str = "") -> Response:
+        """Server-sent events: what each receiver has `measured`, and its decoded `pictures`.
+
+        With `session` and `host`, the pictures are that receiver's alone, at their full size.
+        """
         socket_path()
-        return StreamingResponse(pictures_and_rates(), media_type="text/event-stream")
+        enlarged = (session, host) if host else None
+        return StreamingResponse(pictures_and_rates(enlarged), media_type="text/event-stream")
 
     return router
+
+
+def _without_paths(receiver: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in receiver.items() if key != "snapshot"}
+    return kept | {"preview": bool(receiver["preview"])}
+
+
+def _taken(path: str) -> str:
+    """Read a snapshot and remove it, which makes its receiver write the next."""
+    encoded = base64.b64encode(Path(path).read_bytes()).decode()
+    os.unlink(path)
+    return encoded
 
 
 @lru_cache(maxsize=32)

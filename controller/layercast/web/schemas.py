@@ -89,7 +89,7 @@ class Feed(BaseModel):
 
 
 class Session(BaseModel):
-    """A session's plan and its measures. The optional keys are for coded or protected sessions."""
+    """A session's plan and its measures. Only some kinds of session have the optional keys."""
 
     name: str
     source: str
@@ -110,6 +110,7 @@ class Session(BaseModel):
     refused: list[str]
     routers: list[Feed]
     notes: list[str]
+    adaptive_group: str = ""
     coding: str = ""
     bound_bps: float = 0
     gap: float = 0

@@ -21,6 +21,7 @@ from layercast.web.access import Access
 from layercast.web.lab_routes import lab_routes
 from layercast.web.metrics import Metrics
 from layercast.web.openapi import answers, complete, text_answers
+from layercast.web.playlist import MEDIA_TYPE, playlist
 from layercast.web.proxy import HeadAsGet, PublicUrl, SubPath
 from layercast.web.routes import controller_routes
 from layercast.web.schemas import Health
@@ -70,6 +71,11 @@ def build_app(
     def prometheus() -> Response:
         """Metrics for Prometheus."""
         return Response(metrics.text(), media_type=CONTENT_TYPE_LATEST)
+
+    @app.get("/playlist.m3u", response_class=Response, responses=text_answers(MEDIA_TYPE, 503))
+    def stock_playlist() -> Response:
+        """The sessions that stock players can open."""
+        return Response(playlist(runtime.programmes()), media_type=f"{MEDIA_TYPE}; charset=utf-8")
 
     complete(app.openapi(), needs_token=bool(token))  # which FastAPI keeps, and serves
     return HeadAsGet(SubPath(Access(app, token, public_url), public_url.path if public_url else ""))

@@ -21,6 +21,12 @@ class Hello(NamedTuple):
     max_layers: int = 0  # of a receiver; 0 for no limit
     sending_bps: tuple[float, ...] = ()  # of a sender: shows that it has followed an announcement
     wants_train: bool = False
+    wants_key: bool = False  # of a receiver: its video cannot go on without a key frame
+    is_plain: bool = False  # of a sender: stock players can open its streams
+
+    def lasting(self) -> "Hello":
+        """Return the hello without its requests, each of which is made only once."""
+        return self._replace(wants_train=False, wants_key=False)
 
 
 class SubstreamOffer(NamedTuple):
@@ -55,6 +61,7 @@ class Announcement(NamedTuple):
     max_layers: int = 0  # the most that the session may come to have
     error: str = ""
     source: str = ""  # to a sender: the only address that its packets may come from
+    key_requests: int = 0  # to a sender: changes whenever a receiver waits for a key frame
 
 
 def substream_port(index: int) -> int:
@@ -77,6 +84,8 @@ def parse_hello(payload: bytes) -> Hello | None:
             int(_rate(fields.get("max_layers", 0))),
             tuple(map(_rate, fields.get("sending_bps", ()))),
             fields.get("wants_train") is True,
+            fields.get("wants_key") is True,
+            fields.get("is_plain") is True,
         )
         return hello if hello.role in HELLO_PERIODS_S and isinstance(hello.session, str) else None
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
@@ -108,6 +117,7 @@ def parse_announcement(payload: bytes) -> Announcement | None:
             int(_rate(fields.get("max_layers", 0))),
             str(fields.get("error", "")),
             str(fields.get("source", "")),
+            int(_rate(fields.get("key_requests", 0))),
         )
     except (ValueError, TypeError, AttributeError, RecursionError):
         return None

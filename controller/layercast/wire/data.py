@@ -3,7 +3,10 @@
 import struct
 from typing import NamedTuple
 
-FILLER, BYTES, VIDEO = range(3)  # what a packet's content is
+FILLER, BYTES, VIDEO = 0, 1, 3  # what the content is; 2 was the first release's video format
+
+TS_PACKET_BYTES = 188
+TS_NULL_PACKET = bytes.fromhex("471fff10").ljust(TS_PACKET_BYTES, b"\xff")
 
 _MAGIC = b"LC"
 _PLAIN = struct.Struct("!2sBBHIIH")
@@ -50,6 +53,11 @@ def build_packet(packet: Packet, size: int = 0) -> bytes:
 def build_coded(packet: CodedPacket) -> bytes:
     layer, run, generation, size, row = packet
     return _CODED.pack(_MAGIC, _CODED_KIND, layer, run, generation % 2**32, size) + row
+
+
+def is_transport_stream(datagram: bytes) -> bool:
+    """Return whether the datagram is no packet of ours, but a part of an MPEG transport stream."""
+    return datagram[:1] == TS_NULL_PACKET[:1] and len(datagram) % TS_PACKET_BYTES == 0
 
 
 def parse_data(datagram: bytes) -> Packet | CodedPacket | None:

@@ -76,7 +76,7 @@ class AgentTable:
             self._count_by_host[agent.host.key] += 1
             return True
         agent.last_train_at = known.last_train_at
-        return known.hello._replace(wants_train=hello.wants_train) != hello
+        return known.hello.lasting() != hello.lasting()
 
     def remove_host(self, host: Host) -> list[Agent]:
         """Forget the host's agents, and return them."""

@@ -3,6 +3,8 @@
 This is the announcement of group rates in Yang, section 3.3, made by the controller.
 """
 
+from collections import Counter
+
 from layercast.control.edge.agents import Agent, AgentTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
@@ -31,6 +33,7 @@ class Announcer:
         self._live, self._agents, self._sources, self._map = live, agents, sources, network_map
         self._feeds = feeds
         self._rate_caps: dict[str, Offers] = {}  # by session
+        self._key_requests: Counter[str] = Counter()  # likewise
         self._is_muted = False
 
     def set_muted(self, is_muted: bool) -> None:
@@ -69,6 +72,17 @@ class Announcer:
             agents += self._agents.relays().values()
         for agent in agents:
             self.announce_to(agent)
+
+    def request_key(self, name: str) -> None:
+        """Ask a session's sender for a key frame. The sender limits how often it makes one."""
+        self._key_requests[name] += 1
+        for agent in self._agents.senders(name).values():
+            self.announce_to(agent)
+
+    def note_stock_viewer(self, name: str) -> None:
+        """Have the next announcement ask for a key frame, which a stock player cannot do."""
+        if any(agent.hello.is_plain for agent in self._agents.senders(name).values()):
+            self._key_requests[name] += 1
 
     def cap_rates(self, name: str, new_rates_bps: tuple[float, ...]) -> None:
         """Hold the sender to the lower of each layer's old and new rate, on its old substreams."""
@@ -123,8 +137,10 @@ class Announcer:
             offer if state.has_receivers(k) else offer._replace(rate_bps=0.0)
             for k, offer in enumerate(offers)
         )
-        address = self._sources.address_of(state.session.name)
-        return _announcement(state.session, offers)._replace(source=address)
+        name = state.session.name
+        return _announcement(state.session, offers)._replace(
+            source=self._sources.address_of(name), key_requests=self._key_requests[name]
+        )
 
     def _for_receiver(self, agent: Agent, state: SessionState) -> Announcement:
         session, receiver = state.session, state.receivers.get(agent.host.key)

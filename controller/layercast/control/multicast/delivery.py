@@ -234,7 +234,8 @@ class DeliveryMonitor:
             if self._is_live(parent := _Station(version, above.dpid)):
                 basis = entry, version.forwarding[above.dpid]
                 yield comparison(Place.LINK, above, _passed_on(parent), arrived, *basis)
-        ports, turn = entry.host_ports, int(self._clock.now / (4 * READINGS * READ_PERIOD_S))
+        ports = entry.host_ports + entry.readdressed_ports
+        turn = int(self._clock.now / (4 * READINGS * READ_PERIOD_S))
         first = turn * HOST_PORTS_PER_STATION % max(1, len(ports))
         for number in (ports[first:] + ports[:first])[:HOST_PORTS_PER_STATION]:
             sent = {counters.port_sent(dpid, number): 1}

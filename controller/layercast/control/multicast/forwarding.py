@@ -5,9 +5,10 @@ from functools import partial
 from typing import NamedTuple
 
 from layercast.control.multicast import bursts
+from layercast.control.multicast.adaptive import StreamSelector
 from layercast.control.multicast.failover import Detours
 from layercast.control.multicast.sources import SourceLocator
-from layercast.control.multicast.tree_entries import all_entries, entries_at
+from layercast.control.multicast.tree_entries import all_entries, entries_at, switch_above
 from layercast.control.topology.network_map import NetworkChange, NetworkMap
 from layercast.model.clock import Clock, Task
 from layercast.model.session import Session
@@ -17,7 +18,7 @@ from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import DRAIN_S, TreeEdits
 from layercast.planner.feeds import Feeds
 from layercast.planner.live import LivePlan
-from layercast.planner.session_state import SessionState, SubstreamId
+from layercast.planner.session_state import SessionState, SubstreamId, TreeChange
 from layercast.wire.agent import substream_port
 
 BURST_REVIEW_S = 0.5
@@ -42,11 +43,12 @@ class SessionForwarding:
         network_map: NetworkMap,
         installer: TreeInstaller,
         tables: SwitchTables,
+        selector: StreamSelector,
         clock: Clock,
     ) -> None:
         self._live, self._sources, self._map = live, sources, network_map
         self._installer, self._tables, self._clock = installer, tables, clock
-        self._feeds = feeds
+        self._feeds, self._selector = feeds, selector
         self._installed: dict[str, SessionState] = {}  # a new plan brings a new state object
         self._to_reinstall: set[str] = set()
         self._channels: dict[str, set[Channel]] = {}  # by session
@@ -81,6 +83,7 @@ class SessionForwarding:
 
     def install(self, changed: set[str]) -> list[str]:
         """Install the `changed` sessions and those to be reinstalled, and return all of them."""
+        changed = changed | self._selector.take_due()
         if not (changed or self._to_reinstall):
             return []
         to_reinstall, self._to_reinstall = self._to_reinstall, set()
@@ -90,8 +93,9 @@ class SessionForwarding:
         for name in names:
             state = self._live.get(name)
             is_installed = self._installed.get(name) is state and name not in to_reinstall
+            outlets = self._selector.update(name, state and self._feeds.extended(state))
             if state and is_installed and not state.session.protect:
-                edits += self._edits(state)
+                edits += self._edits(state, outlets)
             else:
                 whole.append(name)
         if len(edits) > 1:  # prune before grafting, so that no link carries both for a moment
@@ -103,10 +107,16 @@ class SessionForwarding:
             self._install_whole(name)
         return names
 
-    def _edits(self, state: SessionState) -> Iterator[_Edit]:
-        for substream, change in state.take_tree_changes().items():
-            tree = state.trees[substream]
-            entries = entries_at(self._map, tree, sorted(change.nodes))
+    def _edits(self, state: SessionState, changed_outlets: dict[int, set[str]]) -> Iterator[_Edit]:
+        changes = state.take_tree_changes()
+        for stream, nodes in changed_outlets.items():
+            tree, change = state.trees[stream, 0], changes.setdefault((stream, 0), TreeChange())
+            # A change on a shared segment can alter what the switch above it has to send.
+            hosts = (node for node in nodes | change.nodes if self._map.dpid_of(node) is None)
+            change.nodes.update(filter(None, [switch_above(self._map, tree, n) for n in hosts]))
+        for substream, change in changes.items():
+            outlets = self._selector.outlets(state.session.name, substream[0])
+            entries = entries_at(self._map, state.trees[substream], sorted(change.nodes), outlets)
             dpids = map(self._map.dpid_of, change.reparented)
             repaired = [dpid for dpid in dpids if dpid is not None]
             yield _Edit(_channel(state.session, substream), entries, repaired)
@@ -136,11 +146,14 @@ class SessionForwarding:
             if (port := self._map.port_of(tree.root)) is None:
                 continue
             address = self._sources.address_of(session.name) if tree.root == state.source else ""
-            channel, entries = _channel(session, substream), all_entries(self._map, tree)
+            channel = _channel(session, substream)
+            entries = all_entries(
+                self._map, tree, self._selector.outlets(session.name, substream[0])
+            )
             if detours:
                 entries = detours.protect(tree, entries)
             service = session.dscp_of(substream[0]), session.queue_of(substream[0])
-            ingress = Ingress(port.dpid, port.number, address, 0, *service)
+            ingress = Ingress(port.dpid, port.number, address, 0, *service, session.adaptive_group)
             self._installer.install(channel, ingress, entries, state.substream_rate_bps(substream))
             self._installer.set_burst(channel, bursts.burst_s(session, tree, self._live.loads))
             self._owners[channel] = session.name

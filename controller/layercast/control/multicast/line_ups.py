@@ -63,7 +63,7 @@ class LineUps:
             or self._sessions.has_static_members(name)
         ):
             return True
-        return any(map(self._membership.ports_of, channel.scoped_groups))
+        return any(map(self._membership.ports_of, channel.joinable_groups))
 
 
 def _drops(line_up: Session, port: PortId) -> list[Flow]:

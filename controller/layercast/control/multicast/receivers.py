@@ -9,6 +9,7 @@ from layercast.control.edge.agents import AgentTable
 from layercast.control.edge.host_table import Host, HostTable
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.events import PortId
+from layercast.control.multicast.damping import Damping
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
@@ -57,7 +58,9 @@ class ReceiverReview:
         agents: AgentTable,
         sources: SourceLocator,
         network_map: NetworkMap,
+        damping: Damping,
     ) -> None:
+        self._damping = damping
         self._sessions, self._live, self._sources, self._map = sessions, live, sources, network_map
         self._hosts, self._membership, self._agents = hosts, membership, agents
         self._marked: dict[tuple[str, Host], None] = {}  # session and host, in order
@@ -85,7 +88,9 @@ class ReceiverReview:
         if port in self._membership.ports_of(group):
             return True
         state = self._live.get(session.name) if session else None
-        return bool(state and state.is_requested_at(node, state.session.scoped_groups.index(group)))
+        if state is None or group.address == state.session.adaptive_group:
+            return False
+        return state.is_requested_at(node, state.session.scoped_groups.index(group))
 
     def mark(self, name: str, hosts: Iterable[Host]) -> None:
         """Mark these hosts in one session."""
@@ -110,7 +115,7 @@ class ReceiverReview:
         """Mark every host that is a member of the session, or could be."""
         name, overrides = session.name, self._sessions.overrides_of(session.name)
         ports = set(filter(None, map(self._map.port_of, overrides)))
-        ports.update(*map(self._membership.ports_of, session.scoped_groups))
+        ports.update(*map(self._membership.ports_of, session.joinable_groups))
         self.mark(name, (host for port in sorted(ports) for host in self._hosts.at(port)))
         self.mark(name, filter(None, map(self._hosts.with_key, self._live[name].receivers)))
         addresses = (Scoped(host, session.vlan) for host in overrides)
@@ -119,6 +124,9 @@ class ReceiverReview:
 
     def take_changes(self) -> list[Join | Leave | Refusal]:
         """Return the marked hosts' leaves and joins. Leaves come first, to free capacity."""
+        for name, key in self._damping.take_changes():
+            if damped := self._hosts.with_key(key):
+                self.mark(name, [damped])
         if not (self._marked or self._marked_static):
             return []
         marked, self._marked = self._marked, {}
@@ -154,6 +162,9 @@ class ReceiverReview:
         overrides = self._sessions.overrides_of(session.name)
         override = next((overrides[alias] for alias in aliases if alias in overrides), Override())
         source, wants = self._sources.address_of(session.name), self._membership.host_wants
+        if session.adaptive_group and wants(host, session.joinable_groups[-1], source):
+            member = session.member(host.key, node, None, override.rate_bps, aliases)
+            return self._damping.applied(session.name, member._replace(is_adaptive=True))
         groups = session.scoped_groups
         requested = [k for k, group in enumerate(groups) if wants(host, group, source)]
         if host.is_stand_in:

@@ -53,5 +53,5 @@ class RefusedHosts:
         if session is None or session.allows(host.addresses):
             return False
         is_recent = self._clock.now - self._refused_at[name, host] < ASK_AGAIN_S  # as an agent's is
-        groups = session.scoped_groups
+        groups = session.joinable_groups
         return is_recent or any(self._membership.host_wants(host, group, "") for group in groups)

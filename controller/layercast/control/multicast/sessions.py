@@ -51,7 +51,7 @@ class SessionTable:
         return self._by_name.get(name)
 
     def of_group(self, group: Scoped) -> Session | None:
-        """Return the session that has a layer at this address, or None for a plain group."""
+        """Return the session that has this address, or None for a plain group."""
         return self._by_group.get(group)
 
     def overrides_of(self, name: str) -> Mapping[str, Override]:
@@ -75,7 +75,7 @@ class SessionTable:
         old, old_overrides, was_open = self.policy, self.overrides, self._open
         self.policy, self.overrides = policy, _by_channel(policy, overrides)
         self._by_name = {s.name: s for session in policy.sessions for s in session.expanded()}
-        self._by_group = {g: s for s in self._by_name.values() for g in s.scoped_groups}
+        self._by_group = {g: s for s in self._by_name.values() for g in s.joinable_groups}
         self._channels = {s.name for line_up in self.line_ups() for s in line_up.expanded()}
         self._open = {
             name: session

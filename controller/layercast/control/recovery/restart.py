@@ -6,6 +6,7 @@ stream to a tree of its own, and only after that removes the stale entries.
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from ipaddress import ip_address
 from math import inf
 from typing import NamedTuple
 
@@ -46,6 +47,7 @@ class StaleMember(NamedTuple):
     group: Scoped
     source: str  # empty if the entry names none
     cookie: int
+    stream: Scoped  # the group that the tree carries, which differs if the switch readdresses it
 
 
 class GracefulRestart:
@@ -101,14 +103,16 @@ class GracefulRestart:
                 self._expected_trunks.add(port)
             if entries.kind_of(flow.cookie) in entries.VERSIONS and "eth_dst" not in flow.match:
                 group = group._replace(vlan=0)  # earlier releases have the version in the tag
-            for number, is_marked in _outputs(flow.actions, groups):
+            for number, is_marked, address in _outputs(flow.actions, groups):
                 if is_marked:
                     self._expected_trunks.add(PortId(dpid, number))
                 else:
-                    self._members.append(
-                        StaleMember(PortId(dpid, number), group, source, flow.cookie)
+                    outlet, joined = (
+                        PortId(dpid, number),
+                        Scoped(address or group.address, group.vlan),
                     )
-                    self._membership.inherit(PortId(dpid, number), group)
+                    self._members.append(StaleMember(outlet, joined, source, flow.cookie, group))
+                    self._membership.inherit(outlet, joined)
         return ingresses
 
     def take_due_members(self) -> list[StaleMember]:
@@ -156,13 +160,16 @@ class GracefulRestart:
 
 def _outputs(
     actions: Iterable[Action], groups: Mapping[int, Group], is_marked: bool = True
-) -> Iterator[tuple[int, bool]]:
-    """Yield each port that the actions send to, and whether the packet still has its mark there."""
+) -> Iterator[tuple[int, bool, str]]:
+    """Yield each port that is sent to, whether the packet is still marked, and any new address."""
+    address = ""
     for kind, value in actions:
         if kind == entries.POP_VLAN or (kind == entries.SET_MAC and value & MARK_MASK != MARK):
             is_marked = False
+        elif kind in (entries.SET_IPV4, entries.SET_IPV6):
+            address = str(ip_address(value))
         elif kind == entries.OUTPUT:
-            yield value, is_marked
+            yield value, is_marked, address
         elif kind == entries.GROUP and value in groups:
             for bucket in groups[value].buckets:
                 yield from _outputs(bucket.actions, groups, is_marked)

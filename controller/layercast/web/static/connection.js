@@ -16,7 +16,8 @@ export async function request(path, body) {
 }
 
 // Follows a stream while the page is visible, since a browser allows only six connections to a server.
-export function follow(path, handlers, onLost = () => {}) {
+// Returns a function that stops following.
+export function follow(path, handlers, onLost = () => {}, query = {}) {
   let source, watchdog;
   const close = () => {
     clearTimeout(watchdog);
@@ -34,7 +35,8 @@ export function follow(path, handlers, onLost = () => {}) {
   function open() {
     close();
     if (document.hidden) return;
-    source = new EventSource(`api/v1/${path}${token() && `?token=${encodeURIComponent(token())}`}`);
+    const parameters = String(new URLSearchParams(token() ? { ...query, token: token() } : query));
+    source = new EventSource(`api/v1/${path}${parameters && `?${parameters}`}`);
     source.onerror = lose;
     for (const [kind, handle] of Object.entries({ heartbeat: () => {}, ...handlers })) {
       source.addEventListener(kind, (event) => {
@@ -46,4 +48,8 @@ export function follow(path, handlers, onLost = () => {}) {
   }
   document.addEventListener("visibilitychange", open);
   open();
+  return () => {
+    document.removeEventListener("visibilitychange", open);
+    close();
+  };
 }

@@ -43,6 +43,7 @@ export function rate(bps) {
   return `${Number((bps / scale).toPrecision(3))} ${unit}`;
 }
 
+export const naturally = new Intl.Collator(undefined, { numeric: true }).compare;
 export const counted = (count, noun, plural = `${noun}s`) => `${count} ${count === 1 ? noun : plural}`;
 
 const DASHES = [[], [9, 3], [3, 3], [12, 3, 3, 3], [6, 6], [1.5, 4]];

@@ -2,13 +2,13 @@
 
 import { HISTORY_MS, drawHistory, drawRates } from "./charts.js";
 import { follow, request } from "./connection.js";
-import { byId, counted, element, keep, layerColour, layerDashes, rate, setText, shape } from "./dom.js";
+import { byId, counted, element, keep, layerColour, layerDashes, naturally, rate, setText, shape } from "./dom.js";
 import { Graph, MAX_LINES, linksOf, linksToward } from "./graph.js";
 import { drawingOfAll, renderOverview } from "./overview.js";
+import { renderVideos, showPictures } from "./videos.js";
 
 const MAX_ROWS = 300;
 const ALL_SESSIONS = ""; // which no session can be named
-const naturally = new Intl.Collator(undefined, { numeric: true }).compare;
 const state = { status: null, sessionName: null, picked: {}, inLab: false, measured: [], history: new Map() };
 const showsAll = () => state.sessionName === ALL_SESSIONS && state.status?.sessions.length > 1;
 const session = () => (showsAll() ? undefined : (state.status?.sessions.find(({ name }) => name === state.sessionName) ?? state.status?.sessions[0]));
@@ -51,7 +51,7 @@ function render() {
   graph.show(status, drawing, picked);
   renderLegend(drawing);
   renderLinks(links);
-  renderVideos(shown);
+  renderTiles();
   for (const card of document.querySelectorAll("[data-view]")) card.hidden = card.dataset.view !== (showsAll() ? "all" : "one");
   if (showsAll()) renderOverview(status, picked.link, choose, (link) => pick({ link }));
   else renderSession(shown);
@@ -134,23 +134,8 @@ function renderWhy(shown) {
   setText(byId("why"), [`${receiver.host} gets ${counted(receiver.layers, "layer")}${because}.`, ...ways].join("\n"));
 }
 
-function renderVideos(shown) {
-  const watching = state.measured.filter((entry) => entry.preview && entry.session === shown?.name);
-  watching.sort((a, b) => naturally(a.host, b.host));
-  byId("videos").hidden = !watching.length;
-  const create = ({ host }) =>
-    element("button", { type: "button", onclick: () => pick({ host }) }, element("img", { alt: "" }), element("b", {}, host), element("span", { className: "quiet" }));
-  keep(byId("videos"), watching, ({ host }) => host, create, (tile, entry) => {
-    tile.ariaPressed = entry.host === state.picked.host;
-    setText(tile.lastChild, `${Math.round(entry.frames_per_s)} fps · ${rate(Number(entry.measured_bps.toPrecision(2)))}`);
-  });
-}
-
-function showPictures(pictures) {
-  for (const { session: name, host, jpeg } of pictures) {
-    const tile = name === session()?.name && [...byId("videos").children].find(({ dataset }) => dataset.key === host);
-    if (tile) tile.firstChild.src = `data:image/jpeg;base64,${jpeg}`;
-  }
+function renderTiles() {
+  renderVideos(state.measured, session()?.name, state.picked.host, (host) => pick({ host }));
 }
 
 async function act(event) {
@@ -177,7 +162,7 @@ async function lookForLab() {
       state.inLab = true;
       const measured = (entries) => {
         state.measured = entries;
-        renderVideos(session());
+        renderTiles();
       };
       follow("lab/stream", { measured, pictures: showPictures });
       render();

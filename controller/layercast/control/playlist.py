@@ -1,0 +1,38 @@
+"""The addresses at which stock players can open the sessions."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from layercast.control.parts import Parts
+from layercast.model.session import Session
+from layercast.model.units import format_rate
+
+
+class Programme(NamedTuple):
+    """One entry of a playlist."""
+
+    title: str
+    group: str
+    port: int
+
+
+def programmes(controller: Parts) -> list[Programme]:
+    """Return an entry for each session, or for each stream where the viewer has to choose.
+
+    A session is left out if it is coded, or if `layercast send` sends it in its own format.
+    """
+    listed: list[Programme] = []
+    for session in (s for entry in controller.sessions.policy.sessions for s in entry.expanded()):
+        senders = controller.agents.senders(session.name).values()
+        if not session.coded and all(agent.hello.is_plain for agent in senders):
+            listed += _programmes_of(session)
+    return listed
+
+
+def _programmes_of(session: Session) -> Iterator[Programme]:
+    rates_bps = session.layer_rates_bps
+    if session.adaptive_group or session.needs_lower_layers or len(rates_bps) < 2:
+        yield Programme(session.name, session.adaptive_group or session.group, session.port)
+    else:
+        for group, rate_bps in zip(session.groups, rates_bps, strict=True):
+            yield Programme(f"{session.name} ({format_rate(rate_bps)})", group, session.port)

@@ -1,0 +1,96 @@
+"""What the two ways to send a video share: the rates, the queues, and when key frames are due."""
+
+from collections.abc import Sequence
+from math import inf
+from typing import Generic, TypeVar
+
+from layercast.video.governor import Governor
+from layercast.video.ladders import Limits, fitted
+from layercast.video.media import Media, Picture, Sound
+from layercast.video.queues import TransportQueue, UnitQueue
+from layercast.video.sound import SoundEncoder, sound_rate_bps
+
+Queue = TypeVar("Queue", UnitQueue, TransportQueue)
+
+MAX_BACKLOG_S = 0.45  # pictures are skipped while a queue is longer, and sound at twice that
+
+
+class Encoding(Generic[Queue]):
+    """Encodes an input's pictures and sound into one queue for each layer that someone takes."""
+
+    key_interval_s: float
+    sound_codec: str
+
+    def __init__(self, media: Media, max_height: int) -> None:
+        self.queues: dict[int, Queue] = {}
+        self.governor = Governor()
+        self._frame_rate, self._channels = media.frame_rate, media.channels
+        self._max_height = max_height
+        self._rates_bps: Sequence[float] = ()
+        self._are_streams = False
+        self._sound = SoundEncoder(self.sound_codec, media.channels) if media.channels else None
+        self._key_at_s = -inf
+
+    def set_rates(self, rates_bps: Sequence[float], are_streams: bool) -> None:
+        """Set what each layer can carry. Streams are independent, and each has the sound."""
+        self._rates_bps, self._are_streams = rates_bps, are_streams
+        for layer in list(self.queues):
+            if not self._rate_bps(layer) or self._backlog_s(layer) > 2 * MAX_BACKLOG_S:
+                self._discard(layer)
+
+    def add_sound(self, sound: Sound) -> None:
+        if self._sound:
+            self._sound.add(sound)
+            self._send_sound(self._sound)
+
+    def add_picture(self, picture: Picture, is_key_wanted: bool) -> tuple[int, bool]:
+        """Return how many pixels were encoded, which may be none, and whether as a key frame."""
+        if self._sound:
+            self._sound.keep_up_with(picture.time_s)
+            self._send_sound(self._sound)
+        if any(self._backlog_s(layer) > MAX_BACKLOG_S for layer in self.queues):
+            return 0, False
+        size = fitted(picture.size, self._max_height)
+        limits = Limits(size, float(self._frame_rate), self.governor.pixels_per_s)
+        pixels, has_changed = self._prepare(picture, limits)
+        is_due = picture.time_s - self._key_at_s > self.key_interval_s - 0.005
+        if is_key := bool(pixels) and (has_changed or is_key_wanted or is_due):
+            self._key_at_s = picture.time_s
+        if pixels:
+            self._encode(picture, is_key, is_urgent=has_changed or is_key_wanted)
+        return pixels, is_key
+
+    def _prepare(self, picture: Picture, limits: Limits) -> tuple[int, bool]:
+        """Set up the encoders and queues. Return their pixels, and whether any encoder is new."""
+        raise NotImplementedError
+
+    def _encode(self, picture: Picture, is_key: bool, is_urgent: bool) -> None:
+        """Encode and queue a picture. An urgent key frame is one that a viewer is waiting for."""
+        raise NotImplementedError
+
+    def _queue_sound(self, layer: int, position: int, data: bytes) -> None:
+        raise NotImplementedError
+
+    def _discard(self, layer: int) -> None:
+        """Drop a layer's queue, and the encoder that has filled it."""
+        raise NotImplementedError
+
+    def _rate_bps(self, layer: int) -> float:
+        return self._rates_bps[layer] if layer < len(self._rates_bps) else 0.0
+
+    def _backlog_s(self, layer: int) -> float:
+        return 8 * len(self.queues[layer]) / self._rate_bps(layer)
+
+    def _layers_with_sound(self) -> list[int]:
+        layers = range(len(self._rates_bps) if self._are_streams else 1) if self._sound else ()
+        return [layer for layer in layers if self._rate_bps(layer)]
+
+    def _sound_bps(self) -> int:
+        rates_bps = map(self._rate_bps, self._layers_with_sound())
+        return min(map(sound_rate_bps, rates_bps), default=0)
+
+    def _send_sound(self, encoder: SoundEncoder) -> None:
+        for position, data in encoder.take(self._sound_bps()):
+            for layer in self._layers_with_sound():
+                if layer in self.queues and self._backlog_s(layer) < 2 * MAX_BACKLOG_S:
+                    self._queue_sound(layer, position, data)

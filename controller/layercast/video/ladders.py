@@ -1,0 +1,111 @@
+"""Choosing the picture size of each layer or stream from its rate."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
+from math import sqrt
+from typing import NamedTuple
+
+from layercast.wire.video import PATTERNS, Ladder, Size
+
+LEAST_BITS_PER_PIXEL = 0.035  # at 30 frames a second; with fewer, a smaller picture looks better
+USUAL_SPATIAL_LAYERS = 3
+_SCALES = (1, 3 / 4, 1 / 2, 3 / 8, 1 / 4, 3 / 16, 1 / 8)
+_DIVISORS = (1, 2, 4, 8)  # of a lower spatial layer's size, which libvpx scales quickly
+_SHORTEST_SIDE = 16
+_LEAST_LAYER_BPS, _LEAST_LAYER_SHARE = 24e3, 0.04  # less does not even pay for skipped blocks
+_MOST_GROWTH = 3  # a layer's size is for at most this many times its own rate
+
+
+class Limits(NamedTuple):
+    """What bounds the pictures' sizes, apart from the rates."""
+
+    full_size: Size
+    frames_per_s: float
+    pixels_per_s: float  # that the processor can encode, in all layers together
+
+    def pixels_for(self, rate_bps: float) -> float:
+        """Return the most pixels that the rate can fill. More frames each need fewer bits."""
+        return rate_bps / (LEAST_BITS_PER_PIXEL * sqrt(30 * self.frames_per_s))
+
+    def first_within(self, choices: Iterable[list[Ladder]]) -> list[Ladder]:
+        """Return the first choice that the processor can encode, or else the last."""
+        for ladders in choices:
+            if sum(ladder.pixels for ladder in ladders) * self.frames_per_s <= self.pixels_per_s:
+                break
+        return ladders
+
+
+def fitted(size: Size, max_height: int) -> Size:
+    """Return the size with even sides, scaled down to the height if it is higher."""
+    return _scaled(size, min(1.0, max_height / size.height))
+
+
+def spatial_ladder(rates_bps: Sequence[float], limits: Limits) -> list[Ladder]:
+    """Return the one ladder of a layered session, or none while no one takes its base layer.
+
+    >>> (ladder,) = spatial_ladder([4e5, 8e5, 18e5], Limits(Size(1280, 720), 30, 45e6))
+    >>> [size.height for size in ladder.sizes]
+    [360, 360, 720]
+    """
+    carriers: list[int] = []
+    for layer, rate_bps in enumerate(takewhile(bool, rates_bps)):
+        below_bps = sum(rates_bps[k] for k in carriers)
+        if not carriers or rate_bps >= max(_LEAST_LAYER_BPS, _LEAST_LAYER_SHARE * below_bps):
+            carriers.append(layer)
+    if not carriers:
+        return []
+    own_bps = [rates_bps[layer] for layer in carriers]
+    temporal_layers = min(max(PATTERNS), max(1, len(carriers) - USUAL_SPATIAL_LAYERS + 1))
+    pixels: list[float] = []
+    for step in range(temporal_layers - 1, len(carriers)):
+        useful_bps = min(sum(own_bps[: step + 1]), _MOST_GROWTH * own_bps[step if pixels else 0])
+        pixels.append(max([limits.pixels_for(useful_bps), *pixels]))
+    choices = _spatial_sizes(pixels, limits.full_size)
+    return limits.first_within([Ladder(sizes, tuple(carriers))] for sizes in choices)
+
+
+def temporal_ladder(rates_bps: Sequence[float], limits: Limits) -> list[Ladder]:
+    """Return a ladder of one size, in which each layer doubles the frame rate.
+
+    An idle upper layer keeps its frames, so that the others keep their frame rate.
+    """
+    if not (rates_bps and rates_bps[0]):
+        return []
+    carriers = tuple(range(min(len(rates_bps), max(PATTERNS))))
+    sizes = _sizes_within(limits.full_size, limits.full_size.pixels)
+    return limits.first_within([Ladder((size,), carriers)] for size in sizes)
+
+
+def stream_ladders(rates_bps: Sequence[float], limits: Limits) -> list[Ladder]:
+    """Return a ladder of one layer for each stream that someone takes."""
+    wanted = {k: limits.pixels_for(rate_bps) for k, rate_bps in enumerate(rates_bps) if rate_bps}
+    full = limits.full_size
+    return limits.first_within(
+        [Ladder((_sizes_within(full, min(n, cap.pixels))[0],), (k,)) for k, n in wanted.items()]
+        for cap in _sizes_within(full, full.pixels)
+    )
+
+
+def _spatial_sizes(pixels: Sequence[float], full: Size) -> Iterator[tuple[Size, ...]]:
+    """Yield the layers' sizes, from the best to the cheapest. The top layer shrinks last."""
+    for top in _sizes_within(full, pixels[-1]):
+        fractions = [_divided(top, d) for d in _DIVISORS if min(top) >= d * _SHORTEST_SIDE]
+        for allowed in (fractions, fractions[1:] or fractions):
+            lower = (next((s for s in allowed if s.pixels <= n), allowed[-1]) for n in pixels[:-1])
+            yield *lower, top
+
+
+def _sizes_within(full: Size, pixels: float) -> list[Size]:
+    """Return the usual sizes that have at most so many pixels, largest first, or the smallest."""
+    sizes = [_scaled(full, scale) for scale in _SCALES]
+    return [size for size in sizes if size.pixels <= pixels] or sizes[-1:]
+
+
+def _scaled(size: Size, scale: float) -> Size:
+    scale = max(scale, _SHORTEST_SIDE / min(size))
+    return Size(*(round(side * scale) & ~1 for side in size))
+
+
+def _divided(size: Size, divisor: int) -> Size:
+    """Return a lower spatial layer's size, rounded as libvpx does."""
+    return Size(*(side // divisor + side // divisor % 2 for side in size))

@@ -1,0 +1,109 @@
+"""Sending a video as VP9 and Opus, in layers or in independent streams, for `layercast receive`."""
+
+from typing import NamedTuple
+
+from layercast.video import ladders
+from layercast.video.encoding import Encoding
+from layercast.video.media import Media, Picture
+from layercast.video.queues import UnitQueue
+from layercast.video.scaling import Scaler
+from layercast.video.sound import SAMPLES_PER_S
+from layercast.video.svc import SvcEncoder
+from layercast.video.temporal import TemporalEncoder
+from layercast.wire.video import CLOCK_HZ, SOUND, UNIT_OVERHEAD_BYTES, Format, Ladder, Unit
+
+URGENT_KEY_S, ROUTINE_KEY_S = 0.08, 0.25  # how long a key frame may take to send
+BACKLOG_GAIN = 2.0  # the share of its rate that a layer gives up per second of backlog
+_SOUND_OVERHEAD_BPS = 50 * 8 * UNIT_OVERHEAD_BYTES
+_LEAST_PICTURE_BPS = 5e3
+
+
+class _Stream(NamedTuple):
+    """One VP9 stream, and what converts the pictures for it."""
+
+    encoder: SvcEncoder | TemporalEncoder
+    scaler: Scaler
+
+
+class LayeredEncoding(Encoding[UnitQueue]):
+    """Keeps an encoder for each ladder that the rates call for, and steers it by its backlog."""
+
+    key_interval_s = 2.0
+    sound_codec = "libopus"
+
+    def __init__(self, media: Media, max_height: int, is_spatial: bool) -> None:
+        super().__init__(media, max_height)
+        self._is_spatial = is_spatial
+        self._streams: dict[Format, _Stream] = {}
+        self._number = self._key_number = 0
+        self._shown_at_s = 0.0
+        self._frames_per_picture = 1.0  # above 1 while pictures come slower than the frame rate
+
+    def _prepare(self, picture: Picture, limits: ladders.Limits) -> tuple[int, bool]:
+        choose = ladders.spatial_ladder if self._is_spatial else ladders.temporal_ladder
+        if self._are_streams:
+            choose = ladders.stream_ladders
+        rates_bps = list(map(self._picture_bps, range(len(self._rates_bps))))
+        old, self._streams = self._streams, {}
+        for ladder in choose(rates_bps, limits):
+            described = Format(ladder, self._frame_rate, picture.colour, self._channels)
+            stream, carried_bps = old.get(described), self._carried_bps(ladder)
+            if not (stream and stream.encoder.follows(carried_bps)):
+                encoder = SvcEncoder if self._is_spatial else TemporalEncoder
+                stream = _Stream(encoder(described, carried_bps), Scaler())
+            self._streams[described] = stream
+            for layer in filter(self._rate_bps, ladder.carriers):
+                self.queues.setdefault(layer, UnitQueue())
+        pixels = sum(described.ladder.pixels for described in self._streams)
+        return pixels, not self._streams.items() <= old.items()
+
+    def _encode(self, picture: Picture, is_key: bool, is_urgent: bool) -> None:
+        self._number += 1
+        key_s = None
+        if is_key:
+            self._key_number, key_s = self._number, URGENT_KEY_S if is_urgent else ROUTINE_KEY_S
+        age, time = self._number - self._key_number, round(picture.time_s * CLOCK_HZ)
+        self._note_interval(picture.time_s)
+        for described, (encoder, scaler) in self._streams.items():
+            ladder = described.ladder
+            frame = scaler.scaled(picture, ladder.sizes[-1])
+            frames = encoder.encode(
+                frame, self._targets_bps(ladder), key_s and key_s / self._frames_per_picture
+            )
+            for track, data in enumerate(frames):
+                if (queue := self.queues.get(ladder.carrier(track, age))) is not None:
+                    queue.add(
+                        Unit(track, self._number, time, data, age, None if age else described)
+                    )
+
+    def _queue_sound(self, layer: int, position: int, data: bytes) -> None:
+        time = position * CLOCK_HZ // SAMPLES_PER_S
+        self.queues[layer].add(Unit(SOUND, position // 480, time, data))
+
+    def _discard(self, layer: int) -> None:
+        del self.queues[layer]
+        self._streams = {f: s for f, s in self._streams.items() if layer not in f.ladder.carriers}
+
+    def _note_interval(self, time_s: float) -> None:
+        """The encoders count pictures, so one that stands for several frames gets their bits."""
+        frames = min(4.0, (time_s - self._shown_at_s) * float(self._frame_rate)) or 1.0
+        self._frames_per_picture += 0.2 * (frames - self._frames_per_picture)
+        self._shown_at_s = time_s
+
+    def _picture_bps(self, layer: int) -> float:
+        """Return what the sound leaves of a layer's rate."""
+        if layer not in self._layers_with_sound():
+            return self._rate_bps(layer)
+        sound_bps = self._sound_bps() + _SOUND_OVERHEAD_BPS
+        return max(_LEAST_PICTURE_BPS, self._rate_bps(layer) - sound_bps)
+
+    def _carried_bps(self, ladder: Ladder) -> list[float]:
+        """Return the rate of each carrier. An idle temporal layer is encoded like the base."""
+        return [self._picture_bps(layer) or self._picture_bps(0) for layer in ladder.carriers]
+
+    def _targets_bps(self, ladder: Ladder) -> list[float]:
+        backlogs_s = (self._backlog_s(k) if k in self.queues else 0.0 for k in ladder.carriers)
+        return [
+            rate_bps * self._frames_per_picture * max(0.4, 1 - BACKLOG_GAIN * backlog_s)
+            for rate_bps, backlog_s in zip(self._carried_bps(ladder), backlogs_s, strict=True)
+        ]

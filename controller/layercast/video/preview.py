@@ -1,0 +1,70 @@
+"""Decoding received pictures into JPEG files, which the dashboard shows."""
+
+import os
+from contextlib import suppress
+from fractions import Fraction
+from typing import Any
+
+from layercast.model.errors import import_extra
+from layercast.video.assembly import CodedPicture
+from layercast.video.scaling import samples
+from layercast.wire.video import Size
+
+av = import_extra("av", "video")
+
+PREVIEW_WIDTH = 320
+
+
+class Preview:
+    """Keeps a small picture up to date, and writes one at full size whenever that file is gone."""
+
+    def __init__(self, small_path: str | None, full_path: str | None, zoom: int) -> None:
+        """The small picture shows only the middle, `zoom` times larger."""
+        self._small = _JpegFile(small_path) if small_path else None
+        self._full = _JpegFile(full_path) if full_path else None
+        self._zoom = zoom
+        self._decoder = av.CodecContext.create("vp9", "r")
+        self._decoder.thread_count = 1
+
+    def add_picture(self, picture: CodedPicture) -> None:
+        with suppress(av.InvalidDataError):
+            for frame in self._decoder.decode(av.Packet(picture.data)):
+                if self._small:
+                    height = max(2, 2 * round(PREVIEW_WIDTH / 2 * frame.height / frame.width))
+                    self._small.write(_middle(frame, self._zoom), Size(PREVIEW_WIDTH, height))
+                if self._full and not os.path.exists(self._full.path):
+                    self._full.write(frame, Size(frame.width, frame.height))
+
+
+class _JpegFile:
+    """A file that is replaced in one step, so that a reader never sees half a picture."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._reformatter = av.video.reformatter.VideoReformatter()
+        self._codec: Any = None
+        self._count = 0
+
+    def write(self, frame: Any, size: Size) -> None:
+        if self._codec is None or (self._codec.width, self._codec.height) != size:
+            self._codec = codec = av.CodecContext.create("mjpeg", "w")
+            (codec.width, codec.height), codec.pix_fmt = size, "yuvj420p"
+            codec.time_base, codec.qmin, codec.qmax, codec.thread_count = Fraction(1, 30), 3, 3, 1
+        converted = self._reformatter.reformat(
+            frame, *size, "yuvj420p", dst_colorspace="itu601", dst_color_range="JPEG", threads=1
+        )
+        converted.pts = self._count = self._count + 1
+        with open(self.path + ".new", "wb") as file:
+            file.writelines(map(bytes, self._codec.encode(converted)))
+        os.replace(self.path + ".new", self.path)
+
+
+def _middle(frame: Any, zoom: int) -> Any:
+    if zoom == 1:
+        return frame
+    part = av.VideoFrame(*(max(2, n // zoom & ~1) for n in (frame.width, frame.height)), "yuv420p")
+    part.colorspace, part.color_range = frame.colorspace, frame.color_range
+    for source, target in zip(frame.planes, part.planes, strict=True):
+        top, left = (source.height - target.height) // 2, (source.width - target.width) // 2
+        samples(target)[:] = samples(source)[top : top + target.height, left : left + target.width]
+    return part
