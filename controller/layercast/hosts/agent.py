@@ -32,6 +32,7 @@ class Agent:
         self.announcement: Announcement | None = None
         self.finished = False
         self.error = ""
+        self.shortest_turn_s = 0.0  # of the event loop
         self._fixed = fixed
         self._selector = selectors.SelectSelector()  # the only one that waits less than 1 ms
         self._next_hello = inf
@@ -89,6 +90,8 @@ class Agent:
                 warn_at = inf
                 print(f"layercast: still waiting: {self.waiting_for()}", file=sys.stderr)
             due = min(self.work(now), self._next_hello, started + seconds, now + 0.1)
+            if self.shortest_turn_s:
+                time.sleep(max(0.0, now + self.shortest_turn_s - time.monotonic()))
             for key, _ in self._selector.select(max(0.0, due - time.monotonic())):
                 if key.fileobj.fileno() >= 0:  # type: ignore[union-attr]
                     key.data()

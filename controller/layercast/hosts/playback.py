@@ -91,6 +91,8 @@ class VideoSink:
         self._pass_on(inf, now)
         if self._recording:
             self._recording.close()
+        if self._preview:
+            self._preview.close()
 
     def _pass_on(self, waited_until: float, now: float) -> None:
         for picture in self._assembler.take_pictures(waited_until):

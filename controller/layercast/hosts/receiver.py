@@ -24,6 +24,7 @@ from layercast.wire.train import TRAIN_PACKETS, train_rate_bps
 
 TRAIN_TIMEOUT_S = 2.0
 LOG_PERIOD_S = 0.25
+VIDEO_TURN_S = 0.01  # once a video plays, its packets are read in batches, which halves the work
 _BATCH = 256
 
 
@@ -116,6 +117,7 @@ class Receiver(Agent):
             self._train_until = time.monotonic() + quiet_s
 
     def work(self, now: float) -> float:
+        self.shortest_turn_s = VIDEO_TURN_S if self._video and self._video.frames else 0.0
         if self._bottleneck and now >= self._train_until:
             self._train_until = inf
             self._bottleneck.train(now, train_rate_bps(self._train), first=not self._sockets)

@@ -11,7 +11,13 @@ from math import inf
 from typing import Any
 
 from layercast.formats.native import native_document
-from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
+from layercast.lab.processes import (
+    LAYERCAST,
+    ControllerProcess,
+    ReceiverProcess,
+    favour,
+    scratch_file,
+)
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.lab.viewers import Viewers
 from layercast.model.errors import InputError, LayercastError
@@ -248,6 +254,8 @@ class Experiment:
             self._with_video.add(name)
         options = [f"--video={video}", "--pad"] if video else []
         self.senders = self.senders | {name: self._agent(host, "send", *options, "--", name)}
+        if video:
+            favour(self.senders[name])
 
     def _join(self, event: Join) -> None:
         key = event.session, event.host

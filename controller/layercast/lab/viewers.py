@@ -6,7 +6,7 @@ from layercast.lab.processes import scratch_file
 from layercast.wire.video import DEFAULT_MAX_HEIGHT
 
 MAX_PREVIEWS = 9
-GENERATED_ZOOM = 3  # a whole picture in a small tile would look the same at any resolution
+GENERATED_ZOOM = 4  # a whole picture in a small tile would look the same at any resolution
 
 _Key = tuple[str, str]  # the session and the host
 

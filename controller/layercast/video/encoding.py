@@ -25,7 +25,7 @@ class Encoding(Generic[Queue]):
         self.queues: dict[int, Queue] = {}
         self.governor = Governor()
         self._frame_rate, self._channels = media.frame_rate, media.channels
-        self._max_height = max_height
+        self._max_height, self._is_graded = max_height, media.is_test_card
         self._rates_bps: Sequence[float] = ()
         self._are_streams = False
         self._sound = SoundEncoder(self.sound_codec, media.channels) if media.channels else None
@@ -51,7 +51,7 @@ class Encoding(Generic[Queue]):
         if any(self._backlog_s(layer) > MAX_BACKLOG_S for layer in self.queues):
             return 0, False
         size = fitted(picture.size, self._max_height)
-        limits = Limits(size, float(self._frame_rate), self.governor.pixels_per_s)
+        limits = Limits(size, float(self._frame_rate), self.governor.pixels_per_s, self._is_graded)
         pixels, has_changed = self._prepare(picture, limits)
         is_due = picture.time_s - self._key_at_s > self.key_interval_s - 0.005
         if is_key := bool(pixels) and (has_changed or is_key_wanted or is_due):

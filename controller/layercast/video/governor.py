@@ -1,21 +1,29 @@
 """Finding how many pixels a second the processor can encode in real time."""
 
+from collections import deque
 from math import inf
+from statistics import median
 
 WINDOW_S = 1.0
-HIGH_LOAD, HOPELESS_LOAD = 0.9, 1.4  # seconds of encoding per second of video
-LOWERED_LOAD, RAISED_LOAD = 0.75, 0.6  # what a lower and a higher limit aim at
-CALM_WINDOWS = 8  # before the limit is raised, since each change of size costs a key frame
+WINDOWS = 3  # a load must last so long, since each change of size costs a key frame
+# A load is the seconds of encoding per second of video.
+HIGH_LOAD, HOPELESS_LOAD, LOW_LOAD, AIMED_LOAD = 0.92, 2.5, 0.6, 0.8
+LEAST_PIXELS_PER_S = 6e6  # below this, skipping pictures looks better than shrinking them
+FIRST_WAIT_S, LONGEST_WAIT_S = 4.0, 120.0  # before a lowered limit may be raised
 
 
 class Governor:
-    """Lowers `pixels_per_s` when encoding falls behind, and raises it when there is time again."""
+    """Lowers `pixels_per_s` when encoding falls behind, and raises it when there is time again.
+
+    A limit that had to be lowered again is left alone for twice as long each time.
+    """
 
     def __init__(self) -> None:
         self.pixels_per_s = inf
         self._pixels = self._busy_s = self._video_s = 0.0  # in this window
-        self._was_overloaded = False
-        self._calm_speeds: list[float] = []
+        self._loads: deque[float] = deque(maxlen=WINDOWS)
+        self._wait_s, self._waited_s = FIRST_WAIT_S, 0.0
+        self._was_raised = False
 
     def note(self, pixels: int, busy_s: float, video_s: float) -> None:
         """Record that it took `busy_s` to encode a picture that lasts `video_s`."""
@@ -23,14 +31,24 @@ class Governor:
         self._busy_s += busy_s
         self._video_s += video_s
         if max(self._busy_s, self._video_s) >= WINDOW_S:
-            self._review(self._busy_s / self._video_s, self._pixels / self._busy_s)
+            self._review(self._busy_s / self._video_s, self._pixels / self._video_s)
             self._pixels = self._busy_s = self._video_s = 0.0
 
-    def _review(self, load: float, speed: float) -> None:
-        if load > (HIGH_LOAD if self._was_overloaded else HOPELESS_LOAD):
-            self.pixels_per_s = LOWERED_LOAD * speed
-        self._was_overloaded = load > HIGH_LOAD
-        self._calm_speeds = [*self._calm_speeds, speed] if load < RAISED_LOAD else []
-        if len(self._calm_speeds) == CALM_WINDOWS:
-            self.pixels_per_s = max(self.pixels_per_s, RAISED_LOAD * min(self._calm_speeds))
-            self._calm_speeds = []
+    def _review(self, load: float, pixels_per_s: float) -> None:
+        self._loads.append(load)
+        self._waited_s += WINDOW_S
+        has_lasted = len(self._loads) == WINDOWS
+        if min(self._loads) > (HIGH_LOAD if has_lasted else HOPELESS_LOAD):
+            if self._was_raised:
+                self._wait_s = min(2 * self._wait_s, LONGEST_WAIT_S)
+            self._set_limit(max(LEAST_PIXELS_PER_S, pixels_per_s * AIMED_LOAD / min(self._loads)))
+        elif has_lasted and median(self._loads) < LOW_LOAD and self._waited_s >= self._wait_s:
+            # Much of the work goes by the bits, so twice the pixels take less than twice as long.
+            raised = pixels_per_s * (AIMED_LOAD / median(self._loads)) ** 2
+            if raised > self.pixels_per_s:
+                self._set_limit(raised)
+
+    def _set_limit(self, pixels_per_s: float) -> None:
+        self._was_raised = pixels_per_s > self.pixels_per_s
+        self.pixels_per_s, self._waited_s = pixels_per_s, 0.0
+        self._loads.clear()

@@ -10,7 +10,8 @@ from layercast.wire.video import PATTERNS, Ladder, Size
 LEAST_BITS_PER_PIXEL = 0.035  # at 30 frames a second; with fewer, a smaller picture looks better
 USUAL_SPATIAL_LAYERS = 3
 _SCALES = (1, 3 / 4, 1 / 2, 3 / 8, 1 / 4, 3 / 16, 1 / 8)
-_DIVISORS = (1, 2, 4, 8)  # of a lower spatial layer's size, which libvpx scales quickly
+_EIGHTHS = (8, 6, 4, 2, 1)  # of the top layer's sides, to which libvpx scales quickly
+_CEILINGS = (8, 8, 8), (6, 4, 2), (4, 4, 2)  # in eighths, for the layers below the top, downwards
 _SHORTEST_SIDE = 16
 _LEAST_LAYER_BPS, _LEAST_LAYER_SHARE = 24e3, 0.04  # less does not even pay for skipped blocks
 _MOST_GROWTH = 3  # a layer's size is for at most this many times its own rate
@@ -22,6 +23,7 @@ class Limits(NamedTuple):
     full_size: Size
     frames_per_s: float
     pixels_per_s: float  # that the processor can encode, in all layers together
+    is_graded: bool = False  # each layer is to be smaller than the next, however high its rate
 
     def pixels_for(self, rate_bps: float) -> float:
         """Return the most pixels that the rate can fill. More frames each need fewer bits."""
@@ -43,7 +45,7 @@ def fitted(size: Size, max_height: int) -> Size:
 def spatial_ladder(rates_bps: Sequence[float], limits: Limits) -> list[Ladder]:
     """Return the one ladder of a layered session, or none while no one takes its base layer.
 
-    >>> (ladder,) = spatial_ladder([4e5, 8e5, 18e5], Limits(Size(1280, 720), 30, 45e6))
+    >>> (ladder,) = spatial_ladder([4e5, 8e5, 18e5], Limits(Size(1280, 720), 30, 42e6))
     >>> [size.height for size in ladder.sizes]
     [360, 360, 720]
     """
@@ -60,7 +62,7 @@ def spatial_ladder(rates_bps: Sequence[float], limits: Limits) -> list[Ladder]:
     for step in range(temporal_layers - 1, len(carriers)):
         useful_bps = min(sum(own_bps[: step + 1]), _MOST_GROWTH * own_bps[step if pixels else 0])
         pixels.append(max([limits.pixels_for(useful_bps), *pixels]))
-    choices = _spatial_sizes(pixels, limits.full_size)
+    choices = _spatial_sizes(pixels, limits)
     return limits.first_within([Ladder(sizes, tuple(carriers))] for sizes in choices)
 
 
@@ -86,13 +88,16 @@ def stream_ladders(rates_bps: Sequence[float], limits: Limits) -> list[Ladder]:
     )
 
 
-def _spatial_sizes(pixels: Sequence[float], full: Size) -> Iterator[tuple[Size, ...]]:
+def _spatial_sizes(pixels: Sequence[float], limits: Limits) -> Iterator[tuple[Size, ...]]:
     """Yield the layers' sizes, from the best to the cheapest. The top layer shrinks last."""
-    for top in _sizes_within(full, pixels[-1]):
-        fractions = [_divided(top, d) for d in _DIVISORS if min(top) >= d * _SHORTEST_SIDE]
-        for allowed in (fractions, fractions[1:] or fractions):
-            lower = (next((s for s in allowed if s.pixels <= n), allowed[-1]) for n in pixels[:-1])
-            yield *lower, top
+    for top in _sizes_within(limits.full_size, pixels[-1]):
+        parts = [lower_size(top, n) for n in _EIGHTHS if min(top) * n >= 8 * _SHORTEST_SIDE]
+        for most_eighths in _CEILINGS[limits.is_graded :]:
+            lower = []
+            for most, eighths in zip(reversed(pixels[:-1]), most_eighths, strict=False):
+                most = min(most, lower_size(top, eighths).pixels)
+                lower.append(next((size for size in parts if size.pixels <= most), parts[-1]))
+            yield *reversed(lower), top
 
 
 def _sizes_within(full: Size, pixels: float) -> list[Size]:
@@ -106,6 +111,6 @@ def _scaled(size: Size, scale: float) -> Size:
     return Size(*(round(side * scale) & ~1 for side in size))
 
 
-def _divided(size: Size, divisor: int) -> Size:
+def lower_size(top: Size, eighths: int) -> Size:
     """Return a lower spatial layer's size, rounded as libvpx does."""
-    return Size(*(side // divisor + side // divisor % 2 for side in size))
+    return Size(*((side * eighths // 8 + 1) & ~1 for side in top))

@@ -39,3 +39,4 @@ class Media(NamedTuple):
     frame_rate: Fraction  # nominal; the pictures' times may differ
     channels: int = 0  # 0 without sound, and at most 2
     is_live: bool = False
+    is_test_card: bool = False  # it is there to show the layers' differences

@@ -1,35 +1,60 @@
 """Decoding received pictures into JPEG files, which the dashboard shows."""
 
 import os
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from fractions import Fraction
+from math import inf
 from typing import Any
 
-from layercast.model.errors import import_extra
+from layercast.model.errors import LayercastError, import_extra
 from layercast.video.assembly import CodedPicture
 from layercast.video.scaling import samples
-from layercast.wire.video import Size
+from layercast.wire.video import CLOCK_HZ, Size
 
 av = import_extra("av", "video")
 
 PREVIEW_WIDTH = 320
+PREVIEW_PERIOD_S = 0.06  # at least, between two small pictures
+MAX_WAITING = 30  # pictures; a decoder that is further behind skips to the next key frame
 
 
 class Preview:
-    """Keeps a small picture up to date, and writes one at full size whenever that file is gone."""
+    """Keeps a small picture up to date, and writes one at full size whenever that file is gone.
+
+    It decodes on a thread of its own, so that a slow processor costs pictures and never packets.
+    """
 
     def __init__(self, small_path: str | None, full_path: str | None, zoom: int) -> None:
         """The small picture shows only the middle, `zoom` times larger."""
         self._small = _JpegFile(small_path) if small_path else None
         self._full = _JpegFile(full_path) if full_path else None
         self._zoom = zoom
-        self._decoder = av.CodecContext.create("vp9", "r")
+        self._decoder = av.CodecContext.create("libvpx-vp9", "r")
         self._decoder.thread_count = 1
+        self._worker = ThreadPoolExecutor(1)
+        self._waiting: deque[Future[None]] = deque()
+        self._is_skipping = False
+        self._shown_at_s = -inf
 
     def add_picture(self, picture: CodedPicture) -> None:
+        while self._waiting and self._waiting[0].done():
+            self._waiting.popleft().result()
+        is_behind = len(self._waiting) >= MAX_WAITING
+        self._is_skipping = is_behind or (self._is_skipping and not picture.is_key)
+        if not self._is_skipping:
+            self._waiting.append(self._worker.submit(self._show, picture))
+
+    def close(self) -> None:
+        self._worker.shutdown()
+
+    def _show(self, picture: CodedPicture) -> None:
         with suppress(av.InvalidDataError):
             for frame in self._decoder.decode(av.Packet(picture.data)):
-                if self._small:
+                time_s = picture.time / CLOCK_HZ
+                if self._small and abs(time_s - self._shown_at_s) >= PREVIEW_PERIOD_S:
+                    self._shown_at_s = time_s
                     height = max(2, 2 * round(PREVIEW_WIDTH / 2 * frame.height / frame.width))
                     self._small.write(_middle(frame, self._zoom), Size(PREVIEW_WIDTH, height))
                 if self._full and not os.path.exists(self._full.path):
@@ -54,9 +79,12 @@ class _JpegFile:
             frame, *size, "yuvj420p", dst_colorspace="itu601", dst_color_range="JPEG", threads=1
         )
         converted.pts = self._count = self._count + 1
-        with open(self.path + ".new", "wb") as file:
-            file.writelines(map(bytes, self._codec.encode(converted)))
-        os.replace(self.path + ".new", self.path)
+        try:
+            with open(self.path + ".new", "wb") as file:
+                file.writelines(map(bytes, self._codec.encode(converted)))
+            os.replace(self.path + ".new", self.path)
+        except OSError as error:
+            raise LayercastError(f"{self.path}: {error.strerror}") from None
 
 
 def _middle(frame: Any, zoom: int) -> Any:

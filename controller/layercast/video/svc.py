@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from fractions import Fraction
 from itertools import accumulate
 from math import log
 from typing import Any
@@ -12,7 +13,7 @@ from layercast.wire.video import PATTERNS, Format
 from layercast.wire.vp9 import quantizer_index, split_superframe
 
 SPEED = 7  # libvpx's cpu-used
-_BEST_QUANTIZER, _WORST_QUANTIZER = 1, 63
+_BEST_QUANTIZER, _WORST_QUANTIZER = 4, 63  # a finer one adds much work, but nothing to see
 _SIZE_PER_QUANTIZER = 0.06  # by how much a frame shrinks with each step, as a logarithm
 _CYCLIC_REFRESH = 3
 _LAYERING_MODES = {1: 0, 2: 2, 3: 3}  # libvpx's names for `PATTERNS`
@@ -87,8 +88,9 @@ class SvcEncoder:
         sizes, levels = self._ladder.sizes, self._ladder.temporal_layers
         parameters = libvpx.SvcParameters()
         for track, size in enumerate(sizes):
-            parameters.scaling_factor_num[track] = 1
-            parameters.scaling_factor_den[track] = round(max(sizes[-1]) / max(size))
+            scale = Fraction(round(8 * max(size) / max(sizes[-1])), 8)
+            parameters.scaling_factor_num[track] = scale.numerator
+            parameters.scaling_factor_den[track] = scale.denominator
             parameters.speed_per_layer[track] = SPEED
             best = min(max(_BEST_QUANTIZER, lowest.get(track, 0)), _WORST_QUANTIZER)
             for index in range(track * levels, (track + 1) * levels):

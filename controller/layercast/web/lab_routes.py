@@ -21,7 +21,7 @@ from layercast.web.routes import Body
 from layercast.web.schemas import EventsDone, Lab
 
 MEASURE_PERIOD_S = 0.5
-PICTURE_PERIOD_S, ENLARGED_PERIOD_S = 1 / 30, 1 / 15
+PICTURE_PERIOD_S = 1 / 16
 
 
 def lab_routes(lab: str | None) -> APIRouter:
@@ -55,7 +55,7 @@ def lab_routes(lab: str | None) -> APIRouter:
                         pictures.append(who | {"jpeg": _encoded(path, at)})
             if pictures:
                 yield message("pictures", pictures)
-            await asyncio.sleep(ENLARGED_PERIOD_S if enlarged else PICTURE_PERIOD_S)
+            await asyncio.sleep(PICTURE_PERIOD_S)
 
     @router.get("", response_model=None, responses=answers(Lab))
     def is_running() -> dict[str, bool]:
