@@ -34,7 +34,7 @@ def configure(parser: ArgumentParser) -> None:
         help="the video, or layer 1's bytes (again for layer 2); - for standard output",
     )
     add("--preview", metavar="FILE", help="keep the newest picture in this JPEG file")
-    add("--zoom", metavar="N", default="1", help="magnify the middle of the preview N times")
+    add("--zoom", metavar="N", default="1", help="preview only the middle N-th, unscaled")
     add(
         "--snapshot", metavar="FILE", help="write a JPEG at full size whenever this file is missing"
     )

@@ -27,7 +27,7 @@ class Preview:
     """
 
     def __init__(self, small_path: str | None, full_path: str | None, zoom: int) -> None:
-        """The small picture shows only the middle, `zoom` times larger."""
+        """The small picture is the whole, or with a `zoom` that share of it, pixel for pixel."""
         self._small = _JpegFile(small_path) if small_path else None
         self._full = _JpegFile(full_path) if full_path else None
         self._zoom = zoom
@@ -55,8 +55,10 @@ class Preview:
                 time_s = picture.time / CLOCK_HZ
                 if self._small and abs(time_s - self._shown_at_s) >= PREVIEW_PERIOD_S:
                     self._shown_at_s = time_s
-                    height = max(2, 2 * round(PREVIEW_WIDTH / 2 * frame.height / frame.width))
-                    self._small.write(_middle(frame, self._zoom), Size(PREVIEW_WIDTH, height))
+                    width = PREVIEW_WIDTH if self._zoom == 1 else frame.width // self._zoom
+                    height = width * frame.height / frame.width
+                    size = Size(*(max(2, round(side) & ~1) for side in (width, height)))
+                    self._small.write(_middle(frame, self._zoom), size)
                 if self._full and not os.path.exists(self._full.path):
                     self._full.write(frame, Size(frame.width, frame.height))
 
