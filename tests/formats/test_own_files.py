@@ -22,6 +22,8 @@ links:
   - {between: [Zürich, 010], capacity: 1.5 Mbit/s}
 """
 
+ADAPTIVE = "sessions:\n  - {name: tv, source: a, group: 239.1.0.1, adaptive_group: %s}"
+
 
 @pytest.mark.parametrize(
     ("text", "bps"),
@@ -126,6 +128,12 @@ def test_json_with_tabs_round_trips(tmp_path):
             "sessions:\n  - {name: tv, source: a, dscp: 64}",
             ":2: dscp: must be a whole number from 0",
         ),
+        (ADAPTIVE % "239.2.0.1, mode: layered", ":2: adaptive_group: needs 'mode: replicated'"),
+        (
+            ADAPTIVE % "'ff15::1', mode: replicated",
+            ":2: adaptive_group: must be IPv6 if 'group' is",
+        ),
+        (ADAPTIVE % "239.1.0.3, mode: replicated", "overlaps its own streams at 239.1.0.3"),
         ("sessions:\n  - {name: tv, source: a, vlan: 4095}", ":2: vlan: must be a whole number"),
         (
             "sessions:\n  - {name: tv, source: a, channels: 9}\n  - {name: tv-9, source: a}",

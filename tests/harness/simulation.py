@@ -81,6 +81,7 @@ class Trace:
     copies: Counter = field(default_factory=Counter)  # by host
     crossed: list = field(default_factory=list)  # the ports that it left by
     fields: dict = field(default_factory=dict)  # as each host got them
+    arrivals: list = field(default_factory=list)  # each copy's host and fields
 
 
 class Simulation:
@@ -369,6 +370,7 @@ class Simulation:
             ):
                 trace.copies[host.name] += 1
                 trace.fields[host.name] = fields
+                trace.arrivals.append((host.name, fields))
 
     # Time.
 

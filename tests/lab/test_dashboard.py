@@ -46,6 +46,15 @@ def test_the_page_shows_and_drives_the_lab():
         expect(page.locator("#videos img")).to_have_attribute(
             "src", re.compile("^data:image/jpeg"), timeout=15_000
         )
+        expect(page.locator("#videos small")).to_have_text(re.compile(r"^\d+×\d+$"))
+        page.get_by_role("button", name="Enlarge the picture of h2").click()
+        expect(page.locator("#enlarged-caption")).to_contain_text(re.compile(r"h2 · \d+×\d+"))
+        expect(page.locator("#enlarged-picture")).to_have_js_property(
+            "naturalWidth", 640, timeout=30_000
+        )
+        page.keyboard.press("Escape")
+        expect(page.locator("#enlarged")).to_be_hidden()
+
         page.locator("#links").select_option("s2-s3")
         page.get_by_role("button", name="Cut").click()
         wait_until_drawn(page, "layer 0 s3-s4")

@@ -1,25 +1,20 @@
 """Real content through real switches."""
 
+import json
 import subprocess
+from itertools import pairwise
 from random import Random
 
+import numpy as np
 import pytest
 
 from harness.lab import experiment, in_lab, listed
+from harness.networks import topology_of
+from harness.video import clip, flashing_clip, picture_times_s, probed, sound_leads_s
 from layercast.lab.experiment import Options
 from layercast.lab.namespaces import run
 from layercast.lab.processes import LAYERCAST
 from layercast.lab.testbed import wait_for
-
-
-def probed(path, entries):
-    return run("ffprobe", "-v", "error", "-show_entries", entries, "-of", "csv=p=0", path).split()
-
-
-def plays_without_complaint(path):
-    return not subprocess.run(
-        ["ffmpeg", "-v", "error", "-i", path, "-f", "null", "-"], capture_output=True
-    ).stderr
 
 
 def record(running, outputs):
@@ -30,33 +25,38 @@ def record(running, outputs):
     assert not any(receiver.wait(30) for receiver in receivers)
 
 
+@pytest.mark.lab
+@pytest.mark.needs("ffmpeg")
+def test_each_layer_raises_the_quality_that_the_lab_reports(tmp_path):
+    video = clip(tmp_path / "in.mkv", "mandelbrot=320x180:rate=15", "-qp", 0, seconds=2)
+    links = "studio-s1:20M s1-h1:100k s1-h2:250k s1-h3:2M"
+    (tmp_path / "net.json").write_text(json.dumps(topology_of("studio h1 h2 h3", links)))
+    flags = "--topo", tmp_path / "net.json", "--layer-rates", "60k,120k,800k", "--seconds", 4
+    document = json.loads(run(*LAYERCAST, "lab", *flags, "--video", video, "--quality", "--json"))
+    receivers = document["sessions"][0]["receivers"]
+    assert [receiver["layers"] for receiver in receivers] == [1, 2, 3]
+    for slow, fast in pairwise(receivers):
+        assert slow["vmaf"] < fast["vmaf"] and slow["psnr_db"] < fast["psnr_db"]
+    assert all(0 < r["first_picture_ms"] < 4000 and r["frozen_s"] < 2 for r in receivers)
+
+
 @pytest.mark.needs("ffmpeg", "ffprobe")
 @in_lab
-def test_three_receivers_decode_one_video_at_three_frame_rates(tmp_path):
-    run(
-        "ffmpeg",
-        "-v",
-        "error",
-        "-f",
-        "lavfi",
-        "-i",
-        "testsrc2=size=320x180:rate=25:duration=2",
-        tmp_path / "in.mp4",
+def test_a_coded_session_carries_picture_and_sound(tmp_path):
+    video = flashing_clip(tmp_path / "in.mp4", rate=15)
+    running = experiment(
+        "split", None, Options(video=video), layer_rates="1500k,500k", routing="coded"
     )
-    running = experiment("ring", "fixed", Options(video=str(tmp_path / "in.mp4")))
-    outputs = {"h1": tmp_path / "a.mkv", "h2": tmp_path / "b.webm", "h3": tmp_path / "c.mp4"}
-    record(running, outputs)
-    for path, frames_per_s in zip(outputs.values(), (7.5, 15, 30), strict=True):
-        times = [float(time) for time in probed(path, "frame=pts_time")]
-        assert (len(times) - 1) / (times[-1] - times[0]) == pytest.approx(frames_per_s, rel=0.1)
-        assert times[-1] - times[0] > 3 and plays_without_complaint(path)
+    record(running, {"h1": (path := tmp_path / "out.webm")})
+    assert np.median(np.diff(picture_times_s(path))) == pytest.approx(1 / 15, abs=0.002)
+    assert np.median(sound_leads_s(path)) == pytest.approx(0, abs=0.05)
 
 
 @pytest.mark.needs("ffmpeg", "ffprobe")
 @in_lab
 def test_replicated_streams_differ_in_resolution_and_pipe_into_ffmpeg(tmp_path):
     running = experiment(
-        "ring", None, Options(video="generated"), mode="replicated", layer_rates="500k,2M"
+        "ring", None, Options(video="generated"), mode="replicated", layer_rates="100k,2M"
     )
     piping = running.testbed.start(
         "h3", *LAYERCAST, "receive", "tv", "--seconds", 5, "--output", "-", stdout=subprocess.PIPE
@@ -67,10 +67,8 @@ def test_replicated_streams_differ_in_resolution_and_pipe_into_ffmpeg(tmp_path):
     )
     record(running, {"h1": tmp_path / "slow.mkv"})
     assert copying.wait(30) == 0
-    assert [set(probed(tmp_path / name, "frame=width")) for name in ("slow.mkv", "fast.mkv")] == [
-        {"240"},
-        {"480"},
-    ]
+    slow, fast = (probed(tmp_path / name, "frame=width") for name in ("slow.mkv", "fast.mkv"))
+    assert slow[0]["width"] <= 320 < fast[0]["width"]
 
 
 @pytest.mark.parametrize("routing", ["steiner", "coded"])

@@ -101,8 +101,10 @@ class Assembler:
     def _add_to_picture(self, layer: int, piece: Piece, now: float) -> None:
         if self._next is None or abs(piece.number - self._next) > MAX_PENDING:
             self._pending, self._next, self._format = {}, piece.number, None
-            self._newest = dict.fromkeys(self._granted, piece.number)
+            self._newest = dict.fromkeys(self._granted, piece.number - MAX_SILENT_PICTURES // 2)
         self._newest[layer] = max(piece.number, self._newest.get(layer, 0))
+        if piece.is_key and self._format is None:  # it may have been overtaken on another layer
+            self._next = min(self._next, piece.number)
         if piece.number >= self._next:
             entry = self._pending.setdefault(piece.number, _Pending())
             entry.is_key |= piece.is_key
@@ -131,9 +133,10 @@ class Assembler:
     ) -> tuple[list[Unit], set[int]]:
         """Return the frames that can be decoded, and the layers that could still add to them."""
         frames: list[Unit] = []
-        # Any picture of which nothing has come may turn out to be a key frame.
-        may_be_key = not entry.first_heard or (entry.is_key and not described)
-        missing = {min(self._granted or self._newest)} if may_be_key else set()
+        # The base layer may yet bring a key frame: this picture's, or one that it depends on.
+        base = min(self._granted or self._newest)
+        may_follow_key = not described and (entry.is_key or self._newest.get(base, 0) < number)
+        missing = {base} if may_follow_key or not entry.first_heard else set()
         if described:
             ladder = described.ladder
             reference = number - ladder.reference_distance(age)

@@ -13,6 +13,7 @@ from layercast.video.sound import SoundEncoder, sound_rate_bps
 Queue = TypeVar("Queue", UnitQueue, TransportQueue)
 
 MAX_BACKLOG_S = 0.45  # pictures are skipped while a queue is longer, and sound at twice that
+DISCOUNT_S = 60.0  # how long a layer stays smaller once its pictures have not fitted
 
 
 class Encoding(Generic[Queue]):
@@ -29,7 +30,8 @@ class Encoding(Generic[Queue]):
         self._rates_bps: Sequence[float] = ()
         self._are_streams = False
         self._sound = SoundEncoder(self.sound_codec, media.channels) if media.channels else None
-        self._key_at_s = -inf
+        self._key_at_s = self._discounted_at_s = -inf
+        self._discounts: dict[int, float] = {}  # by layer, a factor on the rate that sets its size
 
     def set_rates(self, rates_bps: Sequence[float], are_streams: bool) -> None:
         """Set what each layer can carry. Streams are independent, and each has the sound."""
@@ -48,8 +50,11 @@ class Encoding(Generic[Queue]):
         if self._sound:
             self._sound.keep_up_with(picture.time_s)
             self._send_sound(self._sound)
-        if any(self._backlog_s(layer) > MAX_BACKLOG_S for layer in self.queues):
+        if overrun := [layer for layer in self.queues if self._backlog_s(layer) > MAX_BACKLOG_S]:
+            self._note_overrun(overrun, picture.time_s)
             return 0, False
+        if picture.time_s > self._discounted_at_s + DISCOUNT_S:
+            self._discounts.clear()
         size = fitted(picture.size, self._max_height)
         limits = Limits(size, float(self._frame_rate), self.governor.pixels_per_s, self._is_graded)
         pixels, has_changed = self._prepare(picture, limits)
@@ -73,6 +78,21 @@ class Encoding(Generic[Queue]):
 
     def _discard(self, layer: int) -> None:
         """Drop a layer's queue, and the encoder that has filled it."""
+        raise NotImplementedError
+
+    def _note_overrun(self, layers: list[int], time_s: float) -> None:
+        """Shrink the layers whose pictures do not fit, lest all viewers go on missing some."""
+        if time_s > max(self._key_at_s, self._discounted_at_s) + MAX_BACKLOG_S:
+            self._discounted_at_s = time_s
+            self._discounts |= {layer: self._discounts.get(layer, 1) / 2 for layer in layers}
+
+    def _sizing_rates_bps(self) -> list[float]:
+        """Return the rates from which the layers' sizes are to be chosen."""
+        layers = range(len(self._rates_bps))
+        return [self._picture_bps(layer) * self._discounts.get(layer, 1) for layer in layers]
+
+    def _picture_bps(self, layer: int) -> float:
+        """Return what the sound and the format's own overhead leave of a layer's rate."""
         raise NotImplementedError
 
     def _rate_bps(self, layer: int) -> float:

@@ -118,7 +118,7 @@ def _looped(path: str, timeline: Timeline) -> Iterator[Picture | Sound]:
 
 
 def _decoded(container: Any, streams: list[Any], timeline: Timeline) -> Iterator[Picture | Sound]:
-    stamps = _BestEffortStamps()
+    stamps = _BestEffortStamps(container.format.name == "avi")
     start_s = container.start_time / av.time_base if container.start_time is not None else None
     for stream in streams:
         stream.thread_type = "AUTO"
@@ -155,19 +155,20 @@ def _frames(container: Any, streams: list[Any]) -> Iterator[tuple[Any, Any]]:
 class _BestEffortStamps:
     """Chooses between presentation and decoding stamps, by which have run backwards less often.
 
-    AVI files, for one, have only the latter.
+    An AVI file has only the latter, and the former are guesses.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_avi: bool) -> None:
         self._last = {"pts": -inf, "dts": -inf}
-        self._faults = {"pts": 0, "dts": 0}
+        self._faults = {"pts": int(is_avi), "dts": 0}
 
     def of(self, frame: Any) -> int | None:
         stamps = {kind: s for kind in self._last if (s := getattr(frame, kind)) is not None}
         for kind, stamp in stamps.items():
             self._faults[kind] += stamp <= self._last[kind]
             self._last[kind] = stamp
-        return stamps[min(stamps, key=self._faults.__getitem__)] if stamps else None
+        fewest = min(self._faults.values())
+        return next((stamp for kind, stamp in stamps.items() if self._faults[kind] == fewest), None)
 
 
 def _picture(time_s: float, frame: Any, pixel_aspect: Fraction) -> Picture:

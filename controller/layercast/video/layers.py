@@ -43,9 +43,8 @@ class LayeredEncoding(Encoding[UnitQueue]):
         choose = ladders.spatial_ladder if self._is_spatial else ladders.temporal_ladder
         if self._are_streams:
             choose = ladders.stream_ladders
-        rates_bps = list(map(self._picture_bps, range(len(self._rates_bps))))
         old, self._streams = self._streams, {}
-        for ladder in choose(rates_bps, limits):
+        for ladder in choose(self._sizing_rates_bps(), limits):
             described = Format(ladder, self._frame_rate, picture.colour, self._channels)
             stream, carried_bps = old.get(described), self._carried_bps(ladder)
             if not (stream and stream.encoder.follows(carried_bps)):
@@ -91,7 +90,6 @@ class LayeredEncoding(Encoding[UnitQueue]):
         self._shown_at_s = time_s
 
     def _picture_bps(self, layer: int) -> float:
-        """Return what the sound leaves of a layer's rate."""
         if layer not in self._layers_with_sound():
             return self._rate_bps(layer)
         sound_bps = self._sound_bps() + _SOUND_OVERHEAD_BPS

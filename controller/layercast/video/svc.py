@@ -15,6 +15,7 @@ from layercast.wire.vp9 import quantizer_index, split_superframe
 SPEED = 7  # libvpx's cpu-used
 _BEST_QUANTIZER, _WORST_QUANTIZER = 4, 63  # a finer one adds much work, but nothing to see
 _SIZE_PER_QUANTIZER = 0.06  # by how much a frame shrinks with each step, as a logarithm
+_TOLERATED_EXCESS_S = 0.12  # a key frame that would take even longer is encoded again
 _CYCLIC_REFRESH = 3
 _LAYERING_MODES = {1: 0, 2: 2, 3: 3}  # libvpx's names for `PATTERNS`
 _TEMPORAL_SHARES = {1: (1.0,), 2: (0.6, 1.0), 3: (0.4, 0.6, 1.0)}  # of a spatial layer, cumulative
@@ -33,7 +34,7 @@ class SvcEncoder:
         self._configuration = _configuration(described)
         self._write_rates(rates_bps)
         self._encoder = encoder = libvpx.Encoder(self._configuration)
-        # By upper spatial layer, the quantizer of its latest key frame, and the seconds it took.
+        # By spatial layer, the quantizer of its latest key frame, and the seconds it took.
         self._key_costs: dict[int, tuple[float, float]] = {}
         encoder.control(Control.CPUUSED, SPEED)
         encoder.control(Control.SVC, len(ladder.carriers) > 1)
@@ -58,7 +59,14 @@ class SvcEncoder:
         base_frames_per_s = self._frames_per_s / len(PATTERNS[self._ladder.temporal_layers])
         percent = max(100, round(100 * key_s * base_frames_per_s))
         self._encoder.control(Control.MAX_INTRA_BITRATE_PCT, percent)
-        # That limit holds only for the lowest layer, since the others are coded as inter frames.
+        frames = self._encode_key(frame, rates_bps, key_s)
+        if any(took_s > key_s + _TOLERATED_EXCESS_S for _, took_s in self._key_costs.values()):
+            frames = self._encode_key(frame, rates_bps, key_s)  # now that its cost is known
+        self._limit_quantizers({})
+        return frames
+
+    def _encode_key(self, frame: Any, rates_bps: Sequence[float], key_s: float) -> list[bytes]:
+        """libvpx only guesses at a key frame's size, so the last one sets the lowest quantizers."""
         self._limit_quantizers(
             {
                 track: round(quantizer + log(took_s / key_s) / _SIZE_PER_QUANTIZER)
@@ -66,9 +74,8 @@ class SvcEncoder:
             }
         )
         frames = split_superframe(self._encoder.encode(frame, is_key=True))
-        self._limit_quantizers({})
-        upper_bps = rates_bps[self._ladder.temporal_layers :]
-        for track, (coded, rate_bps) in enumerate(zip(frames[1:], upper_bps, strict=True), 1):
+        own_bps = rates_bps[0], *rates_bps[self._ladder.temporal_layers :]
+        for track, (coded, rate_bps) in enumerate(zip(frames, own_bps, strict=True)):
             self._key_costs[track] = quantizer_index(coded) / 4, 8 * len(coded) / rate_bps
         return frames
 
@@ -109,7 +116,7 @@ def _configuration(described: Format) -> libvpx.Configuration:
     settings.rc_end_usage = libvpx.CONSTANT_BIT_RATE
     settings.rc_min_quantizer, settings.rc_max_quantizer = _BEST_QUANTIZER, _WORST_QUANTIZER
     settings.rc_undershoot_pct = settings.rc_overshoot_pct = 50
-    settings.rc_buf_sz, settings.rc_buf_initial_sz, settings.rc_buf_optimal_sz = 1000, 500, 500
+    settings.rc_buf_sz, settings.rc_buf_initial_sz, settings.rc_buf_optimal_sz = 600, 500, 500
     settings.ss_number_layers = len(ladder.sizes)
     settings.ts_number_layers = levels = ladder.temporal_layers
     settings.temporal_layering_mode = _LAYERING_MODES[levels]

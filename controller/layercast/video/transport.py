@@ -96,13 +96,12 @@ class TransportEncoding(Encoding[TransportQueue]):
         self._streams: dict[int, _Stream] = {}
 
     def _prepare(self, picture: Picture, limits: ladders.Limits) -> tuple[int, bool]:
-        rates_bps = [self._picture_bps(rate_bps) for rate_bps in self._rates_bps]
         pixels, has_changed = 0, False
-        for (size,), (index,) in ladders.stream_ladders(rates_bps, limits):
+        for (size,), (index,) in ladders.stream_ladders(self._sizing_rates_bps(), limits):
             if index not in self._streams:
                 queue = self.queues[index] = TransportQueue()
                 self._streams[index] = _Stream(index, queue, size, self._channels)
-            settings = size, rates_bps[index], self._frame_rate, picture.colour
+            settings = size, self._picture_bps(index), self._frame_rate, picture.colour
             if settings != self._streams[index].settings:
                 self._streams[index].configure(*settings)
                 has_changed = True
@@ -119,9 +118,8 @@ class TransportEncoding(Encoding[TransportQueue]):
     def _discard(self, layer: int) -> None:
         del self.queues[layer], self._streams[layer]
 
-    def _picture_bps(self, rate_bps: float) -> float:
-        """Return what the sound and the transport stream's own overhead leave of a rate."""
-        if not rate_bps:
+    def _picture_bps(self, layer: int) -> float:
+        if not (rate_bps := self._rate_bps(layer)):
             return 0.0
         factor, more_bps = _SOUND_OVERHEAD
         sound_bps = factor * self._sound_bps() + more_bps if self._channels else 0.0

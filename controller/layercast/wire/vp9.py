@@ -39,10 +39,12 @@ def one_picture(frames: Sequence[bytes], widths: Sequence[int]) -> bytes:
 
 
 def quantizer_index(frame: bytes) -> int:
-    """Return base_q_idx, from 0 to 255, of a shown and error resilient inter frame."""
+    """Return base_q_idx, from 0 to 255, of a shown and error resilient frame of profile 0."""
     header = _Header(frame)
-    header.read(8)
-    _skip_to_quantizer(header)
+    header.read(5)
+    is_inter = header.read()
+    header.read(2)
+    _skip_to_quantizer(header, bool(is_inter))
     return header.read(8)
 
 
@@ -76,7 +78,7 @@ def _hidden(frame: bytes, width: int) -> bytes:
         return bytes([frame[0] & ~(0x80 >> _SHOW_FRAME)]) + frame[1:]
     if not is_resilient:
         raise ValueError("hiding this frame would change how the next is decoded")
-    _skip_to_quantizer(header)
+    _skip_to_quantizer(header, is_inter=True)
     _skip_from_quantizer(header, width)
     old, end = header.bits, header.position
     bits = old[:_SHOW_FRAME] + "010" + old[_SHOW_FRAME + 2 : end]
@@ -84,15 +86,19 @@ def _hidden(frame: bytes, width: int) -> bytes:
     return int(bits, 2).to_bytes(len(bits) // 8, "big") + frame[(end + 7) // 8 :]
 
 
-def _skip_to_quantizer(header: _Header) -> None:
-    """Read an inter frame's header from after error_resilient_mode up to base_q_idx (6.2)."""
-    header.read(8 + 3 * 4)  # refresh_frame_flags, and the three references
-    if not any(header.read() for _ in range(3)):  # found_ref
-        header.read(32)
-    header.skip_optional(32)  # render_size
-    header.read()  # allow_high_precision_mv
-    if not header.read():  # is_filter_switchable
-        header.read(2)
+def _skip_to_quantizer(header: _Header, is_inter: bool) -> None:
+    """Read on from after error_resilient_mode up to base_q_idx (section 6.2)."""
+    if is_inter:
+        header.read(8 + 3 * 4)  # refresh_frame_flags, and the three references
+        if not any(header.read() for _ in range(3)):  # found_ref
+            header.read(32)
+        header.skip_optional(32)  # render_size
+        header.read()  # allow_high_precision_mv
+        if not header.read():  # is_filter_switchable
+            header.read(2)
+    else:
+        header.read(24 + 4 + 32)  # the sync code, the colour space and range, and the size
+        header.skip_optional(32)
     header.read(2 + 6 + 3)  # frame_context_idx, and the loop filter's level and sharpness
     if header.read() and header.read():  # its deltas are enabled, and updated
         header.skip_optional(*[7] * 6)
