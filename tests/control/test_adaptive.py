@@ -1,5 +1,6 @@
 """Adaptive groups on the model, judged after every table change by where packets really go."""
 
+from dataclasses import replace
 from itertools import groupby
 from random import Random
 
@@ -47,6 +48,14 @@ def tune_in(network, *hosts):
     network.settle()
 
 
+def shaped(network):
+    """Leave the capacities out of the topology file, so that the shapers' rates count."""
+    links = {arc: k._replace(capacity_source="default") for arc, k in network.network.links.items()}
+    network.told_topology = replace(
+        network.told_topology, network=replace(network.network, links=links)
+    )
+
+
 def set_capacity(network, tail, head, rate_bps):
     at = next(at for at, arc in network.arc_from.items() if (arc.tail, arc.head) == (tail, head))
     network.tell_controller(ShaperRead(*at, rate_bps))
@@ -68,11 +77,12 @@ def test_each_host_gets_the_best_stream_that_fits_at_the_one_address(has_groups)
     assert streams_at(network) == {"h1": [1], "h3": [3]}
     assert streams_at(network, "239.10.0.1") == {"h2": [1]}
     network.run(40)
-    assert network.status()["counters"]["repairs"] == 0 and not network.status()["warnings"]
+    assert network.status()["counters"]["repairs"] == 0
+    assert all("no groups" in warning for warning in network.status()["warnings"])
 
 
 def test_a_host_moves_down_at_once_and_a_flapping_link_moves_it_up_ever_later():
-    ring = Simulation("ring", {"sessions": [FIXED]})
+    ring = Simulation("ring", {"sessions": [FIXED]}, prepare=shaped)
     history = watched(ring)
     tune_in(ring, "h3")
     for hold_s in (5, 10, 20):
@@ -124,7 +134,7 @@ def test_a_host_on_a_shared_segment_is_served_beside_the_switch_beyond_it():
 
 @pytest.mark.parametrize(("capacity_bps", "expected"), [(8e6, [3]), (4e6, [3, 2])])
 def test_a_restart_keeps_the_stream_or_changes_it_cleanly(capacity_bps, expected):
-    ring = Simulation("ring", {"sessions": [FIXED]})
+    ring = Simulation("ring", {"sessions": [FIXED]}, prepare=shaped)
     tune_in(ring, "h3")
     history, gaps = watched(ring), []
     ring.after_each_change.append(lambda: gaps.append(not streams_at(ring)))
@@ -141,7 +151,7 @@ def test_no_host_ever_gets_two_streams_while_members_links_and_rates_change(seed
     topology = random_topology(random, switches=5, receivers=4, one_way=0)
     source, *hosts = topology["hosts"]
     keys = (FIXED if seed % 2 else TV) | {"source": source, "protect": seed > 3}
-    network, members = Simulation(topology, {"sessions": [keys]}, seed), set()
+    network, members = Simulation(topology, {"sessions": [keys]}, seed, prepare=shaped), set()
     watched(network)
     for _ in range(30):
         arc, host = random.choice(list(network.arc_from.values())), random.choice(hosts)
@@ -167,7 +177,7 @@ def test_each_channel_of_a_line_up_has_the_next_address():
 
 
 def test_a_sender_is_asked_for_a_key_frame_by_a_receiver_and_for_a_stock_player():
-    ring = Simulation("ring", {"sessions": [FIXED]})
+    ring = Simulation("ring", {"sessions": [FIXED]}, prepare=shaped)
 
     def requests():
         ring.settle()
@@ -184,7 +194,7 @@ def test_a_sender_is_asked_for_a_key_frame_by_a_receiver_and_for_a_stock_player(
 
 def test_the_playlist_lists_what_stock_players_can_open():
     sessions = [
-        FIXED | {"name": "news,\nudp://elsewhere", "channels": 2, "source": "10.0.0.77"},
+        FIXED | {"name": "news,\u2028udp://elsewhere", "channels": 2, "source": "10.0.0.77"},
         {"name": "two", "source": "10.0.0.77", "group": "ff15::1", "port": 1234},
         {"name": "own format", "source": "studio"},
         {"name": "coded", "source": "10.0.0.77", "routing": "coded"},

@@ -46,7 +46,7 @@ class Player:
 
 
 def adaptive_lab():
-    """The manual's session, and three hosts that each fit another of its streams. No sender runs."""
+    """The manual's session, without a sender, and three hosts that each fit another stream."""
     links = "studio-s1:50M s1-s2:20M s2-h1:700k s2-h2:1500k s2-s3:4M s3-h3:10M"
     running = experiment(
         topology_of("studio h1 h2 h3", links),

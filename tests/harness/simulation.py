@@ -110,11 +110,11 @@ class Simulation:
                 self.peers[at] = self.dpids[arc.head], ports[arc.reverse]
             else:
                 self.add_host(arc.head, at, self.topology.addresses[arc.head])
+        self.told_topology = replace(self.topology, dpids=self.dpids) if tell_topology else None
         if prepare:
             prepare(self)
         self.after_each_change = []
         self.messages = Counter()  # by type
-        self.told_topology = replace(self.topology, dpids=self.dpids) if tell_topology else None
         self._hellos_at = self._next_step_at = 0.0
         self.start_controller()
         for session in self.policy.sessions:

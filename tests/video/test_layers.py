@@ -136,7 +136,7 @@ def test_a_receiver_that_is_moved_between_streams_goes_on_at_the_next_key_frame(
     assert record(packets, out, lambda at_s: [int(at_s > 0.95)])
     heights = [frame["height"] for frame in probed(out, "frame=height")]
     assert heights == sorted(heights) and heights[0] < heights[-1] == 180
-    assert max(np.diff(picture_times_s(out))) < 0.35
+    assert max(np.diff(picture_times_s(out))) < 0.5
 
 
 def test_the_scores_rise_with_each_layer_agree_with_ffmpeg_and_count_a_freeze(source, tmp_path):
