@@ -33,7 +33,7 @@ from layercast.wire.data import HEADER_BYTES, frame_overhead_bytes
 
 RATES_BPS = 4e5, 8e5, 18e5
 LOOPBACK = "tv", "--interface=lo", "--group=239.10.0.1", "--layer-rates=400k,800k,1800k", "--json"
-_FOLDER = tempfile.TemporaryDirectory(dir=Path.home())  # a lab has a /tmp of its own
+_FOLDER = tempfile.TemporaryDirectory()
 FOLDER = Path(_FOLDER.name)
 
 
@@ -171,8 +171,7 @@ def demo(seconds=30):
         with page_at(url) as page:
             page.wait_for_timeout(8000)
             page.evaluate(
-                """() => { window.shown = 0;
-                document.getElementById("videos").addEventListener("load", () => shown++, true); }"""
+                "() => { window.shown = 0; document.addEventListener('load', () => shown++, true); }"
             )
             captions = []
             for _ in range(seconds // 2):

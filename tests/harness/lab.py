@@ -2,6 +2,7 @@
 
 import functools
 import subprocess
+import sys
 import time
 
 import pytest
@@ -13,6 +14,8 @@ from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProces
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.model.script import Join, LinkState
 from layercast.offline.scenario import load_scenario
+
+tell = functools.partial(print, file=sys.stderr)
 
 GROUP = "239.10.0.1"
 TV = {"name": "tv", "source": "10.0.0.1", "layer_rates": ["1M", "2M"]}
@@ -32,7 +35,7 @@ def scenario(topology, policy=None, **settings):
 
 
 def experiment(topology, policy=None, options=None, **settings):
-    return Experiment(scenario(topology, policy, **settings), options or Options(), print)
+    return Experiment(scenario(topology, policy, **settings), options or Options(), tell)
 
 
 def policy_flag(query_interval="30s", **keys):

@@ -10,8 +10,9 @@ from layercast.wire.video import PATTERNS, Ladder, Size
 LEAST_BITS_PER_PIXEL = 0.035  # at 30 frames a second; with fewer, a smaller picture looks better
 USUAL_SPATIAL_LAYERS = 3
 _SCALES = (1, 3 / 4, 1 / 2, 3 / 8, 1 / 4, 3 / 16, 1 / 8)
-_EIGHTHS = (8, 6, 4, 2, 1)  # of the top layer's sides, to which libvpx scales quickly
-_CEILINGS = (8, 8, 8), (6, 4, 2), (4, 4, 2)  # in eighths, for the layers below the top, downwards
+# A lower layer's sides are so many eighths of the top layer's. libvpx scales to six eighths so
+# poorly that four look better, and so only the test card uses six.
+_EIGHTHS, _GRADES = (8, 4, 2, 1), (6, 4, 2)
 _SHORTEST_SIDE = 16
 _LEAST_LAYER_BPS, _LEAST_LAYER_SHARE = 24e3, 0.04  # less does not even pay for skipped blocks
 _MOST_GROWTH = 3  # a layer's size is for at most this many times its own rate
@@ -92,12 +93,12 @@ def _spatial_sizes(pixels: Sequence[float], limits: Limits) -> Iterator[tuple[Si
     """Yield the layers' sizes, from the best to the cheapest. The top layer shrinks last."""
     for top in _sizes_within(limits.full_size, pixels[-1]):
         parts = [lower_size(top, n) for n in _EIGHTHS if min(top) * n >= 8 * _SHORTEST_SIDE]
-        for most_eighths in _CEILINGS[limits.is_graded :]:
-            lower = []
-            for most, eighths in zip(reversed(pixels[:-1]), most_eighths, strict=False):
-                most = min(most, lower_size(top, eighths).pixels)
-                lower.append(next((size for size in parts if size.pixels <= most), parts[-1]))
-            yield *reversed(lower), top
+        for allowed in (parts, parts[1:] or parts):
+            lower = [next((s for s in allowed if s.pixels <= n), allowed[-1]) for n in pixels[:-1]]
+            if limits.is_graded:
+                grades = [lower_size(top, n) for n in reversed(_GRADES[: len(lower)])]
+                lower = list(map(min, lower, grades))
+            yield *lower, top
 
 
 def _sizes_within(full: Size, pixels: float) -> list[Size]:
