@@ -171,7 +171,7 @@ def demo(seconds=30):
         with page_at(url) as page:
             page.wait_for_timeout(8000)
             page.evaluate(
-                "() => { window.shown = 0; document.addEventListener('load', () => shown++, true); }"
+                "window.shown = 0; document.addEventListener('load', () => shown++, true)"
             )
             captions = []
             for _ in range(seconds // 2):

@@ -86,19 +86,19 @@ def test_no_loss_reordering_or_change_of_layers_corrupts_a_picture(
 def test_a_loss_in_an_upper_layer_only_lowers_the_quality_until_the_next_key_frame(
     source, tmp_path
 ):
-    packets = sent(source, RATES[:3], 3)
+    packets = sent(source, RATES[:3], 4)
     lost = next(packet for packet in packets if packet.layer == 1 and packet.at_s > 1)
     asked = record(
         [p for p in packets if p is not lost], out := tmp_path / "out.mkv", lambda _: range(3)
     )
     found = depths(out, reference_pictures(packets))
     first_hit = next(parse_pieces(lost.content)).number - 1
-    assert found == {n: 1 if first_hit <= n < 60 else 3 for n in range(90)}
+    assert found == {n: 1 if first_hit <= n < 90 else 3 for n in range(120)}
     assert not asked
     # Stock ffmpeg shows one picture for each, although their size changes.
     assert len({frame["height"] for frame in probed(out, "frame=height")}) == 2
     lines = ffmpeg("-i", out, "-f", "framecrc", "-").splitlines()
-    assert sum(not line.startswith(b"#") for line in lines) == 90
+    assert sum(not line.startswith(b"#") for line in lines) == 120
 
 
 def test_a_join_a_new_layer_and_a_base_layer_loss_each_ask_for_a_key_frame(source, tmp_path):
@@ -120,7 +120,7 @@ def test_each_layer_fills_its_rate_and_follows_a_new_one_without_a_key_frame(sou
     assert len(used) == 6 and min(used.values()) > 0.9
     assert packets[-1].at_s < 7.3  # nothing has piled up
     keys = {p.number - 1 for packet in packets for p in parse_pieces(packet.content) if p.is_key}
-    assert keys == {0, 60, 120, 180}
+    assert keys == {0, 90, 180}
 
 
 def test_a_layer_that_cannot_hold_its_pictures_shrinks_so_that_none_are_skipped(tmp_path):
@@ -151,7 +151,7 @@ def test_the_scores_rise_with_each_layer_agree_with_ffmpeg_and_count_a_freeze(so
     assert scores[-1].psnr_db == pytest.approx(10 * np.log10(255**2 / np.mean(errors)), abs=0.02)
     assert scores[-1].frozen_s == 0
 
-    packets = sent(source, [2 * rate for rate in RATES[:3]], 5)
+    packets = sent(source, [2 * rate for rate in RATES[:3]], 5, keys_at_s=[2, 4])
     record([p for p in packets if p.at_s > 1.5 and not 3 < p.at_s < 3.2], out)
     interrupted = score(out, source, 2, 3, 720)
     assert interrupted.frozen_s == pytest.approx(1, abs=0.15)

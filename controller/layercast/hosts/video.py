@@ -49,6 +49,7 @@ class VideoSource(Source):
             note = "this libvpx is not a version that was checked, so the layers are temporal"
             print(f"layercast: note: {note}", file=sys.stderr)
         self._settings = settings
+        libvpx.keep_freed_memory()
         # A live input may keep its reader waiting, so the reading thread opens it.
         self._media = None if inputs.is_live(settings.name) else inputs.open_media(settings.name)
         self._items: queue.SimpleQueue[Picture | Sound | None] = queue.SimpleQueue()
@@ -58,7 +59,8 @@ class VideoSource(Source):
         self._is_key_wanted, self._key_sent_at = False, -inf
         self._failure: Exception | None = None
         self._has_ended = False
-        self._closing = threading.Event()
+        self._is_closing = False
+        self._hurry = threading.Event()  # a viewer may be waiting, so the next picture goes early
         self._reader, self._encoder = (
             threading.Thread(target=self._guarded, args=[work], daemon=True)
             for work in (self._read, self._encode)
@@ -68,12 +70,15 @@ class VideoSource(Source):
         self._check(announcement)
         rates_bps = [_CAPACITY_SHARE * capacity_bps for capacity_bps in capacities_bps]
         self._rates = rates_bps, announcement.replicated or self._settings.is_transport
+        self._hurry.set()
         if self._reader.ident is None:
             self._reader.start()
             self._encoder.start()
 
     def request_key(self) -> None:
         self._is_key_wanted = True
+        if time.monotonic() >= self._key_sent_at + KEY_SPACING_S:
+            self._hurry.set()
 
     def is_finished(self) -> bool:
         if isinstance(self._failure, LayercastError):
@@ -87,7 +92,8 @@ class VideoSource(Source):
         return not any(queues.get(k) for k, rate_bps in enumerate(rates_bps) if rate_bps)
 
     def close(self) -> None:
-        self._closing.set()
+        self._is_closing = True
+        self._hurry.set()
         self._items.put(None)
         self._read_ahead.release()
         for thread in (self._encoder, self._reader):
@@ -131,7 +137,7 @@ class VideoSource(Source):
         for item in self._media.items:
             if isinstance(item, Picture):
                 self._read_ahead.acquire()
-            if self._closing.is_set():
+            if self._is_closing:
                 return
             self._items.put(item)
         self._items.put(None)
@@ -142,10 +148,11 @@ class VideoSource(Source):
             return
         encoding = self._encoding = self._new_encoding(media)
         clock, rates, shown_at_s, had_to_wait = _Playout(media.is_live), None, 0.0, True
-        while item and not self._closing.is_set():
+        while item and not self._is_closing:
             if isinstance(item, Picture):
                 wait_s = clock.wait_s(item.time_s, time.monotonic(), had_to_wait)
-                self._closing.wait(max(0.0, wait_s))
+                self._hurry.wait(max(0.0, wait_s))
+                self._hurry.clear()
             if rates is not (rates := self._rates):
                 encoding.set_rates(*rates)
             if isinstance(item, Sound):
@@ -162,13 +169,11 @@ class VideoSource(Source):
 
     def _encode_picture(self, encoding: Encoding, picture: Picture, lasts_s: float) -> None:
         started = time.monotonic()
-        was_wanted, self._is_key_wanted = self._is_key_wanted, False
-        is_granted = was_wanted and started >= self._key_sent_at + KEY_SPACING_S
+        is_granted = self._is_key_wanted and started >= self._key_sent_at + KEY_SPACING_S
         pixels, is_key = encoding.add_picture(picture, is_granted)
-        if is_key and is_granted:
-            self._key_sent_at = started
-        elif was_wanted and not is_key:
-            self._is_key_wanted = True
+        if is_key:  # which also serves whoever has asked while it was being encoded
+            self._is_key_wanted = False
+            self._key_sent_at = started if is_granted else self._key_sent_at
         if pixels:
             encoding.governor.note(pixels, time.monotonic() - started, lasts_s)
 

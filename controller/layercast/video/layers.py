@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from layercast.video import ladders
 from layercast.video.encoding import Encoding
+from layercast.video.key_frames import KeyFrameCosts
 from layercast.video.media import Media, Picture
 from layercast.video.queues import UnitQueue
 from layercast.video.scaling import Scaler
@@ -12,29 +13,32 @@ from layercast.video.svc import SvcEncoder
 from layercast.video.temporal import TemporalEncoder
 from layercast.wire.video import CLOCK_HZ, SOUND, UNIT_OVERHEAD_BYTES, Format, Ladder, Unit
 
-URGENT_KEY_S, ROUTINE_KEY_S = 0.08, 0.25  # how long a key frame may take to send
-BACKLOG_GAIN = 2.0  # the share of its rate that a layer gives up per second of backlog
+URGENT_KEY_S, ROUTINE_KEY_S = 0.07, 0.25  # how long a key frame may take to send
+BACKLOG_GAIN = 1.5  # the share of its rate that a layer gives up per second of backlog
 _SOUND_OVERHEAD_BPS = 50 * 8 * UNIT_OVERHEAD_BYTES
 _LEAST_PICTURE_BPS = 5e3
+
+_Encoder = SvcEncoder | TemporalEncoder
 
 
 class _Stream(NamedTuple):
     """One VP9 stream, and what converts the pictures for it."""
 
-    encoder: SvcEncoder | TemporalEncoder
+    encoder: _Encoder
     scaler: Scaler
 
 
 class LayeredEncoding(Encoding[UnitQueue]):
     """Keeps an encoder for each ladder that the rates call for, and steers it by its backlog."""
 
-    key_interval_s = 2.0
+    key_interval_s = 3.0
     sound_codec = "libopus"
 
     def __init__(self, media: Media, max_height: int, is_spatial: bool) -> None:
         super().__init__(media, max_height)
         self._is_spatial = is_spatial
         self._streams: dict[Format, _Stream] = {}
+        self._key_costs = KeyFrameCosts()
         self._number = self._key_number = 0
         self._shown_at_s = 0.0
         self._frames_per_picture = 1.0  # above 1 while pictures come slower than the frame rate
@@ -43,18 +47,22 @@ class LayeredEncoding(Encoding[UnitQueue]):
         choose = ladders.spatial_ladder if self._is_spatial else ladders.temporal_ladder
         if self._are_streams:
             choose = ladders.stream_ladders
-        old, self._streams = self._streams, {}
-        for ladder in choose(self._sizing_rates_bps(), limits):
-            described = Format(ladder, self._frame_rate, picture.colour, self._channels)
-            stream, carried_bps = old.get(described), self._carried_bps(ladder)
-            if not (stream and stream.encoder.follows(carried_bps)):
-                encoder = SvcEncoder if self._is_spatial else TemporalEncoder
-                stream = _Stream(encoder(described, carried_bps), Scaler())
-            self._streams[described] = stream
-            for layer in filter(self._rate_bps, ladder.carriers):
-                self.queues.setdefault(layer, UnitQueue())
-        pixels = sum(described.ladder.pixels for described in self._streams)
-        return pixels, not self._streams.items() <= old.items()
+        wanted = [
+            Format(ladder, self._frame_rate, picture.colour, self._channels)
+            for ladder in choose(self._sizing_rates_bps(), limits)
+        ]
+        self._streams = {  # the others go first, so that new ones can take their memory
+            described: stream
+            for described, stream in self._streams.items()
+            if described in wanted and stream.encoder.follows(self._carried_bps(described.ladder))
+        }
+        new = [described for described in wanted if described not in self._streams]
+        for described in new:
+            self._streams[described] = _Stream(self._new_encoder(described), Scaler())
+        for layer in (layer for described in wanted for layer in described.ladder.carriers):
+            if self._rate_bps(layer) and layer not in self.queues:
+                self.queues[layer] = UnitQueue()
+        return sum(described.ladder.pixels for described in wanted), bool(new)
 
     def _encode(self, picture: Picture, is_key: bool, is_urgent: bool) -> None:
         self._number += 1
@@ -82,6 +90,12 @@ class LayeredEncoding(Encoding[UnitQueue]):
     def _discard(self, layer: int) -> None:
         del self.queues[layer]
         self._streams = {f: s for f, s in self._streams.items() if layer not in f.ladder.carriers}
+
+    def _new_encoder(self, described: Format) -> _Encoder:
+        rates_bps = self._carried_bps(described.ladder)
+        if self._is_spatial:
+            return SvcEncoder(described, rates_bps, self._key_costs)
+        return TemporalEncoder(described, rates_bps)
 
     def _note_interval(self, time_s: float) -> None:
         """The encoders count pictures, so one that stands for several frames gets their bits."""

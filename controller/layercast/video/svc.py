@@ -4,17 +4,16 @@ import os
 from collections.abc import Sequence
 from fractions import Fraction
 from itertools import accumulate
-from math import log
 from typing import Any
 
 from layercast.video import libvpx
+from layercast.video.key_frames import KeyFrameCosts
 from layercast.video.libvpx import Control
 from layercast.wire.video import PATTERNS, Format
-from layercast.wire.vp9 import quantizer_index, split_superframe
+from layercast.wire.vp9 import split_superframe
 
 SPEED = 7  # libvpx's cpu-used
 _BEST_QUANTIZER, _WORST_QUANTIZER = 4, 63  # a finer one adds much work, but nothing to see
-_SIZE_PER_QUANTIZER = 0.06  # by how much a frame shrinks with each step, as a logarithm
 _TOLERATED_EXCESS_S = 0.12  # a key frame that would take even longer is encoded again
 _CYCLIC_REFRESH = 3
 _LAYERING_MODES = {1: 0, 2: 2, 3: 3}  # libvpx's names for `PATTERNS`
@@ -27,18 +26,19 @@ _PIXELS_PER_THREAD = 600_000
 class SvcEncoder:
     """One libvpx encoder, which makes a frame for each spatial layer of each picture."""
 
-    def __init__(self, described: Format, rates_bps: Sequence[float]) -> None:
+    def __init__(
+        self, described: Format, rates_bps: Sequence[float], key_costs: KeyFrameCosts
+    ) -> None:
         """`rates_bps` has the rate of each of the ladder's carriers."""
         self._ladder = ladder = described.ladder
         self._frames_per_s = float(described.frame_rate)
         self._configuration = _configuration(described)
         self._write_rates(rates_bps)
         self._encoder = encoder = libvpx.Encoder(self._configuration)
-        # By spatial layer, the quantizer of its latest key frame, and the seconds it took.
-        self._key_costs: dict[int, tuple[float, float]] = {}
+        self._key_costs = key_costs
         encoder.control(Control.CPUUSED, SPEED)
         encoder.control(Control.SVC, len(ladder.carriers) > 1)
-        self._limit_quantizers({})
+        self._limit_quantizers([])
         encoder.control(Control.AQ_MODE, _CYCLIC_REFRESH)
         encoder.control(Control.ROW_MT, 1)
         encoder.control(Control.TILE_COLUMNS, self._configuration.g_threads.bit_length() - 1)
@@ -56,27 +56,19 @@ class SvcEncoder:
         self._encoder.configure(self._configuration)
         if key_s is None:
             return split_superframe(self._encoder.encode(frame, is_key=False))
-        base_frames_per_s = self._frames_per_s / len(PATTERNS[self._ladder.temporal_layers])
-        percent = max(100, round(100 * key_s * base_frames_per_s))
+        levels = self._ladder.temporal_layers
+        percent = max(100, round(100 * key_s * self._frames_per_s / len(PATTERNS[levels])))
         self._encoder.control(Control.MAX_INTRA_BITRATE_PCT, percent)
-        frames = self._encode_key(frame, rates_bps, key_s)
-        if any(took_s > key_s + _TOLERATED_EXCESS_S for _, took_s in self._key_costs.values()):
-            frames = self._encode_key(frame, rates_bps, key_s)  # now that its cost is known
-        self._limit_quantizers({})
-        return frames
-
-    def _encode_key(self, frame: Any, rates_bps: Sequence[float], key_s: float) -> list[bytes]:
-        """libvpx only guesses at a key frame's size, so the last one sets the lowest quantizers."""
-        self._limit_quantizers(
-            {
-                track: round(quantizer + log(took_s / key_s) / _SIZE_PER_QUANTIZER)
-                for track, (quantizer, took_s) in self._key_costs.items()
-            }
-        )
-        frames = split_superframe(self._encoder.encode(frame, is_key=True))
-        own_bps = rates_bps[0], *rates_bps[self._ladder.temporal_layers :]
-        for track, (coded, rate_bps) in enumerate(zip(frames, own_bps, strict=True)):
-            self._key_costs[track] = quantizer_index(coded) / 4, 8 * len(coded) / rate_bps
+        sizes, own_bps = self._ladder.sizes, [rates_bps[0], *rates_bps[levels:]]
+        for _ in range(2):  # a second try knows what this very picture takes
+            most_bits = [key_s * rate_bps for rate_bps in own_bps]
+            self._limit_quantizers(self._key_costs.lowest_quantizers(sizes, most_bits))
+            frames = split_superframe(self._encoder.encode(frame, is_key=True))
+            self._key_costs.note(sizes, frames)
+            took_s = max(8 * len(coded) / r for coded, r in zip(frames, own_bps, strict=True))
+            if took_s < key_s + _TOLERATED_EXCESS_S:
+                break
+        self._limit_quantizers([])
         return frames
 
     def _write_rates(self, rates_bps: Sequence[float]) -> None:
@@ -90,8 +82,8 @@ class SvcEncoder:
             configuration.ss_target_bitrate[track] = kbps[-1]
         configuration.rc_target_bitrate = sum(configuration.ss_target_bitrate[: len(rows)])
 
-    def _limit_quantizers(self, lowest: dict[int, int]) -> None:
-        """Set the layers' sizes, and the lowest quantizer of each that is in `lowest`."""
+    def _limit_quantizers(self, lowest: Sequence[int]) -> None:
+        """Set the layers' sizes, and their lowest quantizers if any are given."""
         sizes, levels = self._ladder.sizes, self._ladder.temporal_layers
         parameters = libvpx.SvcParameters()
         for track, size in enumerate(sizes):
@@ -99,7 +91,7 @@ class SvcEncoder:
             parameters.scaling_factor_num[track] = scale.numerator
             parameters.scaling_factor_den[track] = scale.denominator
             parameters.speed_per_layer[track] = SPEED
-            best = min(max(_BEST_QUANTIZER, lowest.get(track, 0)), _WORST_QUANTIZER)
+            best = min(max(_BEST_QUANTIZER, lowest[track] if lowest else 0), _WORST_QUANTIZER)
             for index in range(track * levels, (track + 1) * levels):
                 parameters.min_quantizers[index] = best
                 parameters.max_quantizers[index] = _WORST_QUANTIZER
