@@ -21,7 +21,7 @@ class Player:
     """An ffmpeg that is started once, and the time and height of each picture that it decodes."""
 
     def __init__(self, testbed, host, address=ADDRESS):
-        self.pictures = []
+        self.pictures, self._keys = [], []
         url = f"udp://@{address}:5004"
         command = "ffmpeg", "-nostats", "-i", url, "-vf", "showinfo=checksum=0", "-f", "null", "-"
         self.process = testbed.start(host, *command, stderr=subprocess.PIPE, errors="replace")
@@ -35,14 +35,15 @@ class Player:
         return heights.pop() if is_live and len(heights) == 1 else None
 
     def first_other_than(self, height, since):
-        """When a picture of another height came, that one of the same height has followed."""
-        times = [at for at, other in self.pictures if at > since and other != height]
-        return times[0] if len(times) >= 10 else None
+        """When the first key frame of another height came, once ten pictures have followed it."""
+        at = next((at for at, other in self._keys if at > since and other != height), None)
+        return at if at and self.pictures[-10][0] > at else None
 
     def _read(self):
         for line in self.process.stderr:
             if found := re.search(r"pts_time:.* s:\d+x(\d+) ", line):
                 self.pictures.append((time.monotonic(), int(found[1])))
+                self._keys += self.pictures[-1:] * ("iskey:1" in line)
 
 
 def adaptive_lab():

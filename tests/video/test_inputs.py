@@ -160,7 +160,11 @@ def test_two_joined_transport_streams_play_one_after_the_other(tmp_path, offset_
 @pytest.mark.parametrize("suffix", ["mkv", "webm", "mp4"])
 def test_sound_stays_in_step_over_loops_a_late_join_and_a_loss(tmp_path, suffix):
     source = flashing_clip(tmp_path / "in.mp4", "-ac", 6, rate="30000/1001", seconds=3.003)
-    packets = [p for p in sent(source, [3e5, 3e5], 9.5) if p.at_s > 1 and not 5.3 < p.at_s < 5.6]
+    packets = [
+        p
+        for p in sent(source, [3e5, 3e5], 9.5, keys_at_s=[2.3, 5.7])
+        if p.at_s > 1 and not 5.3 < p.at_s < 5.6
+    ]
     record(packets, out := tmp_path / f"out.{suffix}")
     assert sound_leads_s(out) == pytest.approx([0] * 7, abs=0.035)
     assert probed(out, "stream=codec_name,channels", "a") == [{"codec_name": "opus", "channels": 2}]

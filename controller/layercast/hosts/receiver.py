@@ -17,6 +17,7 @@ from layercast.hosts.content import ByteSink
 from layercast.hosts.playback import VideoSink, Viewing
 from layercast.hosts.sockets import joined_socket
 from layercast.hosts.tally import Tally
+from layercast.model.errors import LayercastError
 from layercast.model.units import fits
 from layercast.wire import data
 from layercast.wire.agent import Announcement, Hello, encode
@@ -150,12 +151,13 @@ class Receiver(Agent):
         self._watched = set(wanted.values()).intersection(announcement.granted)
         self._joined_at = self._joined_at or time.monotonic()
         for key in wanted.keys() - self._sockets.keys():
+            overhead_bytes = data.frame_overhead_bytes(key[0])
             sock = self._sockets[key] = joined_socket(*key, self.interface)
-            self.watch(sock, partial(self._read, sock, data.frame_overhead_bytes(key[0])))
+            self.watch(sock, partial(self._read, sock, wanted[key], overhead_bytes))
         for key in self._sockets.keys() - wanted.keys():
             self.close(self._sockets.pop(key))
 
-    def _read(self, sock: socket.socket, overhead_bytes: int) -> None:
+    def _read(self, sock: socket.socket, layer: int, overhead_bytes: int) -> None:
         now = time.monotonic()
         for _ in range(_BATCH):
             try:
@@ -172,8 +174,8 @@ class Receiver(Agent):
 
                     self._decoders[packet.layer] = LayerDecoder()
                 self._decoded(packet.layer, self._decoders[packet.layer].add(packet, now), now)
-            elif data.is_transport_stream(datagram):  # which has no numbers, so none is missed
-                number = self._tallies[0].packets
+            elif data.is_transport_stream(datagram) and layer == max(self._watched, default=0):
+                number = self._tallies[0].packets  # it has none of its own, so none is missed
                 plain = data.Packet(data.BYTES, 0, 0, number, 0, datagram)
                 self._take(plain, len(datagram) + overhead_bytes, now)
 
@@ -189,6 +191,8 @@ class Receiver(Agent):
         self._first_packet_at = self._first_packet_at or now
         if not self._tallies[packet.layer].count(packet.run, packet.number, size, now):
             return
+        if packet.kind == data.OLD_VIDEO and self._viewing.is_wanted:
+            raise LayercastError("the sender's video has an earlier release's format; upgrade it")
         if packet.kind == data.VIDEO and self._viewing.is_wanted:
             if self._video is None:
                 self._video = VideoSink(self._viewing, is_coded=bool(self._decoders))

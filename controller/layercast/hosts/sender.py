@@ -31,15 +31,16 @@ class _Window:
         self._frames: deque[tuple[float, int]] = deque()  # when, and how many bytes
         self._bytes = 0
 
-    def admit(self, frame_bytes: int, rate_bps: float, now: float) -> float:
-        """Count a frame and return `now` if it keeps to the rate, or else when to try again."""
+    def free_at(self, frame_bytes: int, rate_bps: float, now: float) -> float:
+        """Return `now` if one more frame would keep to the rate, or else when to ask again."""
         while self._frames and self._frames[0][0] + _WINDOW_S <= now:
             self._bytes -= self._frames.popleft()[1]
-        if self._frames and 8 * (self._bytes + frame_bytes) > rate_bps:
-            return self._frames[0][0] + _WINDOW_S
-        self._frames.append((now, frame_bytes))
+        is_full = self._frames and 8 * (self._bytes + frame_bytes) > rate_bps
+        return self._frames[0][0] + _WINDOW_S if is_full else now
+
+    def add(self, frame_bytes: int, sent_at: float) -> None:
+        self._frames.append((sent_at, frame_bytes))
         self._bytes += frame_bytes
-        return now
 
 
 class _Layer:
@@ -132,7 +133,7 @@ class Sender(Agent):
                 if not layer.ready and not self._prepare(index, layer, now):
                     layer.due = now + _IDLE_POLL_S
                     break
-                if self._source.is_video and (free_at := self._admit(layer, now)) > now:
+                if self._source.is_video and (free_at := self._free_at(layer, now)) > now:
                     layer.due = free_at
                     break
                 self._transmit(layer, *layer.ready.popleft())
@@ -141,10 +142,10 @@ class Sender(Agent):
             self.finished = True
         return min((layer.due for layer in self._layers), default=inf)
 
-    def _admit(self, layer: _Layer, now: float) -> float:
+    def _free_at(self, layer: _Layer, now: float) -> float:
         _, datagram = layer.ready[0]
         frame_bytes = len(datagram) + data.frame_overhead_bytes(layer.offer.group)
-        return layer.window.admit(frame_bytes, layer.offer.rate_bps, now)
+        return layer.window.free_at(frame_bytes, layer.offer.rate_bps, now)
 
     def _prepare(self, index: int, layer: _Layer, now: float) -> bool:
         if layer.coder:
@@ -180,6 +181,8 @@ class Sender(Agent):
             self._sockets[key].sendto(datagram, (group, self._port))
         frame_bytes = len(datagram) + data.frame_overhead_bytes(group)
         layer.sent_bytes += frame_bytes
+        if self._source.is_video:
+            layer.window.add(frame_bytes, time.monotonic())
         layer.due += 8 * frame_bytes / layer.offer.rate_bps
 
     def _read_request(self, sock: socket.socket) -> None:

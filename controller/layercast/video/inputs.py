@@ -3,6 +3,7 @@
 import heapq
 import os
 import struct
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from fractions import Fraction
@@ -22,6 +23,7 @@ GENERATED = "generated"
 URL_TIMEOUT_S = 10.0
 USUAL_FRAME_RATE = Fraction(30)
 _FRAME_RATES = 4, 61  # the range of rates that pictures are sent at
+_MAX_LEADING_SOUNDS = 500
 _MAX_READ_ERRORS = 100  # in a row
 _FULL_RANGE, _LIMITED_RANGE, _BT709, _RGB = 2, 1, 1, 0
 
@@ -48,7 +50,7 @@ def open_media(name: str) -> Media:
     else:
         container.close()
         items = _looped(name, timeline)
-    opening = []
+    opening: deque[Picture | Sound] = deque(maxlen=_MAX_LEADING_SOUNDS)
     for item in items:
         opening.append(item)
         if isinstance(item, Picture):

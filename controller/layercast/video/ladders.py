@@ -75,7 +75,7 @@ def temporal_ladder(rates_bps: Sequence[float], limits: Limits) -> list[Ladder]:
     if not (rates_bps and rates_bps[0]):
         return []
     carriers = tuple(range(min(len(rates_bps), max(PATTERNS))))
-    sizes = _sizes_within(limits.full_size, limits.full_size.pixels)
+    sizes = _sizes_within(limits.full_size, limits.pixels_for(len(carriers) * rates_bps[0]))
     return limits.first_within([Ladder((size,), carriers)] for size in sizes)
 
 

@@ -95,7 +95,11 @@ class SvcEncoder:
             for index in range(track * levels, (track + 1) * levels):
                 parameters.min_quantizers[index] = best
                 parameters.max_quantizers[index] = _WORST_QUANTIZER
-        self._encoder.control(Control.SVC_PARAMETERS, parameters)
+        if len(self._ladder.carriers) > 1:
+            self._encoder.control(Control.SVC_PARAMETERS, parameters)
+        else:
+            self._configuration.rc_min_quantizer = parameters.min_quantizers[0]
+            self._encoder.configure(self._configuration)
 
 
 def _configuration(described: Format) -> libvpx.Configuration:

@@ -23,7 +23,7 @@ class TemporalEncoder:
             "cpu-used": "8",
             "lag-in-frames": "0",
             "error-resilient": "1",
-            "max-intra-rate": "300",
+            "max-intra-rate": str(300 // len(kbps)),
             "minrate": f"{kbps[-1]}k",
             "maxrate": f"{kbps[-1]}k",
             "bufsize": f"{kbps[-1] // 2 + 1}k",

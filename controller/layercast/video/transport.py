@@ -19,6 +19,7 @@ from layercast.wire.video import CLOCK_HZ, Colour, Size
 
 av = import_extra("av", "video")
 
+EFFICIENCY = 0.6  # what a bit of quickly encoded H.264 is worth beside one of VP9
 BUFFER_S = 0.25  # how far the encoder may run ahead of its rate
 _MUXER_OPTIONS = {
     "flush_packets": "1",
@@ -96,8 +97,9 @@ class TransportEncoding(Encoding[TransportQueue]):
         self._streams: dict[int, _Stream] = {}
 
     def _prepare(self, picture: Picture, limits: ladders.Limits) -> tuple[int, bool]:
+        rates_bps = [EFFICIENCY * rate_bps for rate_bps in self._sizing_rates_bps()]
         pixels, has_changed = 0, False
-        for (size,), (index,) in ladders.stream_ladders(self._sizing_rates_bps(), limits):
+        for (size,), (index,) in ladders.stream_ladders(rates_bps, limits):
             if index not in self._streams:
                 queue = self.queues[index] = TransportQueue()
                 self._streams[index] = _Stream(index, queue, size, self._channels)
