@@ -134,3 +134,18 @@ def test_a_session_that_the_encoder_cannot_serve_is_a_clear_error(is_transport, 
     source = VideoSource(VideoSettings("generated", is_transport=is_transport))
     with pytest.raises(InputError, match=cause):
         source.configure(Announcement("tv", max_layers=layers), [])
+
+
+def test_a_closed_player_ends_the_receiver_quietly_and_a_full_disk_with_its_cause(agent, tmp_path):
+    agent("send", "3M", "--video")
+    (full := tmp_path / "full.ivf").symlink_to("/dev/full")
+    piping, writing = (
+        agent("receive", "3M", "--output", path, stderr=subprocess.PIPE) for path in ("-", full)
+    )
+    assert piping.stdout.read(2000)
+    piping.stdout.close()
+    assert (piping.stderr.read(), piping.wait()) == (b"", 0)
+    assert (
+        writing.communicate(timeout=60)[1].decode()
+        == f"layercast: {full}: No space left on device\n"
+    )

@@ -1,12 +1,13 @@
 """Writing received pictures and sound to a file or a pipe, without decoding them."""
 
 import os
-import sys
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any
 
-from layercast.model.errors import InputError, LayercastError, import_extra
+from layercast.model.errors import LayercastError, import_extra
 from layercast.video.assembly import CodedPicture
 from layercast.wire.video import CLOCK_HZ, Unit
 
@@ -30,7 +31,7 @@ class Recording:
         self._audio: Any = None
         self._offset: int | None = None  # from the sender's times to the output's
         self._last_picture = self._sound_end = -1
-        self._pause = 0
+        self._pause, self._has_failed = 0, False
         self._early_sound: deque[Unit] = deque(maxlen=150)
 
     def sender_restarted(self, pause_s: float) -> None:
@@ -49,8 +50,6 @@ class Recording:
         self._mux(self._video, picture.data, self._last_picture, duration, picture.is_key)
         while self._early_sound:
             self.add_sound(self._early_sound.popleft())
-        if self._path == "-":
-            sys.stdout.buffer.flush()
 
     def add_sound(self, unit: Unit) -> None:
         """Write a packet of sound, after silence for any that are lost, lest a player run ahead."""
@@ -67,8 +66,19 @@ class Recording:
         self._mux_sound(unit.data)
 
     def close(self) -> None:
-        if self._container:
-            self._container.close()
+        if self._container and not self._has_failed:
+            with self._writing():
+                self._container.close()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except av.FFmpegError as error:
+            self._has_failed = True
+            if isinstance(error, BrokenPipeError):  # the player has been closed, which is no fault
+                raise
+            raise LayercastError(f"{self._path}: {error.strerror}") from None
 
     def _mux_sound(self, data: bytes) -> None:
         self._mux(self._audio, data, self._sound_end, _OPUS_TICKS, is_key=True)
@@ -78,21 +88,17 @@ class Recording:
         packet = av.Packet(data)
         packet.stream, packet.time_base, packet.is_keyframe = stream, _TICK, is_key
         packet.pts, packet.dts, packet.duration = time, time, duration
-        try:
-            self._container.mux(packet)
-        except av.FFmpegError as error:
-            self._container = None
-            raise LayercastError(f"{self._path}: {error.strerror}") from None
+        if not self._has_failed:
+            with self._writing():
+                self._container.mux(packet)
 
     def _open(self, first: CodedPicture) -> None:
         path, described = self._path, first.format
         kind = _CONTAINERS.get(os.path.splitext(path)[1].lower(), "matroska")
         options = {"max_interleave_delta": "1000000"} | (_LIVE if path == "-" else {})
-        target = sys.stdout.buffer if path == "-" else f"file:{path}"
-        try:
+        target = "pipe:1" if path == "-" else f"file:{path}"
+        with self._writing():
             self._container = av.open(target, "w", kind, container_options=options)
-        except av.FFmpegError as error:
-            raise InputError(f"{path}: {error.strerror}") from None
         # These streams' encoders get no frames. They only describe the streams to the muxer.
         idle = {"lag-in-frames": "0", "threads": "1"}
         video = self._video = self._container.add_stream("libvpx-vp9", described.frame_rate, idle)
