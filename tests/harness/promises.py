@@ -14,18 +14,18 @@ def usable_bps(link, headroom):
     return capacity * (1 - headroom) if link["up"] else 0.0
 
 
-def widest_bps(document, source, host, max_delay_ms, headroom):
-    """Try each width in turn, widest first."""
+def widest_rates_bps(document, source, max_delay_ms, headroom):
+    """For each node that can be reached in time. Adds the links by their width, widest first."""
+    graph, rates_bps = nx.MultiDiGraph(), {}
+    graph.add_node(source)
     for width in sorted({usable_bps(k, headroom) for k in document["links"]} - {0}, reverse=True):
-        graph = nx.MultiDiGraph()
-        graph.add_node(source)
         for link in document["links"]:
-            if usable_bps(link, headroom) >= width:
+            if usable_bps(link, headroom) == width:
                 graph.add_edge(link["from"], link["to"], weight=link["delay_ms"])
         delays = nx.single_source_dijkstra_path_length(graph, source)
-        if host in delays and delays[host] <= max_delay_ms * CLOSE:
-            return width
-    return 0.0
+        in_time = (node for node, delay_ms in delays.items() if delay_ms <= max_delay_ms * CLOSE)
+        rates_bps = dict.fromkeys(in_time, width) | rates_bps
+    return rates_bps
 
 
 def max_flow_bps(document, source, host, headroom):
@@ -48,9 +48,11 @@ def check_promises(document, policy):
         _check_receivers(listed, session, links)
         is_alone = len(policy.sessions) == 1
         if policy.sharing == "max-min" and not session.coded:
+            bound_ms = session.max_delay_s * 1e3
+            widest = widest_rates_bps(document, listed["source"], bound_ms, policy.headroom)
             for receiver in listed["receivers"]:
                 ends = document, listed["source"], receiver["host"]
-                alone_bps = widest_bps(*ends, session.max_delay_s * 1e3, policy.headroom)
+                alone_bps = widest.get(receiver["host"], 0.0)
                 least_bps = most_bps = alone_bps
                 if alone_bps and session.uses_multipath:
                     most_bps = max_flow_bps(*ends, policy.headroom)

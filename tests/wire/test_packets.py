@@ -1,4 +1,5 @@
 import json
+from fractions import Fraction
 
 import pytest
 from hypothesis import given, settings
@@ -8,6 +9,7 @@ from os_ken.lib.packet import ethernet, icmpv6, ipv6, packet_utils
 from harness import packets
 from harness.simulation import Simulation
 from layercast.control.events import PacketIn
+from layercast.video.assembly import Assembler
 from layercast.wire import agent, data, frames, lldp, membership, neighbours, video
 from layercast.wire.membership import Change, Record
 from layercast.wire.train import train_rate_bps
@@ -130,7 +132,6 @@ def test_a_train_reads_past_a_shapers_burst_and_a_late_packet():
             HELLO,
             data.build_packet(data.Packet(1, 0, 1, 2, 3, b"abc")),
             data.build_coded(data.CodedPacket(0, 1, 2, 2, bytes(12))),
-            *video.split_frame(1, 3, 4, 4, b"abc"),
             SAMPLES[-1][14:],
         ]
     )
@@ -140,10 +141,29 @@ def test_no_payload_crashes_a_parser(payload):
         (agent.parse_hello, agent.Hello),
         (agent.parse_announcement, agent.Announcement),
         (data.parse_data, data.Packet | data.CodedPacket),
-        (video.parse_piece, video.Piece),
         (lambda payload: lldp.parse_probe(payload, KEY), lldp.Probe),
     ]:
         assert isinstance(parse(payload), kinds | None)
+
+
+LADDER = video.Ladder((video.Size(16, 16), video.Size(32, 32)), (0, 1, 2))
+FORMAT = video.Format(LADDER, Fraction(25), video.Colour(), 2)
+UNITS = [
+    *(video.Unit(track, 1, 0, b"\x83frame", 0, FORMAT) for track in (0, 1)),
+    *(video.Unit(track, 2, 3600, b"\x87" + bytes(20), 1) for track in (0, 1, video.SOUND)),
+]
+PIECES = [video.build_piece(video.whole_piece(unit)) for unit in UNITS]
+
+
+@given(st.lists(st.tuples(st.integers(0, 2), damaged(PIECES) | st.sampled_from(PIECES))))
+def test_no_damaged_video_crashes_the_assembler_or_starts_it_without_a_key_frame(arrivals):
+    assembler, pictures = Assembler(), []
+    assembler.set_granted([0, 1, 2])
+    for now, (layer, content) in enumerate(arrivals):
+        assembler.add(layer, content, now / 10)
+        pictures += assembler.take_pictures(now / 10)
+    pictures += assembler.take_pictures(1e9)
+    assert all(picture.is_key for picture in pictures[:1])
 
 
 ANY_JSON = st.recursive(

@@ -144,7 +144,11 @@ def parse_unit(whole: Piece) -> Unit | None:
         described, data = _parse_format(rest) if whole.is_key else (None, rest)
     except (struct.error, ValueError):
         return None
-    return Unit(whole.track, whole.number, time, data, age, described) if data else None
+    return (
+        Unit(whole.track, whole.number, time, data, age, described)
+        if data and time < 2**56
+        else None
+    )
 
 
 def _build_format(described: Format) -> bytes:
