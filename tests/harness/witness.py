@@ -6,7 +6,7 @@ from functools import cache
 from itertools import accumulate
 from math import inf
 
-from harness.promises import CLOSE, check_promises, widest_bps
+from harness.promises import CLOSE, check_promises, widest_rates_bps
 
 # The bounds of promise 1 on an overload while a change is being installed. The model's switches
 # answer at once, and each step of a task takes 1 ms.
@@ -163,7 +163,9 @@ class Witness:
             for arc, link in simulation.network.links.items()
         ]
         source, bound_ms = simulation.source_of(session), session.max_delay_s * 1e3
-        width_bps = widest_bps({"links": links}, source, host, bound_ms, policy.headroom)
+        width_bps = widest_rates_bps({"links": links}, source, bound_ms, policy.headroom).get(
+            host, 0.0
+        )
         share_bps = width_bps / len(policy.sessions)
         if session.layer_rates_bps:
             return sum(total <= share_bps * CLOSE for total in accumulate(session.layer_rates_bps))
