@@ -15,6 +15,7 @@ from harness.video import clip, ffmpeg, flashing_clip, picture_times_s, probed, 
 from layercast import InputError
 from layercast.hosts.sockets import joined_socket
 from layercast.hosts.video import VideoSettings, VideoSource
+from layercast.lab.testbed import wait_for
 from layercast.video import libvpx
 from layercast.video.transport import TransportEncoding
 from layercast.wire.agent import Announcement, Hello, encode
@@ -79,8 +80,7 @@ def test_standard_input_is_sent_until_it_ends(agent, tmp_path):
         "--log",
         log := tmp_path / "log",
     )
-    while not (log.exists() and log.read_text()):
-        assert receiver.poll() is None
+    wait_for(lambda: log.exists() and log.read_text(), "the receiver")
     sender = agent("send", "200k,200k", "--video", "-", stdin=subprocess.PIPE)
     sender.communicate(Path(video).read_bytes(), timeout=30)
     receiver.terminate()
@@ -120,18 +120,30 @@ def test_an_unchecked_libvpx_falls_back_to_temporal_layers_with_a_note(monkeypat
     assert libvpx.abi_version() in libvpx.CHECKED_ABI_VERSIONS
     monkeypatch.setattr(libvpx, "CHECKED_ABI_VERSIONS", (24,))
     monkeypatch.setattr(libvpx, "abi_version", libvpx.abi_version.__wrapped__)
-    source = VideoSource(VideoSettings("generated"))
-    assert "the layers are temporal" in capsys.readouterr().err
-    with pytest.raises(InputError, match="at most 3 temporal layers"):
-        source.configure(Announcement("tv", max_layers=4), [])
+    monkeypatch.setattr(libvpx, "Encoder", None)
+    source, layers = VideoSource(VideoSettings("generated", max_height=90)), set()
+    assert "up to three temporal layers" in capsys.readouterr().err
+    source.configure(Announcement("tv", max_layers=4), [1e6] * 4)
+
+    def has_three_layers():
+        layers.update(layer for layer in range(4) if source.next(layer, 1400, 0))
+        return source.is_finished() or len(layers) >= 3
+
+    wait_for(has_three_layers, "three layers")
+    source.close()
+    assert layers == {0, 1, 2}
 
 
 @pytest.mark.parametrize(
-    ("is_transport", "layers", "cause"),
-    [(False, 7, "at most 6 layers"), (True, 2, "give session 'tv' 'mode: replicated'")],
+    ("flags", "layers", "cause"),
+    [
+        ({}, 7, "at most 6 layers"),
+        ({"is_spatial": False}, 4, "at most 3 temporal layers"),
+        ({"is_transport": True}, 2, "give session 'tv' 'mode: replicated'"),
+    ],
 )
-def test_a_session_that_the_encoder_cannot_serve_is_a_clear_error(is_transport, layers, cause):
-    source = VideoSource(VideoSettings("generated", is_transport=is_transport))
+def test_a_session_that_the_encoder_cannot_serve_is_a_clear_error(flags, layers, cause):
+    source = VideoSource(VideoSettings("generated", **flags))
     with pytest.raises(InputError, match=cause):
         source.configure(Announcement("tv", max_layers=layers), [])
 

@@ -101,7 +101,8 @@ def _of_sessions(controller: Controller) -> Iterator[str]:
 
 def _of_delivery(controller: Controller) -> Iterator[str]:
     for fault in controller.delivery.faults:
-        if session := controller.sessions.of_group(fault.channel.scoped_group):
+        session = controller.sessions.of_group(fault.channel.scoped_group)
+        if session and fault.channel.group in session.groups:
             layer = f"layer {session.groups.index(fault.channel.group) + 1} of {session.name}"
             yield _explain(controller, session, layer, fault)
 

@@ -44,9 +44,10 @@ class VideoSource(Source):
 
     def __init__(self, settings: VideoSettings) -> None:
         self.is_plain = settings.is_transport
+        self._is_spatial = settings.is_spatial
         if settings.is_spatial and not settings.is_transport and not libvpx.abi_version():
-            settings = settings._replace(is_spatial=False)
-            note = "this libvpx is not a version that was checked, so the layers are temporal"
+            self._is_spatial = False
+            note = "this libvpx is of no checked version, so there are up to three temporal layers"
             print(f"layercast: note: {note}", file=sys.stderr)
         self._settings = settings
         libvpx.keep_freed_memory()
@@ -180,7 +181,7 @@ class VideoSource(Source):
     def _new_encoding(self, media: Media) -> Encoding:
         if self._settings.is_transport:
             return TransportEncoding(media, self._settings.max_height)
-        return LayeredEncoding(media, self._settings.max_height, self._settings.is_spatial)
+        return LayeredEncoding(media, self._settings.max_height, self._is_spatial)
 
 
 class _Playout:
