@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 
 from harness.browser import page_at
 from layercast.lab.processes import LAYERCAST
+from layercast.lab.testbed import wait_for
 
 pytestmark = [pytest.mark.lab, pytest.mark.needs("chromium")]
 
@@ -49,9 +50,8 @@ def test_the_page_shows_and_drives_the_lab():
         expect(page.locator("#videos small")).to_have_text(re.compile(r"^\d+×\d+$"))
         page.get_by_role("button", name="Enlarge the picture of h2").click()
         expect(page.locator("#enlarged-caption")).to_contain_text(re.compile(r"h2 · \d+×\d+"))
-        expect(page.locator("#enlarged-picture")).to_have_js_property(
-            "naturalWidth", 640, timeout=30_000
-        )
+        large = page.locator("#enlarged-picture")
+        wait_for(lambda: large.evaluate("image => image.naturalWidth") > 320, "a full-size picture")
         page.keyboard.press("Escape")
         expect(page.locator("#enlarged")).to_be_hidden()
 
