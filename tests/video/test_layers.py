@@ -65,7 +65,8 @@ def test_each_layer_adds_frames_or_a_spatial_layer(
     reference = reference_pictures(packets)
     for layers, (step, depth) in enumerate(steps_and_depths, 1):
         record(packets, tmp_path / "out.mkv", lambda _: range(layers))
-        assert depths(tmp_path / "out.mkv", reference) == dict.fromkeys(range(0, 48, step), depth)
+        found = {n: d for n, d in depths(tmp_path / "out.mkv", reference).items() if n <= 44}
+        assert found == dict.fromkeys(range(0, 45, step), depth)
 
 
 @pytest.mark.parametrize(("count", "is_spatial"), [(3, True), (6, True), (3, False)])
@@ -168,5 +169,7 @@ def test_the_governor_rides_out_a_busy_moment_and_finds_what_a_slow_processor_ca
         return pixels
 
     assert [encode(5, 100e6), encode(1, 40e6), encode(5, 100e6)] == [2e6] * 3
+    assert not governor.has_shown_spare_time
     assert encode(10, 22e6) == 5e5
     assert encode(30, 100e6) == 2e6
+    assert encode(4, 200e6) == 2e6 and governor.has_shown_spare_time

@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from math import inf
 from typing import Any, NamedTuple
 
-from layercast.video.assembly import Assembler, CodedPicture
+from layercast.video.assembly import REORDER_S, Assembler, CodedPicture
 from layercast.wire.data import Packet
 from layercast.wire.video import CLOCK_HZ
 
@@ -88,7 +88,8 @@ class VideoSink:
         return asks
 
     def close(self, now: float) -> None:
-        self._pass_on(inf, now)
+        """End with the last picture whose layers have all come."""
+        self._pass_on(self._heard_at + 2 * REORDER_S, now)
         if self._recording:
             self._recording.close()
         if self._preview:

@@ -12,7 +12,6 @@ from layercast.video.sound import SoundEncoder, sound_rate_bps
 
 Queue = TypeVar("Queue", UnitQueue, TransportQueue)
 
-MAX_BACKLOG_S = 0.45  # pictures are skipped while a queue is longer, and sound at twice that
 DISCOUNT_S = 60.0  # how long a layer stays smaller once its pictures have not fitted
 
 
@@ -21,6 +20,7 @@ class Encoding(Generic[Queue]):
 
     key_interval_s: float
     sound_codec: str
+    max_backlog_s = 0.45  # pictures are skipped while a queue is longer, and sound at twice that
 
     def __init__(self, media: Media, max_height: int) -> None:
         self.queues: dict[int, Queue] = {}
@@ -37,7 +37,7 @@ class Encoding(Generic[Queue]):
         """Set what each layer can carry. Streams are independent, and each has the sound."""
         self._rates_bps, self._are_streams = rates_bps, are_streams
         for layer in list(self.queues):
-            if not self._rate_bps(layer) or self._backlog_s(layer) > 2 * MAX_BACKLOG_S:
+            if not self._rate_bps(layer) or self._backlog_s(layer) > 2 * self.max_backlog_s:
                 self._discard(layer)
 
     def add_sound(self, sound: Sound) -> None:
@@ -50,13 +50,21 @@ class Encoding(Generic[Queue]):
         if self._sound:
             self._sound.keep_up_with(picture.time_s)
             self._send_sound(self._sound)
-        if overrun := [layer for layer in self.queues if self._backlog_s(layer) > MAX_BACKLOG_S]:
+        if overrun := [
+            layer for layer in self.queues if self._backlog_s(layer) > self.max_backlog_s
+        ]:
             self._note_overrun(overrun, picture.time_s)
             return 0, False
         if picture.time_s > self._discounted_at_s + DISCOUNT_S:
             self._discounts.clear()
         size = fitted(picture.size, self._max_height)
-        limits = Limits(size, float(self._frame_rate), self.governor.pixels_per_s, self._is_graded)
+        limits = Limits(
+            size,
+            float(self._frame_rate),
+            self.governor.pixels_per_s,
+            self._is_graded,
+            is_cautious=not self.governor.has_shown_spare_time,
+        )
         pixels, has_changed = self._prepare(picture, limits)
         is_due = picture.time_s - self._key_at_s > self.key_interval_s - 0.005
         if is_key := bool(pixels) and (has_changed or is_key_wanted or is_due):
@@ -82,7 +90,7 @@ class Encoding(Generic[Queue]):
 
     def _note_overrun(self, layers: list[int], time_s: float) -> None:
         """Shrink the layers whose pictures do not fit, lest all viewers go on missing some."""
-        if time_s > max(self._key_at_s, self._discounted_at_s) + MAX_BACKLOG_S:
+        if time_s > max(self._key_at_s, self._discounted_at_s) + self.max_backlog_s:
             self._discounted_at_s = time_s
             self._discounts |= {layer: self._discounts.get(layer, 1) / 2 for layer in layers}
 
@@ -112,5 +120,5 @@ class Encoding(Generic[Queue]):
     def _send_sound(self, encoder: SoundEncoder) -> None:
         for position, data in encoder.take(self._sound_bps()):
             for layer in self._layers_with_sound():
-                if layer in self.queues and self._backlog_s(layer) < 2 * MAX_BACKLOG_S:
+                if layer in self.queues and self._backlog_s(layer) < 2 * self.max_backlog_s:
                     self._queue_sound(layer, position, data)

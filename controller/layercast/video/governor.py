@@ -8,6 +8,7 @@ WINDOW_S = 1.0
 WINDOWS = 3  # a load must last so long, since each change of size costs a key frame
 # A load is the seconds of encoding per second of video.
 HIGH_LOAD, HOPELESS_LOAD, LOW_LOAD, AIMED_LOAD = 0.92, 2.5, 0.6, 0.8
+SPARE_LOAD = 0.45  # half as many pixels again would still be encoded in time
 LEAST_PIXELS_PER_S = 6e6  # below this, skipping pictures looks better than shrinking them
 FIRST_WAIT_S, LONGEST_WAIT_S = 4.0, 120.0  # before a lowered limit may be raised
 
@@ -20,6 +21,7 @@ class Governor:
 
     def __init__(self) -> None:
         self.pixels_per_s = inf
+        self.has_shown_spare_time = False
         self._pixels = self._busy_s = self._video_s = 0.0  # in this window
         self._loads: deque[float] = deque(maxlen=WINDOWS)
         self._wait_s, self._waited_s = FIRST_WAIT_S, 0.0
@@ -38,6 +40,7 @@ class Governor:
         self._loads.append(load)
         self._waited_s += WINDOW_S
         has_lasted = len(self._loads) == WINDOWS
+        self.has_shown_spare_time |= has_lasted and max(self._loads) < SPARE_LOAD
         if min(self._loads) > (HIGH_LOAD if has_lasted else HOPELESS_LOAD):
             if self._was_raised:
                 self._wait_s = min(2 * self._wait_s, LONGEST_WAIT_S)

@@ -13,6 +13,7 @@ _SCALES = (1, 3 / 4, 1 / 2, 3 / 8, 1 / 4, 3 / 16, 1 / 8)
 # A lower layer's sides are so many eighths of the top layer's. libvpx scales to six eighths so
 # poorly that four look better, and so only the test card uses six.
 _EIGHTHS, _GRADES = (8, 4, 2, 1), (6, 4, 2)
+_LARGE_PIXELS_PER_S = 20e6
 _SHORTEST_SIDE = 16
 _LEAST_LAYER_BPS, _LEAST_LAYER_SHARE = 24e3, 0.04  # less does not even pay for skipped blocks
 _MOST_GROWTH = 3  # a layer's size is for at most this many times its own rate
@@ -25,6 +26,7 @@ class Limits(NamedTuple):
     frames_per_s: float
     pixels_per_s: float  # that the processor can encode, in all layers together
     is_graded: bool = False  # each layer is to be smaller than the next, however high its rate
+    is_cautious: bool = False  # the processor has yet to show that it can do several large layers
 
     def pixels_for(self, rate_bps: float) -> float:
         """Return the most pixels that the rate can fill. More frames each need fewer bits."""
@@ -93,7 +95,9 @@ def _spatial_sizes(pixels: Sequence[float], limits: Limits) -> Iterator[tuple[Si
     """Yield the layers' sizes, from the best to the cheapest. The top layer shrinks last."""
     for top in _sizes_within(limits.full_size, pixels[-1]):
         parts = [lower_size(top, n) for n in _EIGHTHS if min(top) * n >= 8 * _SHORTEST_SIDE]
-        for allowed in (parts, parts[1:] or parts):
+        is_large = top.pixels * limits.frames_per_s > _LARGE_PIXELS_PER_S
+        smaller = parts[1:] or parts
+        for allowed in [smaller] if limits.is_cautious and is_large else [parts, smaller]:
             lower = [next((s for s in allowed if s.pixels <= n), allowed[-1]) for n in pixels[:-1]]
             if limits.is_graded:
                 grades = [lower_size(top, n) for n in reversed(_GRADES[: len(lower)])]

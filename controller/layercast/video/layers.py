@@ -37,6 +37,8 @@ class LayeredEncoding(Encoding[UnitQueue]):
     def __init__(self, media: Media, max_height: int, is_spatial: bool) -> None:
         super().__init__(media, max_height)
         self._is_spatial = is_spatial
+        if not is_spatial:  # that encoder cannot be steered, so its queues swing further
+            self.max_backlog_s = 0.9
         self._streams: dict[Format, _Stream] = {}
         self._key_costs = KeyFrameCosts()
         self._number = self._key_number = 0
