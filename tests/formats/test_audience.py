@@ -1,6 +1,12 @@
+import zipfile
+from random import Random
+
+import openpyxl
 import pytest
 
 from layercast import InputError
+from layercast.cli import main
+from layercast.formats import text
 from layercast.formats.audience import read_rates
 
 
@@ -68,9 +74,83 @@ def test_a_column_is_chosen_by_title_or_number(tmp_path):
         ("1\n2\n3x\n4", "rates.csv:3: '3x' is not a rate"),
         ("up,down\n1,10\n2,20", "--column:\n  up\n  down"),
         ("1,500\n2,250", "rates.csv:1: 1,500 may have decimals or thousands"),
+        (
+            "1,800\n2,1500\n3,600\n4,2000",
+            "rates.csv:1: 1,800 may have a decimal comma .* or be two",
+        ),
+        ("id,speed\n1,8 Mbaud\n2,4 Mbaud", "rates.csv:2: '8 Mbaud' is not a rate"),
+        ("id,speed\n7,fast\n2,slow", "only the column 'id' holds numbers"),
+        ("Kunde,Tarif\n1,fast\n2,slow\n3,slow", "only the column 'Kunde' holds numbers"),
+        ("Kunde,Tarif\n4,8 Mo/s\n2,4 Mo/s", "--column:\n  Kunde\n  Tarif"),
+        ('host,rate\n"a\nb",1\nc,-1', "rates.csv:4: -1 is negative"),
         ("nothing here", "holds no rates"),
     ],
 )
 def test_what_cannot_be_read_safely_is_an_error(tmp_path, text, complaint):
     with pytest.raises(InputError, match=complaint):
         read(tmp_path, text)
+
+
+def test_lines_that_may_be_two_columns_are_read_as_the_user_says(tmp_path):
+    lines = "1,800\n2,1500\n3,600\n4,2000"
+    assert read(tmp_path, lines, column="2").rates == [800, 1500, 600, 2000]
+    assert read(tmp_path, lines, decimal=",").rates == [1.8, 2.15, 3.6, 4.2]
+    assert read(tmp_path, "1,500\n2,250", decimal=".").rates == [1500, 2250]
+    assert read(tmp_path, "1,05\n2,5").rates == [1.05, 2.5]
+
+
+def test_binary_units_are_read_and_ids_are_not(tmp_path):
+    table = read(tmp_path, "id,speed\n1,8 Mibit/s\n2,512 KiB/s")
+    assert (table.column, table.rates) == ("speed", [8 * 2**20, 4 * 2**20])
+
+
+@pytest.mark.parametrize("unit", ["", " Mb/s", "M"])
+@pytest.mark.parametrize("mark", ".,")
+def test_a_long_column_with_some_odd_cells_reads_back(tmp_path, mark, unit):
+    random = Random(1)
+    rates = [round(random.uniform(0.1, 3000), 2) for _ in range(500)]
+    spellings = ["{}"] * 9 + ["{:.6e}", "+{}", "{:_}", "  {}"]
+    cells = [random.choice(spellings).format(rate).replace(".", mark) + unit for rate in rates]
+    cells.insert(250, "n/a")
+    table = read(tmp_path, "host;rate\n" + "".join(f"h;{cell}\n" for cell in cells))
+    assert (table.rates, table.unit, table.skipped.total()) == (rates, unit.strip(), 1)
+
+
+def test_a_workbook_is_read_by_its_values_and_asks_for_the_sheet(tmp_path, monkeypatch):
+    book, path = openpyxl.Workbook(), tmp_path / "rates.xlsx"
+    for row in (
+        ["Audience"],
+        [],
+        ["id", "Speed (Mb/s)"],
+        [1, 1.234],
+        [2, "20"],
+        [3],
+        ["Total", 21],
+    ):
+        book.active.append(row)
+    book.create_sheet("empty")
+    book.save(path)
+    table = read_rates(path)
+    assert (table.rates, table.unit, table.column) == ([1.234, 20], "Mb/s", "Speed (Mb/s)")
+    book.create_sheet("2027").append([5])
+    book.save(path)
+    with pytest.raises(InputError, match="--sheet:\n  Sheet\n  2027"):
+        read_rates(path)
+    assert read_rates(path, sheet="2027").rates == [5]
+    with zipfile.ZipFile(path) as whole, zipfile.ZipFile(tmp_path / "entity.xlsx", "w") as other:
+        for name in whole.namelist():
+            doctype = b'<!DOCTYPE a [<!ENTITY e "1">]>' * ("worksheets/" in name)
+            other.writestr(name, doctype + whole.read(name))
+    with pytest.raises(InputError, match=r"a damaged workbook .*Entities"):
+        read_rates(tmp_path / "entity.xlsx")
+    monkeypatch.setattr(text, "MAX_FILE_BYTES", path.stat().st_size)
+    with pytest.raises(InputError, match="larger than the limit"):
+        read_rates(path)
+
+
+def test_the_mean_fairness_is_weighted(tmp_path, capsys):
+    (tmp_path / "rates.csv").write_text("rate,weight\n1,10\n2,30")
+    assert main(["partition", str(tmp_path / "rates.csv"), "--layers", "1"]) == 0
+    printed = capsys.readouterr()
+    assert ["1", "(chosen)", "25", "0.625"] in [line.split() for line in printed.out.splitlines()]
+    assert "from column 'rate', weights from 'weight'" in printed.err

@@ -1,31 +1,38 @@
 """Reading an audience's rates from a bare list, or from a table as spreadsheets save it."""
 
-import csv
-import io
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
-from math import isfinite
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
 from pathlib import Path
-from typing import NamedTuple
 
+from layercast.formats.cells import Column, has_thousands, is_number
 from layercast.formats.quantities import rate_unit_bps
-from layercast.formats.text import read_text, suggestion
+from layercast.formats.table import (
+    SAMPLE_ROWS,
+    Table,
+    cell,
+    is_in_most,
+    sample_lines,
+    sheet_table,
+    text_table,
+    title_unit,
+    title_words,
+    with_header,
+)
+from layercast.formats.text import ZIP_MARK, as_text, read_bytes, suggestion
+from layercast.formats.workbook import read_sheets
 from layercast.model.errors import InputError
+from layercast.model.garbage import rare_garbage_collection
 
-_CELL = re.compile(r"([-+]?(?:[.,]?\d[\d.,' \u202f_]*(?:e[-+]?\d+)?|inf(?:inity)?|∞))\s*(.*)", re.I)
-_THOUSANDS = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|average|mean|median)\W*", re.IGNORECASE)
-_SAMPLE_ROWS = 200
-
-
-class Row(NamedTuple):
-    """One row of a table, with its line number for error messages."""
-
-    line: int
-    cells: list[str]
+_SUMMARY = r"(?i:(grand )?(totals?|sum|average|mean|median))[^\w\n]*"
+_STARTS_WITH_A_NUMBER = re.compile(r"[-+]?\d")
+_OTHER_COLUMNS = (["weight"], ["loss", "tolerance"])
+_WORDS_FOR_A_ROW_NUMBER = {"id", "no", "nr", "number", "index", "row"}
+_WORDS_FOR_A_RATE = {"rate", "bitrate", "speed", "bandwidth", "bw", "throughput", "capacity"}
+_NAME_THE_MARK = "name the decimal mark with --decimal , or --decimal ."
 
 
 @dataclass(frozen=True)
@@ -37,226 +44,230 @@ class RateTable:
     tolerances: list[float] | None
     unit: str  # of the rates, where the file states one
     skipped: Counter[str]  # reason -> rows
+    column: str  # the title of the rates' column, or else its number
 
 
+@rare_garbage_collection(10_000_000)
 def read_rates(
-    path: str | Path, column: str | None = None, decimal: str | None = None
+    path: str | Path,
+    column: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
 ) -> RateTable:
     """Read the rates, with each row's `weight` and `loss_tolerance` if there are such columns."""
     name = "standard input" if str(path) == "-" else str(path)
-    separator, rows = _rows(read_text(path), name, decimal)
-    header, rows = _split_header(rows)
-    if not rows:
+    table = with_header(_table(read_bytes(path), name, column, decimal, sheet))
+    if not table.rows:
         raise InputError(f"{name}: holds no rates")
-    index = _rate_column(header, rows, column, name)
-    skipped: Counter[str] = Counter()
-    kept = []
-    for row in rows:
-        if reason := _reason_to_skip(row, index, name):
-            skipped[reason] += 1
-        else:
-            kept.append(row)
-    rates, unit = _numbers(kept, index, name, decimal, separator)
+    index = _named_column(table, column) if column is not None else _rate_column(table)
+    cells = table.column(index)
+    reasons = _rows_to_skip(table, index, cells)
+    if skipped := Counter(reasons.values()):
+        table = table.only([row not in reasons for row in range(len(table.rows))])
+        cells = table.column(index)
+    rates, unit = _numbers(cells, decimal)
     if zeros := rates.count(0):
         skipped["a rate of 0"] = zeros
-        kept = [row for row, rate in zip(kept, rates, strict=True) if rate]
-        rates = [rate for rate in rates if rate]
+        table, rates = table.only(rates), list(filter(None, rates))
     if not rates:
         raise InputError(f"{name}: holds no rates above 0")
-    titles = [_plain(title) for title in header]
+    titles = list(map(title_words, table.header))
     weights, tolerances = (
-        _numbers(kept, titles.index(title), name, decimal, separator)[0]
+        _numbers(table.column(titles.index(title)), decimal)[0]
         if title in titles and titles.index(title) != index
         else None
-        for title in ("weight", "loss tolerance")
+        for title in _OTHER_COLUMNS
     )
-    for row, tolerance in zip(kept, tolerances or (), strict=False):
-        if tolerance >= 1:
-            raise InputError(f"{name}:{row.line}: a loss tolerance must be below 1")
-    stated = re.search(r"\b[kmg]?(?:bit|b)(?:/s|ps)\b", _at(header, index).replace("_", " "), re.I)
-    return RateTable(rates, weights, tolerances, unit or (stated[0] if stated else ""), skipped)
+    if tolerances and max(tolerances) >= 1:
+        row = next(row for row, tolerance in enumerate(tolerances) if tolerance >= 1)
+        raise InputError(f"{table.place(row)}: a loss tolerance must be below 1")
+    title = table.title(index)
+    unit = unit or rate_unit_in(title)
+    return RateTable(rates, weights, tolerances, unit, skipped, title or str(index + 1))
 
 
-def _rows(text: str, name: str, decimal: str | None) -> tuple[str, list[Row]]:
-    text = unicodedata.normalize("NFKC", text).replace("\x00", "").replace("−", "-")
-    if stated := re.match(r'"?sep=(.)"?\n', text):
-        separator, text = stated[1], text[stated.end() - 1 :]
+def rate_unit_in(title: str) -> str:
+    """Return the unit of rate that a column's title states, if any.
+
+    >>> rate_unit_in("Download (Mbit/s)"), rate_unit_in("Site B")
+    ('Mbit/s', '')
+    """
+    return title_unit(title, lambda word: len(word) > 2 and rate_unit_bps(word))
+
+
+def _table(
+    data: bytes, name: str, column: str | None, decimal: str | None, sheet: str | None
+) -> Table:
+    if data.startswith(ZIP_MARK):
+        sheets = read_sheets(data, name, sheet)
+        if len(sheets) > 1:
+            raise InputError(f"{name}: has several sheets; choose one with --sheet:{_list(sheets)}")
+        table = sheet_table(next(iter(sheets.values()), []), name)
+    elif sheet is not None:
+        raise InputError(f"{name}: no workbook, so it has no --sheet")
     else:
-        separator = _separator(text, decimal)
-    if separator == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text)
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"{name}:{reader.line_num}: {error}") from None
-    rows = [row for row in rows if any(row.cells) and not row.cells[0].startswith("# ")]
-    if len(rows) == 1 and all(map(_is_number, filter(None, rows[0].cells))):
-        rows = [Row(rows[0].line, [cell]) for cell in rows[0].cells if cell]
-    return separator, rows
+        table = text_table(as_text(data, name), name, partial(_separator, name, column, decimal))
+    if len(table.rows) == 1:
+        cells = [text.strip() for text in table.rows[0] if text.strip()]
+        if all(map(is_number, cells)):
+            return replace(table, rows=[[c] for c in cells], lines=[table.lines[0]] * len(cells))
+    return table
 
 
-def _separator(text: str, decimal: str | None) -> str:
-    lines = [line.strip(" ") for line in text[:100_000].split("\n") if line.strip()][:_SAMPLE_ROWS]
-    unquoted = [re.sub(r'"[^"]*"', "x", line) for line in lines]
-    data = [line for line in unquoted if re.search(r"\d", line)] or unquoted
+def _separator(name: str, column: str | None, decimal: str | None, text: str) -> str:
+    lines = sample_lines(text)
+    data = [line for line in lines if re.search(r"\d", line)] or lines
     for separator in "\t;|":
-        if sum(separator in line for line in data) * 2 > len(data):
+        if is_in_most(separator, data):
             return separator
-    numeric = [line for line in unquoted if _is_number(line) and not re.search(r", ", line)]
-    titles = unquoted[: unquoted.index(numeric[0])] if numeric else []
+    numeric = [line for line in lines if is_number(line) and ", " not in line]
+    titles = lines[: lines.index(numeric[0])] if numeric else []
     one_column = len(numeric) * 2 >= len(data) and not (titles and "," in titles[-1])
     if one_column and len(lines) == 1 and lines[0].count(",") > 1:
         return ","
+    if one_column and not titles and decimal != "," and _may_be_pairs(numeric):
+        may_be_thousands = all(has_thousands(line, ",") for line in numeric)
+        if decimal and may_be_thousands and column in (None, "1"):
+            return "\t"
+        if decimal or column:
+            return ","
+        line = text[: text.find(numeric[0])].count("\n") + 1
+        thousands = "have decimals or thousands (--decimal , or --decimal .)"
+        raise InputError(
+            f"{name}:{line}: {numeric[0]} may "
+            f"{thousands if may_be_thousands else 'have a decimal comma (--decimal ,)'}, "
+            "or be two columns (--column 1 or --column 2); say which"
+        )
     if one_column and not any(re.fullmatch(r"[\d.]+\.\d+,[\d.]+|\d+,\d+\.\d+", n) for n in numeric):
         return "\t"
-    if decimal != "," and sum("," in line for line in data) * 2 > len(data):
+    if decimal != "," and is_in_most(",", data):
         return ","
-    return " " if sum(" " in line for line in data) * 2 > len(data) else "\t"
+    return " " if is_in_most(" ", data) else "\t"
 
 
-def _is_number(cell: str) -> bool:
-    match = _CELL.fullmatch(cell)
-    if not match or (match[2] not in ("", "%") and not rate_unit_bps(match[2])):
-        return False
-    # A space inside a number only ever sets off thousands.
-    return not re.search(r"[ ](?!\d{3}(\D|$))|\d{4} |[.,]\d* ", match[1].strip())
+def _may_be_pairs(lines: list[str]) -> bool:
+    """Return whether each line could be two whole numbers, as well as one number with a comma."""
+    return bool(lines) and all(re.fullmatch(r"\d+,(0|[1-9]\d*) ?[^\d,.]*", line) for line in lines)
 
 
-def _at(cells: Sequence[str], index: int) -> str:
-    return cells[index] if index < len(cells) else ""
+def _sample(table: Table) -> list[list[str]]:
+    """Return some of the cells of each column."""
+    rows = table.rows[:: max(1, len(table.rows) // SAMPLE_ROWS)]
+    return [[cell(row, index) for row in rows] for index in range(max(map(len, rows)))]
 
 
-def _plain(title: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", title.lower()))
+def _named_column(table: Table, column: str) -> int:
+    header, titles = table.header, list(map(title_words, table.header))
+    if column in header:
+        return header.index(column)
+    if title_words(column) and title_words(column) in titles:
+        return titles.index(title_words(column))
+    if column.isdecimal() and 1 <= int(column) <= len(_sample(table)):
+        return int(column) - 1
+    hint = suggestion(column, filter(None, header))
+    raise InputError(f"{table.name}: no column '{column}'{hint}")
 
 
-def _split_header(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Return the header and the data rows. The header is the widest row of words above the data."""
-    counts = [sum(map(_is_number, row.cells)) for row in rows[:_SAMPLE_ROWS]]
-    if not any(counts):
-        return [], []
-    widths = (len(row.cells) for row, count in zip(rows, counts, strict=False) if count)
-    width = Counter(widths).most_common(1)[0][0]
-    named = (
-        at
-        for at, row in enumerate(rows[:20])
-        if not counts[at] and any(_plain(cell).split()[:1] == ["rate"] for cell in row.cells)
-        and len(row.cells) >= width - 1 and any(counts[at + 1 : at + 2])
-    )  # fmt: skip
-    first = next(named, -1) + 1 or next(
-        at for at, count in enumerate(counts) if count and len(rows[at].cells) >= width
-    )
-    if not first:
-        return [], rows
-    top = max(range(first), key=lambda at: (sum(map(bool, rows[at].cells)), at if width > 1 else 0))
-    if width == 1:
-        words = [at for at in range(first) if not re.match(r"#|n/?a\b", rows[at].cells[0], re.I)]
-        top = words[-1] if words else top
-    header, body = rows[top].cells, rows[top + 1 :]
-    if len(header) == width - 1 and any(_at(row.cells, width - 1) for row in body):
-        header = ["", *header]  # R writes row names, but no title over them
-    return header, body
+def _rate_column(table: Table) -> int:
+    """Return the only column that can hold the rates, or else ask."""
+    sample = _sample(table)
+    titles = [title_words(table.title(index)) for index in range(len(sample))]
+    if ["rate"] in titles:
+        return titles.index(["rate"])
 
+    def holds_numbers(index: int) -> bool:
+        # Under a title that speaks of a rate, a unit that is not known is an error to report.
+        is_rate = _WORDS_FOR_A_RATE.intersection(titles[index])
+        pattern = r"[-+]?\d.*" if is_rate else r"[-+]?[\d.,]+ ?[^\W\d_]+(/s|ps)"
+        found = sum(is_number(text) or bool(re.fullmatch(pattern, text)) for text in sample[index])
+        return found * 4 > sum(map(bool, sample[index]))
 
-def _rate_column(header: list[str], rows: list[Row], column: str | None, name: str) -> int:
-    titles = [_plain(title) for title in header]
-    sample = rows[:: max(1, len(rows) // _SAMPLE_ROWS)]
-    width = max(len(row.cells) for row in sample)
-    if column is not None:
-        if column in header or _plain(column) in filter(None, titles):
-            return header.index(column) if column in header else titles.index(_plain(column))
-        if column.isdecimal() and 1 <= int(column) <= width:
-            return int(column) - 1
-        raise InputError(f"{name}: no column '{column}'{suggestion(column, filter(None, header))}")
-    if "rate" in titles:
-        return titles.index("rate")
     numeric = [
-        index
-        for index in range(width)
-        if sum(_is_number(_at(row.cells, index)) for row in sample) * 4
-        > sum(bool(_at(row.cells, index)) for row in sample)
-        and _at(titles, index) not in ("weight", "loss tolerance")
+        i for i in range(len(sample)) if titles[i] not in _OTHER_COLUMNS and holds_numbers(i)
     ]
-    called_rate = [index for index in numeric if _at(titles, index).split()[:1] == ["rate"]]
-    titled = [index for index in numeric if _at(titles, index)]
-    for candidates in (called_rate, numeric, titled):
-        if len(candidates) == 1:
-            return candidates[0]
     if not numeric:
-        raise InputError(f"{name}: no column holds numbers")
-    listed = "".join(f"\n  {_at(header, index) or index + 1}" for index in titled or numeric)
-    raise InputError(f"{name}: several columns hold numbers; choose one with --column:{listed}")
-
-
-def _reason_to_skip(row: Row, index: int, name: str) -> str | None:
-    cell = _at(row.cells, index)
-    if not cell:
-        return "an empty cell"
-    if not _is_number(cell):
-        if re.match(r"[-+]?\d", cell):
-            raise InputError(f"{name}:{row.line}: '{cell}' is not a rate")
-        return f"not a number ({cell[:20]})" if len(cell) < 8 else "not a number"
-    return "a summary row" if index and _SUMMARY.fullmatch(row.cells[0]) else None
-
-
-def _numbers(
-    rows: list[Row], index: int, name: str, decimal: str | None, separator: str
-) -> tuple[list[float], str]:
-    """Return a column's values and unit. Mixed units are converted to bits per second."""
-    parts = []
-    for row in rows:
-        if not (match := _CELL.fullmatch(_at(row.cells, index))):
-            raise InputError(f"{name}:{row.line}: '{_at(row.cells, index)}' is not a number")
-        parts.append((row.line, re.sub("[' \u202f_]", "", match[1]), match[2]))
-    decimal = decimal or _decimal_mark(parts, name, separator)
-    scales = {unit: 0.01 if unit == "%" else rate_unit_bps(unit) for *_, unit in parts if unit}
-    in_bits = bool(scales) and "%" not in scales
-    values = []
-    for line, digits, unit in parts:
-        try:
-            value = float(_with_point(digits, decimal).replace("∞", "inf"))
-        except ValueError:
-            raise InputError(f"{name}:{line}: '{digits}' is not a number") from None
-        if value < 0 or not isfinite(value):
-            raise InputError(
-                f"{name}:{line}: {digits} is {'negative' if value < 0 else 'infinite'}"
-            )
-        if in_bits and not unit and 0 < value < 1000 and len(set(scales.values())) > 1:
-            raise InputError(f"{name}:{line}: {digits} has no unit, and the other rows differ")
-        values.append(value)
-    if len(set(scales.values())) == 1 and in_bits:
-        return values, next(iter(scales))
-    scaled = [
-        value * (scales.get(unit) or 1) for value, (*_, unit) in zip(values, parts, strict=True)
-    ]
-    return scaled, "b/s" if in_bits else ""
-
-
-def _with_point(digits: str, decimal: str) -> str:
-    grouping = "," if decimal == "." else "."
-    whole, mark, fraction = digits.partition(decimal)
-    if grouping in whole and not _THOUSANDS[grouping].fullmatch(whole):
-        raise ValueError(digits)
-    return whole.replace(grouping, "") + ("." if mark else "") + fraction
-
-
-def _decimal_mark(parts: list[tuple[int, str, str]], name: str, separator: str) -> str:
-    """Return the decimal mark, from a cell that has only one reading, unlike "1,500"."""
-    doubtful = None
-    for line, digits, _ in parts:
-        marks = [character for character in digits if character in ",."]
-        if not marks:
-            continue
-        if len(set(marks)) == 2 or not _THOUSANDS[marks[0]].fullmatch(digits):
-            return marks[-1]
-        if len(marks) > 1:
-            return "," if marks[0] == "." else "."
-        if (marks[0] == ",") != (separator == ",") and (marks[0] == "," or separator == ";"):
-            doubtful = doubtful or (line, digits)
-    if doubtful:
+        raise InputError(f"{table.name}: no column holds numbers")
+    possible = [index for index in numeric if not _names_rows(table.title(index))]
+    called_rate = [index for index in possible if titles[index][:1] == ["rate"]]
+    titled = [index for index in possible if titles[index]]
+    for candidates in (called_rate, possible, titled):
+        if len(candidates) == 1 and not _counts_rows(table, candidates[0]):
+            return candidates[0]
+    if len(numeric) == 1:
+        label = table.title(numeric[0]) or numeric[0] + 1
         raise InputError(
-            f"{name}:{doubtful[0]}: {doubtful[1]} may have decimals or thousands; "
-            "name the decimal mark with --decimal , or --decimal ."
+            f"{table.name}: only the column '{label}' holds numbers, and it seems to number the "
+            "rows; name the column of rates with --column"
         )
-    return "."
+    listed = _list(table.title(index) or index + 1 for index in titled or numeric)
+    raise InputError(
+        f"{table.name}: several columns hold numbers; choose one with --column:{listed}"
+    )
+
+
+def _names_rows(title: str) -> bool:
+    return title == "#" or bool(_WORDS_FOR_A_ROW_NUMBER.intersection(title_words(title)[-1:]))
+
+
+def _counts_rows(table: Table, index: int) -> bool:
+    """Return whether this is the first of several columns, and just goes 1, 2, 3."""
+    rows, title = table.rows[:SAMPLE_ROWS], table.title(index)
+    if index or len(rows) < 3 or _WORDS_FOR_A_RATE.intersection(title_words(title)):
+        return False
+    first = cell(rows[0], 0) != "0"
+    return all(cell(row, 0) == str(n) and cell(row, 1) for n, row in enumerate(rows, first))
+
+
+def _list(choices: Iterable[object]) -> str:
+    return "".join(f"\n  {choice}" for choice in choices)
+
+
+def _rows_to_skip(table: Table, index: int, column: Column) -> dict[int, str]:
+    """Return the rows that hold no rate, each with the reason."""
+    reasons = {}
+    for row in column.unusual_rows():
+        text = column.cells[row]
+        if reason := _reason_to_skip(text):
+            if _STARTS_WITH_A_NUMBER.match(text):
+                raise column.error(row, f"'{text}' is not a rate")
+            reasons[row] = reason
+    if index:
+        for row in table.column(0).rows_like(_SUMMARY):
+            reasons.setdefault(row, "a summary row")
+    return reasons
+
+
+def _reason_to_skip(text: str) -> str | None:
+    if not text:
+        return "an empty cell"
+    if is_number(text):
+        return None
+    return f"not a number ({text})" if len(text) < 8 else "not a number"
+
+
+def _numbers(column: Column, decimal: str | None) -> tuple[list[float], str]:
+    """Return a column's values and unit. Mixed units are converted to bits per second."""
+    values, units = column.quantities(decimal or column.decimal_mark(_NAME_THE_MARK))
+    if values and not (min(values) >= 0 and max(values) < inf):
+        row = next(row for row, value in enumerate(values) if not 0 <= value < inf)
+        fault = "negative" if values[row] < 0 else "infinite"
+        raise column.error(row, f"{column.cells[row]} is {fault}")
+    return _in_one_unit(column, values, units)
+
+
+def _in_one_unit(column: Column, values: list[float], units: list[str]) -> tuple[list[float], str]:
+    scales = {"": 1.0}
+    for unit in filter(None, dict.fromkeys(units)):
+        if not (scale := 0.01 if unit == "%" else rate_unit_bps(unit)):
+            row = units.index(unit)
+            raise column.error(row, f"'{column.cells[row]}' is not a rate")
+        scales[unit] = scale
+    stated = list(scales)[1:]
+    in_bits = bool(stated) and "%" not in stated
+    if not stated or (in_bits and len({scales[unit] for unit in stated}) == 1):
+        return values, next(iter(stated), "")
+    if in_bits:
+        for row, (value, unit) in enumerate(zip(values, units, strict=True)):
+            if not unit and 0 < value < 1000:
+                raise column.error(row, f"{value:g} has no unit, and the other rows differ")
+    return [v * scales[unit] for v, unit in zip(values, units, strict=True)], "b/s" * in_bits

@@ -1,14 +1,28 @@
-"""The reader of events files."""
+"""Reading events files, and writing them."""
 
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
+from math import inf
 from pathlib import Path
+from typing import Any
 
 from layercast.formats.document import locate, read_document
 from layercast.formats.keys import layer_count
 from layercast.formats.native import capacity_pair
+from layercast.formats.series import MAX_EVENTS, churn, replay, seconds
 from layercast.formats.value import Value
 from layercast.model.network import Arc, Network, Topology
-from layercast.model.script import CapacityChange, Join, Leave, LinkState, ScriptEvent, Traffic
-from layercast.model.session import Policy, Session
+from layercast.model.plan import DEFAULT_SEED
+from layercast.model.script import (
+    CapacityChange,
+    Join,
+    Leave,
+    LinkState,
+    LossChange,
+    ScriptEvent,
+    Traffic,
+)
+from layercast.model.session import MAX_LAYERS, Policy, Session
 
 # Each kind of event, and the keys that go with it.
 _KINDS = {
@@ -16,37 +30,56 @@ _KINDS = {
     "leave": ("session",),
     "fail": (),
     "restore": (),
-    "link": ("capacity",),
+    "churn": ("session", "max_rate", "max_layers", "for", "stay", "away", "seed"),
+    "link": ("capacity", "loss"),
     "traffic": ("rate",),
 }
-_ALL_KEYS = ["at", *_KINDS, *dict.fromkeys(key for keys in _KINDS.values() for key in keys)]
+_TRACE_KEYS = ("trace", "unit", "scale", "skip", "for")  # of a `link`, in place of its others
+_REQUIRED = {"traffic": ("rate",), "churn": ("for", "stay", "away")}
+_ALL_KEYS = [*dict.fromkeys(chain(["at"], _KINDS, *_KINDS.values(), _TRACE_KEYS))]
 
 
 def read_events_document(name: str | Path) -> Value:
     return read_document(locate(name, "layercast.policies", ".events.yaml"))
 
 
+def events_folder(name: str | Path) -> Path:
+    """Return the folder from which the paths in an events file count."""
+    return locate(name, "layercast.policies", ".events.yaml").parent
+
+
 def parse_events(
-    document: Value, topology: Topology | None, policy: Policy | None
+    document: Value,
+    topology: Topology | None,
+    policy: Policy | None,
+    folder: Path = Path(),
+    seed: int = DEFAULT_SEED,
 ) -> tuple[ScriptEvent, ...]:
     """Return the events in order of time. Names are checked against whichever files are given."""
     listed = document.fields(["events"]).get("events")
-    entries = listed.items() if listed else []
-    events = [event for entry in entries for event in parse_event(entry, topology, policy)]
+    events: list[ScriptEvent] = []
+    for entry in listed.items() if listed else []:
+        kind, at_s, fields = _fields(entry)
+        if kind == "churn":
+            joins = _membership(kind, at_s, fields, topology, policy)
+            events += churn([join for join in joins if isinstance(join, Join)], fields, seed)
+        elif "trace" in fields:
+            events += replay(at_s, _arc(fields[kind], topology), fields, folder)
+        else:
+            events += parse_event(entry, topology, policy)
+        if len(events) > MAX_EVENTS:
+            raise entry.error(f"more than the limit of {MAX_EVENTS:,} events")
     return tuple(sorted(events, key=lambda event: event.at_s))
 
 
 def parse_event(
     entry: Value, topology: Topology | None, policy: Policy | None
 ) -> list[ScriptEvent]:
-    kinds = [key for key in entry.fields(_ALL_KEYS) if key in _KINDS]
-    if len(kinds) != 1:
-        raise entry.error(f"an event has exactly one of: {', '.join(_KINDS)}")
-    kind = kinds[0]
-    required = _KINDS[kind] if kind in ("link", "traffic") else ()
-    fields = entry.fields(["at", kind, *_KINDS[kind]], required)
-    at_s = _time(fields["at"]) if "at" in fields else 0.0
+    """Read an entry for one moment. It names no file, so it may come from a request."""
+    kind, at_s, fields = _fields(entry)
     subject = fields[kind]
+    if kind == "churn" or "trace" in fields:
+        raise entry.error("a trace or churn takes time, so it belongs in an events file")
     if kind in ("join", "leave"):
         return _membership(kind, at_s, fields, topology, policy)
     if kind == "traffic":
@@ -54,17 +87,47 @@ def parse_event(
         if len(set(ends)) != 2 or len(ends) != 2:
             raise subject.error("name the sending and the receiving host, as in [h1, h2]")
         return [Traffic(at_s, ends[0], ends[1], fields["rate"].rate())]
-    arc = _arc(subject, topology.network if topology else None)
-    if kind == "link":
-        there, back = capacity_pair(fields["capacity"])
-        stated = ((arc, there), (arc.reverse, back))
-        return [CapacityChange(at_s, {key: rate for key, rate in stated if rate is not None})]
-    return [LinkState(at_s, arc, up=kind == "restore")]
+    arc = _arc(subject, topology)
+    if kind != "link":
+        return [LinkState(at_s, arc, up=kind == "restore")]
+    events: list[ScriptEvent] = []
+    if "capacity" in fields:
+        events.append(CapacityChange(at_s, _by_direction(arc, capacity_pair(fields["capacity"]))))
+    if "loss" in fields:
+        events.append(LossChange(at_s, _by_direction(arc, _loss_pair(fields["loss"]))))
+    return events
 
 
-def _time(value: Value) -> float:
-    """Return an event's time. A bare number is taken as seconds."""
-    return value.number() if value.text()[-1].isdigit() else value.time()
+def events_document(events: Iterable[ScriptEvent], topology: Topology) -> dict[str, Any]:
+    """Return the data that `parse_events` reads back as these events, with the same topology."""
+    arcs = _arcs_by_id(topology.network)
+    return {"events": [{"at": event.at_s} | _entry(event, arcs) for event in events]}
+
+
+def _fields(entry: Value) -> tuple[str, float, dict[str, Value]]:
+    """Return an entry's kind, its time, and its keys, which have been checked."""
+    given = entry.fields(_ALL_KEYS)
+    kinds = [key for key in given if key in _KINDS]
+    if len(kinds) != 1:
+        raise entry.error(f"an event has exactly one of: {', '.join(_KINDS)}")
+    kind = kinds[0]
+    keys = _TRACE_KEYS if kind == "link" and "trace" in given else _KINDS[kind]
+    fields = entry.fields(["at", kind, *keys], _REQUIRED.get(kind, ()))
+    if kind == "link" and fields.keys().isdisjoint(keys):
+        raise entry.error("'capacity', 'loss' or 'trace' is missing")
+    return kind, seconds(fields["at"]) if "at" in fields else 0.0, fields
+
+
+def _loss_pair(value: Value) -> list[float | None]:
+    pair = value.content if isinstance(value.content, list) else [value, value]
+    if len(pair) != 2:
+        raise value.error("give one share, or two: [there, back]")
+    return [None if item.content is None else item.share() for item in pair]
+
+
+def _by_direction(arc: Arc, pair: Sequence[float | None]) -> dict[Arc, float]:
+    stated = zip((arc, arc.reverse), pair, strict=True)
+    return {direction: value for direction, value in stated if value is not None}
 
 
 def _membership(
@@ -88,14 +151,18 @@ def _membership(
     if "max_layers" in fields:
         limits["max_layers"] = layer_count(fields["max_layers"])
     events: list[ScriptEvent] = []
-    for item in subject.content if isinstance(subject.content, list) else [subject]:
+    items = subject.content if isinstance(subject.content, list) else [subject]
+    is_everyone = kind == "churn" and subject.content == "all"
+    if is_everyone and topology:
+        items = [Value(host, subject.place) for host in topology.network.hosts]
+    for item in items:
         host = _host(item, topology)
         for name in names:
             if sessions and topology and host == topology.host_named(sessions[name].source):
-                if "session" in fields:
+                if "session" in fields and not is_everyone:
                     raise item.error(f"'{host}' is the source of '{name}'")
                 continue
-            joins = kind == "join"
+            joins = kind != "leave"
             events.append(Join(at_s, host, name, **limits) if joins else Leave(at_s, host, name))
     return events
 
@@ -112,11 +179,12 @@ def _host(value: Value, topology: Topology | None) -> str:
     return topology.host_named(value.text()) or value.choice(topology.network.hosts, "host")
 
 
-def _arc(value: Value, network: Network | None) -> Arc:
+def _arc(value: Value, topology: Topology | None) -> Arc:
+    network = topology.network if topology else None
     if isinstance(value.content, str):
         if network is None:
             return Arc(value.text(), "", "")
-        by_id = {arc.id: arc for arc in reversed(list(network.links))}
+        by_id = _arcs_by_id(network)
         return by_id[value.choice(by_id, "link")]
     ends = value.items()
     if len(ends) != 2:
@@ -131,3 +199,33 @@ def _arc(value: Value, network: Network | None) -> Arc:
         ids = ", ".join(arc.id for arc in arcs)
         raise value.error(f"several links join {tail} and {head}; name one by its id: {ids}")
     return arcs[0]
+
+
+def _arcs_by_id(network: Network) -> dict[str, Arc]:
+    """Return each link's first direction, which is the one that its id stands for."""
+    return {arc.id: arc for arc in reversed(list(network.links))}
+
+
+def _entry(event: ScriptEvent, arcs: dict[str, Arc]) -> dict[str, Any]:
+    def of_link(key: str, values: Mapping[Arc, object]) -> dict[str, Any]:
+        arc = arcs[next(iter(values)).id] if values else next(iter(arcs.values()))
+        return {"link": arc.id, key: [values.get(arc), values.get(arc.reverse)]}
+
+    def rate(rate_bps: float) -> str:
+        return f"{rate_bps}bps" if rate_bps < inf else "unlimited"
+
+    match event:
+        case Join(_, host, session, rate_bps, layers):
+            limits = {"max_rate": rate(rate_bps), "max_layers": layers}
+            is_limited = rate_bps < inf or layers < MAX_LAYERS
+            return {"join": host, "session": session} | (limits if is_limited else {})
+        case Leave(_, host, session):
+            return {"leave": host, "session": session}
+        case LinkState(_, arc, up):
+            return {"restore" if up else "fail": arc.id}
+        case CapacityChange(_, capacities_bps):
+            return of_link("capacity", {arc: rate(bps) for arc, bps in capacities_bps.items()})
+        case LossChange(_, shares):
+            return of_link("loss", shares)
+        case Traffic(_, sender, receiver, rate_bps):
+            return {"traffic": [sender, receiver], "rate": rate(rate_bps)}

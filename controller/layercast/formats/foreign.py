@@ -1,9 +1,9 @@
 """What other tools' graph files have in common, and how such a graph becomes a topology."""
 
 import re
-from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from math import asin, cos, inf, isfinite, radians, sin, sqrt
 from typing import Any, NamedTuple
 
@@ -14,18 +14,29 @@ from layercast.model.network import Arc, Link, Network, Topology
 from layercast.model.units import MEGABIT, format_delay, format_rate
 
 MAX_NODES = 200_000
+MAX_LINKS = 2_000_000
+DEFAULT_CAPACITY_BPS, DEFAULT_DELAY_S = 100 * MEGABIT, 1e-3
 FIBRE_KM_PER_S = 200_000
 _EARTH_RADIUS_KM = 6371
 _OC1_BPS = 51.84e6
+_NO_LABEL = ("", "None", "nan")
 _SPEED_IN_LABEL = re.compile(r"(\d+(?:\.\d+)?)\s*([kMGT])(?:b|\b|E\b)", re.IGNORECASE)
 _CARRIER_IN_LABEL = re.compile(r"\b(OC|STM)-?(\d+)", re.IGNORECASE)
 
 
-class Defaults(NamedTuple):
-    """The values for links whose file does not give them."""
+class UnknownFormat(Exception):
+    """A reader has found that the file is not in its format."""
 
-    capacity_bps: float = 100 * MEGABIT
-    delay_s: float = 1e-3
+
+class Assumptions(NamedTuple):
+    """What the user says about a file's links: the values that it omits, and their direction."""
+
+    capacity_bps: float | None = None
+    delay_s: float | None = None
+    undirected: bool = False  # one-way links are taken as two-way
+
+
+NO_ASSUMPTIONS = Assumptions()
 
 
 class Node(NamedTuple):
@@ -56,21 +67,26 @@ class Graph:
     nodes: dict[str, Node] = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
     terminals: list[str] | None = None  # the nodes that get a host; None: all
+    notes: list[str] = field(default_factory=list)  # for the user: how the file was understood
 
     def add_node(self, key: Any, attributes: Mapping[str, Any], place: str) -> None:
         if key is None:
             raise InputError(f"{place}: a node has no id")
         if str(key) in self.nodes:
             raise InputError(f"{place}: two nodes have the id {key}")
-        known = {name.lower(): value for name, value in attributes.items()}
-        label = next((known[n] for n in ("label", "name") if known.get(n) not in (None, "")), key)
+        check_size(len(self.nodes) + 1, len(self.edges), place)
+        known = {str(name).lower(): value for name, value in attributes.items()}
+        label = next(
+            (known[n] for n in ("label", "name") if str(known.get(n)) not in _NO_LABEL), key
+        )
         printable = "".join(c if c.isprintable() else " " for c in str(label)).strip()
         self.nodes[str(key)] = Node(printable or str(key), _degrees(known))
 
     def add_edge(
         self, tail: Any, head: Any, attributes: Mapping[str, Any], place: str, one_way: bool
     ) -> None:
-        known = {name.lower(): value for name, value in attributes.items() if value is not None}
+        check_size(len(self.nodes), len(self.edges) + 1, place)
+        known = {str(name).lower(): v for name, v in attributes.items() if v is not None}
         try:
             cost = _amount(known.get("cost", known.get("weight", 1)))
             edge = Edge(str(tail), str(head), place, _capacity(known), _delay(known), cost, one_way)
@@ -78,16 +94,63 @@ class Graph:
             raise InputError(f"{place}: link {tail} - {head}: {error}") from None
         self.edges.append(edge)
 
+    def add_ends(self, ends: Iterable[str], place: str) -> None:
+        """Add those of these nodes that are new, in a format that need not list its nodes."""
+        for end in ends:
+            if end not in self.nodes:
+                self.add_node(end, {}, place)
+
+
+def check_size(nodes: int, links: int, place: str) -> None:
+    for count, limit, things in ((nodes, MAX_NODES, "nodes"), (links, MAX_LINKS, "links")):
+        if count > limit:
+            raise InputError(f"{place}: more than the limit of {limit:,} {things}")
+
+
+def with_opposites_joined(edges: Iterable[Edge], all_are_arcs: bool = False) -> list[Edge]:
+    """Make every one-way edge two-way, and one link of each two that are opposite.
+
+    Each direction of such a link keeps its capacity. Its delay and cost are the higher of the two.
+    """
+    joined: list[Edge] = []
+    unpaired: dict[tuple[str, str], deque[int]] = defaultdict(deque)
+    for edge in edges:
+        is_arc = edge.one_way or all_are_arcs
+        if is_arc and edge.tail != edge.head and unpaired.get((edge.head, edge.tail)):
+            index = unpaired[edge.head, edge.tail].popleft()
+            first = joined[index]
+            joined[index] = first._replace(
+                capacity_bps=edge.capacity_bps
+                if first.capacity_bps is None
+                else first.capacity_bps,
+                back_bps=edge.capacity_bps,
+                delay_s=max(
+                    (e.delay_s for e in (first, edge) if e.delay_s is not None), default=None
+                ),
+                cost=max(first.cost, edge.cost),
+            )
+            continue
+        if is_arc:
+            unpaired[edge.tail, edge.head].append(len(joined))
+        joined.append(edge._replace(one_way=False))
+    return joined
+
 
 def words(line: str) -> list[str]:
     """Split a line into words. Stray control characters count as spaces."""
     return re.findall(r"[^\s\x00-\x1f]+", line)
 
 
-def to_topology(graph: Graph, defaults: Defaults) -> Topology:
+def to_topology(graph: Graph, assumed: Assumptions) -> Topology:
     """Name the switches, give each a host, and fill in what the file leaves out."""
     if not graph.nodes:
         raise InputError(f"{graph.name}: holds no nodes")
+    if assumed.undirected:
+        graph = replace(graph, edges=with_opposites_joined(graph.edges))
+    defaults = Link(
+        assumed.capacity_bps or DEFAULT_CAPACITY_BPS,
+        DEFAULT_DELAY_S if assumed.delay_s is None else assumed.delay_s,
+    )
     names: dict[str, str] = {}
     taken: set[str] = set()
     for key, node in graph.nodes.items():
@@ -119,7 +182,7 @@ def to_topology(graph: Graph, defaults: Defaults) -> Topology:
     return Topology(network, notes=_notes(graph, defaults, missing))
 
 
-def _links(edge: Edge, graph: Graph, defaults: Defaults, missing: Counter) -> tuple[Link, Link]:
+def _links(edge: Edge, graph: Graph, defaults: Link, missing: Counter) -> tuple[Link, Link]:
     delay_s = edge.delay_s
     if delay_s is None:
         here, there = graph.nodes[edge.tail].degrees, graph.nodes[edge.head].degrees
@@ -130,20 +193,24 @@ def _links(edge: Edge, graph: Graph, defaults: Defaults, missing: Counter) -> tu
         link = Link(defaults.capacity_bps, delay_s, edge.cost, "default")
     else:
         link = Link(edge.capacity_bps, delay_s, edge.cost)
+    missing["way back"] += edge.one_way
     back_bps = 0.0 if edge.one_way else edge.back_bps
     return link, link if back_bps is None else Link(back_bps, delay_s, edge.cost)
 
 
-def _notes(graph: Graph, defaults: Defaults, missing: Counter) -> tuple[str, ...]:
+def _notes(graph: Graph, defaults: Link, missing: Counter) -> tuple[str, ...]:
     total = len(graph.edges) - missing["loop"]
     texts = {
         "capacity": f"of {total} links state no capacity and get the default of "
         f"{format_rate(defaults.capacity_bps)} (--default-capacity)",
         "delay": f"of {total} links have no delay or coordinates and get the default of "
         f"{format_delay(defaults.delay_s)} (--default-delay)",
+        "way back": f"of {total} links are one-way; --undirected makes them two-way, "
+        "and makes one link of two opposite ones",
         "loop": "links from a node to itself are left out",
     }
-    return tuple(f"{missing[kind]} {text}" for kind, text in texts.items() if missing[kind])
+    counted = (f"{missing[kind]} {text}" for kind, text in texts.items() if missing[kind])
+    return *graph.notes, *counted
 
 
 def _amount(value: Any) -> float:

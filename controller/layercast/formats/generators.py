@@ -100,6 +100,10 @@ def fat_tree(ports: int, _: Random) -> Graph:
     graph.nodes = {name: Node(name) for pair in pairs for name in pair}
     graph.edges = [Edge(low, high, "", 10 * MEGABIT, 1e-4) for low, high in pairs]
     graph.terminals = edge_switches
+    if ports % 2:
+        graph.notes.append(
+            f"a fat tree's switches have an even number of ports, so this is fattree:{2 * half}"
+        )
     return graph
 
 

@@ -8,10 +8,11 @@ import re
 from typing import Any
 from xml.parsers import expat
 
-from layercast.formats.foreign import Graph
+from layercast.formats.foreign import Graph, UnknownFormat
 from layercast.formats.value import MAX_DEPTH
 from layercast.model.errors import InputError
 
+_ENDS = ("source", "target")
 _STRAY_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
@@ -53,17 +54,24 @@ class _Reader:
         tag = tag.rpartition(":")[2]
         if len(self._open) >= MAX_DEPTH:
             raise InputError(f"{self._place()}: nested more than {MAX_DEPTH} deep")
+        if not self._open and tag not in ("graphml", "gexf", "graph"):
+            raise UnknownFormat
         if tag == "key":
             key = attributes.get("id", "")
             self._keys[key] = attributes.get("attr.name", key)
         elif tag == "graph":
             self._directed = attributes.get("edgedefault") == "directed"
+        elif tag == "Arrows" and (edge := self._innermost("edge")):
+            edge["arrows"] = [attributes.get(end, "none") != "none" for end in _ENDS]
+        if self._open and self._open[-1][0].endswith("Label"):  # its text comes before its model
+            self._open[-1][1].setdefault("text", "".join(self._text))
         self._open.append((tag, attributes | {"data": {}}, self._place()))
         self._text.clear()
 
     def _end(self, _: str) -> None:
         tag, attributes, place = self._open.pop()
-        text = "".join(self._text).strip()
+        text = attributes.get("text", "".join(self._text)).strip()
+        self._text.clear()
         parent = self._open[-1][1] if self._open else {"data": {}}
         if tag == "data" and text:
             key = attributes.get("key", "")
@@ -72,11 +80,28 @@ class _Reader:
             for kind, defaults in self._defaults.items():
                 if parent.get("for", "all") in (kind, "all"):
                     defaults[parent.get("attr.name", "")] = text
+        elif tag == "NodeLabel" and text and (node := self._innermost("node")):
+            node["data"].setdefault("label", " ".join(text.split()))
+        elif tag == "EdgeLabel" and text and (edge := self._innermost("edge")):
+            edge["data"].setdefault("linklabel", text)
         elif tag == "node":
             self._graph.add_node(
                 attributes.get("id"), self._defaults[tag] | attributes["data"], place
             )
         elif tag == "edge":
-            one_way = attributes.get("directed", str(self._directed).lower()) == "true"
-            ends = attributes.get("source"), attributes.get("target")
-            self._graph.add_edge(*ends, self._defaults[tag] | attributes["data"], place, one_way)
+            self._add_edge(attributes, place)
+
+    def _add_edge(self, attributes: dict[str, Any], place: str) -> None:
+        one_way = attributes.get("directed", str(self._directed).lower()) == "true"
+        tail, head = map(attributes.get, _ENDS)
+        if "arrows" in attributes:  # yEd calls every graph directed, whatever is drawn
+            at_tail, at_head = attributes["arrows"]
+            one_way = one_way and at_tail != at_head
+            tail, head = (head, tail) if one_way and at_tail else (tail, head)
+        self._graph.add_edge(
+            tail, head, self._defaults["edge"] | attributes["data"], place, one_way
+        )
+
+    def _innermost(self, wanted: str) -> dict[str, Any] | None:
+        """Return the attributes of the open element with this tag."""
+        return next((known for tag, known, _ in reversed(self._open) if tag == wanted), None)

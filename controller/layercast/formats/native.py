@@ -6,6 +6,7 @@ from ipaddress import IPv4Address
 from math import inf
 from typing import Any
 
+from layercast.formats.foreign import check_size
 from layercast.formats.value import Value
 from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
@@ -46,6 +47,7 @@ def parse_native(document: Value) -> Topology:
     for host, value in hosts.items():
         if host not in attached:
             raise value.error(f"host '{host}' has no link")
+    check_size(len(switches), len(entries), document.place)
     network = Network(tuple(switches), tuple(hosts), links)
     dpids = {name: dpid for name, dpid in listed.items() if dpid is not None}
     return Topology(network, addresses, dpids, frozenset(undeclared_delays), (), port_names)

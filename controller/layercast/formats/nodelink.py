@@ -1,4 +1,4 @@
-"""NetworkX's node-link JSON, from a file or from the topohub collection."""
+"""NetworkX's graphs: as objects, as node-link data, and from the topohub collection."""
 
 import json
 from importlib.resources import files
@@ -21,10 +21,22 @@ def parse_node_link(document: Value, name: str) -> Graph:
     graph = Graph(name)
     for node in fields["nodes"].items():
         known = _attributes(node)
-        graph.add_node(known.get("id"), known, node.place)
+        graph.add_node(_node_id(known.get("id")), known, node.place)
     for edge in edges.items():
         known = _attributes(edge)
-        graph.add_edge(known.get("source"), known.get("target"), known, edge.place, directed)
+        ends = _node_id(known.get("source")), _node_id(known.get("target"))
+        graph.add_edge(*ends, known, edge.place, directed)
+    return graph
+
+
+def from_networkx(original: Any) -> Graph:
+    """Read a NetworkX graph of any of the four classes, as if it had been saved as GML."""
+    graph = Graph("the graph")
+    for node, attributes in original.nodes(data=True):
+        graph.add_node(_node_id(node), attributes, graph.name)
+    for tail, head, attributes in original.edges(data=True):
+        ends = _node_id(tail), _node_id(head)
+        graph.add_edge(*ends, attributes, graph.name, original.is_directed())
     return graph
 
 
@@ -36,6 +48,11 @@ def named_graph(collection: str, name: str) -> Graph:
         if stem.lower() == name.lower():
             return parse_node_link(Value.of(json.loads(entry.read_bytes()), label), label)
     raise InputError(f"{label}: no such topology{suggestion(name, sorted(entries))}")
+
+
+def _node_id(node: Any) -> Any:
+    """Name a node such as a grid's (0, 1) alike, whether it comes as a tuple or as a list."""
+    return f"({', '.join(map(str, node))})" if isinstance(node, tuple | list) else node
 
 
 def _attributes(value: Value) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The reader of policy files."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from ipaddress import ip_address
 from itertools import count
@@ -11,12 +11,14 @@ from layercast.formats.document import locate, read_document
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
+from layercast.model.methods import traits_of
 from layercast.model.names import Scoped, is_address
 from layercast.model.network import Topology
 from layercast.model.session import Policy, Session
 
 T = TypeVar("T")
-Choices = Mapping[str, Collection[str]]  # key -> the methods that it may name
+# The names that each key accepts. For `routing` and `partition`, they map to the methods.
+Choices = Mapping[str, Any]
 
 MAX_NAME_LENGTH = 100
 _FIRST_AUTOMATIC_GROUP = ip_address("239.10.0.1")
@@ -77,6 +79,11 @@ def _session(
     fields = _replaced(fields, overrides)
     _check_choices(fields, choices)
     session = Session(**read_keys(fields, SESSION_KEYS))
+    session = replace(
+        session,
+        routing_traits=traits_of(choices["routing"][session.routing]),
+        partition_traits=traits_of(choices["partition"][session.partition]),
+    )
     _check_consistent(session, fields)
     if topology:
         named = {session.source: fields["source"]}

@@ -7,9 +7,11 @@ NUMBER = r"[-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 UNLIMITED = ("unlimited", "inf", ".inf")
 
 _QUANTITY = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)
-_RATE_UNIT = re.compile(r"([kmgt]?)(?:(bits?|bytes?|b)(?:/s|/sec|ps)?)?", re.IGNORECASE)
+_RATE_UNIT = re.compile(r"([kmgt]i?|)(?:(bits?|bytes?|b)(?:/s|/sec|ps)?)?", re.IGNORECASE)
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30, "ti": 2.0**40}
 _TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1, "min": 60}
+_TIME_WORDS = {"sec": "s", "second": "s", "msec": "ms", "millisecond": "ms", "minute": "min"}
 
 
 def rate_unit_bps(unit: str) -> float | None:
@@ -20,6 +22,12 @@ def rate_unit_bps(unit: str) -> float | None:
     prefix, base = match[1].lower(), match[2] or ""
     in_bytes = base.lower().startswith("byte") or (base == "B" and not unit.endswith("PS"))
     return _PREFIXES[prefix] * (8 if in_bytes else 1)
+
+
+def time_unit_s(unit: str) -> float | None:
+    """Return the seconds in one `unit`, such as "ms" or "seconds", or None if it is no unit."""
+    word = unit.strip().lower()
+    return _TIME_UNITS.get(_TIME_WORDS.get(word.removesuffix("s"), word))
 
 
 def parse_rate(text: str) -> float:
@@ -50,9 +58,9 @@ def parse_time(text: str) -> float:
     number, unit = _split(text, "a time such as 5ms or 2s")
     if not unit and number:
         raise ValueError(f"{text} has no unit; write {text}ms or {text}s")
-    if unit and unit.lower() not in _TIME_UNITS:
+    if unit and not time_unit_s(unit):
         raise ValueError(f"'{text}' is not a time; write it like 250us, 5ms or 2s")
-    return round(number * _TIME_UNITS.get(unit.lower(), 1), 15)
+    return round(number * (time_unit_s(unit) or 1), 15)
 
 
 def parse_number(text: str) -> float:

@@ -1,7 +1,10 @@
 """Decoding input files as text. Every reader goes through this module."""
 
 import codecs
+import gzip
+import io
 import sys
+import zlib
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -9,7 +12,9 @@ from pathlib import Path
 from layercast.model.errors import InputError
 
 MAX_FILE_BYTES = 128 * 2**20
+ZIP_MARK = b"PK\x03\x04"  # with which a workbook starts
 
+_ARCHIVE_MARKS = (ZIP_MARK, b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,6 +25,11 @@ _MARKS = (
 
 def read_text(path: str | Path) -> str:
     """Return the file's text with plain newlines. The path "-" is standard input."""
+    return as_text(read_bytes(path), str(path))
+
+
+def read_bytes(path: str | Path) -> bytes:
+    """Return the file's content, unpacked if it is gzipped. The limit holds for both forms."""
     try:
         if str(path) == "-":
             data = sys.stdin.buffer.read(MAX_FILE_BYTES + 1)
@@ -28,10 +38,32 @@ def read_text(path: str | Path) -> str:
                 data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 20} MB")
-    if data.startswith((b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path}: an archive or workbook, not text; unpack it or save it as CSV")
+    if data.startswith(b"\x1f\x8b") and len(data) <= MAX_FILE_BYTES:
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_FILE_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path}: a damaged gzip file ({error})") from None
+    check_size(len(data), str(path))
+    return data
+
+
+def check_size(size_bytes: int, name: str) -> None:
+    if size_bytes > MAX_FILE_BYTES:
+        raise InputError(f"{name}: larger than the limit of {MAX_FILE_BYTES >> 20} MB")
+
+
+def suffix_of(path: str | Path) -> str:
+    """Return the suffix that names the file's format.
+
+    >>> suffix_of("Abilene.GML.gz")
+    '.gml'
+    """
+    return Path(str(path).lower().removesuffix(".gz")).suffix
+
+
+def as_text(data: bytes, name: str) -> str:
+    if data.startswith(_ARCHIVE_MARKS) or data[257:262] == b"ustar":
+        raise InputError(f"{name}: an archive or workbook, not text; unpack it or save it as CSV")
     text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
     return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a")
 

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -13,6 +13,13 @@ from layercast.model.errors import InputError
 T = TypeVar("T")
 
 MAX_DEPTH = 50
+
+
+def is_collection(data: Any) -> bool:
+    """Return whether Python data stands for a list, as a tuple, a range or an array does."""
+    if hasattr(data, "ndim"):
+        return data.ndim > 0
+    return isinstance(data, Collection) and not isinstance(data, str | bytes | Mapping)
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,14 +35,15 @@ class Value:
 
     @classmethod
     def of(cls, data: Any, place: str, key: str = "", depth: int = 0) -> "Value":
-        """Wrap plain Python data."""
+        """Wrap Python data, which may hold numpy's numbers and arrays."""
         if depth > MAX_DEPTH:
             raise InputError(f"{place}: nested more than {MAX_DEPTH} deep")
-        if isinstance(data, dict):
+        if isinstance(data, Mapping):
             pairs = {str(k): cls.of(v, place, str(k), depth + 1) for k, v in data.items()}
             return cls(pairs, place, key)
-        if isinstance(data, list | tuple):
-            return cls([cls.of(item, place, key, depth + 1) for item in data], place, key)
+        if is_collection(data):
+            items = sorted(data, key=str) if isinstance(data, set | frozenset) else data
+            return cls([cls.of(item, place, key, depth + 1) for item in items], place, key)
         return cls(None if data is None else str(data), place, key)
 
     def plain(self) -> Any:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from layercast.model.methods import AddedMethods
 from layercast.model.network import Arc, Network, Path
 from layercast.model.session import Member, Policy, Session
 
@@ -28,6 +29,7 @@ class Problem:
     unicast_flows: tuple[UnicastFlow, ...] = ()
     relays: frozenset[str] | None = None  # hosts that recode; None: wherever the plan needs one
     seed: int = DEFAULT_SEED
+    methods: AddedMethods = field(default_factory=dict)
 
 
 class Substream(NamedTuple):

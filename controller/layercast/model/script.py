@@ -47,6 +47,14 @@ class CapacityChange:
 
 
 @dataclass(frozen=True)
+class LossChange:
+    """One or both directions of a link drop another share of their packets, at random."""
+
+    at_s: float
+    shares: Mapping[Arc, float]
+
+
+@dataclass(frozen=True)
 class Traffic:
     """Unicast UDP between two hosts, until a later event sets its rate to 0."""
 
@@ -56,7 +64,7 @@ class Traffic:
     rate_bps: float
 
 
-ScriptEvent = Join | Leave | LinkState | CapacityChange | Traffic
+ScriptEvent = Join | Leave | LinkState | CapacityChange | LossChange | Traffic
 
 
 class Outcome(NamedTuple):

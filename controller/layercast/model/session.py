@@ -7,6 +7,7 @@ from ipaddress import ip_address, ip_network
 from math import inf
 from typing import NamedTuple
 
+from layercast.model.methods import ORDINARY, Traits
 from layercast.model.names import Scoped
 
 MAX_LAYERS = 64
@@ -94,6 +95,8 @@ class Session:
     queue: tuple[int, ...] = ()  # likewise
     channels: int = 0  # if set, this is a line-up, which stands for so many sessions
     adaptive_group: str = ""
+    routing_traits: Traits = ORDINARY  # of the method that `routing` names
+    partition_traits: Traits = ORDINARY  # likewise
 
     @property
     def layer_count(self) -> int:
@@ -105,17 +108,18 @@ class Session:
 
     @property
     def coded(self) -> bool:
-        return self.routing == "coded"
+        return self.routing_traits.is_coded
 
     @property
     def is_load_aware(self) -> bool:
         """Whether the session's paths may be chosen by the load on the links."""
-        return self.routing != "shortest"
+        return not self.routing_traits.follows_delay
 
     @property
     def uses_multipath(self) -> bool:
         """Whether `multipath` has an effect. Fixed or coded layers take several paths anyway."""
-        return self.multipath and self.is_load_aware and not (self.layer_rates_bps or self.coded)
+        may_choose_trees = self.is_load_aware and not self.routing_traits.is_users
+        return self.multipath and may_choose_trees and not (self.layer_rates_bps or self.coded)
 
     @property
     def needs_lower_layers(self) -> bool:
@@ -129,8 +133,8 @@ class Session:
 
     @property
     def is_delay_sensitive(self) -> bool:
-        """Whether a change in a link's delay can change the session's plan."""
-        return self.has_delay_bound or self.routing == "shortest"
+        """Whether a change in a link's delay can make the session's trees wrong."""
+        return self.has_delay_bound or self.routing_traits.follows_delay
 
     @property
     def highest_loss_tolerance(self) -> float:

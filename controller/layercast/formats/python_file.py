@@ -1,0 +1,43 @@
+"""Running a user's Python file, and saying where it has failed."""
+
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from hashlib import sha256
+from pathlib import Path
+from types import ModuleType
+
+from layercast.formats.text import as_text, read_bytes
+from layercast.model.errors import InputError
+
+
+def read_source(path: str | Path) -> str:
+    return as_text(read_bytes(path), str(path))
+
+
+def run_source(source: str, path: str) -> ModuleType:
+    """Run the source as a module that is not `__main__`, and can import the files beside it."""
+    module = ModuleType(f"layercast_user_{sha256(f'{path}{source}'.encode()).hexdigest()[:12]}")
+    module.__file__, sys.modules[module.__name__] = path, module
+    if (folder := str(Path(path).resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    with running_code_of(path):
+        exec(compile(source, path, "exec"), vars(module))
+    return module
+
+
+@contextmanager
+def running_code_of(path: str) -> Iterator[None]:
+    """Turn any failure of the block into an error with the file's line. Prints go to stderr."""
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    except InputError:
+        raise
+    except SyntaxError as error:
+        raise InputError(f"{error.filename or path}:{error.lineno or 1}: {error.msg}") from error
+    except (Exception, SystemExit) as error:
+        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == path]
+        place = f"{path}:{lines[-1]}" if lines else path
+        raise InputError(f"{place}: {type(error).__name__}: {error}") from error
