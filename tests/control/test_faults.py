@@ -286,7 +286,7 @@ def test_a_reload_changes_only_what_differs():
     assert ring.table_changes() == 0
     first, second = ring.policy.sessions
     with ring.tracing("h2") as copies:
-        ring.configure(replace(ring.policy, sessions=(replace(first, routing="shortest"),)))
+        ring.configure(replace(ring.policy, sessions=(replace(first, routing="lvmsr"),)))
         ring.run(3)
     assert copies == {1}
     assert not ring.trace("studio", second.group).copies

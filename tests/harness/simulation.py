@@ -15,6 +15,7 @@ from layercast.control import events
 from layercast.control.controller import Controller
 from layercast.control.status import capture, is_settled
 from layercast.formats.value import Value
+from layercast.offline.plugins import Plugins
 from layercast.offline.scenario import load_scenario
 from layercast.planner.job import run_job
 from layercast.wire import agent
@@ -88,7 +89,10 @@ class Simulation:
     """A network of model switches and hosts, with the real controller logic in charge."""
 
     def __init__(self, topology, policy=None, seed=0, tell_topology=True, prepare=None, **settings):
-        scenario = load_scenario(topology, policy, None, Value.of(settings, "test").mapping())
+        plugins = Plugins()
+        values = Value.of(plugins.with_names(settings), "test").mapping()
+        scenario = load_scenario(topology, policy, None, values, methods=plugins.methods)
+        self.methods = plugins.methods
         self.topology, self.policy = scenario.topology, scenario.policy
         self.network, self.random, self.now = scenario.topology.network, Random(seed), 1000.0
         self.dpids = {name: number for number, name in enumerate(self.network.switches, 1)}
@@ -420,7 +424,9 @@ class Simulation:
         if not self.controller:
             return
         if self._job and self.now >= self._job[0]:
-            self.controller.planned(run_job(self._job[1]), self.now)
+            job = self._job[1]
+            job = job._replace(problem=replace(job.problem, methods=self.methods))
+            self.controller.planned(run_job(job), self.now)
             self._job = None
         if self.now >= self._next_step_at and self.controller.step(self.now):
             self._next_step_at = self.now + STEP_S

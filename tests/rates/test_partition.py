@@ -18,7 +18,8 @@ UTILITIES = {
 
 def brute_force(rates, weights, layers, utility, tolerance, offered):
     def worth(chosen):
-        tolerated = [[g for g in chosen if g * (1 - tolerance) <= r * (1 + 1e-12)] for r in rates]
+        limits = np.divide(rates, 1 - np.asarray(tolerance)) * (1 + 1e-12)
+        tolerated = [[g for g in chosen if g <= limit] for limit in limits]
         if not all(tolerated):
             return -inf
         return sum(
@@ -89,6 +90,36 @@ def test_exact_matches_brute_force_over_more_rates_than_it_tries(seed):
     )
 
 
+@pytest.mark.parametrize("utility", UTILITIES)
+def test_exact_matches_brute_force_where_the_tolerances_differ(utility):
+    for seed in range(40):
+        random = Random(seed)
+        rates = [round(random.uniform(1, 6), 1) for _ in range(random.randint(2, 9))]
+        weights = [random.uniform(0.2, 3) for _ in rates]
+        tolerances = [random.choice([0, 0.2, 0.5, random.random() * 0.7]) for _ in rates]
+        offered = {*rates, *np.divide(rates, 1 - np.array(tolerances)), random.uniform(1, 9)}
+        layers = random.randint(1, 3)
+        found = partition(
+            rates, layers, utility=utility, loss_tolerance=tolerances, weights=weights
+        )
+        best = brute_force(rates, weights, layers, utility, tolerances, offered)
+        assert found.utility == pytest.approx(best, rel=1e-9), seed
+
+
+def test_exact_matches_a_plain_program_on_a_large_audience_whose_tolerances_differ():
+    random = np.random.default_rng(1)
+    rates, tolerances = random.lognormal(1, 0.5, 150), random.uniform(0, 0.5, 150)
+    limits = rates / (1 - tolerances)
+    offered = np.unique([rates, limits])[:, None]
+    worth = np.minimum(rates, offered) / np.maximum(rates, offered) * (offered <= limits)
+    gain = np.maximum(worth[None] - worth[:, None], 0).sum(axis=2)  # of adding b above a
+    best = np.where(offered[:, 0] <= limits.min(), worth.sum(axis=1), -inf)
+    for layers in range(2, 7):
+        best = np.where(offered <= offered.T, best[:, None] + gain, -inf).max(axis=0)
+        found = partition(rates, layers, loss_tolerance=tolerances)
+        assert found.utility == pytest.approx(best.max(), rel=1e-9)
+
+
 def test_exact_equals_dp_and_every_method_keeps_to_every_option():
     for seed in range(400):
         random = Random(seed)
@@ -101,7 +132,8 @@ def test_exact_equals_dp_and_every_method_keeps_to_every_option():
             m: partition(rates, layers, method=m, **options)
             for m in ("exact", "dp", "lmmc", "equal", "single")
         }
-        assert found["exact"].utility == pytest.approx(found["dp"].utility, rel=1e-9), seed
+        if np.ndim(options["loss_tolerance"]) == 0:  # or the best partition need not be ordered
+            assert found["exact"].utility == pytest.approx(found["dp"].utility, rel=1e-9), seed
         for method, chosen in found.items():
             caps = [*options.get("group_caps", ()), *[inf] * layers]
             assert len(chosen.rates) <= layers and sum(chosen.sizes) + chosen.unserved == len(rates)
@@ -112,10 +144,7 @@ def test_exact_equals_dp_and_every_method_keeps_to_every_option():
             assert set(chosen.rates) <= set(options.get("ladder", chosen.rates))
             limited = sum if "mode" in options else max
             assert limited([0, *chosen.rates]) <= options.get("max_rate", inf) * (1 + 1e-9)
-            if (
-                not options.keys() & {"mode", "aggregate"}
-                and np.ndim(options["loss_tolerance"]) == 0
-            ):
+            if not options.keys() & {"mode", "aggregate"}:
                 assert chosen.utility <= found["exact"].utility * (1 + 1e-9), (seed, method)
 
 

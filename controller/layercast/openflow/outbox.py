@@ -7,6 +7,7 @@ from layercast.model.clock import Clock
 from layercast.openflow import messages
 from layercast.wire.frames import tagged
 
+LAST_XID = 0x7FFF_FFFF  # the higher ones are left to other apps on the same connection
 ANSWER_TIMEOUT_S = 5.0
 PROMPT_ANSWER_S = 1.0
 PATIENT_TIMEOUT_S = 120.0  # where silence must not be taken for an answer
@@ -38,7 +39,7 @@ class Outbox:
         clock.every(1.0, self._time_out_requests)
 
     def new_xid(self) -> int:
-        self._last_xid = self._last_xid % 0xFFFFFFFF + 1
+        self._last_xid = self._last_xid % LAST_XID + 1
         return self._last_xid
 
     def send(self, dpid: int, message: bytes) -> None:

@@ -10,6 +10,8 @@ from layercast.planner.layering import allowed_rate_bps, choose_rates, may_add_l
 from layercast.planner.link_loads import CapacityTest, LinkLoads
 from layercast.planner.reservations import Reservations
 from layercast.planner.session_state import SessionState
+from layercast.rates.exact import exact
+from layercast.rates.partition import PARTITIONS
 from layercast.rates.widest import WidestPaths
 
 
@@ -43,7 +45,9 @@ def first_rates_bps(
     reservations.reserve(("sessions",), {arc: loads.load_bps(arc) for arc in arcs})
     reservations.reserve(("unicast",), {arc: unicast_bps.get(arc, 0.0) for arc in arcs})
     isolated = isolated_rate(session, member, path, reservations)
-    return choose_rates(session, [Receiver(member, isolated)])
+    # A user's function could stall or break the event thread, so it runs only on the slow path.
+    method = exact if session.partition_traits.is_users else PARTITIONS[session.partition]
+    return choose_rates(session, method, [Receiver(member, isolated)])
 
 
 def _admit_layers(

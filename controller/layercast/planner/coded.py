@@ -19,6 +19,7 @@ from layercast.model.units import SLACK, fits, format_rate
 from layercast.planner.isolated import by_max_flow, flow_graph, isolated_rate
 from layercast.planner.layering import choose_rates
 from layercast.planner.measures import layer_delays_s, throughput_bps
+from layercast.planner.methods import partition_of
 from layercast.planner.reservations import Reservations
 from layercast.planner.substreams import as_substreams, through_relays
 from layercast.planner.timely import TimelyArcs
@@ -167,7 +168,9 @@ class CodedPlanner:
             for (member, isolated, _), sink in zip(self._receivers, unsized.sinks, strict=True)
         ]
         by_flows = replace(session, utility="throughput", loss_tolerance=0.0)
-        return choose_rates(by_flows, strict, current_bps=current_bps)
+        return choose_rates(
+            by_flows, partition_of(self._problem, session), strict, current_bps=current_bps
+        )
 
     def _on_trees(self, sizes: Sizes) -> SessionPlan:
         """Return the plan with one tree per layer that delivers the most.

@@ -8,8 +8,6 @@ from dataclasses import replace
 from functools import partial
 from types import MappingProxyType
 
-from layercast.coding.methods import CODINGS
-from layercast.coding.sizes import SIZINGS
 from layercast.model.deadline import Deadline, Stopwatch, stopped
 from layercast.model.network import Network
 from layercast.model.plan import (
@@ -20,35 +18,19 @@ from layercast.model.plan import (
     SessionPlan,
     summed_loads_bps,
 )
+from layercast.model.progress import Progress, unwatched
 from layercast.model.session import Session
 from layercast.model.units import fits
 from layercast.planner.coded import CodedPlanner
 from layercast.planner.isolated import Alone, by_max_flow, flow_graph
 from layercast.planner.measures import layer_delays_s, throughput_bps, traffic_cost
 from layercast.planner.multipath import spread_layers
-from layercast.planner.sharing import SHARINGS, share
+from layercast.planner.sharing import share
 from layercast.planner.trees import TreePlanner
-from layercast.rates.lmmc import MOVE_RULES
-from layercast.rates.partition import PARTITIONS
-from layercast.rates.utility import UTILITIES
-from layercast.routing.methods import ROUTINGS
 
 WORK_PER_SWITCH = 3_200  # arcs that the search for cheaper trees may examine, for all trees
 MAX_ARCS_MOVED = 1_000  # by one plan only to save cost; further moves wait for a later plan
 WORTHWHILE_SAVING = 0.03  # of a session's cost; for less, the current trees stay
-
-
-def choices() -> dict[str, Collection[str]]:
-    """Return the policy keys that name a method, each with the names that it accepts."""
-    return {
-        "sharing": SHARINGS,
-        "utility": UTILITIES,
-        "partition": PARTITIONS,
-        "move_rule": MOVE_RULES,
-        "routing": [*ROUTINGS, "coded"],
-        "coding": CODINGS,
-        "sizing": SIZINGS,
-    }
 
 
 def compose(
@@ -57,6 +39,7 @@ def compose(
     stale: Collection[str] = (),
     effort: float = 1.0,
     stopwatch: Stopwatch = stopped,
+    progress: Progress = unwatched,
 ) -> Plan:
     """Plan every session of the problem.
 
@@ -65,9 +48,12 @@ def compose(
     `effort` scales the searches for better paths and cheaper trees. The `stopwatch` serves only
     to keep coded sessions within their `solver_limit`.
     """
+    progress("choosing paths and shares")
     composer = _Composer(problem, current, stale, effort, stopwatch)
-    for session in problem.policy.sessions:
+    for done, session in enumerate(problem.policy.sessions):
+        progress("routing the sessions", done, len(problem.policy.sessions))
         composer.route(session)
+    progress("looking for better trees")
     composer.use_leftover_capacity()
     composer.spread_layers()
     composer.improve_trees()
@@ -168,7 +154,7 @@ class _Composer:
             if not similar:
                 continue
             worthwhile_cost = traffic_cost(network, similar) * (1 - WORTHWHILE_SAVING)
-            may_move = arcs_moved < MAX_ARCS_MOVED and new.session.routing != "shortest"
+            may_move = arcs_moved < MAX_ARCS_MOVED and not new.session.routing_traits.follows_delay
             if may_move and traffic_cost(network, new) < worthwhile_cost:
                 arcs_moved += sum(len(layer.loads_bps) for layer in new.layers)
             else:
@@ -232,9 +218,12 @@ def _with_least_change(
     """Return the new plan on the old trees, or on trees grown from them, if that is possible."""
     if (old.session, old.source) != (new.session, new.source):
         return None
+    traits = new.session.routing_traits
+    if traits.is_users:
+        return None
     if _delivers_the_same(network, old, new) and planner.has_capacity_for(old.layers):
         return replace(new, layers=old.layers)
-    if new.session.routing in ("coded", "shortest"):
+    if traits.is_coded or traits.follows_delay:
         return None
     return planner.regrow(new, old.layers)
 
@@ -250,6 +239,6 @@ def _delivers_the_same(network: Network, old: SessionPlan, new: SessionPlan) -> 
         [layer_delays_s(network, layer) for layer in plan.layers] for plan in (old, new)
     )
     served = [(k, receiver.member) for receiver in new.receivers for k in receiver.layers]
-    if new.session.routing == "shortest":
+    if new.session.routing_traits.follows_delay:
         return all(fits(old_s[k][member.node], new_s[k][member.node]) for k, member in served)
     return all(fits(old_s[k][member.node], member.max_delay_s) for k, member in served)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from math import inf
 
+from layercast.model.methods import traits_of
 from layercast.model.plan import Receiver
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, fits
 from layercast.rates.aggregate import as_the_sender_sees, assumed_audience
-from layercast.rates.audience import Audience, Constraints
+from layercast.rates.audience import Audience, Constraints, Method
 from layercast.rates.partition import group_rates
 from layercast.rates.utility import UTILITIES
 
@@ -17,6 +18,7 @@ WORTHWHILE_GAIN = 0.01  # of the session's utility; for less, the current rates 
 
 def choose_rates(
     session: Session,
+    method: Method,
     receivers: Sequence[Receiver],
     uplink_bps: float = inf,
     current_bps: tuple[float, ...] = (),
@@ -24,7 +26,8 @@ def choose_rates(
     """Return each layer's own rate: the policy's, or else those of the receiver partition.
 
     Layer k carries the difference between the rates of groups k and k - 1 (Yang, section 3.3). The
-    `current_bps` stay if they serve the same receivers almost as well.
+    `current_bps` stay if they serve the same receivers almost as well, unless the method is a
+    user's.
     """
     if session.layer_rates_bps:
         return session.layer_rates_bps
@@ -44,8 +47,8 @@ def choose_rates(
         merged = as_the_sender_sees(rates, routers, session.aggregate)
         seen = assumed_audience(merged, audience.tolerances.min())
     budget = min(session.max_rate_bps, uplink_bps) if session.replicated else inf
-    groups = group_rates(seen, constraints, session.partition, budget)
-    if groups and current_bps and fits(sum(current_bps), budget):
+    groups = group_rates(seen, constraints, method, budget)
+    if groups and current_bps and fits(sum(current_bps), budget) and not traits_of(method).is_users:
         old = totals_bps(session, current_bps)
         before, after = (audience.choices(rates, constraints.utility) for rates in (old, groups))
         worth = audience.utility(old, constraints.utility) * (1 + WORTHWHILE_GAIN)

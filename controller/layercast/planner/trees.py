@@ -9,9 +9,9 @@ from layercast.model.plan import Layer, Problem, Receiver, SessionPlan, Substrea
 from layercast.model.session import Session, delay_bounds_s
 from layercast.model.units import fits
 from layercast.planner.layering import allowed_rate_bps, choose_rates, may_add_layer
+from layercast.planner.methods import partition_of, routing_of
 from layercast.planner.reservations import Reservations
 from layercast.routing.lvmsr import lvmsr
-from layercast.routing.methods import ROUTINGS
 from layercast.routing.tree import Demand, Tree
 
 
@@ -28,7 +28,10 @@ class TreePlanner:
         self._session, self._reservations, self._seed = session, reservations, problem.seed
         self._network, self._source = problem.network, problem.sources[session.name]
         self._receivers = [receiver._replace(layers=()) for receiver in receivers]
-        self._routing = ROUTINGS.get(session.routing, ROUTINGS["steiner"])
+        self._routing, self._partition = (
+            routing_of(problem, session),
+            partition_of(problem, session),
+        )
         on_one_tree = not (session.coded or session.uses_multipath)
         self._priced = problem.policy.sharing == "prices" and on_one_tree
         # A receiver's own tolerance stretches only the arcs of its own path.
@@ -62,7 +65,7 @@ class TreePlanner:
         session = self._session
         uplinks = self._network.successors[self._source]
         uplink_bps = min((self.limit_bps(arc) for _, arc, _, _ in uplinks), default=inf)
-        rates = choose_rates(session, self._receivers, uplink_bps, current_bps)
+        rates = choose_rates(session, self._partition, self._receivers, uplink_bps, current_bps)
         by_report = bool(session.layer_rates_bps) and not self._priced
         limits_bps = [
             allowed_rate_bps(
@@ -157,9 +160,14 @@ class TreePlanner:
                 answer = known[arc] = fits(taken.get(arc, 0.0) + rate_bps, limit_bps(arc))
             return answer
 
+        def residual_bps(arc: Arc) -> float:
+            return limit_bps(arc) - taken.get(arc, 0.0)
+
         # Separate streams gain nothing by following each other.
         inherited = () if self._session.replicated else summed_loads_bps(below).keys()
-        return Demand(self._network, self._source, bounds_s, has_capacity, inherited)
+        return Demand(
+            self._network, self._source, bounds_s, has_capacity, inherited, rate_bps, residual_bps
+        )
 
     def rebuild(self, plan: SessionPlan) -> SessionPlan:
         """Return the plan with the routing method's own trees, wherever those are cheaper."""

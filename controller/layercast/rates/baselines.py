@@ -1,5 +1,6 @@
 """The two schemes that Yang et al. compare their optimum with (section 4.2.1)."""
 
+from layercast.model.methods import with_traits
 from layercast.rates.audience import Audience, Constraints
 
 
@@ -8,6 +9,7 @@ def single(audience: Audience, constraints: Constraints) -> list[float]:
     return [constraints.at_most(min(audience.rates[0], constraints.caps[0]))]
 
 
+@with_traits(keeps_every_rate=True)
 def equal(audience: Audience, constraints: Constraints) -> list[float]:
     """Return the slowest receiver's rate, and steps of (fastest - slowest) / K above it."""
     (base,) = single(audience, constraints)

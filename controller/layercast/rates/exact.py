@@ -5,6 +5,10 @@ among `Constraints.candidates`. The receivers between two chosen rates a < b spl
 so running sums give their utility at once. That gain has the Monge property: the best a for b never
 falls as b rises. So each further layer is one monotone divide-and-conquer pass, and all intervals
 of one depth are handled by one set of array operations.
+
+If the receivers' loss tolerances differ, a slower one may take b while a faster one cannot. Each
+receiver's own gain still has the Monge property, so their sum has it. Only the sums are harder to
+find, which adds a factor of log² N.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +18,7 @@ import numpy as np
 from layercast.model.units import SLACK
 from layercast.rates.audience import Audience, Constraints, Floats, Indices
 from layercast.rates.dp import dp
+from layercast.rates.tolerant_sums import TolerantSums
 from layercast.rates.utility import Factors
 
 _BLOCK = 2**15
@@ -23,13 +28,14 @@ Score = Callable[[Indices, Indices, Indices], Floats]
 
 
 def exact(audience: Audience, constraints: Constraints) -> list[float]:
-    """Return the optimal rates. Where tolerances differ, the Monge property fails and `dp` runs."""
-    if constraints.utility.factors is None or np.ptp(audience.tolerances):
+    """Return the optimal rates. A utility that has no `factors` is left to `dp`."""
+    if constraints.utility.factors is None:
         return dp(audience, constraints)
     candidates = constraints.candidates(audience)
-    gains = _Gains(audience, candidates, constraints.utility.factors)
+    kind = _MixedGains if np.ptp(audience.tolerances) else _Gains
+    gains = kind(audience, candidates, constraints.utility.factors)
     ceilings = constraints.caps.copy()
-    ceilings[0] = min(ceilings[0], audience.limits[0])
+    ceilings[0] = min(ceilings[0], audience.limits.min())
     counts = np.searchsorted(candidates, ceilings * SLACK, "right")
     charges = constraints.price * candidates
     # value[b]: the best utility of all receivers slower than b, with b as the fastest rate so far
@@ -90,6 +96,37 @@ class _Gains:
             return base[lower] - self._under_rate[lower] * self._under_from[split] + stretched
 
         return without_tolerance if first_tolerating is None else with_tolerance
+
+
+class _MixedGains(_Gains):
+    """The gains of an audience whose loss tolerances differ."""
+
+    def __init__(self, audience: Audience, candidates: Floats, factors: Factors) -> None:
+        super().__init__(audience, candidates, factors)
+        by_receiver = factors.under_by_receiver, factors.over_by_receiver
+        columns = np.array([audience.weights * factor(audience.rates) for factor in by_receiver])
+        limits = audience.limits * SLACK
+        self._sums = TolerantSums(limits, columns)
+        self._slowest_tolerating = np.searchsorted(np.maximum.accumulate(limits), candidates)
+        self._stretching = self._sums.before(self._first_fitting, candidates)
+        self._first_tolerating = None
+
+    def score(self, value: Floats) -> Score:
+        all_take_the_lower = super().score(value)
+
+        def with_tolerances(lower: Indices, upper: Indices, repeats: Indices) -> Floats:
+            scores = all_take_the_lower(lower, upper, repeats)
+            upper = np.repeat(upper, repeats)
+            middle = self._factors.indifferent(self._candidates[lower], self._candidates[upper])
+            split = np.searchsorted(self._rates, middle)
+            split = np.clip(split, self._first_fitting[lower], self._first_fitting[upper])
+            # Those who tolerate the upper rate move up, but for the ones who prefer the lower.
+            moving = self._stretching[:, upper]
+            near = np.flatnonzero(split > self._slowest_tolerating[upper])
+            moving[:, near] -= self._sums.before(split[near], self._candidates[upper[near]])
+            return scores + self._over_rate[upper] * moving[1] - self._under_rate[lower] * moving[0]
+
+        return with_tolerances
 
 
 def _monotone_maxima(score: Score, lowers: int, uppers: int) -> tuple[Floats, Indices]:

@@ -6,6 +6,7 @@ from math import sqrt
 
 import numpy as np
 
+from layercast.model.methods import with_traits
 from layercast.model.units import SLACK
 from layercast.rates.audience import Audience, Constraints, Floats
 
@@ -16,6 +17,7 @@ _SCAN_POINTS = 5
 _RELEASED_SHARES = (0.01, 0.03, 0.06, 0.125, 0.25, 0.375, 0.5, 0.75)
 
 
+@with_traits(sees_each_receiver=True)
 def lmmc(audience: Audience, constraints: Constraints) -> list[float]:
     """Start from equal groups, and alternate rate allocation and repartitioning (section V).
 

@@ -2,6 +2,7 @@
 
 from math import inf
 
+from layercast.model.methods import traits_of
 from layercast.model.units import SLACK, fits
 from layercast.rates.audience import Audience, Constraints, Method
 from layercast.rates.baselines import equal, single
@@ -20,7 +21,7 @@ PARTITIONS: dict[str, Method] = {
 
 
 def group_rates(
-    audience: Audience, constraints: Constraints, method: str = "exact", budget: float = inf
+    audience: Audience, constraints: Constraints, method: Method = exact, budget: float = inf
 ) -> list[float]:
     """Return each group's rate, slowest first. The rates sum to at most `budget`.
 
@@ -29,12 +30,13 @@ def group_rates(
     served = audience[(audience.limits * SLACK >= constraints.floor) & (audience.rates > 0)]
     if not len(served) or not fits(constraints.floor, min(constraints.caps[0], budget)):
         return []
-    if method != "lmmc":  # LMMC starts from groups with equal numbers of receivers
+    traits = traits_of(method)
+    if not traits.sees_each_receiver:
         served = served.merged()
 
     def solve(audience: Audience, constraints: Constraints) -> list[float]:
-        rates = sorted({float(rate) for rate in PARTITIONS[method](audience, constraints)})
-        return rates if method == "equal" else _without_waste(rates, audience, constraints)
+        rates = sorted({float(rate) for rate in method(audience, constraints)})
+        return rates if traits.keeps_every_rate else _without_waste(rates, audience, constraints)
 
     return (
         within_budget(solve, served, constraints, budget)

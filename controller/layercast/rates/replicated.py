@@ -34,7 +34,7 @@ def within_budget(
         for rates in sorted(met)
         for trial in _variations(rates, constraints, budget)
         if fits(sum(trial), budget)
-        and fits(trial[0], audience.limits.min())
+        and fits(trial[0], max(audience.limits.min(), free[0]))
         and all(map(fits, trial, constraints.caps))
     ]
     return max(feasible, key=lambda trial: audience.utility(trial, constraints.utility))

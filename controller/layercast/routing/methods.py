@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from layercast.model.methods import Traits, traits_of
 from layercast.routing.lvmsr import lvmsr
 from layercast.routing.shortest import shortest
 from layercast.routing.steiner import improve
@@ -19,10 +20,16 @@ class Routing(NamedTuple):
 
     build: Callable[[Demand], Tree]
     improve: Callable[[Demand, Tree, float, int], Tree] | None = None
+    is_coded: bool = False
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.build)._replace(is_coded=self.is_coded)
 
 
 ROUTINGS: dict[str, Routing] = {
     "steiner": Routing(lvmsr, improve),
     "lvmsr": Routing(lvmsr),
     "shortest": Routing(shortest),
+    "coded": Routing(lvmsr, is_coded=True),
 }

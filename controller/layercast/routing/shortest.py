@@ -3,11 +3,13 @@
 from heapq import heappop, heappush
 from math import inf
 
+from layercast.model.methods import with_traits
 from layercast.model.network import Arc
 from layercast.model.units import fits
 from layercast.routing.tree import Demand, Tree
 
 
+@with_traits(follows_delay=True)
 def shortest(demand: Demand) -> Tree:
     """Return the least-delay tree to the receivers whose bound it meets, in O(E log V) time."""
     tree = least_delay_tree(demand)

@@ -1,6 +1,7 @@
 """A multicast tree that can be grafted and pruned, and the demand that it must meet."""
 
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
+from math import inf
 from typing import NamedTuple
 
 from layercast.model.network import Arc, Network, Path
@@ -14,6 +15,8 @@ class Demand(NamedTuple):
     bounds_s: Mapping[str, float]  # the nodes to reach, each within its delay bound
     has_capacity: Callable[[Arc], bool]  # whether an arc has residual capacity for the layer
     below: Collection[Arc] = ()  # the arcs of the layers below: LVMSR's super-tree
+    rate_bps: float = 0.0  # of the layer
+    residual_bps: Callable[[Arc], float] = lambda _: inf  # what an arc has left for the layer
 
     @property
     def has_room(self) -> Callable[[Arc], bool]:

@@ -66,7 +66,11 @@ class Replanner:
                 self.invalidate(self._live.names())
             elif repaired or change.loses_capacity():
                 self.invalidate(repaired)
-            sensitive = [s.session.name for s in states if s.session.is_delay_sensitive]
+            sensitive = [
+                session.name
+                for session in (state.session for state in states)
+                if session.is_delay_sensitive or session.routing_traits.is_users
+            ]
             if sensitive and change.changes_delay():
                 self.invalidate(sensitive)
         nodes = change.host_nodes()
