@@ -5,17 +5,21 @@ What this module exports is the stable Python interface. Everything below it may
 
 TYPE_CHECKING = False  # importing `typing` for this would slow every command's start
 if TYPE_CHECKING:
+    from layercast.figures.plan import draw_plan
     from layercast.model.errors import InputError
     from layercast.offline.partitioning import Partition, partition
     from layercast.offline.planning import plan
+    from layercast.sweep.comparing import compare
 
-__all__ = ["InputError", "Partition", "partition", "plan"]
+__all__ = ["InputError", "Partition", "compare", "draw_plan", "partition", "plan"]
 __version__ = "0.1.0"
 
 # Loaded on first use, so that `--help` and the host agents start without numpy.
 _HOMES = {
     "InputError": "layercast.model.errors",
     "Partition": "layercast.offline.partitioning",
+    "compare": "layercast.sweep.comparing",
+    "draw_plan": "layercast.figures.plan",
     "partition": "layercast.offline.partitioning",
     "plan": "layercast.offline.planning",
 }

@@ -21,7 +21,7 @@ from layercast.cli import COMMANDS
 from layercast.control.events import ShaperRead
 from layercast.hosts.relay import Relay
 from layercast.offline.scenario import SETTINGS
-from layercast.planner.compose import choices
+from layercast.planner.methods import choices
 from layercast.web.feed import changes
 from layercast.wire.agent import Announcement, Hello, encode
 

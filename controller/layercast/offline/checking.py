@@ -1,18 +1,22 @@
 """The work of `layercast check`, which checks files alone and against each other."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from layercast.formats.document import parse_document, shipped_names
-from layercast.formats.events import parse_events, read_events_document
+from layercast.formats.events import events_folder, parse_events, read_events_document
+from layercast.formats.foreign import NO_ASSUMPTIONS, Assumptions
 from layercast.formats.keys import POLICY_KEYS
 from layercast.formats.policy import parse_policy, read_policy_document
-from layercast.formats.text import read_text, suggestion
-from layercast.formats.topology import foreign_reader, read_topology
+from layercast.formats.text import read_text, suffix_of, suggestion
+from layercast.formats.topology import DOCUMENT_SUFFIXES, is_document, read_topology
 from layercast.model.errors import InputError
+from layercast.model.methods import AddedMethods
+from layercast.model.progress import Progress, unwatched
 from layercast.offline.scenario import with_addresses
-from layercast.planner.compose import choices
+from layercast.planner.methods import NONE_ADDED, choices
 
 _KINDS_BY_KEY = {
     **dict.fromkeys(("links", "hosts", "switches", "nodes"), "topology"),
@@ -30,7 +34,12 @@ class Finding(NamedTuple):
     message: str
 
 
-def check(names: Sequence[str]) -> list[Finding]:
+def check(
+    names: Sequence[str],
+    assumed: Assumptions = NO_ASSUMPTIONS,
+    methods: AddedMethods = NONE_ADDED,
+    progress: Progress = unwatched,
+) -> list[Finding]:
     """Check each file. If exactly one topology or policy is given, the others must match it."""
     findings: dict[str, Finding] = {}
     kinds = {}
@@ -45,9 +54,10 @@ def check(names: Sequence[str]) -> list[Finding]:
             found[0] if len(found) == 1 else None for found in (read["topology"], read["policy"])
         )
         for name in (name for name in kinds if kinds[name] == kind):
+            progress("checking", len(findings), len(names))
             try:
                 if kind == "topology":
-                    results.append(with_addresses(read_topology(name)))
+                    results.append(with_addresses(read_topology(name, assumed)))
                     network = results[-1].network
                     sizes = (
                         f"{len(network.switches)} switches, {len(network.hosts)} hosts, "
@@ -55,11 +65,12 @@ def check(names: Sequence[str]) -> list[Finding]:
                     )
                     message = "; ".join((sizes, *results[-1].notes))
                 elif kind == "policy":
-                    results.append(parse_policy(read_policy_document(name), choices(), topology))
+                    document = read_policy_document(name)
+                    results.append(parse_policy(document, choices(methods), topology))
                     message = f"{len(results[-1].sessions)} sessions"
                 else:
                     document = read_events_document(name)
-                    events = parse_events(document, topology, policy)
+                    events = parse_events(document, topology, policy, events_folder(name))
                     message = f"{len(events)} events" if policy else "well formed"
                 findings[name] = Finding(name, kind, True, message)
             except InputError as error:
@@ -75,10 +86,15 @@ def _kind(name: str) -> str:
             if name in shipped_names("layercast.policies", ".events.yaml"):
                 return "events"
         return "topology"
-    text = read_text(name)
-    if foreign_reader(text, Path(name)):
+    if not is_document(name):
         return "topology"
+    text = read_text(name)
+    is_ours = any(re.search(rf"\b{key}[\"']? *:", text) for key in _KINDS_BY_KEY)
+    if not is_ours and suffix_of(name) not in DOCUMENT_SUFFIXES:
+        return "topology"  # whose reader lists the known formats
     document = parse_document(text, name)
+    if isinstance(document.content, str | list):
+        return "topology"
     for key in document.mapping():
         if key in _KINDS_BY_KEY:
             return _KINDS_BY_KEY[key]

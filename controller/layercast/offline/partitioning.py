@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf
-from numbers import Integral
 from time import perf_counter
 from typing import Any
 
@@ -12,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from layercast.formats.text import suggestion
 from layercast.model.errors import InputError
+from layercast.offline.plugins import Files, Plugins
+from layercast.planner.methods import choices
 from layercast.rates.aggregate import Interval, assumed_audience, expand, merge
-from layercast.rates.audience import Audience, Constraints
+from layercast.rates.audience import Audience, Constraints, Method
 from layercast.rates.lmmc import MOVE_RULES
 from layercast.rates.partition import PARTITIONS, group_rates
 from layercast.rates.utility import UTILITIES, Utility
@@ -36,7 +37,7 @@ def partition(
     rates: ArrayLike,
     layers: int,
     *,
-    method: str = "exact",
+    method: str | Callable[[list[float], int], Any] = "exact",
     utility: str | Callable[[Any, Any], Any] = "fairness",
     loss_tolerance: ArrayLike = 0.0,
     weights: ArrayLike = 1.0,
@@ -48,24 +49,27 @@ def partition(
     aggregate: int = 0,
     move_rule: str = "release",
     megabit: float = 1.0,
+    plugin: Files = (),
 ) -> Partition:
     """Split receivers into at most `layers` groups, and choose each group's rate.
 
     All rates share one unit; `megabit` is 1 Mb/s in that unit, which only the `log` utility needs.
     `loss_tolerance` and `weights` are one number, or one per receiver. `utility` may be a function
-    u(r, g) of arrays. Bad input raises `InputError`.
+    u(r, g) of arrays, and `method` a function f(rates, layers) or the name of one in the `plugin`
+    files. Bad input raises `InputError`.
 
     >>> best = partition([0.1, 1 / 3, 0.9], layers=2)
     >>> best.sizes, round(best.utility, 2)
     ([1, 2], 2.37)
     """
-    _check_choice("method", method, PARTITIONS)
+    choose = _method(method, plugin)
+    layers, aggregate = _int_if_whole(layers), _int_if_whole(aggregate)
     _check_choice("mode", mode, ("layered", "replicated"))
     _check_choice("move_rule", move_rule, MOVE_RULES)
     if isinstance(utility, str):
         _check_choice("utility", utility, UTILITIES)
     _require(
-        isinstance(layers, Integral) and 1 <= layers <= MAX_GROUPS,
+        isinstance(layers, int) and 1 <= layers <= MAX_GROUPS,
         f"layers must be from 1 to {MAX_GROUPS}",
     )
     _require(
@@ -90,13 +94,28 @@ def partition(
     if aggregate:
         reports = [[Interval(rate, rate, 1) for rate in audience.rates]]
         seen = assumed_audience(expand(merge(reports, aggregate)), audience.tolerances.min())
-    chosen = group_rates(seen, constraints, method, max_rate if mode == "replicated" else inf)
+    chosen = group_rates(seen, constraints, choose, max_rate if mode == "replicated" else inf)
     unserved, *sizes = np.bincount(
         audience.choices(chosen, curve) + 1, minlength=len(chosen) + 1
     ).tolist()
     return Partition(
         chosen, sizes, audience.utility(chosen, curve), unserved, perf_counter() - started
     )
+
+
+def _method(method: Any, plugin: Files) -> Method:
+    if not plugin and isinstance(method, str) and method in PARTITIONS:
+        return PARTITIONS[method]  # without the search for entry points
+    plugins = Plugins(plugin)
+    name, known = plugins.with_names(method, "partition"), choices(plugins.methods)["partition"]
+    _check_choice("method", name, known)
+    return known[name]
+
+
+def _int_if_whole(number: Any) -> Any:
+    """Return a count from an array of floats, or from one without dimensions, as an int."""
+    number = np.asarray(number).tolist()
+    return int(number) if isinstance(number, float) and number.is_integer() else number
 
 
 def _audience(rates: ArrayLike, weights: ArrayLike, tolerances: ArrayLike) -> Audience:

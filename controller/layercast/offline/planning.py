@@ -1,63 +1,68 @@
 """The public function `layercast.plan`."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from math import inf
 from time import perf_counter
 from typing import Any
 
 from layercast.formats.value import Value
+from layercast.model.errors import InputError
+from layercast.model.garbage import rare_garbage_collection
 from layercast.model.plan import DEFAULT_SEED, Plan
+from layercast.model.progress import Progress, unwatched
+from layercast.offline.plugins import Files, Plugins
 from layercast.offline.scenario import SETTINGS, Scenario, Source, load_scenario
 from layercast.planner.compose import compose
 from layercast.planner.report import Json, report
 
 
 def plan(
-    topology: Source,
+    topology: Any,
     policy: Source | None = None,
     events: Source | None = None,
     *,
     seed: int = DEFAULT_SEED,
     bound: bool = False,
+    plugin: Files = (),
     **settings: Any,
 ) -> Json:
     """Plan a network offline, and return what `layercast plan --json` prints.
 
     The first three arguments are each a path, the name of a shipped file, or such a file's content
-    as a dict. `seed`, `bound` and `settings` are the command's flags. Bad input raises
-    `InputError`.
+    as a dict. The topology may also be a NetworkX graph. The other arguments are the command's
+    flags, and `routing` and `partition` may be functions. Bad input raises `InputError`.
 
     >>> session = plan("campus", layers=2, receivers=["dorm1", "lab1"])["sessions"][0]
     >>> [(receiver["host"], receiver["layers"]) for receiver in session["receivers"]]
     [('dorm1', 1), ('lab1', 2)]
     """
-    values = Value.of(settings, "plan()").fields(SETTINGS)
-    return plan_scenario(load_scenario(topology, policy, events, values, seed), bound)
+    plugins = Plugins(plugin)
+    values = Value.of(plugins.with_names(settings), "plan()").fields(SETTINGS)
+    policy = plugins.with_names(policy)
+    scenario = load_scenario(topology, policy, events, values, as_seed(seed), plugins.methods)
+    return plan_scenario(scenario, bound)
 
 
-def plan_scenario(scenario: Scenario, bound: bool = False) -> Json:
+def as_seed(seed: Any) -> Any:
+    """Return one of numpy's numbers as an int. `Random` takes all other seeds as they are."""
+    seed = seed.item() if hasattr(seed, "item") else seed
+    if not isinstance(seed, int | float | str | bytes | None):
+        raise InputError(f"seed: must be a whole number, not {type(seed).__name__}")
+    return int(seed) if isinstance(seed, float) and seed.is_integer() else seed
+
+
+def plan_scenario(scenario: Scenario, bound: bool = False, progress: Progress = unwatched) -> Json:
     """Plan the scenario's final state. With `bound`, compare the plan with the common bound."""
     problem = scenario.problem()
     if any(session.coded for session in scenario.policy.sessions):
         import layercast.coding.program  # noqa: F401  (so that loading the solver is not timed)
     started = perf_counter()
-    with _with_rare_garbage_collection():
-        planned = compose(problem, stopwatch=perf_counter)
+    with rare_garbage_collection():
+        planned = compose(problem, stopwatch=perf_counter, progress=progress)
     document = report(planned, perf_counter() - started) | {"notes": list(scenario.topology.notes)}
-    return document | _against_the_bound(planned, scenario.policy.headroom) if bound else document
-
-
-@contextmanager
-def _with_rare_garbage_collection() -> Iterator[None]:
-    """A large plan makes millions of objects and few cycles. Scanning them takes half its time."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(100_000, 50, 100)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
+    if bound:
+        progress("solving for the bound")
+        document |= _against_the_bound(planned, scenario.policy.headroom)
+    return document
 
 
 def _against_the_bound(planned: Plan, headroom: float) -> Json:

@@ -1,32 +1,36 @@
 """A topology, a policy and events, read and checked against each other."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address
+from os import PathLike
 from pathlib import Path
 from random import Random
 from typing import Any
 
-from layercast.formats.events import parse_events, read_events_document
-from layercast.formats.foreign import Defaults
+from layercast.formats.events import events_folder, parse_events, read_events_document
+from layercast.formats.foreign import Assumptions
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
-from layercast.formats.native import parse_native
 from layercast.formats.policy import parse_policy, read_policy_document, with_overrides
 from layercast.formats.topology import read_topology
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
+from layercast.model.methods import AddedMethods
 from layercast.model.network import Topology
 from layercast.model.plan import DEFAULT_SEED, Problem, UnicastFlow
 from layercast.model.script import Join, Leave, ScriptEvent, outcome
 from layercast.model.session import Policy, Session
+from layercast.offline.random_sessions import with_random_sessions
 from layercast.planner.best_effort import BestEffortRouter
-from layercast.planner.compose import choices
 from layercast.planner.link_loads import LinkLoads
+from layercast.planner.methods import NONE_ADDED, choices
 
 Source = str | Path | Mapping[str, Any]  # a path, a shipped name, or the file's content as data
 
 DEFAULT_SESSION = "tv"
-SETTINGS = (*POLICY_KEYS, *SESSION_KEYS, "default_capacity", "default_delay")
+TOPOLOGY_SETTINGS = ("default_capacity", "default_delay", "undirected")
+SETTINGS = (*POLICY_KEYS, *SESSION_KEYS, "sessions", *TOPOLOGY_SETTINGS)
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,13 @@ class Scenario:
     policy_document: Any  # the policy with every setting applied, as plain data
     events: tuple[ScriptEvent, ...]
     seed: int
+    methods: AddedMethods = field(default_factory=dict)
+
+    def with_overrides(self, overrides: Mapping[str, Value]) -> "Scenario":
+        """Return the scenario with other values for some of the policy's keys."""
+        document = Value.of(self.policy_document, "the policy")
+        policy = parse_policy(document, choices(self.methods), self.topology, overrides)
+        return replace(self, policy=policy, policy_document=with_overrides(document, overrides))
 
     def problem(self) -> Problem:
         """Return the planner's input for the state after the last event."""
@@ -65,7 +76,8 @@ class Scenario:
             path = router.path(flow.sender, flow.receiver) or ()
             router.assume(path, flow.rate_bps)
             unicast_flows.append(UnicastFlow(path, flow.rate_bps))
-        return Problem(network, policy, sources, members, tuple(unicast_flows), seed=self.seed)
+        flows = tuple(unicast_flows)
+        return Problem(network, policy, sources, members, flows, None, self.seed, self.methods)
 
     def sessions_in_use(self, events: Iterable[ScriptEvent]) -> tuple[Session, ...]:
         """Return the policy's sessions, with only the joined channels in place of each line-up."""
@@ -79,15 +91,13 @@ class Scenario:
         return {each.name: host for s, host in hosts if host for each in (s, *s.expanded())}
 
 
-def load_topology(source: Source, settings: Mapping[str, Value], seed: int) -> Topology:
-    if isinstance(source, Mapping):
-        return parse_native(Value.of(dict(source), "topology"))
-    defaults = Defaults()
-    if "default_capacity" in settings:
-        defaults = defaults._replace(capacity_bps=settings["default_capacity"].positive_rate())
-    if "default_delay" in settings:
-        defaults = defaults._replace(delay_s=settings["default_delay"].time())
-    return read_topology(source, defaults, seed)
+def assumptions(settings: Mapping[str, Value]) -> Assumptions:
+    capacity, delay, undirected = map(settings.get, TOPOLOGY_SETTINGS)
+    return Assumptions(
+        capacity.positive_rate() if capacity else None,
+        delay.time() if delay else None,
+        bool(undirected and undirected.boolean()),
+    )
 
 
 def with_addresses(topology: Topology) -> Topology:
@@ -101,67 +111,105 @@ def with_addresses(topology: Topology) -> Topology:
 
 
 def load_scenario(
-    topology_source: Source,
+    topology_source: Any,
     policy_source: Source | None = None,
     events_source: Source | None = None,
     settings: Mapping[str, Value] | None = None,
     seed: int = DEFAULT_SEED,
+    methods: AddedMethods = NONE_ADDED,
 ) -> Scenario:
     """Read the files. `settings` override the policy's keys, and `receivers` says who joins."""
     overrides = dict(settings or {})
-    topology = with_addresses(load_topology(topology_source, overrides, seed))
+    topology = topology_source
+    if not isinstance(topology, Topology):
+        topology = with_addresses(read_topology(topology_source, assumptions(overrides), seed))
     chosen = None
     if "receivers" in overrides and not isinstance(overrides["receivers"].content, dict):
         chosen = overrides.pop("receivers")
-    if isinstance(policy_source, Mapping):
-        document = Value.of(dict(policy_source), "policy")
-    elif policy_source is not None:
-        document = read_policy_document(policy_source)
+    if policy_source is not None:
+        document = _document(policy_source, "policy", read_policy_document)
     elif topology.network.hosts:
         session = {"name": DEFAULT_SESSION, "source": topology.network.hosts[0]}
         document = Value.of({"sessions": [session]}, "the default policy")
     else:
         raise InputError(f"{topology_source}: has no hosts")
-    policy = parse_policy(document, choices(), topology, overrides)
-    scenario = Scenario(topology, policy, with_overrides(document, overrides), (), seed)
-    receivers = _receivers(scenario, chosen)
+    if count := overrides.pop("sessions", None):
+        if events_source is not None:
+            raise count.error("random sessions have random receivers, so they take no events")
+        document = with_random_sessions(document, count, topology.network.hosts, seed)
+    policy = parse_policy(document, choices(methods), topology, overrides)
+    scenario = Scenario(
+        topology, policy, with_overrides(document, overrides), (), seed, dict(methods)
+    )
     if events_source is None:
-        sources = scenario.sources()
-        events: Sequence[ScriptEvent] = [
-            Join(0.0, host, session.expanded()[0].name)
-            for session in policy.sessions
-            for host in receivers
-            if host != sources.get(session.name)
-        ]
-    else:
-        if isinstance(events_source, Mapping):
-            script = Value.of(dict(events_source), "events")
-        else:
-            script = read_events_document(events_source)
-        events = [
-            event
-            for event in parse_events(script, topology, policy)
-            if chosen is None or not isinstance(event, Join | Leave) or event.host in receivers
-        ]
+        return replace(scenario, events=tuple(_joins(scenario, chosen, is_random=bool(count))))
+    receivers = _receivers(scenario, chosen, set(scenario.sources().values()), Random(seed))
+    script = _document(events_source, "events", read_events_document)
+    folder = Path() if isinstance(events_source, Mapping) else events_folder(events_source)
+    events = (
+        event
+        for event in parse_events(script, topology, policy, folder, seed)
+        if chosen is None or not isinstance(event, Join | Leave) or event.host in receivers
+    )
     return replace(scenario, events=tuple(events))
 
 
-def _receivers(scenario: Scenario, chosen: Value | None) -> list[str]:
-    hosts, sources = scenario.topology.network.hosts, set(scenario.sources().values())
+def _document(source: Source, kind: str, read: Callable[[Any], Value]) -> Value:
+    if isinstance(source, Mapping):
+        return Value.of(source, kind)
+    if not isinstance(source, str | PathLike):
+        raise InputError(f"{kind}: expected a name, a path or a dict, not {type(source).__name__}")
+    return read(source)
+
+
+def _joins(scenario: Scenario, chosen: Value | None, is_random: bool) -> Iterator[Join]:
+    """Yield the joins at time 0. All sessions have the same receivers, unless they are random."""
+    sources, seed = scenario.sources(), scenario.seed
+    common = [] if is_random else _receivers(scenario, chosen, set(sources.values()), Random(seed))
+    for session in scenario.policy.sessions:
+        source, receivers = sources.get(session.name, ""), common
+        if is_random:
+            receivers = _receivers(
+                scenario, chosen, {source}, Random(f"{session.name} {seed}"), False
+            )
+        yield from (
+            Join(0.0, host, session.expanded()[0].name) for host in receivers if host != source
+        )
+
+
+def _receivers(
+    scenario: Scenario,
+    chosen: Value | None,
+    sources: set[str],
+    random: Random,
+    is_strict: bool = True,
+) -> list[str]:
+    """Return the hosts that join. With `is_strict`, naming the only source is an error."""
+    hosts = scenario.topology.network.hosts
     others = [host for host in hosts if host not in sources]
     if chosen is None:
         return others
-    if (
-        isinstance(chosen.content, str)
-        and chosen.content.isdecimal()
-        and chosen.content not in hosts
-    ):
-        picked = set(Random(scenario.seed).sample(others, chosen.whole(0, len(others))))
+    text = chosen.content
+    if isinstance(text, str) and re.fullmatch(r"\d+(\.0)?", text) and text not in hosts:
+        picked = set(random.sample(others, chosen.whole(0, len(others))))
         return [host for host in others if host in picked]
     named = [
         scenario.topology.host_named(item.text()) or item.choice(hosts, "host")
-        for item in chosen.listed()
+        for item in _listed_hosts(chosen, hosts)
     ]
-    if len(sources) == 1 and (both := sources.intersection(named)):
+    if is_strict and len(sources) == 1 and (both := sources.intersection(named)):
         raise chosen.error(f"'{both.pop()}' is the source")
     return list(dict.fromkeys(named))
+
+
+def _listed_hosts(chosen: Value, hosts: Container[str]) -> list[Value]:
+    """Split a flag's list at its commas, but not at one in a name such as "h-Perth,+Australia"."""
+    if not isinstance(chosen.content, str):
+        return chosen.items()
+    names: list[str] = []
+    for part in chosen.content.split(","):
+        if names and f"{names[-1]},{part}".strip() in hosts:
+            names[-1] += f",{part}"
+        else:
+            names.append(part)
+    return [replace(chosen, content=name) for name in names]

@@ -1,0 +1,1 @@
+"""Figures of partitions, plans, sweeps and recordings. They need the extra `plot`."""

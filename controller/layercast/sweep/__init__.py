@@ -1,0 +1,1 @@
+"""Sweeps: planning with several methods and settings over several seeds, and the results."""
