@@ -8,6 +8,8 @@ from hypothesis import settings
 from harness.simulation import Simulation
 from layercast.lab.namespaces import has_netem, lab_obstacle, run_in_namespaces
 
+collect_ignore = ["harness/guest_app.py"]  # only the controller can import it
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -27,6 +29,13 @@ def obstacles(item):
 def pytest_runtest_setup(item):
     for obstacle in obstacles(item):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(obstacle)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    """A sweep keeps its runs in the user's cache. Matplotlib's list of fonts may stay there."""
+    os.environ.setdefault("MPLCONFIGDIR", os.path.expanduser("~/.cache/matplotlib"))
+    os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
 
 
 @pytest.fixture

@@ -13,6 +13,8 @@ from layercast.formats.value import Value
 from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
 from layercast.planner.job import Job, run_job
+from layercast.routing.methods import ROUTINGS, Routing
+from layercast.routing.tree import Tree
 
 
 @pytest.fixture
@@ -39,6 +41,18 @@ def test_results_are_the_same_through_changes_of_network(plan_elsewhere):
         expected = run_job(job)
         assert expected.rerouted
         assert plan_elsewhere(job)._replace(seconds=0.0) == expected
+
+
+def test_a_method_that_is_added_to_a_table_runs_there_too(monkeypatch):
+    monkeypatch.setitem(ROUTINGS, "mine", Routing(lambda demand: Tree(demand.network, demand.root)))
+    job = job_for("ring")
+    policy = load_scenario("ring", settings=Value.of({"routing": "mine"}, "test").mapping()).policy
+    job = job._replace(problem=replace(job.problem, policy=policy))
+    worker, results = Worker(), SimpleQueue()
+    worker.submit(job, results.put)
+    (plan,) = results.get(timeout=60).rerouted
+    worker.stop()
+    assert plan.layers and not any(layer.loads_bps for layer in plan.layers)
 
 
 @pytest.mark.needs("pgrep")

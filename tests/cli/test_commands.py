@@ -88,7 +88,9 @@ def test_partition_reads_standard_input_and_reports_what_it_skipped():
         json.loads(done.stdout).items()
         >= {"rates": [1, 4], "sizes": [1, 2], "utility": 2.5}.items()
     )
-    assert done.stderr == "skipped 1 rows: 1 for not a number (NA)\n"
+    assert json.loads(done.stdout)["column"] == "rate"
+    told = "read 3 rates from column 'rate'\nskipped 1 rows: 1 for not a number (NA)\n"
+    assert told in done.stderr
 
 
 def test_partition_shows_what_further_layers_would_gain(capsys, tmp_path):

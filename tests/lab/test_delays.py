@@ -1,11 +1,25 @@
-"""Links that really delay packets, measured by the packets."""
+"""Links that really delay and lose packets, measured by the packets."""
 
 import pytest
 
-from harness.lab import GROUP, controlled, in_lab, link, listed, policy_flag, served
+from harness.lab import (
+    GROUP,
+    controlled,
+    experiment,
+    in_lab,
+    join,
+    keep_receiving,
+    link,
+    listed,
+    policy_flag,
+    served,
+)
 from harness.networks import topology_of
 from harness.sockets import is_flawless, probe, result, shell, stopped
 from harness.stock import stock_mininet
+from layercast.formats.events import parse_event
+from layercast.formats.value import Value
+from layercast.lab.experiment import Options
 from layercast.lab.namespaces import run
 from layercast.lab.testbed import wait_for
 
@@ -71,3 +85,20 @@ def test_a_tree_follows_max_delay_between_unequal_paths_without_loss():
     set_delay(direct, 15)
     assert delay_through("s3") == about(15)
     assert is_flawless(stopped(steady))
+
+
+@in_lab
+def test_events_set_the_loss_of_a_shaped_and_of_an_unlimited_link_and_take_it_away():
+    # A receiver that measures would take the loss for a bottleneck, and give up its only layer.
+    topology, options = topology_of("studio h1", "studio-s1 s1-h1:8M"), Options(measures=False)
+    running = experiment(topology, None, options, layer_rates="1M")
+    (receiver,) = join(running, "h1")
+    for losses, expected in (((0.2, 0.25), 0.4), ((0, 0), 0)):
+        for ends, loss in zip((["studio", "s1"], ["s1", "h1"]), losses, strict=True):
+            entry = Value.of({"link": ends, "loss": [loss, 0]}, "test")
+            running.apply(*parse_event(entry, running.scenario.topology, None))
+        keep_receiving(receiver, packets=20)
+        before = receiver.counted()
+        keep_receiving(receiver, packets=300)
+        lost, packets = (receiver.counted()[key] - before[key] for key in ("lost", "packets"))
+        assert lost / (lost + packets) == pytest.approx(expected, abs=0.1)

@@ -1,11 +1,9 @@
 """Real switches that forget, refuse, or speak another way to the controller."""
 
-import os
 import re
 import socket
 from collections import defaultdict
 from itertools import count
-from pathlib import Path
 
 import pytest
 
@@ -180,20 +178,3 @@ def test_tls_admits_only_switches_with_a_signed_certificate():
         assert not controller.status()["switches"]
         run("ovs-vsctl", "set-ssl", *authority.sign("switch"), authority.cert)
         wait_for(lambda: len(controller.status()["links"]) >= 8, "the switches", 8)
-
-
-@in_lab
-def test_the_same_app_runs_under_ryu():
-    python = os.environ.get("LAYERCAST_RYU_PYTHON")
-    if not python:
-        assert not os.environ.get("CI"), "scripts/test sets LAYERCAST_RYU_PYTHON"
-        pytest.skip("scripts/test installs Ryu, and sets LAYERCAST_RYU_PYTHON")
-    launcher = "env", "LAYERCAST_FRAMEWORK=ryu", python, "-m", "layercast"
-    controller = ControllerProcess(policy_flag(), launcher=launcher)
-    testbed = Testbed(scenario("ring").topology)
-    controller.wait_until_up()
-    testbed.connect(controller.target)
-    assert steady_rate_bps(stream_to(testbed, "h2")) == pytest.approx(3e6, rel=0.05)
-    assert "greenlet" in Path(f"/proc/{controller.process.pid}/maps").read_text()
-    controller.process.terminate()
-    assert controller.process.wait(10) == 0

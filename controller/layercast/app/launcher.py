@@ -8,11 +8,13 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from math import inf
 from typing import NoReturn
 
 from layercast.app import framework
+from layercast.app.guests import Guests
 from layercast.app.listener import Listener
 from layercast.app.runtime import Runtime
 from layercast.app.ryu_app import LayercastApp
@@ -21,11 +23,15 @@ QUIET_S = 15.0
 MAX_WAIT_FOR_QUIET_S = 600.0
 
 
-def launch(runtime: Runtime, listener: Listener) -> NoReturn:
+def launch(runtime: Runtime, listener: Listener, apps: Sequence[str] = ()) -> NoReturn:
     """Set up the process's signals and limits, and serve the switches on this thread."""
+
+    guests = None
 
     def stop(*_: object) -> None:
         runtime.stop()
+        if guests:
+            guests.close()
         logging.shutdown()
         os._exit(0)  # without waiting for the web server's open streams
 
@@ -40,8 +46,10 @@ def launch(runtime: Runtime, listener: Listener) -> NoReturn:
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
     sys.setswitchinterval(0.0002)  # a join should not wait long for another thread
     app = framework.load_app(LayercastApp, runtime=runtime)
+    if apps:
+        guests = Guests(apps, runtime)
     threading.Thread(target=_collect_cycles, args=(runtime,), name="collector", daemon=True).start()
-    listener.serve(runtime, app)
+    listener.serve(runtime, app, has_guests=bool(apps))
 
 
 def _collect_cycles(runtime: Runtime) -> NoReturn:

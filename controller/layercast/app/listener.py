@@ -9,15 +9,20 @@ import logging
 import selectors
 import socket
 import ssl
+import threading
 import time
+from collections import deque
 from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
 
 from layercast.app.framework import Datapath, dispatch
 from layercast.app.runtime import Runtime
 from layercast.app.ryu_app import LayercastApp
 from layercast.app.sockets import listen
 from layercast.model.errors import InputError
+from layercast.openflow import replies
+from layercast.openflow.outbox import LAST_XID
 
 HANDSHAKE_TIMEOUT_S = 30
 MAX_UNSENT_BYTES = 32 * 2**20
@@ -41,15 +46,32 @@ class Tls(NamedTuple):
 class _Connection(Datapath):
     """One switch's connection. It buffers what the framework sends, for the listener to write."""
 
-    def __init__(self, sock: socket.socket, address: tuple, on_output: Callable) -> None:
+    def __init__(
+        self, sock: socket.socket, address: tuple, on_output: Callable, post: Callable
+    ) -> None:
         super().__init__(sock, address)
         sock.setblocking(False)
         self.opened_at = time.monotonic()
         self.unread, self.unsent = b"", bytearray()
         self.has_sent_data = self.closing = self.waits_to_write = False
-        self._on_output = on_output
+        self.xid = LAST_XID  # from which the framework counts for other apps
+        self._on_output, self._post, self._thread = on_output, post, threading.get_ident()
+        self._chosen_xids: deque[int] = deque(maxlen=64)
+
+    def send_msg(self, msg: Any, close_socket: bool = False) -> bool:
+        """Send a message of the framework or of another app. Layercast's own come as bytes."""
+        if msg.xid and msg.xid <= LAST_XID and threading.get_ident() != self._thread:
+            self._chosen_xids.append(msg.xid)
+        return super().send_msg(msg, close_socket)
+
+    def is_anothers(self, xid: int) -> bool:
+        """Return whether a reply with this transaction id is for another app."""
+        return xid > LAST_XID or xid in self._chosen_xids
 
     def send(self, buf: bytes, close_socket: bool = False) -> bool:
+        if threading.get_ident() != self._thread:
+            self._post(partial(self.send, bytes(buf), close_socket))
+            return True
         self.unsent += buf
         self.closing |= close_socket
         self._on_output(self)
@@ -72,9 +94,9 @@ class Listener:
         self._connections: set[_Connection] = set()
         self._with_output: dict[_Connection, None] = {}
 
-    def serve(self, runtime: Runtime, app: LayercastApp) -> NoReturn:
+    def serve(self, runtime: Runtime, app: LayercastApp, has_guests: bool = False) -> NoReturn:
         """Run the event loop. The calling thread becomes the event thread."""
-        self._runtime, self._app = runtime, app
+        self._runtime, self._app, self._has_guests = runtime, app, has_guests
         self._selector.register(self._socket, selectors.EVENT_READ, self._accept)
         self._selector.register(runtime.wakeup_pipe, selectors.EVENT_READ, runtime.run_posted)
         while True:
@@ -126,7 +148,9 @@ class Listener:
                 sock = self._tls_context.wrap_socket(
                     sock, server_side=True, do_handshake_on_connect=False
                 )
-            connection = _Connection(sock, address, lambda c: self._with_output.setdefault(c))
+            connection = _Connection(
+                sock, address, lambda c: self._with_output.setdefault(c), self._runtime.post
+            )
         except OSError as error:
             if not isinstance(error, BlockingIOError):
                 self._runtime.notice(f"cannot accept a switch: {error.strerror}")
@@ -154,14 +178,26 @@ class Listener:
             if not is_valid or start + length > len(data):
                 break
             try:
-                if not self._app.takes(connection, message := data[start : start + length]):
-                    dispatch(connection, message)
+                self._pass_on(connection, data[start : start + length])
             except Exception:
                 log.exception("a message from %s could not be handled", connection.address[0])
             start += length
         connection.unread = data[start:]
         if not is_valid:
             self._close(connection)
+
+    def _pass_on(self, connection: _Connection, message: bytes) -> None:
+        """Give a message to the apps. Each gets every packet-in, but only its own replies."""
+        if not self._has_guests:
+            is_done = self._app.takes(connection, message)
+        elif message[1] == replies.PACKET_IN:
+            self._app.takes(connection, message)
+            is_done = False
+        else:
+            is_anothers = connection.is_anothers(int.from_bytes(message[4:8], "big"))
+            is_done = not is_anothers and self._app.takes(connection, message)
+        if not is_done:
+            dispatch(connection, message)
 
     def _write(self, connection: _Connection) -> None:
         """Write what the socket takes now, and wait for it to become writable if more is left."""

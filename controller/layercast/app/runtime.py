@@ -64,7 +64,7 @@ class Runtime:
         self.hears_only_answers = False  # since the last flush, just reports without any news
         self._answers = 0
         self._topology, self._probe, self._cluster = topology, probe, cluster
-        self._worker = Worker()
+        self._worker = Worker(methods=settings.methods)
         self._posted: deque[Callable[[], object]] = deque()
         self._connections: dict[int, Connection] = {}
         self._mastered: set[int] = set()  # the switches that the controller may write to
@@ -265,7 +265,8 @@ class Runtime:
 
     def _planned(self, controller: Controller, result: Result | None) -> None:
         if result is None:
-            self.notice("planning failed (see the log); the current plan stays")
+            cause = self._worker.failure or "see the log"
+            self.notice(f"planning failed ({cause}); the current plan stays")
         if controller is self._controller:
             controller.planned(result, time.monotonic())
 

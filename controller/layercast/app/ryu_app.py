@@ -94,6 +94,8 @@ class LayercastApp(App):
     @handler.set_ev_cls(ofp_event.EventOFPErrorMsg, _MAIN)
     def _error(self, event: Any) -> None:
         message = event.msg
+        if message.datapath.is_anothers(message.xid):
+            return
         kind = message.type, getattr(message, "code", 0)
         fenced = (
             (ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_IS_SLAVE),

@@ -11,10 +11,11 @@ from layercast.formats.policy import parse_policy, read_policy_document
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
+from layercast.model.methods import AddedMethods
 from layercast.model.names import canonical, is_address
 from layercast.model.network import Topology
 from layercast.model.session import Override, Overrides, Policy
-from layercast.planner.compose import choices
+from layercast.planner.methods import NONE_ADDED, choices
 
 _NO_POLICY = Value(None, "the default policy")
 
@@ -38,8 +39,13 @@ class Settings:
     """Holds the `current` settings. A change is checked and stored before it becomes current."""
 
     def __init__(
-        self, policy_path: str | None, topology: Topology | None, store: Store | None
+        self,
+        policy_path: str | None,
+        topology: Topology | None,
+        store: Store | None,
+        methods: AddedMethods = NONE_ADDED,
     ) -> None:
+        self.methods = methods
         self._path, self._topology, self._store = policy_path, topology, store
         self._lock = threading.Lock()
         self.current = self._combine(self._read(), store.load() if store else State(), Policy())
@@ -134,7 +140,7 @@ class Settings:
     def _combine(self, document: Value, state: State, running: Policy) -> Effective:
         """Lay the state over the policy file, and check the result."""
         # Sessions keep the groups that they were given, whatever is added or removed around them.
-        alone = parse_policy(document, choices(), self._topology)
+        alone = parse_policy(document, choices(self.methods), self._topology)
         groups = {session.name: session.group for session in (*alone.sessions, *running.sessions)}
         entries = {
             name: keys
@@ -143,7 +149,7 @@ class Settings:
         }
         merged = document.mapping() | {"sessions": Value(list(entries.values()), document.place)}
         policy = parse_policy(
-            Value(merged, document.place), choices(), self._topology, groups=groups
+            Value(merged, document.place), choices(self.methods), self._topology, groups=groups
         )
         for session, (name, keys) in zip(policy.sessions, entries.items(), strict=True):
             if session.name != name:

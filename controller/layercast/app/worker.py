@@ -10,10 +10,14 @@ import threading
 import time
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from queue import SimpleQueue
 
 from layercast.app.worker_protocol import WorkerProtocol
+from layercast.model.errors import InputError
+from layercast.model.methods import AddedMethods
 from layercast.planner.job import Job, Result, run_job
+from layercast.planner.methods import NONE_ADDED, choices
 
 Done = Callable[[Result | None], object]  # is called with the result, or with None on failure
 
@@ -29,7 +33,10 @@ class Worker:
     slow does finish.
     """
 
-    def __init__(self, patience_s: float = PATIENCE_S) -> None:
+    def __init__(self, patience_s: float = PATIENCE_S, methods: AddedMethods = NONE_ADDED) -> None:
+        self.failure = ""  # why the latest job has no result, if the process has said so
+        # The tables go too, since a program may have added to them in this process.
+        self._methods = {kind: choices(methods)[kind] for kind in ("routing", "partition")}
         self._patience_s = patience_s
         self._jobs: SimpleQueue[tuple[Job, Done]] = SimpleQueue()
         self._start()
@@ -51,6 +58,7 @@ class Worker:
         )
         assert process.stdin and process.stdout
         self._protocol = WorkerProtocol(process.stdout, process.stdin)
+        self._is_new = True
 
     def _run_jobs(self) -> None:
         while True:
@@ -67,18 +75,22 @@ class Worker:
         watchdog = threading.Timer(limit_s, self._end_hung_process, [self._process, limit_s])
         watchdog.daemon = True
         watchdog.start()
+        result: Result | str = ""
         try:
+            if self._is_new:
+                self._is_new = False
+                self._protocol.send_methods(self._methods)
             self._protocol.send_job(job)
             result = self._protocol.receive_result()
-        except (OSError, EOFError, pickle.PickleError) as error:
+        except (OSError, EOFError, TypeError, pickle.PickleError) as error:
             log.error("the planning process ended (%r), and will be started again", error)
             self._process.kill()
             self._process.wait()
-            result = None
         watchdog.cancel()
         if time.monotonic() - started > solvers_s + self._patience_s / 2:
             self._patience_s *= 2
-        done(result)
+        self.failure = result if isinstance(result, str) else ""
+        done(None if isinstance(result, str) else result)
 
     def _end_hung_process(self, process: subprocess.Popen, limit_s: float) -> None:
         log.error("the planning process has not answered for %.0f s", limit_s)
@@ -91,13 +103,16 @@ def _serve() -> None:
     gc.set_threshold(100_000, 50, 100)  # a plan makes many objects, and next to no cycles
     protocol = WorkerProtocol(sys.stdin.buffer, os.fdopen(os.dup(1), "wb"))
     os.dup2(2, 1)  # a solver's chatter must not end up among the answers
+    methods = protocol.receive_methods()
     while True:
         job = protocol.receive_job()
+        job = job._replace(problem=replace(job.problem, methods=methods))
+        result: Result | str
         try:
             result = run_job(job, time.perf_counter)
-        except Exception:
+        except Exception as error:
             traceback.print_exc()
-            result = None
+            result = str(error) if isinstance(error, InputError) else ""
         protocol.send_result(result)
 
 

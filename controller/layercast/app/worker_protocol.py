@@ -6,9 +6,13 @@ sent as bare tuples.
 """
 
 import pickle
+import sys
 from dataclasses import replace
 from typing import IO, Any
 
+import cloudpickle
+
+from layercast.model.methods import AddedMethods
 from layercast.model.network import Arc, Link, Network
 from layercast.model.plan import IsolatedRate, Receiver, SessionPlan
 from layercast.model.session import Member
@@ -35,6 +39,14 @@ class WorkerProtocol:
         self._shared_arcs = 0  # the number of arcs that the other end knows
         self._network = Network()  # the one last sent or received
 
+    def send_methods(self, methods: AddedMethods) -> None:
+        """Send what a new process must know first. Functions that it cannot import go as code."""
+        self._send((sys.path, cloudpickle.dumps(methods)))
+
+    def receive_methods(self) -> AddedMethods:
+        sys.path[:], pickled = self._receive()
+        return pickle.loads(pickled)
+
     def send_job(self, job: Job) -> None:
         old, new = self._network, job.problem.network
         changes = None
@@ -55,18 +67,19 @@ class WorkerProtocol:
         current = {plan.session.name: plan for plan in self._receive_plans(count)}
         return Job(replace(problem, network=self._network), current, stale)
 
-    def send_result(self, result: Result | None) -> None:
-        if result is None:
-            self._send(None)
+    def send_result(self, result: Result | str) -> None:
+        """Send the result, or the reason why there is none."""
+        if isinstance(result, str):
+            self._send(result)
             return
         counts = len(result.rerouted), len(result.annotated)
         self._send((*counts, result.unicast_bps, result.seconds))
         for plan in result.rerouted + result.annotated:
             self._send_plan(plan)
 
-    def receive_result(self) -> Result | None:
-        if (head := self._receive()) is None:
-            return None
+    def receive_result(self) -> Result | str:
+        if isinstance(head := self._receive(), str):
+            return head
         rerouted_count, annotated_count, unicast_bps, seconds = head
         rerouted = self._receive_plans(rerouted_count)
         return Result(rerouted, self._receive_plans(annotated_count), unicast_bps, seconds)

@@ -18,7 +18,7 @@ COMMANDS = {
     "status": "show what a running controller is doing",
     "plan": "plan a network offline",
     "partition": "choose layer rates for an audience's bandwidths",
-    "compare": "compare partition and routing methods on one topology",
+    "compare": "compare methods over topologies, settings and seeds",
     "check": "check topology, policy and events files",
     "send": "send a session's layers from this host",
     "receive": "receive a session on this host",

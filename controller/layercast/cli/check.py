@@ -3,20 +3,27 @@
 from argparse import ArgumentParser, Namespace
 
 from layercast.cli import flags
+from layercast.cli.progress import working
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "files", nargs="+", metavar="FILE", help="files given together must fit together"
     )
+    flags.add_undirected(parser)
+    flags.add_plugin(parser)
     flags.add_json(parser)
 
 
 def run(arguments: Namespace) -> int:
-    from layercast.cli.display import print_json, tell
-    from layercast.offline.checking import check
+    with working("checking") as progress:
+        from layercast.cli.display import print_json, tell
+        from layercast.formats.foreign import Assumptions
+        from layercast.offline.checking import check
+        from layercast.offline.plugins import Plugins
 
-    findings = check(arguments.files)
+        assumed, plugins = Assumptions(undirected=arguments.undirected), Plugins(arguments.plugin)
+        findings = check(arguments.files, assumed, plugins.methods, progress)
     for finding in findings:
         if not finding.ok:
             tell(f"layercast: {finding.message}")

@@ -1,93 +1,148 @@
-"""The `layercast compare` command, which plans with several methods side by side."""
+"""The `layercast compare` command, which plans with several methods and settings side by side."""
 
+import os
 from argparse import ArgumentParser, Namespace
-from collections.abc import Mapping
-from itertools import product
-from typing import Any
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from hashlib import sha256
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from layercast.cli import flags
-from layercast.formats.keys import layer_count
+from layercast.cli.progress import ProgressLine, working
+from layercast.formats.value import Value
 from layercast.model.errors import InputError
+
+if TYPE_CHECKING:
+    from layercast.sweep.running import Sweep
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.epilog = (
-        "Here --partition, --routing and --layers each take a list, as in --layers 2,3,4."
+        "Here --partition, --routing and --layers each take a list, as in --layers 2,3,4, "
+        "and --topo may be given several times."
     )
-    flags.add_scenario(parser)
-    parser.add_argument(
-        "--seeds", metavar="N", default="3", help="runs of each, from --seed up (default 3)"
+    flags.add_scenario(parser, sweeps=True)
+    add = parser.add_argument
+    add("--seeds", metavar="N", default="3", help="runs of each, from --seed up (default 3)")
+    add(
+        "--vary",
+        metavar="KEY=A,B,C",
+        action="append",
+        default=[],
+        help="run with each of these values of a setting; the first key is the plot's axis",
     )
-    parser.add_argument("--csv", metavar="FILE", help="write the table")
-    parser.add_argument("--plot", metavar="FILE", help="draw the table")
+    add("--csv", metavar="FILE", help="write the table")
+    add("--runs", metavar="FILE", help="write a row for each run, and resume from those it has")
+    add("--plot", metavar="FILE", help="draw the measures (.png, .pdf or .svg)")
+    add("--measures", metavar="A,B", help="the ones to draw, by their JSON keys")
+    add("--jobs", metavar="N", help="processes to use (default: one for each core)")
+    add("--scheduler", metavar="URL", help="run on this Dask cluster: tcp://HOST:8786")
 
 
 def run(arguments: Namespace) -> None:
-    from rich.console import Console
-    from rich.progress import Progress
+    with working("checking the settings") as progress:
+        from layercast.cli.display import print_json
+        from layercast.sweep.comparing import Outputs, panels, run_sweep
 
-    from layercast.cli.display import console, print_json, table, tell
-    from layercast.offline.comparing import BASELINE, MEASURES, Inputs, Variant, compare, write_csv
-    from layercast.offline.scenario import load_scenario
-    from layercast.planner.compose import choices
-
-    settings = flags.settings(arguments)
-    lists = {
-        key: settings.pop(key).listed()
-        for key in ("partition", "routing", "layers")
-        if key in settings
-    }
-    methods = {
-        key: [item.choice(choices()[key]) for item in lists.get(key, ())]
-        for key in ("partition", "routing")
-    }
-    scenario = load_scenario(
-        arguments.topo, arguments.policy, arguments.events, settings, arguments.seed
-    )
-    if not scenario.policy.sessions:
-        raise InputError(f"{arguments.policy}: has no sessions to compare")
-    for note in scenario.topology.notes:
-        tell(f"note: {note}")
-    session = scenario.policy.sessions[0]
-    fixed = session.layer_rates_bps and not lists.keys() & {"partition", "layers"}
-    combinations = product(
-        ["fixed"] if fixed else methods["partition"] or ["exact", "lmmc", "equal"],
-        methods["routing"] or ["steiner", "lvmsr", "shortest"],
-        [layer_count(item) for item in lists.get("layers", ())] or [session.layer_count],
-    )
-    variants = list(dict.fromkeys((BASELINE, *map(Variant._make, combinations))))
-    seeds = range(arguments.seed, arguments.seed + flags.flag(arguments, "seeds").whole(1, 10_000))
-    inputs = Inputs(arguments.topo, arguments.policy, arguments.events, settings)
-    with Progress(console=Console(stderr=True), transient=True, auto_refresh=False) as progress:
-        task = progress.add_task("planning", total=len(variants) * len(seeds))
-        rows = compare(
-            inputs, variants, seeds, lambda: progress.update(task, advance=1, refresh=True)
-        )
-    if arguments.json:
-        print_json({"topology": arguments.topo, "seeds": list(seeds), "rows": rows})
-    else:
-        titles = ["partition", "routing", "layers", *(m.heading for m in MEASURES.values())]
-        console().print(table(titles, map(_cells, rows), left=(0, 1)))
-    if arguments.csv:
+        measures = panels(flags.flag(arguments, "measures"))
+        outputs = Outputs(arguments.runs, arguments.csv, arguments.plot, measures)
+        outputs.check([*arguments.topo, arguments.policy, arguments.events, *arguments.plugin])
+        sweep = _sweep(arguments)
+        _tell_notes(sweep, progress)
+        scratch = _resume(sweep, arguments.runs, progress)
         try:
-            with open(arguments.csv, "w", newline="", encoding="utf-8") as file:
-                write_csv(rows, arguments.topo, file)
-        except OSError as error:
-            raise InputError(f"{arguments.csv}: {error.strerror}") from None
-    if arguments.plot:
-        from layercast.offline.plots import plot_comparison
+            run_sweep(sweep, flags.flag(arguments, "jobs"), arguments.scheduler, progress)
+        except KeyboardInterrupt:
+            if arguments.runs or scratch:
+                kept = f"{sweep.done_count} of {sweep.run_count} runs are kept"
+                progress.tell(f"{kept} in {arguments.runs or scratch}; the same command resumes")
+            raise
+        progress("writing the results")
+        outputs.write(sweep)
+        if scratch:
+            scratch.unlink(missing_ok=True)
+    topologies = list(sweep.grid.topologies)
+    if arguments.json:
+        named = {"topology": topologies[0], "topologies": topologies}
+        print_json(named | {"seeds": list(sweep.seeds), "rows": sweep.rows()})
+    else:
+        _print_table(sweep.rows(), [*["topology"] * (len(topologies) > 1), *sweep.grid.varied])
 
-        plot_comparison(rows, arguments.plot)
+
+def _sweep(arguments: Namespace) -> "Sweep":
+    from layercast.offline.plugins import Plugins
+    from layercast.sweep.comparing import seed_list, varied_key
+    from layercast.sweep.grid import Grid
+    from layercast.sweep.running import Sweep
+
+    plugins, settings = Plugins(arguments.plugin), flags.settings(arguments)
+    varied = [varied_key(Value(text, "--vary")) for text in arguments.vary]
+    files = arguments.topo, arguments.policy, arguments.events
+    grid = Grid(*files, settings, varied, plugins.methods)
+    return Sweep(grid, plugins, seed_list(arguments.seed, flags.flag(arguments, "seeds")))
 
 
-def _cells(row: Mapping[str, Any]) -> list[object]:
-    from layercast.offline.comparing import MEASURES
+def _tell_notes(sweep: "Sweep", progress: ProgressLine) -> None:
+    has_several = len(sweep.grid.topologies) > 1
+    notes = ((case.labels["topology"], note) for case in sweep.cases for note in case.notes)
+    for topology, note in dict.fromkeys(notes):
+        progress.tell(f"note: {topology}: {note}" if has_several else f"note: {note}")
 
+
+def _resume(sweep: "Sweep", path: str | None, progress: ProgressLine) -> Path | None:
+    """Keep the runs in the file, or else in one in the user's cache, whose path is returned."""
+    from layercast.sweep.runs_file import RunsFile
+
+    scratch = None
+    if path:
+        file = RunsFile(path)
+        sweep.keep_in(file)
+        if others := len(file) - sweep.done_count:
+            progress.tell(f"note: {path} also holds {others} runs of other sweeps, which stay")
+    else:
+        with suppress(OSError, RuntimeError, InputError):  # and then the sweep just cannot resume
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "layercast")
+            folder.mkdir(parents=True, exist_ok=True)
+            ids = "".join(case.run_id(0) + case.inputs for case in sweep.cases)
+            file = RunsFile(folder / f"runs-{sha256(ids.encode()).hexdigest()[:16]}.csv")
+            sweep.keep_in(file)
+            scratch = file.path
+    if sweep.done_count:
+        progress.tell(f"resuming with {sweep.done_count} of {sweep.run_count} runs already made")
+    return scratch
+
+
+def _print_table(rows: Sequence[Mapping[str, Any]], varied: Sequence[str]) -> None:
+    from layercast.cli.display import console, table
+    from layercast.sweep.grid import METHOD_KEYS
+    from layercast.sweep.measures import MEASURES
+
+    keys = [*dict.fromkeys(key for key in varied if key not in METHOD_KEYS), *METHOD_KEYS]
+    labels = [[key, *(str(row[key]) for row in rows)] for key in keys]
+    measures = [
+        [measure.heading, *(_cell(row, key, measure.unit) for row in rows)]
+        for key, measure in MEASURES.items()
+        if measure.heading
+    ]
+    out = console()
+    while measures:  # in as many tables as the terminal's width calls for
+        columns = [*labels, measures.pop(0)]
+        while measures and _width([*columns, measures[0]]) <= out.width:
+            columns.append(measures.pop(0))
+        titles, *cells = zip(*columns, strict=True)
+        out.print(table(titles, cells, left=range(len(keys) - 1)))
+        if measures:
+            out.print()
+
+
+def _width(columns: Sequence[Sequence[str]]) -> int:
+    return sum(max(map(len, column)) + 3 for column in columns) - 3
+
+
+def _cell(row: Mapping[str, Any], key: str, unit: float) -> str:
     def rounded(number: float, digits: int) -> str:
         return f"{float(f'{number:.{digits}g}'):g}"
 
-    cells = [row["partition"], row["routing"], row["layers"]]
-    for key, measure in MEASURES.items():
-        mean, spread = row[key] / measure.unit, row[f"{key}_spread"] / measure.unit
-        cells.append(rounded(mean, 3) + (f" ±{rounded(spread, 2)}" if spread > 1e-9 * mean else ""))
-    return cells
+    mean, spread = row[key] / unit, row[f"{key}_spread"] / unit
+    return rounded(mean, 3) + (f" ±{rounded(spread, 2)}" if spread > 1e-9 * mean else "")

@@ -11,6 +11,7 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from layercast.cli.progress import ProgressLine
 from layercast.model.units import format_rate
 
 Json = Mapping[str, Any]
@@ -55,7 +56,10 @@ def show_status(document: Json, as_json: bool) -> None:
     if as_json:
         print_json(document)
     else:
-        console().print(render_status(document))
+        out = console()
+        with ProgressLine("laying out the tables"), out.capture() as laid_out:
+            out.print(render_status(document))
+        print(laid_out.get(), end="")
 
 
 def render_status(document: Json) -> RenderableType:

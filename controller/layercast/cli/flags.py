@@ -13,18 +13,22 @@ if TYPE_CHECKING:
     from layercast.offline.scenario import Scenario
 
 TOPOLOGY_HELP = (
-    "a file, a shipped name, zoo:Abilene, sndlib:germany50, waxman:400, brite:50 or fattree:4"
+    "a file, a shipped name, zoo:Abilene, sndlib:germany50, waxman:400, brite:50, fattree:4, "
+    "mn:tree,3, or a Mininet file, which is run as code: farm.py:NAME,ARG"
 )
 
+_UNDIRECTED_HELP = "take the one-way links of other tools' files as two-way"
 _SETTINGS = {
     **{name: key.help for name, key in (POLICY_KEYS | SESSION_KEYS).items()},
     "receivers": "who joins: h2,h3, or a count to pick at random (default: every other host)",
+    "sessions": "so many copies of the first session, with random sources and receivers",
     "default_capacity": "for links of other tools' files that state none (default 100M)",
     "default_delay": "for links of other tools' files with no delay or coordinates (default 1ms)",
+    "undirected": _UNDIRECTED_HELP,
 }
 _SWITCHES = {
     name for name, key in (POLICY_KEYS | SESSION_KEYS).items() if key.read is Value.boolean
-}
+} | {"undirected"}
 
 
 def flag(arguments: Namespace, name: str) -> Value:
@@ -38,13 +42,40 @@ def add_json(parser: ArgumentParser) -> None:
     )
 
 
-def add_scenario(parser: ArgumentParser, default: str | None = None) -> None:
+def add_plugin(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--topo", metavar="T", required=not default, default=default, help=TOPOLOGY_HELP
+        "--plugin",
+        metavar="FILE.py",
+        action="append",
+        default=[],
+        help="run this file, so that its routing and partition functions can be named",
     )
+
+
+def add_app(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--app",
+        metavar="MODULE",
+        action="append",
+        default=[],
+        help="load your own os-ken or Ryu app too, from a module or a file",
+    )
+
+
+def add_undirected(parser: ArgumentParser) -> None:
+    parser.add_argument("--undirected", action="store_true", help=_UNDIRECTED_HELP)
+
+
+def add_scenario(parser: ArgumentParser, default: str | None = None, sweeps: bool = False) -> None:
+    """Add the files and the settings. A command that `sweeps` takes several topologies."""
+    topo: dict[str, Any] = {"action": "append", "default": []}
+    if not sweeps:
+        topo = {"required": not default, "default": default}
+    parser.add_argument("--topo", metavar="T", help=TOPOLOGY_HELP, **topo)
     parser.add_argument("--policy", metavar="P", default=default, help="a file or a shipped name")
     parser.add_argument("--events", metavar="E", default=default, help="a file or a shipped name")
     parser.add_argument("--seed", type=int, default=1, help="for all that is random (default 1)")
+    add_plugin(parser)
     add_json(parser)
     group = parser.add_argument_group(
         "settings", "These replace the keys of the policy and of its sessions."
@@ -70,11 +101,22 @@ def settings(arguments: Namespace) -> dict[str, Value]:
 
 
 def scenario(arguments: Namespace) -> "Scenario":
+    from layercast.offline.plugins import Plugins
     from layercast.offline.scenario import load_scenario
 
-    return load_scenario(
-        arguments.topo, arguments.policy, arguments.events, settings(arguments), arguments.seed
-    )
+    files = arguments.topo, arguments.policy, arguments.events
+    methods = Plugins(arguments.plugin).methods
+    return load_scenario(*files, settings(arguments), arguments.seed, methods)
+
+
+def check_plot(path: str | None, *inputs: str | None) -> None:
+    """Make sure that the figure can be saved, before the work for it starts."""
+    if path:
+        from layercast.figures.style import check_format
+        from layercast.formats.output import check_outputs
+
+        check_outputs([path], inputs)
+        check_format(path)
 
 
 def address(value: Value) -> tuple[str, int]:

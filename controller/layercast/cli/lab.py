@@ -2,12 +2,21 @@
 
 import os
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 from socket import socket
+from typing import TYPE_CHECKING
 
 from layercast.cli import flags
+from layercast.cli.progress import ProgressLine, working
 from layercast.formats.value import Value
 from layercast.model.errors import InputError, LayercastError, import_extra
+
+if TYPE_CHECKING:
+    from layercast.lab.recorder import Recorder
+    from layercast.offline.scenario import Scenario
 
 
 def configure(parser: ArgumentParser, default: str | None = None) -> None:
@@ -44,15 +53,65 @@ def configure(parser: ArgumentParser, default: str | None = None) -> None:
         help="multiply all capacities (default: only if this machine could not carry them)",
     )
     add("--no-relays", action="store_true", help="attach no relays for coded sessions")
+    add("--no-measure", action="store_true", help="let no receiver lower its rate after a loss")
+    add("--record", metavar="DIR", help="write the inputs, and rates, loss and loads over time")
+    flags.add_app(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from layercast.cli.display import show_status, tell
+    with working("reading and planning") as progress:
+        from layercast.cli.display import show_status, tell
+
+        scenario = flags.scenario(arguments)
+        seconds = flags.flag(arguments, "seconds").positive() if arguments.seconds else None
+        factor = flags.flag(arguments, "scale").positive() if arguments.scale else None
+        _check(arguments)
+        from layercast.lab.experiment import Options
+        from layercast.lab.run import run_lab
+        from layercast.lab.sizing import scaled, with_relays
+
+        scenario, notes = scaled(scenario, factor)
+        notes = [*scenario.topology.notes, *notes]
+        previews = arguments.stay and find_spec("av") is not None
+        if arguments.stay and not previews:
+            notes.append("to see the receivers' video: pip install 'layercast[video]'")
+        if arguments.record and not find_spec("matplotlib"):
+            notes.append("to have the recording drawn: pip install 'layercast[plot]'")
+        outside = _dashboard_socket(arguments) if arguments.stay else None
+        recorder = _recorder(arguments, scenario, notes) if arguments.record else None
+        relays: list[str] = []
+        if not arguments.no_relays:
+            scenario, relays = with_relays(scenario)
+        for note in notes:
+            progress.tell(f"note: {note}")
+    if outside:
+        tell(f"the dashboard will be at {flags.url_of(outside)}")
+    passed_on = [f"--public-url={arguments.public_url}"] if arguments.public_url else []
+    passed_on += [f"--{key}={name}" for key in ("plugin", "app") for name in vars(arguments)[key]]
+    options = Options(
+        relays,
+        arguments.video,
+        previews,
+        outside,
+        passed_on,
+        arguments.quality,
+        recorder,
+        not arguments.no_measure,
+    )
+    try:
+        document = run_lab(scenario, options, _watching, seconds, arguments.shell)
+        document["notes"][:0] = notes
+        if recorder:
+            recorder.write("result.json", document)
+    finally:
+        if recorder:
+            _finish(recorder)
+    show_status(document, arguments.json)
+
+
+def _check(arguments: Namespace) -> None:
     from layercast.lab.namespaces import lab_obstacle
 
-    scenario = flags.scenario(arguments)
-    seconds = flags.flag(arguments, "seconds").positive() if arguments.seconds else None
-    factor = flags.flag(arguments, "scale").positive() if arguments.scale else None
     if arguments.video not in (None, "generated") and not os.path.isfile(arguments.video):
         raise InputError(f"{arguments.video}: no such file")
     if arguments.quality and not arguments.video:
@@ -61,32 +120,33 @@ def run(arguments: Namespace) -> None:
         import_extra("av", "video")
     if obstacle := lab_obstacle():
         raise LayercastError(obstacle)
-    from layercast.lab.experiment import Options
-    from layercast.lab.run import run_lab
-    from layercast.lab.sizing import scaled, with_relays
 
-    scenario, notes = scaled(scenario, factor)
-    notes = [*scenario.topology.notes, *notes]
-    relays: list[str] = []
-    if not arguments.no_relays:
-        scenario, relays = with_relays(scenario)
-    outside = _dashboard_socket(arguments) if arguments.stay else None
-    previews = arguments.stay and find_spec("av") is not None
-    if arguments.stay and not previews:
-        notes.append("to see the receivers' video: pip install 'layercast[video]'")
-    for note in notes:
-        tell(f"note: {note}")
-    if outside:
-        tell(f"the dashboard will be at {flags.url_of(outside)}")
-    behind_proxy = [f"--public-url={arguments.public_url}"] if arguments.public_url else []
-    document = run_lab(
-        scenario,
-        Options(relays, arguments.video, previews, outside, behind_proxy, arguments.quality),
-        tell,
-        seconds,
-        arguments.shell,
-    )
-    show_status(document | {"notes": notes + document["notes"]}, arguments.json)
+
+@contextmanager
+def _watching() -> Iterator[Callable[[str], object]]:
+    with ProgressLine("the lab is running") as progress:
+        yield progress.tell
+
+
+def _recorder(arguments: Namespace, scenario: "Scenario", notes: list[str]) -> "Recorder":
+    from layercast.lab.recorder import Recorder
+
+    given = {key: value for key, value in vars(arguments).items() if value or key == "seed"}
+    code = [*arguments.plugin, *filter(os.path.isfile, arguments.app)]
+    return Recorder(Path(arguments.record), scenario, {"flags": given, "notes": notes}, code)
+
+
+def _finish(recorder: "Recorder") -> None:
+    """Draw what has been recorded, also after an error or an interrupt."""
+    from layercast.figures.timeline import plot_timeline
+
+    if not recorder.has_started:
+        recorder.discard()
+        return
+    with working("drawing the timeline") as progress:
+        if find_spec("matplotlib"):
+            plot_timeline(recorder.folder)
+        progress.tell(f"the recording is in {recorder.folder}")
 
 
 def _dashboard_socket(arguments: Namespace) -> socket:

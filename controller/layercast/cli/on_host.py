@@ -3,10 +3,12 @@
 import json
 import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from ipaddress import ip_address
 from math import inf
 from typing import Any
 
+from layercast.cli.progress import ProgressLine
 from layercast.formats.value import Value
 from layercast.hosts.agent import Agent
 from layercast.model.errors import InputError, LayercastError
@@ -43,6 +45,15 @@ def fixed_announcement(arguments: Namespace) -> Announcement | None:
 
 def seconds(arguments: Namespace) -> float:
     return Value(arguments.seconds, "--seconds").positive() if arguments.seconds else inf
+
+
+def run_agent(agent: Agent, duration_s: float, words: Callable[[], str]) -> None:
+    """Run the agent. On a terminal, its totals are shown as they grow."""
+    if not sys.stderr.isatty():
+        agent.run(duration_s)
+        return
+    with ProgressLine(lambda: words() if agent.announcement else agent.waiting_for()):
+        agent.run(duration_s)
 
 
 def conclude(agent: Agent, totals: dict[str, Any], words: str, as_json: bool) -> None:

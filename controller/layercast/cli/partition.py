@@ -1,24 +1,36 @@
 """The `layercast partition` command, which splits a list of rates into groups."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from layercast.cli import flags
+from layercast.cli.progress import working
 from layercast.formats.quantities import rate_unit_bps
 from layercast.formats.value import Value
+from layercast.model.errors import InputError
 from layercast.model.units import MEGABIT
+
+if TYPE_CHECKING:
+    from layercast.formats.audience import RateTable
+    from layercast.offline.partitioning import Partition
 
 FURTHER_LAYERS = 2
 
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("rates", metavar="RATES", help="a list or table of bandwidths; - for standard input")
+    add(
+        "rates",
+        metavar="RATES",
+        help="a list, table or .xlsx workbook of bandwidths; - for standard input",
+    )
     add("--layers", metavar="K", required=True, help="the most groups to make")
-    add("--method", default="exact", help="exact (default), dp, lmmc, equal or single")
+    add("--method", default="exact", help="exact (default), dp, lmmc, equal, single or your own")
     add("--utility", default="fairness", help="fairness (default), throughput or log")
     add("--loss-tolerance", metavar="L", help="for all; or give a loss_tolerance column")
     add("--max-rate", metavar="R", help="cap on the session; rates are in the unit of the input")
@@ -37,6 +49,7 @@ def configure(parser: ArgumentParser) -> None:
         help="for lmmc: release (default), rate, deviation or strict",
     )
     add("--column", help="the column's title or number")
+    add("--sheet", help="the sheet's title, in a workbook that has several")
     add(
         "--decimal",
         choices=(".", ","),
@@ -44,69 +57,98 @@ def configure(parser: ArgumentParser) -> None:
         help="the decimal mark, where it is not clear",
     )
     add("--plot", metavar="FILE", help="draw the audience and the chosen rates")
+    flags.add_plugin(parser)
     flags.add_json(parser)
 
 
 def run(arguments: Namespace) -> None:
-    from layercast.cli.display import console, print_json, table, tell
-    from layercast.formats.audience import read_rates
-    from layercast.offline.partitioning import MAX_GROUPS, partition
+    layers = flags.flag(arguments, "layers")
+    with working("reading the rates") as progress:
+        from layercast.cli.display import print_json
+        from layercast.formats.audience import read_rates
+        from layercast.offline.partitioning import MAX_GROUPS
 
-    layers = flags.flag(arguments, "layers").whole(1, MAX_GROUPS)
-    audience = read_rates(arguments.rates, arguments.column, arguments.decimal)
+        count = layers.whole(1, MAX_GROUPS)
+        flags.check_plot(arguments.plot, arguments.rates)
+        audience = read_rates(arguments.rates, arguments.column, arguments.decimal, arguments.sheet)
+        for line in _how_it_was_read(audience, arguments):
+            progress.tell(line)
+        solve = _solver(audience, arguments)
+        progress("partitioning")
+        chosen = solve(layers=count)
+        if arguments.plot:
+            from layercast.figures.partition import plot_partition
+
+            progress("drawing")
+            plot_partition(audience.rates, chosen, audience.unit, arguments.plot)
+        counts = range(max(1, count - 7), min(count + FURTHER_LAYERS, MAX_GROUPS) + 1)
+        utilities = {}
+        if not arguments.json:
+            for done, other in enumerate(counts):
+                progress("trying other numbers of layers", done, len(counts))
+                with suppress(InputError):  # a user's method need not suit every number
+                    utilities[other] = (chosen if other == count else solve(layers=other)).utility
+    if arguments.json:
+        read = {"unit": audience.unit or None, "skipped": audience.skipped.total()}
+        print_json(asdict(chosen) | read | {"column": audience.column})
+    else:
+        _print_groups(chosen, audience.unit, arguments.mode)
+        _print_gains(utilities, count, audience, arguments.utility)
+
+
+def _how_it_was_read(audience: "RateTable", arguments: Namespace) -> Iterator[str]:
+    used = [f"{len(audience.rates):,} rates from column '{audience.column}'"]
+    if audience.weights:
+        used.append("weights from 'weight'")
+    if audience.tolerances and arguments.loss_tolerance is None:
+        used.append("tolerances from 'loss_tolerance'")
+    yield f"read {', '.join(used)}"
     if audience.skipped:
-        reasons = "; ".join(
-            f"{rows} for {reason}" for reason, rows in audience.skipped.most_common(6)
-        )
-        tell(f"skipped {audience.skipped.total()} rows: {reasons}")
+        reasons = (f"{rows} for {reason}" for reason, rows in audience.skipped.most_common(6))
+        yield f"skipped {audience.skipped.total()} rows: {'; '.join(reasons)}"
+
+
+def _solver(audience: "RateTable", arguments: Namespace) -> Callable[..., "Partition"]:
+    import numpy as np
+
+    from layercast.offline.partitioning import partition
+
+    rates = np.array(audience.rates)
     # Bare numbers are taken as Mb/s where that matters, unless they are too large for it.
-    unit_bps = rate_unit_bps(audience.unit) or (1.0 if max(audience.rates) > 1e5 else MEGABIT)
+    unit_bps = rate_unit_bps(audience.unit) or (1.0 if rates.max() > 1e5 else MEGABIT)
     options = _options(arguments, unit_bps)
     if audience.tolerances and arguments.loss_tolerance is None:
         options["loss_tolerance"] = audience.tolerances
-    solve = partial(
-        partition,
-        audience.rates,
-        weights=audience.weights or 1.0,
-        megabit=MEGABIT / unit_bps,
-        **options,
-    )
-    chosen = solve(layers=layers)
-    if arguments.plot:
-        from layercast.offline.plots import plot_partition
+    weights = audience.weights or 1.0
+    return partial(partition, rates, weights=weights, megabit=MEGABIT / unit_bps, **options)
 
-        plot_partition(audience.rates, chosen, audience.unit, arguments.plot)
-    if arguments.json:
-        print_json(
-            asdict(chosen) | {"unit": audience.unit or None, "skipped": audience.skipped.total()}
-        )
-        return
-    out, unit = console(), f" ({audience.unit})" if audience.unit else ""
-    below = [0.0] * len(chosen.rates) if arguments.mode == "replicated" else [0.0, *chosen.rates]
-    groups = zip(range(1, layers + 1), chosen.rates, below, chosen.sizes, strict=False)
-    rows = ((k, f"{rate:.6g}", f"{rate - lower:.6g}", size) for k, rate, lower, size in groups)
-    out.print(table(["group", f"rate{unit}", "its own layer", "receivers"], rows))
+
+def _print_groups(chosen: "Partition", unit: str, mode: str) -> None:
+    from layercast.cli.display import console, table
+
+    below = [0.0] * len(chosen.rates) if mode == "replicated" else [0.0, *chosen.rates]
+    groups = enumerate(zip(chosen.rates, below, chosen.sizes, strict=False), 1)
+    rows = ((k, f"{rate:.6g}", f"{rate - lower:.6g}", size) for k, (rate, lower, size) in groups)
+    titles = ["group", f"rate ({unit})" if unit else "rate", "its own layer", "receivers"]
+    console().print(table(titles, rows))
     if chosen.unserved:
-        out.print(f"{chosen.unserved} receivers are too slow for any of these rates")
-    counts = range(max(1, layers - 7), min(layers + FURTHER_LAYERS, MAX_GROUPS) + 1)
-    utilities = [
-        chosen.utility if count == layers else solve(layers=count).utility for count in counts
-    ]
-    gains = [
-        "",
-        *(f"{b / a - 1:+.1%}" if a else "" for a, b in pairwise(utilities)),
-    ]
-    steps = (
-        (
-            f"{count}{' (chosen)' * (count == layers)}",
-            f"{u:.6g}",
-            f"{u / len(audience.rates):.4g}",
-            gain,
-        )
-        for count, u, gain in zip(counts, utilities, gains, strict=True)
+        console().print(f"{chosen.unserved} receivers are too slow for any of these rates")
+
+
+def _print_gains(
+    utilities: dict[int, float], chosen: int, audience: "RateTable", name: str
+) -> None:
+    from layercast.cli.display import console, table
+
+    weight = sum(audience.weights) if audience.weights else len(audience.rates)
+    gains = ["", *(f"{b / a - 1:+.1%}" if a else "" for a, b in pairwise(utilities.values()))]
+    rows = (
+        (f"{count}{' (chosen)' * (count == chosen)}", f"{u:.6g}", f"{u / (weight or 1):.4g}", gain)
+        for (count, u), gain in zip(utilities.items(), gains, strict=True)
     )
-    out.print()
-    out.print(table(["layers", arguments.utility, "per receiver", "gain"], steps))
+    mean = "weighted mean" if audience.weights else "per receiver"
+    console().print()
+    console().print(table(["layers", name, mean, "gain"], rows))
 
 
 def _options(arguments: Namespace, unit_bps: float) -> dict[str, Any]:
@@ -114,7 +156,8 @@ def _options(arguments: Namespace, unit_bps: float) -> dict[str, Any]:
         return value.rate() / unit_bps if value.text()[-1].isalpha() else value.number()
 
     options = {
-        name: getattr(arguments, name) for name in ("method", "utility", "mode", "move_rule")
+        name: getattr(arguments, name)
+        for name in ("method", "utility", "mode", "move_rule", "plugin")
     }
     options["aggregate"] = flags.flag(arguments, "aggregate").whole(0, 10**6)
     readers = {

@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from layercast.cli import flags
+from layercast.cli.progress import working
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -16,15 +17,18 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from layercast.cli.display import show_status, tell
-    from layercast.offline.planning import plan_scenario
+    with working("reading the files") as progress:
+        from layercast.cli.display import show_status
+        from layercast.offline.planning import plan_scenario
 
-    scenario = flags.scenario(arguments)
-    for note in scenario.topology.notes:
-        tell(f"note: {note}")
-    document = plan_scenario(scenario, arguments.bound)
-    if arguments.plot:
-        from layercast.offline.plots import plot_plan
+        flags.check_plot(arguments.plot, arguments.topo)
+        scenario = flags.scenario(arguments)
+        for note in scenario.topology.notes:
+            progress.tell(f"note: {note}")
+        document = plan_scenario(scenario, arguments.bound, progress)
+        if arguments.plot:
+            from layercast.figures.plan import plot_plan
 
-        plot_plan(document, arguments.plot)
+            progress("drawing")
+            plot_plan(document, arguments.plot)
     show_status(document, arguments.json)

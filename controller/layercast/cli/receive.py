@@ -4,6 +4,7 @@ import io
 import os
 from argparse import ArgumentParser, Namespace
 from math import inf
+from typing import Any
 
 from layercast.cli import on_host
 from layercast.formats.value import Value
@@ -71,12 +72,15 @@ def run(arguments: Namespace) -> None:
         fixed=fixed,
     )
     try:
-        receiver.run(seconds)
+        on_host.run_agent(receiver, seconds, lambda: _words(receiver.summary()))
     finally:
         receiver.finish()
     totals = receiver.summary()
-    words = (
+    on_host.conclude(receiver, totals, _words(totals), arguments.json)
+
+
+def _words(totals: dict[str, Any]) -> str:
+    return (
         f"received {totals['packets']} packets at {format_rate(totals['measured_bps'])}; "
         f"{totals['lost']} lost, {totals['duplicates']} twice"
     )
-    on_host.conclude(receiver, totals, words, arguments.json)

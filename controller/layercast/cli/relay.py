@@ -15,8 +15,9 @@ def run(arguments: Namespace) -> None:
 
     seconds = on_host.seconds(arguments)
     relay = Relay(find_interface(arguments.interface))
-    relay.run(seconds)
-    totals = relay.summary()
-    on_host.conclude(
-        relay, totals, f"mixed {totals['received']} packets into {totals['sent']}", arguments.json
-    )
+
+    def words() -> str:
+        return "mixed {received} packets into {sent}".format(**relay.summary())
+
+    on_host.run_agent(relay, seconds, words)
+    on_host.conclude(relay, relay.summary(), words(), arguments.json)

@@ -18,6 +18,9 @@ def configure(parser: ArgumentParser) -> None:
     ):
         described = f"for {meaning} (default %(default)s)"
         add(f"--{name}", metavar="HOST:PORT", default=f"127.0.0.1:{port}", help=described)
+    flags.add_undirected(parser)
+    flags.add_plugin(parser)
+    flags.add_app(parser)
     flags.add_token(parser)
     flags.add_public_url(parser)
     add("--state", metavar="DIR", help="keep changes made through the API here")
@@ -38,7 +41,9 @@ def run(arguments: Namespace) -> None:
     from layercast.app.etcd import EtcdTls
     from layercast.app.settings import Settings
     from layercast.app.state import FolderStore
+    from layercast.formats.foreign import Assumptions
     from layercast.formats.topology import read_topology
+    from layercast.offline.plugins import Plugins
     from layercast.web.proxy import PublicUrl
 
     tls_files = arguments.tls_cert, arguments.tls_key, arguments.tls_ca
@@ -51,11 +56,11 @@ def run(arguments: Namespace) -> None:
         raise InputError("--etcd-ca, --etcd-cert and --etcd-key need --cluster")
     public_url = PublicUrl.parse(arguments.public_url) if arguments.public_url else None
     address = flags.address(flags.flag(arguments, "listen"))
-    topology = read_topology(arguments.topo) if arguments.topo else None
+    assumed = Assumptions(undirected=arguments.undirected)
+    topology = read_topology(arguments.topo, assumed) if arguments.topo else None
     cluster = Cluster(arguments.cluster, etcd_tls) if arguments.cluster else None
-    settings = Settings(
-        arguments.policy, topology, FolderStore(arguments.state) if arguments.state else cluster
-    )
+    store = FolderStore(arguments.state) if arguments.state else cluster
+    settings = Settings(arguments.policy, topology, store, Plugins(arguments.plugin).load_now())
     sockets = [flags.http_socket(flags.flag(arguments, "http"), arguments.token)]
     if arguments.also_serve is not None:
         sockets.append(socket.socket(fileno=arguments.also_serve))
@@ -68,10 +73,12 @@ def run(arguments: Namespace) -> None:
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
     log = logging.getLogger("layercast")
     log.setLevel(logging.INFO)
+    for note in topology.notes if topology else ():
+        log.info("note: %s", note)
     listener = Listener(address, Tls(*tls_files) if all(tls_files) else None)
     runtime = Runtime(settings, topology, not arguments.no_probe, cluster)
     serve(build_app(runtime, arguments.token, arguments.lab, public_url), sockets)
     log.info(
         "switches connect to %s:%d; the dashboard is at %s", *address, flags.url_of(sockets[0])
     )
-    launch(runtime, listener)
+    launch(runtime, listener, arguments.app)

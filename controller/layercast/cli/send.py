@@ -1,6 +1,7 @@
 """The `layercast send` command, which sends a session's layers from a host."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 from layercast.cli import on_host
 from layercast.hosts.content import ByteSource, Source
@@ -58,15 +59,16 @@ def run(arguments: Namespace) -> None:
         arguments.session, find_interface(arguments.interface), source, arguments.pad, fixed
     )
     try:
-        sender.run(seconds)
+        on_host.run_agent(sender, seconds, lambda: _words(sender.summary()))
     finally:
         source.close()
     totals = sender.summary()
-    words = (
-        f"sent {sum(layer['packets'] for layer in totals['layers'])} "
-        f"packets on {len(totals['layers'])} layers"
-    )
-    on_host.conclude(sender, totals, words, arguments.json)
+    on_host.conclude(sender, totals, _words(totals), arguments.json)
+
+
+def _words(totals: dict[str, Any]) -> str:
+    packets = sum(layer["packets"] for layer in totals["layers"])
+    return f"sent {packets} packets on {len(totals['layers'])} layers"
 
 
 def _source(arguments: Namespace) -> Source:

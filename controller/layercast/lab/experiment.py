@@ -18,10 +18,19 @@ from layercast.lab.processes import (
     favour,
     scratch_file,
 )
+from layercast.lab.recorder import Recorder
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.lab.viewers import Viewers
 from layercast.model.errors import InputError, LayercastError
-from layercast.model.script import CapacityChange, Join, Leave, LinkState, ScriptEvent, Traffic
+from layercast.model.script import (
+    CapacityChange,
+    Join,
+    Leave,
+    LinkState,
+    LossChange,
+    ScriptEvent,
+    Traffic,
+)
 from layercast.model.session import MAX_LAYERS
 from layercast.model.units import format_rate
 from layercast.offline.scenario import Scenario
@@ -43,6 +52,8 @@ class Options:
     outside: socket.socket | None = None  # where the dashboard listens
     controller_arguments: Sequence[str] = ()
     quality: bool = False  # record each receiver's video, and score it at the end
+    recorder: Recorder | None = None
+    measures: bool = True  # the receivers look for bottlenecks themselves
 
 
 class Experiment:
@@ -74,6 +85,10 @@ class Experiment:
                 "this kernel has no netem, so delays are planned for but not emulated"
             )
             tell(self.notes[-1])
+        has_loss = any(isinstance(event, LossChange) for event in scenario.events)
+        if has_loss and not self.testbed.emulates_delay:
+            self.notes.append("this kernel has no netem, so the events that set a loss do nothing")
+            tell(self.notes[-1])
         told = native_document(self.testbed.what_the_controller_is_told())
         files = (
             "--topo",
@@ -104,33 +119,10 @@ class Experiment:
             self._quiet_from = max(
                 self._quiet_from, time.monotonic() + _NOTICED_WITHIN_S.get(type(event), 0.3)
             )
-            match event:
-                case Join():
-                    self._join(event)
-                    return f"{event.host} joins {event.session}"
-                case Leave():
-                    self._leave(event.session, event.host)
-                    return f"{event.host} leaves {event.session}"
-                case LinkState(_, arc, up):
-                    self.testbed.set_link(arc, up)
-                    return f"link {arc.id} {'is restored' if up else 'fails'}"
-                case CapacityChange(_, capacities_bps):
-                    if any(rate in (0, inf) for rate in capacities_bps.values()):
-                        raise InputError(
-                            "the lab changes a capacity only to a finite rate above 0; "
-                            "to cut a link, fail it"
-                        )
-                    self.testbed.shape(capacities_bps)
-                    return ", ".join(
-                        f"{a.tail} -> {a.head} is now {format_rate(r)}"
-                        for a, r in capacities_bps.items()
-                    )
-                case Traffic():
-                    self._set_traffic(event)
-                    return (
-                        f"{event.sender} sends {format_rate(event.rate_bps)} of "
-                        f"unicast to {event.receiver}"
-                    )
+            description = self._carry_out(event)
+            if self._options.recorder:
+                self._options.recorder.note_event(event, description)
+            return description
 
     def play(self, seconds: float | None = None) -> None:
         """Play the events. Then measure until `seconds`, or for a while once all is steady."""
@@ -140,6 +132,7 @@ class Experiment:
             if started + event.at_s < end:
                 self.watch_until(lambda: time.monotonic() >= started + event.at_s)  # noqa: B023
                 self._tell(f"{event.at_s:5.1f} s  {self.apply(event)}")
+        self._tell("measuring" if seconds is None else f"measuring until {seconds:g} s")
         give_up = time.monotonic() + 30
         self.watch_until(
             lambda: (
@@ -176,6 +169,42 @@ class Experiment:
             self._add_quality(status)
         return status | {"notes": self.notes}
 
+    def _carry_out(self, event: ScriptEvent) -> str:
+        match event:
+            case Join():
+                self._join(event)
+                return f"{event.host} joins {event.session}"
+            case Leave():
+                self._leave(event.session, event.host)
+                return f"{event.host} leaves {event.session}"
+            case LinkState(_, arc, up):
+                self.testbed.set_link(arc, up)
+                return f"link {arc.id} {'is restored' if up else 'fails'}"
+            case CapacityChange(_, capacities_bps):
+                if any(rate in (0, inf) for rate in capacities_bps.values()):
+                    raise InputError(
+                        "the lab changes a capacity only to a finite rate above 0; "
+                        "to cut a link, fail it"
+                    )
+                self.testbed.shape(capacities_bps)
+                return ", ".join(
+                    f"{a.tail} -> {a.head} is now {format_rate(r)}"
+                    for a, r in capacities_bps.items()
+                )
+            case LossChange(_, shares):
+                if not self.testbed.emulates_delay:
+                    return "a loss is not set, since this kernel has no netem"
+                self.testbed.set_losses(shares)
+                return ", ".join(
+                    f"{a.tail} -> {a.head} loses {100 * s:g}%" for a, s in shares.items()
+                )
+            case Traffic():
+                self._set_traffic(event)
+                return (
+                    f"{event.sender} sends {format_rate(event.rate_bps)} of "
+                    f"unicast to {event.receiver}"
+                )
+
     def _add_quality(self, status: dict[str, Any]) -> None:
         """End the streams, so that scoring disturbs none, and add each receiver's scores."""
         for process in (*(r.process for r in self.receivers.values()), *self.senders.values()):
@@ -191,6 +220,9 @@ class Experiment:
 
     def _look(self) -> None:
         status, now = self.controller.status(), time.monotonic()
+        if self._options.recorder:
+            with self._lock:
+                self._options.recorder.sample(status, self.testbed, self.receivers)
         for name, sender in self.senders.items():
             if sender.poll() is not None:
                 raise LayercastError(
@@ -263,6 +295,7 @@ class Experiment:
         self._start_sender(event.session)  # a line-up's channel has none until it is joined
         arguments = [f"--max-rate={event.max_rate_bps}bps"] if event.max_rate_bps < inf else []
         arguments += [f"--max-layers={event.max_layers}"] if event.max_layers < MAX_LAYERS else []
+        arguments += [] if self._options.measures else ["--no-measure"]
         arguments += self.viewers.add(key) if event.session in self._with_video else []
         self.receivers[key] = ReceiverProcess(self.testbed, event.host, event.session, arguments)
 

@@ -3,7 +3,7 @@
 import signal
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -24,11 +24,14 @@ _REMOTE = str(SCRATCH / "lab.sock")
 def run_lab(
     scenario: Scenario,
     options: Options,
-    tell: Callable[[str], object],
+    watching: Callable[[], AbstractContextManager[Callable[[str], object]]],
     seconds: float | None = None,
     shell: bool = False,
 ) -> dict[str, Any]:
-    """Run the scenario and return the results. With a dashboard, stay until Ctrl-C or `seconds`."""
+    """Run the scenario and return the results. With a dashboard, stay until Ctrl-C or `seconds`.
+
+    `watching` is entered in the lab's own process, and gives the function that tells the user.
+    """
     stay = options.outside is not None
     if stay:
         arguments = [*options.controller_arguments, f"--lab={_REMOTE}"]
@@ -36,24 +39,33 @@ def run_lab(
 
     def inside() -> dict[str, Any]:
         signal.signal(signal.SIGINT, _interrupt_once)
-        experiment = Experiment(scenario, options, tell)
-        if stay:
-            serve_remote(_REMOTE, partial(_answer, experiment))
-            with suppress(KeyboardInterrupt):
+        with ExitStack() as at_the_end, ExitStack() as while_busy:
+            tell = while_busy.enter_context(watching())
+            experiment = Experiment(scenario, options, tell)
+            if options.recorder:
+                options.recorder.start(experiment.testbed)
+                at_the_end.callback(options.recorder.keep_log, experiment.controller.log_path)
+            if stay:
+                serve_remote(_REMOTE, partial(_answer, experiment))
+            with suppress(*[KeyboardInterrupt] * stay):
                 experiment.play(seconds)
-                if seconds is None and not shell:
+                if stay and seconds is None and not shell:
+                    while_busy.close()
                     tell("the events are played, and the lab stays up until Ctrl-C")
                     experiment.watch_until(lambda: False)
-        else:
-            experiment.play(seconds)
-        if shell:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            setLogLevel("output")
-            CLI.readlineInited = True  # no history file is left in the user's home
-            CLI(experiment.testbed.net)
-        return experiment.result()
+            if shell:
+                while_busy.close()
+                _open_shell(experiment)
+            return experiment.result()
 
     return run_in_namespaces(inside)
+
+
+def _open_shell(experiment: Experiment) -> None:
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    setLogLevel("output")
+    CLI.readlineInited = True  # no history file is left in the user's home
+    CLI(experiment.testbed.net)
 
 
 def _interrupt_once(*_: object) -> None:

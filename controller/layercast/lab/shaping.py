@@ -38,17 +38,21 @@ def shaper(device: str, base_groups: Iterable[str]) -> Iterator[str]:
             yield f"{add} {_MATCHES[family]} {field} {value:#x} {mask:#x} flowid {queue}"
 
 
-def capacity(device: str, capacity_bps: float, delay_s: float) -> Iterator[str]:
-    """Yield the commands that set a shaper's rate. With a delay, its queues are netem's."""
+def netem(delay_s: float, loss: float) -> str:
+    return f"netem delay {delay_s * 1e6:.0f}us loss {loss * 100:.6f}%"
+
+
+def capacity(device: str, capacity_bps: float, delay_s: float, loss: float = 0) -> Iterator[str]:
+    """Yield the commands that set a shaper's rate. With delay or loss, its queues are netem's."""
     rate = f"rate {capacity_bps:.0f}bit burst 15k cburst 15k quantum 1600"
     yield f"class replace dev {device} parent 5: classid 5:1 htb {rate}"
     size = max(_LEAST_QUEUE_BYTES, int(capacity_bps / 8 * (QUEUE_S + delay_s)))
     # A drop from the tail is an error for the sender. The userspace datapath would then give up the
     # rest of its batch, whatever the priorities in it.
-    leaf = f"pfifo_head_drop limit {size // 1200}"
-    if delay_s:
-        leaf = f"netem delay {delay_s * 1e6:.0f}us limit {size // 1000}"
-    for number, queue in enumerate((_LOW, _MIDDLE, _HIGH), 10):
+    leaf, first_handle = f"pfifo_head_drop limit {size // 1200}", 10
+    if delay_s or loss:  # a queue is replaced by one of another kind only under another handle
+        leaf, first_handle = f"{netem(delay_s, loss)} limit {size // 1000}", 20
+    for number, queue in enumerate((_LOW, _MIDDLE, _HIGH), first_handle):
         yield f"qdisc replace dev {device} parent {queue} handle {number}: {leaf}"
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from math import inf
+from pathlib import Path
 from typing import Any, TypeVar
 
 from mininet.log import setLogLevel
@@ -21,6 +22,7 @@ from layercast.model.network import Arc, Link, Topology
 
 T = TypeVar("T")
 
+_RECEIVED_BYTES, _SENT_BYTES = 0, 8  # columns of /proc/net/dev
 _INERT_FRAME = "0180c200000f" + "020000000000" + "88b6" + "00" * 46
 
 
@@ -67,10 +69,13 @@ class Testbed:
         self.topology = replace(topology, dpids=datapath_ids(topology))
         self.names = node_names(topology)
         self.emulates_delay = has_netem()
+        self.capacities_bps: dict[Arc, float] = {}  # as they are now
         self._shaped: set[Arc] = set()
+        self._losses: dict[Arc, float] = {}
+        self.datapath = start_open_vswitch()
         switch = partial(
             OVSSwitch,
-            datapath=start_open_vswitch(),
+            datapath=self.datapath,
             protocols="OpenFlow13",
             failMode="secure",
             batch=True,
@@ -127,19 +132,37 @@ class Testbed:
         for arc, capacity_bps in capacities_bps.items():
             device = self.interface(arc)
             delay_s = network.links[arc].delay_s if self.emulates_delay else 0.0
+            loss, self.capacities_bps[arc] = self._losses.get(arc, 0.0), capacity_bps
             lines = scripts.setdefault(arc.tail if arc.tail in network.host_set else None, [])
             if 0 < capacity_bps < inf:
                 if arc not in self._shaped:
                     lines += shaping.shaper(device, self._base_groups)
-                lines += shaping.capacity(device, capacity_bps, delay_s)
+                lines += shaping.capacity(device, capacity_bps, delay_s, loss)
                 self._shaped.add(arc)
-            elif delay_s or arc in self._shaped:
-                root = f"netem delay {delay_s * 1e6:.0f}us" if delay_s else "pfifo"
+            elif delay_s or arc in self._shaped or arc in self._losses:
+                root = shaping.netem(delay_s, loss) if delay_s or loss else "pfifo"
                 lines.append(f"qdisc replace dev {device} root {root}")
                 self._shaped.discard(arc)
         for host, lines in scripts.items():
             if lines:
                 run(*self._inside(host), "tc", "-batch", "-", script="\n".join(lines) + "\n")
+
+    def set_losses(self, shares: Mapping[Arc, float]) -> None:
+        """Have the arcs drop these shares of their packets. That needs netem."""
+        self._losses |= shares
+        self.shape({arc: self.capacities_bps[arc] for arc in shares})
+
+    def carried_bytes(self) -> dict[Arc, int]:
+        """Return what each arc has carried so far, by the counters of the switches' interfaces."""
+        lines = Path("/proc/net/dev").read_text().splitlines()[2:]
+        counters = {name.strip(): rest.split() for name, rest in (x.split(":") for x in lines)}
+        hosts = self.topology.network.host_set
+        return {
+            arc: int(counters[self.interface(arc.reverse)][_RECEIVED_BYTES])
+            if arc.tail in hosts
+            else int(counters[self.interface(arc)][_SENT_BYTES])
+            for arc in self.topology.network.links
+        }
 
     def set_link(self, arc: Arc, up: bool) -> None:
         at_switch = arc.reverse if arc.tail in self.topology.network.host_set else arc

@@ -130,7 +130,7 @@ function renderWhy(shown) {
   const paths = receiver.layer_numbers.map((number) =>
     [...new Set([receiver.at, ...linksToward(shown.layers[number - 1], receiver.at).map((link) => link.from)])].reverse().join(" › "),
   );
-  const ways = shown.routing === "coded" ? [] : new Set(paths);
+  const ways = shown.coding ? [] : new Set(paths);
   setText(byId("why"), [`${receiver.host} gets ${counted(receiver.layers, "layer")}${because}.`, ...ways].join("\n"));
 }
 
