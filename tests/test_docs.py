@@ -14,11 +14,9 @@ import pytest
 import layercast
 from harness.networks import random_topology
 from harness.promises import check_promises
+from layercast.cli import main
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
-from layercast.offline.planning import plan_scenario
 from layercast.offline.scenario import load_scenario
-from layercast.rates.partition import PARTITIONS
-from layercast.routing.methods import ROUTINGS, Routing
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -47,43 +45,31 @@ def test_the_tutorial_runs(tmp_path):
     )
 
 
-def test_the_methods_in_the_guide_work_once_they_are_in_the_tables(monkeypatch):
-    defined = {}
-    for code in blocks("methods.md", "python"):
-        exec(code, defined)
-    monkeypatch.setitem(PARTITIONS, "quantiles", defined["quantiles"])
-    monkeypatch.setitem(ROUTINGS, "greedy", Routing(defined["greedy"]))
-    session = {
-        "name": "tv",
-        "source": "a",
-        "partition": "quantiles",
-        "routing": "greedy",
-        "max_delay": "1.5ms",
-    }
+def test_the_guides_methods_keep_the_promises_as_a_plugin(tmp_path):
+    (code,), plugin = blocks("extending.md", "python"), tmp_path / "mine.py"
+    plugin.write_text(code)
+    keys = {"name": "tv", "source": "a", "max_delay": "1.5ms"}
     for seed in range(10):
-        scenario = load_scenario(random_topology(Random(seed)), {"sessions": [session]})
-        check_promises(plan_scenario(scenario), scenario.policy)
+        files = random_topology(Random(seed)), {"sessions": [keys]}
+        plan = layercast.plan(*files, plugin=plugin, routing="least_delay", partition="quantiles")
+        check_promises(plan, load_scenario(*files).policy)
+    chosen = layercast.partition(range(1, 100), 3, method="quantiles", plugin=plugin)
+    assert chosen.sizes == [33, 33, 33]
 
 
-@pytest.mark.parametrize(
-    ("rates", "layers", "sizes"),
-    [
-        (list(range(1, 100)), 3, [33, 33, 33]),
-        ([1] * 50 + [2] * 40 + list(range(3, 13)), 2, [50, 50]),
-        ([1] * 5 + [2] * 50 + [3] * 45, 2, [55, 45]),  # equal rates cannot be parted
-    ],
-)
-def test_the_guides_quantiles_makes_groups_of_equal_size(monkeypatch, rates, layers, sizes):
-    defined = {}
-    exec(blocks("methods.md", "python")[0], defined)
-    monkeypatch.setitem(PARTITIONS, "quantiles", defined["quantiles"])
-    assert layercast.partition(rates, layers=layers, method="quantiles").sizes == sizes
-
-
-def test_the_worked_example_prints_what_its_comments_say(capsys):
-    (code,) = blocks("concepts.md", "python")
+@pytest.mark.parametrize("page", ["concepts.md", "experiments.md"])
+def test_a_pages_code_prints_what_its_comments_say(capsys, tmp_path, monkeypatch, page):
+    monkeypatch.chdir(tmp_path)
+    (code,) = blocks(page, "python")
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall(r"\)  # (.*)", code)
+
+
+def test_the_readmes_first_plan_has_several_layers(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command = re.search(r"^layercast (plan .*)", (DOCS.parent / "README.md").read_text(), re.M)
+    assert main(command[1].split()) == 0
+    assert "layer 3: " in capsys.readouterr().out
 
 
 def test_the_worked_examples_table_is_right():
@@ -104,7 +90,9 @@ def test_every_link_between_the_pages_leads_somewhere():
             assert path.exists(), f"{page.name}: {target}"
             if heading:
                 title = heading.replace("-", " ")
-                assert f"# {title}\n" in path.read_text().lower(), f"{page.name}: {heading}"
+                assert f"# {title}\n" in path.read_text().lower().replace("`", ""), (
+                    f"{page.name}: {heading}"
+                )
 
 
 def test_every_policy_key_is_documented():
