@@ -28,6 +28,8 @@ def test_each_directions_delay_follows_a_lasting_change_and_ignores_a_passing_on
         pair.run(20)
         assert delays_ms(pair) == [there_s * 1e3, back_s * 1e3]
         assert pair.layers_reaching("h1") == layers
+        reason = None if layers else "no path from studio within 15 ms"
+        assert pair.receiver("h1")["reason"] == reason
     with pair.tracing("h1") as copies:
         pair.probe_delays_s = {at_s2: 0.2}
         pair.run(8)

@@ -35,6 +35,10 @@ def about(milliseconds):
     return pytest.approx(milliseconds + 4, abs=6)
 
 
+def reason(controller, host):
+    return listed(controller, host).get("reason") or ""
+
+
 def await_delays(controller, expected_ms):
     for ends, milliseconds in expected_ms.items():
         expected = about(milliseconds)
@@ -53,8 +57,9 @@ def test_under_stock_mn_the_receiver_beyond_max_delay_is_refused():
             probe(mn, host, "listen", 300, GROUP)
         arcs = ("10.0.0.1", "s1"), ("s1", "s2"), ("s3", "s2"), ("s2", "s3"), ("s3", "10.0.0.3")
         await_delays(mn.controller, dict.fromkeys((*arcs, ("s2", "10.0.0.2")), 50))
-        wait_for(lambda: served(mn.controller) == {"10.0.0.2"}, "h3 to be refused")
-        assert "within 180 ms" in listed(mn.controller, "10.0.0.3")["reason"]
+        # The repair drops h3 at once, and the plan that follows finds the reason.
+        wait_for(lambda: "within 180 ms" in reason(mn.controller, "10.0.0.3"), "h3 to be refused")
+        wait_for(lambda: served(mn.controller) == {"10.0.0.2"}, "h2 alone to be served")
         near, far = (result(probe(mn, host, "listen", 1, GROUP))[GROUP] for host in ("h2", "h3"))
         assert (near["delay_ms"], far["packets"]) == (about(150), 0)
 
