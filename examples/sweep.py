@@ -19,5 +19,5 @@ rows = layercast.compare(
     measures=["mean_rate_bps", "slowest_bps", "max_flow_share"],
 )
 for row in rows:
-    print(f"{row['sessions']} sessions, {row['routing']:8} with {row['layers']} layers:", end=" ")
+    print(f"sessions {row['sessions']}, layers {row['layers']}, {row['routing']:8}", end=" ")
     print(f"{row['mean_rate_bps'] / 1e6:5.2f} ± {row['mean_rate_bps_ci'] / 1e6:.2f} Mb/s")
