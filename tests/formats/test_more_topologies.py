@@ -219,6 +219,8 @@ def test_an_odd_fat_tree_has_a_note():
         ("a.toml", "[net]\nname = 'a'", "not in a known format"),
         ("a.xml", "<network><node id='a'/></network>", "not in a known format"),
         ("a.csv", "a,b,1,2\nb,c,3,4", "a.csv:1: 4 columns need a header"),
+        ("a.csv", "node,capacity,delay\na,10,1\nb,5,2", "a.csv:1: 'capacity' holds no nodes"),
+        ("a.csv", "id,speed\n1,8\n2,3", "a.csv:1: 'speed' holds no nodes"),
         ("a.csv", "source,target\na,b\nc,", "a.csv:3: a link needs two nodes"),
         (
             "a.csv",

@@ -128,6 +128,11 @@ def _without_known_header(table: Table, notes: list[str]) -> Table:
     if width < 2 or first[0].startswith(("*", "<", "{", "[")) or not all(is_numeric[2:]):
         raise UnknownFormat
     if len(table.rows) > 1 and any(is_numeric) and not any(map(is_number, first)):
+        if title := next(filter(_meaning, first[:2]), None):
+            raise InputError(
+                f"{table.place(0)}: '{title}' holds no nodes; an edge list needs two columns of "
+                "them, such as source,target"
+            )
         notes.append(f"line {table.lines[0]} is read as a header")
         return table.below(0)
     if width > 3:
