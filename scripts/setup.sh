@@ -39,7 +39,7 @@ want_programs() {
 
 find_python() {
   local name
-  for name in python3 python3.13 python3.12 python3.11; do
+  for name in python3 python3.{15..11}; do
     if "$name" -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2> /dev/null; then
       echo "$name"
       return

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from layercast.sweep.comparing import compare
 
 __all__ = ["InputError", "Partition", "compare", "draw_plan", "partition", "plan"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use, so that `--help` and the host agents start without numpy.
 _HOMES = {

@@ -1,7 +1,6 @@
 from itertools import combinations
 from random import Random
 
-import galois
 import numpy as np
 import pytest
 
@@ -11,7 +10,7 @@ from layercast.formats.value import Value
 from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
 
-FIELD = galois.GF(256, compile="python-calculate")
+FIELD = pytest.importorskip("galois").GF(256, compile="python-calculate")
 
 
 def matrix(random, rows, columns):

@@ -129,6 +129,13 @@ def test_a_file_loops_at_its_own_frame_rate(tmp_path, name, rate, sent_rate):
     assert intervals_s == pytest.approx(1 / sent_rate, abs=0.0011)
 
 
+def test_a_file_whose_tags_are_not_utf_8_plays(tmp_path):
+    path = tmp_path / "tagged.mkv"
+    clip(path, "testsrc=160x90:rate=25", "-metadata", "title=cafe!", "-c:v", "ffv1")
+    path.write_bytes(path.read_bytes().replace(b"cafe!", b"caf\xe9!"))
+    assert len(pictures(path, 1)) == 25
+
+
 def test_an_avi_file_with_reordered_frames_loses_none(tmp_path):
     source = clip(tmp_path / "a.avi", "color=s=64x64,geq=8*N+20:128:128", "-c:v", "libx264")
     levels = [int(picture.frame.to_ndarray()[0, 0]) for picture in pictures(source, 2)]

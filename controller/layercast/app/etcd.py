@@ -168,6 +168,8 @@ def _tls_context(tls: EtcdTls) -> ssl.SSLContext:
         context = ssl.create_default_context(cafile=tls.authority)
     except OSError as error:
         raise InputError(f"{tls.authority}: not a PEM certificate ({error})") from None
+    # From Python 3.13 on, this flag would refuse the plain authorities that etcd itself accepts.
+    context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if bool(tls.certificate) != bool(tls.key):
         raise InputError("give both --etcd-cert and --etcd-key")
     try:

@@ -118,8 +118,7 @@ class Program:
     def _variable(self, upper: float | None = None, integer: bool = False) -> Any:
         self._count += 1
         kind = pulp.LpInteger if integer else pulp.LpContinuous
-        add = getattr(self._model, "add_variable", pulp.LpVariable)
-        return add(f"v{self._count}", 0, upper, kind)
+        return self._model.add_variable(f"v{self._count}", 0, upper, kind)
 
     def _require(self, terms: list, limit: float, sense: int = pulp.LpConstraintLE) -> None:
         if terms:

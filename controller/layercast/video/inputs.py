@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 from fractions import Fraction
 from itertools import chain
-from math import inf
+from math import ceil, inf
 from typing import Any
 
 from layercast.model.errors import InputError, import_extra
@@ -26,6 +26,8 @@ _FRAME_RATES = 4, 61  # the range of rates that pictures are sent at
 _MAX_LEADING_SOUNDS = 500
 _MAX_READ_ERRORS = 100  # in a row
 _FULL_RANGE, _LIMITED_RANGE, _BT709, _RGB = 2, 1, 1, 0
+# Before version 19, PyAV refuses a file whose tags are not UTF-8 unless it is told otherwise.
+_ANY_TAGS = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
 
 
 def is_live(name: str) -> bool:
@@ -42,7 +44,7 @@ def open_media(name: str) -> Media:
     if (video := _video_stream(container)) is None:
         raise InputError(f"{name}: holds no video")
     audio = _audio_stream(container)
-    channels = min(audio.channels, 2) if audio else 0
+    channels = min(audio.codec_context.channels, 2) if audio else 0
     frame_rate = _frame_rate(video)
     timeline = Timeline(frame_rate, bool(container.format.flags & av.format.Flags.ts_discont.value))
     if live := is_live(name):
@@ -70,7 +72,7 @@ def _open(name: str) -> Any:
         elif "://" in name:
             timeout_s = URL_TIMEOUT_S
     try:
-        return av.open(url, options=options, timeout=timeout_s, metadata_errors="replace")
+        return av.open(url, options=options, timeout=timeout_s, **_ANY_TAGS)
     except av.ExitError:
         raise InputError(f"{name}: nothing has come for {URL_TIMEOUT_S:.0f} s") from None
     except av.FFmpegError as error:
@@ -81,22 +83,28 @@ def _video_stream(container: Any) -> Any:
     """Return the largest moving picture, which a cover or a thumbnail is not."""
     cover = av.stream.Disposition.attached_pic
     streams = (s for s in container.streams.video if s.codec_context and cover not in s.disposition)
-    return max(streams, key=lambda stream: stream.width * stream.height, default=None)
+    return max(streams, key=lambda s: s.codec_context.width * s.codec_context.height, default=None)
 
 
 def _audio_stream(container: Any) -> Any:
     default = av.stream.Disposition.default
-    streams = (s for s in container.streams.audio if s.codec_context and s.channels)
+    streams = (s for s in container.streams.audio if s.codec_context and s.codec_context.channels)
     return max(streams, key=lambda stream: default in stream.disposition, default=None)
 
 
 def _frame_rate(stream: Any) -> Fraction:
     """Return the stream's rate, divided down if it is too high, or else a usual one."""
     lowest, highest = _FRAME_RATES
-    for rate in (stream.guessed_rate, stream.average_rate):
-        if rate and lowest <= rate <= 4 * highest:
-            return (Fraction(rate) / -(-rate // highest)).limit_denominator(1001)
+    for rate in map(_fraction, (stream.guessed_rate, stream.average_rate)):
+        if lowest <= rate <= 4 * highest:
+            return (rate / ceil(rate / highest)).limit_denominator(1001)
     return USUAL_FRAME_RATE
+
+
+def _fraction(ratio: Any) -> Fraction:
+    """Return one of PyAV's ratios, whose type depends on its version. An unknown ratio is 0."""
+    is_known = ratio and ratio.denominator
+    return Fraction(ratio.numerator, ratio.denominator) if is_known else Fraction(0)
 
 
 def _looped(path: str, timeline: Timeline) -> Iterator[Picture | Sound]:
@@ -123,7 +131,7 @@ def _decoded(container: Any, streams: list[Any], timeline: Timeline) -> Iterator
     stamps = _BestEffortStamps(container.format.name == "avi")
     start_s = container.start_time / av.time_base if container.start_time is not None else None
     for stream in streams:
-        stream.thread_type = "AUTO"
+        stream.codec_context.thread_type = "AUTO"
         stream.codec_context.thread_count = min(4, os.cpu_count() or 1)
     for stream, frame in _frames(container, streams):
         if stream.type == "audio":
@@ -133,7 +141,7 @@ def _decoded(container: Any, streams: list[Any], timeline: Timeline) -> Iterator
             stamp, unit_s = stamps.of(frame), float(stream.time_base)
             stamp_s = None if stamp is None else stamp * unit_s
             time_s = timeline.place("picture", stamp_s, (frame.duration or 0) * unit_s, start_s)
-            yield _picture(time_s, frame, stream.sample_aspect_ratio or Fraction(1))
+            yield _picture(time_s, frame, _fraction(stream.sample_aspect_ratio) or Fraction(1))
 
 
 def _frames(container: Any, streams: list[Any]) -> Iterator[tuple[Any, Any]]:

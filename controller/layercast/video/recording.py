@@ -102,8 +102,8 @@ class Recording:
         # These streams' encoders get no frames. They only describe the streams to the muxer.
         idle = {"lag-in-frames": "0", "threads": "1"}
         video = self._video = self._container.add_stream("libvpx-vp9", described.frame_rate, idle)
-        (video.width, video.height), video.time_base = first.size, _TICK
         codec, colour = video.codec_context, described.colour
+        (codec.width, codec.height), video.time_base = first.size, _TICK
         codec.colorspace, codec.color_range, codec.color_primaries, codec.color_trc = colour
         if described.channels and kind != "ivf":
             layout = "mono" if described.channels == 1 else "stereo"
