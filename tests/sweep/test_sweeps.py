@@ -58,6 +58,7 @@ def test_each_run_is_the_plan_with_its_settings_and_each_row_sums_up_its_runs(tm
         assert (row["cost"], row["cost_ci"]) == pytest.approx(
             ((low + high) / 2, (high - low) / 2), abs=1e-9
         )
+        assert row["cost_spread"] == pytest.approx(stats.tstd(costs))
         assert all(isinstance(value, str | int | float) for value in row.values())
 
 

@@ -16,6 +16,7 @@ from queue import SimpleQueue
 from layercast.app.worker_protocol import WorkerProtocol
 from layercast.model.errors import InputError
 from layercast.model.methods import AddedMethods
+from layercast.offline.lifetime import end_with_parent
 from layercast.planner.job import Job, Result, run_job
 from layercast.planner.methods import NONE_ADDED, choices
 
@@ -50,7 +51,7 @@ class Worker:
         self._process.kill()
 
     def _start(self) -> None:
-        command = [sys.executable, "-m", "layercast.app.worker"]
+        command = [sys.executable, "-m", "layercast.app.worker", str(os.getpid())]
         # A process group of its own shields the worker from Ctrl-C. It stays in our session,
         # because the kernel weighs `nice` only against processes of the same session.
         self._process = process = subprocess.Popen(
@@ -99,6 +100,7 @@ class Worker:
 
 def _serve() -> None:
     """Answer jobs from standard input. This is the planning process's main loop."""
+    end_with_parent(int(sys.argv[1]))
     os.nice(10)
     gc.set_threshold(100_000, 50, 100)  # a plan makes many objects, and next to no cycles
     protocol = WorkerProtocol(sys.stdin.buffer, os.fdopen(os.dup(1), "wb"))

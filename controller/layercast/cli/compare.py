@@ -97,7 +97,8 @@ def _resume(sweep: "Sweep", path: str | None, progress: ProgressLine) -> Path | 
     scratch = None
     if path:
         file = RunsFile(path)
-        sweep.keep_in(file)
+        if note := sweep.keep_in(file):
+            progress.tell(f"note: {note}")
         if others := len(file) - sweep.done_count:
             progress.tell(f"note: {path} also holds {others} runs of other sweeps, which stay")
     else:
@@ -144,5 +145,5 @@ def _cell(row: Mapping[str, Any], key: str, unit: float) -> str:
     def rounded(number: float, digits: int) -> str:
         return f"{float(f'{number:.{digits}g}'):g}"
 
-    mean, spread = row[key] / unit, row[f"{key}_spread"] / unit
+    mean, spread = row[key] / unit, (row[f"{key}_spread"] or 0.0) / unit
     return rounded(mean, 3) + (f" ±{rounded(spread, 2)}" if spread > 1e-9 * mean else "")

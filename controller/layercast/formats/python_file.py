@@ -16,12 +16,16 @@ def read_source(path: str | Path) -> str:
     return as_text(read_bytes(path), str(path))
 
 
+def allow_imports_beside(path: str) -> None:
+    if (folder := str(Path(path).resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+
+
 def run_source(source: str, path: str) -> ModuleType:
     """Run the source as a module that is not `__main__`, and can import the files beside it."""
     module = ModuleType(f"layercast_user_{sha256(f'{path}{source}'.encode()).hexdigest()[:12]}")
     module.__file__, sys.modules[module.__name__] = path, module
-    if (folder := str(Path(path).resolve().parent)) not in sys.path:
-        sys.path.append(folder)
+    allow_imports_beside(path)
     with running_code_of(path):
         exec(compile(source, path, "exec"), vars(module))
     return module

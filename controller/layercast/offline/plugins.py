@@ -5,20 +5,23 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
+from hashlib import sha256
 from importlib.metadata import EntryPoint, entry_points
 from os import PathLike
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from layercast.formats.python_file import read_source, run_source
+from layercast.formats.python_file import allow_imports_beside, read_source, run_source
 from layercast.formats.value import MAX_DEPTH, is_collection
 from layercast.model.errors import InputError
 from layercast.model.methods import AddedMethods, UsersFunction
 from layercast.model.names import unique_name
+from layercast.offline.imports import forget_if_edited, imported_code, is_library
 from layercast.planner.methods import choices
 from layercast.rates.users import UsersPartition
 from layercast.routing.methods import Routing
@@ -30,7 +33,13 @@ _ARGUMENTS = {"routing": ("graph", "source", "receivers"), "partition": ("rates"
 
 log = logging.getLogger(__name__)
 
-_module = cache(run_source)
+
+@cache
+def _module(source: str, path: str, imports: str) -> ModuleType:
+    """Run a plugin file once for each version of its source and of what it `imports`."""
+    allow_imports_beside(path)
+    forget_if_edited(imported_code(source))
+    return run_source(source, path)
 
 
 @dataclass(frozen=True)
@@ -39,10 +48,11 @@ class _FileFunction:
 
     path: str
     source: str
+    imports: str  # a digest of their code
     name: str
 
     def __call__(self, *arguments: object) -> Any:
-        return getattr(_module(self.source, self.path), self.name)(*arguments)
+        return getattr(_module(self.source, self.path, self.imports), self.name)(*arguments)
 
 
 @dataclass(frozen=True)
@@ -110,6 +120,16 @@ class Plugins:
                 return inspect.getsource(inspect.getmodule(function.load()))  # type: ignore[arg-type]
         return re.sub(r" at 0x\w+", "", _code_of(function)) if function else ""
 
+    def dependencies_of(self, kind: str, name: str) -> str:
+        """Return a text that changes when the code does that a user's method imports or calls."""
+        function = self._functions.get((kind, name))
+        if isinstance(function, _FileFunction):
+            return function.imports
+        if isinstance(function, _EntryFunction):
+            module = function.target.partition(":")[0]
+            return _digest(imported_code(f"import {module}", module))
+        return _digest(list(_reached_code(function, set()))) if function else ""
+
     def _add(self, kind: str, name: str, function: Callable) -> str:
         name = unique_name(name, choices(self.methods)[kind])
         users = UsersFunction(kind, name, function)
@@ -123,7 +143,9 @@ class Plugins:
     def _add_file(self, path: str) -> None:
         """Add the file's public functions. The arguments that each takes tell its kind."""
         source, path = read_source(path), str(Path(path).resolve())
-        module, count = _module(source, path), len(self._functions)
+        allow_imports_beside(path)
+        imports = _digest(imported_code(source))
+        module, count = _module(source, path, imports), len(self._functions)
         own = [
             name
             for name, item in vars(module).items()
@@ -134,7 +156,7 @@ class Plugins:
             for kind in (
                 kind for kind in _ARGUMENTS if _accepts(getattr(module, name, None), kind)
             ):
-                if self._add(kind, name, _FileFunction(path, source, name)) != name:
+                if self._add(kind, name, _FileFunction(path, source, imports, name)) != name:
                     raise InputError(
                         f"{path}: there already is a {kind} method '{name}'; rename the function, "
                         "or start its name with _ if it is a helper"
@@ -188,3 +210,30 @@ def _code_of(function: Any) -> str:
     except OSError:
         text = f"{code.co_code!r}{code.co_consts}{code.co_names}"
     return f"{text}{function.__defaults__}{sorted(numbers.items())}"
+
+
+def _reached_code(item: Any, seen: set[int]) -> Iterator[object]:
+    """Yield the code of the modules, functions and classes that a function refers to."""
+    if id(item) in seen or not (callable(item) or inspect.ismodule(item)):
+        return
+    seen.add(id(item))
+    home = item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", None) or ""
+    parts: list[object] = []
+    if isinstance(item, partial):
+        parts = [item.func, *item.args, *item.keywords.values()]
+    elif inspect.ismodule(item) or is_library(home):
+        yield imported_code(f"import {home}")
+    elif inspect.isfunction(function := inspect.unwrap(getattr(item, "__func__", item))):
+        yield re.sub(r" at 0x\w+", "", _code_of(function))
+        with suppress(OSError):
+            yield imported_code(inspect.getsource(function))
+        outer = inspect.getclosurevars(function)
+        parts = [*outer.globals.values(), *outer.nonlocals.values()]
+    else:
+        parts = list(vars(item if isinstance(item, type) else type(item)).values())
+    for part in parts:
+        yield from _reached_code(part, seen)
+
+
+def _digest(code: object) -> str:
+    return sha256(repr(code).encode(errors="replace")).hexdigest()

@@ -29,7 +29,8 @@ class Case(NamedTuple):
     point: Point
     variant: Variant
     settings: Labels  # the files' names and every setting, whether given or not
-    inputs: str  # a digest of the files' content and the methods' code
+    inputs: str  # Layercast's version, and a digest of the files' content and the methods' code
+    format_1_inputs: str  # what release 0.1.0 wrote for the same files and methods
     notes: tuple[str, ...]
 
     @property
@@ -48,10 +49,17 @@ def cases(grid: Grid, plugins: Plugins) -> Iterator[Case]:
         files = _digest("", network.hosts, network.links, scenario.events)
         for variant in grid.variants(point, scenario):
             applied = variant.applied_to(scenario)
-            code = [plugins.code_of(kind, getattr(variant, kind)) for kind in plugins.methods]
-            inputs = _digest("i", __version__, files, applied.policy_document, code)
-            settings = _settings(point, variant, applied)
-            yield Case(point, variant, settings, inputs, scenario.topology.notes)
+            methods = [(kind, getattr(variant, kind)) for kind in plugins.methods]
+            content = files, applied.policy_document, [plugins.code_of(*m) for m in methods]
+            imports = [plugins.dependencies_of(*method) for method in methods]
+            yield Case(
+                point,
+                variant,
+                _settings(point, variant, applied),
+                f"v{__version__.replace('.', '_')}-{_digest('i', *content, imports)}",
+                _digest("i", "0.1.0", *content),
+                scenario.topology.notes,
+            )
 
 
 def _settings(point: Point, variant: Variant, scenario: Scenario) -> Labels:

@@ -1,5 +1,6 @@
 """The public function `layercast.compare`, and the steps that it shares with the command."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -67,8 +68,8 @@ def compare(
         varied = [varied_key(item) for item in Value.of(_as_list(vary), "vary").items()]
     grid = Grid(topologies, plugins.with_names(policy), events, values, varied, plugins.methods)
     sweep = Sweep(grid, plugins, seed_list(as_seed(seed), numbers["seeds"]))
-    if runs:
-        sweep.keep_in(RunsFile(runs))
+    if runs and (note := sweep.keep_in(RunsFile(runs))):
+        logging.getLogger(__name__).warning("%s", note)
     run_sweep(sweep, numbers["jobs"], scheduler)
     outputs.write(sweep)
     return sweep.runs() if per_run else sweep.rows()

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from math import sqrt
-from statistics import fmean, pstdev
+from statistics import fmean, stdev
 from typing import Any
 
+from layercast import __version__
 from layercast.model.errors import InputError
 from layercast.model.progress import Progress, unwatched
 from layercast.offline.plugins import Plugins
@@ -37,14 +38,30 @@ class Sweep:
     def done_count(self) -> int:
         return len(self._measured)
 
-    def keep_in(self, file: RunsFile) -> None:
-        """Take over the runs that the file has, and have each further one added to it."""
+    def keep_in(self, file: RunsFile) -> str | None:
+        """Take over the runs that the file has, and have each further one added to it.
+
+        Another release's runs are never mixed with new ones: unless they complete the sweep, they
+        are made again. Return a note for the user if there are such runs.
+        """
+        releases = {}
         for index, case in enumerate(self.cases):
             for seed in self.seeds:
                 if measured := file.measured(case, seed):
                     self._measured[index, seed] = measured
+                    releases[index, seed] = file.release_of(case.run_id(seed))
+        note = None
+        if older := [run for run, release in releases.items() if release != __version__]:
+            release = releases[older[0]]
+            note = f"{len(older)} runs in {file.path} were made by Layercast {release}"
+            if self.done_count < self.run_count or len(set(releases.values())) > 1:
+                copy = file.set_aside((self.cases[i].run_id(seed) for i, seed in older), release)
+                note += f"; they are made again, and {copy} keeps the old ones"
+                for run in older:
+                    del self._measured[run]
         file.rewrite()
         self._file = file
+        return note
 
     def run(
         self,
@@ -99,16 +116,16 @@ class Sweep:
             if key not in _BEFORE_THE_TOPOLOGY:
                 row |= labels
             values = [self._measured[index, seed][key] for seed in self.seeds]
-            spread = float(pstdev(values))
+            spread = float(stdev(values)) if count > 1 else None
             row |= {key: fmean(values), f"{key}_spread": spread}
             margins[f"{key}_ci"] = _margin(spread, count)
         return row | margins
 
 
-def _margin(spread: float, count: int) -> float | None:
+def _margin(spread: float | None, count: int) -> float | None:
     """Return half the width of the mean's confidence interval, by Student's t distribution."""
-    if count < 2:
+    if spread is None:
         return None
     from scipy.special import stdtrit  # which takes long to load
 
-    return float(stdtrit(count - 1, (1 + CONFIDENCE) / 2)) * spread / sqrt(count - 1)
+    return float(stdtrit(count - 1, (1 + CONFIDENCE) / 2)) * spread / sqrt(count)

@@ -1,7 +1,9 @@
 """The CSV file with a row for each run, from which an interrupted sweep resumes."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,8 @@ from layercast.sweep.measures import MEASURES
 COLUMNS = ("topology", "policy", "events", "seed", *SETTING_COLUMNS, *MEASURES, "run", "inputs")
 
 Row = dict[str, Any]
+
+_INPUTS = re.compile(r"i[0-9a-f]{16}")
 
 
 def run_row(case: Case, seed: int, measured: Mapping[str, float]) -> Row:
@@ -40,14 +44,33 @@ class RunsFile:
         """Return the measures of this run, if it has been made before."""
         if not (row := self._rows.get(case.run_id(seed))):
             return None
-        if row["inputs"] != case.inputs:
+        if row["inputs"].rpartition("-")[2] not in (
+            case.inputs.rpartition("-")[2],
+            case.format_1_inputs,
+        ):
             raise InputError(
-                f"{self._places[row['run']]}: this run was made before its topology, events, "
-                "method or Layercast changed; delete the file, or name another"
+                f"{self._places[row['run']]}: this run was made before its topology, events or "
+                "method changed, or code that the method imports; delete the file, or name another"
             )
         measured = {key: row[key] for key in MEASURES}
-        row |= run_row(case, seed, measured)  # in case a spreadsheet has respelt the settings
+        # A spreadsheet may have respelt the settings.
+        row |= run_row(case, seed, measured) | {"inputs": row["inputs"]}
         return measured
+
+    def release_of(self, run_id: str) -> str:
+        """Return the version of Layercast that has made a run."""
+        stated = self._rows[run_id]["inputs"].rpartition("-")[0]
+        return stated.removeprefix("v").replace("_", ".") or "0.1.0"
+
+    def set_aside(self, run_ids: Iterable[str], label: str) -> Path:
+        """Take these runs out, and return the path of a copy of the file as it was."""
+        labels = (f"{label}-{number}" if number > 1 else label for number in count(1))
+        paths = (self.path.with_stem(f"{self.path.stem}-{label}") for label in labels)
+        copy = next(path for path in paths if not path.exists())
+        write_text(copy, self._text())
+        for run_id in run_ids:
+            del self._rows[run_id]
+        return copy
 
     def add(self, row: Row) -> None:
         self._rows[row["run"]] = row
@@ -57,11 +80,13 @@ class RunsFile:
         """Replace the file in one step, with these runs at its end, in this order."""
         for run_id in last:
             self._rows[run_id] = self._rows.pop(run_id)
-        text = "".join(map(csv_line, [COLUMNS, *(row.values() for row in self._rows.values())]))
         target = self.path.resolve()
         draft = target.with_name(f".{target.name}.{os.getpid()}")
-        write_text(draft, text)
+        write_text(draft, self._text())
         draft.replace(target)
+
+    def _text(self) -> str:
+        return "".join(map(csv_line, [COLUMNS, *(row.values() for row in self._rows.values())]))
 
     def _read(self, text: str) -> None:
         table = text_table(text, str(self.path))
@@ -71,7 +96,7 @@ class RunsFile:
                 f"{self.path}:1: does not have the columns of a file of runs, and is left as it "
                 "is; delete it, or name another"
             )
-        is_whole = [len(row) == len(COLUMNS) and len(row[-1].strip()) > 16 for row in table.rows]
+        is_whole = [len(row) == len(COLUMNS) and _INPUTS.search(row[-1]) for row in table.rows]
         if not all(is_whole[:-1]):  # the last row may have been cut off
             raise InputError(f"{table.place(is_whole.index(False))}: the row is incomplete")
         table = table.only(is_whole)

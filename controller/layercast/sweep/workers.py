@@ -21,12 +21,12 @@ import loky
 
 import layercast
 from layercast.model.errors import InputError, LayercastError, import_extra
+from layercast.offline.lifetime import end_with_parent
 
 K = TypeVar("K")
 
 CONNECT_TIMEOUT_S = 10
 _START_S = 0.5  # a sweep that is over by then would only be slowed by starting processes
-_IDLE_TIMEOUT_S = 20  # after which the processes of a killed sweep end by themselves
 _QUEUED_PER_WORKER = 4
 
 
@@ -87,7 +87,7 @@ def local_workers(count: int) -> Iterator[Workers]:
     if count <= 1:
         yield Workers(None, lambda: 1)
         return
-    pool = loky.ProcessPoolExecutor(count, timeout=_IDLE_TIMEOUT_S, initializer=_prepare_process)
+    pool = loky.ProcessPoolExecutor(count, initializer=_prepare_process, initargs=(os.getpid(),))
     try:
         yield Workers(pool, lambda: count, _START_S)
     except BrokenExecutor as error:
@@ -96,7 +96,8 @@ def local_workers(count: int) -> Iterator[Workers]:
         pool.shutdown(kill_workers=True)
 
 
-def _prepare_process() -> None:
+def _prepare_process(parent_id: int) -> None:
+    end_with_parent(parent_id)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends the pool
     os.dup2(2, 1)  # what a method prints must not end up in the JSON
 
