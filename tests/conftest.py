@@ -32,10 +32,11 @@ def pytest_runtest_setup(item):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def private_cache(tmp_path_factory):
-    """A sweep keeps its runs in the user's cache. Matplotlib's list of fonts may stay there."""
+def private_folders(tmp_path_factory):
+    """Keeps runs and state out of the user's folders. Matplotlib's list of fonts may stay there."""
     os.environ.setdefault("MPLCONFIGDIR", os.path.expanduser("~/.cache/matplotlib"))
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+    os.environ["STATE_DIRECTORY"] = str(tmp_path_factory.mktemp("state"))
 
 
 @pytest.fixture

@@ -165,10 +165,10 @@ def trial_of(switches):
         }
         for n, dpid in enumerate(sources)
     ]
-    with tempfile.NamedTemporaryFile("w", suffix=".json") as policy:
+    with tempfile.TemporaryDirectory() as folder, open(f"{folder}/policy.json", "w") as policy:
         json.dump({"query_interval": "125s", "sessions": sessions}, policy)
         policy.flush()
-        command = ["layercast", "run", "--no-probe", f"--policy={policy.name}"]
+        command = ["layercast", "run", "--no-probe", f"--policy={policy.name}", f"--state={folder}"]
         command += [f"--listen=127.0.0.1:{port}", f"--http=127.0.0.1:{http_port}"]
         with serving(command, port, switches) as (process, emulator):
             yield Trial(process, emulator, http_port, sources)

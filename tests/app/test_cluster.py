@@ -71,6 +71,32 @@ def test_the_controller_carries_on_with_the_other_members(start_etcd):
 
 
 @needs_etcd
+def test_sessions_keep_their_groups_through_a_take_over(start_etcd, tmp_path):
+    (address,), policy = start_etcd(1), tmp_path / "policy.yaml"
+    flags = "--cluster", f"etcd://{address}", "--policy", policy
+
+    def write(*names):
+        policy.write_text(json.dumps({"sessions": [{"name": n, "source": "::1"} for n in names]}))
+
+    def groups(client):
+        return {s["name"]: s["group"] for s in client.get("/api/v1/sessions").json()["sessions"]}
+
+    def leads(client):
+        return client.get("/api/v1/status").json()["cluster"]["role"] == "leader"
+
+    write("news", "sport")
+    with running_controller(*flags) as first:
+        stored = f"--endpoints={address}", "get", "--print-value-only", "/layercast/state"
+        wait_for(lambda: isinstance(etcdctl(*stored), bytes), "the groups to be stored", 40, 0.2)
+        write("arts", "news", "sport")
+        with running_controller(*flags) as second:
+            first.process.kill()
+            wait_for(lambda: leads(second), "the take-over", 40, 0.2)
+            expected = {"news": "239.10.0.1", "sport": "239.10.1.1", "arts": "239.10.2.1"}
+            assert groups(second) == expected
+
+
+@needs_etcd
 def test_tls_a_client_certificate_and_a_password(start_etcd, tmp_path, monkeypatch):
     authority = Authority(tmp_path)
     key, cert = authority.sign("etcd")

@@ -1,8 +1,10 @@
 """`layercast run` on loopback, with no switches."""
 
+import os
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import contextmanager
 
@@ -15,12 +17,20 @@ def free_port():
 
 
 @contextmanager
-def running_controller(*arguments):
-    """Yields a client, with the controller's `process` and `openflow_port` on it."""
-    http_port, openflow_port = free_port(), free_port()
+def running_controller(*arguments, openflow_port=None):
+    """Yields a client, with the controller's `process` and `openflow_port` on it.
+
+    Controllers that are given the same `openflow_port` have the same default state folder.
+    """
+    keeps_state = openflow_port is not None
+    http_port, openflow_port = free_port(), openflow_port or free_port()
     addresses = "--http", f"127.0.0.1:{http_port}", "--listen", f"127.0.0.1:{openflow_port}"
+    environment = dict(os.environ)
+    if not keeps_state:  # a port's number may come up again, and must not bring its old state
+        environment["STATE_DIRECTORY"] = tempfile.mkdtemp(dir=os.environ["STATE_DIRECTORY"])
     process = subprocess.Popen(
-        [sys.executable, "-m", "layercast", "run", *addresses, *map(str, arguments)]
+        [sys.executable, "-m", "layercast", "run", *addresses, *map(str, arguments)],
+        env=environment,
     )
     try:
         with httpx.Client(

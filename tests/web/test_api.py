@@ -7,7 +7,8 @@ import sys
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from harness.server import running_controller
+import layercast
+from harness.server import free_port, running_controller
 
 RADIO = "/api/v1/sessions/radio"
 
@@ -146,6 +147,61 @@ def test_changes_survive_a_kill(tmp_path):
         }
         client.process.send_signal(signal.SIGINT)
         assert client.process.wait(10) == 0
+
+
+def test_changes_are_stored_by_default_shown_and_returned_to_the_file(tmp_path, monkeypatch, capfd):
+    monkeypatch.delenv("STATE_DIRECTORY")
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    policy, port, news = tmp_path / "policy.yaml", free_port(), "/api/v1/sessions/news"
+    policy.write_text("sessions: [{name: news, source: 10.0.0.1}, {name: sport, source: 10.0.0.1}]")
+    with running_controller("--policy", policy, openflow_port=port) as client:
+        client.put(news, json={"source": "10.0.0.1", "allow": "10.0.0.2"})
+        client.put(f"{news}/receivers/10.0.0.2", json={"max_rate": "1M"})
+        client.delete("/api/v1/sessions/sport")
+    capfd.readouterr()
+    with running_controller("--policy", policy, openflow_port=port) as client:
+        (place,), log = tmp_path.glob("layercast/*/state.json"), capfd.readouterr().err
+        assert client.get(news).json()["allow"] == "10.0.0.2"
+        stored = client.get("/api/v1/status").json()["stored"]
+        assert stored == {"place": str(place), "replaced": ["news"], "deleted": ["sport"]}
+        assert f"are stored in {place}" in log
+        assert "replaces the policy file's session 'news'" in log
+        assert "deletes the policy file's session 'sport'" in log
+        codes = [client.delete(f"/api/v1/changes/{n}").status_code for n in ("news", "sport", "x")]
+        assert codes == [204, 204, 404]
+        assert client.get(f"{news}/receivers").json() == {}
+        assert client.get("/api/v1/sessions").json()["sessions"] == [
+            {"name": "news", "source": "10.0.0.1", "group": "239.10.0.1"},
+            {"name": "sport", "source": "10.0.0.1", "group": "239.10.1.1"},
+        ]
+
+
+def test_a_controller_that_cannot_store_runs_and_refuses_changes(monkeypatch):
+    monkeypatch.setenv("STATE_DIRECTORY", "/dev/null/state")
+    with running_controller("--policy", "campus", openflow_port=free_port()) as client:
+        status = client.get("/api/v1/status").json()
+        assert status["warnings"][-1].startswith("changes are refused: cannot write /dev/null/")
+        assert client.delete("/api/v1/sessions/tv").status_code == 503
+        assert client.get("/api/v1/sessions/tv").is_success
+
+
+def test_a_slip_in_the_url_makes_no_session_of_its_own(api):
+    body, channel = {"source": "lab1", "channels": 2}, f"{RADIO}-2/receivers"
+    assert api.put(f"{RADIO}/", json=body).json()["name"] == "radio"
+    for slip in ("//", "%2F", "/receivers", "/receivers/"):
+        assert api.put(f"{RADIO}{slip}", json=body).status_code == 400
+    assert api.put(f"{channel}/lab2/", json={"max_rate": "1M"}).is_success
+    assert api.get(f"{channel}/").json() == {"lab2": {"max_rate": "1M"}}
+    assert [api.delete(f"{channel}/lab2").status_code, api.get(channel).json()] == [204, {}]
+    assert api.delete(f"{RADIO}/").status_code == 204
+    assert [keys["name"] for keys in api.get("/api/v1/sessions/").json()["sessions"]] == ["tv"]
+
+
+def test_the_status_and_the_metrics_give_the_version(api):
+    assert api.get("/api/v1/status").json()["version"] == layercast.__version__
+    assert (
+        f'layercast_build_info{{version="{layercast.__version__}"}} 1' in api.get("/metrics").text
+    )
 
 
 def test_a_token_guards_everything_but_the_page_and_the_health_check():

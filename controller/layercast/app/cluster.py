@@ -32,6 +32,7 @@ class Cluster:
         self._etcd = Etcd(url, tls or EtcdTls())
         prefix = self._etcd.prefix or "/layercast"
         self._leader_key, self._state_key = f"{prefix}/leader", f"{prefix}/state"
+        self.place = f"etcd key {self._state_key}"
         self._name = f"{socket.gethostname()}:{os.getpid()}"
         self._lease: int | None = None
         self._renewed_at = 0.0
@@ -39,20 +40,23 @@ class Cluster:
         self.leader: str | None = None
         self.error = ""
 
+    @property
+    def is_standby(self) -> bool:
+        return self.generation is None
+
     def describe(self) -> dict[str, Any]:
-        role = "standby" if self.generation is None else "leader"
         return {
-            "role": role,
+            "role": "standby" if self.is_standby else "leader",
             "leader": self.leader,
             "generation": self.generation,
             "etcd": self.error or "up",
         }
 
     def load(self) -> State:
-        if self._lease is None:
-            return State()  # a standby reads the state when it is elected
+        if self.leader is None:
+            return State()  # etcd has not been reached yet, and an election reads the state again
         stored = self._etcd.get(self._state_key)
-        return parse_state(stored.value, f"etcd key {self._state_key}") if stored else State()
+        return parse_state(stored.value, self.place) if stored else State()
 
     def save(self, state: State) -> None:
         if self.generation is None:
@@ -85,7 +89,10 @@ class Cluster:
                     self.error = ""
                 except InputError as error:
                     self.resign()
-                    self.error = f"its state is damaged, and is left as it is: {error}"
+                    self.error = (
+                        f"its state is damaged or does not fit the policy, and is left as it is: "
+                        f"{error}"
+                    )
                     time.sleep(LEASE_S)
                 except Exception as error:
                     # A leader carries on: if another is elected, the switches will say so.

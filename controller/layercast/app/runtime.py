@@ -16,6 +16,7 @@ from functools import partial
 from math import inf
 from typing import Protocol, TypeVar
 
+from layercast import __version__
 from layercast.app.cluster import Cluster
 from layercast.app.settings import Settings
 from layercast.app.shapers import Shapers
@@ -79,7 +80,7 @@ class Runtime:
         self._controller = self._new_controller()
         threading.Thread(target=self._watch_shapers, name="shapers", daemon=True).start()
         if cluster:
-            cluster.campaign(self._reload_state, partial(self.post, self._follow_election))
+            cluster.campaign(self._reload_state, self._cluster_changed)
 
     # From any thread.
 
@@ -87,7 +88,8 @@ class Runtime:
     def revision(self) -> object:
         """A value that compares unequal to an earlier one if the status may have changed."""
         cluster = self._cluster.describe() if self._cluster else None
-        return revision(self._controller), self._notices, self._policy_error, cluster
+        errors = self._policy_error, self.settings.store_error
+        return revision(self._controller), self._notices, errors, cluster, self.settings.describe()
 
     def post(self, action: Callable[[], object]) -> None:
         """Have the event thread run the action soon, without waiting for it."""
@@ -111,10 +113,13 @@ class Runtime:
     def status(self) -> Json:
         """Return the status document, with the runtime's own warnings added."""
         document = self.call(self._capture).document()
+        document |= {"version": __version__, "stored": self.settings.describe()}
         recent = time.monotonic() - NOTICE_SHOWN_S
         document["warnings"] += [text for text, at in list(self._notices.items()) if at > recent]
         if self._policy_error:
             document["warnings"].append(f"the policy was not reloaded: {self._policy_error}")
+        if self.settings.store_error:
+            document["warnings"].append(f"changes are refused: {self.settings.store_error}")
         if self._cluster:
             document["cluster"] = self._cluster.describe()
             if self._cluster.error:
@@ -162,6 +167,11 @@ class Runtime:
     def _reload_state(self) -> None:
         with self.changing_settings():
             self.settings.reload_state()
+
+    def _cluster_changed(self) -> None:
+        self.post(self._follow_election)
+        if self._cluster and not self._cluster.error:
+            self.settings.store_groups()
 
     # On the event thread.
 

@@ -1,38 +1,33 @@
-"""The controller's settings: the policy file, with the REST API's changes laid over it."""
+"""The controller's settings, and the changes that a reload or the REST API makes to them."""
 
+import logging
 import threading
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from math import inf
-from typing import Any
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar
 
+from layercast.app.overlay import Effective, overlay
 from layercast.app.state import State, Store
-from layercast.formats.policy import parse_policy, read_policy_document
+from layercast.formats.hosts import check_host, host_identity
+from layercast.formats.policy import check_hosts, read_policy_document
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
-from layercast.model.errors import InputError
+from layercast.model.errors import InputError, LayercastError
 from layercast.model.methods import AddedMethods
 from layercast.model.names import canonical, is_address
 from layercast.model.network import Topology
-from layercast.model.session import Override, Overrides, Policy
 from layercast.planner.methods import NONE_ADDED, choices
 
+T = TypeVar("T")
+
 _NO_POLICY = Value(None, "the default policy")
+
+log = logging.getLogger(__name__)
 
 
 class NotFound(InputError):
     """A request names a session, a receiver or a lab that does not exist."""
-
-
-@dataclass(frozen=True)
-class Effective:
-    """The policy and overrides that apply now, with the two inputs that they were made from."""
-
-    document: Value  # the policy file
-    state: State  # the changes made through the REST API
-    entries: Mapping[str, Value]  # each session's keys
-    policy: Policy
-    overrides: Overrides
 
 
 class Settings:
@@ -42,30 +37,71 @@ class Settings:
         self,
         policy_path: str | None,
         topology: Topology | None,
-        store: Store | None,
+        store: Store,
         methods: AddedMethods = NONE_ADDED,
     ) -> None:
         self.methods = methods
+        self.store_error = ""  # why the latest attempt to store has failed
         self._path, self._topology, self._store = policy_path, topology, store
-        self._lock = threading.Lock()
-        self.current = self._combine(self._read(), store.load() if store else State(), Policy())
+        self._lock = threading.RLock()
+        self._stored = store.load()
+        self.current = self._after_restart(self._read())
+        log.info("changes and the sessions' groups are stored in %s", store.place)
+        self._log_differences_from_the_file()
+        self.store_groups()
+
+    def describe(self) -> dict[str, Any]:
+        """Return where changes are stored, and which of the file's sessions they affect."""
+        current = self.current
+        return {
+            "place": self._store.place,
+            "replaced": list(current.replaced),
+            "deleted": list(current.deleted),
+        }
+
+    # The policy file and the store.
 
     def reload_policy(self) -> None:
         with self._lock:
-            self.current = self._combine(self._read(), self.current.state, self.current.policy)
+            document = self._read()
+            if self._store.is_standby:
+                with suppress(LayercastError):  # the election reads it again, and reports a fault
+                    self._stored = self._store.load()
+                self.current = self._after_restart(document)
+                return
+            changed = self._changed(document, self.current.state)
+            try:
+                self._save(changed.state)
+            except LayercastError as error:
+                if self._after_restart(document).groups != changed.groups:
+                    raise InputError(
+                        f"{self._path}: a restart would give its sessions other groups, since "
+                        f"these cannot be stored ({error}); give each session a 'group'"
+                    ) from None
+            self._make_current(changed)
+            self._log_differences_from_the_file()
 
     def reload_state(self) -> None:
         with self._lock:
-            if self._store:
-                stored = self._store.load()
-                self.current = self._combine(self.current.document, stored, self.current.policy)
+            self._stored = self._store.load()
+            self.current = self._after_restart(self.current.document)
+            self._log_differences_from_the_file()
+
+    def store_groups(self) -> None:
+        """Store the groups that the sessions have been given, or else set `store_error`."""
+        with self._lock, suppress(LayercastError):
+            if self._store.is_standby:
+                self.store_error = ""
+            else:
+                self._save(self.current.state)
+
+    # Sessions.
 
     def session(self, name: str) -> dict[str, Any]:
         """Return a session's keys, in the form that `put_session` accepts."""
         current = self.current
-        if name not in current.entries:
-            raise NotFound(f"no session '{name}'{suggestion(name, current.entries)}")
-        group = next(session.group for session in current.policy.sessions if session.name == name)
+        _check_known(name, current.entries)
+        group = current.state.groups[name].first
         return current.entries[name].typed() | {"name": name, "group": group}
 
     def put_session(self, name: str, body: Value) -> bool:
@@ -75,106 +111,151 @@ class Settings:
             raise body.error(
                 f"the session's name must be '{name}', as in the URL, without spaces around it"
             )
-        keys["name"] = Value(name, body.place, "name")
+        entry = Value(keys | {"name": Value(name, body.place, "name")}, body.place)
+        check_hosts(entry, self._topology)
         with self._lock:
-            current = self.current
-
-            def with_keys() -> State:
-                return replace(
-                    current.state,
-                    sessions={**current.state.sessions, name: Value(keys, body.place)},
-                )
-
-            trial = self._combine(current.document, with_keys(), current.policy)
-            groups = {session.name: session.group for session in current.policy.sessions}
-            for other in trial.policy.sessions:
-                if other.name != name and other.group != groups[other.name]:
-                    raise body.error(
-                        f"'{name}' overlaps session '{other.name}' at {groups[other.name]}"
-                    )
-            # Store the group too, so that the session has the same one after a restart.
-            group = next(session.group for session in trial.policy.sessions if session.name == name)
-            keys["group"] = Value(group, body.place, "group")
-            self._commit(with_keys())
-            return name not in current.entries
+            state, is_new = self.current.state, name not in self.current.entries
+            if is_new:
+                _check_new_name(name)
+            self._commit(replace(state, sessions={**state.sessions, name: entry}))
+            return is_new
 
     def delete_session(self, name: str) -> None:
         with self._lock:
-            self.session(name)
-            state = self.current.state
-            sessions = {key: value for key, value in state.sessions.items() if key != name}
-            if name in _entries(self.current.document):
+            current = self.current
+            _check_known(name, current.entries)
+            sessions = _without(current.state.sessions, [name])
+            if name in current.replaced or name not in current.state.sessions:  # the file has it
                 sessions[name] = Value(None, "")
-            deleted = next(s for s in self.current.policy.sessions if s.name == name)
-            gone = {name, *(channel.name for channel in deleted.expanded())}
-            self._commit(
-                State(sessions, {k: v for k, v in state.receivers.items() if k not in gone})
+            self._commit(replace(current.state, sessions=sessions))
+
+    def return_to_file(self, name: str) -> None:
+        """Forget all changes to one of the file's sessions, also those to its receivers."""
+        with self._lock:
+            current, state = self.current, self.current.state
+            unchanged = _without(current.entries, state.sessions)
+            in_file = [*unchanged, *current.replaced, *current.deleted]
+            if name not in in_file:
+                hint = suggestion(name, in_file)
+                raise NotFound(f"the policy file has no session '{name}'{hint}")
+            channels = (c for s in current.policy.sessions if s.name == name for c in s.expanded())
+            receivers = _without(state.receivers, {name, *(channel.name for channel in channels)})
+            self._commit(State(_without(state.sessions, [name]), receivers, state.groups))
+
+    # Receivers.
+
+    def receivers(self, name: str) -> dict[str, Value]:
+        """Return what is set for each receiver of a session, a line-up or a channel."""
+        current = self.current
+        if name not in current.state.receivers and name not in current.names:
+            _check_known(name, current.entries)
+        return {canonical(h): keys for h, keys in current.state.receivers.get(name, {}).items()}
+
+    def put_receiver(self, name: str, host: str, body: Value) -> None:
+        """Set a host's override in a session, in place of any under another of its names."""
+        try:
+            check_host(host, self._topology)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        if not (is_address(host) or self._topology):
+            raise InputError(f"'{host}' is not an address, and names need --topo")
+        with self._lock:
+            if name not in self.current.names:
+                _check_known(name, self.current.entries)
+            keys = Value(body.mapping(), body.place)
+            self._commit_receivers(
+                name, self._other_receivers(name, host) | {canonical(host): keys}
             )
 
-    def put_receiver(self, name: str, host: str, body: Value | None) -> None:
-        """Set a host's override in a session, or remove the override if `body` is None."""
+    def delete_receiver(self, name: str, host: str) -> None:
         with self._lock:
-            if name not in _channel_names(self.current.policy):
-                self.session(name)
-            state = self.current.state
-            hosts = dict(state.receivers.get(name, {}))
-            if body is not None:
-                if not is_address(host) and not (
-                    self._topology and self._topology.host_named(host)
-                ):
-                    raise InputError(f"'{host}' is neither an address nor a host of the topology")
-                hosts[host] = Value(body.mapping(), body.place)
-            elif hosts.pop(host, None) is None:
+            others = self._other_receivers(name, host)
+            if len(others) == len(self.receivers(name)):
                 raise NotFound(f"nothing is set for '{host}' in session '{name}'")
-            self._commit(replace(state, receivers={**state.receivers, name: hosts}))
+            self._commit_receivers(name, others)
+
+    def _other_receivers(self, name: str, host: str) -> dict[str, Value]:
+        identity, listed = host_identity(host, self._topology), self.receivers(name)
+        return {
+            h: keys for h, keys in listed.items() if host_identity(h, self._topology) != identity
+        }
+
+    def _commit_receivers(self, name: str, hosts: Mapping[str, Value]) -> None:
+        state = self.current.state
+        self._commit(replace(state, receivers={**state.receivers, name: hosts}))
+
+    # The steps of any change.
 
     def _commit(self, state: State) -> None:
-        effective = self._combine(self.current.document, state, self.current.policy)
-        if self._store:
+        before, changed = self.current, self._changed(self.current.document, state)
+        self._save(changed.state)
+        self._make_current(changed)
+        if (before.replaced, before.deleted) != (changed.replaced, changed.deleted):
+            self._log_differences_from_the_file()
+
+    def _changed(self, document: Value, state: State) -> Effective:
+        """Return the settings after a change. Receivers' settings end with their session."""
+        changed = self._overlay(document, state)
+        lasting = self.current.names & changed.names
+        receivers = {name: h for name, h in state.receivers.items() if h and name in lasting}
+        return replace(
+            changed,
+            state=replace(changed.state, receivers=receivers),
+            overrides={name: changed.overrides[name] for name in receivers},
+        )
+
+    def _save(self, state: State) -> None:
+        try:
             self._store.save(state)
-        self.current = effective
+        except LayercastError as error:
+            if not self._store.is_standby and str(error) != self.store_error:
+                self.store_error = str(error)
+                log.warning("changes are refused: %s", error)
+            raise
+        self._stored, self.store_error = state, ""
+
+    def _make_current(self, changed: Effective) -> None:
+        before, self.current = self.current, changed
+        for name in sorted(before.state.receivers.keys() - (before.names & changed.names)):
+            hosts = {host: keys.plain() for host, keys in before.state.receivers[name].items()}
+            log.info("session '%s' has ended, and so have its receivers' settings: %s", name, hosts)
+
+    def _log_differences_from_the_file(self) -> None:
+        for verb, names in (("replaces", self.current.replaced), ("deletes", self.current.deleted)):
+            for name in names:
+                log.warning(
+                    "a stored change %s the policy file's session '%s'; "
+                    "DELETE /api/v1/changes/NAME returns a session to the file",
+                    verb,
+                    name,
+                )
+
+    def _after_restart(self, document: Value) -> Effective:
+        """Return the settings that follow from this policy file and what has been stored."""
+        effective = self._overlay(document, self._stored)
+        if self._stored.groups.keys().isdisjoint([*effective.entries, *effective.deleted]):
+            # This is another policy altogether, whose groups start at the first.
+            return self._overlay(document, replace(self._stored, groups={}))
+        return effective
+
+    def _overlay(self, document: Value, state: State) -> Effective:
+        return overlay(document, state, choices(self.methods), self._topology)
 
     def _read(self) -> Value:
         return read_policy_document(self._path) if self._path else _NO_POLICY
 
-    def _combine(self, document: Value, state: State, running: Policy) -> Effective:
-        """Lay the state over the policy file, and check the result."""
-        # Sessions keep the groups that they were given, whatever is added or removed around them.
-        alone = parse_policy(document, choices(self.methods), self._topology)
-        groups = {session.name: session.group for session in (*alone.sessions, *running.sessions)}
-        entries = {
-            name: keys
-            for name, keys in {**_entries(document), **state.sessions}.items()
-            if keys.content is not None
-        }
-        merged = document.mapping() | {"sessions": Value(list(entries.values()), document.place)}
-        policy = parse_policy(
-            Value(merged, document.place), choices(self.methods), self._topology, groups=groups
-        )
-        for session, (name, keys) in zip(policy.sessions, entries.items(), strict=True):
-            if session.name != name:
-                raise keys.error(f"the session stored as '{name}' is named '{session.name}'")
-        channels = _channel_names(policy)
-        overrides = {
-            name: {canonical(host): _override(keys) for host, keys in hosts.items()}
-            for name, hosts in state.receivers.items()
-            if name in entries or name in channels
-        }
-        return Effective(document, state, entries, policy, overrides)
+
+def _without(mapping: Mapping[str, T], names: Collection[str]) -> dict[str, T]:
+    return {name: value for name, value in mapping.items() if name not in names}
 
 
-def _entries(document: Value) -> dict[str, Value]:
-    listed = document.mapping().get("sessions")
-    if listed is None:
-        return {}
-    return {entry.mapping()["name"].text(): entry for entry in listed.items()}
+def _check_known(name: str, sessions: Collection[str]) -> None:
+    if name not in sessions:
+        raise NotFound(f"no session '{name}'{suggestion(name, sessions)}")
 
 
-def _channel_names(policy: Policy) -> set[str]:
-    return {channel.name for s in policy.sessions if s.channels for channel in s.expanded()}
-
-
-def _override(keys: Value) -> Override:
-    fields = keys.fields(["static", "max_rate"])
-    static = "static" in fields and fields["static"].boolean()
-    return Override(static, fields["max_rate"].positive_rate() if "max_rate" in fields else inf)
+def _check_new_name(name: str) -> None:
+    """Refuse a name that comes from a slip in the URL, or that a URL could not lead back to."""
+    parts = name.split("/")
+    if {"", ".", ".."}.intersection(parts) or "receivers" in parts[1:]:
+        raise InputError(f"'{name}' cannot be a session's name; the URL is /api/v1/sessions/NAME")

@@ -68,6 +68,8 @@ def render_status(document: Json) -> RenderableType:
         links = {link["id"]: link["up"] for link in document["links"]}
         down = [name for name, up in links.items() if not up]
         summary = f"{len(document['switches'])} switches, {len(links)} links"
+        if version := document.get("version"):
+            summary = f"Layercast {version}: {summary}"
         parts.append(Text(summary + (f"; down: {', '.join(down)}" if down else "")))
     if cluster := document.get("cluster"):
         parts.append(
@@ -83,6 +85,9 @@ def render_status(document: Json) -> RenderableType:
 
 
 def _surroundings(document: Json) -> Iterable[str]:
+    for kind, verb in (("replaced", "replaces"), ("deleted", "deletes")):
+        for name in document.get("stored", {}).get(kind, ()):
+            yield f"a stored change {verb} the policy file's session {name}"
     for router in document.get("routers", ()):
         names = ", ".join(router["addresses"]) or "not yet heard"
         yield f"router at {router['port']} ({names}); groups joined there: {len(router['joined'])}"

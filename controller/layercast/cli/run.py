@@ -23,7 +23,7 @@ def configure(parser: ArgumentParser) -> None:
     flags.add_app(parser)
     flags.add_token(parser)
     flags.add_public_url(parser)
-    add("--state", metavar="DIR", help="keep changes made through the API here")
+    add("--state", metavar="DIR", help="for the API's changes (default: the user's state folder)")
     add("--cluster", metavar="URL", help="etcd://[USER@]HOST:PORT[,...], or etcds:// for TLS")
     add("--etcd-ca", metavar="FILE", help="the authority that has signed etcd's certificate")
     add("--etcd-cert", metavar="FILE", help="a client certificate for etcd,")
@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
     from layercast.app.cluster import Cluster
     from layercast.app.etcd import EtcdTls
     from layercast.app.settings import Settings
-    from layercast.app.state import FolderStore
+    from layercast.app.state import FolderStore, default_folder
     from layercast.formats.foreign import Assumptions
     from layercast.formats.topology import read_topology
     from layercast.offline.plugins import Plugins
@@ -59,8 +59,7 @@ def run(arguments: Namespace) -> None:
     assumed = Assumptions(undirected=arguments.undirected)
     topology = read_topology(arguments.topo, assumed) if arguments.topo else None
     cluster = Cluster(arguments.cluster, etcd_tls) if arguments.cluster else None
-    store = FolderStore(arguments.state) if arguments.state else cluster
-    settings = Settings(arguments.policy, topology, store, Plugins(arguments.plugin).load_now())
+    methods = Plugins(arguments.plugin).load_now()
     sockets = [flags.http_socket(flags.flag(arguments, "http"), arguments.token)]
     if arguments.also_serve is not None:
         sockets.append(socket.socket(fileno=arguments.also_serve))
@@ -76,6 +75,9 @@ def run(arguments: Namespace) -> None:
     for note in topology.notes if topology else ():
         log.info("note: %s", note)
     listener = Listener(address, Tls(*tls_files) if all(tls_files) else None)
+    # The address is bound first, so that a second controller cannot write the first one's state.
+    store = cluster or FolderStore(arguments.state or default_folder(arguments.policy, address))
+    settings = Settings(arguments.policy, topology, store, methods)
     runtime = Runtime(settings, topology, not arguments.no_probe, cluster)
     serve(build_app(runtime, arguments.token, arguments.lab, public_url), sockets)
     log.info(

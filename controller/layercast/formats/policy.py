@@ -1,6 +1,6 @@
 """The reader of policy files."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import replace
 from ipaddress import ip_address
 from itertools import count
@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from layercast.formats.document import locate, read_document
+from layercast.formats.hosts import check_host, host_identity
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys
-from layercast.formats.text import suggestion
 from layercast.formats.value import Value
 from layercast.model.methods import traits_of
-from layercast.model.names import Scoped, is_address
+from layercast.model.names import Scoped
 from layercast.model.network import Topology
 from layercast.model.session import Policy, Session
 
@@ -33,12 +33,15 @@ def parse_policy(
     choices: Choices,
     topology: Topology | None = None,
     overrides: Mapping[str, Value] | None = None,
-    groups: Mapping[str, str] | None = None,
+    reserved: Container[int] = (),
+    checks_hosts: bool = True,
 ) -> Policy:
     """Return the checked policy.
 
-    `overrides` are keys of the policy or of its sessions that replace what the file says. `groups`
-    gives the group that each session should have if it names none and that group is free.
+    `overrides` are keys of the policy or of its sessions that replace what the file says. A session
+    that names no group is given none of the `reserved` addresses. `checks_hosts` is false for
+    sessions that were accepted before, since a stored one must never keep a controller from
+    starting.
     """
     overrides = overrides or {}
     fields = document.fields([*POLICY_KEYS, "sessions"])
@@ -46,8 +49,23 @@ def parse_policy(
     fields |= {key: value for key, value in overrides.items() if key in POLICY_KEYS}
     _check_choices(fields, choices)
     for_sessions = {key: value for key, value in overrides.items() if key in SESSION_KEYS}
-    sessions = [_session(entry, for_sessions, choices, topology) for entry in entries]
-    return Policy(_with_groups(sessions, entries, groups or {}), **read_keys(fields, POLICY_KEYS))
+    sessions = [_session(entry, for_sessions, choices) for entry in entries]
+    if checks_hosts:
+        for entry in entries:
+            check_hosts(replace(entry, content=entry.mapping() | for_sessions), topology)
+    return Policy(_with_groups(sessions, entries, reserved), **read_keys(fields, POLICY_KEYS))
+
+
+def check_hosts(session: Value, topology: Topology | None) -> None:
+    """Make sure that a session's source and receivers could be hosts, and that none is repeated."""
+    fields = session.fields(SESSION_KEYS)
+    if "source" in fields:
+        fields["source"].parsed(lambda text: check_host(text, topology))
+    spellings: dict[str, str] = {}
+    for host, settings in fields.get("receivers", Value(None, "")).mapping().items():
+        Value(host, settings.place, "receivers").parsed(lambda text: check_host(text, topology))
+        if (first := spellings.setdefault(host_identity(host, topology), host)) != host:
+            raise settings.error(f"is the same receiver as '{first}'")
 
 
 def with_overrides(document: Value, overrides: Mapping[str, Value]) -> dict[str, Any]:
@@ -72,9 +90,7 @@ def _check_choices(fields: Mapping[str, Value], choices: Choices) -> None:
         fields[key].choice(choices[key])
 
 
-def _session(
-    entry: Value, overrides: Mapping[str, Value], choices: Choices, topology: Topology | None
-) -> Session:
+def _session(entry: Value, overrides: Mapping[str, Value], choices: Choices) -> Session:
     fields = entry.fields(SESSION_KEYS, [key for key in ("name", "source") if key not in overrides])
     fields = _replaced(fields, overrides)
     _check_choices(fields, choices)
@@ -85,15 +101,6 @@ def _session(
         partition_traits=traits_of(choices["partition"][session.partition]),
     )
     _check_consistent(session, fields)
-    if topology:
-        named = {session.source: fields["source"]}
-        named |= fields["receivers"].mapping() if "receivers" in fields else {}
-        for name, value in named.items():
-            if not is_address(name) and not topology.host_named(name):
-                hint = suggestion(name, topology.network.hosts)
-                raise value.error(f"the topology has no host '{name}'{hint}")
-    if is_address(session.source):
-        session = replace(session, source=str(ip_address(session.source)))
     return session
 
 
@@ -143,7 +150,7 @@ def _runs_past_the_end(first: str, count: int) -> bool:
 
 
 def _with_groups(
-    sessions: list[Session], entries: list[Value], preferred: Mapping[str, str]
+    sessions: list[Session], entries: list[Value], reserved: Container[int]
 ) -> tuple[Session, ...]:
     """Refuse clashes, and give each session without a group a free range."""
     names: set[str] = set()
@@ -159,24 +166,20 @@ def _with_groups(
                 if (owner := owners.get(group)) is not None:
                     other = "its own streams" if owner == session.name else f"session '{owner}'"
                     clash = f"'{session.name}' overlaps {other} at {group.address}"
-                    raise entry.mapping().get(key, entry).error(clash)
+                    remedy = "" if owner == session.name else "; give one of them another group"
+                    raise entry.mapping().get(key, entry).error(clash + remedy)
                 owners[group] = session.name
-    placed = {session.name: session for session in sessions}
+    firsts = count(int(_FIRST_AUTOMATIC_GROUP), 256)
 
-    def try_group(session: Session, group: str) -> None:
-        trial = replace(session, group=group)
-        if owners.keys().isdisjoint(_groups(trial)):
-            owners.update(dict.fromkeys(_groups(trial), session.name))
-            placed[session.name] = trial
+    def with_free_groups(session: Session) -> Session:
+        while True:
+            trial = replace(session, group=str(ip_address(first := next(firsts))))
+            is_reserved = any(first + offset in reserved for offset in range(trial.group_count))
+            if not is_reserved and owners.keys().isdisjoint(_groups(trial)):
+                owners.update(dict.fromkeys(_groups(trial), session.name))
+                return trial
 
-    for session in sessions:
-        if not session.group and session.name in preferred:
-            try_group(session, preferred[session.name])
-    candidates = (str(_FIRST_AUTOMATIC_GROUP + 256 * index) for index in count())
-    for session in sessions:
-        while not placed[session.name].group:
-            try_group(session, next(candidates))
-    return tuple(placed.values())
+    return tuple(session if session.group else with_free_groups(session) for session in sessions)
 
 
 def _groups(session: Session) -> Iterator[Scoped]:

@@ -54,13 +54,15 @@ class ControllerProcess:
         addresses = "--listen", f"127.0.0.1:{port}", "--http", f"127.0.0.1:{self.http_port}"
         also = [f"--also-serve={descriptor}" for descriptor in self._inherited]
         self._command = [*launcher, "run", *addresses, *also, *map(str, arguments)]
+        # What is changed in a lab ends with it, and stays out of the user's state folder.
+        self._environment = os.environ | {"STATE_DIRECTORY": scratch_file(".state")}
         self.start()
 
     def start(self) -> None:
         with open(self.log_path, "a") as log:
             self.process = subprocess.Popen(
                 self._command, stdin=subprocess.DEVNULL, stdout=log, stderr=log,
-                pass_fds=self._inherited, start_new_session=True,
+                env=self._environment, pass_fds=self._inherited, start_new_session=True,
             )  # fmt: skip
 
     def wait_until_up(self) -> None:

@@ -30,6 +30,7 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status = self._runtime.status()
+        yield _gauge("build_info", "Always 1", ["version"], [([status["version"]], 1)])
         for name, meaning in _COUNTERS.items():
             yield CounterMetricFamily(f"layercast_{name}", meaning, status["counters"][name])
         connected = sum(switch["connected"] for switch in status["switches"])

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import StreamingResponse
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from layercast.app.runtime import Runtime
 from layercast.formats.document import parse_document
@@ -22,6 +23,7 @@ from layercast.web.schemas import ReceiverKeys, ReceiverList, SessionKeys, Sessi
 
 MAX_BODY_BYTES = 2**20
 
+_PREFIX = "/api/v1"
 _RECEIVER = "/sessions/{name:path}/receivers/{host}"
 
 
@@ -42,7 +44,7 @@ Body = Annotated[Value, Depends(_body)]
 
 
 def controller_routes(runtime: Runtime) -> APIRouter:
-    router, settings, feed = APIRouter(prefix="/api/v1"), runtime.settings, Feed(runtime)
+    router, settings, feed = APIRouter(prefix=_PREFIX), runtime.settings, Feed(runtime)
     session_keys = {name: key.help for name, key in SESSION_KEYS.items()}
     receiver_keys = {n: key.description or "" for n, key in ReceiverKeys.model_fields.items()}
 
@@ -79,17 +81,14 @@ def controller_routes(runtime: Runtime) -> APIRouter:
         "/sessions/{name:path}/receivers", response_model=None, responses=answers(ReceiverList, 404)
     )
     def list_receivers(name: str) -> dict[str, Any]:
-        """What has been set for the session's receivers."""
-        settings.session(name)
-        return {
-            h: keys.typed() for h, keys in settings.current.state.receivers.get(name, {}).items()
-        }
+        """What has been set for the receivers of a session, a line-up or a channel."""
+        return {host: keys.typed() for host, keys in settings.receivers(name).items()}
 
     @router.delete(_RECEIVER, status_code=204, responses=answers(None, 404, 503))
     def delete_receiver(name: str, host: str) -> None:
         """Remove what was set for a receiver."""
         with runtime.changing_settings():
-            settings.put_receiver(name, host, None)
+            settings.delete_receiver(name, host)
 
     @router.get("/sessions/{name:path}", response_model=None, responses=answers(SessionKeys, 404))
     def get_session(name: str) -> dict[str, Any]:
@@ -114,4 +113,23 @@ def controller_routes(runtime: Runtime) -> APIRouter:
         with runtime.changing_settings():
             settings.delete_session(name)
 
+    @router.delete("/changes/{name:path}", status_code=204, responses=answers(None, 404, 503))
+    def return_to_file(name: str) -> None:
+        """Forget every stored change to a session, so that the policy file's entry applies."""
+        with runtime.changing_settings():
+            settings.return_to_file(name)
+
     return router
+
+
+class WithoutFinalSlash:
+    """The middleware that takes a slash off the end of an API path, lest it end up in a name."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        # A slash that is part of a name is written as %2F, which only the raw path shows.
+        if scope["path"].startswith(_PREFIX) and scope["raw_path"].endswith(b"/"):
+            scope = {**scope, "path": scope["path"].removesuffix("/")}
+        await self._app(scope, receive, send)

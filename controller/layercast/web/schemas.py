@@ -184,6 +184,14 @@ class Cluster(BaseModel):
     etcd: str
 
 
+class Stored(BaseModel):
+    """Where changes are stored, and the policy file's sessions that they replace or delete."""
+
+    place: str
+    replaced: list[str]
+    deleted: list[str]
+
+
 class Status(BaseModel):
     """The network, the plan, and all that is wrong."""
 
@@ -199,6 +207,8 @@ class Status(BaseModel):
     settled: bool
     warnings: list[str]
     counters: Counters
+    version: str = ""
+    stored: Stored | None = None
     cluster: Cluster | None = None
 
 

@@ -23,7 +23,7 @@ from layercast.web.metrics import Metrics
 from layercast.web.openapi import answers, complete, text_answers
 from layercast.web.playlist import MEDIA_TYPE, playlist
 from layercast.web.proxy import HeadAsGet, PublicUrl, SubPath
-from layercast.web.routes import controller_routes
+from layercast.web.routes import WithoutFinalSlash, controller_routes
 from layercast.web.schemas import Health
 
 _STATIC = Path(__file__).parent / "static"
@@ -37,6 +37,7 @@ def build_app(
         version=__version__,
         docs_url=None,
         redoc_url=None,
+        redirect_slashes=False,
         servers=[{"url": public_url.origin + public_url.path}] if public_url else None,
     )
     app.include_router(controller_routes(runtime))
@@ -78,7 +79,8 @@ def build_app(
         return Response(playlist(runtime.programmes()), media_type=f"{MEDIA_TYPE}; charset=utf-8")
 
     complete(app.openapi(), needs_token=bool(token))  # which FastAPI keeps, and serves
-    return HeadAsGet(SubPath(Access(app, token, public_url), public_url.path if public_url else ""))
+    guarded = Access(WithoutFinalSlash(app), token, public_url)
+    return HeadAsGet(SubPath(guarded, public_url.path if public_url else ""))
 
 
 class _Server(uvicorn.Server):

@@ -46,7 +46,8 @@ function render() {
   const choices = [ALL_SESSIONS, ...status.sessions.map(({ name }) => name)];
   keep(byId("sessions"), choices, String, (name) => element("option", { value: name }, name || "All sessions"));
   byId("sessions").value = shown?.name ?? ALL_SESSIONS;
-  keep(byId("warnings"), [...status.warnings, ...(shown?.notes ?? [])], String, (text) => element("li", {}, text));
+  const stored = ["replaced", "deleted"].flatMap((how) => status.stored[how].map((name) => `the policy file's session ${name} is ${how} by a stored change`));
+  keep(byId("warnings"), [...status.warnings, ...stored, ...(shown?.notes ?? [])], String, (text) => element("li", {}, text));
   const drawing = showsAll() ? drawingOfAll(status) : drawingOf(shown);
   graph.show(status, drawing, picked);
   renderLegend(drawing);
