@@ -148,6 +148,64 @@ def test_exact_equals_dp_and_every_method_keeps_to_every_option():
                 assert chosen.utility <= found["exact"].utility * (1 + 1e-9), (seed, method)
 
 
+def test_whole_numbers_give_what_floats_do():
+    options = {"utility": "throughput", "loss_tolerance": 0.2, "group_caps": [8], "max_rate": 15}
+    assert partition([1, 11], 1, **options).rates == [1.25]
+    for seed in range(300):
+        random = Random(seed)
+        rates = [random.randint(1, 12) for _ in range(random.randint(1, 5))]
+        whole = {"max_rate": random.randint(3, 15), "group_caps": [random.randint(1, 9)]}
+        whole |= random.choice([{}, {"min_rate": 1}, {"ladder": [1, random.randint(2, 9)]}])
+        floats = {key: np.array(value, float).tolist() for key, value in whole.items()}
+        options = {
+            "layers": random.randint(1, 3),
+            "loss_tolerance": random.choice([0, 0.2]),
+            "mode": random.choice(["layered", "replicated"]),
+            "method": random.choice(["exact", "dp", "lmmc", "equal"]),
+        }
+        expected = partition(np.array(rates, float), **floats, **options).rates
+        assert partition(rates, **whole, **options).rates == expected, seed
+
+
+def test_an_empty_group_lets_the_next_one_pass_a_cap():
+    assert partition([7, 7], 3, group_caps=[2, 5]).rates == [2, 5, 7]
+    assert partition([7, 7], 3, group_caps=[2, 5], ladder=[2, 7]).rates == [2]
+
+
+@pytest.mark.parametrize("mode", ["layered", "replicated"])
+def test_no_group_passes_its_cap_and_exact_matches_brute_force_under_caps(mode):
+    for seed in range(400):
+        random = Random(seed)
+        rates, layers = [random.randint(2, 9) for _ in range(random.randint(1, 4))], 1 + seed % 4
+        caps = sorted(random.randint(2, 9) for _ in range(random.randint(1, 3)))
+        ladder = [2, *random.sample(range(1, 10), 3)]
+        limits = random.choice([{}, {"ladder": ladder}, {"min_rate": 2}])
+        offered = sorted(
+            set(limits.get("ladder", np.arange(limits.get("min_rate", 0.5), 9.1, 0.5)))
+        )
+        best = max(
+            sum(max(g for g in chosen if g <= r) / r for r in rates)
+            for count in range(1, layers + 1)
+            for chosen in combinations(offered, count)
+            if chosen[0] <= min(rates) and all(g <= c for g, c in zip(chosen, caps, strict=False))
+        )
+        for method in ("exact", "dp", "lmmc", "equal"):
+            found = partition(rates, layers, method=method, group_caps=caps, mode=mode, **limits)
+            assert all(g <= cap for g, cap in zip(found.rates, caps, strict=False)), (seed, method)
+            assert len(found.rates) <= layers and (np.diff(found.rates) > 0).all()
+            assert method not in ("exact", "dp") or found.utility == pytest.approx(best), seed
+
+
+def test_more_replicated_streams_never_score_less_within_a_budget():
+    for seed in range(150):
+        random = Random(seed)
+        rates = [random.randint(1, 12) for _ in range(random.randint(2, 8))]
+        options = {"mode": "replicated", "max_rate": random.randint(4, 25)}
+        found = [partition(rates, streams, **options) for streams in range(1, 6)]
+        assert (np.diff([chosen.utility for chosen in found]) > -1e-9).all(), seed
+        assert all(all(chosen.sizes) for chosen in found), seed
+
+
 def test_dp_takes_any_utility_with_the_papers_properties():
     def squared(r, g):
         return (np.minimum(r, g) / np.maximum(r, g)) ** 2

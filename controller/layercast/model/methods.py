@@ -23,6 +23,7 @@ class Traits(NamedTuple):
     follows_delay: bool = False  # its paths have the least delay, whatever their load and cost
     sees_each_receiver: bool = False  # receivers with equal rates must not be merged for it
     keeps_every_rate: bool = False  # its rates are neither dropped nor lowered where that is free
+    is_optimal: bool = False  # it is no baseline, so the planner may improve on its rates
     is_users: bool = False  # a user's function, whose result is used as it is
 
 

@@ -88,7 +88,7 @@ class Constraints:
     @cached_property
     def caps(self) -> Floats:
         """The highest rate that each group may have."""
-        stated = np.array((*self.group_caps, *[inf] * self.layers)[: self.layers])
+        stated = np.array((*self.group_caps, *[inf] * self.layers)[: self.layers], float)
         return np.minimum(stated, self.max_rate)
 
     @cached_property

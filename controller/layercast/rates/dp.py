@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from layercast.model.methods import with_traits
 from layercast.model.units import SLACK
 from layercast.rates.audience import Audience, Constraints, Floats
 
 
+@with_traits(is_optimal=True)
 def dp(audience: Audience, constraints: Constraints) -> list[float]:
     """Return the rates of the best ordered partition, for any utility with the paper's properties.
 

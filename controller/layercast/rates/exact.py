@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from layercast.model.methods import with_traits
 from layercast.model.units import SLACK
 from layercast.rates.audience import Audience, Constraints, Floats, Indices
 from layercast.rates.dp import dp
@@ -27,6 +28,7 @@ _BLOCK = 2**15
 Score = Callable[[Indices, Indices, Indices], Floats]
 
 
+@with_traits(is_optimal=True)
 def exact(audience: Audience, constraints: Constraints) -> list[float]:
     """Return the optimal rates. A utility that has no `factors` is left to `dp`."""
     if constraints.utility.factors is None:

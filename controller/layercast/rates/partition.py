@@ -1,5 +1,8 @@
 """The table of partition methods, and the steps that come before and after any of them."""
 
+from bisect import insort
+from dataclasses import replace
+from itertools import pairwise
 from math import inf
 
 from layercast.model.methods import traits_of
@@ -9,7 +12,7 @@ from layercast.rates.baselines import equal, single
 from layercast.rates.dp import dp
 from layercast.rates.exact import exact
 from layercast.rates.lmmc import lmmc
-from layercast.rates.replicated import within_budget
+from layercast.rates.replicated import best_within_budget, within_budget
 
 PARTITIONS: dict[str, Method] = {
     "exact": exact,
@@ -30,18 +33,20 @@ def group_rates(
     served = audience[(audience.limits * SLACK >= constraints.floor) & (audience.rates > 0)]
     if not len(served) or not fits(constraints.floor, min(constraints.caps[0], budget)):
         return []
-    traits = traits_of(method)
+    traits, constraints = traits_of(method), _with_possible_groups(constraints)
     if not traits.sees_each_receiver:
         served = served.merged()
 
     def solve(audience: Audience, constraints: Constraints) -> list[float]:
         rates = sorted({float(rate) for rate in method(audience, constraints)})
-        return rates if traits.keeps_every_rate else _without_waste(rates, audience, constraints)
+        if not traits.keeps_every_rate:
+            rates = _without_waste(rates, audience, constraints)
+        return _within_caps(rates, constraints)
 
-    return (
-        within_budget(solve, served, constraints, budget)
-        if budget < inf
-        else solve(served, constraints)
+    if budget == inf:
+        return solve(served, constraints)
+    return (best_within_budget if traits.is_optimal else within_budget)(
+        solve, served, constraints, budget
     )
 
 
@@ -56,3 +61,29 @@ def _without_waste(rates: list[float], audience: Audience, constraints: Constrai
         lowered.append(rate)
     # An empty group stays only where it lets the next one use a higher cap.
     return sorted(set(used if all(map(fits, used, constraints.caps)) else lowered))
+
+
+def _with_possible_groups(constraints: Constraints) -> Constraints:
+    """Leave out the higher caps if too few distinct rates lie under a lower one to get past it."""
+    for k, cap in enumerate(constraints.caps):
+        if constraints.ladder:
+            is_full = sum(fits(rung, cap) for rung in constraints.rungs.tolist()) <= k
+        else:
+            is_full = k > 0 and fits(cap, constraints.min_rate)
+        if is_full and cap < constraints.caps[-1]:
+            return replace(constraints, layers=k)
+    return constraints
+
+
+def _within_caps(rates: list[float], constraints: Constraints) -> list[float]:
+    """Add an empty group below each rate that is above its cap, so that it moves up to the next.
+
+    A method may pass a cap by giving two groups one rate, but no layer can have a rate of 0.
+    """
+    for k, cap in enumerate(constraints.caps.tolist()):
+        if k < len(rates) and not fits(rates[k], cap):
+            bounds = [constraints.floor, *rates[:k]]
+            middles = [(low + high) / 2 for low, high in pairwise(bounds)]
+            spare = constraints.rungs.tolist() if constraints.ladder else [cap, *middles]
+            insort(rates, max(rate for rate in spare if fits(rate, cap) and rate not in rates))
+    return rates

@@ -2,11 +2,30 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from math import inf
 
-from layercast.model.units import fits
+from layercast.model.units import SLACK, fits
 from layercast.rates.audience import Audience, Constraints, Method
 
+MAX_STREAMS_WITHOUT_GAIN = 3  # after so many, no further ones are tried
 _PRICE_STEPS = 24
+
+
+def best_within_budget(
+    method: Method, audience: Audience, constraints: Constraints, budget: float
+) -> list[float]:
+    """Try one stream more at a time, since `within_budget` can find less with more streams."""
+    free = list(method(audience, replace(constraints, max_rate=min(constraints.max_rate, budget))))
+    if fits(sum(free), budget):
+        return free
+    best, best_utility, best_count = free, -inf, 0
+    for count in range(1, constraints.layers + 1):
+        if count > best_count + MAX_STREAMS_WITHOUT_GAIN + len(constraints.group_caps):
+            break
+        rates = within_budget(method, audience, replace(constraints, layers=count), budget)
+        if (utility := audience.utility(rates, constraints.utility)) > best_utility * SLACK:
+            best, best_utility, best_count = rates, utility, count
+    return best
 
 
 def within_budget(
