@@ -17,6 +17,8 @@ from layercast.model.session import Member
 from layercast.rates.audience import Floats
 from layercast.routing.tree import Tree
 
+SMALLEST_LAYER = 0.005  # of its receivers' rate; a smaller one is not worth its table entries
+
 
 class MultipathSession(NamedTuple):
     """A session's source and members, and what a rate is worth to each member."""

@@ -11,7 +11,7 @@ from random import Random
 
 from layercast.multipath.max_min import max_min_packing
 from layercast.multipath.pricing import profitable_tree
-from layercast.multipath.problem import LayerTree, MultipathProblem, Packing
+from layercast.multipath.problem import SMALLEST_LAYER, LayerTree, MultipathProblem, Packing
 from layercast.multipath.program import MasterProgram, Solution
 
 WORK = 3_000_000  # entries of the program solved, and arcs searched, for each start
@@ -19,7 +19,6 @@ JOINT_ROUNDS = 60  # in which all sessions add trees, whatever their number of l
 EXCHANGE_ROUNDS = 8  # in which each session by itself exchanges a few trees for better ones
 _TREES_PER_EXCHANGE = 4
 _DROPS_TRIED = 3
-_SMALLEST_LAYER = 0.005  # of its receivers' rate; a smaller one is not worth its table entries
 
 
 class PackingSearch:
@@ -122,7 +121,7 @@ class PackingSearch:
             useful = [
                 tree
                 for tree, rate_bps in packing.items()
-                if rate_bps >= _SMALLEST_LAYER * rates_bps[tree.session][list(tree.receivers)].min()
+                if rate_bps >= SMALLEST_LAYER * rates_bps[tree.session][list(tree.receivers)].min()
             ]
             if len(useful) == len(packing):
                 return packing

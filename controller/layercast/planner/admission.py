@@ -57,7 +57,7 @@ def _admit_layers(
     limit_bps = receiver_limit_bps(state, host)
     state.prune(host, set(received).difference(requested))
     granted: list[int] = []
-    for layer in requested:
+    for layer in sorted(requested, key=lambda layer: layer not in received):
         if may_add_layer(state.session, state.rates_bps, granted, layer, limit_bps):
             if layer in received or state.graft(member, layer, has_capacity):
                 granted.append(layer)

@@ -103,12 +103,12 @@ class _Composer:
             return
         self._planners[name] = planner
         old = self._current.get(name)
-        current_bps = old.rates_bps if old and old.session == session else ()
+        old = old if old and old.session == session else None
         if session.coded:
             coder = CodedPlanner(problem, session, receivers, self._reservations)
-            self._set(coder.route(self._deadline(session), current_bps))
+            self._set(coder.route(self._deadline(session), old.rates_bps if old else ()))
         else:
-            self._set(planner.route(current_bps))
+            self._set(planner.route(old))
 
     def use_leftover_capacity(self) -> None:
         """Route fixed layers again, since they may fit into shares that others have not used."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from itertools import accumulate
 from math import inf
 
 from layercast.coding.flows import UNBOUNDED, FlowGraph
@@ -91,13 +90,6 @@ def most_sent_bps(session: Session, requested: Sequence[int] | None = None) -> f
 def demand_bps(session: Session, member: Member) -> float:
     """Return the most that the member could make use of."""
     return min(member.reported_bps, most_sent_bps(session, member.requested))
-
-
-def offered_bps(session: Session) -> Sequence[float]:
-    """Return in ascending order the only rates that a receiver can get, if the policy fixes any."""
-    if session.replicated and session.layer_rates_bps:
-        return session.layer_rates_bps
-    return list(accumulate(session.layer_rates_bps)) or sorted(session.ladder_bps)
 
 
 def path_claims(session: Session, members: Sequence[Member], paths: Paths) -> list[Claim]:

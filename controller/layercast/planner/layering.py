@@ -1,6 +1,6 @@
 """From isolated rates to layer rates, and to the layers that each receiver may have."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
 from math import inf
 
@@ -12,8 +12,10 @@ from layercast.rates.aggregate import as_the_sender_sees, assumed_audience
 from layercast.rates.audience import Audience, Constraints, Method
 from layercast.rates.partition import group_rates
 from layercast.rates.utility import UTILITIES
+from layercast.routing.layer_trees import Selection
 
 WORTHWHILE_GAIN = 0.01  # of the session's utility; for less, the current rates stay
+_MOST_SUBSETS = 64  # of layers that are not cumulative; of more, an even choice is considered
 
 
 def choose_rates(
@@ -79,6 +81,37 @@ def totals_bps(session: Session, rates_bps: Sequence[float]) -> list[float]:
     return list(rates_bps if session.replicated else accumulate(rates_bps))
 
 
+def selections(
+    session: Session, rates_bps: Sequence[float], requested: Iterable[int]
+) -> list[Selection]:
+    """Return the sets of layers that a receiver could get, by ascending rate, from none up."""
+    offered = tuple(k for k in requested if k < len(rates_bps))
+    if session.replicated:
+        return [(), *((k,) for k in offered)]
+    lowest = [offered[:count] for count in range(len(offered) + 1)]
+    if session.cumulative:
+        return [layers for layers in lowest if layers == tuple(range(len(layers)))]
+
+    def rate_bps(layers: Selection) -> float:
+        return sum(rates_bps[k] for k in layers)
+
+    subsets: list[Selection] = [()]
+    for k in offered:
+        subsets = sorted([*subsets, *((*layers, k) for layers in subsets)], key=rate_bps)
+        subsets = subsets[:: 1 + (len(subsets) > _MOST_SUBSETS)]
+    return sorted(dict.fromkeys([*lowest, *((k,) for k in offered), *subsets]), key=rate_bps)
+
+
+def offered_bps(session: Session) -> Sequence[float]:
+    """Return in ascending order the only rates that a receiver can get, if the policy fixes any."""
+    if not (rates_bps := session.layer_rates_bps):
+        return sorted(session.ladder_bps)
+    if session.needs_lower_layers:
+        return list(accumulate(rates_bps))
+    listed = selections(session, rates_bps, range(len(rates_bps)))
+    return [sum(rates_bps[k] for k in layers) for layers in listed[1:]]
+
+
 def allowed_rate_bps(
     session: Session, rates_bps: Sequence[float], member: Member, rate_bps: float
 ) -> float:
@@ -105,7 +138,7 @@ def may_add_layer(
     layer: int,
     limit_bps: float,
 ) -> bool:
-    """Return whether a receiver that has these lower layers may have `layer` too."""
+    """Return whether a receiver that has these layers may have `layer` too."""
     if session.needs_lower_layers and len(received) != layer:
         return False
     return fits(sum(rates_bps[k] for k in received) + rates_bps[layer], limit_bps)

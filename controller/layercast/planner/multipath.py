@@ -10,6 +10,7 @@ from math import inf, log
 
 from layercast.model.plan import Problem, SessionPlan
 from layercast.model.units import fits
+from layercast.multipath.limited import WORK
 from layercast.multipath.problem import LayerTree, MultipathProblem, Packing
 from layercast.planner.isolated import Alone
 from layercast.planner.packed_layers import PackedSession, as_plans
@@ -81,19 +82,21 @@ class _Choice:
             for tree in part.packing_of(part.plan, index, posed)
         ]
         if self._current:
-            yield self._as_plans(self._current)
+            yield self._as_plans(self._current, seed, work=0)
         yield self._first
-        yield self._as_plans(search.improved(self._current or first))
-        yield self._as_plans(search.rebuilt(first))
+        yield self._as_plans(search.improved(self._current or first), seed, effort * WORK)
+        yield self._as_plans(search.rebuilt(first), seed + 1, effort * WORK)
 
-    def _as_plans(self, packing: Packing) -> Plans:
+    def _as_plans(self, packing: Packing, seed: int, work: float) -> Plans:
         """Order the layers: as they are now where possible, and otherwise the fastest lowest."""
         places = {tree: place for place, tree in enumerate(self._current)}
         ordered = sorted(
             packing,
             key=lambda t: (t.session, -len(t.receivers), places.get(t, inf), -packing[t]),
         )
-        return as_plans(self._posed, self._parts, {tree: packing[tree] for tree in ordered})
+        return as_plans(
+            self._posed, self._parts, {tree: packing[tree] for tree in ordered}, seed, work
+        )
 
     def _is_acceptable(self, plans: Plans, gain: float) -> bool:
         """Return whether what the sharing cares about is as high as on single paths, or nearly."""

@@ -10,7 +10,7 @@ import numpy as np
 from layercast.model.plan import Problem
 from layercast.model.session import Session
 from layercast.model.units import SLACK
-from layercast.planner.isolated import offered_bps
+from layercast.planner.layering import offered_bps
 from layercast.planner.pricing import weighted_utility
 from layercast.rates.filling import Levels
 

@@ -1,21 +1,26 @@
 """Translating between sessions' plans and the packings of the `multipath` package."""
 
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
+from functools import cache
+from random import Random
 from typing import NamedTuple
 
 import numpy as np
 
 from layercast.model.network import Arc
-from layercast.model.plan import Layer, SessionPlan, Substream
+from layercast.model.plan import Layer, SessionPlan
 from layercast.model.units import fits
+from layercast.multipath.limited import LimitedSearch
 from layercast.multipath.problem import LayerTree, MultipathProblem, MultipathSession, Packing
 from layercast.planner.isolated import most_sent_bps
 from layercast.planner.layering import constraints_of, may_add_layer
 from layercast.planner.pricing import weighted_utility
 from layercast.rates.audience import Floats
 from layercast.routing.branch import cheapest_branch
+from layercast.routing.layer_trees import LayerTrees, as_layer
+from layercast.routing.rip_up import Score
 from layercast.routing.tree import Tree
 
 
@@ -52,6 +57,21 @@ class PackedSession:
     def rates_bps(self, plan: SessionPlan) -> Floats:
         return np.array([plan.rate_bps(plan.receivers[index]) for index in self.included])
 
+    def scoring(self, is_max_min: bool) -> Callable[[Floats], Score]:
+        """Return the measure of the members' rates, where the other sessions' rates are fixed.
+
+        It is a lone session's merit, once the rates are as good as those on single paths.
+        """
+        utility, first_bps = self.posed.utility, self.rates_bps(self.plan)
+        least_bps, least_utility = first_bps.min() * is_max_min, float(utility(first_bps).sum())
+
+        def score(rates_bps: Floats) -> Score:
+            slowest_bps, total = float(rates_bps.min()), float(utility(rates_bps).sum())
+            merit = total * slowest_bps if is_max_min else total
+            return fits(least_bps, slowest_bps), fits(least_utility, total), float(f"{merit:.9g}")
+
+        return score
+
     def packing_of(self, plan: SessionPlan, index: int, posed: MultipathProblem) -> Packing:
         """Return the layers of a plan of this session, as far as they still work."""
         network, members = posed.network, self.posed.members
@@ -76,9 +96,16 @@ class PackedSession:
 
 
 def as_plans(
-    posed: MultipathProblem, parts: Sequence[PackedSession], packing: Packing
+    posed: MultipathProblem,
+    parts: Sequence[PackedSession],
+    packing: Packing,
+    seed: int,
+    work: float,
 ) -> list[SessionPlan]:
-    """Return each session's plan, with the packing's trees as its layers, in the same order."""
+    """Return each session's plan, with the packing's trees as its layers, in the same order.
+
+    `work` is for making up what the sessions lose to their ladders and caps.
+    """
     loads_bps = posed.loads_bps(packing)
     scale = min([1.0, *(posed.capacity_bps(arc) / load for arc, load in loads_bps.items())])
     if not fits(1.0, scale):
@@ -87,8 +114,9 @@ def as_plans(
     builders = [_LayerBuilder(posed, part, loads_bps) for part in parts]
     for tree, rate_bps in packing.items():
         builders[tree.session].add_packed(tree, rate_bps)
-    for builder in builders:
-        builder.climb_ladder()
+    if work:
+        for builder in builders:
+            builder.search_within_limits(Random(seed), work / len(builders))
     return [builder.plan() for builder in builders]
 
 
@@ -122,19 +150,28 @@ class _LayerBuilder:
                 rate_bps = float(total_bps - below_bps)
             self._add(self._draft(rate_bps, packed.arcs, packed.receivers))
 
-    def climb_ladder(self) -> None:
-        """Add layers on new trees, since rounding down to a ladder may have freed much capacity."""
-        session = self._part.plan.session
-        for cap_bps in self._constraints.caps[len(self._layers) :]:
-            drafts = [
-                self._draft(rung_bps - self._total_bps)
-                for rung_bps in session.ladder_bps
-                if not fits(rung_bps, self._total_bps)
-                and session.min_rate_bps <= rung_bps <= cap_bps
-            ]
-            if not any(draft.holders for draft in drafts):
-                return
-            self._add(max(drafts, key=lambda draft: (len(draft.holders), draft.rate_bps)))
+    def search_within_limits(self, random: Random, work: float) -> None:
+        """Look for better rates and trees, if the rates had to be rounded down to the policy's."""
+        posed, part, session = self._posed, self._part, self._part.plan.session
+        if not (session.ladder_bps or session.group_caps_bps or session.min_rate_bps):
+            return
+        self._add_loads(self._layers, -1)
+        others_bps = dict(self._loads_bps)
+        limit_bps = cache(lambda arc: max(0.0, posed.capacity_bps(arc) - others_bps.get(arc, 0.0)))
+        rates_bps = [layer.rate_bps for layer in self._layers]
+        trees = LayerTrees(
+            posed.network, part.posed.source, rates_bps, part.posed.members, limit_bps
+        )
+        trees.follow(self._layers, [tuple(layers) for layers in self._received])
+        score = part.scoring(posed.is_max_min)
+        search = LimitedSearch(
+            posed.network, part.posed, self._constraints, limit_bps, score, random
+        )
+        trees = search.improved(trees, work)
+        in_use = 1 + max((k for layers in trees.received for k in layers), default=-1)
+        self._layers = list(trees.layers()[:in_use])
+        self._received = [list(layers) for layers in trees.received]
+        self._add_loads(self._layers, +1)
 
     def plan(self) -> SessionPlan:
         first = self._part.plan
@@ -146,9 +183,7 @@ class _LayerBuilder:
     def _total_bps(self) -> float:
         return sum(layer.rate_bps for layer in self._layers)
 
-    def _draft(
-        self, rate_bps: float, arcs: Sequence[Arc] = (), reached: Collection[int] = ()
-    ) -> _Draft:
+    def _draft(self, rate_bps: float, arcs: Sequence[Arc], reached: Collection[int]) -> _Draft:
         """Prune a tree to the members that may have the layer, and graft the others that fit."""
         session, posed, k = self._part.plan.session, self._part.posed, len(self._layers)
         rates_bps = [*(layer.rate_bps for layer in self._layers), rate_bps]
@@ -178,9 +213,12 @@ class _LayerBuilder:
         for i in holders:
             self._received[i].append(len(self._layers))
         if holders:
-            arcs = tuple(tree.arcs())
-            self._layers.append(Layer(rate_bps, (Substream(tree.root, rate_bps, arcs),)))
-            self._add_load(arcs, rate_bps)
+            self._layers.append(as_layer(rate_bps, tree))
+            self._add_loads(self._layers[-1:], +1)
+
+    def _add_loads(self, layers: Sequence[Layer], sign: int) -> None:
+        for layer in layers:
+            self._add_load(layer.substreams[0].arcs, sign * layer.rate_bps)
 
     def _add_load(self, arcs: Sequence[Arc], rate_bps: float) -> None:
         for arc in arcs:

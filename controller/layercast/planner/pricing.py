@@ -12,7 +12,8 @@ from layercast.model.network import Arc, Network
 from layercast.model.plan import Problem
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, SLACK, fits
-from layercast.planner.isolated import Paths, isolated_rate, most_sent_bps, offered_bps
+from layercast.planner.isolated import Paths, isolated_rate, most_sent_bps
+from layercast.planner.layering import offered_bps
 from layercast.planner.reservations import Reservations
 from layercast.rates.prices import PricedSession, priced_levels
 from layercast.rates.utility import UTILITIES

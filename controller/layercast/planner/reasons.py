@@ -5,7 +5,8 @@ from math import inf
 
 from layercast.model.plan import Receiver, SessionPlan
 from layercast.model.units import fits, format_delay, format_rate
-from layercast.planner.isolated import demand_bps, offered_bps
+from layercast.planner.isolated import demand_bps
+from layercast.planner.layering import constraints_of, offered_bps
 
 Namer = Callable[[str], str]
 
@@ -65,7 +66,7 @@ def _missing_layer(plan: SessionPlan, receiver: Receiver, name: Namer) -> str | 
         missing = [k for k in missing if k > max(received, default=-1)]
     if not missing:
         if received:
-            return None
+            return _missed_rung(plan, receiver)
         if rates:
             return f"it has joined none of the {len(rates)} layers in use"
         return f"its {format_rate(isolated.rate_bps)} is below the session's lowest rate"
@@ -91,3 +92,18 @@ def _missing_layer(plan: SessionPlan, receiver: Receiver, name: Namer) -> str | 
         return f"no path has the capacity for {what}"
     shared = " beside other traffic" if isolated.shared else ""
     return f"{name(arc.tail)} -> {name(arc.head)} lacks the capacity for {what}{shared}"
+
+
+def _missed_rung(plan: SessionPlan, receiver: Receiver) -> str | None:
+    """Explain why a multipath session with a layer to spare stops below a rate of its ladder."""
+    session, rate_bps, count = plan.session, plan.rate_bps(receiver), len(plan.layers)
+    if not session.uses_multipath or count not in receiver.member.requested:
+        return None
+    most_bps = min(receiver.isolated.rate_bps, constraints_of(session).caps[count])
+    rungs_bps = [r for r in session.ladder_bps if fits(r, most_bps) and not fits(r, rate_bps)]
+    if not rungs_bps:
+        return None
+    return (
+        f"its maximum flow allows the ladder's {format_rate(min(rungs_bps))}, but no path was "
+        f"found with {format_rate(min(rungs_bps) - rate_bps)} left for another layer"
+    )

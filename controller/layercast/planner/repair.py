@@ -94,9 +94,9 @@ class _Repair:
         is_requested = layer < len(state.rates_bps) and layer in member.requested
         if session.replicated or layer in received or not is_requested:
             return
-        lower = [k for k in received if k < layer]
+        others = [k for k in received if k < layer or not session.cumulative]
         limit_bps = receiver_limit_bps(state, host)
-        if not may_add_layer(session, state.rates_bps, lower, layer, limit_bps):
+        if not may_add_layer(session, state.rates_bps, others, layer, limit_bps):
             return
         if state.graft(member, layer, self._loads.capacity_test(session.loss_tolerance)):
             return

@@ -6,7 +6,7 @@ from `balancing`.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import partial
 from math import inf
 from typing import NamedTuple
@@ -27,8 +27,9 @@ from layercast.planner.isolated import (
 )
 from layercast.planner.pricing import PricedShares, as_one_tree, share_by_prices
 from layercast.planner.reservations import Reservations
+from layercast.planner.steps import usable_shares
 from layercast.rates.filling import Filling
-from layercast.rates.maxmin import Claim, max_min_shares
+from layercast.rates.maxmin import Claim
 
 SHARINGS = ("max-min", "prices")
 
@@ -147,7 +148,8 @@ class _Sharer:
         if len(self._sessions) > 1 or problem.unicast_flows:
             claims = [claim for listed in self._claims(paths) for claim in listed]
             useful = [claim for claim in claims if claim.demand_bps]
-            for owner, loads in max_min_shares(useful, reservations.usable_bps).items():
+            by_name: dict[Hashable, Session] = {s.name: s for s in self._sessions}
+            for owner, loads in usable_shares(useful, by_name, reservations.usable_bps).items():
                 reservations.reserve(owner, loads)
                 if isinstance(owner, int):  # a unicast flow, by its index
                     for arc, load in loads.items():

@@ -2,17 +2,24 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 from layercast.model.network import Arc
-from layercast.model.plan import Layer, Problem, Receiver, SessionPlan, Substream, summed_loads_bps
+from layercast.model.plan import Layer, Problem, Receiver, SessionPlan, summed_loads_bps
 from layercast.model.session import Session, delay_bounds_s
 from layercast.model.units import fits
+from layercast.planner.fitting import Fitting
 from layercast.planner.layering import allowed_rate_bps, choose_rates, may_add_layer
 from layercast.planner.methods import partition_of, routing_of
+from layercast.planner.replicated import StreamChoice, without_unused_streams
 from layercast.planner.reservations import Reservations
+from layercast.routing.layer_trees import Selection, as_layer
 from layercast.routing.lvmsr import lvmsr
 from layercast.routing.tree import Demand, Tree
+
+FITTING_WORK = 200_000  # arcs that the search for more layers may look at, for all sessions
+_RATES_TRIED = 8  # about so many sets of a replicated session's rates share its part of that
 
 
 class TreePlanner:
@@ -27,6 +34,8 @@ class TreePlanner:
     ) -> None:
         self._session, self._reservations, self._seed = session, reservations, problem.seed
         self._network, self._source = problem.network, problem.sources[session.name]
+        active = sum(bool(members) for members in problem.members.values())
+        self._problem, self._work = problem, FITTING_WORK / max(1, active)
         self._receivers = [receiver._replace(layers=()) for receiver in receivers]
         self._routing, self._partition = (
             routing_of(problem, session),
@@ -57,15 +66,33 @@ class TreePlanner:
             fits(load, self.limit_bps(arc)) for arc, load in summed_loads_bps(layers).items()
         )
 
-    def route(self, current_bps: tuple[float, ...] = ()) -> SessionPlan:
+    def route(self, current: SessionPlan | None = None) -> SessionPlan:
         """Choose the layer rates, and build a tree for each layer.
 
-        `current_bps` are the rates in use, which stay unless others are clearly better.
+        The rates of the `current` plan stay unless others are clearly better.
         """
-        session = self._session
+        session, traits = self._session, self._session.partition_traits
+        current_bps, is_chosen = current.rates_bps if current else (), not session.layer_rates_bps
+        if session.replicated and is_chosen and traits.is_optimal and not session.aggregate:
+            route = partial(self._route_at, current=current, work=self._work / _RATES_TRIED)
+            choice = StreamChoice(session, self._partition, self._receivers, route)
+            return choice.best(self.limit_bps, current_bps, self._seed)
         uplinks = self._network.successors[self._source]
         uplink_bps = min((self.limit_bps(arc) for _, arc, _, _ in uplinks), default=inf)
         rates = choose_rates(session, self._partition, self._receivers, uplink_bps, current_bps)
+        plan = self._route_at(rates, None, current, self._work)
+        drops_streams = session.replicated and is_chosen and not traits.keeps_every_rate
+        return without_unused_streams(plan) if drops_streams else plan
+
+    def _route_at(
+        self,
+        rates: Sequence[float],
+        wanted_bps: Sequence[float] | None,
+        current: SessionPlan | None,
+        work: float,
+    ) -> SessionPlan:
+        """Route the layers in order, up to each receiver's `wanted_bps`, and then fit in more."""
+        session = self._session
         by_report = bool(session.layer_rates_bps) and not self._priced
         limits_bps = [
             allowed_rate_bps(
@@ -73,15 +100,32 @@ class TreePlanner:
             )
             for member, isolated, _ in self._receivers
         ]
-        route = self._route_streams if session.replicated else self._route_layers
-        layers, received = route(rates, limits_bps)
+        requested = [receiver.member.requested for receiver in self._receivers]
+        plan = self._route_in_order(rates, requested, wanted_bps or limits_bps)
+        if session.needs_lower_layers and not by_report:
+            return plan  # in which everyone has all that its isolated rate allows
+        fitting = Fitting(self._problem, plan, limits_bps, self.limit_bps)
+        if not (fitted := fitting.better_plan(current, work)):
+            return plan
+        # The search has its own trees, which only stand in for those that a method cannot find.
+        granted = [receiver.layers for receiver in fitted.receivers]
+        candidates = [plan, self._route_in_order(rates, granted, limits_bps)]
+        if not (session.routing_traits.is_users or session.routing_traits.follows_delay):
+            candidates.append(fitted)
+        return max(candidates, key=fitting.score_of)
+
+    def _route_in_order(
+        self, rates: Sequence[float], requested: Sequence[Selection], limits_bps: Sequence[float]
+    ) -> SessionPlan:
+        route = self._route_streams if self._session.replicated else self._route_layers
+        layers, received = route(rates, requested, limits_bps)
         receivers = (
             r._replace(layers=tuple(h)) for r, h in zip(self._receivers, received, strict=True)
         )
-        return SessionPlan(session, self._source, tuple(layers), tuple(receivers))
+        return SessionPlan(self._session, self._source, tuple(layers), tuple(receivers))
 
     def _route_layers(
-        self, rates: Sequence[float], limits_bps: Sequence[float]
+        self, rates: Sequence[float], requested: Sequence[Selection], limits_bps: Sequence[float]
     ) -> tuple[list[Layer], list[list[int]]]:
         """Route the layers from the base up (LVMSR, section 4.1, steps 1, 6 and 7).
 
@@ -92,8 +136,8 @@ class TreePlanner:
         for k, rate_bps in enumerate(rates):
             candidates = [
                 index
-                for index, receiver in enumerate(self._receivers)
-                if k in receiver.member.requested
+                for index, asked in enumerate(requested)
+                if k in asked
                 and may_add_layer(self._session, rates, received[index], k, limits_bps[index])
             ]
             layer, served = self._route_layer(rate_bps, candidates, layers)
@@ -103,7 +147,7 @@ class TreePlanner:
         return layers, received
 
     def _route_streams(
-        self, rates: Sequence[float], limits_bps: Sequence[float]
+        self, rates: Sequence[float], requested: Sequence[Selection], limits_bps: Sequence[float]
     ) -> tuple[list[Layer], list[list[int]]]:
         """Route a replicated session's streams, slowest first. Return the same as `_route_layers`.
 
@@ -111,8 +155,8 @@ class TreePlanner:
         are routed again.
         """
         options = [
-            [k for k in receiver.member.requested if k < len(rates) and fits(rates[k], limit_bps)]
-            for receiver, limit_bps in zip(self._receivers, limits_bps, strict=True)
+            [k for k in asked if k < len(rates) and fits(rates[k], limit_bps)]
+            for asked, limit_bps in zip(requested, limits_bps, strict=True)
         ]
         while True:
             layers: list[Layer] = []
@@ -141,7 +185,7 @@ class TreePlanner:
         )
         tree = self._routing.build(demand) if candidates else Tree(demand.network, demand.root)
         served = [index for index, member in members.items() if member.node in tree]
-        return _as_layer(rate_bps, tree), served
+        return as_layer(rate_bps, tree), served
 
     def _demand(
         self,
@@ -178,7 +222,7 @@ class TreePlanner:
             tree = self._routing.build(demand)
             reaches_all = all(node in tree for node in demand.bounds_s)
             if reaches_all and cost(tree.arcs()) < cost(layer.loads_bps):
-                layers[k] = _as_layer(layer.rate_bps, tree)
+                layers[k] = as_layer(layer.rate_bps, tree)
         return replace(plan, layers=tuple(layers))
 
     def regrow(self, plan: SessionPlan, current: Sequence[Layer]) -> SessionPlan | None:
@@ -195,7 +239,7 @@ class TreePlanner:
             )
             if not all(node in tree for node in demand.bounds_s):
                 return None
-            layers.append(_as_layer(layer.rate_bps, tree))
+            layers.append(as_layer(layer.rate_bps, tree))
         return replace(plan, layers=tuple(layers))
 
     def improve(self, plan: SessionPlan, work_per_tree: float) -> SessionPlan:
@@ -213,7 +257,7 @@ class TreePlanner:
                 reaches_all = all(node in following for node in demand.bounds_s)
                 if reaches_all and cost(following.arcs()) <= cost(tree.arcs()):
                     tree = following
-            layers[k] = _as_layer(
+            layers[k] = as_layer(
                 layer.rate_bps,
                 self._routing.improve(demand, tree, work_per_tree, self._seed),
             )
@@ -226,7 +270,3 @@ class TreePlanner:
                 if fits(cost(summed_loads_bps(trial)), limit) and self.has_capacity_for(trial):
                     layers = trial
         return replace(plan, layers=tuple(layers))
-
-
-def _as_layer(rate_bps: float, tree: Tree) -> Layer:
-    return Layer(rate_bps, (Substream(tree.root, rate_bps, tuple(tree.arcs())),))
