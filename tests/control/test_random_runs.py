@@ -98,6 +98,24 @@ def test_multipath_sessions_keep_every_promise_through_joins_leaves_and_failures
     play(simulation, Witness(simulation), random, 100)
 
 
+RUNGS = ["0.2M", "0.6M", "1.5M", "4M"]
+FITTED = [
+    {"cumulative": False, "layer_rates": ["0.2M", "0.95M", "1.9M"]},
+    {"ladder": RUNGS},
+    {"ladder": RUNGS, "multipath": True},
+    {"mode": "replicated", "layers": 3},
+]
+
+
+@pytest.mark.parametrize("seed", range(len(FITTED)))
+def test_sessions_whose_layers_are_fitted_to_the_links_keep_every_promise(seed):
+    random = Random(seed)
+    policy = random_policy(random, sessions=2)
+    policy["sessions"][0] = {"name": "tv", "source": "a"} | FITTED[seed % len(FITTED)]
+    simulation = Simulation(random_topology(random), policy, seed)
+    play(simulation, Witness(simulation), random, 100)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_routers_segments_and_vlans_cost_no_receiver_a_promise(seed):
     """Both sessions use the same groups. The routers take what the receivers leave of each link."""

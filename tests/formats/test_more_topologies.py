@@ -8,7 +8,7 @@ import pytest
 from mininet.topolib import TreeTopo
 
 from layercast import InputError, plan
-from layercast.formats import foreign, text
+from layercast.formats import limits, text
 from layercast.formats.foreign import Assumptions
 from layercast.formats.topology import read_topology
 
@@ -253,7 +253,7 @@ def test_what_cannot_be_read_is_refused_with_its_place(tmp_path, name, content, 
 
 
 def test_every_reader_keeps_the_limits(tmp_path, monkeypatch):
-    monkeypatch.setattr(foreign, "MAX_NODES", 2)
+    monkeypatch.setattr(limits, "MAX_NODES", 2)
     native = "{hosts: [h], links: [{between: [h, a]}, {between: [a, b]}, {between: [b, c]}]}"
     others = {"a.txt": SNDLIB, "a.intra": INTRA, "a.cch": CCH, "a.py": FARM, "a.yaml": native}
     for name, content in (FILES | others).items():

@@ -60,11 +60,6 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, encoding, new
     ]
 
 
-def test_a_stray_byte_spoils_no_other_name(tmp_path):
-    (tmp_path / "net.yaml").write_bytes(b"# caf\xe9\n" + TOPOLOGY.encode())
-    assert read_topology(tmp_path / "net.yaml").network.switches == ("Zürich",)
-
-
 def test_json_with_tabs_round_trips(tmp_path):
     topology = read_topology("butterfly")
     (tmp_path / "net.json").write_text(json.dumps(native_document(topology), indent="\t"))

@@ -143,7 +143,7 @@ class Witness:
         return {
             (session.name, layer, host)
             for index, session in enumerate(self.simulation.policy.sessions)
-            if not session.replicated  # there a receiver may be moved to any other stream
+            if session.needs_lower_layers  # or else a receiver may be moved to any others
             for host in self._members(session, joined_by)
             for layer in range(self._owed_layers(index, host, self._failed_links))
         }

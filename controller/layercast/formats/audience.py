@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from math import inf
 from pathlib import Path
 
@@ -15,8 +16,8 @@ from layercast.formats.table import (
     Table,
     cell,
     is_in_most,
+    only_sheet,
     sample_lines,
-    sheet_table,
     text_table,
     title_unit,
     title_words,
@@ -65,24 +66,24 @@ def read_rates(
     if skipped := Counter(reasons.values()):
         table = table.only([row not in reasons for row in range(len(table.rows))])
         cells = table.column(index)
-    rates, unit = _numbers(cells, decimal)
+    title = table.title(index)
+    rates, unit = _numbers(cells, decimal, rate_unit_in(title))
     if zeros := rates.count(0):
         skipped["a rate of 0"] = zeros
         table, rates = table.only(rates), list(filter(None, rates))
     if not rates:
         raise InputError(f"{name}: holds no rates above 0")
     titles = list(map(title_words, table.header))
+    others = (titles.index(words) if words in titles else index for words in _OTHER_COLUMNS)
     weights, tolerances = (
-        _numbers(table.column(titles.index(title)), decimal)[0]
-        if title in titles and titles.index(title) != index
+        _numbers(table.column(at), decimal, "%" * ("%" in table.title(at)))[0]
+        if at != index
         else None
-        for title in _OTHER_COLUMNS
+        for at in others
     )
     if tolerances and max(tolerances) >= 1:
         row = next(row for row, tolerance in enumerate(tolerances) if tolerance >= 1)
         raise InputError(f"{table.place(row)}: a loss tolerance must be below 1")
-    title = table.title(index)
-    unit = unit or rate_unit_in(title)
     return RateTable(rates, weights, tolerances, unit, skipped, title or str(index + 1))
 
 
@@ -99,10 +100,7 @@ def _table(
     data: bytes, name: str, column: str | None, decimal: str | None, sheet: str | None
 ) -> Table:
     if data.startswith(ZIP_MARK):
-        sheets = read_sheets(data, name, sheet)
-        if len(sheets) > 1:
-            raise InputError(f"{name}: has several sheets; choose one with --sheet:{_list(sheets)}")
-        table = sheet_table(next(iter(sheets.values()), []), name)
+        table = only_sheet(read_sheets(data, name, sheet), name, "with --sheet")
     elif sheet is not None:
         raise InputError(f"{name}: no workbook, so it has no --sheet")
     else:
@@ -245,13 +243,15 @@ def _reason_to_skip(text: str) -> str | None:
     return f"not a number ({text})" if len(text) < 8 else "not a number"
 
 
-def _numbers(column: Column, decimal: str | None) -> tuple[list[float], str]:
+def _numbers(column: Column, decimal: str | None, titles_unit: str) -> tuple[list[float], str]:
     """Return a column's values and unit. Mixed units are converted to bits per second."""
     values, units = column.quantities(decimal or column.decimal_mark(_NAME_THE_MARK))
     if values and not (min(values) >= 0 and max(values) < inf):
         row = next(row for row, value in enumerate(values) if not 0 <= value < inf)
         fault = "negative" if values[row] < 0 else "infinite"
         raise column.error(row, f"{column.cells[row]} is {fault}")
+    if titles_unit:
+        units = [unit or titles_unit for unit in units]
     return _in_one_unit(column, values, units)
 
 
@@ -264,10 +264,22 @@ def _in_one_unit(column: Column, values: list[float], units: list[str]) -> tuple
         scales[unit] = scale
     stated = list(scales)[1:]
     in_bits = bool(stated) and "%" not in stated
-    if not stated or (in_bits and len({scales[unit] for unit in stated}) == 1):
-        return values, next(iter(stated), "")
-    if in_bits:
-        for row, (value, unit) in enumerate(zip(values, units, strict=True)):
-            if not unit and 0 < value < 1000:
-                raise column.error(row, f"{value:g} has no unit, and the other rows differ")
+    if not stated:
+        return values, ""
+    has_one_scale = len({scales[unit] for unit in stated}) == 1
+    if in_bits and "" in units:
+        _check_bare_numbers(column, values, units, has_one_scale)
+    if in_bits and has_one_scale:
+        return values, stated[0]
     return [v * scales[unit] for v, unit in zip(values, units, strict=True)], "b/s" * in_bits
+
+
+def _check_bare_numbers(
+    column: Column, values: list[float], units: list[str], has_one_scale: bool
+) -> None:
+    """Ask about a number without a unit, unless it is like the rest or is plainly in b/s."""
+    others = list(compress(values, units))
+    low, high = (min(others) / 100, max(others) * 100) if has_one_scale else (1000, inf)
+    for row, (value, unit) in enumerate(zip(values, units, strict=True)):
+        if value and not unit and not low <= value <= high:
+            raise column.error(row, f"{column.cells[row]} has no unit, and the other rows differ")

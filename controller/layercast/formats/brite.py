@@ -3,12 +3,14 @@
 import re
 
 from layercast.formats.foreign import Graph, words
+from layercast.formats.limits import check_size, check_text_size
 from layercast.model.errors import InputError
 
 _SECTION = re.compile(r"\s*(Nodes|Edges)\s*:?\s*\(?\s*(\d+)?", re.IGNORECASE)
 
 
 def parse_brite(text: str, name: str) -> Graph:
+    check_text_size(text, name, link=r"\n.*\sE_")  # as in an edge's type, E_RT
     graph = Graph(name)
     section = ""
     promised: dict[str, tuple[int, str]] = {}
@@ -19,6 +21,7 @@ def parse_brite(text: str, name: str) -> Graph:
             section = header[1].lower()
             if header[2]:
                 promised[section] = int(header[2]), place
+                check_size(int(header[2]) * (section == "nodes"), int(header[2]), place)
         elif not fields or not section or fields[0].startswith("#"):
             continue
         elif section == "nodes":

@@ -40,8 +40,8 @@ class Column(NamedTuple):
                 return marks[-1]
             if len(marks) > 1:
                 return "," if marks[0] == "." else "."
-            is_comma = marks[0] == ","
-            if is_comma != (self.separator == ",") and (is_comma or self.separator == ";"):
+            # Semicolons and a workbook's text cells come from places where either mark is usual.
+            if self.separator in (";", "") or (marks[0] == "," and self.separator != ","):
                 doubtful = doubtful or self.error(
                     row, f"{digits} may have decimals or thousands; {remedy}"
                 )
@@ -50,7 +50,7 @@ class Column(NamedTuple):
         return "."
 
     def quantity(self, row: int, decimal: str) -> Quantity:
-        if not (match := _CELL.fullmatch(self.cells[row])):
+        if not (match := _CELL.fullmatch(self.cells[row])) or match[2][:1].isdigit():
             raise self.error(row, f"'{self.cells[row]}' is not a number")
         digits = _digits(match)
         try:

@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from itertools import pairwise, product
 from typing import NamedTuple
 
-from layercast.formats.foreign import Graph, check_size
+from layercast.formats.foreign import Graph
+from layercast.formats.limits import check_size, check_text_size
 from layercast.formats.value import MAX_DEPTH
 from layercast.model.errors import InputError
 
@@ -31,6 +32,7 @@ class _Token(NamedTuple):
 
 
 def parse_dot(text: str, name: str) -> Graph:
+    check_text_size(text, name, link=r"-(?<!--)[->](?!-)")
     return _Parser(text, name).graph()
 
 

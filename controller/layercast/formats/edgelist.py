@@ -2,13 +2,30 @@
 
 import ast
 import re
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from layercast.formats.audience import rate_unit_in
-from layercast.formats.cells import is_number
-from layercast.formats.foreign import Graph, UnknownFormat, with_opposites_joined
+from layercast.formats.cells import Column, is_number
+from layercast.formats.foreign import (
+    MOST_BARE_MEGABITS,
+    Graph,
+    UnknownFormat,
+    with_opposites_joined,
+)
+from layercast.formats.limits import FILLED_LINE, check_size, check_text_size
 from layercast.formats.quantities import UNLIMITED, rate_unit_bps, time_unit_s
-from layercast.formats.table import Table, cell, text_table, title_unit, title_words
+from layercast.formats.table import (
+    SAMPLE_ROWS,
+    Table,
+    cell,
+    only_sheet,
+    text_table,
+    title_unit,
+    title_words,
+)
+from layercast.formats.workbook import read_sheets
 from layercast.model.errors import InputError
 
 _END = re.compile(
@@ -24,12 +41,13 @@ _MEANINGS = {
     **dict.fromkeys(("dist", "distance", "length", "km"), "dist"),
     **dict.fromkeys(("type", "directed"), "directed"),
 }
-_ASSUMED_UNITS = {"capacity": "Mb/s up to 100,000, and as b/s above that", "delay": "ms"}
+_FIRST_TITLE = r"(?i:source|from|src|origin|target|to|id|label|name|node)"
 _WITH_DICT = re.compile(r"(\S+)\s+(\S+)\s+(\{.*\})\s*")  # as NetworkX writes a line
 _HEADER_WITHIN_ROWS = 20
 
 
 def parse_edge_list(text: str, name: str) -> Graph:
+    check_text_size(text, name, link=FILLED_LINE)
     # Comments may hold anything, so they must have no say in what the separator is.
     text = re.sub(r"(?m)^[ \t]*[#%].*", _header_in_comment, text)
     if _WITH_DICT.fullmatch(text.strip().partition("\n")[0]):
@@ -37,9 +55,28 @@ def parse_edge_list(text: str, name: str) -> Graph:
     return graph_of_table(text_table(text, name))
 
 
+def graph_of_workbook(data: bytes, name: str, title: str | None) -> Graph:
+    """Read the sheet with this title, or else the only one that could list links."""
+    sheets = read_sheets(data, name, title)
+    with_ends = [
+        sheet
+        for sheet in sheets
+        if sheet.is_visible and any(map(_end_columns, sheet.rows[:_HEADER_WITHIN_ROWS]))
+    ]
+    wide = [s for s in sheets if any(sum(map(bool, row)) > 1 for row in s.rows)]
+    graph = graph_of_table(only_sheet(with_ends or wide, name, f"as in {Path(name).name}:SHEET"))
+    used = next(sheet for sheet in with_ends or wide if sheet.is_visible)
+    if others := [f"'{sheet.title}'" for sheet in sheets if sheet is not used]:
+        graph.notes.insert(0, f"the sheet '{used.title}' is read, and not {', '.join(others)}")
+    return graph
+
+
 def graph_of_table(table: Table) -> Graph:
     graph = Graph(table.name)
-    table, (tail, head) = _below_header(table, graph.notes)
+    whole, (table, (tail, head)) = table, _below_header(table, graph.notes)
+    check_size(len({*table.column(tail).cells, *table.column(head).cells} - {""}), 0, table.name)
+    _note_rows_above_the_header(whole, table, graph.notes)
+    _refuse_a_second_table(table)
     columns = _columns(table, (tail, head), graph.notes)
     values = {key: _values(table, index, key, graph.notes) for key, index in columns.items()}
     for row, cells in enumerate(table.rows):
@@ -50,6 +87,22 @@ def graph_of_table(table: Table) -> Graph:
         graph.add_ends(ends, place)
         graph.add_edge(*ends, known, place, one_way=bool(known.pop("directed", False)))
     return graph if "directed" in columns else _with_each_link_once(graph)
+
+
+def _note_rows_above_the_header(whole: Table, below: Table, notes: list[str]) -> None:
+    """Name the rows that have several cells, since they are more than a title."""
+    above = range(len(whole.rows) - len(below.rows) - 1)
+    if wide := [whole.lines[row] for row in above if sum(map(bool, whole.rows[row])) > 1]:
+        lines = f"lines {wide[0]} to {wide[-1]} are" if len(wide) > 1 else f"line {wide[0]} is"
+        notes.append(f"{lines} above the header, and not used")
+
+
+def _refuse_a_second_table(table: Table) -> None:
+    """Refuse a further header, which would otherwise be read as a link."""
+    for row in table.column(0).rows_like(_FIRST_TITLE):
+        titles = [text.strip() for text in table.rows[row]]
+        if row and (_end_columns(titles) or re.fullmatch(_FIRST_TITLE, cell(titles, 1))):
+            raise InputError(f"{table.place(row)}: a second table; keep only the one of links")
 
 
 def _header_in_comment(comment: re.Match) -> str:
@@ -162,8 +215,11 @@ def _columns(table: Table, ends: tuple[int, int], notes: list[str]) -> dict[str,
         return {meaning: 2}
     columns: dict[str, int] = {}
     unused = []
-    for index, title in enumerate(table.header):
-        if title and index not in ends:
+    for index in range(max(map(len, [table.header, *table.rows[:SAMPLE_ROWS]]))):
+        title = table.title(index)
+        if not title and index > max(ends) and any(table.column(index).cells):
+            unused.append(f"number {index + 1}")
+        elif title and index not in ends:
             meaning_or_none = _meaning(title)
             if meaning_or_none and meaning_or_none not in columns:
                 columns[meaning_or_none] = index
@@ -185,7 +241,8 @@ def _values(table: Table, index: int, meaning: str, notes: list[str]) -> list[An
         return [text.lower() in ("directed", "true") for text in column.cells]
     stated, decimal = _stated_unit(table, index, meaning), column.decimal_mark()
     values: list[str | None] = []
-    is_assumed = False
+    bare: dict[int, float] = {}  # by row
+    units: set[str] = set()
     for row, text in enumerate(column.cells):
         if text.lower() in ("", "-", "na", "n/a", "nan"):
             values.append(None)
@@ -194,12 +251,30 @@ def _values(table: Table, index: int, meaning: str, notes: list[str]) -> list[An
         else:
             number, unit = column.quantity(row, decimal)
             values.append(f"{number!r}{unit or stated}")
-            is_assumed |= not (unit or stated)
-    if is_assumed and meaning in _ASSUMED_UNITS:
-        notes.append(
-            f"'{table.title(index)}' has no unit, and is read as {_ASSUMED_UNITS[meaning]}"
-        )
+            units.add(unit)
+            if number and not (unit or stated):
+                bare[row] = number
+    if bare and meaning in ("capacity", "delay"):
+        title, unit = table.title(index), _unit_of_bare_numbers(column, meaning, bare, units)
+        if title.lower() != "bw":  # Mininet's name for a capacity in Mb/s
+            notes.append(f"'{title}' has no unit, and is read as {unit}")
+        elif unit != "Mb/s":
+            raise column.error(
+                next(iter(bare)), "too large for Mb/s; state the unit, as in 'bw (kb/s)'"
+            )
     return values
+
+
+def _unit_of_bare_numbers(
+    column: Column, meaning: str, bare: Mapping[int, float], units: set[str]
+) -> str:
+    """Return the unit of the cells that state none, unless those that state one differ from it."""
+    first, unit, scale_of = next(iter(bare)), "ms", time_unit_s
+    if meaning == "capacity":
+        unit, scale_of = "Mb/s" if bare[first] <= MOST_BARE_MEGABITS else "b/s", rate_unit_bps
+    if unit != "b/s" and any(scale_of(own) != scale_of(unit) for own in units if own):
+        raise column.error(first, f"{column.cells[first]} has no unit, and the other rows differ")
+    return unit
 
 
 def _stated_unit(table: Table, index: int, meaning: str) -> str:
@@ -208,7 +283,7 @@ def _stated_unit(table: Table, index: int, meaning: str) -> str:
     bracketed = next(iter(re.findall(r"[(\[]\s*(.+?)\s*[)\]]", title)), "")
     if meaning == "capacity":
         is_plain = rate_unit_bps(bracketed) and not bracketed.endswith("B/S")  # bits or bytes?
-        unit = rate_unit_in(title) or bracketed * bool(is_plain) or "M" * (title.lower() == "bw")
+        unit = rate_unit_in(title) or bracketed * bool(is_plain)
     elif meaning == "delay":
         unit = title_unit(title, time_unit_s)
     else:

@@ -6,12 +6,14 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from layercast.formats.document import locate, read_document
+from layercast.formats.document import locate, parse_document
 from layercast.formats.keys import layer_count
+from layercast.formats.limits import check_count
 from layercast.formats.native import capacity_pair
 from layercast.formats.series import MAX_EVENTS, churn, replay, seconds
+from layercast.formats.text import read_text
 from layercast.formats.value import Value
-from layercast.model.network import Arc, Network, Topology
+from layercast.model.network import Arc, Topology
 from layercast.model.plan import DEFAULT_SEED
 from layercast.model.script import (
     CapacityChange,
@@ -37,10 +39,18 @@ _KINDS = {
 _TRACE_KEYS = ("trace", "unit", "scale", "skip", "for")  # of a `link`, in place of its others
 _REQUIRED = {"traffic": ("rate",), "churn": ("for", "stay", "away")}
 _ALL_KEYS = [*dict.fromkeys(chain(["at"], _KINDS, *_KINDS.values(), _TRACE_KEYS))]
+_KIND_AS_A_KEY = f":(?:{'|'.join(f'(?<={kind}:)|(?<={kind}.:)' for kind in _KINDS)})"
 
 
 def read_events_document(name: str | Path) -> Value:
-    return read_document(locate(name, "layercast.policies", ".events.yaml"))
+    path = locate(name, "layercast.policies", ".events.yaml")
+    check_event_count(text := read_text(path), str(path))
+    return parse_document(text, str(path))
+
+
+def check_event_count(text: str, name: str) -> None:
+    """Refuse a file with too many entries, in far less time than parsing takes."""
+    check_count(text, name, _KIND_AS_A_KEY, MAX_EVENTS, "events")
 
 
 def events_folder(name: str | Path) -> Path:
@@ -100,7 +110,7 @@ def parse_event(
 
 def events_document(events: Iterable[ScriptEvent], topology: Topology) -> dict[str, Any]:
     """Return the data that `parse_events` reads back as these events, with the same topology."""
-    arcs = _arcs_by_id(topology.network)
+    arcs = topology.arcs_by_id
     return {"events": [{"at": event.at_s} | _entry(event, arcs) for event in events]}
 
 
@@ -155,6 +165,8 @@ def _membership(
     is_everyone = kind == "churn" and subject.content == "all"
     if is_everyone and topology:
         items = [Value(host, subject.place) for host in topology.network.hosts]
+    if len(items) * len(names) > MAX_EVENTS:
+        raise subject.error(f"more than the limit of {MAX_EVENTS:,} events")
     for item in items:
         host = _host(item, topology)
         for name in names:
@@ -180,19 +192,17 @@ def _host(value: Value, topology: Topology | None) -> str:
 
 
 def _arc(value: Value, topology: Topology | None) -> Arc:
-    network = topology.network if topology else None
     if isinstance(value.content, str):
-        if network is None:
+        if topology is None:
             return Arc(value.text(), "", "")
-        by_id = _arcs_by_id(network)
-        return by_id[value.choice(by_id, "link")]
+        return topology.arcs_by_id[value.choice(topology.arcs_by_id, "link")]
     ends = value.items()
     if len(ends) != 2:
         raise value.error("name a link by its two ends, as in [s1, s2], or by its id")
-    if network is None:
+    if topology is None:
         return Arc("", ends[0].text(), ends[1].text())
-    tail, head = (end.choice(network.successors, "node") for end in ends)
-    arcs = [arc for arc in network.links if (arc.tail, arc.head) == (tail, head)]
+    tail, head = (end.choice(topology.network.successors, "node") for end in ends)
+    arcs = topology.arcs_by_ends.get((tail, head))
     if not arcs:
         raise value.error(f"there is no link between {tail} and {head}")
     if len(arcs) > 1:
@@ -201,12 +211,7 @@ def _arc(value: Value, topology: Topology | None) -> Arc:
     return arcs[0]
 
 
-def _arcs_by_id(network: Network) -> dict[str, Arc]:
-    """Return each link's first direction, which is the one that its id stands for."""
-    return {arc.id: arc for arc in reversed(list(network.links))}
-
-
-def _entry(event: ScriptEvent, arcs: dict[str, Arc]) -> dict[str, Any]:
+def _entry(event: ScriptEvent, arcs: Mapping[str, Arc]) -> dict[str, Any]:
     def of_link(key: str, values: Mapping[Arc, object]) -> dict[str, Any]:
         arc = arcs[next(iter(values)).id] if values else next(iter(arcs.values()))
         return {"link": arc.id, key: [values.get(arc), values.get(arc.reverse)]}

@@ -7,15 +7,15 @@ from dataclasses import dataclass, field, replace
 from math import asin, cos, inf, isfinite, radians, sin, sqrt
 from typing import Any, NamedTuple
 
+from layercast.formats.limits import check_size
 from layercast.formats.quantities import parse_rate, parse_time, rate_unit_bps
 from layercast.model.errors import InputError
-from layercast.model.names import unique_name
+from layercast.model.names import UniqueNames
 from layercast.model.network import Arc, Link, Network, Topology
 from layercast.model.units import MEGABIT, format_delay, format_rate
 
-MAX_NODES = 200_000
-MAX_LINKS = 2_000_000
 DEFAULT_CAPACITY_BPS, DEFAULT_DELAY_S = 100 * MEGABIT, 1e-3
+MOST_BARE_MEGABITS = 100_000
 FIBRE_KM_PER_S = 200_000
 _EARTH_RADIUS_KM = 6371
 _OC1_BPS = 51.84e6
@@ -59,6 +59,27 @@ class Edge(NamedTuple):
     back_bps: float | None = None  # where the way back differs
 
 
+class BareCapacities:
+    """The unit of a file's capacities that state none. It is the same for all of them."""
+
+    def __init__(self) -> None:
+        self.unit = ""
+        self._first = 0.0
+
+    def to_bps(self, number: float) -> float:
+        """Take a number as Mb/s or as b/s, since nobody means a link of under 100 kb/s."""
+        unit = "Mb/s" if number <= MOST_BARE_MEGABITS else "b/s"
+        if number and not self.unit:
+            self.unit, self._first = unit, number
+        if number and unit != self.unit:
+            raise ValueError(
+                f"the capacities {self._first:.15g} and {number:.15g} have no unit, and would "
+                "need different ones; state it in the values, or in the column's title, as in "
+                "'capacity (kb/s)'"
+            )
+        return number * MEGABIT if unit == "Mb/s" else number
+
+
 @dataclass
 class Graph:
     """A graph as a reader collects it."""
@@ -68,6 +89,7 @@ class Graph:
     edges: list[Edge] = field(default_factory=list)
     terminals: list[str] | None = None  # the nodes that get a host; None: all
     notes: list[str] = field(default_factory=list)  # for the user: how the file was understood
+    bare_capacities: BareCapacities = field(default_factory=BareCapacities)
 
     def add_node(self, key: Any, attributes: Mapping[str, Any], place: str) -> None:
         if key is None:
@@ -89,7 +111,8 @@ class Graph:
         known = {str(name).lower(): v for name, v in attributes.items() if v is not None}
         try:
             cost = _amount(known.get("cost", known.get("weight", 1)))
-            edge = Edge(str(tail), str(head), place, _capacity(known), _delay(known), cost, one_way)
+            capacity_bps = _capacity(known, self.bare_capacities)
+            edge = Edge(str(tail), str(head), place, capacity_bps, _delay(known), cost, one_way)
         except (ValueError, TypeError) as error:
             raise InputError(f"{place}: link {tail} - {head}: {error}") from None
         self.edges.append(edge)
@@ -99,12 +122,6 @@ class Graph:
         for end in ends:
             if end not in self.nodes:
                 self.add_node(end, {}, place)
-
-
-def check_size(nodes: int, links: int, place: str) -> None:
-    for count, limit, things in ((nodes, MAX_NODES, "nodes"), (links, MAX_LINKS, "links")):
-        if count > limit:
-            raise InputError(f"{place}: more than the limit of {limit:,} {things}")
 
 
 def with_opposites_joined(edges: Iterable[Edge], all_are_arcs: bool = False) -> list[Edge]:
@@ -151,18 +168,13 @@ def to_topology(graph: Graph, assumed: Assumptions) -> Topology:
         assumed.capacity_bps or DEFAULT_CAPACITY_BPS,
         DEFAULT_DELAY_S if assumed.delay_s is None else assumed.delay_s,
     )
-    names: dict[str, str] = {}
-    taken: set[str] = set()
-    for key, node in graph.nodes.items():
-        names[key] = unique_name(node.label, taken)
-        taken.add(names[key])
+    taken, ids = UniqueNames(), UniqueNames()
+    names = {key: taken.take(node.label) for key, node in graph.nodes.items()}
     links: dict[Arc, Link] = {}
-    ids: set[str] = set()
     missing: Counter[str] = Counter()
 
     def connect(tail: str, head: str, there: Link, back: Link) -> None:
-        arc = Arc(unique_name(f"{tail}-{head}", ids), tail, head)
-        ids.add(arc.id)
+        arc = Arc(ids.take(f"{tail}-{head}"), tail, head)
         links[arc], links[arc.reverse] = there, back
 
     for edge in graph.edges:
@@ -175,8 +187,7 @@ def to_topology(graph: Graph, assumed: Assumptions) -> Topology:
             connect(names[edge.tail], names[edge.head], *_links(edge, graph, defaults, missing))
     hosts = []
     for key in graph.nodes if graph.terminals is None else dict.fromkeys(graph.terminals):
-        hosts.append(unique_name(f"h-{names[key]}", taken))
-        taken.add(hosts[-1])
+        hosts.append(taken.take(f"h-{names[key]}"))
         connect(hosts[-1], names[key], Link(inf, 0, 0), Link(inf, 0, 0))
     network = Network(tuple(names.values()), tuple(hosts), links)
     return Topology(network, notes=_notes(graph, defaults, missing))
@@ -224,7 +235,7 @@ def _has_unit(value: Any) -> bool:
     return isinstance(value, str) and value.strip()[-1:].isalpha()
 
 
-def _capacity(known: Mapping[str, Any]) -> float | None:
+def _capacity(known: Mapping[str, Any], bare: BareCapacities) -> float | None:
     for name in ("linkspeedraw", "capacity_bps"):
         if name in known:
             return _amount(known[name])
@@ -232,9 +243,8 @@ def _capacity(known: Mapping[str, Any]) -> float | None:
         if name in known:
             if _has_unit(known[name]):
                 return parse_rate(known[name])
-            # Mininet's `bw` is in Mb/s, and nobody means a link of under 100 kb/s.
             number = _amount(known[name])
-            return number * MEGABIT if name == "bw" or number <= 100_000 else number
+            return number * MEGABIT if name == "bw" else bare.to_bps(number)  # as in Mininet
     label = f"{known.get('linkspeed', '')} {known.get('linkspeedunits', '')}"
     for text in (label, str(known.get("linklabel", ""))):
         if speed := _SPEED_IN_LABEL.search(text):

@@ -8,6 +8,7 @@ import re
 from typing import Any, NamedTuple
 
 from layercast.formats.foreign import Graph
+from layercast.formats.limits import check_text_size
 from layercast.formats.value import MAX_DEPTH
 from layercast.model.errors import InputError
 
@@ -23,15 +24,21 @@ class _Entry(NamedTuple):
 
 
 def parse_gml(text: str, name: str) -> Graph:
-    body = next((e.value for e in _entries(text, name) if e.key == "graph"), None)
-    if not isinstance(body, list):
+    check_text_size(text, name, node=r"node\s*\[", link=r"edge\s*\[")
+    graphs = [e for e in _entries(text, name) if e.key == "graph" and isinstance(e.value, list)]
+    if not graphs:
         raise InputError(f"{name}:1: no 'graph [ ... ]' found")
+    if len(graphs) > 1:
+        raise InputError(f"{name}:{graphs[1].line}: a second graph; keep one in each file")
+    body = graphs[0].value
     directed = any(entry.key == "directed" and entry.value == "1" for entry in body)
     graph = Graph(name)
     for key, value, line in body:
         if key in ("node", "edge") and isinstance(value, list):
             known = {e.key: e.value for e in value if isinstance(e.value, str)}
             place = f"{name}:{line}"
+            if any(e.key in ("graph", "node", "edge") and isinstance(e.value, list) for e in value):
+                raise InputError(f"{place}: holds a graph of its own; list all nodes at one level")
             if key == "node":
                 graph.add_node(known.get("id"), known, place)
             else:

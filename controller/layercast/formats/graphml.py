@@ -9,6 +9,7 @@ from typing import Any
 from xml.parsers import expat
 
 from layercast.formats.foreign import Graph, UnknownFormat
+from layercast.formats.limits import check_text_size
 from layercast.formats.value import MAX_DEPTH
 from layercast.model.errors import InputError
 
@@ -17,6 +18,7 @@ _STRAY_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 def parse_graphml(text: str, name: str) -> Graph:
+    check_text_size(text, name, node=r"<node\s", link=r"<edge\s")
     return _Reader(name).read(_STRAY_CONTROLS.sub("", text).lstrip())
 
 
@@ -30,7 +32,7 @@ class _Reader:
         self._text: list[str] = []
         self._keys: dict[str, str] = {}
         self._defaults: dict[str, dict[str, str]] = {"node": {}, "edge": {}}
-        self._directed = False
+        self._has_graph = False
 
     def read(self, text: str) -> Graph:
         self._parser.StartElementHandler = self._start
@@ -60,13 +62,24 @@ class _Reader:
             key = attributes.get("id", "")
             self._keys[key] = attributes.get("attr.name", key)
         elif tag == "graph":
-            self._directed = attributes.get("edgedefault") == "directed"
+            self._start_graph(attributes)
+        elif tag == "hyperedge":
+            raise InputError(f"{self._place()}: a hyperedge; draw it as a node with links")
         elif tag == "Arrows" and (edge := self._innermost("edge")):
             edge["arrows"] = [attributes.get(end, "none") != "none" for end in _ENDS]
         if self._open and self._open[-1][0].endswith("Label"):  # its text comes before its model
             self._open[-1][1].setdefault("text", "".join(self._text))
         self._open.append((tag, attributes | {"data": {}}, self._place()))
         self._text.clear()
+
+    def _start_graph(self, attributes: dict[str, Any]) -> None:
+        """Note whether the graph's own edges are directed. It inherits that if it does not say."""
+        outer = self._innermost("graph")
+        if self._has_graph and outer is None:
+            raise InputError(f"{self._place()}: a second graph; keep one in each file")
+        self._has_graph = True
+        inherited = attributes.get("defaultedgetype") or (outer or {}).get("edgedefault")
+        attributes.setdefault("edgedefault", inherited)
 
     def _end(self, _: str) -> None:
         tag, attributes, place = self._open.pop()
@@ -92,7 +105,8 @@ class _Reader:
             self._add_edge(attributes, place)
 
     def _add_edge(self, attributes: dict[str, Any], place: str) -> None:
-        one_way = attributes.get("directed", str(self._directed).lower()) == "true"
+        default = (self._innermost("graph") or {}).get("edgedefault")
+        one_way = attributes.get("directed", default) in ("true", "1", "directed")
         tail, head = map(attributes.get, _ENDS)
         if "arrows" in attributes:  # yEd calls every graph directed, whatever is drawn
             at_tail, at_head = attributes["arrows"]

@@ -1,18 +1,24 @@
-"""Mininet's topologies: its built-in ones, and those of a file for `mn --custom`."""
+"""Mininet's topologies: its built-in ones, those of a file for `mn --custom`, and scripts'."""
 
+import os
+import pickle
 import random
 import re
+import subprocess
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from itertools import count
 from math import inf
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 from mininet import topo, topolib
 from mininet.util import natural, splitArgs
 
-from layercast.formats.foreign import Assumptions, check_size
+from layercast.formats.foreign import Assumptions
+from layercast.formats.limits import check_size
 from layercast.formats.native import parse_native
 from layercast.formats.python_file import read_source, run_source, running_code_of
 from layercast.formats.text import suggestion
@@ -31,6 +37,10 @@ BUILT_IN: Builders = {
     "torus": topolib.TorusTopo,
 }
 
+_MAKES_A_NETWORK = re.compile(r"\bmininet\.net\b|\bMininet\w*\(")
+_NO_NETWORK = "defines neither `topos` nor a subclass of Mininet's Topo, and builds no network"
+_NO_SUCH = "has no topologies to choose from, so leave out the colon and what follows it"
+
 
 def built_in_topology(choice: str, assumed: Assumptions) -> Topology:
     """Build what `mn --topo` would, for a `choice` such as "tree,depth=3"."""
@@ -41,14 +51,74 @@ def built_in_topology(choice: str, assumed: Assumptions) -> Topology:
 
 def custom_topology(path: str, choice: str, assumed: Assumptions, seed: int) -> Topology:
     """Run the file, and build the chosen one of its topologies, or else its only one."""
-    state = random.getstate()
-    random.seed(seed)  # for a file that draws from Python's own generator
+    source = read_source(path)
+    if _MAKES_A_NETWORK.search(source):
+        return _read_in_another_process(source, path, choice, assumed, seed)
+    with _seeded(seed), _within_limits(path):
+        built = _build(_builders(run_source(source, path), path), choice, path)
+    return from_mininet(built, path, assumed)
+
+
+def _read_in_another_process(source: str, path: str, *settings: Any) -> Topology:
+    request = pickle.dumps((source, path, *settings))
+    done = subprocess.run([sys.executable, "-m", __name__], input=request, stdout=subprocess.PIPE)
+    if not done.stdout:
+        raise InputError(f"{path}: has ended its process before its network was complete")
+    if isinstance(answer := pickle.loads(done.stdout), InputError):
+        raise answer
+    return answer
+
+
+def _read_script(source: str, path: str, choice: str, assumed: Assumptions, seed: int) -> NoReturn:
+    """Run a script on stand-ins, write its topology or an error to standard output, and exit.
+
+    The process ends where the script would start its network, so none of its clean-up runs either.
+    """
+    from layercast.formats.mininet_script import Recorder
+
+    output, builders = os.fdopen(os.dup(1), "wb"), dict[str, Any]()
+
+    def finish(recorder: Recorder, failure: InputError | None = None) -> NoReturn:
+        answer: Topology | InputError
+        try:
+            if builders and (choice or not recorder.has_additions):
+                with _seeded(seed):
+                    answer = from_mininet(_build(builders, choice, path), path, assumed)
+            elif failure or choice or not recorder.nodes:
+                raise failure or InputError(f"{path}: {_NO_SUCH if choice else _NO_NETWORK}")
+            else:
+                answer = from_mininet(recorder.as_topo(), path, assumed)
+        except InputError as error:
+            answer = InputError(str(error))
+        pickle.dump(answer, output)
+        output.flush()
+        os._exit(0)
+
+    os.dup2(2, 1)
+    sys.argv, recorder = [path], Recorder(finish)
+    recorder.install()
     try:
-        with _within_limits(path):
-            built = _build(_builders(run_source(read_source(path), path), path), choice, path)
+        with _seeded(seed), _within_limits(path):
+            module = run_source(source, path)
+            with suppress(InputError):
+                builders |= _builders(module, path)
+        if not (recorder.nodes or choice or hasattr(module, "topos")):
+            with _seeded(seed), _within_limits(path), running_code_of(path):
+                exec(compile(source, path, "exec"), {"__name__": "__main__", "__file__": path})
+    except InputError as error:
+        finish(recorder, error)
+    finish(recorder)
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Seed Python's own generator for the block, since a file may draw from it."""
+    state = random.getstate()
+    random.seed(seed)
+    try:
+        yield
     finally:
         random.setstate(state)
-    return from_mininet(built, path, assumed)
 
 
 def from_mininet(built: Any, name: str, assumed: Assumptions) -> Topology:
@@ -85,7 +155,7 @@ def _builders(module: ModuleType, path: str) -> Builders:
         and item.__module__ == module.__name__
     }  # fmt: skip
     if not classes:
-        raise InputError(f"{path}: defines neither `topos` nor a subclass of Mininet's Topo")
+        raise InputError(f"{path}: {_NO_NETWORK}")
     return classes
 
 
@@ -104,21 +174,26 @@ def _build(builders: Builders, choice: str, path: str) -> Any:
 @contextmanager
 def _within_limits(name: str) -> Iterator[None]:
     """Stop a topology such as "tree,30" when it passes the limit, and not when memory runs out."""
-    add_node = topo.Topo.addNode
+    add_node, add_link, links = topo.Topo.addNode, topo.Topo.addLink, count(1)
 
     def add_counted_node(self: Any, *arguments: Any, **keywords: Any) -> Any:
         check_size(len(self.g) + 1, 0, name)
         return add_node(self, *arguments, **keywords)
 
-    topo.Topo.addNode = add_counted_node
+    def add_counted_link(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        check_size(0, next(links), name)
+        return add_link(self, *arguments, **keywords)
+
+    topo.Topo.addNode, topo.Topo.addLink = add_counted_node, add_counted_link
     try:
         yield
     finally:
-        topo.Topo.addNode = add_node
+        topo.Topo.addNode, topo.Topo.addLink = add_node, add_link
 
 
 def _address(info: Mapping[str, Any]) -> str | None:
-    return str(info["ip"]).partition("/")[0] if info.get("ip") else None
+    address = str(info.get("ip") or "").partition("/")[0]
+    return None if address in ("", "0.0.0.0") else address
 
 
 def _datapath_id(info: Mapping[str, Any]) -> str | None:
@@ -139,3 +214,7 @@ def _link(built: Any, info: Mapping[str, Any], assumed: Assumptions) -> dict[str
             info[f"node{n}"]: info[f"port{n}"] for n in "12" if built.isSwitch(info[f"node{n}"])
         },
     }
+
+
+if __name__ == "__main__":
+    _read_script(*pickle.load(sys.stdin.buffer))

@@ -6,9 +6,9 @@ from ipaddress import IPv4Address
 from math import inf
 from typing import Any
 
-from layercast.formats.foreign import check_size
+from layercast.formats.limits import check_size
 from layercast.formats.value import Value
-from layercast.model.names import unique_name
+from layercast.model.names import UniqueNames
 from layercast.model.network import Arc, Link, Network, Topology
 
 _LINK_KEYS = ("between", "capacity", "delay", "cost", "id", "ports")
@@ -20,7 +20,7 @@ def parse_native(document: Value) -> Topology:
     listed = _switches(fields["switches"]) if "switches" in fields else {}
     switches = dict.fromkeys(name for name in listed if name not in hosts)
     entries = [item.fields(_LINK_KEYS, ["between"]) for item in fields["links"].items()]
-    taken = _stated_ids(entries)
+    ids = UniqueNames(_stated_ids(entries))
     links: dict[Arc, Link] = {}
     undeclared_delays = set()
     attached: set[str] = set()
@@ -29,8 +29,8 @@ def parse_native(document: Value) -> Topology:
     for entry in entries:
         tail, head = _ends(entry["between"], hosts, attached)
         switches |= dict.fromkeys(end for end in (tail, head) if end not in hosts)
-        link_id = entry["id"].text() if "id" in entry else unique_name(f"{tail}-{head}", taken)
-        taken.add(link_id)
+        check_size(len(switches), len(entries), entry["between"].place)
+        link_id = entry["id"].text() if "id" in entry else ids.take(f"{tail}-{head}")
         if "delay" not in entry:
             undeclared_delays.add(link_id)
         delay_s = entry["delay"].time() if "delay" in entry else 0.0
@@ -47,7 +47,6 @@ def parse_native(document: Value) -> Topology:
     for host, value in hosts.items():
         if host not in attached:
             raise value.error(f"host '{host}' has no link")
-    check_size(len(switches), len(entries), document.place)
     network = Network(tuple(switches), tuple(hosts), links)
     dpids = {name: dpid for name, dpid in listed.items() if dpid is not None}
     return Topology(network, addresses, dpids, frozenset(undeclared_delays), (), port_names)

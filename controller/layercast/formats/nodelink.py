@@ -5,6 +5,7 @@ from importlib.resources import files
 from typing import Any
 
 from layercast.formats.foreign import Graph
+from layercast.formats.limits import check_size
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
@@ -15,9 +16,12 @@ COLLECTIONS = {"zoo": "topozoo", "sndlib": "sndlib"}
 def parse_node_link(document: Value, name: str) -> Graph:
     fields = document.mapping()
     directed = "directed" in fields and fields["directed"].boolean()
-    edges = fields.get("edges") or fields.get("links")
-    if edges is None:
+    listed = [fields[key] for key in ("edges", "links") if key in fields]
+    if not listed:
         raise document.error("'nodes' needs 'edges' or 'links' beside it")
+    if len(listed) > 1 and all(value.content for value in listed):
+        raise listed[1].error("there are 'edges' too; keep one of the two lists")
+    edges = listed[0] if listed[0].content else listed[-1]
     graph = Graph(name)
     for node in fields["nodes"].items():
         known = _attributes(node)
@@ -32,6 +36,7 @@ def parse_node_link(document: Value, name: str) -> Graph:
 def from_networkx(original: Any) -> Graph:
     """Read a NetworkX graph of any of the four classes, as if it had been saved as GML."""
     graph = Graph("the graph")
+    check_size(len(original), original.number_of_edges(), graph.name)
     for node, attributes in original.nodes(data=True):
         graph.add_node(_node_id(node), attributes, graph.name)
     for tail, head, attributes in original.edges(data=True):

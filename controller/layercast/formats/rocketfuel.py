@@ -7,11 +7,13 @@ import re
 from pathlib import Path
 
 from layercast.formats.foreign import Graph, with_opposites_joined, words
+from layercast.formats.limits import FILLED_LINE, check_text_size
 from layercast.model.errors import InputError
 
 
 def parse_intra(text: str, name: str) -> Graph:
     """Read lines of two routers and a number, whose meaning only the file's name tells."""
+    check_text_size(text, name, link=FILLED_LINE)
     graph, file_name = Graph(name), Path(name).name.lower()
     key = "weight" if "weight" in file_name else "delay_ms"
     if "weight" not in file_name and "latenc" not in file_name:
@@ -34,6 +36,7 @@ def parse_cch(text: str, name: str) -> Graph:
 
     Routers of other networks, which have negative numbers, are left out.
     """
+    check_text_size(text, name, node=r"\n\d", link=r"<\d")
     graph = Graph(name)
     for number, line in enumerate(text.split("\n"), 1):
         place, fields = f"{name}:{number}", words(line)

@@ -9,6 +9,7 @@ from random import Random
 from layercast.formats.quantities import rate_unit_bps
 from layercast.formats.trace import read_trace
 from layercast.formats.value import Value
+from layercast.formats.workbook import path_and_sheet
 from layercast.model.network import Arc
 from layercast.model.script import CapacityChange, Join, Leave
 
@@ -29,9 +30,10 @@ def replay(
     if "unit" in fields and not (unit_bps := rate_unit_bps(fields["unit"].text())):
         raise fields["unit"].error("expected a unit such as kb/s or Mb/s")
     path = folder / fields["trace"].text()
-    if not path.is_file():
+    if not Path(path_and_sheet(str(path))[0]).is_file():
         raise fields["trace"].error(f"{path}: no such file")
-    samples = read_trace(path, unit_bps)
+    is_whole = fields.keys().isdisjoint(("skip", "for"))
+    samples = read_trace(path, unit_bps, MAX_EVENTS if is_whole else None)
     skip_s = seconds(fields["skip"]) if "skip" in fields else 0.0
     end_s = skip_s + _span_s(fields["for"]) if "for" in fields else inf
     scale = fields["scale"].positive() if "scale" in fields else 1.0

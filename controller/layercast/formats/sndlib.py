@@ -3,11 +3,13 @@
 import re
 
 from layercast.formats.foreign import Graph, words
+from layercast.formats.limits import check_text_size
 from layercast.model.errors import InputError
 
 
 def parse_sndlib(text: str, name: str) -> Graph:
     """Read a network. A link's capacity is the pre-installed one, in Mb/s, if it has any."""
+    check_text_size(text, name, link=r"\)(?:[ \t]+[\d.]+){4}[ \t]*\(")
     graph = Graph(name)
     section, opened_at = "", ""
     for number, line in enumerate(text.split("\n"), 1):

@@ -2,11 +2,13 @@
 
 import re
 
-from layercast.formats.foreign import MAX_NODES, Graph, words
+from layercast.formats.foreign import Graph, words
+from layercast.formats.limits import MAX_NODES, check_text_size
 from layercast.model.errors import InputError
 
 
 def parse_steinlib(text: str, name: str) -> Graph:
+    check_text_size(text, name, link=r"\n[ \t]*[EeAa][ \t]")
     graph = Graph(name)
     terminals: list[str] = []
     promised: dict[str, tuple[int, str]] = {}

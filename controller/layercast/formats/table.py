@@ -10,15 +10,14 @@ from itertools import accumulate, chain, compress, repeat
 from typing import Any
 
 from layercast.formats.cells import Column, is_number
-from layercast.formats.text import ZIP_MARK, as_text
-from layercast.formats.workbook import read_sheets
+from layercast.formats.workbook import Sheet
 from layercast.model.errors import InputError
 
 SAMPLE_ROWS = 200
 
 # Full-width letters and digits, typographic spaces and the minus sign, as ASCII.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-_PLAIN |= dict.fromkeys((0x2007, 0x2009, 0x202F, 0x3000), ord(" ")) | {0x2212: ord("-")}
+_PLAIN |= dict.fromkeys((0xA0, 0x2007, 0x2009, 0x202F, 0x3000), ord(" ")) | {0x2212: ord("-")}
 _NOT_PLAIN = re.compile(f"[{''.join(map(chr, _PLAIN))}]")
 
 
@@ -98,22 +97,35 @@ def title_unit(title: str, is_unit: Callable[[str], object]) -> str:
     return next((word for word in reversed(words) if is_unit(word)), "")
 
 
-def parse_table(data: bytes, name: str, separator_of: Callable[[str], str] | None = None) -> Table:
-    """Return the table in a text file, or in the first sheet of a workbook."""
-    if data.startswith(ZIP_MARK):
-        return sheet_table(next(iter(read_sheets(data, name).values()), []), name)
-    return text_table(as_text(data, name), name, separator_of)
-
-
-def sheet_table(rows: list[list[str]], name: str) -> Table:
+def sheet_table(sheet: Sheet, name: str) -> Table:
+    """Return a sheet as a table, whose cells read as they would in a text file."""
+    if sheet.uncomputed:
+        raise InputError(
+            f"{name}: the formula in cell {sheet.uncomputed} of sheet '{sheet.title}' has no "
+            "stored value; open the workbook in a spreadsheet program, and save it again"
+        )
+    rows = [list(map(_plain, row)) for row in sheet.rows]
     return _without_blanks(Table(name, "", rows, range(1, len(rows) + 1)))
+
+
+def only_sheet(sheets: Sequence[Sheet], name: str, remedy: str) -> Table:
+    """Return the table of the only visible one among these sheets, or else ask which is meant."""
+    visible = [sheet for sheet in sheets if sheet.is_visible]
+    if len(visible) > 1:
+        titles = "".join(f"\n  {sheet.title}" for sheet in visible)
+        raise InputError(f"{name}: has several sheets; choose one {remedy}:{titles}")
+    return sheet_table(visible[0], name) if visible else Table(name, "", [], [])
+
+
+def _plain(text: str) -> str:
+    return (
+        text if text.isascii() else _NOT_PLAIN.sub(lambda found: found[0].translate(_PLAIN), text)
+    )
 
 
 def text_table(text: str, name: str, separator_of: Callable[[str], str] | None = None) -> Table:
     """Split the text at the separator that it states, or else at the one that it seems to have."""
-    text = text.replace("\x00", "")
-    if not text.isascii():
-        text = _NOT_PLAIN.sub(lambda found: found[0].translate(_PLAIN), text)
+    text = _plain(text.replace("\x00", ""))
     if stated := re.match(r'"?sep=(.)"?\n', text):
         separator, text = stated[1], text[stated.end() - 1 :]
     else:

@@ -1,6 +1,5 @@
 """Decoding input files as text. Every reader goes through this module."""
 
-import codecs
 import gzip
 import io
 import sys
@@ -9,18 +8,16 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
 
+import chardet
+
 from layercast.model.errors import InputError
 
 MAX_FILE_BYTES = 128 * 2**20
 ZIP_MARK = b"PK\x03\x04"  # with which a workbook starts
 
 _ARCHIVE_MARKS = (ZIP_MARK, b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"BZh9", b"\xfd7zXZ")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# These two spell other scripts in ASCII, so that a name with "+" or "~{" could pass for them.
+_UNLIKELY_ENCODINGS = ("utf-7", "hz")
 
 
 def read_text(path: str | Path) -> str:
@@ -62,30 +59,19 @@ def suffix_of(path: str | Path) -> str:
 
 
 def as_text(data: bytes, name: str) -> str:
+    return text_and_encoding(data, name)[0]
+
+
+def text_and_encoding(data: bytes, name: str) -> tuple[str, str]:
+    """Return the text with plain newlines and spaces, and the encoding that it seems to have."""
     if data.startswith(_ARCHIVE_MARKS) or data[257:262] == b"ustar":
         raise InputError(f"{name}: an archive or workbook, not text; unpack it or save it as CSV")
-    text = _decode(data).replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a")
-
-
-def _decode(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return data.decode(encoding, "replace")
-    head = data[:400]
-    if head.count(0) > len(head) // 4:
-        little_endian = head[1::2].count(0) > head[::2].count(0)
-        return data.decode("utf-16-le" if little_endian else "utf-16-be", "replace")
-    return data.decode("utf-8", "windows-1252-instead")
-
-
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    """Decode bytes that are not UTF-8. If the code page is another, only a label can suffer."""
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("windows-1252-instead", _as_windows_1252)
+    found = chardet.detect(
+        data, max_bytes=len(data) + 1, prefer_superset=True, exclude_encodings=_UNLIKELY_ENCODINGS
+    )
+    encoding = found["encoding"] or "utf-8"
+    text = data.decode(encoding, "backslashreplace").replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x00\x1a"), encoding
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

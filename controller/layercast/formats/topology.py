@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -12,19 +13,21 @@ from typing import Any
 from layercast.formats.brite import parse_brite
 from layercast.formats.document import locate, parse_document
 from layercast.formats.dot import parse_dot
-from layercast.formats.edgelist import graph_of_table, parse_edge_list
+from layercast.formats.edgelist import graph_of_workbook, parse_edge_list
 from layercast.formats.foreign import NO_ASSUMPTIONS, Assumptions, Graph, UnknownFormat, to_topology
 from layercast.formats.generators import GENERATORS
 from layercast.formats.gml import parse_gml
 from layercast.formats.graphml import parse_graphml
+from layercast.formats.limits import check_document_size
 from layercast.formats.native import parse_native
 from layercast.formats.nodelink import COLLECTIONS, from_networkx, named_graph, parse_node_link
+from layercast.formats.repetita import parse_repetita
 from layercast.formats.rocketfuel import parse_cch, parse_intra
 from layercast.formats.sndlib import parse_sndlib
 from layercast.formats.steinlib import parse_steinlib
-from layercast.formats.table import parse_table
-from layercast.formats.text import ZIP_MARK, as_text, read_bytes, suffix_of
+from layercast.formats.text import ZIP_MARK, as_text, read_bytes, suffix_of, text_and_encoding
 from layercast.formats.value import Value
+from layercast.formats.workbook import path_and_sheet
 from layercast.model.errors import InputError, LayercastError
 from layercast.model.network import Topology
 from layercast.model.plan import DEFAULT_SEED
@@ -33,7 +36,7 @@ Reader = Callable[[str, str], Graph]
 
 KNOWN_FORMATS = (
     "Layercast's YAML or JSON, GML, GraphML, node-link JSON, DOT, edge lists (text, CSV or .xlsx), "
-    "Rocketfuel, SNDlib native, BRITE, SteinLib and Mininet's .py"
+    "Rocketfuel, Repetita, SNDlib native, BRITE, SteinLib and Mininet's .py"
 )
 
 # Each reader, with its suffixes, and a pattern that gives its format away under any other suffix.
@@ -44,6 +47,7 @@ _READERS: tuple[tuple[Reader, str, str], ...] = (
     (parse_brite, ".brite", r"^Topology:\s*\("),
     (parse_steinlib, ".stp", r"^\s*SECTION\s+Graph"),
     (parse_sndlib, "", r"^\?SNDlib|^\s*NODES\s*\(\s*$"),
+    (parse_repetita, "", r"\A\s*NODES\s+\d+\s+label\s+x\s+y\s"),
     (parse_intra, ".intra", r"\A\s*([^\s,]+,\+[^\s,]+ +){2}[\d.]+\s*$"),
     (parse_cch, ".cch", r"^\d+ @\S+ [^\n]*-> "),
 )
@@ -91,22 +95,28 @@ def _named(name: str, assumed: Assumptions, seed: int) -> Topology:
         return _mininet().built_in_topology(argument, assumed)
     if custom := _PYTHON_FILE.fullmatch(name):
         return _mininet().custom_topology(custom[1], custom[2] or "", assumed, seed)
+    name, sheet = path_and_sheet(name)
     path = str(locate(name, "layercast.topologies"))
     try:
-        return _from_file(read_bytes(path), path, assumed)
+        if (data := read_bytes(path)).startswith(ZIP_MARK):
+            return to_topology(graph_of_workbook(data, path, sheet), assumed)
+        text, encoding = text_and_encoding(data, path)
+        topology = _from_text(text, path, assumed)
     except UnknownFormat:
         raise InputError(f"{path}: not in a known format; those are {KNOWN_FORMATS}") from None
+    if text.isascii() or encoding.lower().startswith("utf"):
+        return topology
+    note = f"the text is read as {encoding}; if a name looks wrong, save the file as UTF-8"
+    return replace(topology, notes=(*topology.notes, note))
 
 
-def _from_file(data: bytes, path: str, assumed: Assumptions) -> Topology:
-    if data.startswith(ZIP_MARK):
-        return to_topology(graph_of_table(parse_table(data, path)), assumed)
-    text = as_text(data, path)
+def _from_text(text: str, path: str, assumed: Assumptions) -> Topology:
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     reader = _reader(text, path)
     is_guess = suffix_of(path) not in (*DOCUMENT_SUFFIXES, *_TABLE_SUFFIXES)
     if reader is None:
+        check_document_size(text, path)
         try:
             document = parse_document(text, path)
         except InputError:
@@ -145,7 +155,7 @@ def _reader(text: str, path: str | Path) -> Reader | None:
             return reader
     if suffix in DOCUMENT_SUFFIXES or not text.strip():
         return None
-    is_table = suffix in _TABLE_SUFFIXES or not _STARTS_A_DOCUMENT.search(text)
+    is_table = suffix in _TABLE_SUFFIXES or not _STARTS_A_DOCUMENT.search(text, 0, 2**20)
     return parse_edge_list if is_table else None
 
 

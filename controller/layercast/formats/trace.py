@@ -8,11 +8,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from layercast.formats.audience import rate_unit_in
-from layercast.formats.cells import Column
+from layercast.formats.cells import Column, is_number
 from layercast.formats.document import parse_document
+from layercast.formats.limits import FILLED_LINE, check_count
 from layercast.formats.quantities import rate_unit_bps, time_unit_s
-from layercast.formats.table import Table, parse_table, title_unit, title_words, with_header
+from layercast.formats.table import (
+    Table,
+    only_sheet,
+    text_table,
+    title_unit,
+    title_words,
+    with_header,
+)
 from layercast.formats.text import ZIP_MARK, as_text, read_bytes, suffix_of
+from layercast.formats.workbook import path_and_sheet, read_sheets
 from layercast.model.errors import InputError
 
 _WORDS_FOR_TIME = {"time", "timestamp", "t", "at", "s", "sec", "second", "seconds", "ms", "elapsed"}
@@ -28,17 +37,33 @@ class Sample(NamedTuple):
     rate_bps: float
 
 
-def read_trace(path: str | Path, unit_bps: float | None = None) -> list[Sample]:
+def read_trace(
+    path: str | Path, unit_bps: float | None = None, most_samples: int | None = None
+) -> list[Sample]:
     """Read a trace. `unit_bps` is the unit of a table's rates, if the table states none."""
-    name, data = str(path), read_bytes(path)
-    text = "" if data.startswith(ZIP_MARK) else as_text(data, name)
-    if suffix_of(path) == ".json" or re.match(r"\s*\[\s*[{\]]", text):
-        samples = _from_periods(text, name)
+    name, title = path_and_sheet(str(path))
+    data = read_bytes(name)
+    if data.startswith(ZIP_MARK):
+        sheets = [s for s in read_sheets(data, name, title) if s.uncomputed or _has_numbers(s.rows)]
+        table = only_sheet(sheets, name, f"as in {Path(name).name}:SHEET")
+        samples = _from_table(with_header(table), unit_bps)
     else:
-        samples = _from_table(with_header(parse_table(data, name)), unit_bps)
+        text = as_text(data, name)
+        is_json = suffix_of(name) == ".json" or re.match(r"\s*\[\s*[{\]]", text)
+        if most_samples:
+            check_count(text, name, "{" if is_json else FILLED_LINE, most_samples, "events")
+        if is_json:
+            samples = _from_periods(text, name)
+        else:
+            samples = _from_table(with_header(text_table(text, name)), unit_bps)
     if not samples:
         raise InputError(f"{name}: holds no times and rates")
     return samples
+
+
+def _has_numbers(rows: list[list[str]]) -> bool:
+    """Return whether a sheet could be a trace, since it has a row with two numbers."""
+    return any(sum(is_number(" ".join(text.split())) for text in row) > 1 for row in rows)
 
 
 def _from_periods(text: str, name: str) -> list[Sample]:

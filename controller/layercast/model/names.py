@@ -1,6 +1,6 @@
 """Names of hosts, switches and links, and addresses."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from ipaddress import ip_address
 from typing import NamedTuple
 
@@ -35,6 +35,21 @@ def unique_name(name: str, taken: Container[str]) -> str:
         copy += 1
         candidate = f"{name}#{copy}"
     return candidate
+
+
+class UniqueNames:
+    """Hands out names as `unique_name` does, in constant time however often one is asked for."""
+
+    def __init__(self, taken: Iterable[str] = ()) -> None:
+        self._copies = dict.fromkeys(taken, 1)  # of each name that is taken, the last number tried
+
+    def take(self, name: str) -> str:
+        candidate = name
+        while candidate in self._copies:
+            self._copies[name] += 1
+            candidate = f"{name}#{self._copies[name]}"
+        self._copies[candidate] = 1
+        return candidate
 
 
 def canonical(host: str) -> str:

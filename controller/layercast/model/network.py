@@ -174,8 +174,22 @@ class Topology:
             ports[arc] = used[arc.tail] = used.get(arc.tail, 0) + 1
         return ports
 
+    @cached_property
+    def arcs_by_id(self) -> Mapping[str, Arc]:
+        """Each link's first direction, which is the one that its id stands for."""
+        return {arc.id: arc for arc in reversed(list(self.network.links))}
+
+    @cached_property
+    def arcs_by_ends(self) -> Mapping[tuple[str, str], list[Arc]]:
+        arcs: dict[tuple[str, str], list[Arc]] = {}
+        for arc in self.network.links:
+            arcs.setdefault((arc.tail, arc.head), []).append(arc)
+        return arcs
+
     def host_named(self, name: str) -> str | None:
         """Return the host that has this name or address, or None."""
-        if name in self.network.host_set:
-            return name
-        return next((host for host, address in self.addresses.items() if address == name), None)
+        return name if name in self.network.host_set else self._hosts_by_address.get(name)
+
+    @cached_property
+    def _hosts_by_address(self) -> Mapping[str, str]:
+        return {address: host for host, address in self.addresses.items()}

@@ -6,12 +6,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from layercast.formats.document import parse_document, shipped_names
-from layercast.formats.events import events_folder, parse_events, read_events_document
+from layercast.formats.events import (
+    check_event_count,
+    events_folder,
+    parse_events,
+    read_events_document,
+)
 from layercast.formats.foreign import NO_ASSUMPTIONS, Assumptions
 from layercast.formats.keys import POLICY_KEYS
+from layercast.formats.limits import check_document_size
 from layercast.formats.policy import parse_policy, read_policy_document
 from layercast.formats.text import read_text, suffix_of, suggestion
-from layercast.formats.topology import DOCUMENT_SUFFIXES, is_document, read_topology
+from layercast.formats.topology import (
+    DOCUMENT_SUFFIXES,
+    is_document,
+    read_topology,
+)
 from layercast.model.errors import InputError
 from layercast.model.methods import AddedMethods
 from layercast.model.progress import Progress, unwatched
@@ -89,9 +99,11 @@ def _kind(name: str) -> str:
     if not is_document(name):
         return "topology"
     text = read_text(name)
-    is_ours = any(re.search(rf"\b{key}[\"']? *:", text) for key in _KINDS_BY_KEY)
+    is_ours = any(re.search(rf"\b{key}[\"']? *:", text[: 2**20]) for key in _KINDS_BY_KEY)
     if not is_ours and suffix_of(name) not in DOCUMENT_SUFFIXES:
         return "topology"  # whose reader lists the known formats
+    check_event_count(text, name)
+    check_document_size(text, name)
     document = parse_document(text, name)
     if isinstance(document.content, str | list):
         return "topology"
