@@ -37,6 +37,15 @@ def table_1():
         yield layers, theirs[0], ours[0], theirs[1], ours[1]
 
 
+def table_1_replicated():
+    """The paper's rows for DSG. Its rates are in units of 10 Mb/s."""
+    for streams, theirs in ((2, (1.95, 0.56)), (3, (2.33, 0.90))):
+        keys = {"headroom": 0, "mode": "replicated", "layers": streams}
+        (session,) = plan("chain", None, "chain", **keys)["sessions"]
+        ours = 3 * session["fairness"], session["throughput_bps"] / 10e6
+        yield streams, theirs[0], ours[0], theirs[1], ours[1]
+
+
 def by_groups():
     for name in audiences(3, 0):
         for method in ("dp", "equal"):
@@ -73,6 +82,11 @@ def by_intervals():
 
 print_table(
     "Yang, Table 1", ["layers", "fairness: paper", "ours", "throughput: paper", "ours"], table_1()
+)
+print_table(
+    "Yang, Table 1, replicated streams",
+    ["streams", "fairness: paper", "ours", "throughput: paper", "ours"],
+    table_1_replicated(),
 )
 print_table(
     "Yang: mean fairness of 300 receivers by number of groups",

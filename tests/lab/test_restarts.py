@@ -26,9 +26,11 @@ from harness.lab import (
     steady_rate_bps,
     stream_to,
 )
-from harness.sockets import is_flawless, probe, shell, stopped
+from harness.sockets import counted, is_flawless, probe, shell, stopped
 from layercast.lab.processes import ControllerProcess, ReceiverProcess
 from layercast.lab.testbed import Testbed, wait_for
+
+SESSIONS = "/api/v1/sessions"
 
 
 @in_lab
@@ -97,6 +99,36 @@ def test_sighup_reloads_a_good_policy_and_keeps_running_on_a_bad_one():
     wait_for(lambda: listed(controller, "10.0.0.3").get("rate_bps") == 2e6, "the new rates")
     assert steady_rate_bps(receiver) == pytest.approx(2e6, rel=0.08)
     assert faults(receiver) == (0, 0)
+
+
+@in_lab
+def test_an_allow_list_and_the_sessions_groups_outlast_a_reload_and_a_restart():
+    def write(*names):
+        Path(path).write_text(json.dumps({"sessions": [TV | {"name": name} for name in names]}))
+
+    def groups():
+        return {s["name"]: s["group"] for s in controller.request("GET", SESSIONS)[1]["sessions"]}
+
+    flag, path = policy_flag()
+    write("news", "sport")
+    testbed, controller = controlled("ring", flag, path)
+    controller.request("PUT", f"{SESSIONS}/news", TV | {"name": "news", "allow": "10.0.0.3"})
+    probe(testbed, "studio", "send", GROUP, 8e5, 120)
+    allowed, refused = (probe(testbed, host, "listen", 120, GROUP) for host in ("h2", "h3"))
+    wait_for(lambda: listed(controller, "10.0.0.3", "news").get("layers"), "the viewer")
+    write("arts", "news", "sport")
+    controller.process.send_signal(signal.SIGHUP)
+    wait_for(lambda: len(groups()) == 3, "the reload")
+    controller.process.kill()
+    controller.process.wait()
+    controller.start()
+    controller.wait_until_up()
+    await_warning(controller, "`allow` keeps these hosts out of news: 10.0.0.4")
+    wait_for(lambda: controller.status()["settled"], "the graceful restart", 30)
+    assert groups() == {"news": GROUP, "sport": "239.10.1.1", "arts": "239.10.2.1"}
+    after = counted(testbed, ["h2", "h3"], GROUP)
+    assert after["h2"][GROUP]["packets"] > 20 and is_flawless(stopped(allowed))
+    assert after["h3"][GROUP]["packets"] == stopped(refused)[GROUP]["packets"] == 0
 
 
 @pytest.mark.needs("etcd")

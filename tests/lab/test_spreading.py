@@ -87,3 +87,25 @@ def test_a_multipath_session_adds_up_its_paths_through_a_join_a_leave_and_a_fail
         set_link(running, "s1", "out", up)
         await_plan(rate_bps)
         assert steady_rate_bps(fast) == pytest.approx(rate_bps, rel=0.08)
+
+
+@in_lab
+def test_streams_and_fixed_layers_that_are_fitted_to_the_links_arrive_whole():
+    streams = "a-x:20M x-y:4M y-slow:1M y-fast:8M"
+    detour = "b-u:20M u-v:4.3M u-w:1.1M w-v:1.1M v-both:20M x-u:1M"
+    sessions = [
+        {"name": "streams", "source": "a", "mode": "replicated", "layers": 2},
+        {"name": "layers", "source": "b", "layer_rates": "1M,4M"},
+    ]
+    topology = topology_of("a b slow fast both", f"{streams} {detour}")
+    running = experiment(topology, {"sessions": sessions})
+    receivers = join(running, "slow", "fast", session="streams")
+    receivers += join(running, "both", session="layers")
+    for receiver, rate_bps in zip(receivers, (0.95e6, 2.85e6, 5e6), strict=True):
+        # The rate is first reached once the agent has joined what the plan grants it.
+        wait_for(
+            lambda: steady_rate_bps(receiver, 1) == pytest.approx(rate_bps, rel=0.05), "rates", 30
+        )
+    before = list(map(faults, receivers))
+    keep_receiving(*receivers, packets=100)
+    assert list(map(faults, receivers)) == before

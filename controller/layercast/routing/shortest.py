@@ -1,4 +1,4 @@
-"""Least-delay trees, which are what PIM builds from a delay metric."""
+"""Least-delay trees, over the links that have capacity for the layer."""
 
 from heapq import heappop, heappush
 from math import inf
