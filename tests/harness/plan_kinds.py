@@ -50,7 +50,7 @@ def random_limits(random, layers, limit):
 # Each kind returns the plan's score, and the best score that brute force finds if that is higher.
 
 
-def chosen_layers(random, limit=None, **keys):
+def chosen_layers(random, limit=None, sharing="max-min", **keys):
     (topology, network), layers = mesh(random, 4), random.randint(1, 3)
     limits, totals, caps = random_limits(random, layers, limit)
 
@@ -58,7 +58,7 @@ def chosen_layers(random, limit=None, **keys):
         fit = all(0 < g <= r * CLOSE for g, r in zip(rates, network.widths, strict=True))
         return fairness(rates, network.widths) if fit else -inf
 
-    ((_, rates),) = planned(topology, {"layers": layers} | limits | keys)
+    ((_, rates),) = planned(topology, {"layers": layers} | limits | keys, sharing=sharing)
     offered = layer_rates([total for total in totals if total <= 8], layers, caps)
     return score(rates), network.best(offered, "cumulative", score, score(rates))
 
@@ -124,6 +124,8 @@ KINDS = {
     "layers on a ladder": (chosen_layers, {"limit": "ladder"}, 0, 0),
     "layers under caps": (chosen_layers, {"limit": "caps"}, 0, 0),
     "layers on least-delay trees": (chosen_layers, {"routing": "shortest"}, 0, 0),
+    "layers under prices": (chosen_layers, {"sharing": "prices"}, 0, 0),
+    "unordered layers, as if ordered": (chosen_layers, {"cumulative": False}, 0, 0),
     "fixed layers": (fixed_layers, {"kind": "cumulative"}, 0.005, 0.15),
     "fixed unordered layers": (fixed_layers, {"kind": "unordered"}, 0.005, 0.15),
     "fixed streams": (fixed_layers, {"kind": "replicated"}, 0.005, 0.15),

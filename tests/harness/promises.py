@@ -96,7 +96,8 @@ def _check_receivers(listed, session, links):
             assert held == list(range(1, len(held) + 1))
             assert receiver["rate_bps"] == sum(rates[: len(held)])
             if not (session.coded or session.uses_multipath):
-                due = sum(total <= receiver["isolated_bps"] * CLOSE for total in accumulate(rates))
+                most_bps = min(receiver["isolated_bps"], session.max_rate_bps)
+                due = sum(total <= most_bps * CLOSE for total in accumulate(rates))
                 assert len(held) >= due, f"{receiver} is left short"
         if session.replicated:
             assert len(held) <= 1

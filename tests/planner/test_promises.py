@@ -4,13 +4,17 @@ import json
 import os
 import subprocess
 import sys
+from itertools import accumulate
+from math import inf
+from operator import le
 from random import Random
 
 import pytest
 
 from harness.networks import random_policy, random_topology
+from harness.plan_kinds import written
 from harness.promises import check_promises
-from layercast import plan
+from layercast import InputError, plan
 from layercast.offline.planning import plan_scenario
 from layercast.offline.scenario import load_scenario
 
@@ -146,3 +150,49 @@ def test_a_receiver_that_nothing_limits_gets_the_stated_default():
         document = plan(topology, routing=routing)
         assert document["sessions"][0]["throughput_bps"] == 10e6
     assert document["links"][0]["capacity_bps"] is None
+
+
+def random_keys(random):
+    """Any mixture of the keys that bear on a session's rates."""
+    fixed = sorted(random.sample([0.3, 0.5, 1, 1.5, 2, 4], random.randint(1, 4)))
+    keys = random.choice([{"layers": random.randint(1, 7)}, {"layer_rates": written(fixed)}])
+    optional = {
+        "cumulative": False,
+        "multipath": True,
+        "ladder": "0.5M,1M,2M,4M,7M",
+        "group_caps": random.choice(["1M,3M", "1M,1M", "2M"]),
+        "min_rate": random.choice(["0.5M", "1M"]),
+        "max_rate": random.choice(["1.2M", "5M"]),
+        "max_delay": "1.4ms",
+        "loss_tolerance": 0.2,
+        "utility": random.choice(["log", "throughput"]),
+        "routing": random.choice(["lvmsr", "shortest", "coded"]),
+        "partition": random.choice(["dp", "lmmc", "equal", "single"]),
+        "aggregate": 2,
+    }
+    keys |= {"mode": random.choice(["layered", "replicated"])}
+    return keys | {key: value for key, value in optional.items() if random.random() < 0.2}
+
+
+def test_any_mixture_of_keys_keeps_the_promises_and_the_sessions_own_limits():
+    accepted = 0
+    for seed in range(120):
+        random = Random(seed)
+        sources = "aba"[: random.randint(1, 3)]
+        sessions = [{"name": n, "source": s} | random_keys(random) for n, s in enumerate(sources)]
+        policy = {"sharing": random.choice(["max-min", "prices"]), "sessions": sessions}
+        try:
+            scenario = load_scenario(random_topology(random), policy)
+        except InputError:
+            continue
+        check_promises(document := plan_scenario(scenario), scenario.policy)
+        accepted += 1
+        for listed, session in zip(document["sessions"], scenario.policy.sessions, strict=True):
+            rates = [layer["rate_bps"] for layer in listed["layers"]]
+            assert all(r["rate_bps"] <= session.max_rate_bps + 1 for r in listed["receivers"])
+            if not (session.layer_rates_bps or session.coded):
+                totals = [round(t) for t in (rates if session.replicated else accumulate(rates))]
+                assert all(map(le, totals, session.group_caps_bps)), seed
+                assert set(totals) <= set(session.ladder_bps or totals), seed
+                assert min(totals, default=inf) >= session.min_rate_bps, seed
+    assert accepted > 60
