@@ -61,7 +61,9 @@ def custom_topology(path: str, choice: str, assumed: Assumptions, seed: int) -> 
 
 def _read_in_another_process(source: str, path: str, *settings: Any) -> Topology:
     request = pickle.dumps((source, path, *settings))
-    done = subprocess.run([sys.executable, "-m", __name__], input=request, stdout=subprocess.PIPE)
+    done = subprocess.run(
+        [sys.executable, "-P", "-m", __name__], input=request, stdout=subprocess.PIPE
+    )
     if not done.stdout:
         raise InputError(f"{path}: has ended its process before its network was complete")
     if isinstance(answer := pickle.loads(done.stdout), InputError):

@@ -26,7 +26,8 @@ Totals = tuple[float, ...]  # the summed rate of the layers up to each
 
 WORK = 150_000  # arcs that the search may look at, for all sessions
 _PATIENCE = 10, 40  # steps without a gain, in the first and the second try of the same rates
-_MOST_WIDTHS = 8
+_MOST_WIDTHS = 8  # of the links, and of the members' ceilings, that rates are derived from
+_RANDOM_DRAWS = 100
 _MOST_TRIES = 60  # without a gain
 
 
@@ -112,13 +113,15 @@ class LimitedSearch:
         return trees
 
     def _neighbours(self, totals: Totals) -> Iterator[Sequence[float]]:
-        """Yield the totals with one layer added, taken out or changed, and with two changed."""
+        """Yield the totals with one layer added, taken out or changed, and some random ones."""
         rungs_bps, widths_bps = self._constraints.rungs.tolist(), self._link_widths_bps(totals)
         marks_bps = rungs_bps or [*self._caps_bps, *self._ceilings_bps()]
 
         def with_one_more(others: Totals) -> Iterator[Sequence[float]]:
             yield from ((*others, mark_bps) for mark_bps in marks_bps)
-            for k, below_bps in enumerate(() if rungs_bps else (0.0, *others)):
+            if rungs_bps:
+                return
+            for k, below_bps in enumerate((0.0, *others)):
                 for width_bps in widths_bps:
                     yield (*others, below_bps + width_bps)
                     yield (*others, below_bps - width_bps)
@@ -133,7 +136,7 @@ class LimitedSearch:
             for others in dict.fromkeys((totals[:k] + totals[k + 1 :], lowered, totals[:k])):
                 yield others
                 yield from with_one_more(others)
-        for _ in range(100):
+        for _ in range(_RANDOM_DRAWS):
             drawn: Sequence[float] = ()
             for _ in range(self._random.randint(1, self._session.layers)):
                 drawn = self._random.choice(list(with_one_more(tuple(sorted(drawn)))))

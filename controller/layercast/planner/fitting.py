@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from math import inf
 from random import Random
 
@@ -39,18 +39,18 @@ class Fitting:
         """`plan` has the layers routed in order, and `most_bps` is what each may be sent."""
         self._problem, self._plan, self._source = problem, plan, plan.source or ""
         session, rates_bps = plan.session, plan.rates_bps
-        self._limit_bps = cache(
-            # Every stream that is sent crosses the source's link.
-            lambda arc: min(
-                limit_bps(arc), session.max_rate_bps if arc.tail == plan.source else inf
-            )
-        )
-        offered = cache(lambda requested: selections(session, rates_bps, requested))
+
+        @cache
+        def within_max_rate_bps(arc: Arc) -> float:
+            """Every layer that is sent crosses the source's link, so `max_rate` limits that."""
+            return min(limit_bps(arc), session.max_rate_bps if arc.tail == plan.source else inf)
+
+        self._limit_bps = within_max_rate_bps
+        offered = cache(partial(selections, session, rates_bps))
+        ceilings_bps = map(self._ceiling_bps, plan.receivers, most_bps)
         self._selections = [
-            [s for s in offered(r.member.requested) if fits(self._rate_bps(s), ceiling_bps)]
-            for r, ceiling_bps in zip(
-                plan.receivers, map(self._ceiling_bps, plan.receivers, most_bps), strict=True
-            )
+            [s for s in offered(receiver.member.requested) if fits(self._rate_bps(s), ceiling_bps)]
+            for receiver, ceiling_bps in zip(plan.receivers, ceilings_bps, strict=True)
         ]
         self._isolated_bps = np.array([r.isolated.rate_bps for r in plan.receivers])
         self._least_bps = np.array([*map(self._promised_bps, plan.receivers, self._selections)])
@@ -58,7 +58,7 @@ class Fitting:
         self._weights = np.array([receiver.member.weight for receiver in plan.receivers])
         self._tolerates = np.array([r.member.loss_tolerance > 0 for r in plan.receivers], bool)
         self._utility = weighted_utility(session)
-        self._max_flow_bps = cache(self._find_max_flow_bps)
+        self._max_flows_bps: dict[int, float] = {}  # by receiver
 
     def score_of(self, plan: SessionPlan) -> Score:
         return self._score(np.array([plan.rate_bps(receiver) for receiver in plan.receivers]))
@@ -130,7 +130,8 @@ class Fitting:
         return min(fitting_bps, default=0.0)
 
     def _score(self, rates_bps: Floats) -> Score:
-        session, valued_bps, best_bps = self._plan.session, rates_bps, self._isolated_bps
+        """Rank rates by the promises that they keep, then by their utility, then by their sum."""
+        session, best_bps = self._plan.session, self._isolated_bps
         if session.layer_rates_bps and not session.replicated:
             best_bps = np.maximum(best_bps, self._tops_bps)  # several paths can bring that much
         valued_bps = np.where(self._tolerates, rates_bps, np.minimum(rates_bps, best_bps))
@@ -141,6 +142,7 @@ class Fitting:
         )
 
     def _is_possible(self, index: int, selection: Selection) -> bool:
+        """Return whether each layer fits the widest path, and their sum the maximum flow."""
         member, rates_bps = self._plan.receivers[index].member, self._plan.rates_bps
         path = self._widest.to(member.node, member.max_delay_s) or ()
         width_bps = min(map(self._limit_bps, path), default=0.0)
@@ -149,9 +151,11 @@ class Fitting:
             fits(total_bps, width_bps) or fits(total_bps, self._max_flow_bps(index))
         )
 
-    def _find_max_flow_bps(self, index: int) -> float:
-        node = self._plan.receivers[index].member.node
-        return self._flow_graph.max_flow(self._source, node, self._tops_bps[index])[0]
+    def _max_flow_bps(self, index: int) -> float:
+        if index not in self._max_flows_bps:
+            node, most_bps = self._plan.receivers[index].member.node, self._tops_bps[index]
+            self._max_flows_bps[index], _ = self._flow_graph.max_flow(self._source, node, most_bps)
+        return self._max_flows_bps[index]
 
     @cached_property
     def _widest(self) -> WidestPaths:

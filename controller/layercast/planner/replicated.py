@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -73,11 +72,8 @@ class StreamChoice:
         self, limit_bps: Callable[[Arc], float], seed: int
     ) -> Iterator[list[SessionPlan]]:
         """Yield the plans with one stream, then those with two, and so on."""
-        session, constraints, by_rate = (
-            self._session,
-            self._constraints,
-            Audience.of(*self._columns),
-        )
+        session, constraints = self._session, self._constraints
+        by_rate = Audience.of(*self._columns)
 
         def on_free_links(count: int) -> tuple[SessionPlan, bool]:
             """Route the rates that are best if no streams meet. Say whether they deliver that."""
@@ -94,12 +90,14 @@ class StreamChoice:
         on_paths = best_streams(Audience(*self._columns), constraints, tree, seed)
         for count in range(1, session.layers + 1):
             plan, is_optimal = (finest, False) if count == session.layers else on_free_links(count)
-            plans = [plan]
-            for rates, received_bps in islice(on_paths, 1):
+            shared = next(on_paths, None)
+            if is_optimal or shared is None:
+                yield [plan]
+            else:
+                rates, received_bps = shared
                 wanted_bps = np.zeros(len(self._receivers))
                 wanted_bps[self._listening] = received_bps
-                plans += [] if is_optimal else [self._route(rates, wanted_bps.tolist())]
-            yield plans
+                yield [plan, self._route(rates, wanted_bps.tolist())]
 
     def _score(self, plan: SessionPlan) -> tuple[int, float]:
         """Return the number of receivers that get a stream, and their summed utility."""

@@ -133,8 +133,10 @@ class RipUp:
 
     def _clear(self, trees: LayerTrees, arc: Arc, favoured: int) -> Iterable[int]:
         """Take layers off an overloaded arc, and yield the members that lose them."""
+        if trees.has_capacity(arc):
+            return
         count = len(trees.rates_bps)
-        for k in () if trees.has_capacity(arc) else self._random.sample(range(count), count):
+        for k in self._random.sample(range(count), count):
             below = trees.members_below(k, arc)
             if favoured not in below and not trees.has_capacity(arc):
                 for index in below:
@@ -142,8 +144,13 @@ class RipUp:
                     yield index
 
     def _raise(self, trees: LayerTrees, index: int, most_bps: float) -> None:
+        """Give a member the best layers up to this rate that fit the capacity that is left."""
         better = [s for s in self._better(trees, index) if fits(trees.rate_of(s), most_bps)]
         if self._wishes.is_cumulative:
-            all(trees.switch(index, selection) for selection in better)
+            for selection in better:
+                if not trees.switch(index, selection):
+                    break
         else:
-            any(trees.switch(index, s) for s in better[: -_SELECTIONS_TRIED - 1 : -1])
+            for selection in reversed(better[-_SELECTIONS_TRIED:]):
+                if trees.switch(index, selection):
+                    break
