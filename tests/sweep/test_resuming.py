@@ -54,6 +54,24 @@ def test_a_change_in_a_file_that_the_plugin_imports_is_noticed(tmp_path, head, b
     assert len(rows_in(tmp_path / "runs.csv")) == 4
 
 
+def test_a_package_that_is_installed_in_any_folder_is_known_by_its_version(tmp_path):
+    files = {
+        "library.py": "import helper",
+        "library-1.5.dist-info/METADATA": "Name: library\nVersion: 1.5",
+        "library-1.5.dist-info/RECORD": "library.py,,",
+        "editable.py": "edited = 1",
+        "editable.egg-info/PKG-INFO": "Name: editable\nVersion: 1.0",
+        "editable.egg-info/top_level.txt": "editable",
+        "helper.py": "",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    ask = "from layercast.offline.imports import *; print(imported_code('import library,editable'))"
+    found = subprocess.check_output([sys.executable, "-c", ask], cwd=tmp_path, text=True)
+    assert found.strip() == str({"editable": b"edited = 1", "library": b"1.5"})
+
+
 def test_one_process_runs_the_edited_version_of_what_a_plugin_imports(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     plugin, helper = tmp_path / "mine.py", tmp_path / "edited_helper.py"

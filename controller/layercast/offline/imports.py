@@ -7,15 +7,16 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib.machinery import ModuleSpec, PathFinder
-from importlib.metadata import packages_distributions, version
+from importlib.metadata import distribution, packages_distributions, version
 from importlib.util import find_spec, resolve_name
+from os.path import abspath
 from pathlib import Path
 from site import getsitepackages, getusersitepackages
 from textwrap import dedent
 
 Code = dict[str, bytes]  # by module: its file's content, or an installed package's version
 
-_INSTALLED = {sysconfig.get_path("purelib"), getusersitepackages(), *getsitepackages()}
+_SITE_FOLDERS = {sysconfig.get_path("purelib"), getusersitepackages(), *getsitepackages()}
 _last_read: Code = {}
 
 
@@ -84,9 +85,18 @@ def _spec(name: str) -> ModuleSpec | None:
 
 
 def _is_installed(top: str) -> bool:
+    """Return whether an installer has put a package where it is. An editable one lies elsewhere."""
     spec = _spec(top)
     place = spec and (spec.origin or next(iter(spec.submodule_search_locations or ()), None))
-    return bool(place) and any(Path(str(place)).is_relative_to(folder) for folder in _INSTALLED)
+    return bool(place) and any(map(Path(str(place)).is_relative_to, _install_folders(top)))
+
+
+def _install_folders(top: str) -> Iterator[str]:
+    """Yield Python's own folders, and any other that records the package, as on PYTHONPATH."""
+    yield from _SITE_FOLDERS
+    for found in map(distribution, _distributions().get(top, ())):
+        if found.read_text("RECORD"):
+            yield abspath(str(found.locate_file("")))
 
 
 def _version(top: str) -> str:
