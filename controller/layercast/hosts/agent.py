@@ -33,6 +33,9 @@ class Agent:
         self.finished = False
         self.error = ""
         self.shortest_turn_s = 0.0  # of the event loop
+        # When the sockets were last looked at. A wait for packets is judged by this, since those
+        # that came while the process was stalled are still unread.
+        self.heard_until = 0.0
         self._fixed = fixed
         self._selector = selectors.SelectSelector()  # the only one that waits less than 1 ms
         self._next_hello = inf
@@ -92,7 +95,9 @@ class Agent:
             due = min(self.work(now), self._next_hello, started + seconds, now + 0.1)
             if self.shortest_turn_s:
                 time.sleep(max(0.0, now + self.shortest_turn_s - time.monotonic()))
-            for key, _ in self._selector.select(max(0.0, due - time.monotonic())):
+            readable = self._selector.select(max(0.0, due - time.monotonic()))
+            self.heard_until = time.monotonic()
+            for key, _ in readable:
                 if key.fileobj.fileno() >= 0:  # type: ignore[union-attr]
                     key.data()
 

@@ -129,11 +129,11 @@ class Receiver(Agent):
             self._next_log = now + LOG_PERIOD_S
             self._write_log()
         for layer, decoder in self._decoders.items():
-            self._decoded(layer, decoder.expire(now), now)
+            self._decoded(layer, decoder.expire(self.heard_until), now)
         if self._video and self._video.play(now):
             self._ask_for_key()
         for sink in self._byte_sinks.values():
-            sink.drain(now)
+            sink.drain(self.heard_until)
         if self._byte_sinks and all(sink.ended for sink in self._byte_sinks.values()):
             self.finished = True
         return min(self._train_until, self._window.started_at + WINDOW_S, self._next_log or inf)
@@ -158,13 +158,12 @@ class Receiver(Agent):
             self.close(self._sockets.pop(key))
 
     def _read(self, sock: socket.socket, layer: int, overhead_bytes: int) -> None:
-        now = time.monotonic()
         for _ in range(_BATCH):
             try:
                 datagram, self._sender = sock.recvfrom(2048)
             except BlockingIOError:
                 return
-            packet = data.parse_data(datagram)
+            packet, now = data.parse_data(datagram), time.monotonic()
             if isinstance(packet, data.Packet):
                 self._take(packet, len(datagram) + overhead_bytes, now)
                 self._lag_ms = min(self._lag_ms, (int(now * 1000) - packet.sent_ms) % 2**32)

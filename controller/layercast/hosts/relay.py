@@ -91,17 +91,16 @@ class Relay(Agent):
     def work(self, now: float) -> float:
         for key, mixers in self._mixers.items():
             for mixer in mixers:
-                self._send(key, mixer, mixer.expire(now))
+                self._send(key, mixer, mixer.expire(self.heard_until))
         return now + MAX_WAIT_S / 3 if self._mixers else inf
 
     def _read(self, key: tuple[str, int]) -> None:
-        now = time.monotonic()
         with suppress(BlockingIOError):
             for _ in range(256):
                 datagram, sender = self._listening[key].recvfrom(2048)
                 if isinstance(packet := data.parse_data(datagram), data.CodedPacket):
                     self._received += 1
-                    self._feed(key, sender[1], packet, now)
+                    self._feed(key, sender[1], packet, time.monotonic())
 
     def _feed(self, key: tuple[str, int], port: int, packet: data.CodedPacket, now: float) -> None:
         for mixer in self._mixers[key]:

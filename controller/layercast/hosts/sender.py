@@ -96,7 +96,7 @@ class Sender(Agent):
         return {"session": self.hello.session, "layers": layers}
 
     def announced(self, announcement: Announcement) -> None:
-        now, offers = time.monotonic(), announcement.layers
+        offers = announcement.layers
         if announcement.source != self._address:
             while self._sockets:
                 self.close(self._sockets.popitem()[1])
@@ -104,13 +104,6 @@ class Sender(Agent):
         self._layers += [_Layer() for _ in range(len(offers) - len(self._layers))]
         for index, layer in enumerate(self._layers):
             offer = offers[index] if index < len(offers) else layer.offer._replace(rate_bps=0.0)
-            if not offer.rate_bps:
-                layer.due = layer.started_at = inf
-            elif not layer.offer.rate_bps:
-                layer.due = layer.started_at = now
-            if offer.rate_bps != layer.offer.rate_bps:
-                layer.window = _Window()
-            layer.offer = offer
             if not announcement.coded:
                 layer.coder = None
             elif offer.substreams:
@@ -118,6 +111,14 @@ class Sender(Agent):
 
                 layer.coder = layer.coder or LayerEncoder(index, self._run)
                 layer.coder.configure(offer, announcement.redundancy)
+            if not offer.rate_bps:
+                layer.due = layer.started_at = inf
+            elif not layer.offer.rate_bps:
+                # Only now, or loading the codec would use up the lead-in.
+                layer.due = layer.started_at = time.monotonic()
+            if offer.rate_bps != layer.offer.rate_bps:
+                layer.window = _Window()
+            layer.offer = offer
         self._source.configure(announcement, [k.content_bps for k in self._layers[: len(offers)]])
         self.send_hello(self.hello._replace(sending_bps=tuple(offer.rate_bps for offer in offers)))
 
