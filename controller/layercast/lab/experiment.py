@@ -11,13 +11,8 @@ from math import inf
 from typing import Any
 
 from layercast.formats.native import native_document
-from layercast.lab.processes import (
-    LAYERCAST,
-    ControllerProcess,
-    ReceiverProcess,
-    favour,
-    scratch_file,
-)
+from layercast.lab.priorities import ENCODER_NICENESS, favour
+from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
 from layercast.lab.recorder import Recorder
 from layercast.lab.testbed import Testbed, wait_for
 from layercast.lab.viewers import Viewers
@@ -287,7 +282,7 @@ class Experiment:
         options = [f"--video={video}", "--pad"] if video else []
         self.senders = self.senders | {name: self._agent(host, "send", *options, "--", name)}
         if video:
-            favour(self.senders[name])
+            favour(self.senders[name].pid, ENCODER_NICENESS)
 
     def _join(self, event: Join) -> None:
         key = event.session, event.host

@@ -6,10 +6,8 @@ import socket
 import subprocess
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
 from http.client import HTTPConnection
 from itertools import count
-from pathlib import Path
 from typing import Any
 
 from layercast.lab.namespaces import SCRATCH
@@ -18,7 +16,6 @@ from layercast.model.errors import LayercastError
 
 LAYERCAST = (sys.executable, "-m", "layercast")
 
-_ENCODER_NICENESS = -7
 _serial = count(1)
 
 
@@ -27,14 +24,6 @@ def scratch_file(suffix: str, document: Any = None) -> str:
     if document is not None:
         path.write_text(json.dumps(document, indent=1))
     return str(path)
-
-
-def favour(process: subprocess.Popen) -> None:
-    """Give an encoder the share of the processor that it needs, against its many receivers."""
-    with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, process.pid, _ENCODER_NICENESS)
-        # Most kernels weigh whole sessions against each other first.
-        Path(f"/proc/{process.pid}/autogroup").write_text(str(_ENCODER_NICENESS))
 
 
 class ControllerProcess:

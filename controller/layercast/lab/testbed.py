@@ -16,6 +16,7 @@ from mininet.node import OVSSwitch
 
 from layercast.lab import shaping
 from layercast.lab.namespaces import SCRATCH, has_netem, run
+from layercast.lab.priorities import SWITCH_NICENESS, favour
 from layercast.lab.wiring import Wiring, datapath_ids, node_names
 from layercast.model.errors import LayercastError
 from layercast.model.network import Arc, Link, Topology
@@ -87,7 +88,9 @@ class Testbed:
         for first in self.net.switches[:1]:  # the socket is opened for the first frame that is sent
             frame = f"in_port=controller packet={_INERT_FRAME} actions=all"
             run("ovs-ofctl", "-O", "OpenFlow13", "packet-out", first.name, frame)
-        shaping.enlarge_send_buffers(int((SCRATCH / "ovs-vswitchd.pid").read_text()))
+        switch_pid = int((SCRATCH / "ovs-vswitchd.pid").read_text())
+        shaping.enlarge_send_buffers(switch_pid)
+        favour(switch_pid, SWITCH_NICENESS)
         self.shape({arc: link.capacity_bps for arc, link in topology.network.links.items()})
 
     def connect(self, *targets: str) -> None:
