@@ -17,12 +17,11 @@ newest_python() {
     uv python install --quiet --no-bin >&2 || true
   fi
   {
-    uv python list --only-installed | awk '{print $2}'
+    uv python list --only-installed 2> /dev/null | awk '{print $2}'
     printf '%s\n' "$fetched/bin/python" "${PYENV_ROOT:-$HOME/.pyenv}"/versions/*/bin/python
   } | while read -r python; do
-    "$python" -c 'import platform, sys; print(platform.python_version(), sys.executable)' \
-      2> /dev/null || true
-  done | sort --version-sort | tail -n 1 | cut -d ' ' -f 2-
+    echo "$("$python" -c 'import platform; print(platform.python_version())' 2> /dev/null) $python"
+  done | grep '^3' | sort --version-sort | tail -n 1 | cut -d ' ' -f 2-
 }
 
 # The arguments are the environment's name, its Python, and flags for `uv pip install`.
