@@ -5,6 +5,8 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from hashlib import sha256
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from importlib.util import module_from_spec
 from pathlib import Path
 from types import ModuleType
 
@@ -23,8 +25,9 @@ def allow_imports_beside(path: str) -> None:
 
 def run_source(source: str, path: str) -> ModuleType:
     """Run the source as a module that is not `__main__`, and can import the files beside it."""
-    module = ModuleType(f"layercast_user_{sha256(f'{path}{source}'.encode()).hexdigest()[:12]}")
-    module.__file__, sys.modules[module.__name__] = path, module
+    name = f"layercast_user_{sha256(f'{path}{source}'.encode()).hexdigest()[:12]}"
+    module = module_from_spec(ModuleSpec(name, SourceFileLoader(name, path)))
+    module.__file__, sys.modules[name] = path, module
     allow_imports_beside(path)
     with running_code_of(path):
         exec(compile(source, path, "exec"), vars(module))
