@@ -108,4 +108,4 @@ def test_internal_errors_rebuild_the_state_without_loss_and_not_too_often():
     await_warning(controller, "an internal error")
     keep_receiving(ReceiverProcess(testbed, "middle", "tv"), receiver, packets=3 * PER_S)
     assert faults(receiver) == (0, 0)
-    assert controller.log().count("KeyError") in (1, 2)  # the second rebuild waits
+    assert controller.log().splitlines().count("KeyError") in (1, 2)  # the second rebuild waits

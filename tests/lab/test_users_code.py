@@ -22,16 +22,18 @@ from layercast.lab.processes import LAYERCAST, ControllerProcess
 from layercast.lab.testbed import Testbed, wait_for
 
 GUEST = Path(methods.__file__).with_name("guest_app.py")
+NEEDS_RYU = pytest.mark.skipif(
+    not {"LAYERCAST_RYU_PYTHON", "CI"} & os.environ.keys(),
+    reason="scripts/test installs Ryu on Python 3.11, and sets LAYERCAST_RYU_PYTHON",
+)
 
 
-@pytest.mark.parametrize("framework", ["os-ken", "ryu"])
+@pytest.mark.parametrize("framework", ["os-ken", pytest.param("ryu", marks=NEEDS_RYU)])
 @in_lab
 def test_a_plugin_routes_the_packets_and_an_app_runs_beside(framework):
     launcher = LAYERCAST
     if framework == "ryu":
-        if not (python := os.environ.get("LAYERCAST_RYU_PYTHON")):
-            assert not os.environ.get("CI"), "scripts/test sets LAYERCAST_RYU_PYTHON"
-            pytest.skip("scripts/test installs Ryu, and sets LAYERCAST_RYU_PYTHON")
+        python = os.environ["LAYERCAST_RYU_PYTHON"]
         launcher = "env", "LAYERCAST_FRAMEWORK=ryu", python, "-m", "layercast"
     flags = "--plugin", methods.__file__, "--app", GUEST, *policy_flag(routing="costliest")
     controller = ControllerProcess(flags, launcher=launcher)
