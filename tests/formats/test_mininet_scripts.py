@@ -114,6 +114,32 @@ finally:
     assert (tmp_path / "results.txt").read_text() == "yesterday's"
 
 
+def test_a_script_that_clears_up_first_deletes_nothing_and_ends_no_process(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    kept = [tmp_path / "results" / name for name in "abcdefgh"]
+    (tmp_path / "results").mkdir()
+    for path in kept:
+        path.write_text("yesterday's")
+    script = """
+import pathlib, shutil, signal
+os.remove("results/a")
+pathlib.Path("results/b").unlink()
+os.rename("results/c", "c")
+pathlib.Path("results/d").replace("d")
+shutil.move("results/e", "e")
+os.truncate("results/f", 0)
+shutil.copyfile("net.py", "results/g")
+shutil.rmtree("results")
+os.mkdir("results")
+os.makedirs("results/new")
+os.kill(os.getpid(), signal.SIGKILL)
+Mininet(topo=TreeTopo(2, 2)).start()
+"""
+    assert len(read(tmp_path, script).network.hosts) == 4
+    assert sorted(tmp_path.rglob("*")) == [tmp_path / "net.py", tmp_path / "results", *kept]
+    assert {path.read_text() for path in kept} == {"yesterday's"}
+
+
 def test_a_topo_is_still_read_by_itself_where_the_script_adds_nothing_or_it_is_named(tmp_path):
     fails = 'if __name__ == "__main__":\n    Mininet(topo=Half(*os.sys.argv[1]))'
     assert read(tmp_path, HALF + fails).network.hosts == ("h1",)

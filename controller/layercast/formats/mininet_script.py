@@ -20,6 +20,11 @@ from mininet.node import Controller, RemoteController
 from layercast.formats.limits import check_size
 
 _STARTING_EVENTS = ("subprocess.Popen", "os.system", "os.exec", "os.fork", "os.posix_spawn")
+# Scripts often begin by clearing away an earlier run's results and processes.
+_CLEARING_CALLS = (
+    "remove", "unlink", "rmdir", "rename", "replace", "truncate", "mkdir", "makedirs", "kill",
+    "killpg",
+)  # fmt: skip
 
 
 def _nothing(*_arguments: Any, **_keywords: Any) -> str:
@@ -49,7 +54,7 @@ class Recorder:
         return built
 
     def install(self) -> None:
-        """Put the stand-ins in place, and keep the script from running programs or writing."""
+        """Put the stand-ins in place, so that the script runs no program and changes no file."""
         _Network.recorder = _Node.recorder = _Link.recorder = self
         net.Mininet = net.MininetWithControlNet = _Network
         link.Link = link.TCLink = link.TCULink = link.OVSLink = _Link
@@ -72,6 +77,7 @@ class Recorder:
         for module, name, stand_in in (
             (subprocess, "Popen", _finished_process),
             (os, "system", lambda _: 0),
+            *((os, call, _nothing) for call in _CLEARING_CALLS),
             (os, "getuid", lambda: 0),
             (os, "geteuid", lambda: 0),
             (time, "sleep", _nothing),
