@@ -73,18 +73,21 @@ def read_rates(
         table, rates = table.only(rates), list(filter(None, rates))
     if not rates:
         raise InputError(f"{name}: holds no rates above 0")
-    titles = list(map(title_words, table.header))
-    others = (titles.index(words) if words in titles else index for words in _OTHER_COLUMNS)
-    weights, tolerances = (
-        _numbers(table.column(at), decimal, "%" * ("%" in table.title(at)))[0]
-        if at != index
-        else None
-        for at in others
-    )
+    weights, tolerances = (_other_column(table, words, index, decimal) for words in _OTHER_COLUMNS)
     if tolerances and max(tolerances) >= 1:
         row = next(row for row, tolerance in enumerate(tolerances) if tolerance >= 1)
         raise InputError(f"{table.place(row)}: a loss tolerance must be below 1")
     return RateTable(rates, weights, tolerances, unit, skipped, title or str(index + 1))
+
+
+def _other_column(
+    table: Table, words: list[str], rates_index: int, decimal: str | None
+) -> list[float] | None:
+    """Return the numbers under the title that has these words, unless they are the rates."""
+    titles = list(map(title_words, table.header))
+    if words not in titles or (index := titles.index(words)) == rates_index:
+        return None
+    return _numbers(table.column(index), decimal, "%" if "%" in table.title(index) else "")[0]
 
 
 def rate_unit_in(title: str) -> str:

@@ -31,6 +31,10 @@ _RANDOM_DRAWS = 100
 _MOST_TRIES = 60  # without a gain
 
 
+def _layer_rates_bps(totals: Totals) -> list[float]:
+    return [high - low for low, high in pairwise((0.0, *totals))]
+
+
 class LimitedSearch:
     """Chooses one session's layer rates and trees within its ladder and its caps."""
 
@@ -61,11 +65,11 @@ class LimitedSearch:
 
     def improved(self, start: LayerTrees, work: float) -> LayerTrees:
         """Return the best layers that are found, which may be those at the start."""
-        best, best_score = start, self._score_of(start)
+        best, best_score = start, self._score(start.received_bps())
         while self._work < work:
             for totals, patience in self._tries(tuple(accumulate(best.rates_bps)), best_score):
                 trees = self._routed(totals, patience, work)
-                if (score := self._score_of(trees)) > best_score:
+                if (score := self._score(trees.received_bps())) > best_score:
                     best, best_score = trees, score
                     break
                 if self._work >= work:
@@ -73,9 +77,6 @@ class LimitedSearch:
             else:
                 break
         return best
-
-    def _score_of(self, trees: LayerTrees) -> Score:
-        return self._score(np.array([*map(trees.rate_of, trees.received)]))
 
     def _tries(self, totals: Totals, to_beat: Score) -> Iterator[tuple[Totals, int]]:
         """Yield the rates near these that could beat the score, each with a patience."""
@@ -94,13 +95,13 @@ class LimitedSearch:
     def _layer_counts(self, totals: Totals) -> np.ndarray:
         """Return how many of these layers each member could get, if it were the only one."""
         by_flow = np.searchsorted(totals, self._session.ceilings_bps * SLACK, "right")
-        largest_bps = np.maximum.accumulate(np.diff(totals, prepend=0.0))
+        largest_bps = np.maximum.accumulate(_layer_rates_bps(totals))
         by_path = np.searchsorted(largest_bps, self._widths_bps * SLACK, "right")
         return np.minimum(np.minimum(by_flow, by_path), self._most_layers)
 
     def _routed(self, totals: Totals, patience: int, work: float) -> LayerTrees:
         session, counts = self._session, self._layer_counts(totals).tolist()
-        rates_bps = [high - low for low, high in pairwise((0.0, *totals))]
+        rates_bps = _layer_rates_bps(totals)
         selections = [[tuple(range(n)) for n in range(count + 1)] for count in counts]
         least_bps = [totals[0] if count else 0.0 for count in counts]
         search = RipUp(Wishes(selections, least_bps, self._score, True), self._random)
@@ -130,8 +131,7 @@ class LimitedSearch:
 
         yield totals
         yield from with_one_more(totals)
-        for k, total_bps in enumerate(totals):
-            rate_bps = total_bps - (totals[k - 1] if k else 0.0)
+        for k, rate_bps in enumerate(_layer_rates_bps(totals)):
             lowered = (*totals[:k], *(t - rate_bps for t in totals[k + 1 :]))
             for others in dict.fromkeys((totals[:k] + totals[k + 1 :], lowered, totals[:k])):
                 yield others
@@ -159,6 +159,6 @@ class LimitedSearch:
 
     def _link_widths_bps(self, totals: Totals) -> list[float]:
         """Return rates with which a layer would just fill a link, alone or beside another."""
-        rates_bps = [0.0, *(high - low for low, high in pairwise((0.0, *totals)))]
+        rates_bps = [0.0, *_layer_rates_bps(totals)]
         left_bps = {limit - rate for limit in self._usual_limits_bps for rate in rates_bps}
         return sorted(rate for rate in left_bps if 0 < rate < inf)

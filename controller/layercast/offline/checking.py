@@ -17,11 +17,7 @@ from layercast.formats.keys import POLICY_KEYS
 from layercast.formats.limits import check_document_size
 from layercast.formats.policy import parse_policy, read_policy_document
 from layercast.formats.text import read_text, suffix_of, suggestion
-from layercast.formats.topology import (
-    DOCUMENT_SUFFIXES,
-    is_document,
-    read_topology,
-)
+from layercast.formats.topology import DOCUMENT_SUFFIXES, is_document, read_topology
 from layercast.model.errors import InputError
 from layercast.model.methods import AddedMethods
 from layercast.model.progress import Progress, unwatched

@@ -4,10 +4,13 @@ from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from typing import Self
 
+import numpy as np
+
 from layercast.model.network import Arc, Network, Path
 from layercast.model.plan import Layer, Substream
 from layercast.model.session import Member
 from layercast.model.units import fits
+from layercast.rates.audience import Floats
 from layercast.routing.branch import cheapest_branch
 from layercast.routing.tree import Tree
 
@@ -50,6 +53,10 @@ class LayerTrees:
 
     def rate_of(self, selection: Iterable[int]) -> float:
         return sum([self.rates_bps[k] for k in selection])
+
+    def received_bps(self) -> Floats:
+        """Return the rate that each member gets."""
+        return np.array([*map(self.rate_of, self.received)])
 
     def has_capacity(self, arc: Arc, more_bps: float = 0.0) -> bool:
         return fits(self.loads_bps.get(arc, 0.0) + more_bps, self.limit_bps(arc))

@@ -12,8 +12,6 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
-import numpy as np
-
 from layercast.model.network import Arc
 from layercast.model.units import fits
 from layercast.rates.audience import Floats
@@ -46,7 +44,7 @@ class RipUp:
         self.work = 0
 
     def score(self, trees: LayerTrees) -> Score:
-        return self._wishes.score(np.array([*map(trees.rate_of, trees.received)]))
+        return self._wishes.score(trees.received_bps())
 
     def fill(self, trees: LayerTrees, members: Sequence[int], most_bps: Sequence[float]) -> None:
         """Give these members their least rates, and then what else fits up to `most_bps`."""
