@@ -9,10 +9,10 @@ Layercast is installed in.
 
 from functools import partial
 
+from layercast.experiments.lab.wiring import Wiring
+from layercast.experiments.scenario import with_addresses
 from layercast.formats.document import shipped_names
-from layercast.formats.topology import read_topology
-from layercast.lab.wiring import Wiring
-from layercast.offline.scenario import with_addresses
+from layercast.formats.topology.reading import read_topology
 
 
 def wiring(name: str) -> Wiring:

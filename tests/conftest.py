@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from harness.simulation import Simulation
-from layercast.lab.namespaces import has_netem, lab_obstacle, run_in_namespaces
+from layercast.experiments.lab.namespaces import has_netem, lab_obstacle, run_in_namespaces
 
 collect_ignore = ["harness/guest_app.py"]  # only the controller can import it
 

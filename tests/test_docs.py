@@ -15,8 +15,8 @@ import layercast
 from harness.networks import random_topology
 from harness.promises import check_promises
 from layercast.cli import main
+from layercast.experiments.scenario import load_scenario
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
-from layercast.offline.scenario import load_scenario
 
 DOCS = Path(__file__).parents[1] / "docs"
 

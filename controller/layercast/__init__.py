@@ -5,11 +5,11 @@ What this module exports is the stable Python interface. Everything below it may
 
 TYPE_CHECKING = False  # importing `typing` for this would slow every command's start
 if TYPE_CHECKING:
-    from layercast.figures.plan import draw_plan
+    from layercast.experiments.figures.plan import draw_plan
+    from layercast.experiments.partitioning import Partition, partition
+    from layercast.experiments.planning import plan
+    from layercast.experiments.sweep.comparing import compare
     from layercast.model.errors import InputError
-    from layercast.offline.partitioning import Partition, partition
-    from layercast.offline.planning import plan
-    from layercast.sweep.comparing import compare
 
 __all__ = ["InputError", "Partition", "compare", "draw_plan", "partition", "plan"]
 __version__ = "0.2.0"
@@ -17,11 +17,11 @@ __version__ = "0.2.0"
 # Loaded on first use, so that `--help` and the host agents start without numpy.
 _HOMES = {
     "InputError": "layercast.model.errors",
-    "Partition": "layercast.offline.partitioning",
-    "compare": "layercast.sweep.comparing",
-    "draw_plan": "layercast.figures.plan",
-    "partition": "layercast.offline.partitioning",
-    "plan": "layercast.offline.planning",
+    "Partition": "layercast.experiments.partitioning",
+    "compare": "layercast.experiments.sweep.comparing",
+    "draw_plan": "layercast.experiments.figures.plan",
+    "partition": "layercast.experiments.partitioning",
+    "plan": "layercast.experiments.planning",
 }
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from figures import fastest_s, print_table, resident_mb
 from layercast import plan
-from layercast.coding import codec
+from layercast.planner.coding import codec
 
 SIZE, PAYLOAD_BYTES, ROUNDS = 16, 1400, 200
 

@@ -7,7 +7,7 @@ from functools import partial
 from statistics import median
 
 from figures import family, print_table, resident_mb
-from harness.channel import FaultyChannel
+from harness.connection import FaultyConnection
 from harness.lab import (
     GROUP,
     controlled,
@@ -28,10 +28,10 @@ from harness.lab import (
 from harness.networks import topology_of
 from harness.overload import GROUPS, halve_the_link, start_downloads, streaming
 from harness.sockets import probe, result
-from layercast.lab.experiment import Experiment, Options
-from layercast.lab.namespaces import run, run_in_namespaces
-from layercast.lab.processes import ControllerProcess, ReceiverProcess
-from layercast.lab.testbed import Testbed, wait_for
+from layercast.experiments.lab.experiment import Experiment, Options
+from layercast.experiments.lab.namespaces import run, run_in_namespaces
+from layercast.experiments.lab.processes import ControllerProcess, ReceiverProcess
+from layercast.experiments.lab.testbed import Testbed, wait_for
 
 JOINS, FAILURES = 100, 5
 LINE = topology_of("studio h1", "studio-s1:100M s1-s2:100M s2-s3:100M s3-h1:100M")
@@ -80,7 +80,7 @@ def joins():
 def gap_ms(failure, protect):
     """At h2, whose tree in the ring runs s1, s2, s3."""
     ring = scenario("ring", layer_rates="3.5M", protect=protect)
-    running, channel = Experiment(ring, Options(), lambda _: None), FaultyChannel("s2")
+    running, channel = Experiment(ring, Options(), lambda _: None), FaultyConnection("s2")
     if failure.endswith("BFD"):
         enable_bfd(running, "s2", "s3")
     (receiver,) = join(running, "h2")

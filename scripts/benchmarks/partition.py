@@ -10,7 +10,7 @@ import numpy as np
 
 from figures import fastest_s, print_table, resident_mb
 from layercast import partition
-from layercast.formats.audience import read_rates
+from layercast.formats.tables.audience import read_rates
 
 
 def audience(count):

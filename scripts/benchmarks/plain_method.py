@@ -12,7 +12,7 @@ from statistics import geometric_mean
 
 import networkx as nx
 
-from layercast.rates.maxmin import Claim, max_min_shares
+from layercast.planner.rates.maxmin import Claim, max_min_shares
 
 ROUNDS, NOISE = 12, 0.05
 

@@ -18,16 +18,16 @@ import networkx as nx
 
 from figures import fastest_s, print_table, resident_mb
 from layercast import plan
-from layercast.formats.native import parse_native
+from layercast.experiments.planning import plan_scenario
+from layercast.experiments.scenario import load_scenario
+from layercast.formats.topology.native import parse_native
 from layercast.formats.value import Value
-from layercast.offline.planning import plan_scenario
-from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
-from layercast.planner.live import LivePlan
-from layercast.routing.dual_ascent import dual_ascent
-from layercast.routing.instance import instance_of
-from layercast.routing.lvmsr import lvmsr
-from layercast.routing.tree import Demand
+from layercast.planner.live.plan import LivePlan
+from layercast.planner.routing.dual_ascent import dual_ascent
+from layercast.planner.routing.instance import instance_of
+from layercast.planner.routing.lvmsr import lvmsr
+from layercast.planner.routing.tree import Demand
 
 LAYERS = 4
 

@@ -11,7 +11,7 @@ from benchmarks.plain_method import plain_rates_bps
 from figures import print_table, resident_mb
 from harness.networks import random_sessions
 from layercast import plan
-from layercast.offline.scenario import load_scenario
+from layercast.experiments.scenario import load_scenario
 
 TOPOLOGIES = (
     "fattree:4",

@@ -24,11 +24,11 @@ from harness.browser import page_at
 from harness.lab import experiment, join
 from harness.players import HOSTS, Player, adaptive_lab, seconds_to_move, start_stock_sender
 from harness.video import ffmpeg, flashing_clip, picture_times_s, sound_leads_s
-from layercast.lab.experiment import Options
-from layercast.lab.namespaces import run_in_namespaces
-from layercast.lab.processes import LAYERCAST, ReceiverProcess
-from layercast.lab.testbed import wait_for
-from layercast.video.quality import score
+from layercast.experiments.lab.experiment import Options
+from layercast.experiments.lab.namespaces import run_in_namespaces
+from layercast.experiments.lab.processes import LAYERCAST, ReceiverProcess
+from layercast.experiments.lab.testbed import wait_for
+from layercast.hosts.video.quality import score
 from layercast.wire.data import HEADER_BYTES, frame_overhead_bytes
 
 RATES_BPS = 4e5, 8e5, 18e5

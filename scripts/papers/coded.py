@@ -6,14 +6,14 @@ from statistics import fmean
 
 from figures import print_table
 from layercast import plan
-from layercast.coding.construct import construct
-from layercast.coding.methods import CODINGS
-from layercast.coding.problem import CodingProblem, Sink
-from layercast.coding.program import least_cost, relaxation
-from layercast.coding.sizes import anneal
+from layercast.experiments.scenario import load_scenario
 from layercast.formats.value import Value
 from layercast.model.deadline import Deadline
-from layercast.offline.scenario import load_scenario
+from layercast.planner.coding.construct import construct
+from layercast.planner.coding.methods import CODINGS
+from layercast.planner.coding.problem import CodingProblem, Sink
+from layercast.planner.coding.program import least_cost, relaxation
+from layercast.planner.coding.sizes import anneal
 from layercast.planner.isolated import flow_graph
 
 SEEDS = range(1, 4)

@@ -6,7 +6,7 @@ import numpy as np
 
 from figures import fastest_s, print_table
 from layercast import partition
-from layercast.rates.lmmc import least_squares_shape
+from layercast.planner.rates.lmmc import least_squares_shape
 
 MEANS = {3: (0.128, 10, 1000), 4: (0.128, 1, 10, 100), 5: (0.128, 1, 10, 100, 1000)}  # Mb/s
 

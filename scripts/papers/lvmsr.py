@@ -6,8 +6,8 @@ from statistics import fmean
 
 from figures import print_table
 from layercast import plan
-from layercast.formats.native import native_document
-from layercast.formats.topology import read_topology
+from layercast.formats.topology.native import native_document
+from layercast.formats.topology.reading import read_topology
 
 SEEDS = range(1, 6)
 

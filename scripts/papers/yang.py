@@ -6,9 +6,9 @@ import numpy as np
 
 from figures import print_table
 from layercast import partition, plan
-from layercast.rates.aggregate import as_the_sender_sees
-from layercast.rates.audience import Audience
-from layercast.rates.utility import fairness
+from layercast.planner.rates.aggregate import as_the_sender_sees
+from layercast.planner.rates.audience import Audience
+from layercast.planner.rates.utility import fairness
 
 SEEDS = range(10)
 

@@ -12,7 +12,7 @@ import pytest
 from harness.certificates import Authority
 from harness.server import free_port, running_controller
 from layercast.app.etcd import PASSWORD_VARIABLE, Etcd, EtcdError, EtcdTls
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.testbed import wait_for
 from layercast.model.errors import InputError
 
 needs_etcd = pytest.mark.needs("etcd", "etcdctl", "openssl")

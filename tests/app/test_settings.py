@@ -8,7 +8,7 @@ import pytest
 from layercast import InputError
 from layercast.app.settings import NotFound, Settings
 from layercast.app.state import FolderStore, default_folder
-from layercast.formats.topology import read_topology
+from layercast.formats.topology.reading import read_topology
 from layercast.formats.value import Value
 from layercast.model.errors import LayercastError
 

@@ -9,12 +9,12 @@ from queue import SimpleQueue
 import pytest
 
 from layercast.app.worker import PATIENCE_S, Worker
+from layercast.experiments.scenario import load_scenario
 from layercast.formats.value import Value
-from layercast.offline.scenario import load_scenario
 from layercast.planner.compose import compose
 from layercast.planner.job import Job, run_job
-from layercast.routing.methods import ROUTINGS, Routing
-from layercast.routing.tree import Tree
+from layercast.planner.routing.methods import ROUTINGS, Routing
+from layercast.planner.routing.tree import Tree
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from harness.networks import random_policy, random_topology
 from harness.simulation import Router, Simulation
 from harness.witness import Witness
-from layercast.planner.live import LivePlan
+from layercast.planner.live.plan import LivePlan
 
 
 def churn(simulation, random):

@@ -9,12 +9,15 @@ import openpyxl
 import pytest
 
 from layercast import InputError
-from layercast.formats import edgelist, events, foreign, gml, limits, series, topology, trace
-from layercast.formats.audience import read_rates
-from layercast.formats.topology import read_topology
-from layercast.formats.trace import read_trace
+from layercast.experiments.checking import check
+from layercast.formats import events, limits, series
+from layercast.formats.tables import trace
+from layercast.formats.tables.audience import read_rates
+from layercast.formats.tables.trace import read_trace
+from layercast.formats.topology import edgelist, foreign, gml
+from layercast.formats.topology import reading as topology
+from layercast.formats.topology.reading import read_topology
 from layercast.model.names import UniqueNames, unique_name
-from layercast.offline.checking import check
 
 HEADER = "source", "target", "capacity (Mb/s)"
 

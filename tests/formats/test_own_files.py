@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 
 from layercast import InputError, plan
+from layercast.experiments.checking import check
+from layercast.experiments.scenario import load_scenario
 from layercast.formats.document import shipped_names
-from layercast.formats.native import native_document
 from layercast.formats.quantities import parse_rate
-from layercast.formats.topology import read_topology
-from layercast.offline.checking import check
-from layercast.offline.scenario import load_scenario
+from layercast.formats.topology.native import native_document
+from layercast.formats.topology.reading import read_topology
 
 RELEASED = Path(__file__).parent / "released"
 TOPOLOGY = """\

@@ -7,10 +7,10 @@ from statistics import fmean
 import pytest
 
 from layercast import InputError
+from layercast.experiments.scenario import load_scenario
 from layercast.formats.events import events_document, parse_event
 from layercast.formats.value import Value
 from layercast.model.script import Join
-from layercast.offline.scenario import load_scenario
 
 SABRE = [
     {"duration_ms": duration, "bandwidth_kbps": rate, "latency_ms": 20}

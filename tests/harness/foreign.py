@@ -1,6 +1,6 @@
 """Equipment that is not ours, to put between the lab's switches and hosts."""
 
-from layercast.lab.namespaces import run
+from layercast.experiments.lab.namespaces import run
 
 
 def ip(*lines):

@@ -7,13 +7,18 @@ import time
 
 import pytest
 
+from layercast.experiments.lab.experiment import Experiment, Options
+from layercast.experiments.lab.namespaces import SCRATCH, run, run_in_namespaces
+from layercast.experiments.lab.processes import (
+    LAYERCAST,
+    ControllerProcess,
+    ReceiverProcess,
+    scratch_file,
+)
+from layercast.experiments.lab.testbed import Testbed, wait_for
+from layercast.experiments.scenario import load_scenario
 from layercast.formats.value import Value
-from layercast.lab.experiment import Experiment, Options
-from layercast.lab.namespaces import SCRATCH, run, run_in_namespaces
-from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
-from layercast.lab.testbed import Testbed, wait_for
 from layercast.model.script import Join, LinkState
-from layercast.offline.scenario import load_scenario
 
 tell = functools.partial(print, file=sys.stderr)
 

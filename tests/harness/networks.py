@@ -2,7 +2,7 @@
 
 from random import Random
 
-from layercast.formats.topology import read_topology
+from layercast.formats.topology.reading import read_topology
 
 
 def topology_of(hosts, links):

@@ -5,8 +5,8 @@ import subprocess
 from harness.lab import listed, policy_flag, scenario
 from harness.networks import topology_of
 from harness.sockets import probe
-from layercast.lab.processes import ControllerProcess
-from layercast.lab.testbed import Testbed, wait_for
+from layercast.experiments.lab.processes import ControllerProcess
+from layercast.experiments.lab.testbed import Testbed, wait_for
 
 GROUPS, RATES_BPS = ("239.10.0.1", "239.10.0.2", "239.10.0.3"), (2e6, 3e6, 4e6)
 _QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

@@ -7,8 +7,8 @@ import numpy as np
 
 from harness.brute_force import CLOSE, Network, layer_rates, promised, small_topology, up_to
 from harness.promises import check_promises
-from layercast.offline.planning import plan_scenario
-from layercast.offline.scenario import load_scenario
+from layercast.experiments.planning import plan_scenario
+from layercast.experiments.scenario import load_scenario
 
 KEYS = {"cumulative": {}, "unordered": {"cumulative": False}, "replicated": {"mode": "replicated"}}
 

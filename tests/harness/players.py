@@ -9,7 +9,7 @@ from pathlib import Path
 
 from harness.lab import arc, experiment
 from harness.networks import topology_of
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.testbed import wait_for
 from layercast.model.script import CapacityChange
 
 ADDRESS = "239.20.0.1"

@@ -14,9 +14,9 @@ from harness.switch import Switch, split_messages
 from layercast.control import events
 from layercast.control.controller import Controller
 from layercast.control.status import capture, is_settled
+from layercast.experiments.plugins import Plugins
+from layercast.experiments.scenario import load_scenario
 from layercast.formats.value import Value
-from layercast.offline.plugins import Plugins
-from layercast.offline.scenario import load_scenario
 from layercast.planner.job import run_job
 from layercast.wire import agent
 

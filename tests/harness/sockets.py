@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from harness import packets
-from layercast.lab.processes import scratch_file
+from layercast.experiments.lab.processes import scratch_file
 
 PROBE = (sys.executable, str(Path(__file__).with_name("probe.py")))
 

@@ -7,8 +7,8 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-from layercast.lab.processes import ControllerProcess
-from layercast.lab.testbed import start_open_vswitch
+from layercast.experiments.lab.processes import ControllerProcess
+from layercast.experiments.lab.testbed import start_open_vswitch
 
 # Without the system-wide limits that it would raise.
 LAUNCHER = (

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from layercast.hosts.playback import VideoSink, Viewing
-from layercast.video.inputs import open_media
-from layercast.video.layers import LayeredEncoding
-from layercast.video.media import Sound
+from layercast.hosts.video.inputs import open_media
+from layercast.hosts.video.layers import LayeredEncoding
+from layercast.hosts.video.media import Sound
 from layercast.wire.data import VIDEO, Packet
 
 CONTENT_BYTES = 1432

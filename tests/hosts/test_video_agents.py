@@ -13,11 +13,11 @@ import pytest
 from harness.server import free_port
 from harness.video import clip, ffmpeg, flashing_clip, picture_times_s, probed, sent, sound_leads_s
 from layercast import InputError
+from layercast.experiments.lab.testbed import wait_for
 from layercast.hosts.sockets import joined_socket
-from layercast.hosts.video import VideoSettings, VideoSource
-from layercast.lab.testbed import wait_for
-from layercast.video import libvpx
-from layercast.video.transport import TransportEncoding
+from layercast.hosts.video import libvpx
+from layercast.hosts.video.transport import TransportEncoding
+from layercast.hosts.video_source import VideoSettings, VideoSource
 from layercast.wire.agent import Announcement, Hello, encode
 from layercast.wire.data import parse_data
 from layercast.wire.video import CLOCK_HZ, parse_pieces

@@ -27,9 +27,9 @@ from harness.sockets import (
     stopped,
     streams_in,
 )
-from layercast.lab.namespaces import run
-from layercast.lab.processes import LAYERCAST, ReceiverProcess, scratch_file
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.processes import LAYERCAST, ReceiverProcess, scratch_file
+from layercast.experiments.lab.testbed import wait_for
 
 STAR = topology_of("studio h1 h2 h3", "studio-s1 s1-h1 s1-h2 s1-h3")
 ONE_LAYER = {"layer_rates": ["500k"]}

@@ -1,11 +1,11 @@
 """A coded session that changes, on real switches."""
 
 from harness.lab import in_lab, join, keep_receiving, listed, steady_rate_bps
-from layercast.lab.experiment import Experiment, Options
-from layercast.lab.sizing import with_relays
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.experiment import Experiment, Options
+from layercast.experiments.lab.sizing import with_relays
+from layercast.experiments.lab.testbed import wait_for
+from layercast.experiments.scenario import load_scenario
 from layercast.model.script import Leave
-from layercast.offline.scenario import load_scenario
 
 
 @in_lab

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from harness.surface import assert_keeps, key_paths
-from layercast.lab.processes import LAYERCAST
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.processes import LAYERCAST
+from layercast.experiments.lab.testbed import wait_for
 
 pytestmark = pytest.mark.lab
 

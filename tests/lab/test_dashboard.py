@@ -10,8 +10,8 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.browser import page_at
-from layercast.lab.processes import LAYERCAST
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.processes import LAYERCAST
+from layercast.experiments.lab.testbed import wait_for
 
 pytestmark = [pytest.mark.lab, pytest.mark.needs("chromium")]
 

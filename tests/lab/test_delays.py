@@ -17,11 +17,11 @@ from harness.lab import (
 from harness.networks import topology_of
 from harness.sockets import is_flawless, probe, result, shell, stopped
 from harness.stock import stock_mininet
+from layercast.experiments.lab.experiment import Options
+from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.testbed import wait_for
 from layercast.formats.events import parse_event
 from layercast.formats.value import Value
-from layercast.lab.experiment import Options
-from layercast.lab.namespaces import run
-from layercast.lab.testbed import wait_for
 
 pytestmark = [pytest.mark.kernel, pytest.mark.netem]
 

@@ -15,8 +15,8 @@ from harness.lab import (
 )
 from harness.networks import topology_of
 from harness.sockets import probe, stopped
-from layercast.lab.namespaces import run
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.testbed import wait_for
 
 LINE = topology_of("studio h1", "studio-s1:100M s1-s2:100M s2-h1:100M")
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness.channel import FaultyChannel
+from harness.connection import FaultyConnection
 from harness.lab import (
     cut_power,
     enable_bfd,
@@ -19,7 +19,7 @@ from harness.lab import (
 )
 from harness.networks import topology_of
 from harness.sockets import probe, result
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.testbed import wait_for
 
 
 @in_lab
@@ -75,7 +75,7 @@ def test_with_bfd_a_silent_link_fails_by_its_port_status():
 @in_lab
 def test_a_switch_that_loses_power_is_routed_around_without_waiting_for_it():
     running = experiment("ring", layer_rates="1M")
-    channel = FaultyChannel("s2")
+    channel = FaultyConnection("s2")
     _, receiver = join(running, "h1", "h2")
     wait_for(lambda: link(running.controller, "s2", "s3")["load_bps"], "a tree through s2")
     cut_power(running, "s2", channel)

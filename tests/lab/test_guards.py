@@ -27,8 +27,8 @@ from harness.sockets import (
 )
 from layercast.control.edge.host_table import MAX_HOSTS_PER_PORT
 from layercast.control.edge.membership import MAX_GROUPS_PER_PORT
-from layercast.lab.processes import scratch_file
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.processes import scratch_file
+from layercast.experiments.lab.testbed import wait_for
 from layercast.wire.lldp import Probe, build_probe
 
 STRANGER = "02:00:00:00:01:01"

@@ -16,7 +16,7 @@ from harness.sockets import (
     stopped,
     streams_in,
 )
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.testbed import wait_for
 
 QUICK = {"query_interval": "1s", "layer_rates": ["500k"]}
 

@@ -6,8 +6,8 @@ from harness.foreign import ip
 from harness.lab import GROUP, controlled, in_lab, link, policy_flag
 from harness.networks import topology_of
 from harness.sockets import answers_ping, arrives_whole, counted, probe, result, shell
-from layercast.lab.namespaces import run
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.testbed import wait_for
 
 
 def reaches(testbed, host, address):

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 from harness import packets
-from harness.channel import FaultyChannel
+from harness.connection import FaultyConnection
 from harness.lab import (
     arc,
     await_warning,
@@ -25,9 +25,9 @@ from harness.lab import (
 )
 from harness.networks import topology_of
 from harness.sockets import send_frames
-from layercast.lab.namespaces import run
-from layercast.lab.processes import ReceiverProcess
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.processes import ReceiverProcess
+from layercast.experiments.lab.testbed import wait_for
 
 CHAIN = topology_of("studio middle far", "studio-s1:9M s1-s2:9M s2-s3:9M s2-middle:9M s3-far:9M")
 RATE, PER_S = "500k", 50  # and its packets each second, at most
@@ -49,7 +49,7 @@ FAILS_HALF_WAY = patched(
 def test_a_dead_control_connection_and_a_frozen_controller_cost_nothing():
     session = {"name": "tv", "source": "studio", "layer_rates": RATE}
     running = experiment(CHAIN, {"query_interval": "1s", "sessions": [session]})
-    controller, channel = running.controller, FaultyChannel("s2")
+    controller, channel = running.controller, FaultyConnection("s2")
     receivers = join(running, "middle", "far")
 
     channel.dead = True

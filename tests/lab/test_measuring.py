@@ -20,14 +20,19 @@ from harness.lab import (
     steady_rate_bps,
 )
 from harness.networks import topology_of
+from layercast.experiments.lab.experiment import Experiment, Options
+from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.processes import (
+    LAYERCAST,
+    ControllerProcess,
+    ReceiverProcess,
+    scratch_file,
+)
+from layercast.experiments.lab.sizing import scaled
+from layercast.experiments.lab.testbed import Testbed, wait_for
+from layercast.experiments.scenario import load_scenario
 from layercast.formats.value import Value
-from layercast.lab.experiment import Experiment, Options
-from layercast.lab.namespaces import run
-from layercast.lab.processes import LAYERCAST, ControllerProcess, ReceiverProcess, scratch_file
-from layercast.lab.sizing import scaled
-from layercast.lab.testbed import Testbed, wait_for
 from layercast.model.script import Traffic
-from layercast.offline.scenario import load_scenario
 
 pytestmark = pytest.mark.alone
 

@@ -20,8 +20,8 @@ from harness.sockets import (
     stopped,
     streams_in,
 )
-from layercast.lab.processes import scratch_file
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.processes import scratch_file
+from layercast.experiments.lab.testbed import wait_for
 
 PLAIN, BROADCAST = "239.77.0.1", "10.255.255.255"
 PASSES_LLDP = "group_fwd_mask 0x4000"

@@ -17,8 +17,8 @@ from harness.players import (
 )
 from harness.sockets import sniffing
 from harness.video import clip
-from layercast.lab.processes import LAYERCAST
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.processes import LAYERCAST
+from layercast.experiments.lab.testbed import wait_for
 
 pytestmark = pytest.mark.needs("ffmpeg")
 

@@ -11,8 +11,8 @@ from harness.lab import controlled, in_lab, policy_flag
 from harness.networks import topology_of
 from harness.overload import GROUPS
 from harness.sockets import arrives_whole, counted, probe, result, shell
-from layercast.lab.namespaces import run
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.testbed import wait_for
 
 MANUAL = Path(__file__).parents[2] / "docs" / "deployment.md"
 

@@ -27,8 +27,8 @@ from harness.lab import (
     stream_to,
 )
 from harness.sockets import counted, is_flawless, probe, shell, stopped
-from layercast.lab.processes import ControllerProcess, ReceiverProcess
-from layercast.lab.testbed import Testbed, wait_for
+from layercast.experiments.lab.processes import ControllerProcess, ReceiverProcess
+from layercast.experiments.lab.testbed import Testbed, wait_for
 
 SESSIONS = "/api/v1/sessions"
 

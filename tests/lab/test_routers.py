@@ -7,9 +7,9 @@ from harness.foreign import ip, linux_bridge
 from harness.lab import GROUP, TV, controlled, in_lab, ofctl
 from harness.networks import topology_of
 from harness.sockets import arrives_whole, counted, probe, shell, sniffing, streams_in
-from layercast.lab.namespaces import SCRATCH, run
-from layercast.lab.processes import scratch_file
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.namespaces import SCRATCH, run
+from layercast.experiments.lab.processes import scratch_file
+from layercast.experiments.lab.testbed import wait_for
 
 INSIDE, PLAIN = "239.20.0.1", "239.77.0.1"
 

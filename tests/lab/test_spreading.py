@@ -13,10 +13,10 @@ from harness.lab import (
     steady_rate_bps,
 )
 from harness.networks import topology_of
-from layercast.lab.experiment import Experiment, Options
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.experiment import Experiment, Options
+from layercast.experiments.lab.testbed import wait_for
+from layercast.experiments.scenario import load_scenario
 from layercast.model.script import Leave
-from layercast.offline.scenario import load_scenario
 
 PATH_BPS = 3.8e6  # of a 4M link, less the headroom
 

@@ -14,9 +14,9 @@ from mininet.node import OVSSwitch, RemoteController
 from harness.lab import controlled, in_lab, link, listed, policy_flag
 from harness.sockets import PROBE, result, shell
 from harness.stock import stock_mininet
-from layercast.lab.namespaces import run
-from layercast.lab.processes import ControllerProcess
-from layercast.lab.testbed import prepare_host, start_open_vswitch, wait_for
+from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.processes import ControllerProcess
+from layercast.experiments.lab.testbed import prepare_host, start_open_vswitch, wait_for
 
 GROUPS = ["239.10.0.1", "239.10.0.2", "239.10.0.3"]
 

@@ -8,7 +8,7 @@ from itertools import count
 import pytest
 
 from harness.certificates import Authority, certificate
-from harness.channel import GROUPS_FULL, NO_GROUPS, FaultyChannel
+from harness.connection import GROUPS_FULL, NO_GROUPS, FaultyConnection
 from harness.lab import (
     GROUP,
     await_warning,
@@ -29,12 +29,12 @@ from harness.lab import (
 )
 from harness.networks import topology_of
 from harness.sockets import is_flawless, probe, result
-from layercast.lab.namespaces import SCRATCH, run
-from layercast.lab.processes import ControllerProcess, ReceiverProcess
-from layercast.lab.testbed import Testbed, wait_for
+from layercast.experiments.lab.namespaces import SCRATCH, run
+from layercast.experiments.lab.processes import ControllerProcess, ReceiverProcess
+from layercast.experiments.lab.testbed import Testbed, wait_for
 from layercast.openflow import messages
 from layercast.openflow.features import GroupFeatures
-from layercast.openflow.layout import Channel, ForwardingEntry, Ingress, Layout
+from layercast.openflow.layout import ForwardingEntry, Ingress, Layout, TreeId
 
 FULL_TABLE = "--id=@t", "create", "flow_table", "flow_limit=1", "overflow_policy=refuse"
 
@@ -77,7 +77,7 @@ def test_a_full_flow_table_and_a_wrong_version_show_while_the_stream_goes_on():
 def test_a_move_through_a_switch_that_refuses_groups_leaves_the_old_tree(error, cause):
     running = experiment("ring", layer_rates="1M")
     set_link(running, "s2", "s3", up=False)
-    channel = FaultyChannel("s2")
+    channel = FaultyConnection("s2")
     (receiver,) = join(running, "h2")
     channel.group_error = error
     set_link(running, "s2", "s3", up=True)
@@ -95,7 +95,7 @@ def test_a_move_through_a_switch_that_refuses_groups_leaves_the_old_tree(error, 
 def test_switches_that_lack_features_deliver_and_one_that_refuses_is_routed_around():
     running = experiment("ring", layer_rates="200k,200k", protect=True)
     for switch, lacks in (("s1", ["chaining", "bursts"]), ("s3", ["groups"]), ("s4", ["failover"])):
-        FaultyChannel(switch, lacks=lacks)
+        FaultyConnection(switch, lacks=lacks)
     run("ovs-vsctl", "--", *FULL_TABLE, "--", "set", "bridge", "s2", "flow_tables:0=@t")
     for words in (
         "output actions are used: s3",
@@ -145,7 +145,7 @@ def test_open_vswitch_takes_a_bucket_list_too_long_for_one_message():
     testbed = Testbed(scenario(topology).topology)
     for interface, port in (("s1-eth2", 1023), ("s1-eth3", 4001)):
         run("ovs-vsctl", "set", "interface", interface, f"ofport_request={port}")
-    layout = Layout(Channel(GROUP), 1, Ingress(1, 1), defaultdict(count(1).__next__).__getitem__)
+    layout = Layout(TreeId(GROUP), 1, Ingress(1, 1), defaultdict(count(1).__next__).__getitem__)
     entry = ForwardingEntry(1, (), tuple(range(2, 4002)))
     features = GroupFeatures(replication=True, chaining=True)
     ingress = layout.ingress_flow(entry, None, features)

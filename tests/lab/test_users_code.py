@@ -18,8 +18,8 @@ from harness.lab import (
     steady_rate_bps,
     stream_to,
 )
-from layercast.lab.processes import LAYERCAST, ControllerProcess
-from layercast.lab.testbed import Testbed, wait_for
+from layercast.experiments.lab.processes import LAYERCAST, ControllerProcess
+from layercast.experiments.lab.testbed import Testbed, wait_for
 
 GUEST = Path(methods.__file__).with_name("guest_app.py")
 NEEDS_RYU = pytest.mark.skipif(

@@ -11,10 +11,10 @@ import pytest
 from harness.lab import experiment, in_lab, listed
 from harness.networks import topology_of
 from harness.video import clip, flashing_clip, picture_times_s, probed, sound_leads_s
-from layercast.lab.experiment import Options
-from layercast.lab.namespaces import run
-from layercast.lab.processes import LAYERCAST
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.experiment import Options
+from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.processes import LAYERCAST
+from layercast.experiments.lab.testbed import wait_for
 
 
 def record(running, outputs):

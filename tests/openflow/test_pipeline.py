@@ -6,11 +6,11 @@ import pytest
 from harness.switch import Switch
 from layercast.openflow import messages
 from layercast.openflow.features import GroupFeatures
-from layercast.openflow.layout import Channel, Failover, ForwardingEntry, Ingress, Layout
+from layercast.openflow.layout import Failover, ForwardingEntry, Ingress, Layout, TreeId
 from layercast.openflow.shadow import ShadowTable
 
 EVERYTHING = GroupFeatures(True, True, True)
-MARK = (b"\x03\x4c" + Channel("239.1.1.1").label.to_bytes(2, "big") + b"\0\3").hex(":")
+MARK = (b"\x03\x4c" + TreeId("239.1.1.1").label.to_bytes(2, "big") + b"\0\3").hex(":")
 PACKET = {
     "in_port": 1,
     "eth_dst": MARK,
@@ -21,9 +21,7 @@ PACKET = {
 
 
 def new_layout():
-    return Layout(
-        Channel("239.1.1.1"), 3, Ingress(1, 1), defaultdict(count(1).__next__).__getitem__
-    )
+    return Layout(TreeId("239.1.1.1"), 3, Ingress(1, 1), defaultdict(count(1).__next__).__getitem__)
 
 
 @pytest.mark.parametrize("features", [EVERYTHING, GroupFeatures(True), GroupFeatures()])

@@ -15,8 +15,8 @@ from harness.networks import random_policy, random_topology
 from harness.plan_kinds import written
 from harness.promises import check_promises
 from layercast import InputError, plan
-from layercast.offline.planning import plan_scenario
-from layercast.offline.scenario import load_scenario
+from layercast.experiments.planning import plan_scenario
+from layercast.experiments.scenario import load_scenario
 
 VARIATIONS = {
     "plain": ({}, {}),

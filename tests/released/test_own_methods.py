@@ -1,11 +1,11 @@
 """Methods that were written by the first release's guide keep working as they are."""
 
 import layercast
-from layercast.rates.audience import Audience, Terms
-from layercast.rates.partition import PARTITIONS
-from layercast.routing.branch import cheapest_branch
-from layercast.routing.methods import ROUTINGS, Routing
-from layercast.routing.tree import Demand, Tree
+from layercast.planner.rates.audience import Audience, Terms
+from layercast.planner.rates.partition import PARTITIONS
+from layercast.planner.routing.branch import cheapest_branch
+from layercast.planner.routing.methods import ROUTINGS, Routing
+from layercast.planner.routing.tree import Demand, Tree
 
 
 def quantiles(audience: Audience, terms: Terms) -> list[float]:

@@ -19,10 +19,10 @@ from harness.surface import RELEASED, assert_keeps, key_paths
 from layercast.app.cluster import Cluster
 from layercast.cli import COMMANDS
 from layercast.control.events import ShaperRead
+from layercast.experiments.scenario import SETTINGS
 from layercast.hosts.relay import Relay
-from layercast.offline.scenario import SETTINGS
 from layercast.planner.methods import choices
-from layercast.web.feed import changes
+from layercast.web.event_stream import changes
 from layercast.wire.agent import Announcement, Hello, encode
 
 ON_LOOPBACK = "tv --interface lo --group 239.99.0.1 --layer-rates 100k --seconds 0.1 --port {port}"

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 
 from harness.browser import page_at
 from harness.server import free_port, running_controller
-from layercast.lab.testbed import wait_for
+from layercast.experiments.lab.testbed import wait_for
 from layercast.model.errors import InputError
 from layercast.web.proxy import PublicUrl
 

@@ -9,7 +9,7 @@ from os_ken.lib.packet import ethernet, icmpv6, ipv6, packet_utils
 from harness import packets
 from harness.simulation import Simulation
 from layercast.control.events import PacketIn
-from layercast.video.assembly import Assembler
+from layercast.hosts.video.assembly import Assembler
 from layercast.wire import agent, data, frames, lldp, membership, neighbours, video
 from layercast.wire.membership import Change, Record
 from layercast.wire.train import train_rate_bps
@@ -146,7 +146,7 @@ def test_no_payload_crashes_a_parser(payload):
         assert isinstance(parse(payload), kinds | None)
 
 
-LADDER = video.Ladder((video.Size(16, 16), video.Size(32, 32)), (0, 1, 2))
+LADDER = video.Structure((video.Size(16, 16), video.Size(32, 32)), (0, 1, 2))
 FORMAT = video.Format(LADDER, Fraction(25), video.Colour(), 2)
 UNITS = [
     *(video.Unit(track, 1, 0, b"\x83frame", 0, FORMAT) for track in (0, 1)),

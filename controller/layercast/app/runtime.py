@@ -30,7 +30,7 @@ from layercast.model.network import Topology
 from layercast.openflow import messages
 from layercast.openflow.entries import LOCAL
 from layercast.planner.job import Result
-from layercast.planner.report import Json
+from layercast.planner.report.document import Json
 
 T = TypeVar("T")
 

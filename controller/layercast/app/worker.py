@@ -13,10 +13,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from queue import SimpleQueue
 
+from layercast.app.lifetime import end_with_parent
 from layercast.app.worker_protocol import WorkerProtocol
 from layercast.model.errors import InputError
 from layercast.model.methods import AddedMethods
-from layercast.offline.lifetime import end_with_parent
 from layercast.planner.job import Job, Result, run_job
 from layercast.planner.methods import NONE_ADDED, choices
 

@@ -18,9 +18,9 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     with working("checking") as progress:
         from layercast.cli.display import print_json, tell
-        from layercast.formats.foreign import Assumptions
-        from layercast.offline.checking import check
-        from layercast.offline.plugins import Plugins
+        from layercast.experiments.checking import check
+        from layercast.experiments.plugins import Plugins
+        from layercast.formats.topology.foreign import Assumptions
 
         assumed, plugins = Assumptions(undirected=arguments.undirected), Plugins(arguments.plugin)
         findings = check(arguments.files, assumed, plugins.methods, progress)

@@ -14,7 +14,7 @@ from layercast.formats.value import Value
 from layercast.model.errors import InputError
 
 if TYPE_CHECKING:
-    from layercast.sweep.running import Sweep
+    from layercast.experiments.sweep.running import Sweep
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -43,7 +43,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     with working("checking the settings") as progress:
         from layercast.cli.display import print_json
-        from layercast.sweep.comparing import Outputs, panels, run_sweep
+        from layercast.experiments.sweep.comparing import Outputs, panels, run_sweep
 
         measures = panels(flags.flag(arguments, "measures"))
         outputs = Outputs(arguments.runs, arguments.csv, arguments.plot, measures)
@@ -71,10 +71,10 @@ def run(arguments: Namespace) -> None:
 
 
 def _sweep(arguments: Namespace) -> "Sweep":
-    from layercast.offline.plugins import Plugins
-    from layercast.sweep.comparing import seed_list, varied_key
-    from layercast.sweep.grid import Grid
-    from layercast.sweep.running import Sweep
+    from layercast.experiments.plugins import Plugins
+    from layercast.experiments.sweep.comparing import seed_list, varied_key
+    from layercast.experiments.sweep.grid import Grid
+    from layercast.experiments.sweep.running import Sweep
 
     plugins, settings = Plugins(arguments.plugin), flags.settings(arguments)
     varied = [varied_key(Value(text, "--vary")) for text in arguments.vary]
@@ -92,7 +92,7 @@ def _tell_notes(sweep: "Sweep", progress: ProgressLine) -> None:
 
 def _resume(sweep: "Sweep", path: str | None, progress: ProgressLine) -> Path | None:
     """Keep the runs in the file, or else in one in the user's cache, whose path is returned."""
-    from layercast.sweep.runs_file import RunsFile
+    from layercast.experiments.sweep.runs_file import RunsFile
 
     scratch = None
     if path:
@@ -116,8 +116,8 @@ def _resume(sweep: "Sweep", path: str | None, progress: ProgressLine) -> Path | 
 
 def _print_table(rows: Sequence[Mapping[str, Any]], varied: Sequence[str]) -> None:
     from layercast.cli.display import console, table
-    from layercast.sweep.grid import METHOD_KEYS
-    from layercast.sweep.measures import MEASURES
+    from layercast.experiments.sweep.grid import METHOD_KEYS
+    from layercast.experiments.sweep.measures import MEASURES
 
     keys = [*dict.fromkeys(key for key in varied if key not in METHOD_KEYS), *METHOD_KEYS]
     labels = [[key, *(str(row[key]) for row in rows)] for key in keys]

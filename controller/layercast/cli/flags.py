@@ -10,7 +10,7 @@ from layercast.formats.value import Value
 from layercast.model.errors import InputError
 
 if TYPE_CHECKING:
-    from layercast.offline.scenario import Scenario
+    from layercast.experiments.scenario import Scenario
 
 TOPOLOGY_HELP = (
     "a file, a shipped name, zoo:Abilene, sndlib:germany50, waxman:400, brite:50, fattree:4, "
@@ -101,8 +101,8 @@ def settings(arguments: Namespace) -> dict[str, Value]:
 
 
 def scenario(arguments: Namespace) -> "Scenario":
-    from layercast.offline.plugins import Plugins
-    from layercast.offline.scenario import load_scenario
+    from layercast.experiments.plugins import Plugins
+    from layercast.experiments.scenario import load_scenario
 
     files = arguments.topo, arguments.policy, arguments.events
     methods = Plugins(arguments.plugin).methods
@@ -112,7 +112,7 @@ def scenario(arguments: Namespace) -> "Scenario":
 def check_plot(path: str | None, *inputs: str | None) -> None:
     """Make sure that the figure can be saved, before the work for it starts."""
     if path:
-        from layercast.figures.style import check_format
+        from layercast.experiments.figures.style import check_format
         from layercast.formats.output import check_outputs
 
         check_outputs([path], inputs)

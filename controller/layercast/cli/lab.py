@@ -15,8 +15,8 @@ from layercast.formats.value import Value
 from layercast.model.errors import InputError, LayercastError, import_extra
 
 if TYPE_CHECKING:
-    from layercast.lab.recorder import Recorder
-    from layercast.offline.scenario import Scenario
+    from layercast.experiments.lab.recorder import Recorder
+    from layercast.experiments.scenario import Scenario
 
 
 def configure(parser: ArgumentParser, default: str | None = None) -> None:
@@ -66,9 +66,9 @@ def run(arguments: Namespace) -> None:
         seconds = flags.flag(arguments, "seconds").positive() if arguments.seconds else None
         factor = flags.flag(arguments, "scale").positive() if arguments.scale else None
         _check(arguments)
-        from layercast.lab.experiment import Options
-        from layercast.lab.run import run_lab
-        from layercast.lab.sizing import scaled, with_relays
+        from layercast.experiments.lab.experiment import Options
+        from layercast.experiments.lab.run import run_lab
+        from layercast.experiments.lab.sizing import scaled, with_relays
 
         scenario, notes = scaled(scenario, factor)
         notes = [*scenario.topology.notes, *notes]
@@ -110,7 +110,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _check(arguments: Namespace) -> None:
-    from layercast.lab.namespaces import lab_obstacle
+    from layercast.experiments.lab.namespaces import lab_obstacle
 
     if arguments.video not in (None, "generated") and not os.path.isfile(arguments.video):
         raise InputError(f"{arguments.video}: no such file")
@@ -129,7 +129,7 @@ def _watching() -> Iterator[Callable[[str], object]]:
 
 
 def _recorder(arguments: Namespace, scenario: "Scenario", notes: list[str]) -> "Recorder":
-    from layercast.lab.recorder import Recorder
+    from layercast.experiments.lab.recorder import Recorder
 
     given = {key: value for key, value in vars(arguments).items() if value or key == "seed"}
     code = [*arguments.plugin, *filter(os.path.isfile, arguments.app)]
@@ -138,7 +138,7 @@ def _recorder(arguments: Namespace, scenario: "Scenario", notes: list[str]) -> "
 
 def _finish(recorder: "Recorder") -> None:
     """Draw what has been recorded, also after an error or an interrupt."""
-    from layercast.figures.timeline import plot_timeline
+    from layercast.experiments.figures.timeline import plot_timeline
 
     if not recorder.has_started:
         recorder.discard()

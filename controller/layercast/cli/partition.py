@@ -16,8 +16,8 @@ from layercast.model.errors import InputError
 from layercast.model.units import MEGABIT
 
 if TYPE_CHECKING:
-    from layercast.formats.audience import RateTable
-    from layercast.offline.partitioning import Partition
+    from layercast.experiments.partitioning import Partition
+    from layercast.formats.tables.audience import RateTable
 
 FURTHER_LAYERS = 2
 
@@ -65,8 +65,8 @@ def run(arguments: Namespace) -> None:
     layers = flags.flag(arguments, "layers")
     with working("reading the rates") as progress:
         from layercast.cli.display import print_json
-        from layercast.formats.audience import read_rates
-        from layercast.offline.partitioning import MAX_GROUPS
+        from layercast.experiments.partitioning import MAX_GROUPS
+        from layercast.formats.tables.audience import read_rates
 
         count = layers.whole(1, MAX_GROUPS)
         flags.check_plot(arguments.plot, arguments.rates)
@@ -77,7 +77,7 @@ def run(arguments: Namespace) -> None:
         progress("partitioning")
         chosen = solve(layers=count)
         if arguments.plot:
-            from layercast.figures.partition import plot_partition
+            from layercast.experiments.figures.partition import plot_partition
 
             progress("drawing")
             plot_partition(audience.rates, chosen, audience.unit, arguments.plot)
@@ -111,7 +111,7 @@ def _how_it_was_read(audience: "RateTable", arguments: Namespace) -> Iterator[st
 def _solver(audience: "RateTable", arguments: Namespace) -> Callable[..., "Partition"]:
     import numpy as np
 
-    from layercast.offline.partitioning import partition
+    from layercast.experiments.partitioning import partition
 
     rates = np.array(audience.rates)
     # Bare numbers are taken as Mb/s where that matters, unless they are too large for it.

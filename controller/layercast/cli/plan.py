@@ -19,7 +19,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     with working("reading the files") as progress:
         from layercast.cli.display import show_status
-        from layercast.offline.planning import plan_scenario
+        from layercast.experiments.planning import plan_scenario
 
         flags.check_plot(arguments.plot, arguments.topo)
         scenario = flags.scenario(arguments)
@@ -27,7 +27,7 @@ def run(arguments: Namespace) -> None:
             progress.tell(f"note: {note}")
         document = plan_scenario(scenario, arguments.bound, progress)
         if arguments.plot:
-            from layercast.figures.plan import plot_plan
+            from layercast.experiments.figures.plan import plot_plan
 
             progress("drawing")
             plot_plan(document, arguments.plot)

@@ -41,9 +41,9 @@ def run(arguments: Namespace) -> None:
     from layercast.app.etcd import EtcdTls
     from layercast.app.settings import Settings
     from layercast.app.state import FolderStore, default_folder
-    from layercast.formats.foreign import Assumptions
-    from layercast.formats.topology import read_topology
-    from layercast.offline.plugins import Plugins
+    from layercast.experiments.plugins import Plugins
+    from layercast.formats.topology.foreign import Assumptions
+    from layercast.formats.topology.reading import read_topology
     from layercast.web.proxy import PublicUrl
 
     tls_files = arguments.tls_cert, arguments.tls_key, arguments.tls_ca

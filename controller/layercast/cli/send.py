@@ -77,7 +77,7 @@ def _source(arguments: Namespace) -> Source:
         if is_transport or not is_spatial:
             raise InputError("--format and --scalability need --video")
         return ByteSource(arguments.input) if arguments.input else Source()
-    from layercast.hosts.video import VideoSettings, VideoSource
+    from layercast.hosts.video_source import VideoSettings, VideoSource
 
     if arguments.max_height < 1:
         raise InputError("--max-height: must be above 0")

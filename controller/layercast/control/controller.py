@@ -11,14 +11,14 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from layercast.control import events
-from layercast.control.edge.agents import Agent, parse_agent
 from layercast.control.edge.host_table import HOST_IDLE_S, Host
 from layercast.control.edge.packet_in import Kind, Packet
-from layercast.control.edge.routers import Interface
+from layercast.control.edge.router_table import Interface
 from layercast.control.events import Event, Port, PortId
+from layercast.control.multicast.agents import Agent, parse_agent
 from layercast.control.multicast.receivers import Join, Leave, Refusal
 from layercast.control.parts import Parts
-from layercast.control.recovery.router_notes import noted_routers
+from layercast.control.routers.notes import noted_routers
 from layercast.control.topology.segments import SegmentChange
 from layercast.control.topology.trunks import Trunk
 from layercast.model.names import Scoped, is_address
@@ -103,7 +103,7 @@ class Controller(Parts):
                 self._forward_in_transit(packet)
             case Kind.PROBE:
                 self._receive_probe(packet)
-            case Kind.SWEEP:
+            case Kind.LOOP_TEST:
                 self.segments.suspect(packet.port, packet.frame.vlan)
 
     def _learn_host(self, packet: Packet) -> Host | None:

@@ -6,36 +6,36 @@ The functions that are handed to parts only answer questions, and change nothing
 from collections.abc import Iterator
 
 from layercast.control.edge.addresses import AddressProber
-from layercast.control.edge.agents import AgentTable
-from layercast.control.edge.host_links import HostLinkDelays
 from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.edge.packet_in import PacketClassifier
 from layercast.control.edge.querier import Querier
 from layercast.control.edge.rate_limits import RateLimiter
-from layercast.control.edge.routers import RouterTable
+from layercast.control.edge.router_table import RouterTable
 from layercast.control.events import PortId
 from layercast.control.multicast.adaptive import StreamSelector
+from layercast.control.multicast.agents import AgentTable
 from layercast.control.multicast.announcements import Announcer
 from layercast.control.multicast.damping import Damping
 from layercast.control.multicast.delivery import DeliveryMonitor
 from layercast.control.multicast.forwarding import SessionForwarding
+from layercast.control.multicast.host_links import HostLinkDelays
 from layercast.control.multicast.line_ups import LineUps
-from layercast.control.multicast.plain_groups import PlainGroups
 from layercast.control.multicast.postponement import Postponement
-from layercast.control.multicast.proxy import Proxy
 from layercast.control.multicast.receivers import ReceiverReview
 from layercast.control.multicast.refusals import RefusedHosts
 from layercast.control.multicast.replanning import Replanner
 from layercast.control.multicast.rollout import Rollout
-from layercast.control.multicast.router_feeds import RouterFeeds
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.recovery.audit import Auditor
 from layercast.control.recovery.avoidance import Avoidance
 from layercast.control.recovery.restart import GracefulRestart
-from layercast.control.recovery.router_notes import RouterNotes
+from layercast.control.routers.feeds import RouterFeeds
+from layercast.control.routers.notes import RouterNotes
+from layercast.control.routers.proxy import Proxy
 from layercast.control.switching.flooding import Flooder
+from layercast.control.switching.plain_groups import PlainGroups
 from layercast.control.switching.unicast import UnicastForwarding
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.keepalive import Keepalive
@@ -52,9 +52,9 @@ from layercast.openflow.flooding import FloodTables
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.tables import SwitchTables
-from layercast.planner.best_effort import BestEffortRouter
-from layercast.planner.feeds import Feeds
-from layercast.planner.live import LivePlan
+from layercast.planner.live.best_effort import BestEffortRouter
+from layercast.planner.live.feeds import Feeds
+from layercast.planner.live.plan import LivePlan
 
 
 class Parts:
@@ -80,7 +80,7 @@ class Parts:
         self.keepalive = keepalive = Keepalive(discovery, outbox, clock)
         self.segments = Segments(discovery, keepalive, outbox, clock)
         self.trunk_delays = TrunkDelays(discovery, keepalive, clock)
-        self.trunk_monitor = TrunkMonitor(discovery, outbox, clock, self.installer.feeders)
+        self.trunk_monitor = TrunkMonitor(discovery, outbox, clock, self.installer.source_counters)
 
     def _build_edge(self) -> None:
         discovery, outbox, clock = self.discovery, self.outbox, self.clock
@@ -114,7 +114,7 @@ class Parts:
             live, feeds, sources, network_map, installer, tables, self.selector, clock
         )
         self.delivery = DeliveryMonitor(
-            forwarding.channels, installer, self.discovery, outbox, clock
+            forwarding.tree_ids, installer, self.discovery, outbox, clock
         )
         self.announcer = Announcer(live, feeds, agents, sources, network_map)
         self.postponement = Postponement(live, network_map, self.keepalive, tables, clock)

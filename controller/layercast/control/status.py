@@ -8,7 +8,7 @@ from layercast.control.events import PortId
 from layercast.control.warnings import warnings
 from layercast.model.names import Scoped
 from layercast.model.plan import Plan
-from layercast.planner.report import Json, report
+from layercast.planner.report.document import Json, report
 
 
 @dataclass(frozen=True)

@@ -101,16 +101,16 @@ def _of_sessions(controller: Controller) -> Iterator[str]:
 
 def _of_delivery(controller: Controller) -> Iterator[str]:
     for fault in controller.delivery.faults:
-        session = controller.sessions.of_group(fault.channel.scoped_group)
-        if session and fault.channel.group in session.groups:
-            layer = f"layer {session.groups.index(fault.channel.group) + 1} of {session.name}"
+        session = controller.sessions.of_group(fault.tree_id.scoped_group)
+        if session and fault.tree_id.group in session.groups:
+            layer = f"layer {session.groups.index(fault.tree_id.group) + 1} of {session.name}"
             yield _explain(controller, session, layer, fault)
 
 
 def _explain(controller: Controller, session: Session, layer: str, fault: Fault) -> str:
     where, lost = _port(controller, fault.port), f"{fault.lost_share:.0%}"
     if fault.place is Place.SOURCE:
-        if stray := controller.delivery.stray_sender(fault.channel.scoped_group):
+        if stray := controller.delivery.stray_sender(fault.tree_id.scoped_group):
             port, address = stray
             return (
                 f"{layer} does not flow: its packets come from {address} at "

@@ -9,9 +9,9 @@ from typing import Any
 from layercast.formats.document import locate, parse_document
 from layercast.formats.keys import layer_count
 from layercast.formats.limits import check_count
-from layercast.formats.native import capacity_pair
 from layercast.formats.series import MAX_EVENTS, churn, replay, seconds
 from layercast.formats.text import read_text
+from layercast.formats.topology.native import capacity_pair
 from layercast.formats.value import Value
 from layercast.model.network import Arc, Topology
 from layercast.model.plan import DEFAULT_SEED

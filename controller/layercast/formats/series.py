@@ -7,9 +7,9 @@ from pathlib import Path
 from random import Random
 
 from layercast.formats.quantities import rate_unit_bps
-from layercast.formats.trace import read_trace
+from layercast.formats.tables.trace import read_trace
+from layercast.formats.tables.workbook import path_and_sheet
 from layercast.formats.value import Value
-from layercast.formats.workbook import path_and_sheet
 from layercast.model.network import Arc
 from layercast.model.script import CapacityChange, Join, Leave
 

@@ -1,1 +1,1 @@
-"""The agents, which are the programs that run on hosts: send, receive and relay."""
+"""The programs that run on hosts, which are called agents: send, receive and relay."""

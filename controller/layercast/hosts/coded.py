@@ -5,8 +5,8 @@ from math import ceil
 from random import Random
 from zlib import crc32
 
-from layercast.coding import codec
 from layercast.hosts.generations import Generations, Key
+from layercast.planner.coding import codec
 from layercast.wire import data
 from layercast.wire.agent import LayerOffer
 

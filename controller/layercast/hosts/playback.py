@@ -6,7 +6,7 @@ from importlib.util import find_spec
 from math import inf
 from typing import Any, NamedTuple
 
-from layercast.video.assembly import REORDER_S, Assembler, CodedPicture
+from layercast.hosts.video.assembly import REORDER_S, Assembler, CodedPicture
 from layercast.wire.data import Packet
 from layercast.wire.video import CLOCK_HZ
 
@@ -29,16 +29,16 @@ class Viewing(NamedTuple):
     def load_codecs(self) -> None:
         """Import what a video would need, which would otherwise hold up its first picture."""
         if self.is_wanted and find_spec("av"):
-            import_module("layercast.video.recording")
+            import_module("layercast.hosts.video.recording")
         if self.preview or self.snapshot:
-            import_module("layercast.video.preview")
+            import_module("layercast.hosts.video.preview")
 
 
 class VideoSink:
     """Passes each picture to the outputs, and counts what the viewer gets."""
 
     def __init__(self, viewing: Viewing, is_coded: bool) -> None:
-        from layercast.video.recording import Recording  # only video needs PyAV
+        from layercast.hosts.video.recording import Recording  # only video needs PyAV
 
         self.frames = 0
         self.first_picture_at = 0.0
@@ -47,7 +47,7 @@ class VideoSink:
         self._recording = Recording(viewing.output) if viewing.output else None
         self._preview = None
         if viewing.preview or viewing.snapshot:
-            from layercast.video.preview import Preview
+            from layercast.hosts.video.preview import Preview
 
             self._preview = Preview(viewing.preview, viewing.snapshot, viewing.zoom)
         self._slack_s = CODED_SLACK_S if is_coded else 0.0

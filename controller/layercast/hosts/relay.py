@@ -9,10 +9,10 @@ from math import inf
 from random import Random
 from typing import Any
 
-from layercast.coding import codec
 from layercast.hosts.agent import Agent
 from layercast.hosts.generations import Generations, Key
 from layercast.hosts.sockets import joined_socket, sending_socket
+from layercast.planner.coding import codec
 from layercast.wire import data
 from layercast.wire.agent import Announcement, Hello, SubstreamOffer
 
@@ -100,9 +100,11 @@ class Relay(Agent):
                 datagram, sender = self._listening[key].recvfrom(2048)
                 if isinstance(packet := data.parse_data(datagram), data.CodedPacket):
                     self._received += 1
-                    self._feed(key, sender[1], packet, time.monotonic())
+                    self._recode(key, sender[1], packet, time.monotonic())
 
-    def _feed(self, key: tuple[str, int], port: int, packet: data.CodedPacket, now: float) -> None:
+    def _recode(
+        self, key: tuple[str, int], port: int, packet: data.CodedPacket, now: float
+    ) -> None:
         for mixer in self._mixers[key]:
             self._send(key, mixer, mixer.add(port, packet, now))
 

@@ -14,7 +14,7 @@ SET_FIELDS = {SET_MAC: "eth_dst", SET_DSCP: "ip_dscp", SET_IPV4: "ipv4_dst", SET
 
 OWN_GROUPS = range(0x4C000000, 0x4D000000)
 
-# A cookie is "LC" (16 bits), a kind (8), the channel's label (16) and a hash of the flow (24). An
+# A cookie is "LC" (16 bits), a kind (8), the tree's label (16) and a hash of the flow (24). An
 # audit therefore compares only cookies, and is not misled by a switch that rewrites matches.
 OWN_COOKIE, OWN_MASK, KIND_MASK = 0x4C43 << 48, 0xFFFF << 48, 0xFFFFFF << 40
 

@@ -184,7 +184,7 @@ def _flows(flooding: _Flooding) -> Iterator[Flow]:
             yield Flow(pipeline.HELD, match, TO_CONTROLLER, kind, label)
     for unflooded in (*pipeline.MULTICAST, pipeline.FOR_THE_CONTROLLER):
         yield Flow(pipeline.ROUTED, unflooded, TO_CONTROLLER, kind)
-    yield Flow(pipeline.SWEPT, (("eth_src", lldp.SWEEP_MAC),), TO_CONTROLLER, kind)
+    yield Flow(pipeline.LOOP_TEST, (("eth_src", lldp.LOOP_TEST_MAC),), TO_CONTROLLER, kind)
     ordinary, heavy = _meter_id(flooding, _ORDINARY), _meter_id(flooding, _HEAVY)
     yield Flow(pipeline.PIM, pipeline.PIM_ROUTERS, TO_CONTROLLER + flood, kind, meter=ordinary)
     yield Flow(pipeline.LINK_LOCAL, pipeline.LOCAL_GROUPS, flood, kind, meter=heavy)

@@ -1,4 +1,4 @@
-"""The flow entry and the meter at the port where a channel's packets enter the network."""
+"""The flow entry and the meter at the port where a tree's packets enter the network."""
 
 from functools import partial
 
@@ -15,7 +15,7 @@ _MAX_METER_KBPS = _MAX_BURST_KBITS = 2**32 - 1
 
 
 class IngressRule:
-    """Meters a channel's packets at the source's port, and marks them with the live version.
+    """Meters a tree's packets at the source's port, and marks them with the live version.
 
     Replacing this one flow entry sends all later packets down another version of the tree.
     """

@@ -1,4 +1,4 @@
-"""Installing each channel's tree, and changing it without losing or duplicating a packet.
+"""Installing each tree, and changing it without losing or duplicating a packet.
 
 A graft or a prune edits the live version of the tree in place. A change that gives a switch another
 incoming port cannot be made safely in place, so it moves the tree to a new version (see `move`).
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from layercast.model.clock import Clock
 from layercast.openflow.counters import Counter
 from layercast.openflow.ingress import IngressRule
-from layercast.openflow.layout import Channel, ForwardingEntry, Ingress
+from layercast.openflow.layout import ForwardingEntry, Ingress, TreeId
 from layercast.openflow.move import State, TreeMover
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.tables import SwitchTables
@@ -22,7 +22,7 @@ _Ports = tuple[int, ...]
 
 @dataclass
 class _Tree:
-    """The tree that a channel should have, and the two parts that put it on the switches."""
+    """A tree as it should be, and the two parts that put it on the switches."""
 
     ingress: Ingress
     wanted: dict[int, ForwardingEntry]  # by switch
@@ -31,12 +31,12 @@ class _Tree:
 
 
 class TreeInstaller:
-    """Keeps the switches' entries for every channel in step with the tree that is wanted."""
+    """Keeps the switches' entries for every tree in step with what is wanted."""
 
     def __init__(self, tables: SwitchTables, outbox: Outbox, clock: Clock) -> None:
         self._tables, self._outbox, self._clock = tables, outbox, clock
         self._pool = VersionPool(tables, outbox, clock)
-        self._trees: dict[Channel, _Tree] = {}
+        self._trees: dict[TreeId, _Tree] = {}
 
     @property
     def moves(self) -> int:
@@ -44,33 +44,33 @@ class TreeInstaller:
         return self._pool.replacements
 
     def all_live(self) -> bool:
-        """Return whether every channel's packets enter a version that this run has installed."""
+        """Return whether every tree's packets enter a version that this run has installed."""
         return all(tree.mover.live for tree in self._trees.values())
 
-    def is_settled(self, channel: Channel) -> bool:
-        """Return whether the channel has no move under way."""
-        tree = self._trees.get(channel)
+    def is_settled(self, tree_id: TreeId) -> bool:
+        """Return whether the tree has no move under way."""
+        tree = self._trees.get(tree_id)
         return tree is None or tree.mover.state is State.IDLE
 
-    def is_confirmed(self, channel: Channel) -> bool:
+    def is_confirmed(self, tree_id: TreeId) -> bool:
         """Return whether the tree is settled, and none of its switches has missed a change."""
-        tree = self._trees.get(channel)
+        tree = self._trees.get(tree_id)
         has_missed = tree is not None and any(dpid in tree.wanted for dpid in self._tables.behind)
-        return self.is_settled(channel) and not has_missed
+        return self.is_settled(tree_id) and not has_missed
 
     def has_missed_changes(self, dpid: int) -> bool:
         """Return whether a switch's entries may be other than those last written to it."""
         return dpid in self._tables.behind
 
-    def live_version(self, channel: Channel) -> TreeVersion | None:
-        """Return the version that the channel's packets enter, if there is one."""
-        tree = self._trees.get(channel)
+    def live_version(self, tree_id: TreeId) -> TreeVersion | None:
+        """Return the version that the tree's packets enter, if there is one."""
+        tree = self._trees.get(tree_id)
         return tree.mover.live if tree else None
 
     def live_versions(self) -> list[TreeVersion]:
         return [tree.mover.live for tree in self._trees.values() if tree.mover.live]
 
-    def feeders(self, dpid: int, port: int, far: tuple[int, int]) -> list[Counter]:
+    def source_counters(self, dpid: int, port: int, far: tuple[int, int]) -> list[Counter]:
         """Return the counters at the sources of the trees that a switch sends over a trunk.
 
         A switch that is out of contact may never have got a recent tree. Such a tree's absence says
@@ -90,30 +90,30 @@ class TreeInstaller:
             if not crossing[far] or self._outbox.has_read_past(dpid, version.written_at[dpid])
         ]
 
-    def set_burst(self, channel: Channel, burst_s: float) -> None:
-        """Set the burst size of an installed channel's meter, as a time at the meter's rate."""
-        self._trees[channel].rule.set_burst(burst_s)
+    def set_burst(self, tree_id: TreeId, burst_s: float) -> None:
+        """Set the burst size of an installed tree's meter, as a time at the meter's rate."""
+        self._trees[tree_id].rule.set_burst(burst_s)
 
     def install(
         self,
-        channel: Channel,
+        tree_id: TreeId,
         ingress: Ingress,
         forwarding: Mapping[int, ForwardingEntry],
         rate_bps: float = 0,
     ) -> None:
-        """Set the channel's whole tree, by switch. With a rate, its sender is metered."""
-        tree = self._trees.get(channel) or self._add_tree(channel, ingress)
+        """Set a whole tree, by switch. With a rate, its sender is metered."""
+        tree = self._trees.get(tree_id) or self._add_tree(tree_id, ingress)
         tree.ingress = ingress
         tree.rule.set_rate(rate_bps)
-        self.edit(channel, dict.fromkeys(tree.wanted) | dict(forwarding))
+        self.edit(tree_id, dict.fromkeys(tree.wanted) | dict(forwarding))
 
-    def edit(self, channel: Channel, edits: TreeEdits, repaired: Collection[int] = ()) -> None:
+    def edit(self, tree_id: TreeId, edits: TreeEdits, repaired: Collection[int] = ()) -> None:
         """Change the tree at some switches, in time proportional to their number.
 
         The `repaired` switches may get another incoming port without a move: a failed link has cut
         them off, so no packet can reach them twice.
         """
-        tree, is_settled = self._trees[channel], self.is_settled(channel)
+        tree, is_settled = self._trees[tree_id], self.is_settled(tree_id)
         live = tree.mover.live
         reparented = _reparented(tree.wanted, edits)
         if is_settled:
@@ -127,7 +127,7 @@ class TreeInstaller:
             live.write(live_edits)
             if live.ingress.dpid in live_edits:
                 tree.rule.point_at(live)
-        for draining in self._pool.draining(channel):
+        for draining in self._pool.draining(tree_id):
             draining.write(_readdressing_stopped(draining.forwarding, edits))
         for dpid, forwarding in edits.items():
             if forwarding:
@@ -137,24 +137,24 @@ class TreeInstaller:
         if not in_place:
             tree.mover.follow(tree.ingress, edits)
 
-    def would_prune(self, channel: Channel, edits: TreeEdits) -> bool:
+    def would_prune(self, tree_id: TreeId, edits: TreeEdits) -> bool:
         """Return whether the edits leave any switch of the tree with fewer outgoing ports."""
-        wanted = self._trees[channel].wanted if channel in self._trees else {}
+        wanted = self._trees[tree_id].wanted if tree_id in self._trees else {}
         return any(
             forwarding is None or len(forwarding.out_ports) < len(wanted[dpid].out_ports)
             for dpid, forwarding in edits.items()
             if dpid in wanted
         )
 
-    def remove(self, channel: Channel) -> None:
-        if tree := self._trees.pop(channel, None):
+    def remove(self, tree_id: TreeId) -> None:
+        if tree := self._trees.pop(tree_id, None):
             tree.rule.remove()
             tree.mover.remove()
 
     def refused(self, dpid: int, xid: int) -> None:
         """Tell the tree concerned, if any, that a switch has refused the message with this id."""
-        channel = self._pool.channel_of(xid)
-        if channel and (tree := self._trees.get(channel)):
+        tree_id = self._pool.tree_id_of(xid)
+        if tree_id and (tree := self._trees.get(tree_id)):
             tree.mover.refused(dpid, xid)
 
     def forget_refusals(self, dpid: int) -> None:
@@ -162,11 +162,11 @@ class TreeInstaller:
         for version in self.live_versions():
             version.refused_by.discard(dpid)
 
-    def _add_tree(self, channel: Channel, ingress: Ingress) -> _Tree:
+    def _add_tree(self, tree_id: TreeId, ingress: Ingress) -> _Tree:
         wanted: dict[int, ForwardingEntry] = {}
         rule = IngressRule(self._tables, self._clock)
-        mover = TreeMover(channel, wanted, rule, self._pool, self._outbox, self._clock)
-        tree = self._trees[channel] = _Tree(ingress, wanted, rule, mover)
+        mover = TreeMover(tree_id, wanted, rule, self._pool, self._outbox, self._clock)
+        tree = self._trees[tree_id] = _Tree(ingress, wanted, rule, mover)
         return tree
 
 

@@ -26,8 +26,8 @@ from layercast.wire import frames
 MAX_DETOURS = 254  # per tree
 
 
-class Channel(NamedTuple):
-    """The packets that one tree carries: a layer, a substream, or one sender of a plain group."""
+class TreeId(NamedTuple):
+    """Identifies a tree by its packets: a layer's, a substream's, or one sender's to a group."""
 
     group: str
     source: str = ""  # set for a group outside every session, which has a tree per source
@@ -40,11 +40,11 @@ class Channel(NamedTuple):
 
     @property
     def label(self) -> int:
-        """A 16-bit hash, by which a restarted controller recognises the channel's cookies."""
+        """A 16-bit hash, by which a restarted controller recognises the tree's cookies."""
         return crc32(f"{self.group} {self.source} {self.udp_port}".encode(), self.vlan) & 0xFFFF
 
     def match(self, source: str = "") -> Match:
-        """Return the match for the channel's packets, or for only those from `source`."""
+        """Return the match for the tree's packets, or for only those from `source`."""
         family, ethertype = ("ipv6", frames.IPV6) if ":" in self.group else ("ipv4", frames.IPV4)
         fields: Match = (in_vlan(self.vlan), ("eth_type", ethertype), (f"{family}_dst", self.group))
         if source or self.source:
@@ -62,7 +62,7 @@ def group_and_source(match: Mapping[str, Any]) -> tuple[Scoped, str]:
 
 
 class Ingress(NamedTuple):
-    """The switch port at which a channel's packets enter the network, and how they are served."""
+    """The switch port at which a tree's packets enter the network, and how they are served."""
 
     dpid: int
     port: int
@@ -116,17 +116,17 @@ class ForwardingEntry(NamedTuple):
 class Layout:
     """Builds the table entries for one version of a tree.
 
-    Between switches, a packet's destination MAC address is a *mark*. It holds the channel's label,
+    Between switches, a packet's destination MAC address is a *mark*. It holds the tree's label,
     the detour's number if the packet is on one, and the version's number. `group_id` returns the
     same id whenever it is asked for the same role.
     """
 
     def __init__(
-        self, channel: Channel, version: int, ingress: Ingress, group_id: Callable[[Hashable], int]
+        self, tree_id: TreeId, version: int, ingress: Ingress, group_id: Callable[[Hashable], int]
     ) -> None:
-        self._channel, self._version, self._ingress = channel, version, ingress
-        self._match, self._label, self._group_id = channel.match(), channel.label, group_id
-        self._unmarking = _setting_mac(channel.group)
+        self._tree_id, self._version, self._ingress = tree_id, version, ingress
+        self._match, self._label, self._group_id = tree_id.match(), tree_id.label, group_id
+        self._unmarking = _setting_mac(tree_id.group)
         self._readdressing = _readdressing(ingress.adaptive_group) if ingress.adaptive_group else ()
         self._queueing = () if ingress.queue is None else ((entries.SET_QUEUE, ingress.queue),)
 
@@ -170,7 +170,7 @@ class Layout:
     def _entering(
         self, in_port: int, kind: int, forwarding: ForwardingEntry | None, features: GroupFeatures
     ) -> Flow:
-        match = (("in_port", in_port), *self._channel.match(self._ingress.address))
+        match = (("in_port", in_port), *self._tree_id.match(self._ingress.address))
         actions: tuple[Action, ...] = ()
         if forwarding and forwarding.out_ports:
             if self._ingress.dscp is not None:

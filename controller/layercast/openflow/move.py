@@ -14,7 +14,7 @@ from itertools import islice
 from layercast.model.clock import Clock, Task
 from layercast.openflow import messages, versions
 from layercast.openflow.ingress import IngressRule
-from layercast.openflow.layout import Channel, ForwardingEntry, Ingress
+from layercast.openflow.layout import ForwardingEntry, Ingress, TreeId
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.versions import DRAIN_S, TreeVersion, VersionPool
 
@@ -65,11 +65,11 @@ TRANSITIONS = {
 
 
 class TreeMover:
-    """Moves one channel's packets from its live version to a new one that matches `wanted`."""
+    """Moves one tree's packets from its live version to a new one that matches `wanted`."""
 
     def __init__(
         self,
-        channel: Channel,
+        tree_id: TreeId,
         wanted: Mapping[int, ForwardingEntry],
         rule: IngressRule,
         pool: VersionPool,
@@ -79,7 +79,7 @@ class TreeMover:
         """`wanted` belongs to the caller, who reports each change of it to `follow`."""
         self.state = State.IDLE
         self.live: TreeVersion | None = None  # the version that packets enter
-        self._channel, self._wanted, self._rule = channel, wanted, rule
+        self._tree_id, self._wanted, self._rule = tree_id, wanted, rule
         self._pool, self._outbox, self._clock = pool, outbox, clock
         self._ingress = Ingress(0, 0)
         self._next: TreeVersion | None = None  # set while WRITING or CONFIRMING
@@ -138,7 +138,7 @@ class TreeMover:
     def _start(self) -> None:
         self._abandon(Trigger.CANCELLED)
         self._advance(Trigger.STARTED)
-        self._next = self._pool.create(self._channel, self._ingress, self._last_number, self.live)
+        self._next = self._pool.create(self._tree_id, self._ingress, self._last_number, self.live)
         if self._next is None:
             self._back_off(DRAIN_S / 4)
             return

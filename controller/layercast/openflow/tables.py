@@ -33,7 +33,7 @@ class SwitchTables:
         self._awaiting_first_listing: set[int] = set()
         self._ready: list[int] = []
         self._stale_entries: list[tuple[int, StaleEntries]] = []
-        self._stale_versions: dict[int, dict[int, bool]] = {}  # by the channel's label
+        self._stale_versions: dict[int, dict[int, bool]] = {}  # by the tree's label
 
     @property
     def position(self) -> int:
@@ -180,7 +180,7 @@ class SwitchTables:
         return found
 
     def stale_versions(self, label: int) -> Mapping[int, bool]:
-        """Return a channel's stale version numbers, each with whether packets still enter it."""
+        """Return a tree's stale version numbers, each with whether packets still enter it."""
         return self._stale_versions.get(label, {})
 
     def replace_stale_flooding(self, dpid: int, stale: Sequence[ListedFlow]) -> None:

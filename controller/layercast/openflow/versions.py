@@ -12,7 +12,7 @@ from layercast.model.clock import Clock, Task
 from layercast.openflow import counters, messages
 from layercast.openflow.entries import VERSIONS, Entry, Flow
 from layercast.openflow.features import GroupFeatures
-from layercast.openflow.layout import Channel, ForwardingEntry, Ingress, Layout
+from layercast.openflow.layout import ForwardingEntry, Ingress, Layout, TreeId
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.tables import SwitchTables
 
@@ -23,15 +23,15 @@ TreeEdits = Mapping[int, ForwardingEntry | None]  # by switch; None takes the sw
 
 
 class TreeVersion:
-    """One version of a channel's tree, and the table entries that it has on the switches.
+    """One version of a tree, and the table entries that it has on the switches.
 
     All its messages carry the same transaction id, by which a switch's error is traced back to it.
     """
 
     def __init__(
-        self, channel: Channel, number: int, ingress: Ingress, xid: int, tables: SwitchTables
+        self, tree_id: TreeId, number: int, ingress: Ingress, xid: int, tables: SwitchTables
     ) -> None:
-        self.channel, self.number, self.ingress, self.xid = channel, number, ingress, xid
+        self.tree_id, self.number, self.ingress, self.xid = tree_id, number, ingress, xid
         self.forwarding: dict[int, ForwardingEntry] = {}  # by switch, as written so far
         self.ingress_flow: Flow | None = None  # set once packets enter this version
         self.refused_by: set[int] = set()  # switches that lack their entries
@@ -42,7 +42,7 @@ class TreeVersion:
         self._features: dict[int, GroupFeatures] = {}
         self._table_entries: dict[int, list[Entry]] = {}
         self._group_ids: dict[Hashable, int] = defaultdict(tables.new_group_id)
-        self.layout = Layout(channel, number, ingress, self._group_ids.__getitem__)
+        self.layout = Layout(tree_id, number, ingress, self._group_ids.__getitem__)
 
     def features_at(self, dpid: int) -> GroupFeatures:
         """Return the features that the switch's present entries were laid out for."""
@@ -118,35 +118,35 @@ class TreeVersion:
 class VersionPool:
     """Creates and retires the versions of all trees.
 
-    A number is not used again while its entries may be on a switch, even if its channel has been
+    A number is not used again while its entries may be on a switch, even if its tree has been
     removed and installed anew in the meantime.
     """
 
     def __init__(self, tables: SwitchTables, outbox: Outbox, clock: Clock) -> None:
         self.replacements = 0  # how often a live version has been replaced by a newer one
         self._tables, self._outbox, self._clock = tables, outbox, clock
-        self._channel_by_xid: dict[int, Channel] = {}
-        self._retiring: set[tuple[Channel, int]] = set()
-        self._draining: dict[Channel, list[TreeVersion]] = {}
-        self._withdrawn: dict[tuple[Channel, int], int] = {}  # numbers, by the ingress switch
+        self._tree_id_by_xid: dict[int, TreeId] = {}
+        self._retiring: set[tuple[TreeId, int]] = set()
+        self._draining: dict[TreeId, list[TreeVersion]] = {}
+        self._withdrawn: dict[tuple[TreeId, int], int] = {}  # numbers, by the ingress switch
 
-    def channel_of(self, xid: int) -> Channel | None:
-        """Return the channel of the version whose messages carry this transaction id."""
-        return self._channel_by_xid.get(xid)
+    def tree_id_of(self, xid: int) -> TreeId | None:
+        """Return the tree of the version whose messages carry this transaction id."""
+        return self._tree_id_by_xid.get(xid)
 
-    def draining(self, channel: Channel) -> Sequence[TreeVersion]:
-        """Return the channel's replaced versions, which packets may still be on their way down."""
-        return self._draining.get(channel, ())
+    def draining(self, tree_id: TreeId) -> Sequence[TreeVersion]:
+        """Return the tree's replaced versions, which packets may still be on their way down."""
+        return self._draining.get(tree_id, ())
 
     def create(
-        self, channel: Channel, ingress: Ingress, after: int, live: TreeVersion | None
+        self, tree_id: TreeId, ingress: Ingress, after: int, live: TreeVersion | None
     ) -> TreeVersion | None:
         """Return a version with the next free number after `after`, or None if none is free."""
-        stale = self._tables.stale_versions(channel.label)
-        taken = {n for n in VERSIONS if (channel, n) in self._retiring or stale.get(n)}
+        stale = self._tables.stale_versions(tree_id.label)
+        taken = {n for n in VERSIONS if (tree_id, n) in self._retiring or stale.get(n)}
         if live:
             taken.add(live.number)
-        if withdrawn := self._withdrawn.get((channel, ingress.dpid)):
+        if withdrawn := self._withdrawn.get((tree_id, ingress.dpid)):
             taken.add(withdrawn)
         free = (n for n in (*VERSIONS[after:], *VERSIONS[:after]) if n not in taken)
         # Restarts in quick succession can leave every number on the switches. A stale number that
@@ -155,20 +155,20 @@ class VersionPool:
         if number is None:
             return None
         xid = self._outbox.new_xid()
-        self._channel_by_xid[xid] = channel
-        return TreeVersion(channel, number, ingress, xid, self._tables)
+        self._tree_id_by_xid[xid] = tree_id
+        return TreeVersion(tree_id, number, ingress, xid, self._tables)
 
     def drain(self, version: TreeVersion, successor: TreeVersion) -> None:
         """Erase a replaced version `DRAIN_S` after the switches that mark have confirmed that."""
         self.replacements += 1
-        self._retiring.add((version.channel, version.number))
-        self._draining.setdefault(version.channel, []).append(version)
+        self._retiring.add((version.tree_id, version.number))
+        self._draining.setdefault(version.tree_id, []).append(version)
         erase_later = partial(self._clock.after, DRAIN_S, partial(self._end_drain, version))
         self._when_confirmed([successor.ingress.dpid, *successor.borders()], erase_later)
 
     def withdraw(self, version: TreeVersion) -> None:
         """Erase a live version now, but keep its number until the ingress switch has confirmed."""
-        key = version.channel, version.ingress.dpid
+        key = version.tree_id, version.ingress.dpid
         if key not in self._withdrawn:  # or the switch has not heard of this version either
             self._withdrawn[key] = version.number
             self._when_confirmed([version.ingress.dpid], partial(self._withdrawn.pop, key))
@@ -176,19 +176,19 @@ class VersionPool:
 
     def erase(self, version: TreeVersion) -> None:
         """Start to remove a version from the switches now."""
-        self._channel_by_xid.pop(version.xid, None)
-        self._retiring.add((version.channel, version.number))
+        self._tree_id_by_xid.pop(version.xid, None)
+        self._retiring.add((version.tree_id, version.number))
         self._clock.start_task(self._erase_and_free(version))
 
     def _end_drain(self, version: TreeVersion) -> None:
-        self._draining[version.channel].remove(version)
-        if not self._draining[version.channel]:
-            del self._draining[version.channel]
+        self._draining[version.tree_id].remove(version)
+        if not self._draining[version.tree_id]:
+            del self._draining[version.tree_id]
         self.erase(version)
 
     def _erase_and_free(self, version: TreeVersion) -> Task:
         yield from version.erase()
-        self._retiring.remove((version.channel, version.number))
+        self._retiring.remove((version.tree_id, version.number))
 
     def _when_confirmed(self, dpids: Sequence[int], then: Callable[[], object]) -> None:
         """Wait for switches, which while out of contact still send packets down an old version."""

@@ -1,1 +1,1 @@
-"""The planner, which composes rates, routing and coding into a plan, and the live plan."""
+"""The planner, which turns a network and its sessions into a plan. Start at `compose`."""

@@ -21,12 +21,12 @@ from layercast.model.plan import (
 from layercast.model.progress import Progress, unwatched
 from layercast.model.session import Session
 from layercast.model.units import fits
-from layercast.planner.coded import CodedPlanner
 from layercast.planner.isolated import Alone, by_max_flow, flow_graph
+from layercast.planner.kinds.coded import CodedPlanner
+from layercast.planner.kinds.layered import TreePlanner
+from layercast.planner.kinds.multipath import spread_layers
 from layercast.planner.measures import layer_delays_s, throughput_bps, traffic_cost
-from layercast.planner.multipath import spread_layers
-from layercast.planner.sharing import share
-from layercast.planner.trees import TreePlanner
+from layercast.planner.sharing.shares import share
 
 WORK_PER_SWITCH = 3_200  # arcs that the search for cheaper trees may examine, for all trees
 MAX_ARCS_MOVED = 1_000  # by one plan only to save cost; further moves wait for a later plan

@@ -5,16 +5,16 @@ from dataclasses import replace
 from functools import cache, partial
 from math import inf
 
-from layercast.coding.flows import UNBOUNDED, FlowGraph
 from layercast.model.network import Arc, Path
 from layercast.model.plan import IsolatedRate, Problem, SessionPlan
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, SLACK, fits
+from layercast.planner.coding.flows import UNBOUNDED, FlowGraph
+from layercast.planner.rates.filling import Filling
+from layercast.planner.rates.maxmin import Claim
+from layercast.planner.rates.widest import WidestPaths
 from layercast.planner.reservations import Reservations
 from layercast.planner.timely import TimelyArcs
-from layercast.rates.filling import Filling
-from layercast.rates.maxmin import Claim
-from layercast.rates.widest import WidestPaths
 
 UNLIMITED_RATE_BPS = 10 * MEGABIT  # the isolated rate of a receiver that nothing limits
 

@@ -8,11 +8,11 @@ from layercast.model.methods import traits_of
 from layercast.model.plan import Receiver
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, fits
-from layercast.rates.aggregate import as_the_sender_sees, assumed_audience
-from layercast.rates.audience import Audience, Constraints, Method
-from layercast.rates.partition import group_rates
-from layercast.rates.utility import UTILITIES
-from layercast.routing.layer_trees import Selection
+from layercast.planner.rates.aggregate import as_the_sender_sees, assumed_audience
+from layercast.planner.rates.audience import Audience, Constraints, Method
+from layercast.planner.rates.partition import group_rates
+from layercast.planner.rates.utility import UTILITIES
+from layercast.planner.routing.layer_trees import Selection
 
 WORTHWHILE_GAIN = 0.01  # of the session's utility; for less, the current rates stay
 _MOST_SUBSETS = 64  # of layers that are not cumulative; of more, an even choice is considered

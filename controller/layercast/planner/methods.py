@@ -3,17 +3,17 @@
 from types import MappingProxyType
 from typing import Any
 
-from layercast.coding.methods import CODINGS
-from layercast.coding.sizes import SIZINGS
 from layercast.model.methods import AddedMethods
 from layercast.model.plan import Problem
 from layercast.model.session import Session
-from layercast.planner.sharing import SHARINGS
-from layercast.rates.audience import Method
-from layercast.rates.lmmc import MOVE_RULES
-from layercast.rates.partition import PARTITIONS
-from layercast.rates.utility import UTILITIES
-from layercast.routing.methods import ROUTINGS, Routing
+from layercast.planner.coding.methods import CODINGS
+from layercast.planner.coding.sizes import SIZINGS
+from layercast.planner.rates.audience import Method
+from layercast.planner.rates.lmmc import MOVE_RULES
+from layercast.planner.rates.partition import PARTITIONS
+from layercast.planner.rates.utility import UTILITIES
+from layercast.planner.routing.methods import ROUTINGS, Routing
+from layercast.planner.sharing.shares import SHARINGS
 
 NONE_ADDED: AddedMethods = MappingProxyType({})
 

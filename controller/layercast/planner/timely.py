@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from heapq import heappop, heappush
 from math import inf
 
-from layercast.coding.flows import FlowGraph
 from layercast.model.network import Adjacency, Network
 from layercast.model.session import Member, delay_bounds_s
 from layercast.model.units import fits
+from layercast.planner.coding.flows import FlowGraph
 
 
 class TimelyArcs:

@@ -14,8 +14,8 @@ from fastapi import APIRouter, Response
 from fastapi.responses import StreamingResponse
 
 from layercast.app.settings import NotFound
-from layercast.lab.remote import ask_lab
-from layercast.web.feed import message
+from layercast.experiments.lab.remote import ask_lab
+from layercast.web.event_stream import message
 from layercast.web.openapi import answers, request_body, text_answers
 from layercast.web.routes import Body
 from layercast.web.schemas import EventsDone, Lab

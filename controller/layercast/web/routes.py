@@ -17,7 +17,7 @@ from layercast.formats.keys import SESSION_KEYS
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
 from layercast.web.encoding import to_json
-from layercast.web.feed import Feed
+from layercast.web.event_stream import EventStream
 from layercast.web.openapi import answers, request_body, text_answers
 from layercast.web.schemas import ReceiverKeys, ReceiverList, SessionKeys, SessionList, Status
 
@@ -44,7 +44,7 @@ Body = Annotated[Value, Depends(_body)]
 
 
 def controller_routes(runtime: Runtime) -> APIRouter:
-    router, settings, feed = APIRouter(prefix=_PREFIX), runtime.settings, Feed(runtime)
+    router, settings, stream = APIRouter(prefix=_PREFIX), runtime.settings, EventStream(runtime)
     session_keys = {name: key.help for name, key in SESSION_KEYS.items()}
     receiver_keys = {n: key.description or "" for n, key in ReceiverKeys.model_fields.items()}
 
@@ -58,7 +58,7 @@ def controller_routes(runtime: Runtime) -> APIRouter:
     )
     def events() -> Response:
         """Server-sent events: status, join, leave, layers, rates, link and heartbeat."""
-        return StreamingResponse(feed.listen(), media_type="text/event-stream")
+        return StreamingResponse(stream.listen(), media_type="text/event-stream")
 
     @router.get("/sessions", response_model=None, responses=answers(SessionList))
     def list_sessions() -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The controller's probes, which are signed so that no host can forge one.
 
 A probe is valid LLDP. A bridge passes no LLDP on, so a *beacon* carries the same content in a
-broadcast. A *sweep* is a broadcast without content, which the switches flood to every host port.
+broadcast. A *loop test* is a broadcast without content, which the switches flood to every host port.
 """
 
 import hmac
@@ -16,8 +16,8 @@ from layercast.wire import frames
 BEACON = 0x88B5  # an EtherType for local use (IEEE 802, section 9.2.3)
 # Each port probes from an address of its own, so that no bridge sees one address move about.
 PROBE_MACS = bytes.fromhex("0e4c43800000"), bytes.fromhex("ffffff800000")  # a value and its mask
-SWEEP_MAC = bytes.fromhex("0e4c43000002")
-SWEEP = frames.ethernet(frames.BROADCAST_MAC, BEACON, b"", SWEEP_MAC)
+LOOP_TEST_MAC = bytes.fromhex("0e4c43000002")
+LOOP_TEST = frames.ethernet(frames.BROADCAST_MAC, BEACON, b"", LOOP_TEST_MAC)
 
 _NEAREST_BRIDGE = bytes.fromhex("0180c200000e")
 _OURS = b"\x0e\x4c\x43\x01"  # a locally administered identifier, and a subtype

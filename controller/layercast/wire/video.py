@@ -46,14 +46,14 @@ class Colour(NamedTuple):
     transfer: int = 2
 
 
-class Ladder(NamedTuple):
+class Structure(NamedTuple):
     """The spatial and temporal layers of one VP9 stream, and the network layers that carry them.
 
     The first carriers have the temporal layers of the lowest spatial layer. Each further one has a
     whole spatial layer, which is a quality layer if it has the size of the one below.
 
-    >>> ladder = Ladder((Size(320, 180), Size(640, 360)), carriers=(0, 1, 2))
-    >>> [ladder.carrier(0, age) for age in range(4)], ladder.carrier(1, age=0)
+    >>> structure = Structure((Size(320, 180), Size(640, 360)), carriers=(0, 1, 2))
+    >>> [structure.carrier(0, age) for age in range(4)], structure.carrier(1, age=0)
     ([0, 1, 0, 1], 2)
     """
 
@@ -86,7 +86,7 @@ class Ladder(NamedTuple):
 class Format(NamedTuple):
     """What holds from one key frame to the next."""
 
-    ladder: Ladder
+    structure: Structure
     frame_rate: Fraction
     colour: Colour
     channels: int  # of the sound, or 0
@@ -152,7 +152,7 @@ def parse_unit(whole: Piece) -> Unit | None:
 
 
 def _build_format(described: Format) -> bytes:
-    (sizes, carriers), rate = described.ladder, described.frame_rate
+    (sizes, carriers), rate = described.structure, described.frame_rate
     counts = described.channels, len(sizes), len(carriers)
     head = _FORMAT.pack(rate.numerator, rate.denominator, *described.colour, *counts)
     return b"".join((head, *(_SIZE.pack(*size) for size in sizes), bytes(carriers)))
@@ -163,9 +163,9 @@ def _parse_format(data: bytes) -> tuple[Format, bytes]:
     frames, seconds, *colour, channels, size_count, carrier_count = _FORMAT.unpack_from(data)
     middle = _FORMAT.size + size_count * _SIZE.size
     sizes = tuple(map(Size._make, _SIZE.iter_unpack(data[_FORMAT.size : middle])))
-    ladder = Ladder(sizes, tuple(data[middle : middle + carrier_count]))
+    structure = Structure(sizes, tuple(data[middle : middle + carrier_count]))
     has_pictures = frames and seconds and sizes and all(size.pixels for size in sizes)
-    if not has_pictures or len(sizes) > SOUND or ladder.temporal_layers not in PATTERNS:
+    if not has_pictures or len(sizes) > SOUND or structure.temporal_layers not in PATTERNS:
         raise ValueError("not a format that the sender makes")
-    described = Format(ladder, Fraction(frames, seconds), Colour(*colour), min(channels, 2))
+    described = Format(structure, Fraction(frames, seconds), Colour(*colour), min(channels, 2))
     return described, data[middle + carrier_count :]

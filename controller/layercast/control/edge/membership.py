@@ -5,7 +5,7 @@ from functools import partial
 
 from layercast.control.edge.host_table import Host
 from layercast.control.edge.querier import PROMPT_RESPONSE_S, Querier
-from layercast.control.edge.routers import Interface
+from layercast.control.edge.router_table import Interface
 from layercast.control.edge.source_filter import SourceFilter
 from layercast.control.events import PortId
 from layercast.model.clock import Clock

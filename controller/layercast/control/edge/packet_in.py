@@ -11,7 +11,7 @@ from layercast.control.topology.switches import PortState
 from layercast.wire import frames
 from layercast.wire.agent import AGENT_GROUP, AGENT_PORT
 from layercast.wire.frames import Frame
-from layercast.wire.lldp import BEACON, SWEEP_MAC
+from layercast.wire.lldp import BEACON, LOOP_TEST_MAC
 from layercast.wire.membership import is_membership, parse_report
 
 
@@ -22,7 +22,7 @@ class Kind(Enum):
     HELLO = auto()  # from an agent on a host
     DATA = auto()  # anything else from a host that has matched no tree or path
     PROBE = auto()  # LLDP or a beacon
-    SWEEP = auto()
+    LOOP_TEST = auto()
     TRANSIT = auto()  # anything else on a link between switches, which need not start there
 
 
@@ -51,7 +51,7 @@ class PacketClassifier:
             return None
         self.packet_count += 1
         if frame.ethertype == frames.LLDP or frame.ethertype == BEACON:
-            kind = Kind.SWEEP if frame.source_mac == SWEEP_MAC else Kind.PROBE
+            kind = Kind.LOOP_TEST if frame.source_mac == LOOP_TEST_MAC else Kind.PROBE
             if not (state.trunk or self._limiter.admits(port, "lldp")):
                 return None
         else:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from layercast.control.edge.host_table import HostTable
-from layercast.control.edge.routers import Interface, RouterTable
+from layercast.control.edge.router_table import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.model.clock import Clock

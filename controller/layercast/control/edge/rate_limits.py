@@ -10,7 +10,7 @@ from layercast.model.names import Scoped
 from layercast.openflow import messages, pipeline
 from layercast.openflow.entries import Match
 from layercast.openflow.flooding import FloodTables, Role
-from layercast.openflow.layout import Channel
+from layercast.openflow.layout import TreeId
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import DISCARD, IGNORED, LIMITED, PUNTS, dropping_flow
 
@@ -59,8 +59,8 @@ class RateLimiter:
 
     def ignore_stream(self, port: PortId, group: Scoped, source: str) -> None:
         """Have the switch drop a sender's packets to a group for a while."""
-        channel = Channel(group.address, source, vlan=group.vlan)
-        self._drop(port, DISCARD, [channel.match()], IGNORE_S)
+        tree_id = TreeId(group.address, source, vlan=group.vlan)
+        self._drop(port, DISCARD, [tree_id.match()], IGNORE_S)
 
     def recently_blocked(self) -> list[Limited]:
         now = self._clock.now

@@ -16,7 +16,7 @@ from layercast.model.session import Session
 from layercast.openflow import messages
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.outbox import Outbox
-from layercast.planner.session_state import SessionState
+from layercast.planner.live.session_state import SessionState
 
 GUARD_S = 0.05  # Open vSwitch answers a barrier before its cache has followed the change
 RETRY_S = 0.1

@@ -5,15 +5,15 @@ This is the announcement of group rates in Yang, section 3.3, made by the contro
 
 from collections import Counter
 
-from layercast.control.edge.agents import Agent, AgentTable
+from layercast.control.multicast.agents import Agent, AgentTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.plan import Layer
 from layercast.model.session import Session
 from layercast.model.units import fits
-from layercast.planner.feeds import Feeds
-from layercast.planner.live import LivePlan
-from layercast.planner.session_state import SessionState
+from layercast.planner.live.feeds import Feeds
+from layercast.planner.live.plan import LivePlan
+from layercast.planner.live.session_state import SessionState
 from layercast.wire.agent import Announcement, LayerOffer, SubstreamOffer, substream_port
 
 Offers = tuple[LayerOffer, ...]

@@ -4,8 +4,8 @@ from math import floor, inf
 
 from layercast.model.session import Session
 from layercast.openflow.ingress import METER_BURST_S
-from layercast.planner.link_loads import LinkLoads
-from layercast.routing.tree import Tree
+from layercast.planner.live.link_loads import LinkLoads
+from layercast.planner.routing.tree import Tree
 
 LONGEST_DEFAULT_S = 2.0  # a common size of a video encoder's buffer
 CLEARING_S = 1.0

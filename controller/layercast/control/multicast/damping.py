@@ -11,8 +11,8 @@ from math import inf
 from layercast.model.clock import Clock
 from layercast.model.session import Member
 from layercast.model.units import fits
-from layercast.planner.live import LivePlan
-from layercast.planner.session_state import SessionState
+from layercast.planner.live.plan import LivePlan
+from layercast.planner.live.session_state import SessionState
 
 SETTLE_S = 0.6  # a repair may drop a receiver further than the plan that follows it does
 FIRST_HOLD_S, LONGEST_HOLD_S = 5.0, 60.0

@@ -18,7 +18,7 @@ from layercast.model.names import Scoped
 from layercast.openflow import counters
 from layercast.openflow.counters import Counter, Reading
 from layercast.openflow.installer import TreeInstaller
-from layercast.openflow.layout import Channel
+from layercast.openflow.layout import TreeId
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.versions import TreeVersion
 
@@ -42,10 +42,10 @@ class Place(Enum):
 
 
 class Fault(NamedTuple):
-    """A place at which a channel's packets are missing now."""
+    """A place at which a tree's packets are missing now."""
 
     place: Place
-    channel: Channel
+    tree_id: TreeId
     port: PortId  # the source's, or the one by which the packets should leave
     lost_share: float
 
@@ -123,7 +123,7 @@ class DeliveryMonitor:
 
     def __init__(
         self,
-        channels: Callable[[], list[Channel]],
+        tree_ids: Callable[[], list[TreeId]],
         installer: TreeInstaller,
         discovery: Discovery,
         outbox: Outbox,
@@ -132,7 +132,7 @@ class DeliveryMonitor:
         self.faults: list[Fault] = []
         self.meter_drop_count = 0
         self._silent: set[Scoped] = set()
-        self._channels, self._installer, self._discovery = channels, installer, discovery
+        self._tree_ids, self._installer, self._discovery = tree_ids, installer, discovery
         self._outbox, self._clock = outbox, clock
         self._comparisons: dict[tuple, _Comparison] = {}
         self._meter_drops: Reading = {}
@@ -169,7 +169,7 @@ class DeliveryMonitor:
                 comparison.add(reading)
             shares = ((c, c.lost_share()) for c in compared if all(map(self._is_live, c.stations)))
             self.faults = [c.fault._replace(lost_share=share) for c, share in shares if share]
-            self._silent = {f.channel.scoped_group for f in self.faults if f.place is Place.SOURCE}
+            self._silent = {f.tree_id.scoped_group for f in self.faults if f.place is Place.SOURCE}
             self._count_meter_drops(reading)
 
     def _count_meter_drops(self, reading: Reading) -> None:
@@ -180,7 +180,7 @@ class DeliveryMonitor:
                 self._meter_drops[counter] = drops
 
     def _sources(self) -> Iterator[_Station]:
-        for version in filter(None, map(self._installer.live_version, self._channels())):
+        for version in filter(None, map(self._installer.live_version, self._tree_ids())):
             if self._is_live(station := _Station(version, version.ingress.dpid)):
                 yield station
 
@@ -190,16 +190,16 @@ class DeliveryMonitor:
 
     def _is_live(self, station: _Station) -> bool:
         version, entry = station.version, station.version.forwarding.get(station.dpid)
-        is_live = self._installer.live_version(version.channel) is version
+        is_live = self._installer.live_version(version.tree_id) is version
         return is_live and entry is not None and bool(entry.out_ports)
 
     def _renew_comparisons(self, stations: Iterator[_Station]) -> None:
         """Compare these stations from now on, keeping the earlier readings that still apply."""
         renewed: dict[tuple, _Comparison] = {}
         for new in (comparison for s in stations for comparison in self._comparisons_at(s)):
-            place, channel, port, _ = new.fault
-            key = (place, port) if place is Place.HOST_PORT else (place, port, channel)
-            if (shared := renewed.setdefault(key, new)) is not new:  # the port counts all channels
+            place, tree_id, port, _ = new.fault
+            key = (place, port) if place is Place.HOST_PORT else (place, port, tree_id)
+            if (shared := renewed.setdefault(key, new)) is not new:  # the port counts all trees
                 shared.entering |= new.entering
                 shared.basis += new.basis
                 shared.stations += new.stations
@@ -221,7 +221,7 @@ class DeliveryMonitor:
         def comparison(
             place: Place, port: PortId, entering: Reading, leaving: Reading, *basis: object
         ) -> _Comparison:
-            fault = Fault(place, version.channel, port, 0.0)
+            fault = Fault(place, version.tree_id, port, 0.0)
             return _Comparison(fault, [station], entering, leaving, [*basis])
 
         state = self._discovery.port_state(here)

@@ -13,10 +13,10 @@ from layercast.model.network import Arc, Path
 from layercast.model.units import fits
 from layercast.openflow.layout import MAX_DETOURS, Failover, ForwardingEntry, MergePoint, Transit
 from layercast.openflow.tables import SwitchTables
-from layercast.planner.link_loads import LinkLoads
-from layercast.planner.session_state import SessionState
-from layercast.routing.branch import cheapest_path
-from layercast.routing.tree import Tree
+from layercast.planner.live.link_loads import LinkLoads
+from layercast.planner.live.session_state import SessionState
+from layercast.planner.routing.branch import cheapest_path
+from layercast.planner.routing.tree import Tree
 
 
 class Detours:

@@ -1,4 +1,4 @@
-"""Installing the live plan: each substream of each session becomes one channel and its tree."""
+"""Installing the live plan: each substream of each session becomes one tree."""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -13,12 +13,12 @@ from layercast.control.topology.network_map import NetworkChange, NetworkMap
 from layercast.model.clock import Clock, Task
 from layercast.model.session import Session
 from layercast.openflow.installer import TreeInstaller
-from layercast.openflow.layout import Channel, Ingress
+from layercast.openflow.layout import Ingress, TreeId
 from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import DRAIN_S, TreeEdits
-from layercast.planner.feeds import Feeds
-from layercast.planner.live import LivePlan
-from layercast.planner.session_state import SessionState, SubstreamId, TreeChange
+from layercast.planner.live.feeds import Feeds
+from layercast.planner.live.plan import LivePlan
+from layercast.planner.live.session_state import SessionState, SubstreamId, TreeChange
 from layercast.wire.agent import substream_port
 
 BURST_REVIEW_S = 0.5
@@ -27,7 +27,7 @@ BURST_REVIEW_S = 0.5
 class _Edit(NamedTuple):
     """A change to some switches of one installed tree."""
 
-    channel: Channel
+    tree_id: TreeId
     entries: TreeEdits
     repaired: list[int]  # the switches that a local repair has re-parented
 
@@ -51,21 +51,21 @@ class SessionForwarding:
         self._feeds, self._selector = feeds, selector
         self._installed: dict[str, SessionState] = {}  # a new plan brings a new state object
         self._to_reinstall: set[str] = set()
-        self._channels: dict[str, set[Channel]] = {}  # by session
-        self._owners: dict[Channel, str] = {}  # a reload can give a group to another session
+        self._tree_ids: dict[str, set[TreeId]] = {}  # by session
+        self._owners: dict[TreeId, str] = {}  # a reload can give a group to another session
         self._detours: dict[str, Detours] = {}  # of the protected sessions
         clock.start_task(self._review_bursts())
 
-    def channels(self) -> list[Channel]:
+    def tree_ids(self) -> list[TreeId]:
         return list(self._owners)
 
     def is_confirmed(self, name: str) -> bool:
         """Return whether the session's trees are settled, and no switch has missed a change."""
-        return all(map(self._installer.is_confirmed, self._channels.get(name, ())))
+        return all(map(self._installer.is_confirmed, self._tree_ids.get(name, ())))
 
     def is_settled(self, name: str) -> bool:
         """Return whether none of the session's trees is being moved."""
-        return all(map(self._installer.is_settled, self._channels.get(name, ())))
+        return all(map(self._installer.is_settled, self._tree_ids.get(name, ())))
 
     def detours_of(self, name: str) -> Detours | None:
         return self._detours.get(name)
@@ -99,10 +99,10 @@ class SessionForwarding:
             else:
                 whole.append(name)
         if len(edits) > 1:  # prune before grafting, so that no link carries both for a moment
-            edits.sort(key=lambda edit: not self._installer.would_prune(edit.channel, edit.entries))
-        for channel, entries, repaired in edits:
-            if channel in self._owners:
-                self._installer.edit(channel, entries, repaired)
+            edits.sort(key=lambda edit: not self._installer.would_prune(edit.tree_id, edit.entries))
+        for tree_id, entries, repaired in edits:
+            if tree_id in self._owners:
+                self._installer.edit(tree_id, entries, repaired)
         for name in whole:
             self._install_whole(name)
         return names
@@ -119,34 +119,34 @@ class SessionForwarding:
             entries = entries_at(self._map, state.trees[substream], sorted(change.nodes), outlets)
             dpids = map(self._map.dpid_of, change.reparented)
             repaired = [dpid for dpid in dpids if dpid is not None]
-            yield _Edit(_channel(state.session, substream), entries, repaired)
+            yield _Edit(_tree_id(state.session, substream), entries, repaired)
 
     def _install_whole(self, name: str) -> None:
         """Install all of a session's trees, and remove those that it no longer has."""
-        state, old_channels = self._live.get(name), self._channels.pop(name, set())
+        state, old_tree_ids = self._live.get(name), self._tree_ids.pop(name, set())
         if state:
             state.take_tree_changes()  # the whole trees include them
             state = self._feeds.extended(state)
-            self._installed[name], self._channels[name] = state, self._install_trees(state)
+            self._installed[name], self._tree_ids[name] = state, self._install_trees(state)
         else:
             self._installed.pop(name, None)
             self._detours.pop(name, None)
-        for channel in sorted(old_channels.difference(self._channels.get(name, ()))):
-            if self._owners.get(channel) == name:
-                del self._owners[channel]
-                if state and channel.udp_port:  # the sender uses a substream until it is told
-                    self._clock.after(DRAIN_S / 2, partial(self._remove_if_unowned, channel))
+        for tree_id in sorted(old_tree_ids.difference(self._tree_ids.get(name, ()))):
+            if self._owners.get(tree_id) == name:
+                del self._owners[tree_id]
+                if state and tree_id.udp_port:  # the sender uses a substream until it is told
+                    self._clock.after(DRAIN_S / 2, partial(self._remove_if_unowned, tree_id))
                 else:
-                    self._remove_if_unowned(channel)
+                    self._remove_if_unowned(tree_id)
 
-    def _install_trees(self, state: SessionState) -> set[Channel]:
+    def _install_trees(self, state: SessionState) -> set[TreeId]:
         session, detours = state.session, self._updated_detours(state)
-        channels = set()
+        tree_ids = set()
         for substream, tree in state.trees.items():
             if (port := self._map.port_of(tree.root)) is None:
                 continue
             address = self._sources.address_of(session.name) if tree.root == state.source else ""
-            channel = _channel(session, substream)
+            tree_id = _tree_id(session, substream)
             entries = all_entries(
                 self._map, tree, self._selector.outlets(session.name, substream[0])
             )
@@ -154,11 +154,11 @@ class SessionForwarding:
                 entries = detours.protect(tree, entries)
             service = session.dscp_of(substream[0]), session.queue_of(substream[0])
             ingress = Ingress(port.dpid, port.number, address, 0, *service, session.adaptive_group)
-            self._installer.install(channel, ingress, entries, state.substream_rate_bps(substream))
-            self._installer.set_burst(channel, bursts.burst_s(session, tree, self._live.loads))
-            self._owners[channel] = session.name
-            channels.add(channel)
-        return channels
+            self._installer.install(tree_id, ingress, entries, state.substream_rate_bps(substream))
+            self._installer.set_burst(tree_id, bursts.burst_s(session, tree, self._live.loads))
+            self._owners[tree_id] = session.name
+            tree_ids.add(tree_id)
+        return tree_ids
 
     def _review_bursts(self) -> Task:
         """Fit the default bursts to the links' spare capacity, which any join or leave changes."""
@@ -175,9 +175,9 @@ class SessionForwarding:
     def _resize_bursts(self, name: str) -> None:
         if state := self._installed.get(name):
             for substream, tree in state.trees.items():
-                if self._owners.get(channel := _channel(state.session, substream)) == name:
+                if self._owners.get(tree_id := _tree_id(state.session, substream)) == name:
                     burst_s = bursts.burst_s(state.session, tree, self._live.loads)
-                    self._installer.set_burst(channel, burst_s)
+                    self._installer.set_burst(tree_id, burst_s)
 
     def _updated_detours(self, state: SessionState) -> Detours | None:
         name = state.session.name
@@ -188,12 +188,12 @@ class SessionForwarding:
         detours.update(state)
         return detours
 
-    def _remove_if_unowned(self, channel: Channel) -> None:
-        if channel not in self._owners:
-            self._installer.remove(channel)
+    def _remove_if_unowned(self, tree_id: TreeId) -> None:
+        if tree_id not in self._owners:
+            self._installer.remove(tree_id)
 
 
-def _channel(session: Session, substream: SubstreamId) -> Channel:
+def _tree_id(session: Session, substream: SubstreamId) -> TreeId:
     layer, index = substream
     udp_port = substream_port(index) if session.coded else 0
-    return Channel(session.groups[layer], udp_port=udp_port, vlan=session.vlan)
+    return TreeId(session.groups[layer], udp_port=udp_port, vlan=session.vlan)

@@ -2,9 +2,9 @@
 
 from ipaddress import ip_address, summarize_address_range
 
-from layercast.control.edge.agents import AgentTable
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.events import PortId
+from layercast.control.multicast.agents import AgentTable
 from layercast.control.multicast.sessions import SessionTable
 from layercast.model.session import Session
 from layercast.openflow import entries

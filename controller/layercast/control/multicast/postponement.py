@@ -10,7 +10,7 @@ from layercast.model.clock import Clock, Task
 from layercast.model.network import Arc
 from layercast.model.plan import SessionPlan
 from layercast.openflow.tables import SwitchTables
-from layercast.planner.live import LivePlan
+from layercast.planner.live.plan import LivePlan
 
 REVIEW_S = 0.25
 

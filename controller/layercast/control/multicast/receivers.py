@@ -5,18 +5,18 @@ from functools import partial
 from math import inf
 from typing import NamedTuple
 
-from layercast.control.edge.agents import AgentTable
 from layercast.control.edge.host_table import Host, HostTable
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.events import PortId
+from layercast.control.multicast.agents import AgentTable
 from layercast.control.multicast.damping import Damping
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.names import Scoped, is_address
 from layercast.model.session import Member, Override, Session
-from layercast.planner.live import LivePlan
-from layercast.planner.session_state import SessionState
+from layercast.planner.live.plan import LivePlan
+from layercast.planner.live.session_state import SessionState
 
 _SILENT = "static:"  # starts the key of a static member that is not in the host table
 

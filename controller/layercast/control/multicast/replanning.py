@@ -14,7 +14,7 @@ from layercast.control.topology.network_map import NetworkChange
 from layercast.model.clock import Clock, Task
 from layercast.model.plan import Problem, SessionPlan
 from layercast.planner.job import Job, Result
-from layercast.planner.live import LivePlan
+from layercast.planner.live.plan import LivePlan
 
 DAMPING_S = 0.25  # changes within this time share one plan
 URGENT_S = 0.002

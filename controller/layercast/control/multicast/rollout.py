@@ -19,7 +19,7 @@ from layercast.model.clock import Clock, Task
 from layercast.model.plan import SessionPlan
 from layercast.openflow.tables import SwitchTables
 from layercast.planner.job import Result
-from layercast.planner.live import LivePlan
+from layercast.planner.live.plan import LivePlan
 
 PATIENCE_S = 0.3  # the longest wait for the senders to slow down, or for one session's move
 POLL_S = 0.001

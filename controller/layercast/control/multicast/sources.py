@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from layercast.control.edge.addresses import AddressProber
 from layercast.control.edge.host_table import HostTable
-from layercast.control.edge.routers import Interface, RouterTable
+from layercast.control.edge.router_table import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from layercast.control.topology.network_map import NetworkMap
 from layercast.openflow.layout import ForwardingEntry
-from layercast.routing.tree import Tree
+from layercast.planner.routing.tree import Tree
 
 
 class Outlet(NamedTuple):

@@ -1,7 +1,7 @@
 """Flooding in the switches, on a spanning tree of the trunks.
 
 A change closes ports first, and opens others only when the switches have confirmed that, so that no
-frame can loop in between. A sweep every second finds loops that appear without a port coming up.
+frame can loop in between. A loop test every second finds loops that appear without a port coming up.
 """
 
 from collections import Counter
@@ -23,13 +23,13 @@ from layercast.openflow.flooding import FloodTables, Role, Roles
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import in_vlan
 from layercast.openflow.shadow import StaleEntries
-from layercast.wire.lldp import SWEEP
+from layercast.wire.lldp import LOOP_TEST
 
 DAMPING_S = 0.02  # which also lets the repair of the streams go first
 CONFIRM_S = 0.5
 MAX_HOLD_S = 20.0  # for which an earlier run's flooding is left alone while links are rediscovered
-SWEEP_PERIOD_S = 1.0
-VLANS_PER_SWEEP = 16
+LOOP_TEST_PERIOD_S = 1.0
+VLANS_PER_LOOP_TEST = 16
 HEAVY_PACKETS = 50  # in a second from one host to one address; the rest bypass the controller
 _SWITCHES_PER_STEP = 16
 _POLL_S = 0.002
@@ -58,11 +58,11 @@ class Flooder:
         self._inherited: set[PortId] = set()  # ports that an earlier run knew to lead to our own
         self._hold_until = 0.0
         self._mute: set[int] = set()  # the switches that were out of contact at the last update
-        self._swept: set[int] | None = None  # the switches that the starts were chosen from
-        self._sweep_starts: list[int] = []  # one in each island
-        self._vlans_to_sweep: list[int] = []
+        self._tested: set[int] | None = None  # the switches that the starts were chosen from
+        self._test_starts: list[int] = []  # one in each island
+        self._vlans_to_test: list[int] = []
         self._flooded: Counter[tuple] = Counter()
-        clock.every(SWEEP_PERIOD_S, self._sweep)
+        clock.every(LOOP_TEST_PERIOD_S, self._test_for_loops)
 
     @property
     def is_settled(self) -> bool:
@@ -135,7 +135,7 @@ class Flooder:
         old, islands = self._tree, Regions()
         working = sorted((t for t in self._discovery.trunks.values() if t.working), key=rank)
         self._tree = {t for t in working if islands.join(t.ends[0].dpid, t.ends[1].dpid)}
-        self._islands, self._is_tree_stale, self._swept = islands, False, None
+        self._islands, self._is_tree_stale, self._tested = islands, False, None
         self._marked.update(end.dpid for trunk in old ^ self._tree for end in trunk.ends)
 
     def _close(self, roles: dict[int, Roles]) -> Task:
@@ -188,19 +188,19 @@ class Flooder:
         is_trusted = state.is_host_only or self._tables.role(*port) is Role.EDGE
         return Role.LISTENING if state.is_on_probation and not is_trusted else Role.EDGE
 
-    def _sweep(self) -> None:
+    def _test_for_loops(self) -> None:
         """Flood one frame in each VLAN. If it comes back at an edge port, there is a loop."""
         self._flooded.clear()
-        if self._swept != self._outbox.connected:
-            self._swept = set(self._outbox.connected)
-            self._sweep_starts = list({self._islands.root(d): d for d in self._swept}.values())
-        if not self._vlans_to_sweep:
-            self._vlans_to_sweep = sorted(set(self._vlans()) - {0}, reverse=True)
-        vlans = [0, *self._vlans_to_sweep[-VLANS_PER_SWEEP:]]
-        del self._vlans_to_sweep[-VLANS_PER_SWEEP:]
-        for dpid in self._sweep_starts:
+        if self._tested != self._outbox.connected:
+            self._tested = set(self._outbox.connected)
+            self._test_starts = list({self._islands.root(d): d for d in self._tested}.values())
+        if not self._vlans_to_test:
+            self._vlans_to_test = sorted(set(self._vlans()) - {0}, reverse=True)
+        vlans = [0, *self._vlans_to_test[-VLANS_PER_LOOP_TEST:]]
+        del self._vlans_to_test[-VLANS_PER_LOOP_TEST:]
+        for dpid in self._test_starts:
             for vlan in vlans:
-                self._tables.send_frame(dpid, SWEEP, vlan)
+                self._tables.send_frame(dpid, LOOP_TEST, vlan)
 
 
 def _discard(unconfirmed: set[int], dpid: int, answer: object) -> None:

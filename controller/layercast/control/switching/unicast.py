@@ -18,7 +18,7 @@ from layercast.openflow.entries import Flow, ListedFlow, Match
 from layercast.openflow.flooding import FloodTables
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import DISCARD, UNICAST, dropping_flow, in_vlan
-from layercast.planner.best_effort import BestEffortRouter
+from layercast.planner.live.best_effort import BestEffortRouter
 
 IDLE_S = 30
 DRAIN_S = 0.5  # for which a path's later entries outlive its first one

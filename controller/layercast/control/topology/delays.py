@@ -36,32 +36,32 @@ class DelayEstimate:
 
     def __init__(self) -> None:
         self.delay_s = 0.0
-        self.probes = RecentTimes()  # each includes its time on both control channels
+        self.probes = RecentTimes()  # each includes its time on both control connections
         self._was_off = True  # at the latest update; a first estimate needs no second opinion
 
-    def rise_s(self, control_channels_s: float) -> float:
+    def rise_s(self, control_delay_s: float) -> float:
         """Return how much the recent probes exceed the estimate, or 0 if that may be noise."""
-        rise_s = self.probes.least_s - control_channels_s - self.delay_s
+        rise_s = self.probes.least_s - control_delay_s - self.delay_s
         if not rise_s > self._noticeable_s or len(self.probes) < SAMPLES_FOR_A_DELAY:
             return 0.0
         lowest_s, _, third_s = self.probes.lowest(3)
         return rise_s if rise_s - (third_s - lowest_s) > self._noticeable_s else 0.0
 
-    def is_steady(self, control_channels_s: float) -> bool:
+    def is_steady(self, control_delay_s: float) -> bool:
         """Return whether the recent probes agree with the estimate, so that no update is needed."""
-        error_s = self.probes.least_s - control_channels_s - self.delay_s
+        error_s = self.probes.least_s - control_delay_s - self.delay_s
         return not self._was_off and abs(error_s) <= self._noticeable_s
 
-    def update(self, control_channels_s: float) -> bool:
+    def update(self, control_delay_s: float) -> bool:
         """Estimate the delay anew, and return whether it has changed noticeably.
 
         A new value must hold for two updates, since the windows of the probes and of the control
         channels do not turn over at the same moment.
         """
-        if len(self.probes) < SAMPLES_FOR_A_DELAY or control_channels_s == inf:
+        if len(self.probes) < SAMPLES_FOR_A_DELAY or control_delay_s == inf:
             return False
-        delay_s = max(0.0, self.probes.least_s - control_channels_s)
-        is_off = self.rise_s(control_channels_s) > 0 or delay_s < self.delay_s - self._noticeable_s
+        delay_s = max(0.0, self.probes.least_s - control_delay_s)
+        is_off = self.rise_s(control_delay_s) > 0 or delay_s < self.delay_s - self._noticeable_s
         has_changed = is_off and self._was_off
         self._was_off = is_off and not has_changed
         if has_changed:

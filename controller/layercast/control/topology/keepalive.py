@@ -1,4 +1,4 @@
-"""Echo requests, which time each switch's control channel and find a connection that has died."""
+"""Echo requests, which time each switch's control connection and find a connection that has died."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -25,17 +25,17 @@ PERIODS_TO_FORGET = 30  # after this many, a silent trunk's ports are taken for 
 
 # Returns the counters, at their sources' switches, of the streams that leave a switch by a port
 # for this far end.
-Feeders = Callable[[int, int, PortId], list[Counter]]
+SourceCounters = Callable[[int, int, PortId], list[Counter]]
 
 
 class TrunkMonitor:
     """Probes both directions of every trunk once a period, and examines those that go quiet."""
 
     def __init__(
-        self, discovery: Discovery, outbox: Outbox, clock: Clock, feeders: Feeders
+        self, discovery: Discovery, outbox: Outbox, clock: Clock, source_counters: SourceCounters
     ) -> None:
         self._discovery, self._outbox, self._clock = discovery, outbox, clock
-        self._feeders = feeders
+        self._source_counters = source_counters
         self._examined: set[PortId] = set()  # by the end that sends
 
     def watch(self, trunk: Trunk) -> None:
@@ -93,9 +93,9 @@ class TrunkMonitor:
             before = yield from counters.read(self._outbox, [received, *in_contact])
             if in_contact[0] in before:
                 yield from self._send_extra_probes(trunk, origin)
-                was_fed = False
+                was_crossed = False
             else:
-                was_fed = yield from self._watch_streams(origin, far)
+                was_crossed = yield from self._watch_streams(origin, far)
             if not self._is_overdue(trunk, origin):
                 break
             after = yield from counters.read(self._outbox, [received, *in_contact])
@@ -106,7 +106,7 @@ class TrunkMonitor:
                 vouched_rounds += was_probed
                 has_failed = vouched_rounds > MAX_VOUCHED_ROUNDS
             else:
-                has_failed = was_probed or (was_fed and received in after)
+                has_failed = was_probed or (was_crossed and received in after)
             if has_failed and self._is_overdue(trunk, origin):
                 self._discovery.fail(trunk, "it went silent")
         self._examined.remove(origin)
@@ -120,12 +120,12 @@ class TrunkMonitor:
     def _watch_streams(self, origin: PortId, far: PortId) -> Generator[float, None, bool]:
         """Return whether a stream is flowing towards a port whose switch is out of contact."""
         yield STREAM_WATCH_S
-        feeders = self._feeders(*origin, far)
-        before = yield from counters.read(self._outbox, feeders)
+        source_counters = self._source_counters(*origin, far)
+        before = yield from counters.read(self._outbox, source_counters)
         yield STREAM_WATCH_S
-        after = yield from counters.read(self._outbox, feeders)
-        still_feeding = set(self._feeders(*origin, far)).intersection(feeders)
-        return any(_has_grown(feeder, before, after) for feeder in still_feeding)
+        after = yield from counters.read(self._outbox, source_counters)
+        still_crossing = set(self._source_counters(*origin, far)).intersection(source_counters)
+        return any(_has_grown(counter, before, after) for counter in still_crossing)
 
     def _is_overdue(self, trunk: Trunk, origin: PortId) -> bool:
         return trunk.directions[origin].is_awaited and trunk.working and self._exists(trunk)

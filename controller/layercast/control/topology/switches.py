@@ -66,7 +66,7 @@ class Switch:
     dpid: int
     bridge: str  # its name in Open vSwitch; empty if it gives none
     ports: dict[int, PortState] = field(default_factory=dict)
-    round_trips: RecentTimes = field(default_factory=RecentTimes)  # on its control channel
+    round_trips: RecentTimes = field(default_factory=RecentTimes)  # on its control connection
     is_ready: bool = False  # it has the flow entries to hand probes back
 
 

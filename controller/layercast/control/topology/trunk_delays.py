@@ -34,7 +34,7 @@ class TrunkDelays:
                     trunks.append(trunk)
                 if count % (10 * TRUNKS_PER_STEP) == 0:
                     yield None
-            lags_s: dict[Trunk, dict[int, float]] = defaultdict(dict)  # of each end's channel
+            lags_s: dict[Trunk, dict[int, float]] = defaultdict(dict)  # of each end's connection
             for count, trunk in enumerate(trunks, 1):
                 if trunk.working and self._rise_s(trunk):
                     self._check(trunk, lags_s[trunk])
@@ -55,7 +55,7 @@ class TrunkDelays:
         for count, trunk in enumerate(trunks, 1):
             lag_s = sum(lags_s.get(trunk, {}).get(end.dpid, inf) for end in trunk.ends)
             if not 0 < self._rise_s(trunk) < 2 * lag_s:
-                control_s = self._control_channels_s(trunk)
+                control_s = self._control_delay_s(trunk)
                 if sum(
                     direction.delay.update(control_s) for direction in trunk.directions.values()
                 ):
@@ -66,14 +66,14 @@ class TrunkDelays:
                 yield None
 
     def _is_steady(self, trunk: Trunk) -> bool:
-        control_s, (one, other) = self._control_channels_s(trunk), trunk.directions.values()
+        control_s, (one, other) = self._control_delay_s(trunk), trunk.directions.values()
         return one.delay.is_steady(control_s) and other.delay.is_steady(control_s)
 
     def _rise_s(self, trunk: Trunk) -> float:
-        control_s = self._control_channels_s(trunk)
+        control_s = self._control_delay_s(trunk)
         return max(direction.delay.rise_s(control_s) for direction in trunk.directions.values())
 
-    def _control_channels_s(self, trunk: Trunk) -> float:
+    def _control_delay_s(self, trunk: Trunk) -> float:
         """Return the least time that a probe spends on its way to one end and from the other."""
         switches, (near, far) = self._discovery.switches, trunk.ends
         return (

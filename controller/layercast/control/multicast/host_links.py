@@ -1,0 +1,80 @@
+"""Measuring the delay of the links to hosts, where a session's delay bound depends on it.
+
+A host passes no probe on, so each direction counts for half of the round trip of an ARP request or
+a neighbour solicitation.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+from layercast.control.edge.host_table import HostTable
+from layercast.control.events import PortId
+from layercast.control.topology.delays import LEAST_DELAY_S
+from layercast.control.topology.discovery import Discovery
+from layercast.control.topology.keepalive import Keepalive
+from layercast.model.clock import Clock, Task
+from layercast.openflow.outbox import Outbox
+from layercast.wire import neighbours
+from layercast.wire.frames import Frame
+
+PERIOD_S = 1.0
+HOSTS_PER_STEP, STEP_S = 10, 0.1  # with many hosts the period grows, to keep to this rate
+LOST_AFTER_S = 5.0  # a host is not asked again sooner, or a late answer would seem a quick one
+
+
+@dataclass
+class _Question:
+    """A request to a host that has yet to be answered."""
+
+    address: str
+    asked_at: float
+    lag_s: float = 0.0  # of the control connection meanwhile
+
+
+class HostLinkDelays:
+    """Times one host on each of the `ports`, and gives the delays to discovery."""
+
+    def __init__(
+        self,
+        ports: Callable[[], Iterable[PortId]],
+        hosts: HostTable,
+        discovery: Discovery,
+        keepalive: Keepalive,
+        outbox: Outbox,
+        clock: Clock,
+    ) -> None:
+        self._ports, self._hosts, self._discovery = ports, hosts, discovery
+        self._keepalive, self._outbox, self._clock = keepalive, outbox, clock
+        self._asked: dict[PortId, _Question] = {}
+        self._period_s = PERIOD_S
+        clock.start_task(self._ask_in_rounds())
+
+    def receive(self, port: PortId, frame: Frame, arrived_at: float) -> None:
+        """Look at a host's frame, which may be the answer."""
+        question = self._asked.get(port)
+        if question and question.address == frame.source and neighbours.is_answer(frame):
+            del self._asked[port]
+            round_trip_s = arrived_at - question.asked_at
+            if question.lag_s < max(LEAST_DELAY_S, round_trip_s / 4):
+                self._discovery.note_round_trip(port, round_trip_s, self._period_s)
+
+    def _ask_in_rounds(self) -> Task:
+        while True:
+            ports = list(dict.fromkeys(self._ports()))
+            self._period_s = PERIOD_S + len(ports) // HOSTS_PER_STEP * STEP_S
+            for count, port in enumerate(ports, 1):
+                self._ask(port)
+                if count % HOSTS_PER_STEP == 0:
+                    yield STEP_S
+            yield PERIOD_S
+
+    def _ask(self, port: PortId) -> None:
+        hosts = [host for host in self._hosts.at(port) if host.addresses]
+        earlier = self._asked.get(port)
+        if hosts and not (earlier and self._clock.now < earlier.asked_at + LOST_AFTER_S):
+            host = max(hosts, key=lambda host: host.heard_at)
+            question = self._asked[port] = _Question(host.address, self._clock.now)
+            self._keepalive.measure_lag(port.dpid, partial(setattr, question, "lag_s"))
+            for frame in neighbours.checks(host.address, host.mac):
+                self._outbox.send_frame(port.dpid, [port.number], frame, host.vlan)

@@ -1,0 +1,1 @@
+"""What the multicast routers are sent, and what the controller asks them for."""

@@ -1,0 +1,81 @@
+"""Which routers get which sessions, and when their feeds are worked out anew."""
+
+from collections.abc import Iterable
+
+from layercast.control.edge.host_table import HostTable
+from layercast.control.edge.router_table import Interface, RouterTable
+from layercast.control.events import PortId
+from layercast.control.multicast.sessions import SessionTable
+from layercast.control.topology.network_map import NetworkMap
+from layercast.model.clock import Clock
+from layercast.model.session import Member
+from layercast.planner.live.feeds import Feeds
+from layercast.planner.live.plan import LivePlan
+from layercast.planner.live.session_state import SessionState
+
+REVIEW_S = 1.0
+
+
+class RouterFeeds:
+    """Keeps `feeds` in step with the live plan and the router ports."""
+
+    def __init__(
+        self,
+        feeds: Feeds,
+        sessions: SessionTable,
+        live: LivePlan,
+        routers: RouterTable,
+        hosts: HostTable,
+        network_map: NetworkMap,
+        clock: Clock,
+    ) -> None:
+        self._feeds, self._sessions, self._live = feeds, sessions, live
+        self._routers, self._hosts, self._map = routers, hosts, network_map
+        self._marked: set[str] = set()
+        self._reviewed = 0, 0
+        clock.every(REVIEW_S, self._review)
+
+    def mark_all(self) -> None:
+        """Note a change of the routers, the policy or the network."""
+        has_routers = self._routers.has_ports
+        self._marked.update(n for n in self._live.names() if has_routers or n in self._feeds)
+
+    def mark_port(self, port: PortId) -> None:
+        """Note that a host on the port has other addresses, which `allow` may depend on."""
+        if self._routers.has_ports and port in self._routers.all_ports():
+            self.mark_all()
+
+    def update(self, changed: set[str]) -> set[str]:
+        """Follow a change of these sessions. Return those whose feeds may now differ."""
+        if not (self._marked or (changed and (self._routers.has_ports or self._feeds))):
+            return set()
+        names, self._marked = changed | self._marked, set()
+        names.update(self._feeds.overloading())
+        updated = {name for name in names if name in self._feeds}
+        for name in updated:
+            self._feeds.remove(name)
+        for state in filter(None, map(self._live.get, sorted(names))):
+            if routers := list(self._members(state)):
+                self._feeds.extend(state, routers)
+                updated.add(state.session.name)
+        return updated
+
+    def _members(self, state: SessionState) -> Iterable[Member]:
+        session, is_ipv6 = state.session, ":" in state.session.group
+        is_idle_channel = self._sessions.is_channel(session.name) and not state.receivers
+        if state.source is None or is_idle_channel:
+            return
+        for port in self._routers.ports(session.vlan, is_ipv6):
+            # Behind a port that only the policy names, any host may be the router.
+            hosts = self._routers.routers_at(Interface(port, session.vlan, is_ipv6))
+            hosts = hosts or [host for host in self._hosts.at(port) if host.vlan == session.vlan]
+            addresses = [address for host in hosts for address in host.addresses]
+            node = self._map.node_at(port)
+            if node and node != state.source and session.allows(addresses):
+                yield session.member(f"router@{node}", node, aliases=(*addresses, node))
+
+    def _review(self) -> None:
+        """Give the routers that lack a layer what other sessions have freed since the last time."""
+        if self._reviewed != (reviewed := (self._live.version, self._map.version)):
+            self._reviewed = reviewed
+            self._marked.update(self._feeds.short())

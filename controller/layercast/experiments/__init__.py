@@ -1,0 +1,1 @@
+"""Experiments: scenarios and plugins, offline plans, sweeps, figures and the lab."""

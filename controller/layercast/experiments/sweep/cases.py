@@ -1,0 +1,104 @@
+"""The cases of a sweep, with what describes each in a file of runs and tells it from others."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import MISSING, fields
+from hashlib import sha256
+from math import inf
+from typing import Any, NamedTuple
+
+from layercast import __version__
+from layercast.experiments.plugins import Plugins
+from layercast.experiments.scenario import SETTINGS, Scenario
+from layercast.experiments.sweep.grid import (
+    METHOD_KEYS,
+    Grid,
+    Labels,
+    Point,
+    Variant,
+    file_label,
+    label,
+)
+from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
+from layercast.formats.value import Value
+from layercast.model.plan import DEFAULT_SEED
+from layercast.model.session import Policy, Session
+
+SETTING_COLUMNS = tuple(dict.fromkeys((*METHOD_KEYS, "receivers", "sessions", *SETTINGS)))
+_DEFAULTS = {
+    field.name: field.default
+    for field in (*fields(Policy), *fields(Session))
+    if field.default is not MISSING
+}
+
+
+class Case(NamedTuple):
+    """One variant at one point. It is run once for each seed, and makes one row of the result."""
+
+    point: Point
+    variant: Variant
+    settings: Labels  # the files' names and every setting, whether given or not
+    inputs: str  # Layercast's version, and a digest of the files' content and the methods' code
+    format_1_inputs: str  # what release 0.1.0 wrote for the same files and methods
+    notes: tuple[str, ...]
+
+    @property
+    def labels(self) -> Labels:
+        return {key: getattr(self.variant, key) for key in METHOD_KEYS} | self.point.labels
+
+    def run_id(self, seed: int) -> str:
+        return _digest("r", self.settings, seed)
+
+
+def cases(grid: Grid, plugins: Plugins) -> Iterator[Case]:
+    """Yield the cases. Each is checked, so that no mistake in one shows only hours later."""
+    for point in grid.points():
+        scenario = grid.scenario(point, DEFAULT_SEED)  # so that other seeds leave the digests alone
+        network = scenario.topology.network
+        files = _digest("", network.hosts, network.links, scenario.events)
+        for variant in grid.variants(point, scenario):
+            applied = variant.applied_to(scenario)
+            methods = [(kind, getattr(variant, kind)) for kind in plugins.methods]
+            content = files, applied.policy_document, [plugins.code_of(*m) for m in methods]
+            imports = [plugins.dependencies_of(*method) for method in methods]
+            yield Case(
+                point,
+                variant,
+                _settings(point, variant, applied),
+                f"v{__version__.replace('.', '_')}-{_digest('i', *content, imports)}",
+                _digest("i", "0.1.0", *content),
+                scenario.topology.notes,
+            )
+
+
+def _settings(point: Point, variant: Variant, scenario: Scenario) -> Labels:
+    """Return each setting's value. Where sessions differ, that is their values between bars."""
+    document = Value.of(scenario.policy_document, "")
+    sessions = [session.mapping() for session in document.mapping()["sessions"].items()]
+    settings: Labels = dict.fromkeys(SETTING_COLUMNS, "") | {"sessions": len(sessions)}
+    for key in POLICY_KEYS:
+        settings[key] = _value(document.mapping(), key)
+    for key in SESSION_KEYS:
+        values = [_value(session, key) for session in sessions]
+        settings[key] = values[0] if len(set(values)) == 1 else "|".join(map(str, values))
+    if "sessions" in point.settings:
+        settings |= {"name": "", "source": "random"}
+    given = {key: label(v) for key, v in point.settings.items() if key != "layer_rates"}
+    names = {"policy": file_label(point.policy), "events": file_label(point.events)}
+    methods = {key: getattr(variant, key) for key in METHOD_KEYS}
+    # A varied `layer_rates` names its point even in the baseline's row.
+    return {"topology": ""} | names | settings | given | methods | point.labels
+
+
+def _value(stated: Mapping[str, Value], key: str) -> Any:
+    if key in stated and stated[key].content is not None:
+        return label(stated[key])
+    field = (POLICY_KEYS | SESSION_KEYS)[key].field
+    default = _DEFAULTS.get(field)
+    if default in (None, (), inf):
+        return ""
+    return f"{default:g}s" if field.endswith("_s") else default
+
+
+def _digest(prefix: str, *parts: object) -> str:
+    """Return a short hash. The prefix keeps a spreadsheet from taking it for a number."""
+    return prefix + sha256(repr(parts).encode(errors="replace")).hexdigest()[:16]

@@ -1,0 +1,252 @@
+"""The live plan: the trees and rates that a running controller uses now.
+
+This is the fast path. It grafts, prunes and repairs at the present layer rates, and never exceeds a
+link's residual capacity. New rates, fair shares and cheaper trees come from `compose` a moment
+later, and enter through `withdraw` and `adopt`.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from math import inf
+
+from layercast.model.network import Arc, Network
+from layercast.model.plan import (
+    IsolatedRate,
+    Layer,
+    Plan,
+    Receiver,
+    SessionPlan,
+    Substream,
+    summed_loads_bps,
+)
+from layercast.model.session import Member, Session
+from layercast.planner.live.admission import admit, first_rates_bps
+from layercast.planner.live.link_loads import LinkLoads
+from layercast.planner.live.repair import Break, repair
+from layercast.planner.live.session_state import SessionState
+
+_NOT_YET_PLANNED = IsolatedRate(inf)
+
+
+class LivePlan:
+    """Every session's state by name, with the load that they put on the links together."""
+
+    def __init__(self, network: Network, headroom: float) -> None:
+        self.loads = LinkLoads(network, headroom)
+        self.version = 0  # counts the batches of changes that have been taken
+        self._states: dict[str, SessionState] = {}
+        self._changed: set[str] = set()
+
+    def __getitem__(self, name: str) -> SessionState:
+        return self._states[name]
+
+    def get(self, name: str) -> SessionState | None:
+        return self._states.get(name)
+
+    def names(self) -> list[str]:
+        return list(self._states)
+
+    def states(self) -> Iterable[SessionState]:
+        return self._states.values()
+
+    def sessions_on(self, arcs: Iterable[Arc]) -> set[str]:
+        """Return the sessions whose trees use any of these arcs."""
+        loaded = [arc for arc in arcs if arc in self.loads]
+        return {n for n, state in self._states.items() if any(map(state.substreams_on, loaded))}
+
+    def snapshot(self) -> Plan:
+        """Return the present state of all sessions as a frozen plan."""
+        sessions = tuple(state.snapshot() for state in self.states())
+        return Plan(self.loads.network, sessions, self.loads.unicast_bps)
+
+    def take_changes(self) -> set[str]:
+        """Return the sessions whose trees, rates or receivers have changed since the last call."""
+        changed, self._changed = self._changed, set()
+        if changed:
+            self.version += 1
+        return changed
+
+    # Joins and leaves.
+
+    def join(self, name: str, member: Member, sent_bps: tuple[float, ...] = ()) -> tuple[int, ...]:
+        """Admit a new member, or one whose request has changed. Return the layers that it gets.
+
+        `sent_bps` are the layer rates at which the source already sends, to routers alone.
+        """
+        state = self._states[name]
+        known = state.receivers.get(member.host)
+        if known and known.member.node != member.node:
+            state.remove_receiver(member.host)
+            known = None
+        if not state.rates_bps and state.source:
+            rates_bps = sent_bps or first_rates_bps(state.session, state.source, member, self.loads)
+            plan = _empty_plan(state.session, state.source, rates_bps)
+            state = self._replace(replace(plan, receivers=tuple(state.receivers.values())))
+        isolated = known.isolated if known and known.isolated.path else _NOT_YET_PLANNED
+        state.set_receiver(Receiver(member, isolated, known.layers if known else ()))
+        admit(state, member.host, self.loads)
+        self._changed.add(name)
+        return state.receivers[member.host].layers
+
+    def leave(self, name: str, host: str) -> None:
+        if host in self._states[name].receivers:
+            self._states[name].remove_receiver(host)
+            self._changed.add(name)
+
+    # Changes of the policy and the network.
+
+    def open(self, session: Session, source: str | None) -> None:
+        """Start a session with empty trees at this source, and admit its members again."""
+        old = self._states.get(session.name)
+        members = [receiver.member for receiver in old.receivers.values()] if old else []
+        self._replace(_empty_plan(session, source, session.layer_rates_bps))
+        for member in members:
+            requested = tuple(layer for layer in member.requested if layer < session.layer_count)
+            self.join(session.name, member._replace(requested=requested))
+
+    def redefine(self, session: Session) -> None:
+        """Apply a session's new settings. Its trees stay if they still make sense."""
+        old = self._states.get(session.name)
+        if old and _keeps_its_trees(old, session):
+            self._replace(replace(old.snapshot(), session=session))
+        else:
+            self.open(session, old.source if old else None)
+
+    def close(self, name: str) -> None:
+        self._states.pop(name).close()
+        self._changed.add(name)
+
+    def set_headroom(self, headroom: float) -> None:
+        self.loads.headroom = headroom
+
+    def set_unicast_shares(self, unicast_bps: Mapping[Arc, float]) -> None:
+        self.loads.unicast_bps = unicast_bps
+
+    def set_network(self, network: Network, changed_arcs: Iterable[Arc]) -> set[str]:
+        """Take a changed network and repair the trees. Return the sessions that needed repair."""
+        old, self.loads.network = self.loads.network, network
+        loaded = [arc for arc in changed_arcs if arc in self.loads]
+        failed = [arc for arc in loaded if not network.capacity_bps(arc)]
+        with_new_delay = [
+            arc
+            for arc in loaded
+            if network.capacity_bps(arc) and network.links[arc].delay_s != old.links[arc].delay_s
+        ]
+        breaks = []
+        for name, state in self._states.items():
+            state.set_network(network)
+            must_avoid = failed
+            if with_new_delay and state.session.is_delay_sensitive:
+                must_avoid = failed + with_new_delay
+            for arc in must_avoid:
+                breaks += [Break(substream, name, arc) for substream in state.substreams_on(arc)]
+        return self._repair(breaks, loaded)
+
+    # Taking over a plan from the slow path.
+
+    def annotate(self, plan: SessionPlan) -> None:
+        """Take the isolated rates and notes of a new plan that keeps the session's trees."""
+        state = self._states[plan.session.name]
+        state.set_notes(plan)
+        for member, isolated, _ in _still_current(state, plan):
+            state.set_isolated_rate(member.host, isolated)
+
+    def withdraw(self, plan: SessionPlan) -> None:
+        """Prepare for `adopt`, by pruning the layers that receivers lose under the new plan."""
+        state = self._states[plan.session.name]
+        for member, isolated, layers in _still_current(state, plan):
+            state.set_isolated_rate(member.host, isolated)
+            state.prune(member.host, set(state.receivers[member.host].layers).difference(layers))
+        self._changed.add(plan.session.name)
+
+    def has_capacity_for(self, plan: SessionPlan) -> bool:
+        """Return whether the plan fits in its session's place, beside the others as they are."""
+        state = self._states[plan.session.name]
+        has_capacity = self.loads.capacity_test(state.session.highest_loss_tolerance)
+        return all(
+            has_capacity(arc, load_bps) or has_capacity(arc, load_bps - state.load_bps(arc))
+            for arc, load_bps in summed_loads_bps(plan.layers).items()
+        )
+
+    def adopt(self, plans: Iterable[SessionPlan]) -> set[str]:
+        """Replace sessions' trees and rates, and redo the joins and leaves made during planning.
+
+        Return the sessions that now differ from their plan, and so should be planned again.
+        """
+        members: dict[str, dict[str, Member]] = {}
+        for plan in plans:
+            name = plan.session.name
+            receivers = self._states[name].receivers
+            members[name] = {host: receiver.member for host, receiver in receivers.items()}
+            self._replace(plan)
+        adjusted = set()
+        for name, present in members.items():
+            for host in self._states[name].receivers.keys() - present.keys():
+                self.leave(name, host)
+                adjusted.add(name)
+        arcs = dict.fromkeys(arc for name in members for arc in self._states[name].arcs())
+        tolerance = max(self._states[name].session.highest_loss_tolerance for name in members)
+        displaced = self._displace_newcomers(arcs, tolerance)
+        adjusted |= self._repair((), arcs)
+        for name, host in displaced:
+            admit(self._states[name], host, self.loads)
+            self._changed.add(name)
+            adjusted.add(name)
+        for name, present in members.items():
+            for host, member in present.items():
+                planned = self._states[name].receivers.get(host)
+                if planned is None or planned.member != member:
+                    self.join(name, member)
+                    adjusted.add(name)
+        return adjusted
+
+    def _displace_newcomers(self, arcs: Iterable[Arc], tolerance: float) -> list[tuple[str, str]]:
+        """Prune the newcomers below each overloaded arc, and return their sessions and hosts.
+
+        A newcomer has joined since the plan was computed, so the plan may count on capacity that it
+        has taken. It must give way before any receiver that the plan includes.
+        """
+        displaced = []
+        for arc in (arc for arc in arcs if self.loads.is_overloaded(arc, tolerance)):
+            for name, state in self._states.items():
+                for host in state.hosts_below(arc):
+                    receiver = state.receivers[host]
+                    if not receiver.isolated.path:
+                        state.prune(host, receiver.layers)
+                        displaced.append((name, host))
+        return displaced
+
+    def _repair(self, breaks: Iterable[Break], suspect_arcs: Iterable[Arc]) -> set[str]:
+        repaired = repair(self._states, self.loads, breaks, suspect_arcs)
+        self._changed |= repaired
+        return repaired
+
+    def _replace(self, plan: SessionPlan) -> SessionState:
+        name = plan.session.name
+        if name in self._states:
+            self._states[name].close()
+        self._states[name] = SessionState(plan, self.loads)
+        self._changed.add(name)
+        return self._states[name]
+
+
+def _empty_plan(session: Session, source: str | None, rates_bps: Iterable[float]) -> SessionPlan:
+    """Return a plan with these layer rates, whose trees reach no one yet."""
+    if source is None:
+        return SessionPlan(session)
+    layers = tuple(Layer(rate_bps, (Substream(source, rate_bps, ()),)) for rate_bps in rates_bps)
+    return SessionPlan(session, source, layers)
+
+
+def _keeps_its_trees(state: SessionState, new: Session) -> bool:
+    old = state.session
+    same_kind = (old.group, old.mode, old.coded) == (new.group, new.mode, new.coded)
+    return same_kind and len(state.rates_bps) <= new.layer_count
+
+
+def _still_current(state: SessionState, plan: SessionPlan) -> Iterator[Receiver]:
+    """Yield the plan's receivers that have neither left nor changed their request since."""
+    for receiver in plan.receivers:
+        known = state.receivers.get(receiver.member.host)
+        if known and known.member == receiver.member:
+            yield receiver

@@ -1,0 +1,240 @@
+"""Isolated rates: what each receiver could get if it were its session's only one.
+
+Each receiver is given a path, and the links on those paths are shared between the sessions (Yang,
+sections 2.1 and 3.1). A lone session keeps to the widest paths. Sessions that compete get theirs
+from `balancing`.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from functools import partial
+from math import inf
+from typing import NamedTuple
+
+from layercast.model.network import Arc, Network, Path
+from layercast.model.plan import IsolatedRate, Problem, SessionPlan
+from layercast.model.session import Member, Session
+from layercast.model.units import fits
+from layercast.planner.isolated import (
+    Alone,
+    Paths,
+    by_max_flow,
+    flow_graph,
+    isolated_rate,
+    path_claims,
+    unicast_claims,
+)
+from layercast.planner.rates.filling import Filling
+from layercast.planner.rates.maxmin import Claim
+from layercast.planner.reservations import Reservations
+from layercast.planner.sharing.balancing import AllPaths, balance
+from layercast.planner.sharing.pricing import PricedShares, as_one_tree, share_by_prices
+from layercast.planner.sharing.steps import usable_shares
+
+SHARINGS = ("max-min", "prices")
+
+
+class Sharing(NamedTuple):
+    """The outcome of sharing the links between all sessions and the unicast traffic."""
+
+    isolated_rates: Mapping[str, list[IsolatedRate]]  # per session and member
+    reservations: Reservations  # with every session's share reserved
+    unicast_bps: Mapping[Arc, float]
+
+
+class _Allocation(NamedTuple):
+    """The shares that follow from one choice of paths."""
+
+    paths: AllPaths
+    reservations: Reservations
+    unicast_bps: Mapping[Arc, float]
+    priced: PricedShares
+
+
+def is_contended(problem: Problem) -> bool:
+    """Return whether a session has anything to share the links with."""
+    active = [name for name in problem.sources if problem.members.get(name)]
+    return len(active) + len(problem.unicast_flows) > 1
+
+
+def share(
+    problem: Problem,
+    alone: Alone,
+    current: Mapping[str, SessionPlan],
+    stale: Collection[str],
+    effort: float,
+) -> Sharing:
+    """Choose the paths, share the links, and compute every member's isolated rate.
+
+    The paths start from those of the `current` plans, of which the `stale` ones have changed.
+    """
+    sessions = [s for s in problem.policy.sessions if s.name in problem.sources]
+    sharer = _Sharer(problem, alone, [s for s in sessions if problem.members.get(s.name)])
+    allocation = sharer.choose(current, stale, effort)
+    isolated_rates = {s.name: _isolated_rates(problem, s, allocation) for s in sessions}
+    return Sharing(isolated_rates, allocation.reservations, allocation.unicast_bps)
+
+
+def _isolated_rates(problem: Problem, session: Session, shared: _Allocation) -> list[IsolatedRate]:
+    name, reservations = session.name, shared.reservations
+    listed = [
+        isolated_rate(session, member, path, reservations)
+        for member, path in zip(
+            problem.members.get(name, ()), shared.paths.get(name, ()), strict=True
+        )
+    ]
+    if session.coded:
+        graph = flow_graph(problem, session, partial(reservations.residual_bps, name))
+        listed = by_max_flow(problem, session, listed, graph)
+    for index, ceiling in enumerate(shared.priced.rates_bps.get(name, ())):
+        if not fits(listed[index].rate_bps, ceiling):
+            listed[index] = listed[index]._replace(rate_bps=ceiling)
+    return listed
+
+
+class _Sharer:
+    """Chooses the paths of the sessions that have members, and works out their shares."""
+
+    def __init__(self, problem: Problem, alone: Alone, sessions: Sequence[Session]) -> None:
+        self._problem, self._alone, self._sessions = problem, alone, sessions
+        self._priced = [s for s in sessions if problem.policy.sharing == "prices" and not s.coded]
+
+    def choose(
+        self, current: Mapping[str, SessionPlan], stale: Collection[str], effort: float
+    ) -> _Allocation:
+        problem, is_shared = self._problem, is_contended(self._problem)
+        start, installed = {}, {}
+        for session in self._sessions:
+            name, plan = session.name, current.get(session.name)
+            may_stay = plan and (
+                (is_shared and session.is_load_aware)
+                or (name not in stale and not any(r.isolated.alone_bps for r in plan.receivers))
+            )
+            start[name] = self._paths(session, _known_paths(plan) if plan and may_stay else {})
+            if plan and is_shared and session.is_load_aware:
+                pairs = zip(problem.members[name], start[name], strict=True)
+                chosen = {member.host: path for member, path in pairs if path}
+                known = _installed_paths(problem.network, plan, chosen)
+                installed[name] = self._paths(session, known)
+        if not is_shared:
+            return self._allocate(start)
+        changed = [name for name in start if name in stale or name not in current]
+        effort = effort / 2 if self._priced else effort  # which leaves time for the prices
+        before, after, least_gain = balance(problem, start, installed, changed, self._alone, effort)
+        balanced = self._allocate(after)
+        if self._priced and before != after:
+            # The search has judged by max-min rates, since priced ones take far longer to find.
+            unmoved = self._allocate(before)
+            if fits(balanced.priced.utility, unmoved.priced.utility * (1 + least_gain)):
+                return unmoved
+        return balanced
+
+    def _paths(self, session: Session, known: Mapping[str, Path]) -> Paths:
+        """Return each member's known path if that still serves it, or else its widest."""
+        network, source = self._problem.network, self._problem.sources[session.name]
+        members = self._problem.members[session.name]
+        paths: Paths = [
+            path
+            if (path := known.get(member.host)) and _serves(network, path, source, member)
+            else self._alone.path(session, member)
+            for member in members
+        ]
+        return as_one_tree(network, source, paths, members) if session in self._priced else paths
+
+    def _allocate(self, paths: AllPaths) -> _Allocation:
+        problem = self._problem
+        reservations = Reservations(problem.network, problem.policy.headroom)
+        unicast_bps: dict[Arc, float] = defaultdict(float)
+        if len(self._sessions) > 1 or problem.unicast_flows:
+            claims = [claim for listed in self._claims(paths) for claim in listed]
+            useful = [claim for claim in claims if claim.demand_bps]
+            by_name: dict[Hashable, Session] = {s.name: s for s in self._sessions}
+            for owner, loads in usable_shares(useful, by_name, reservations.usable_bps).items():
+                reservations.reserve(owner, loads)
+                if isinstance(owner, int):  # a unicast flow, by its index
+                    for arc, load in loads.items():
+                        unicast_bps[arc] += load
+        priced = PricedShares({}, 0.0)
+        if self._priced:
+            widest = {session.name: self._paths(session, {}) for session in self._priced}
+            priced = share_by_prices(problem, self._priced, paths, widest, reservations)
+        return _Allocation(paths, reservations, dict(unicast_bps), priced)
+
+    def _claims(self, paths: AllPaths) -> list[list[Claim]]:
+        """Return the claims of each session and each unicast flow.
+
+        Coded sessions claim their maximum flows instead of their paths, if that is fairer and gives
+        them no less in all. Under a delay bound, a maximum flow may be of no use.
+        """
+        problem, unicast = self._problem, [[claim] for claim in unicast_claims(self._problem)]
+        on_paths = [path_claims(s, problem.members[s.name], paths[s.name]) for s in self._sessions]
+        coded = [
+            session
+            for session in self._sessions
+            if session.coded and all(m.max_delay_s == inf for m in problem.members[session.name])
+        ]
+        if not coded:
+            return on_paths + unicast
+        on_flows = [
+            self._over_max_flows(session, claims) if session in coded else claims
+            for session, claims in zip(self._sessions, on_paths, strict=True)
+        ]
+
+        def outcome(all_claims: list[list[Claim]]) -> tuple[list[float], float]:
+            filling = Filling(self._alone.usable_bps)
+            for claims in all_claims:
+                filling.place(claims[0].session, claims)
+            levels = filling.fill().levels
+            slowest_first = sorted(round(x, 0) for listed in levels.values() for x in listed)
+            return slowest_first, sum(s.weight * sum(levels[s.name]) for s in coded)
+
+        (path_levels, path_bps), (flow_levels, flow_bps) = (
+            outcome(claims + unicast) for claims in (on_paths, on_flows)
+        )
+        is_better = flow_levels >= path_levels and fits(path_bps, flow_bps)
+        return (on_flows if is_better else on_paths) + unicast
+
+    def _over_max_flows(self, session: Session, claims: Sequence[Claim]) -> list[Claim]:
+        """Spread each claim over the arcs of its member's maximum flow."""
+        problem, spread = self._problem, []
+        graph = flow_graph(problem, session, self._alone.usable_bps)
+        for member, claim in zip(problem.members[session.name], claims, strict=True):
+            if claim.route:
+                total, flow = graph.max_flow(problem.sources[session.name], member.node)
+                claim = claim._replace(route={arc: rate / total for arc, rate in flow.items()})
+            spread.append(claim)
+        return spread
+
+
+def _known_paths(plan: SessionPlan) -> dict[str, Path]:
+    return {receiver.member.host: receiver.isolated.path for receiver in plan.receivers}
+
+
+def _installed_paths(
+    network: Network, plan: SessionPlan, chosen: Mapping[str, Path]
+) -> dict[str, Path]:
+    """Return each receiver's path in its top layer, unless its `chosen` path is wider."""
+
+    def width_bps(path: Sequence[Arc]) -> float:
+        return min(map(network.capacity_bps, path), default=0.0)
+
+    parents = [{arc.head: arc for arc in layer.substreams[0].arcs} for layer in plan.layers]
+    installed = dict(chosen)
+    for member, _, layers in plan.receivers:
+        if layers and member.host in chosen:
+            parent, node, path = parents[layers[-1]], member.node, []
+            while node in parent:
+                path.append(parent[node])
+                node = path[-1].tail
+            if node == plan.source and fits(width_bps(chosen[member.host]), width_bps(path)):
+                installed[member.host] = tuple(reversed(path))
+    return installed
+
+
+def _serves(network: Network, path: Path, source: str, member: Member) -> bool:
+    """Return whether the path works, and leads from the source to the member in time."""
+    if (path[0].tail, path[-1].head) != (source, member.node):
+        return False
+    return all(map(network.capacity_bps, path)) and (
+        member.max_delay_s == inf or fits(network.delay_s(path), member.max_delay_s)
+    )

@@ -1,0 +1,106 @@
+"""The stream of server-sent events that reports changes of the status."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Iterator
+from contextlib import suppress
+from typing import Any
+
+from layercast.app.runtime import Runtime
+from layercast.planner.report.document import Json
+from layercast.web.encoding import to_json
+
+LOOK_S = 0.1
+HEARTBEAT_S = 2.0
+MAX_BACKLOG = 32
+_MAX_SHARE_OF_TIME = 0.05
+
+
+class EventStream:
+    """Captures and encodes the status once per change, however many clients listen."""
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._listeners: set[asyncio.Queue[bytes]] = set()
+        self._task: asyncio.Task | None = None
+        self._status: Json | None = None
+        self._status_message = b""
+
+    async def listen(self) -> AsyncIterator[bytes]:
+        """Yield one client's stream: the present status, and then each change."""
+        queue: asyncio.Queue[bytes] = asyncio.Queue(MAX_BACKLOG)
+        self._listeners.add(queue)
+        if self._task is None or self._task.done():
+            self._status, self._status_message = None, b""
+            self._task = asyncio.create_task(self._publish())
+        try:
+            yield b"retry: 1000\n\n" + self._status_message
+            while queue in self._listeners:
+                try:
+                    yield await asyncio.wait_for(queue.get(), HEARTBEAT_S)
+                except TimeoutError:
+                    yield message("heartbeat", {})
+        finally:
+            self._listeners.discard(queue)
+
+    async def _publish(self) -> None:
+        seen, looked_at = None, 0.0
+        while self._listeners:
+            pause_s = LOOK_S
+            if self._runtime.revision != seen or time.monotonic() - looked_at > 5 * HEARTBEAT_S:
+                seen, looked_at = self._runtime.revision, time.monotonic()
+                with suppress(TimeoutError):
+                    if news := await asyncio.to_thread(self._news):
+                        self._broadcast(news)
+                pause_s = max(LOOK_S, (time.monotonic() - looked_at) / _MAX_SHARE_OF_TIME)
+                if self._status and not self._status["settled"]:
+                    seen = None
+            await asyncio.sleep(min(pause_s, 5.0))
+
+    def _broadcast(self, news: bytes) -> None:
+        for queue in list(self._listeners):
+            if queue.full():  # its client has stopped reading, and will reconnect if it wakes
+                self._listeners.discard(queue)
+            else:
+                queue.put_nowait(news)
+
+    def _news(self) -> bytes:
+        """Capture the status, and return the events for what has changed since the last capture."""
+        before, self._status = self._status, self._runtime.status()
+        if before and {**before, "counters": None} == {**self._status, "counters": None}:
+            return b""
+        self._status_message = message("status", self._status)
+        events = changes(before, self._status) if before else ()
+        return b"".join(message(*event) for event in events) + self._status_message
+
+
+def changes(before: Json, after: Json) -> Iterator[tuple[str, Json]]:
+    """Yield the events that lead from one status document to the next."""
+    links = {(link["id"], link["from"]): link for link in before["links"]}
+    told = set()
+    for link in after["links"]:
+        old = links.get((link["id"], link["from"]), link)
+        differs = any(old[key] != link[key] for key in ("up", "capacity_bps"))
+        if differs and link["id"] not in told:
+            told.add(link["id"])
+            yield "link", {key: link[key] for key in ("id", "from", "to", "up", "capacity_bps")}
+    sessions = {session["name"]: session for session in before["sessions"]}
+    for session in after["sessions"]:
+        old, name = sessions.get(session["name"], {"layers": [], "receivers": []}), session["name"]
+        old_hosts, hosts = (
+            {r["host"]: r["layers"] for r in s["receivers"]} for s in (old, session)
+        )
+        for host in sorted(old_hosts.keys() - hosts.keys()):
+            yield "leave", {"session": name, "host": host}
+        for host, layers in hosts.items():
+            if old_hosts.get(host) != layers:
+                kind = "layers" if host in old_hosts else "join"
+                yield kind, {"session": name, "host": host, "layers": layers}
+        old_rates, rates = ([layer["rate_bps"] for layer in s["layers"]] for s in (old, session))
+        if old_rates != rates:
+            yield "rates", {"session": name, "rates_bps": rates}
+
+
+def message(kind: str, data: Any) -> bytes:
+    """Return one server-sent event."""
+    return f"event: {kind}\ndata: {to_json(data)}\n\n".encode()
