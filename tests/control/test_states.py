@@ -7,7 +7,6 @@ import pytest
 
 from harness.networks import random_policy, random_topology
 from harness.simulation import Simulation
-from layercast.control import status
 from layercast.control.multicast import rollout
 from layercast.openflow import move
 
@@ -37,5 +36,5 @@ def test_the_revision_changes_whenever_the_links_or_the_sessions_do(seed):
             simulation.run(0.1)
             document = simulation.status()
             shown = document["links"], document["sessions"]
-            assert shown_at.setdefault(status.revision(simulation.controller), shown) == shown
+            assert shown_at.setdefault(simulation.controller.revision, shown) == shown
     assert len(shown_at) > 20

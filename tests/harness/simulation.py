@@ -13,7 +13,7 @@ from harness import packets
 from harness.switch import Switch, split_messages
 from layercast.control import events
 from layercast.control.controller import Controller
-from layercast.control.status import capture, is_settled
+from layercast.control.status import capture
 from layercast.experiments.plugins import Plugins
 from layercast.experiments.scenario import load_scenario
 from layercast.formats.value import Value
@@ -415,7 +415,7 @@ class Simulation:
     def settle(self):
         for _ in range(400):
             self.run(0.1)
-            if is_settled(self.controller):
+            if self.controller.is_settled:
                 return
         raise AssertionError("the controller does not settle")
 

@@ -173,11 +173,11 @@ class Witness:
 
     def _planned(self):
         controller = self.simulation.controller
-        if controller.restart.is_relearning:
+        if controller.recovery.restart.is_relearning:
             return self._served
         return {
             (state.session.name, layer, receiver.member.node)
-            for state in controller.live.states()
+            for state in controller.multicast.live.states()
             for receiver in state.receivers.values()
             for layer in receiver.layers
         }

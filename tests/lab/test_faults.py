@@ -1,4 +1,4 @@
-"""Change and failure on real switches, counted by numbered packets."""
+"""RecordType and failure on real switches, counted by numbered packets."""
 
 import pytest
 

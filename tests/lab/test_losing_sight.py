@@ -38,7 +38,7 @@ FAILS_HALF_WAY = patched(
     "handle = Controller.handle",
     "def fail(controller, event, now):",
     "    if b'poison' in getattr(event, 'data', b''):",
-    "        controller.discovery.switches.clear()",
+    "        controller.topology.discovery.switches.clear()",
     "        raise KeyError",
     "    handle(controller, event, now)",
     "Controller.handle = fail",

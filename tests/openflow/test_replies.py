@@ -31,7 +31,9 @@ def added():
     ring = Simulation("ring", {"sessions": sessions})
     ring.join("h2")
     entries = [
-        e for shadow in ring.controller.tables._shadows.values() for e in shadow._wanted.values()
+        e
+        for shadow in ring.controller.context.tables._shadows.values()
+        for e in shadow._wanted.values()
     ]
     return {
         kind: [messages.add(e, 0) for e in entries if isinstance(e, kind)]

@@ -8,7 +8,7 @@ from layercast.openflow.tables import SwitchTables
 def test_a_switch_that_answers_late_is_not_taken_to_lack_groups_and_meters():
     clock, switch = Clock(), Switch(1)
     outbox = Outbox(clock)
-    tables = SwitchTables(outbox, seed=0)
+    tables = SwitchTables(outbox, post=lambda change: None, seed=0)
     outbox.connect(1)
     tables.connect(1)
     while clock.now < 30:

@@ -11,7 +11,7 @@ from harness.simulation import Simulation
 from layercast.control.events import PacketIn
 from layercast.hosts.video.assembly import Assembler
 from layercast.wire import agent, data, frames, lldp, membership, neighbours, video
-from layercast.wire.membership import Change, Record
+from layercast.wire.membership import Record, RecordType
 from layercast.wire.train import train_rate_bps
 
 MAC, KEY = "02:00:00:00:00:01", b"key"
@@ -46,12 +46,14 @@ def records(frame):
 
 def test_reports_of_every_version():
     assert records(SAMPLES[0]) == [
-        Record(Change.TO_EXCLUDE, "239.10.0.1", ("10.0.0.9",)),
-        Record(Change.ALLOW, "239.1.1.1"),
+        Record(RecordType.TO_EXCLUDE, "239.10.0.1", ("10.0.0.9",)),
+        Record(RecordType.ALLOW, "239.1.1.1"),
     ]
-    assert records(SAMPLES[1]) == [Record(Change.TO_EXCLUDE, "ff15::1", ("fd00::1",))]
-    assert records(SAMPLES[2] + bytes(20)) == [Record(Change.IS_EXCLUDE, "239.10.0.1", (), True)]
-    assert records(SAMPLES[3]) == [Record(Change.IS_EXCLUDE, "ff15::1", (), True)]
+    assert records(SAMPLES[1]) == [Record(RecordType.TO_EXCLUDE, "ff15::1", ("fd00::1",))]
+    assert records(SAMPLES[2] + bytes(20)) == [
+        Record(RecordType.IS_EXCLUDE, "239.10.0.1", (), True)
+    ]
+    assert records(SAMPLES[3]) == [Record(RecordType.IS_EXCLUDE, "ff15::1", (), True)]
 
 
 def test_a_wrong_checksum_or_an_unknown_type_counts_for_nothing():

@@ -24,7 +24,7 @@ from layercast.app.worker import Worker
 from layercast.control import events, playlist
 from layercast.control.controller import Controller
 from layercast.control.events import Port, PortId
-from layercast.control.status import Snapshot, capture, revision
+from layercast.control.status import Snapshot, capture
 from layercast.model.errors import InputError
 from layercast.model.network import Topology
 from layercast.openflow import messages
@@ -89,7 +89,7 @@ class Runtime:
         """A value that compares unequal to an earlier one if the status may have changed."""
         cluster = self._cluster.describe() if self._cluster else None
         errors = self._policy_error, self.settings.store_error
-        return revision(self._controller), self._notices, errors, cluster, self.settings.describe()
+        return self._controller.revision, self._notices, errors, cluster, self.settings.describe()
 
     def post(self, action: Callable[[], object]) -> None:
         """Have the event thread run the action soon, without waiting for it."""
@@ -258,10 +258,10 @@ class Runtime:
         except Exception:
             self._rebuild()
             return
-        if reports := controller.membership.joins_and_leaves - self._reports:
+        if reports := controller.edge.membership.joins_and_leaves - self._reports:
             self._reports += reports
             self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)
-        self._handling_s, answers = 0.0, controller.membership.report_count
+        self._handling_s, answers = 0.0, controller.edge.membership.report_count
         self.hears_only_answers = answers != self._answers and not (reports or output.messages)
         self._answers = answers
         for dpid, data in output.messages.items():
@@ -285,7 +285,7 @@ class Runtime:
         log.exception("an internal error")
         self.notice("an internal error (see the log); the state is rebuilt, and the streams go on")
         with suppress(Exception):
-            self._measured_bps |= self._controller.discovery.measured_rates()
+            self._measured_bps |= self._controller.topology.discovery.measured_rates()
         self._mastered, self._controller = set(), self._new_controller()
         self._rebuild_at = max(time.monotonic(), self._rebuilt_at + REBUILD_SPACING_S)
 
@@ -325,7 +325,7 @@ class Runtime:
         self.handle(events.SwitchUp(dpid, tuple(sorted(self._ports[dpid].values()))))
         self._shapers_read(self._shapers.read(dpid))
         for port in [port for port in self._measured_bps if port.dpid == dpid]:
-            self._controller.discovery.set_measured_rate(port, self._measured_bps.pop(port))
+            self.handle(events.CapacityRecalled(dpid, port.number, self._measured_bps.pop(port)))
 
     def _note_port(self, dpid: int, port: Port) -> None:
         self._shapers.remove(self._ports[dpid].get(port.number, port))

@@ -1,4 +1,4 @@
 """The controller's logic: events and the time go in, and OpenFlow messages come out.
 
-Start reading at `controller`, which wires together the parts in the subpackages.
+Start at `controller`. Each subpackage is one subject, and its module `subject` shows its parts.
 """

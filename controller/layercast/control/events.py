@@ -17,10 +17,10 @@ class Port(NamedTuple):
     name: str = ""
     mac: str = ""
     up: bool = True
-    speed_bps: float = 0.0  # 0 if unknown
+    speed_bps: float = 0.0  # 0 if the speed is unknown
     live: bool = False  # the bit OFPPS_LIVE, which some switches never set
     deleted: bool = False
-    is_out_of_sight: bool = False  # the switch cannot tell its state, so it counts as up
+    is_out_of_sight: bool = False  # The switch cannot see the port, which counts as up.
 
 
 class SwitchUp(NamedTuple):
@@ -53,7 +53,7 @@ class PacketIn(NamedTuple):
 
 
 class Answered(NamedTuple):
-    """A switch has replied: with True to a barrier or an echo, else with what was asked for."""
+    """A switch has replied. The body is True for a barrier or an echo, or else what it reports."""
 
     dpid: int
     xid: int
@@ -74,7 +74,7 @@ class FlowRemoved(NamedTuple):
     dpid: int
     cookie: int
     match: dict[str, Any]
-    idle: bool  # it has timed out, and was not deleted
+    idle: bool  # The entry has timed out, and was not deleted.
 
 
 class ShaperRead(NamedTuple):
@@ -85,6 +85,22 @@ class ShaperRead(NamedTuple):
     rate_bps: float | None
 
 
+class CapacityRecalled(NamedTuple):
+    """An earlier controller in this process has measured the link out of a port."""
+
+    dpid: int
+    port: int
+    rate_bps: float
+
+
 Event = (
-    SwitchUp | SwitchDown | PortChanged | PacketIn | Answered | Refused | FlowRemoved | ShaperRead
+    SwitchUp
+    | SwitchDown
+    | PortChanged
+    | PacketIn
+    | Answered
+    | Refused
+    | FlowRemoved
+    | ShaperRead
+    | CapacityRecalled
 )

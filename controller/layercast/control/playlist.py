@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from layercast.control.parts import Parts
+from layercast.control.controller import Controller
 from layercast.model.session import Session
 from layercast.model.units import format_rate
 
@@ -16,14 +16,16 @@ class Programme(NamedTuple):
     port: int
 
 
-def programmes(controller: Parts) -> list[Programme]:
+def programmes(controller: Controller) -> list[Programme]:
     """Return an entry for each session, or for each stream where the viewer has to choose.
 
     A session is left out if it is coded, or if `layercast send` sends it in its own format.
     """
     listed: list[Programme] = []
-    for session in (s for entry in controller.sessions.policy.sessions for s in entry.expanded()):
-        senders = controller.agents.senders(session.name).values()
+    for session in (
+        s for entry in controller.multicast.sessions.policy.sessions for s in entry.expanded()
+    ):
+        senders = controller.multicast.agents.senders(session.name).values()
         if not session.coded and all(agent.hello.is_plain for agent in senders):
             listed += _programmes_of(session)
     return listed

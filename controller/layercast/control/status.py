@@ -84,58 +84,33 @@ def capture(controller: Controller) -> Snapshot:
         "routers": _routers(controller),
         "segments": _segments(controller),
         "line_ups": _line_ups(controller),
-        "settled": is_settled(controller),
+        "settled": controller.is_settled,
         "warnings": warnings(controller),
         "counters": {
-            "packets": controller.classifier.packet_count,
-            "reports": controller.membership.report_count,
-            "refusals": controller.auditor.refusal_count,
-            "plans": controller.replanner.plan_count,
-            "moves": controller.installer.moves,
-            "repairs": controller.tables.corrections,
-            "meter_drops": controller.delivery.meter_drop_count,
+            "packets": controller.edge.classifier.packet_count,
+            "reports": controller.edge.membership.report_count,
+            "refusals": controller.recovery.auditor.refusal_count,
+            "plans": controller.multicast.replanner.plan_count,
+            "moves": controller.context.installer.moves,
+            "repairs": controller.context.tables.corrections,
+            "meter_drops": controller.multicast.delivery.meter_drop_count,
         },
     }
     return Snapshot(
-        replace(controller.live.snapshot(), network=controller.network_map.as_discovered()),
-        controller.replanner.plan_seconds,
-        list(controller.hosts.all()),
-        controller.network_map.host_nodes(),
-        controller.sources.ports(),
-        controller.network_map.declared_hosts,
+        replace(
+            controller.multicast.live.snapshot(),
+            network=controller.topology.network_map.as_discovered(),
+        ),
+        controller.multicast.replanner.plan_seconds,
+        list(controller.edge.hosts.all()),
+        controller.topology.network_map.host_nodes(),
+        controller.multicast.sources.ports(),
+        controller.topology.network_map.declared_hosts,
         _protection(controller),
-        controller.refused_hosts.by_session(),
-        {name: _feeds(controller, name) for name in controller.live.names()},
+        controller.multicast.refused.by_session(),
+        {name: _feeds(controller, name) for name in controller.multicast.live.names()},
         live_keys,
     )
-
-
-def revision(controller: Controller) -> tuple[int, ...]:
-    """Return a value that changes when the network, the hosts, the plan or a fault does.
-
-    It is cheap, and any thread may ask for it, to learn whether a new capture is worthwhile.
-    """
-    return (
-        controller.network_map.version,
-        controller.hosts.version,
-        controller.live.version,
-        controller.replanner.plan_count,
-        controller.restart.is_relearning,
-        controller.auditor.refusal_count,
-        len(controller.auditor.recent_refusals()),
-        len(controller.outbox.connected),
-        len(controller.delivery.faults),
-        controller.refused_hosts.version,
-        controller.routers.version,
-    )
-
-
-def is_settled(controller: Controller) -> bool:
-    """Return whether all that has happened so far is planned and installed."""
-    is_waiting = controller.discovery.has_changes or controller.restart.is_relearning
-    is_waiting |= bool(controller.postponement.waiting) or not controller.flooder.is_settled
-    is_waiting |= controller.selector.is_switching
-    return not is_waiting and controller.replanner.is_planned() and controller.rollout.is_idle
 
 
 def _switches(controller: Controller) -> list[Json]:
@@ -143,10 +118,10 @@ def _switches(controller: Controller) -> list[Json]:
         {
             "name": name,
             "dpid": f"{dpid:016x}",
-            "connected": dpid in controller.outbox.connected,
-            "entries": controller.tables.entry_count(dpid),
+            "connected": dpid in controller.context.outbox.connected,
+            "entries": controller.context.tables.entry_count(dpid),
         }
-        for dpid, name in sorted(controller.network_map.switch_names().items())
+        for dpid, name in sorted(controller.topology.network_map.switch_names().items())
     ]
 
 
@@ -155,60 +130,60 @@ def _plain_groups(controller: Controller) -> list[Json]:
         {
             "group": group.address,
             "vlan": group.vlan,
-            "senders": controller.plain_groups.senders_of(group),
-            "ports": len(controller.membership.ports_of(group)),
+            "senders": controller.switching.plain_groups.senders_of(group),
+            "ports": len(controller.edge.membership.ports_of(group)),
         }
-        for group in controller.membership.groups()
-        if not controller.sessions.of_group(group)
+        for group in controller.edge.membership.groups()
+        if not controller.multicast.sessions.of_group(group)
     ]
 
 
 def _routers(controller: Controller) -> list[Json]:
     return [
         {
-            "port": controller.network_map.port_name(port),
+            "port": controller.topology.network_map.port_name(port),
             "addresses": [
                 host.address
-                for host in controller.hosts.at(port)
-                if controller.routers.is_router(host)
+                for host in controller.edge.hosts.at(port)
+                if controller.edge.routers.is_router(host)
             ],
-            "joined": [group.address for group in controller.proxy.joined_at(port)],
+            "joined": [group.address for group in controller.routers.proxy.joined_at(port)],
         }
-        for port in sorted(controller.routers.all_ports())
+        for port in sorted(controller.edge.routers.all_ports())
     ]
 
 
 def _feeds(controller: Controller, name: str) -> list[Json]:
-    network_map = controller.network_map
+    network_map = controller.topology.network_map
     return [
         {"port": network_map.port_name(port), "layers": [layer + 1 for layer in router.layers]}
-        for router in controller.feeds.routers_of(name)
+        for router in controller.multicast.feeds.routers_of(name)
         if (port := network_map.port_of(router.member.node))
     ]
 
 
 def _segments(controller: Controller) -> list[Json]:
-    name = controller.network_map.port_name
+    name = controller.topology.network_map.port_name
     return [
         {
-            "node": controller.network_map.segment_node(segment),
+            "node": controller.topology.network_map.segment_node(segment),
             "appointed": name(segment.appointed),
             "forwarding": [name(port) for port in sorted(segment.active)],
             "blocked": [name(port) for port in sorted(segment.ports.difference(segment.active))],
         }
-        for segment in controller.segments.all()
+        for segment in controller.topology.segments.all()
     ]
 
 
 def _line_ups(controller: Controller) -> list[Json]:
-    is_open = controller.sessions.is_open
+    is_open = controller.multicast.sessions.is_open
     return [
         {
             "name": line_up.name,
             "channels": line_up.channels,
             "open": sum(is_open(channel.name) for channel in line_up.expanded()),
         }
-        for line_up in controller.sessions.line_ups()
+        for line_up in controller.multicast.sessions.line_ups()
     ]
 
 
@@ -218,7 +193,7 @@ def _protection(controller: Controller) -> dict[str, Json]:
             "unprotected": [arc.id for arc in detours.unprotected()],
             "detours_short_of_room": [arc.id for arc in detours.short_of_capacity(state)],
         }
-        for state in controller.live.states()
+        for state in controller.multicast.live.states()
         if state.session.protect
-        and (detours := controller.forwarding.detours_of(state.session.name))
+        and (detours := controller.multicast.forwarding.detours_of(state.session.name))
     }

@@ -19,30 +19,36 @@ def warnings(controller: Controller) -> list[str]:
 
 
 def _of_switches(controller: Controller) -> Iterator[str]:
-    name, avoided = controller.network_map.switch_name, controller.avoidance.refusing
-    causes = {dpid: refusal.cause for dpid, refusal in controller.auditor.recent_refusals().items()}
+    name, avoided = (
+        controller.topology.network_map.switch_name,
+        controller.recovery.avoidance.refusing,
+    )
+    causes = {
+        dpid: refusal.cause
+        for dpid, refusal in controller.recovery.auditor.recent_refusals().items()
+    }
     for dpid, cause in (avoided | causes).items():
         consequence = "; trees avoid it where they can" if dpid in avoided else ""
         yield f"{name(dpid)} refused a change: {cause}{consequence}"
-    for dpid in controller.discovery.switches:
-        if dpid not in controller.outbox.connected:
+    for dpid in controller.topology.discovery.switches:
+        if dpid not in controller.context.outbox.connected:
             yield (
                 f"{name(dpid)} is not connected; the streams through it are left as they are, and "
                 "its hosts can neither join nor leave"
             )
-    for port, kind in controller.limiter.recently_blocked():
+    for port, kind in controller.edge.limiter.recently_blocked():
         yield f"{_port(controller, port)} floods the controller with {kind} packets, and is limited"
 
 
 def _of_features(controller: Controller) -> Iterator[str]:
     network_map, tables, states = (
-        controller.network_map,
-        controller.tables,
-        controller.live.states(),
+        controller.topology.network_map,
+        controller.context.tables,
+        controller.multicast.live.states(),
     )
     is_protecting = any(state.session.protect for state in states)
     without_groups, without_detours = [], []
-    for dpid in sorted(controller.outbox.connected):
+    for dpid in sorted(controller.context.outbox.connected):
         features = tables.group_features(dpid)
         if tables.has_been_listed(dpid) and not features.replication:
             without_groups.append(network_map.switch_name(dpid))
@@ -65,7 +71,7 @@ def _of_features(controller: Controller) -> Iterator[str]:
 
 
 def _of_measurements(controller: Controller) -> Iterator[str]:
-    discovery, network_map = controller.discovery, controller.network_map
+    discovery, network_map = controller.topology.discovery, controller.topology.network_map
     too_fast: set[str] = set()
     paced: set[str] = set()
     for port in (end for ends in discovery.trunks for end in ends):
@@ -85,23 +91,23 @@ def _of_measurements(controller: Controller) -> Iterator[str]:
 
 
 def _of_sessions(controller: Controller) -> Iterator[str]:
-    yield from controller.sources.warnings(controller.sessions)
-    for state in controller.live.states():
+    yield from controller.multicast.sources.warnings(controller.multicast.sessions)
+    for state in controller.multicast.live.states():
         if state.receivers and state.source is None:
             session = state.session
             yield f"{session.name} has receivers, but its source {session.source} is not found"
-    for name, dpid in controller.postponement.waiting.items():
-        switch = controller.network_map.switch_name(dpid)
+    for name, dpid in controller.multicast.postponement.waiting.items():
+        switch = controller.topology.network_map.switch_name(dpid)
         yield f"{name} keeps its layer rates until {switch} is in contact again"
-    for name, hosts in controller.refused_hosts.by_session().items():
+    for name, hosts in controller.multicast.refused.by_session().items():
         yield f"`allow` keeps these hosts out of {name}: {_listed(host.address for host in hosts)}"
-    if controller.restart.is_relearning:
+    if controller.recovery.restart.is_relearning:
         yield "relearning members after a restart; the stale trees carry the streams meanwhile"
 
 
 def _of_delivery(controller: Controller) -> Iterator[str]:
-    for fault in controller.delivery.faults:
-        session = controller.sessions.of_group(fault.tree_id.scoped_group)
+    for fault in controller.multicast.delivery.faults:
+        session = controller.multicast.sessions.of_group(fault.tree_id.scoped_group)
         if session and fault.tree_id.group in session.groups:
             layer = f"layer {session.groups.index(fault.tree_id.group) + 1} of {session.name}"
             yield _explain(controller, session, layer, fault)
@@ -110,7 +116,7 @@ def _of_delivery(controller: Controller) -> Iterator[str]:
 def _explain(controller: Controller, session: Session, layer: str, fault: Fault) -> str:
     where, lost = _port(controller, fault.port), f"{fault.lost_share:.0%}"
     if fault.place is Place.SOURCE:
-        if stray := controller.delivery.stray_sender(fault.tree_id.scoped_group):
+        if stray := controller.multicast.delivery.stray_sender(fault.tree_id.scoped_group):
             port, address = stray
             return (
                 f"{layer} does not flow: its packets come from {address} at "
@@ -125,11 +131,14 @@ def _explain(controller: Controller, session: Session, layer: str, fault: Fault)
     too_narrow = "is narrower than the controller believes, or other traffic fills it"
     if fault.place is Place.HOST_PORT:
         return f"{where} drops {lost} of the streams to its hosts: the link {too_narrow}"
-    arc = controller.network_map.arc_from(fault.port)
+    arc = controller.topology.network_map.arc_from(fault.port)
     head = arc.head if arc else "the next switch"
     if fault.lost_share < 1:
         return f"{layer} loses {lost} between {where} and {head}: the link {too_narrow}"
-    if controller.network_map.dpid_of(head) in controller.auditor.recent_refusals():
+    if (
+        controller.topology.network_map.dpid_of(head)
+        in controller.recovery.auditor.recent_refusals()
+    ):
         return f"{layer} does not flow through {head}, which refuses its entries"
     return (
         f"{layer} does not flow from {where} to {head}: the link drops multicast or full-sized "
@@ -138,7 +147,7 @@ def _explain(controller: Controller, session: Session, layer: str, fault: Fault)
 
 
 def _port(controller: Controller, port: PortId) -> str:
-    return controller.network_map.port_name(port)
+    return controller.topology.network_map.port_name(port)
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -6,10 +6,19 @@ from functools import partial
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
+from typing import NamedTuple
+
+
+class Until(NamedTuple):
+    """A task's wait for a condition. The wait also ends when the timeout has passed."""
+
+    is_met: Callable[[], bool]
+    timeout_s: float
+
 
 # A task is a generator for work that is too long to do between two events. After each step it
-# yields None, or the seconds to wait before the next step.
-Task = Iterator[float | None]
+# yields None, the seconds to wait before the next step, or a condition to wait for.
+Task = Iterator[float | Until | None]
 
 TICK_S, LONG_TICK_S = 1 / 16, 1 / 4
 STALL_S = 0.5  # a timer that is later than this shows that the whole process has stood still
@@ -28,6 +37,7 @@ class Clock:
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._order = count()
         self._tasks: deque[Task] = deque()
+        self._waiting: dict[Task, Until] = {}
 
     @property
     def next_due(self) -> float:
@@ -80,13 +90,27 @@ class Clock:
 
     def start_task(self, task: Task) -> None:
         """Run a task's first step now, and leave each later one to a call of `step`."""
-        try:
-            pause_s = next(task)
-        except StopIteration:
-            return
-        if pause_s:
-            self.after(pause_s, partial(self._tasks.append, task))
-        else:
+        for pause in task:
+            if not isinstance(pause, Until):
+                if pause:
+                    self.after(pause, partial(self._tasks.append, task))
+                else:
+                    self._tasks.append(task)
+                return
+            if not pause.is_met():
+                self._waiting[task] = pause
+                self.after(pause.timeout_s, partial(self._resume, task, pause))
+                return
+
+    def resume_waiting_tasks(self) -> None:
+        """Let the tasks go on whose conditions are met. The owner calls this after any event."""
+        for task, until in list(self._waiting.items()):
+            if until.is_met():
+                self._resume(task, until)
+
+    def _resume(self, task: Task, until: Until) -> None:
+        if self._waiting.get(task) is until:
+            del self._waiting[task]
             self._tasks.append(task)
 
     def step(self) -> bool:

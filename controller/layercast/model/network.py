@@ -91,6 +91,9 @@ class Network:
         """The switch that each host is attached to."""
         return {arc.tail: arc.head for arc in self.links if arc.tail in self.host_set}
 
+    def is_up(self, arc: Arc) -> bool:
+        return arc in self.links and arc.id not in self.failed
+
     def capacity_bps(self, arc: Arc) -> float:
         """Return the arc's capacity, which is 0 if the arc is down or gone."""
         link = self.links.get(arc)

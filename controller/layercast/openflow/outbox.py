@@ -35,6 +35,7 @@ class Outbox:
         self._queued: dict[int, list[bytes]] = {}
         self._waiting: dict[int, _Request] = {}  # by xid
         self._answered_up_to: dict[int, int] = {}  # a position, by switch
+        self._hung_up: list[int] = []
         self._last_xid = 0
         clock.every(1.0, self._time_out_requests)
 
@@ -105,6 +106,16 @@ class Outbox:
         self._queued.pop(dpid, None)
         for xid in [xid for xid, request in self._waiting.items() if request.dpid == dpid]:
             self.answer(dpid, xid, None)
+
+    def hang_up(self, dpid: int) -> None:
+        """Disconnect a switch that has stopped answering, and have its connection closed."""
+        self.disconnect(dpid)
+        self._hung_up.append(dpid)
+
+    def take_hung_up(self) -> list[int]:
+        """Return the switches whose connections have yet to be closed."""
+        hung_up, self._hung_up = self._hung_up, []
+        return hung_up
 
     def take(self) -> dict[int, bytes]:
         """Return all that is queued, as one write per switch."""

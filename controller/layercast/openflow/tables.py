@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from layercast.model.clock import Task
 from layercast.openflow import entries, messages
@@ -17,22 +17,35 @@ from layercast.openflow.shadow import Listing, ShadowTable, StaleEntries
 _BARRIERS_PER_STEP = 16
 
 
+class SwitchReady(NamedTuple):
+    """A switch that has connected has been given its base entries, and has been audited."""
+
+    dpid: int
+
+
+class StaleEntriesFound(NamedTuple):
+    """A switch's first listing shows entries of an earlier run of the controller."""
+
+    dpid: int
+    stale: StaleEntries
+
+
 class SwitchTables:
     """A shadow table for every switch, and the group ids, which are unique in the network."""
 
-    def __init__(self, outbox: Outbox, seed: int) -> None:
+    def __init__(
+        self, outbox: Outbox, post: Callable[[SwitchReady | StaleEntriesFound], object], seed: int
+    ) -> None:
         """`seed` picks the first group id. It should be random, so as to miss an earlier run's."""
         self.corrections = 0  # entries that audits have restored or removed
         self.behind: set[int] = set()  # switches that have missed a change, until their next audit
         self.catching_up: set[int] = set()  # switches that are back, until their tables are known
-        self._outbox = outbox
+        self._outbox, self._post = outbox, post
         self._shadows: dict[int, ShadowTable] = defaultdict(ShadowTable)
         self._group_ids: set[int] = set()
         self._next_group_id = entries.OWN_GROUPS[seed % len(entries.OWN_GROUPS)]
         self._unconfirmed: set[int] = set()  # switches written to since the last `confirm`
         self._awaiting_first_listing: set[int] = set()
-        self._ready: list[int] = []
-        self._stale_entries: list[tuple[int, StaleEntries]] = []
         self._stale_versions: dict[int, dict[int, bool]] = {}  # by the tree's label
 
     @property
@@ -114,7 +127,7 @@ class SwitchTables:
 
         def audited() -> None:
             self._awaiting_first_listing.discard(dpid)
-            self._ready.append(dpid)
+            self._post(SwitchReady(dpid))
             if dpid in self.catching_up and shadow.change_count > change_count:
                 self.audit(dpid, partial(self.catching_up.discard, dpid))
             else:
@@ -127,11 +140,6 @@ class SwitchTables:
         change_count = shadow.change_count
         shadow.end_audit()
         self.audit(dpid, audited)
-
-    def take_ready_switches(self) -> list[int]:
-        """Return the switches whose audit after connecting has ended since the last call."""
-        ready, self._ready = self._ready, []
-        return ready
 
     def audit(self, dpid: int, then: Callable[[], object] = lambda: None) -> None:
         """List a switch's entries, restore the missing ones, and remove unwanted ones of ours."""
@@ -174,11 +182,6 @@ class SwitchTables:
         """Whether a connected switch has yet to show if it holds stale trees."""
         return bool(self._awaiting_first_listing)
 
-    def take_stale_entries(self) -> list[tuple[int, StaleEntries]]:
-        """Return the stale entries that switches have listed since the last call, by switch."""
-        found, self._stale_entries = self._stale_entries, []
-        return found
-
     def stale_versions(self, label: int) -> Mapping[int, bool]:
         """Return a tree's stale version numbers, each with whether packets still enter it."""
         return self._stale_versions.get(label, {})
@@ -207,4 +210,4 @@ class SwitchTables:
             is_entered, number = divmod(entries.kind_of(flow.cookie), entries.INGRESS)
             versions[number] = bool(is_entered) or versions.get(number, False)
         if stale.flows or stale.flooding or stale.router_notes:
-            self._stale_entries.append((dpid, stale))
+            self._post(StaleEntriesFound(dpid, stale))

@@ -1,7 +1,7 @@
 """The controller's probes, which are signed so that no host can forge one.
 
 A probe is valid LLDP. A bridge passes no LLDP on, so a *beacon* carries the same content in a
-broadcast. A *loop test* is a broadcast without content, which the switches flood to every host port.
+broadcast. A *loop test* is an empty broadcast, which the switches flood to every host port.
 """
 
 import hmac

@@ -18,7 +18,7 @@ IGMP_V1_RESPONSE_S = 10.0  # such a host ignores the response time in a query
 _REPORT_BYTES = 1200  # of the records in one report, which then fits any link's MTU
 
 
-class Change(IntEnum):
+class RecordType(IntEnum):
     """The record types of RFC 3376, section 4.2.12."""
 
     IS_INCLUDE = 1
@@ -32,7 +32,7 @@ class Change(IntEnum):
 class Record(NamedTuple):
     """A group record of a membership report (RFC 3376, section 4.2.4)."""
 
-    change: Change
+    change: RecordType
     group: str
     sources: tuple[str, ...] = ()
     suppressible: bool = False  # an older host keeps silent when it hears a neighbour's report
@@ -40,8 +40,8 @@ class Record(NamedTuple):
 
 
 # The older messages, as the records that they stand for (RFC 3376, section 7.3.2).
-_OLD_IGMP = {0x12: Change.IS_EXCLUDE, 0x16: Change.IS_EXCLUDE, 0x17: Change.TO_INCLUDE}
-_OLD_MLD = {131: Change.IS_EXCLUDE, 132: Change.TO_INCLUDE}
+_OLD_IGMP = {0x12: RecordType.IS_EXCLUDE, 0x16: RecordType.IS_EXCLUDE, 0x17: RecordType.TO_INCLUDE}
+_OLD_MLD = {131: RecordType.IS_EXCLUDE, 132: RecordType.TO_INCLUDE}
 
 
 def is_membership(frame: Frame) -> bool:
@@ -75,7 +75,7 @@ def _parse_igmp(body: bytes) -> Sequence[Record]:
 
 
 def _parse(
-    body: bytes, old: dict[int, Change], current: int, width: int, group_at: int
+    body: bytes, old: dict[int, RecordType], current: int, width: int, group_at: int
 ) -> Sequence[Record]:
     if body[0] in old and len(body) >= group_at + width:
         group = address_text(body[group_at : group_at + width])
@@ -96,7 +96,7 @@ def _records(body: bytes, width: int) -> list[Record]:
             address_text(body[at : at + width]) for at in range(start + 4, end, width)
         )
         if 1 <= kind <= 6:
-            records.append(Record(Change(kind), group, tuple(sources)))
+            records.append(Record(RecordType(kind), group, tuple(sources)))
         start = end + 4 * auxiliary_words
     return records
 
@@ -130,7 +130,7 @@ def reports(records: Sequence[Record], source: str = "") -> list[bytes]:
 
 def old_report(record: Record, source: str = "") -> bytes:
     """Return the IGMPv1, IGMPv2 or MLDv1 message that joins the record's group, or leaves it."""
-    group, is_leave = record.group, record.change is Change.TO_INCLUDE and not record.sources
+    group, is_leave = record.group, record.change is RecordType.TO_INCLUDE and not record.sources
     if ":" in group:
         body = struct.pack("!B7x", 132 if is_leave else 131) + address_bytes(group)
         return message("ff02::2" if is_leave else group, body, source)

@@ -12,7 +12,7 @@ GROUP = "239.10.0.1"
 
 
 def link_count(simulation):
-    return len(simulation.controller.discovery.trunks)
+    return len(simulation.controller.topology.discovery.trunks)
 
 
 def test_forged_and_replayed_lldp_invents_no_link(ring):
@@ -110,5 +110,5 @@ def test_groups_and_hosts_per_port_are_bounded(ring):
             ),
         )
         ring.run(0.01)
-    assert len(ring.controller.hosts.at(at)) == MAX_HOSTS_PER_PORT
-    assert len(ring.controller.membership.groups_at(at)) == MAX_GROUPS_PER_PORT
+    assert len(ring.controller.edge.hosts.at(at)) == MAX_HOSTS_PER_PORT
+    assert len(ring.controller.edge.membership.groups_at(at)) == MAX_GROUPS_PER_PORT

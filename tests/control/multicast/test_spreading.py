@@ -92,11 +92,14 @@ def test_plans_that_nothing_calls_for_change_no_switch(keys):
     simulation = Simulation(two_paths(second="7M", detour=True), policy)
     for index, host in enumerate(("h1", "h2", "h1")):
         simulation.join(host, session=index)
-    changes, plans = simulation.table_changes(), simulation.controller.replanner.plan_count
+    changes, plans = (
+        simulation.table_changes(),
+        simulation.controller.multicast.replanner.plan_count,
+    )
     for _ in range(5):
-        simulation.controller.replanner.request("abc")
+        simulation.controller.multicast.replanner.request("abc")
         simulation.settle()
-    assert simulation.controller.replanner.plan_count == plans + 5
+    assert simulation.controller.multicast.replanner.plan_count == plans + 5
     assert simulation.table_changes() == changes
 
 

@@ -75,10 +75,10 @@ def test_a_failure_replans_only_the_sessions_that_used_the_link():
     ring = Simulation("ring", {"sessions": sessions})
     ring.join("h1", session=0)
     ring.join("h3", session=1)
-    untouched = ring.controller.live["b"]
+    untouched = ring.controller.multicast.live["b"]
     ring.set_link("s1", "s2", up=False)
     ring.settle()
-    assert ring.controller.live["b"] is untouched
+    assert ring.controller.multicast.live["b"] is untouched
     assert ring.layers_reaching("h1", 0) == 1
 
 

@@ -136,7 +136,7 @@ class Site:
         assert not [error for switch in net.switches.values() for error in switch.errors]
 
     def _is_as_discovered(self):
-        trunks = self.net.controller.discovery.trunks.values()
+        trunks = self.net.controller.topology.discovery.trunks.values()
         return all(trunk.working or not all(map(self.net._passes, trunk.ends)) for trunk in trunks)
 
     def _shares_a_wire(self, name):

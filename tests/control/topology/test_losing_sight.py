@@ -83,7 +83,7 @@ def test_an_old_version_stays_until_the_sources_switch_has_confirmed_the_new_one
     ring.set_link("s2", "s3", up=False)
     ring.join("h2")
 
-    installer, moves = ring.controller.installer, ring.controller.installer.moves
+    installer, moves = ring.controller.context.installer, ring.controller.context.installer.moves
     point_at = IngressRule.point_at
     with ring.tracing("h2") as copies, pytest.MonkeyPatch.context() as patch:
 
@@ -152,7 +152,7 @@ def test_new_rates_do_not_wait_for_a_switch_whose_entries_stay_the_same():
 def test_a_version_number_is_not_used_again_while_the_sources_switch_may_still_tag_with_it():
     chain = Simulation(CHAIN, layers=1)
     chain.join("far")
-    installer = chain.controller.installer
+    installer = chain.controller.context.installer
     (old,) = installer.live_versions()
     chain.disconnect("s1")
     for _ in range(20):

@@ -24,7 +24,10 @@ def searchable(network):
 def test_updates_lead_to_the_network_that_one_build_gives(seed):
     random = Random(seed)
     simulation = Simulation(random_topology(random), tell_topology=seed % 2, source="10.0.0.1")
-    discovery, updated = simulation.controller.discovery, simulation.controller.network_map
+    discovery, updated = (
+        simulation.controller.topology.discovery,
+        simulation.controller.topology.network_map,
+    )
     for _ in range(25):
         at, arc = random.choice(list(simulation.arc_from.items()))
         match random.randrange(3):

@@ -67,7 +67,8 @@ def test_a_package_that_is_installed_in_any_folder_is_known_by_its_version(tmp_p
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).write_text(text)
-    ask = "from layercast.experiments.imports import *; print(imported_code('import library,editable'))"
+    ask = "from layercast.experiments.imports import *\n"
+    ask += "print(imported_code('import library,editable'))"
     found = subprocess.check_output([sys.executable, "-c", ask], cwd=tmp_path, text=True)
     assert found.strip() == str({"editable": b"edited = 1", "library": b"1.5"})
 

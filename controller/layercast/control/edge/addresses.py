@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from functools import partial
 from ipaddress import IPv6Network
 
+from layercast.control.changes import HostChanged, Post
 from layercast.control.edge.host_table import Host, HostTable
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
@@ -23,12 +24,12 @@ class AddressProber:
     """Searches for addresses, and takes from each host those that it no longer answers for."""
 
     def __init__(
-        self, hosts: HostTable, discovery: Discovery, outbox: Outbox, clock: Clock
+        self, hosts: HostTable, discovery: Discovery, post: Post, outbox: Outbox, clock: Clock
     ) -> None:
-        self._hosts, self._discovery, self._outbox, self._clock = hosts, discovery, outbox, clock
+        self._hosts, self._discovery = hosts, discovery
+        self._post, self._outbox, self._clock = post, outbox, clock
         self._being_checked: set[Host] = set()
         self._asked_if_present: set[tuple[PortId, bytes]] = set()
-        self._renumbered: list[Host] = []
         clock.start_task(self._check_unused_addresses())
 
     def search(self, address: Scoped, only_dpid: int | None = None) -> None:
@@ -63,11 +64,6 @@ class AddressProber:
             self._being_checked.add(host)
             self._clock.start_task(self._check(host, addresses))
 
-    def take_renumbered(self) -> list[Host]:
-        """Return the hosts that have lost an address since the last call."""
-        renumbered, self._renumbered = self._renumbered, []
-        return renumbered
-
     def _check(self, host: Host, addresses: list[str]) -> Task:
         started = self._clock.now
         for _ in range(CHECKS):
@@ -83,7 +79,7 @@ class AddressProber:
     def _drop(self, host: Host, addresses: list[str], asked_at: float) -> None:
         for address in host.unheard_since(asked_at, addresses):
             self._hosts.drop_address(host, address)
-        self._renumbered.append(host)
+        self._post(HostChanged(host))
 
     def _check_unused_addresses(self) -> Task:
         while True:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
+from layercast.control.changes import MembershipChanged, Post
 from layercast.control.edge.host_table import Host
 from layercast.control.edge.querier import PROMPT_RESPONSE_S, Querier
 from layercast.control.edge.router_table import Interface
@@ -12,7 +13,7 @@ from layercast.model.clock import Clock
 from layercast.model.names import Scoped
 from layercast.openflow.outbox import Outbox
 from layercast.wire.frames import is_routed_group, is_source_specific
-from layercast.wire.membership import IGMP_V1_RESPONSE_S, ROBUSTNESS, Change, Record
+from layercast.wire.membership import IGMP_V1_RESPONSE_S, ROBUSTNESS, Record, RecordType
 
 MAX_GROUPS_PER_PORT = 1024
 LAST_MEMBER_QUERY_TIME_S = (ROBUSTNESS + 1) * PROMPT_RESPONSE_S
@@ -22,15 +23,14 @@ SLOWEST_ANSWER_S = IGMP_V1_RESPONSE_S + LAST_MEMBER_QUERY_TIME_S
 class GroupMembership:
     """The source filter of every host for every group that it has joined."""
 
-    def __init__(self, querier: Querier, outbox: Outbox, clock: Clock) -> None:
+    def __init__(self, querier: Querier, post: Post, outbox: Outbox, clock: Clock) -> None:
         self.report_count = 0
         self.joins_and_leaves = 0  # the reports that have changed something
-        self._querier, self._outbox, self._clock = querier, outbox, clock
+        self._querier, self._post, self._outbox, self._clock = querier, post, outbox, clock
         self._filters: dict[
             PortId, dict[Scoped, dict[Host, SourceFilter]]
         ] = {}  # by port and group
         self._ports: dict[Scoped, set[PortId]] = {}  # by group
-        self._expired: list[tuple[Scoped, Host]] = []
         # Where older hosts may have joined unheard, and been suppressed by a neighbour ever since.
         self._inherited: set[tuple[PortId, Scoped]] = set()
         self._stand_ins: dict[tuple[PortId, int], Host] = {}  # by port and VLAN
@@ -76,18 +76,18 @@ class GroupMembership:
         """Note that the group had members on the port before this controller was listening."""
         self._inherited.add((port, group))
 
-    def await_members(self, port: PortId, group: Scoped, source: str = "") -> Host:
+    def await_members(self, port: PortId, group: Scoped, source: str = "") -> None:
         """Keep a group on a port until a member answers, or until even the slowest would have.
 
-        Return the stand-in for the members, which is listed in their place.
+        Meanwhile a stand-in host is listed as the member.
         """
         host = self._stand_ins.setdefault((port, group.vlan), Host.stand_in(port, group.vlan))
-        change, sources = (Change.ALLOW, (source,)) if source else (Change.IS_EXCLUDE, ())
+        change, sources = (RecordType.ALLOW, (source,)) if source else (RecordType.IS_EXCLUDE, ())
         self._apply(host, Record(change, group.address, sources), SLOWEST_ANSWER_S)
         self._clock.after(SLOWEST_ANSWER_S + 0.01, partial(self._expire, [port]))
-        return host
+        self._post(MembershipChanged(group, host))
 
-    def switch_connected(self, ports: Iterable[PortId]) -> None:
+    def extend_timers(self, ports: Iterable[PortId]) -> None:
         """Give the members on a switch that has been out of contact the time to answer again."""
         for port in ports:
             for group, members in self._filters.get(port, {}).items():
@@ -99,14 +99,15 @@ class GroupMembership:
         """Query the switch's hosts from now on, and time out the members that stop answering."""
         self._querier.start(dpid, before_each_round=self._start_round)
 
-    def receive_report(self, host: Host, records: Sequence[Record]) -> list[Scoped]:
-        """Apply a host's report. Return the groups for which what it wants has changed."""
+    def receive_report(self, host: Host, records: Sequence[Record]) -> None:
+        """Apply a host's report, and post a change for each group in which it is news."""
         is_ipv6 = bool(records) and ":" in records[0].group
         valid_s = self._querier.membership_interval_s(Interface(host.port, host.vlan, is_ipv6))
         changed = [Scoped(r.group, host.vlan) for r in records if self._apply(host, r, valid_s)]
         self.report_count += 1
         self.joins_and_leaves += bool(changed)
-        return changed
+        for group in changed:
+            self._post(MembershipChanged(group, host))
 
     def host_moved(self, old: Host, new_port: PortId) -> None:
         """Query a host that has been heard on another port, at its old port and at the new one."""
@@ -114,17 +115,12 @@ class GroupMembership:
         self._query_last_members(old.port, {group: [old] for group in groups})
         self._querier.query_port(new_port, [old.vlan])
 
-    def remove_host(self, host: Host) -> list[Scoped]:
-        """End all of a host's memberships, and return their groups."""
+    def remove_host(self, host: Host) -> None:
+        """End all of a host's memberships."""
         groups = [g for g in self.groups_at(host.port) if host in self._members(host.port, g)]
         for group in groups:
             self._remove(group, host)
-        return groups
-
-    def take_expired(self) -> list[tuple[Scoped, Host]]:
-        """Return, once, the group and host of each filter that has changed without its report."""
-        expired, self._expired = self._expired, []
-        return expired
+            self._post(MembershipChanged(group, host))
 
     def _apply(self, host: Host, record: Record, valid_s: float) -> bool:
         """Apply one group record, and return whether it has changed the host's filter."""
@@ -142,7 +138,7 @@ class GroupMembership:
         own.suppressible, own.is_igmp_v1 = record.suppressible, record.is_igmp_v1
         if not own:
             if changed and record.suppressible and (port, group) in self._inherited:
-                self._expired.append((group, self.await_members(port, group)))
+                self.await_members(port, group)
                 self._inherited.remove((port, group))
             self._remove(group, host)
             if changed:
@@ -155,7 +151,7 @@ class GroupMembership:
         stand_in = self._stand_ins.get((port, host.vlan))
         if stand_in in members and stand_in and stand_in is not host:
             self._remove(group, stand_in)
-            self._expired.append((group, stand_in))
+            self._post(MembershipChanged(group, stand_in))
         return changed
 
     def _query_after_leave(self, port: PortId, group: Scoped, by_older_host: bool) -> None:
@@ -199,7 +195,7 @@ class GroupMembership:
         def drop() -> None:
             for group, host, wanted in list(due()):
                 wanted.expire(now)
-                self._expired.append((group, host))
+                self._post(MembershipChanged(group, host))
                 if not wanted:
                     self._remove(group, host)
 

@@ -1,13 +1,12 @@
 """The first step of packet-in dispatch: parsing a frame, telling its kind, and rate limiting."""
 
-from enum import Enum, auto
-from typing import NamedTuple
-
 from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.rate_limits import RateLimiter
 from layercast.control.events import PacketIn, PortId
+from layercast.control.packets import Packet, PacketKind
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.switches import PortState
+from layercast.model.clock import Clock
 from layercast.wire import frames
 from layercast.wire.agent import AGENT_GROUP, AGENT_PORT
 from layercast.wire.frames import Frame
@@ -15,33 +14,15 @@ from layercast.wire.lldp import BEACON, LOOP_TEST_MAC
 from layercast.wire.membership import is_membership, parse_report
 
 
-class Kind(Enum):
-    """The kinds of packet that the controller handles."""
-
-    REPORT = auto()  # IGMP or MLD from a host or router
-    HELLO = auto()  # from an agent on a host
-    DATA = auto()  # anything else from a host that has matched no tree or path
-    PROBE = auto()  # LLDP or a beacon
-    LOOP_TEST = auto()
-    TRANSIT = auto()  # anything else on a link between switches, which need not start there
-
-
-class Packet(NamedTuple):
-    """A packet-in that has been parsed and accepted."""
-
-    kind: Kind
-    port: PortId
-    frame: Frame
-    data: bytes  # the whole frame
-    arrived_at: float
-
-
 class PacketClassifier:
     """Sorts packet-ins by kind, and discards those that the controller must not act on."""
 
-    def __init__(self, discovery: Discovery, hosts: HostTable, limiter: RateLimiter) -> None:
+    def __init__(
+        self, discovery: Discovery, hosts: HostTable, limiter: RateLimiter, clock: Clock
+    ) -> None:
         self.packet_count = 0
         self._discovery, self._hosts, self._limiter = discovery, hosts, limiter
+        self._clock = clock
 
     def classify(self, event: PacketIn) -> Packet | None:
         """Return the packet, or None if it is damaged, out of place, or over its port's limit."""
@@ -51,7 +32,7 @@ class PacketClassifier:
             return None
         self.packet_count += 1
         if frame.ethertype == frames.LLDP or frame.ethertype == BEACON:
-            kind = Kind.LOOP_TEST if frame.source_mac == LOOP_TEST_MAC else Kind.PROBE
+            kind = PacketKind.LOOP_TEST if frame.source_mac == LOOP_TEST_MAC else PacketKind.PROBE
             if not (state.trunk or self._limiter.admits(port, "lldp")):
                 return None
         else:
@@ -59,16 +40,18 @@ class PacketClassifier:
                 return None
             kind, counted_as = _kind_of(frame)
             if (state.trunk or state.segment) and not self._starts_here(port, state, frame, kind):
-                kind = Kind.TRANSIT
+                kind = PacketKind.TRANSIT
             if not self._limiter.admits(port, counted_as):
                 return None
-        return Packet(kind, port, frame, event.data, event.arrived_at)
+        return Packet(kind, port, frame, event.data, event.arrived_at - self._clock.stalled_s)
 
-    def _starts_here(self, port: PortId, state: PortState, frame: Frame, kind: Kind) -> bool:
+    def _starts_here(self, port: PortId, state: PortState, frame: Frame, kind: PacketKind) -> bool:
         """Return whether a frame's sender is on this trunk or segment, and this port serves it."""
         if not self._discovery.serves_hosts(port):
             return False
-        is_never_forwarded = kind is not Kind.DATA or frame.destination_mac == frames.CONTROLLER_MAC
+        is_never_forwarded = (
+            kind is not PacketKind.DATA or frame.destination_mac == frames.CONTROLLER_MAC
+        )
         if is_never_forwarded or (state.segment and not state.segment.is_transit):
             return True
         host = self._hosts.with_mac(frame.source_mac, frame.vlan)
@@ -92,11 +75,11 @@ class PacketClassifier:
         return has_address or any(frames.is_routed_group(r.group) for r in parse_report(frame))
 
 
-def _kind_of(frame: Frame) -> tuple[Kind, str]:
+def _kind_of(frame: Frame) -> tuple[PacketKind, str]:
     """Return the kind of a host's frame, and the limit that it counts towards."""
     if is_membership(frame):
-        return Kind.REPORT, "membership"
-    return (Kind.HELLO, "agent") if _is_hello(frame) else (Kind.DATA, "other")
+        return PacketKind.REPORT, "membership"
+    return (PacketKind.HELLO, "agent") if _is_hello(frame) else (PacketKind.DATA, "other")
 
 
 def _is_hello(frame: Frame) -> bool:

@@ -6,18 +6,15 @@ from typing import NamedTuple
 
 from layercast.control.events import PortId
 from layercast.model.clock import Clock
-from layercast.model.names import Scoped
 from layercast.openflow import messages, pipeline
 from layercast.openflow.entries import Match
 from layercast.openflow.flooding import FloodTables, Role
-from layercast.openflow.layout import TreeId
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import DISCARD, IGNORED, LIMITED, PUNTS, dropping_flow
 
 PACKETS_PER_S = 400
 BURST_PACKETS = 800
 BLOCK_S = 2  # how long the controller is spared a kind of packet that has exceeded its limit
-IGNORE_S = 1  # how long the switch drops a stream that no tree accepts
 FORGET_S = 10
 
 log = logging.getLogger(__name__)
@@ -56,11 +53,6 @@ class RateLimiter:
         self._buckets[key] = PACKETS_PER_S / 10, now + BLOCK_S
         self._block(port, kind)
         return False
-
-    def ignore_stream(self, port: PortId, group: Scoped, source: str) -> None:
-        """Have the switch drop a sender's packets to a group for a while."""
-        tree_id = TreeId(group.address, source, vlan=group.vlan)
-        self._drop(port, DISCARD, [tree_id.match()], IGNORE_S)
 
     def recently_blocked(self) -> list[Limited]:
         now = self._clock.now

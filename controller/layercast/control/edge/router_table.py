@@ -7,8 +7,10 @@ from functools import partial
 from math import inf
 from typing import NamedTuple
 
+from layercast.control.changes import Post, QueryReceived, RoutersChanged
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
+from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock
 from layercast.model.session import Policy
 from layercast.openflow.outbox import Outbox
@@ -42,34 +44,32 @@ class _Neighbours:
 class RouterTable:
     """The router ports, as detected and as the policy names them."""
 
-    def __init__(self, outbox: Outbox, clock: Clock) -> None:
-        self.version = 0
-        self._outbox, self._clock = outbox, clock
+    def __init__(self, network_map: NetworkMap, post: Post, outbox: Outbox, clock: Clock) -> None:
+        self._map = network_map
+        self._post, self._outbox, self._clock = post, outbox, clock
         self._policy = Policy()
         self._neighbours: dict[Interface, _Neighbours] = {}
         self._declared: set[PortId] = set()
-        self._has_changed = False
         clock.every(REVIEW_S, self._review)
 
-    def configure(self, policy: Policy) -> None:
+    def configure(self, policy: Policy, dpids: Iterable[int]) -> None:
+        """Take a new policy, and find the router ports that it names on these switches."""
         if policy.detect_routers != self._policy.detect_routers:
-            self._note_change()
+            self._post(RoutersChanged())
         if policy.querier != self._policy.querier:
             for known in self._neighbours.values():
                 known.yields_until = 0.0  # until the next query shows who wins now
         self._policy = policy
+        for dpid in dpids:
+            self.find_declared_ports(dpid)
 
-    def set_declared(self, dpid: int, ports: set[PortId]) -> None:
-        """Set the router ports that the policy names on one switch."""
+    def find_declared_ports(self, dpid: int) -> None:
+        """Find the router ports that the policy names on one switch."""
+        ports = set(self._map.ports_matching(self._policy.router_ports, dpid))
         declared = ports.union(port for port in self._declared if port.dpid != dpid)
         if declared != self._declared:
             self._declared = declared
-            self._note_change()
-
-    def take_change(self) -> bool:
-        """Return whether the router ports have changed since the last call."""
-        changed, self._has_changed = self._has_changed, False
-        return changed
+            self._post(RoutersChanged())
 
     # Questions.
 
@@ -116,12 +116,12 @@ class RouterTable:
 
     # News.
 
-    def receive(self, host: Host, frame: Frame) -> Query | None:
-        """Look at a frame that may be a router's. Return the query, if it is a router's query."""
+    def receive(self, host: Host, frame: Frame) -> None:
+        """Look at a frame that may be a router's query or announcement."""
         query = parse_query(frame)
         lifetime_s = query.valid_s if query else announced_lifetime_s(frame)
         if lifetime_s is None or frame.source in UNSPECIFIED:
-            return None
+            return
         known = self._add(host, frame.source, lifetime_s)
         if query and not query.group:
             known.query, own = query, self.own_address(":" in frame.source)
@@ -129,7 +129,9 @@ class RouterTable:
                 known.yields_until = self._clock.now + query.valid_s
             else:
                 known.hosts[host] = inf  # it will lose the election, and query no more
-        return query
+        interface = Interface(host.port, host.vlan, ":" in frame.source)
+        if query and self.is_router_port(interface):
+            self._post(QueryReceived(interface, query))
 
     def inherit(self, host: Host, address: str) -> None:
         """Count a router that an earlier run has detected, until it would surely have spoken."""
@@ -148,7 +150,7 @@ class RouterTable:
         interface = Interface(host.port, host.vlan, ":" in address)
         known = self._neighbours.setdefault(interface, _Neighbours({}, address))
         if host not in known.hosts:
-            self._note_change()
+            self._post(RoutersChanged())
             log.info("%s is a multicast router or querier", address)
         earlier = known.hosts.get(host, 0.0) if lifetime_s else 0.0
         known.hosts[host], known.address = max(self._clock.now + lifetime_s, earlier), address
@@ -173,10 +175,6 @@ class RouterTable:
         known = self._neighbours.get(interface)
         for host in hosts:
             if known and known.hosts.pop(host, None) is not None:
-                self._note_change()
+                self._post(RoutersChanged())
                 if not known.hosts:
                     del self._neighbours[interface]
-
-    def _note_change(self) -> None:
-        self._has_changed = True
-        self.version += 1

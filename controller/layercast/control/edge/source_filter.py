@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from layercast.wire.membership import Change
+from layercast.wire.membership import RecordType
 
 MAX_SOURCES = 64  # beyond this many, the host is taken to want every source
 _NO_SOURCES: frozenset[str] = frozenset()
@@ -32,21 +32,21 @@ class SourceFilter:
         """Return whether the host has asked for this very source, and not for any source."""
         return source in self.included or (self.has_overflowed and self.wants(source))
 
-    def apply(self, change: Change, sources: tuple[str, ...], expires: float) -> bool:
+    def apply(self, change: RecordType, sources: tuple[str, ...], expires: float) -> bool:
         """Apply a group record (section 6.4), and return whether the wanted sources have changed.
 
         Each host is tracked explicitly, so its record takes effect at once, without a query.
         """
-        if change is Change.IS_EXCLUDE and self._takes_every_source() and not sources:
+        if change is RecordType.IS_EXCLUDE and self._takes_every_source() and not sources:
             self.expires = expires  # the usual answer to a query
             return False
         before = set(self.included), self.excluded
-        if change in (Change.IS_EXCLUDE, Change.TO_EXCLUDE):
+        if change in (RecordType.IS_EXCLUDE, RecordType.TO_EXCLUDE):
             self.included, self.excluded, self.expires = {}, frozenset(sources), expires
             self.has_overflowed = False
-        elif change == Change.TO_INCLUDE:
+        elif change == RecordType.TO_INCLUDE:
             self.included, self.excluded = dict.fromkeys(sources, expires), None
-        elif change == Change.BLOCK:
+        elif change == RecordType.BLOCK:
             self.included = {s: at for s, at in self.included.items() if s not in sources}
             if self.excluded is not None:
                 self.excluded = self.excluded.union(sources)

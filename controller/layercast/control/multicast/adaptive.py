@@ -7,6 +7,7 @@ make. The old stream is stopped, the switch confirms that, and only then the new
 from dataclasses import dataclass
 from functools import partial
 
+from layercast.control.changes import Post, StreamStarted, StreamStopped
 from layercast.control.events import PortId
 from layercast.control.multicast.tree_entries import Outlet, Outlets, switch_above
 from layercast.control.topology.network_map import NetworkMap
@@ -35,20 +36,23 @@ class StreamSelector:
     """Lets at most one stream through to each node, which is the lowest that its hosts have."""
 
     def __init__(
-        self, network_map: NetworkMap, installer: TreeInstaller, outbox: Outbox, clock: Clock
+        self,
+        network_map: NetworkMap,
+        installer: TreeInstaller,
+        post: Post,
+        outbox: Outbox,
+        clock: Clock,
     ) -> None:
         self._map, self._installer = network_map, installer
-        self._outbox, self._clock = outbox, clock
+        self._post, self._outbox, self._clock = post, outbox, clock
         self._gates: dict[str, dict[str, _Gate]] = {}  # by session, and then by node
         self._outlets: dict[str, dict[int, dict[str, Outlet]]] = {}  # by session and stream
-        self._due: set[str] = set()
-        self._opened: set[str] = set()
 
     @property
     def is_switching(self) -> bool:
         """Whether any node is between two streams."""
         gates = (gate for by_node in self._gates.values() for gate in by_node.values())
-        return bool(self._due) or any(gate.stream is None for gate in gates)
+        return any(gate.stream is None for gate in gates)
 
     def outlets(self, name: str, stream: int) -> Outlets:
         """Return how a stream leaves for each node that has an adaptive receiver of it."""
@@ -73,7 +77,7 @@ class StreamSelector:
                 if (dpid := self._map.dpid_of(switch or "")) is None:
                     continue  # the host shares the source's port, where no switch can readdress
                 gates[node] = _Gate(min(streams), dpid)
-                self._opened.add(name)
+                self._post(StreamStarted(name))
             for stream in streams:
                 outlet = Outlet(stream in direct.get(node, ()), stream == gates[node].stream)
                 new.setdefault(stream, {})[node] = outlet
@@ -91,17 +95,6 @@ class StreamSelector:
         if (node := self._map.node_at(port)) and stream in session.scoped_groups:
             gate = _Gate(session.scoped_groups.index(stream), port.dpid, is_stale=True)
             self._gates.setdefault(session.name, {}).setdefault(node, gate)
-            self._due.add(session.name)
-
-    def take_due(self) -> set[str]:
-        """Return the sessions that need an `update`, although their plan has not changed."""
-        due, self._due = self._due, set()
-        return due
-
-    def take_opened(self) -> set[str]:
-        """Return the sessions of which a stream has just been let through to a node."""
-        opened, self._opened = self._opened, set()
-        return opened
 
     def _confirm_stop(self, name: str, node: str) -> None:
         gate, again = self._gates[name][node], partial(self._confirm_stop, name, node)
@@ -125,7 +118,7 @@ class StreamSelector:
 
     def _free(self, name: str, node: str) -> None:
         del self._gates[name][node]
-        self._due.add(name)
+        self._post(StreamStopped(name))
 
 
 def _streams_by_node(state: SessionState) -> tuple[dict[str, set[int]], dict[str, set[int]]]:

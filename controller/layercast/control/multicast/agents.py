@@ -1,10 +1,11 @@
 """The agents on the hosts (`layercast send`, `receive` and `relay`), known from their hellos."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 
+from layercast.control.changes import AgentChanged, Post
 from layercast.control.edge.host_table import Host
 from layercast.model.clock import Clock
 from layercast.openflow.outbox import Outbox
@@ -45,11 +46,10 @@ def parse_agent(host: Host, frame: Frame) -> Agent | None:
 class AgentTable:
     """The agents that are alive, by role and session, and the way to send to them."""
 
-    def __init__(self, outbox: Outbox, clock: Clock) -> None:
-        self._outbox, self._clock = outbox, clock
+    def __init__(self, post: Post, outbox: Outbox, clock: Clock) -> None:
+        self._post, self._outbox, self._clock = post, outbox, clock
         self._agents: dict[tuple[str, str], dict[str, Agent]] = {}  # then by the host's key
         self._count_by_host: Counter[str] = Counter()
-        self._expired: list[Agent] = []
         clock.every(0.25, lambda: self._expire({"relay"}))  # a dead relay stops a stream
         clock.every(2.0, lambda: self._expire({"send", "receive"}))
 
@@ -67,36 +67,31 @@ class AgentTable:
         is_full = self._count_by_host[agent.host.key] >= MAX_AGENTS_PER_HOST
         return not is_full or self._known(agent) is not None
 
-    def register(self, agent: Agent) -> bool:
-        """Record an agent's hello. Return whether the agent is new, or reports something new."""
+    def register(self, agent: Agent) -> None:
+        """Record an agent's hello."""
         hello, known = agent.hello, self._known(agent)
         agent.heard_at = self._clock.now
         self._agents.setdefault((hello.role, hello.session), {})[agent.host.key] = agent
         if known is None:
             self._count_by_host[agent.host.key] += 1
-            return True
-        agent.last_train_at = known.last_train_at
-        return known.hello.lasting() != hello.lasting()
+        else:
+            agent.last_train_at = known.last_train_at
+        if known is None or known.hello.lasting() != hello.lasting():
+            self._post(AgentChanged(agent))
 
-    def remove_host(self, host: Host) -> list[Agent]:
-        """Forget the host's agents, and return them."""
-        if host.key not in self._count_by_host:
-            return []
-        return self._remove(
-            by_host[host.key] for by_host in self._agents.values() if host.key in by_host
-        )
+    def remove_host(self, host: Host) -> None:
+        """Forget the host's agents."""
+        if host.key in self._count_by_host:
+            for by_host in list(self._agents.values()):
+                if agent := by_host.get(host.key):
+                    self._remove(agent)
 
-    def switch_connected(self, dpid: int) -> None:
+    def extend_timers(self, dpid: int) -> None:
         """Start the timeouts afresh for the agents on a switch that has been out of contact."""
         for by_host in self._agents.values():
             for agent in by_host.values():
                 if agent.host.port.dpid == dpid:
                     agent.heard_at = self._clock.now
-
-    def take_expired(self) -> list[Agent]:
-        """Return the agents that have been forgotten for their silence since the last call."""
-        expired, self._expired = self._expired, []
-        return expired
 
     def tell(self, agent: Agent, announcements: list[Announcement]) -> None:
         """Send announcements to an agent, unless it has had the same since its latest hello."""
@@ -130,20 +125,18 @@ class AgentTable:
 
     def _forget_if_silent(self, agent: Agent) -> None:
         if self._known(agent) is agent and self._is_silent(agent):
-            self._expired += self._remove([agent])
+            self._remove(agent)
 
     def _is_silent(self, agent: Agent) -> bool:
         limit_s = MISSED_HELLOS * wire.HELLO_PERIODS_S[agent.hello.role]
         return self._clock.now - agent.heard_at > limit_s
 
-    def _remove(self, agents: Iterable[Agent]) -> list[Agent]:
-        removed = list(agents)
-        for agent in removed:
-            key, role_and_session = agent.host.key, (agent.hello.role, agent.hello.session)
-            del self._agents[role_and_session][key]
-            if not self._agents[role_and_session]:
-                del self._agents[role_and_session]
-            self._count_by_host[key] -= 1
-            if not self._count_by_host[key]:
-                del self._count_by_host[key]
-        return removed
+    def _remove(self, agent: Agent) -> None:
+        key, role_and_session = agent.host.key, (agent.hello.role, agent.hello.session)
+        del self._agents[role_and_session][key]
+        if not self._agents[role_and_session]:
+            del self._agents[role_and_session]
+        self._count_by_host[key] -= 1
+        if not self._count_by_host[key]:
+            del self._count_by_host[key]
+        self._post(AgentChanged(agent))

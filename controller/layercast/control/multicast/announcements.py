@@ -4,17 +4,18 @@ This is the announcement of group rates in Yang, section 3.3, made by the contro
 """
 
 from collections import Counter
+from collections.abc import Callable
 
+from layercast.control.multicast import coded
 from layercast.control.multicast.agents import Agent, AgentTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
-from layercast.model.plan import Layer
 from layercast.model.session import Session
 from layercast.model.units import fits
 from layercast.planner.live.feeds import Feeds
 from layercast.planner.live.plan import LivePlan
 from layercast.planner.live.session_state import SessionState
-from layercast.wire.agent import Announcement, LayerOffer, SubstreamOffer, substream_port
+from layercast.wire.agent import Announcement, LayerOffer
 
 Offers = tuple[LayerOffer, ...]
 
@@ -29,31 +30,30 @@ class Announcer:
         agents: AgentTable,
         sources: SourceLocator,
         network_map: NetworkMap,
+        is_muted: Callable[[], bool],
     ) -> None:
+        """While `is_muted` returns True, the agents carry on as they were last told."""
         self._live, self._agents, self._sources, self._map = live, agents, sources, network_map
-        self._feeds = feeds
+        self._feeds, self._is_muted = feeds, is_muted
         self._rate_caps: dict[str, Offers] = {}  # by session
         self._key_requests: Counter[str] = Counter()  # likewise
-        self._is_muted = False
-
-    def set_muted(self, is_muted: bool) -> None:
-        """Tell the agents nothing while muted, so that they carry on as they were last told."""
-        self._is_muted = is_muted
 
     def accepts(self, agent: Agent) -> bool:
         """Return whether the agent may take its role in its session. If not, tell it why."""
         objection = self._objection(agent)
-        if objection and not self._is_muted:
+        if objection and not self._is_muted():
             self._agents.tell(agent, [Announcement(agent.hello.session[:100], error=objection)])
         return objection is None
 
     def announce_to(self, agent: Agent) -> None:
         """Tell one agent what it needs to know now."""
-        if self._is_muted:
+        if self._is_muted():
             return
         if agent.hello.role == "relay":
-            coded = (state for state in self._live.states() if state.session.coded)
-            announcements = [self._for_relay(agent, state) for state in coded]
+            announcements = [
+                self._for_relay(agent, self._live[name])
+                for name in coded.relayed_sessions(self._live)
+            ]
             self._agents.tell(agent, announcements or [Announcement("")])
         elif state := self._live.get(agent.hello.session):
             if agent.hello.role == "send":
@@ -68,8 +68,7 @@ class Announcer:
         receivers = self._agents.receivers(name)
         agents = list(self._agents.senders(name).values())
         agents += [receivers[host] for host in state.take_changed_hosts() if host in receivers]
-        if state.session.coded:
-            agents += self._agents.relays().values()
+        agents += coded.relays_of(state.session, self._agents).values()
         for agent in agents:
             self.announce_to(agent)
 
@@ -153,11 +152,7 @@ class Announcer:
 
     def _for_relay(self, agent: Agent, state: SessionState) -> Announcement:
         node = self._map.node_at(agent.host.port) or ""
-        offers = tuple(
-            LayerOffer(group, layer.rate_bps, _substreams_from(node, layer), layer.generation)
-            for group, layer in zip(state.session.groups, state.layers, strict=False)
-        )
-        return _announcement(state.session, offers)
+        return _announcement(state.session, coded.relay_offers(state, node))
 
 
 def _announcement(session: Session, offers: Offers) -> Announcement:
@@ -185,24 +180,4 @@ def _plain_offers(state: SessionState) -> Offers:
 
 
 def _sender_offers(state: SessionState) -> Offers:
-    """Return each layer's rate and, in a coded session, the substreams that the sender feeds."""
-    if not (state.session.coded and state.source):
-        return _plain_offers(state)
-    offers = []
-    for group, layer in zip(state.session.groups, state.layers, strict=False):
-        sent_bps = sum(part.rate_bps for part in layer.substreams if part.root == state.source)
-        substreams = _substreams_from(state.source, layer)
-        offers.append(LayerOffer(group, sent_bps, substreams, layer.generation))
-    return tuple(offers)
-
-
-def _substreams_from(root: str, layer: Layer) -> tuple[SubstreamOffer, ...]:
-    return tuple(
-        SubstreamOffer(
-            substream_port(index),
-            substream.packets or max(1, round(1e5 * substream.rate_bps / layer.rate_bps)),
-            tuple((substream_port(i), layer.substreams[i].packets) for i in substream.inputs),
-        )
-        for index, substream in enumerate(layer.substreams)
-        if substream.root == root
-    )
+    return coded.sender_offers(state) or _plain_offers(state)

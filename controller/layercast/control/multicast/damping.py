@@ -4,10 +4,12 @@ Each change of stream disturbs the picture. So the hold time doubles whenever a 
 last, and a link that flaps leaves its receivers on the lower stream for ever longer.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from math import inf
 
+from layercast.control.changes import Post, ReceiverDamped
 from layercast.model.clock import Clock
 from layercast.model.session import Member
 from layercast.model.units import fits
@@ -35,10 +37,9 @@ class _History:
 class Damping:
     """Caps a receiver that has fallen at its lower rate, until its hold time is over."""
 
-    def __init__(self, live: LivePlan, clock: Clock) -> None:
-        self._live, self._clock = live, clock
+    def __init__(self, live: LivePlan, post: Post, clock: Clock) -> None:
+        self._live, self._post, self._clock = live, post, clock
         self._histories: dict[str, dict[str, _History]] = {}  # by session, and then by host
-        self._changed: list[_Key] = []
 
     def applied(self, name: str, member: Member) -> Member:
         """Return the member with its cap, if it has one."""
@@ -47,7 +48,7 @@ class Damping:
             return member
         return member._replace(reported_bps=history.cap_bps, is_damped=True)
 
-    def observe(self, names: set[str]) -> None:
+    def observe(self, names: Iterable[str]) -> None:
         """Look for falls in the sessions that have changed."""
         for name in names:
             old, state = self._histories.pop(name, {}), self._live.get(name)
@@ -61,11 +62,6 @@ class Damping:
                 elif not history.is_falling:
                     history.is_falling = True
                     self._clock.after(SETTLE_S, partial(self._review, (name, host), history))
-
-    def take_changes(self) -> list[_Key]:
-        """Return the receivers whose cap has been set or lifted since the last call."""
-        changed, self._changed = self._changed, []
-        return changed
 
     def _review(self, key: _Key, history: _History) -> None:
         name, host = key
@@ -82,13 +78,13 @@ class Damping:
         # A receiver may be sent more than it reports, by its loss tolerance.
         history.cap_bps = history.rate_bps * (1 - state.receivers[host].member.loss_tolerance)
         history.held_until = now + history.hold_s
-        self._changed.append(key)
+        self._post(ReceiverDamped(*key))
         self._clock.after(history.hold_s, partial(self._release, key, history, history.held_until))
 
     def _release(self, key: _Key, history: _History, held_until: float) -> None:
         if history.held_until == held_until:
             history.cap_bps = inf
-            self._changed.append(key)
+            self._post(ReceiverDamped(*key))
 
 
 def _rate_bps(state: SessionState, host: str) -> float:

@@ -11,6 +11,7 @@ from itertools import islice, pairwise
 from operator import is_
 from typing import NamedTuple
 
+from layercast.control.changes import GroupsSilent, Post, StatusChanged
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.model.clock import Clock, Task
@@ -126,14 +127,14 @@ class DeliveryMonitor:
         tree_ids: Callable[[], list[TreeId]],
         installer: TreeInstaller,
         discovery: Discovery,
+        post: Post,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         self.faults: list[Fault] = []
         self.meter_drop_count = 0
-        self._silent: set[Scoped] = set()
         self._tree_ids, self._installer, self._discovery = tree_ids, installer, discovery
-        self._outbox, self._clock = outbox, clock
+        self._post, self._outbox, self._clock = post, outbox, clock
         self._comparisons: dict[tuple, _Comparison] = {}
         self._meter_drops: Reading = {}
         self._strays: dict[Scoped, tuple[PortId, str, float]] = {}  # by group
@@ -149,11 +150,6 @@ class DeliveryMonitor:
             return self._strays[group][:2]
         return None
 
-    def take_silent(self) -> set[Scoped]:
-        """Return the groups whose source has been found to send nothing since the last call."""
-        silent, self._silent = self._silent, set()
-        return silent
-
     def _watch(self) -> Task:
         rotas = _Rota(self._sources), _Rota(self._other_stations)
         while True:
@@ -168,9 +164,15 @@ class DeliveryMonitor:
             for comparison in compared:
                 comparison.add(reading)
             shares = ((c, c.lost_share()) for c in compared if all(map(self._is_live, c.stations)))
-            self.faults = [c.fault._replace(lost_share=share) for c, share in shares if share]
-            self._silent = {f.tree_id.scoped_group for f in self.faults if f.place is Place.SOURCE}
+            self._set_faults([c.fault._replace(lost_share=share) for c, share in shares if share])
             self._count_meter_drops(reading)
+
+    def _set_faults(self, faults: list[Fault]) -> None:
+        if len(faults) != len(self.faults):
+            self._post(StatusChanged())
+        self.faults = faults
+        if silent := {f.tree_id.scoped_group for f in faults if f.place is Place.SOURCE}:
+            self._post(GroupsSilent(silent))
 
     def _count_meter_drops(self, reading: Reading) -> None:
         for counter, drops in reading.items():

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from layercast.control.multicast import bursts
+from layercast.control.changes import NetworkChanged, Post, TreesInstalled
+from layercast.control.multicast import bursts, coded
 from layercast.control.multicast.adaptive import StreamSelector
 from layercast.control.multicast.failover import Detours
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.multicast.tree_entries import all_entries, entries_at, switch_above
-from layercast.control.topology.network_map import NetworkChange, NetworkMap
+from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock, Task
 from layercast.model.session import Session
 from layercast.openflow.installer import TreeInstaller
@@ -19,7 +20,6 @@ from layercast.openflow.versions import DRAIN_S, TreeEdits
 from layercast.planner.live.feeds import Feeds
 from layercast.planner.live.plan import LivePlan
 from layercast.planner.live.session_state import SessionState, SubstreamId, TreeChange
-from layercast.wire.agent import substream_port
 
 BURST_REVIEW_S = 0.5
 
@@ -44,12 +44,14 @@ class SessionForwarding:
         installer: TreeInstaller,
         tables: SwitchTables,
         selector: StreamSelector,
+        post: Post,
         clock: Clock,
     ) -> None:
         self._live, self._sources, self._map = live, sources, network_map
         self._installer, self._tables, self._clock = installer, tables, clock
-        self._feeds, self._selector = feeds, selector
+        self._feeds, self._selector, self._post = feeds, selector, post
         self._installed: dict[str, SessionState] = {}  # a new plan brings a new state object
+        self._edited: set[str] = set()
         self._to_reinstall: set[str] = set()
         self._tree_ids: dict[str, set[TreeId]] = {}  # by session
         self._owners: dict[TreeId, str] = {}  # a reload can give a group to another session
@@ -70,24 +72,27 @@ class SessionForwarding:
     def detours_of(self, name: str) -> Detours | None:
         return self._detours.get(name)
 
+    def mark_edited(self, names: Iterable[str]) -> None:
+        """Have `install` send what these sessions' trees have gained and lost."""
+        self._edited.update(names)
+
     def reinstall(self, names: Iterable[str]) -> None:
         """Have these sessions' trees translated anew. Only differences will reach the switches."""
         self._to_reinstall.update(names)
 
-    def network_changed(self, change: NetworkChange) -> None:
+    def network_changed(self, change: NetworkChanged) -> None:
         """Reinstall the trees whose port numbers or detours may have changed."""
         if change.renumbered:
             self.reinstall(self._live.names())
         elif not change.at_hosts_only:
             self.reinstall(s.session.name for s in self._live.states() if s.session.protect)
 
-    def install(self, changed: set[str]) -> list[str]:
-        """Install the `changed` sessions and those to be reinstalled, and return all of them."""
-        changed = changed | self._selector.take_due()
-        if not (changed or self._to_reinstall):
-            return []
-        to_reinstall, self._to_reinstall = self._to_reinstall, set()
-        names = sorted(changed | to_reinstall)
+    def install(self) -> None:
+        """Install the sessions that have been marked since the last call."""
+        if not (self._edited or self._to_reinstall):
+            return
+        names, to_reinstall = sorted(self._edited | self._to_reinstall), self._to_reinstall
+        self._edited, self._to_reinstall = set(), set()
         edits: list[_Edit] = []
         whole = []
         for name in names:
@@ -105,7 +110,7 @@ class SessionForwarding:
                 self._installer.edit(tree_id, entries, repaired)
         for name in whole:
             self._install_whole(name)
-        return names
+        self._post(TreesInstalled(names))
 
     def _edits(self, state: SessionState, changed_outlets: dict[int, set[str]]) -> Iterator[_Edit]:
         changes = state.take_tree_changes()
@@ -195,5 +200,5 @@ class SessionForwarding:
 
 def _tree_id(session: Session, substream: SubstreamId) -> TreeId:
     layer, index = substream
-    udp_port = substream_port(index) if session.coded else 0
+    udp_port = coded.source_port(session, index)
     return TreeId(session.groups[layer], udp_port=udp_port, vlan=session.vlan)

@@ -4,19 +4,21 @@ A host passes no probe on, so each direction counts for half of the round trip o
 a neighbour solicitation.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
+from layercast.control.changes import HostTimed, Post
 from layercast.control.edge.host_table import HostTable
 from layercast.control.events import PortId
+from layercast.control.packets import Packet
 from layercast.control.topology.delays import LEAST_DELAY_S
-from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.keepalive import Keepalive
+from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock, Task
 from layercast.openflow.outbox import Outbox
+from layercast.planner.live.plan import LivePlan
 from layercast.wire import neighbours
-from layercast.wire.frames import Frame
 
 PERIOD_S = 1.0
 HOSTS_PER_STEP, STEP_S = 10, 0.1  # with many hosts the period grows, to keep to this rate
@@ -33,41 +35,49 @@ class _Question:
 
 
 class HostLinkDelays:
-    """Times one host on each of the `ports`, and gives the delays to discovery."""
+    """Times one host on each port where a bound applies, and the file declares no delay."""
 
     def __init__(
         self,
-        ports: Callable[[], Iterable[PortId]],
+        live: LivePlan,
         hosts: HostTable,
-        discovery: Discovery,
+        network_map: NetworkMap,
         keepalive: Keepalive,
+        post: Post,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
-        self._ports, self._hosts, self._discovery = ports, hosts, discovery
+        self._live, self._hosts, self._map, self._post = live, hosts, network_map, post
         self._keepalive, self._outbox, self._clock = keepalive, outbox, clock
         self._asked: dict[PortId, _Question] = {}
         self._period_s = PERIOD_S
         clock.start_task(self._ask_in_rounds())
 
-    def receive(self, port: PortId, frame: Frame, arrived_at: float) -> None:
-        """Look at a host's frame, which may be the answer."""
+    def receive(self, packet: Packet) -> None:
+        """Look at a host's packet, which may answer the request that times its link."""
+        port, frame = packet.port, packet.frame
         question = self._asked.get(port)
         if question and question.address == frame.source and neighbours.is_answer(frame):
             del self._asked[port]
-            round_trip_s = arrived_at - question.asked_at
+            round_trip_s = packet.arrived_at - question.asked_at
             if question.lag_s < max(LEAST_DELAY_S, round_trip_s / 4):
-                self._discovery.note_round_trip(port, round_trip_s, self._period_s)
+                self._post(HostTimed(port, round_trip_s, self._period_s))
 
     def _ask_in_rounds(self) -> Task:
         while True:
-            ports = list(dict.fromkeys(self._ports()))
+            ports = list(dict.fromkeys(self._ports_to_time()))
             self._period_s = PERIOD_S + len(ports) // HOSTS_PER_STEP * STEP_S
             for count, port in enumerate(ports, 1):
                 self._ask(port)
                 if count % HOSTS_PER_STEP == 0:
                     yield STEP_S
             yield PERIOD_S
+
+    def _ports_to_time(self) -> Iterator[PortId]:
+        for state in (s for s in self._live.states() if s.session.has_delay_bound):
+            nodes = state.source, *(receiver.member.node for receiver in state.receivers.values())
+            ports = filter(None, map(self._map.port_of, nodes))
+            yield from (port for port in ports if not self._map.has_declared_delay(port))
 
     def _ask(self, port: PortId) -> None:
         hosts = [host for host in self._hosts.at(port) if host.addresses]

@@ -1,51 +1,78 @@
-"""Line-ups: which channels are idle, and keeping their packets from the controller."""
+"""Line-ups: opening a channel while it is in use, and dropping the packets of the others."""
 
 from ipaddress import ip_address, summarize_address_range
 
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.events import PortId
 from layercast.control.multicast.agents import AgentTable
+from layercast.control.multicast.receivers import ReceiverReview
 from layercast.control.multicast.sessions import SessionTable
+from layercast.control.multicast.sources import SourceLocator
+from layercast.model.names import Scoped
 from layercast.model.session import Session
 from layercast.openflow import entries
 from layercast.openflow.entries import Flow
 from layercast.openflow.pipeline import DISCARD, IPV4, IPV6, in_vlan
 from layercast.openflow.tables import SwitchTables
+from layercast.planner.live.plan import LivePlan
 
 
 class LineUps:
-    """A closed channel has no plan and no entries. A few entries per line-up drop its packets."""
+    """Opens and closes the channels of the line-ups.
+
+    A closed channel has no plan and no tree. A few entries for each line-up drop its packets at the
+    source's port.
+    """
 
     def __init__(
         self,
         sessions: SessionTable,
+        live: LivePlan,
+        sources: SourceLocator,
+        receivers: ReceiverReview,
         membership: GroupMembership,
         agents: AgentTable,
         tables: SwitchTables,
     ) -> None:
         self._sessions, self._membership, self._agents = sessions, membership, agents
-        self._tables = tables
+        self._live, self._sources, self._receivers, self._tables = live, sources, receivers, tables
         self._drops: dict[str, tuple[int, list[Flow]]] = {}  # by line-up, with their switch
 
-    def wanted_channels(self) -> list[Session]:
-        """Return the closed channels that hosts have joined."""
-        joined = filter(None, map(self._sessions.of_group, self._membership.groups()))
-        return list({s.name: s for s in joined if not self._sessions.is_open(s.name)}.values())
+    def open(self, session: Session) -> None:
+        """Open the session if it is a closed channel."""
+        if not self._sessions.is_open(session.name):
+            self._sessions.open(session)
+            self._live.open(session, self._sources.add_channel(session))
+            self._receivers.mark_session(session)
 
-    def idle_channels(self) -> list[str]:
-        """Return the open channels that no host has joined, and that have no agent."""
-        channels = (s for s in self._sessions if self._sessions.is_channel(s.name))
-        return [channel.name for channel in channels if not self._is_in_use(channel)]
+    def open_if_joined(self, group: Scoped) -> None:
+        """Open the channel that has this group, if the group has members."""
+        if (session := self._sessions.of_group(group)) and self._membership.ports_of(group):
+            self.open(session)
 
-    def set_source(self, line_up: Session, port: PortId | None) -> None:
-        """Drop at this port what the source sends to channels without a tree."""
-        self._set_drops(
-            line_up.name, port.dpid if port else 0, _drops(line_up, port) if port else []
-        )
+    def close_idle_channels(self) -> None:
+        """Close the channels that have no members and no agents."""
+        for channel in [s for s in self._sessions if self._sessions.is_channel(s.name)]:
+            if not (self._is_in_use(channel) or self._live[channel.name].receivers):
+                self._sessions.close(channel.name)
+                self._sources.remove_channel(channel.name)
+                self._live.close(channel.name)
+
+    def follow_source(self, line_up: Session) -> None:
+        """Put the entries that drop a line-up's closed channels where its source is now."""
+        if port := self._sources.port_of(line_up.name):
+            self._set_drops(line_up.name, port.dpid, _drops(line_up, port))
+        else:
+            self._set_drops(line_up.name, 0, [])
 
     def policy_changed(self) -> None:
-        for name in self._drops.keys() - {line_up.name for line_up in self._sessions.line_ups()}:
+        line_ups = self._sessions.line_ups()
+        for name in self._drops.keys() - {line_up.name for line_up in line_ups}:
             self._set_drops(name, 0, [])
+        for line_up in line_ups:
+            self.follow_source(line_up)
+        for group in self._membership.groups():
+            self.open_if_joined(group)
 
     def _set_drops(self, name: str, dpid: int, flows: list[Flow]) -> None:
         old_dpid, old = self._drops.pop(name, (dpid, []))

@@ -4,6 +4,7 @@ A rollout first takes layers and rates away, and gives the new ones only once th
 confirmed. Stuck between the two, it would leave the receivers with less than either plan.
 """
 
+from layercast.control.changes import Post, PostponementEnded
 from layercast.control.topology.keepalive import Keepalive
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock, Task
@@ -24,12 +25,12 @@ class Postponement:
         network_map: NetworkMap,
         keepalive: Keepalive,
         tables: SwitchTables,
+        post: Post,
         clock: Clock,
     ) -> None:
         self.waiting: dict[str, int] = {}  # by session, the switch that it waits for
         self._live, self._map, self._keepalive = live, network_map, keepalive
-        self._tables, self._clock = tables, clock
-        self._due: set[str] = set()
+        self._tables, self._post, self._clock = tables, post, clock
 
     def select(self, plans: list[SessionPlan]) -> list[SessionPlan]:
         """Return the plans to roll out now. None waits if another may need its capacity."""
@@ -48,11 +49,6 @@ class Postponement:
         self.waiting |= stuck
         return others
 
-    def take_due(self) -> set[str]:
-        """Return the sessions that have stopped waiting since the last call."""
-        due, self._due = self._due, set()
-        return due
-
     def _would_get_stuck(self, new: SessionPlan, dpid: int) -> bool:
         old = self._live[new.session.name].snapshot()
         if (old.session, old.source) != (new.session, new.source) or old.rates_bps == new.rates_bps:
@@ -68,7 +64,7 @@ class Postponement:
             is_absent = dpid in self._keepalive.out_of_contact()
             if not (is_absent and state and self._arcs_at(dpid, state.snapshot())):
                 del self.waiting[name]
-                self._due.add(name)
+                self._post(PostponementEnded(name))
                 return
 
     def _arcs_at(self, dpid: int, plan: SessionPlan) -> set[tuple[int, Arc]]:

@@ -8,15 +8,16 @@ from typing import NamedTuple
 from layercast.control.edge.host_table import Host, HostTable
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.events import PortId
+from layercast.control.multicast import coded
 from layercast.control.multicast.agents import AgentTable
 from layercast.control.multicast.damping import Damping
+from layercast.control.multicast.refusals import RefusedHosts
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.names import Scoped, is_address
 from layercast.model.session import Member, Override, Session
 from layercast.planner.live.plan import LivePlan
-from layercast.planner.live.session_state import SessionState
 
 _SILENT = "static:"  # starts the key of a static member that is not in the host table
 
@@ -35,18 +36,11 @@ class Leave(NamedTuple):
     host: str
 
 
-class Refusal(NamedTuple):
-    """A host wants a session, but has no address that the session allows."""
-
-    session: Session
-    host: Host
-
-
 class ReceiverReview:
     """Finds the joins and leaves that bring the live plan in line with what the hosts want.
 
-    The `mark` methods note whose membership may have changed, and `take_changes` looks at only
-    those. This class reads the other parts, and changes none of them.
+    The `mark` methods note whose membership may have changed, and `review_marked` looks at only
+    those hosts.
     """
 
     def __init__(
@@ -59,8 +53,9 @@ class ReceiverReview:
         sources: SourceLocator,
         network_map: NetworkMap,
         damping: Damping,
+        refused: RefusedHosts,
     ) -> None:
-        self._damping = damping
+        self._damping, self._refused = damping, refused
         self._sessions, self._live, self._sources, self._map = sessions, live, sources, network_map
         self._hosts, self._membership, self._agents = hosts, membership, agents
         self._marked: dict[tuple[str, Host], None] = {}  # session and host, in order
@@ -122,32 +117,28 @@ class ReceiverReview:
         self.mark(name, filter(None, map(self._hosts.with_address, addresses)))
         self._marked_static[name] = None
 
-    def take_changes(self) -> list[Join | Leave | Refusal]:
-        """Return the marked hosts' leaves and joins. Leaves come first, to free capacity."""
-        for name, key in self._damping.take_changes():
-            if damped := self._hosts.with_key(key):
-                self.mark(name, [damped])
-        if not (self._marked or self._marked_static):
-            return []
-        marked, self._marked = self._marked, {}
-        leaves: list[Join | Leave | Refusal] = []
-        joins: list[Join | Leave | Refusal] = []
-        for name, host in marked:
+    def review_marked(self) -> tuple[list[Leave], list[Join]]:
+        """Return the leaves and joins of the hosts that have been marked since the last call."""
+        leaves: list[Leave] = []
+        joins: list[Join] = []
+        for name, host in self._marked:
             if state := self._live.get(name):
                 member, known = self._as_member(state.session, host), state.receivers.get(host.key)
                 if member and not (host.is_stand_in or state.session.allows(host.addresses)):
                     member = None
-                    leaves.append(Refusal(state.session, host))
+                    self._refused.note(state.session, host)
                 if member and not (known and known.member == member):
                     joins.append(Join(name, member))
                 elif known and not member:
                     leaves.append(Leave(name, host.key))
-        changes = leaves + joins
-        while self._marked_static:
-            name, _ = self._marked_static.popitem()
+        for name in self._marked_static:
             if state := self._live.get(name):
-                changes += self._silent_member_changes(state)
-        return changes
+                wanted = self._silent_members(state.session)
+                present = {k: r.member for k, r in state.receivers.items() if k.startswith(_SILENT)}
+                leaves += [Leave(name, key) for key in sorted(present.keys() - wanted.keys())]
+                joins += [Join(name, new) for key, new in wanted.items() if present.get(key) != new]
+        self._marked, self._marked_static = {}, {}
+        return leaves, joins
 
     def _as_member(self, session: Session, host: Host) -> Member | None:
         """Return the host as a member of the session, or None if it does not want to be one."""
@@ -174,7 +165,7 @@ class ReceiverReview:
             return session.member(host.key, node, layers, aliases=aliases) if requested else None
         if not (requested or override.static):
             return None
-        if session.coded and host.key in self._agents.relays():
+        if host.key in coded.relays_of(session, self._agents):
             return None  # a relay joins the groups only to get the substreams that it recodes
         agent = self._agents.receivers(session.name).get(host.key)
         reported_bps = min(override.rate_bps, (agent and agent.hello.reported_bps) or inf)
@@ -184,15 +175,12 @@ class ReceiverReview:
             requested = list(range(min(max_layers, session.layer_count)))
         return session.member(host.key, node, requested, reported_bps, aliases)
 
-    def _silent_member_changes(self, state: SessionState) -> list[Join | Leave]:
-        """Return the changes for static members that the topology file places on a silent port."""
-        session, wanted = state.session, {}
+    def _silent_members(self, session: Session) -> dict[str, Member]:
+        """Return the static members that the topology file places on a port without a host."""
+        members = {}
         for node, override in self._sessions.overrides_of(session.name).items():
             port = self._map.port_of(node)
             if override.static and port and session.vlan not in self._hosts.vlans_at(port):
                 key = _SILENT + node
-                wanted[key] = session.member(key, node, None, override.rate_bps, [node])
-        known = {key: r.member for key, r in state.receivers.items() if key.startswith(_SILENT)}
-        leaves = [Leave(session.name, key) for key in sorted(known.keys() - wanted.keys())]
-        joins = [Join(session.name, new) for key, new in wanted.items() if known.get(key) != new]
-        return [*leaves, *joins]
+                members[key] = session.member(key, node, None, override.rate_bps, [node])
+        return members

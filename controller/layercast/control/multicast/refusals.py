@@ -1,5 +1,6 @@
 """The hosts that want a session, but that its `allow` key keeps out."""
 
+from layercast.control.changes import Post, StatusChanged
 from layercast.control.edge.addresses import AddressProber
 from layercast.control.edge.host_table import Host
 from layercast.control.edge.membership import GroupMembership
@@ -18,18 +19,18 @@ class RefusedHosts:
         sessions: SessionTable,
         membership: GroupMembership,
         prober: AddressProber,
+        post: Post,
         clock: Clock,
     ) -> None:
-        self.version = 0
         self._sessions, self._membership, self._prober = sessions, membership, prober
-        self._clock = clock
+        self._post, self._clock = post, clock
         self._refused_at: dict[tuple[str, Host], float] = {}  # by session and host
         clock.every(ASK_AGAIN_S, self._review)
 
     def note(self, session: Session, host: Host) -> None:
         """Record that a host has just been refused."""
         if (session.name, host) not in self._refused_at:
-            self.version += 1
+            self._post(StatusChanged())
             self._prober.ask_for_addresses(host, session.allow)
         self._refused_at[session.name, host] = self._clock.now
 
@@ -45,7 +46,7 @@ class RefusedHosts:
             if (session := self._sessions.named(name)) and self._is_still_refused(name, host):
                 self._prober.ask_for_addresses(host, session.allow)
             else:
-                self.version += 1
+                self._post(StatusChanged())
                 del self._refused_at[name, host]
 
     def _is_still_refused(self, name: str, host: Host) -> bool:

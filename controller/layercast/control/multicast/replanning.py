@@ -9,9 +9,9 @@ from dataclasses import replace
 from functools import partial
 from math import inf
 
+from layercast.control.changes import NetworkChanged, Post, StatusChanged
 from layercast.control.multicast.rollout import Rollout
-from layercast.control.topology.network_map import NetworkChange
-from layercast.model.clock import Clock, Task
+from layercast.model.clock import Clock, Task, Until
 from layercast.model.plan import Problem, SessionPlan
 from layercast.planner.job import Job, Result
 from layercast.planner.live.plan import LivePlan
@@ -25,12 +25,18 @@ class Replanner:
     """Collects requests for a new plan, and has one plan at a time computed and rolled out."""
 
     def __init__(
-        self, live: LivePlan, rollout: Rollout, clock: Clock, problem: Callable[[], Problem]
+        self,
+        live: LivePlan,
+        rollout: Rollout,
+        problem: Callable[[], Problem],
+        post: Post,
+        clock: Clock,
     ) -> None:
         """`problem` returns all that a plan depends on, other than sources and members."""
         self.plan_count = 0
         self.plan_seconds = 0.0  # that the latest plan took
         self._live, self._rollout, self._clock, self._problem = live, rollout, clock, problem
+        self._post = post
         self._stale: set[str] = set()  # the sessions that the next plan must route again
         self._due_at = inf
         self._in_progress: frozenset[str] | None = None  # the stale sessions of the plan under way
@@ -54,7 +60,7 @@ class Replanner:
         self._is_outdated = True
         self.request(names, urgent=True)
 
-    def network_changed(self, change: NetworkChange, repaired: set[str]) -> None:
+    def network_changed(self, change: NetworkChanged, repaired: set[str]) -> None:
         """Ask for the plan that a change of the network calls for.
 
         After a loss of capacity, only the `repaired` sessions are routed again. After a gain, any
@@ -123,8 +129,9 @@ class Replanner:
             if self._is_outdated:
                 return
             self.plan_count, self.plan_seconds = self.plan_count + 1, result.seconds
-            for pause_s in self._rollout.run(result):
-                yield pause_s
+            self._post(StatusChanged())
+            for pause in self._rollout.run(result):
+                yield self._or_outdated(pause) if isinstance(pause, Until) else pause
                 if self._is_outdated:
                     return
             is_complete = True
@@ -135,3 +142,6 @@ class Replanner:
                 self.request(unfinished | stale, urgent=self._is_outdated)
             elif unfinished:
                 self.request(unfinished)
+
+    def _or_outdated(self, until: Until) -> Until:
+        return Until(lambda: self._is_outdated or until.is_met(), until.timeout_s)

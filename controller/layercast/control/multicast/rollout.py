@@ -8,21 +8,20 @@ Each session goes through the states below by itself. The first two steps are on
 handles one session at a time, so that a join never waits for more than that.
 """
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Iterable
 from enum import Enum, auto
 from functools import partial
 
 from layercast.control.multicast.announcements import Announcer
 from layercast.control.multicast.forwarding import SessionForwarding
 from layercast.control.multicast.postponement import Postponement
-from layercast.model.clock import Clock, Task
+from layercast.model.clock import Clock, Task, Until
 from layercast.model.plan import SessionPlan
 from layercast.openflow.tables import SwitchTables
 from layercast.planner.job import Result
 from layercast.planner.live.plan import LivePlan
 
 PATIENCE_S = 0.3  # the longest wait for the senders to slow down, or for one session's move
-POLL_S = 0.001
 
 
 class State(Enum):
@@ -109,7 +108,7 @@ class Rollout:
             self._live.withdraw(plan)
             self._announcer.cap_rates(plan.session.name, plan.rates_bps)
             yield None
-        yield from self._wait_until(self._announcer.obeys_rate_cap, names)
+        yield Until(lambda: all(map(self._announcer.obeys_rate_cap, names)), PATIENCE_S)
         self._advance(names, Trigger.SENDERS_SLOWED)
         yield from self._adopt(plans)
 
@@ -154,18 +153,13 @@ class Rollout:
                     yield None
                     self._adjusted |= self._live.adopt([plan])
                     yield None
-                    yield from self._wait_until(self._forwarding.is_settled, [plan.session.name])
+                    yield Until(partial(self._forwarding.is_settled, plan.session.name), PATIENCE_S)
                 else:
                     blocked.append(plan)
             if len(blocked) == len(plans):
                 self._adjusted |= self._live.adopt(blocked)
                 return
             plans = blocked
-
-    def _wait_until(self, is_ready: Callable[[str], bool], names: Collection[str]) -> Task:
-        deadline = self._clock.now + PATIENCE_S
-        while self._clock.now < deadline and not all(map(is_ready, names)):
-            yield POLL_S
 
     def _confirmed(self, names: list[str]) -> None:
         still_waiting = [name for name in names if self._states.get(name) is State.CONFIRMING]

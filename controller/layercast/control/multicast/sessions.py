@@ -8,7 +8,7 @@ from layercast.model.names import Scoped
 from layercast.model.session import Override, Overrides, Policy, Session
 
 
-class PolicyChange(NamedTuple):
+class PolicyDifference(NamedTuple):
     """How a new policy differs from the one before, as far as open sessions are concerned."""
 
     removed: list[str]
@@ -61,16 +61,13 @@ class SessionTable:
     def has_static_members(self, name: str) -> bool:
         return any(override.static for override in self.overrides_of(name).values())
 
-    def coded_names(self) -> list[str]:
-        return [session.name for session in self if session.coded]
-
     def open(self, channel: Session) -> None:
         self._open[channel.name] = channel
 
     def close(self, name: str) -> None:
         del self._open[name]
 
-    def configure(self, policy: Policy, overrides: Overrides) -> PolicyChange:
+    def configure(self, policy: Policy, overrides: Overrides) -> PolicyDifference:
         """Take a new policy and new overrides, and return what differs."""
         old, old_overrides, was_open = self.policy, self.overrides, self._open
         self.policy, self.overrides = policy, _by_channel(policy, overrides)
@@ -89,10 +86,10 @@ class SessionTable:
             if session != was_open.get(name) or self.overrides.get(name) != old_overrides.get(name)
         ]
         if removed or (policy.headroom, policy.sharing) != (old.headroom, old.sharing):
-            return PolicyChange(removed, changed, list(self._open))
+            return PolicyDifference(removed, changed, list(self._open))
         if policy != old or changed:
-            return PolicyChange(removed, changed, [session.name for session in changed])
-        return PolicyChange(removed, changed, None)
+            return PolicyDifference(removed, changed, [session.name for session in changed])
+        return PolicyDifference(removed, changed, None)
 
 
 def _by_channel(policy: Policy, overrides: Overrides) -> Overrides:

@@ -3,8 +3,8 @@
 import logging
 from collections.abc import Container, Iterable
 from functools import partial
-from typing import NamedTuple
 
+from layercast.control.changes import Post, SourceMoved, SourceRenumbered
 from layercast.control.edge.addresses import AddressProber
 from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.router_table import Interface, RouterTable
@@ -18,15 +18,6 @@ from layercast.model.session import Session
 CHALLENGE_S = 0.8  # how long a source has to answer at its old port
 
 log = logging.getLogger(__name__)
-
-
-class SourceChange(NamedTuple):
-    """News about the source of one session."""
-
-    session: Session
-    node: str | None  # where the source is now; None if that is not known
-    has_moved: bool
-    has_new_address: bool
 
 
 class SourceLocator:
@@ -44,23 +35,27 @@ class SourceLocator:
         hosts: HostTable,
         routers: RouterTable,
         prober: AddressProber,
+        post: Post,
         clock: Clock,
     ) -> None:
         self._map, self._hosts, self._prober, self._clock = network_map, hosts, prober, clock
         self._declared_addresses = topology.addresses
         self._declared_hosts = {address: host for host, address in topology.addresses.items()}
-        self._routers = routers
+        self._routers, self._post = routers, post
         self._sessions: dict[str, Session] = {}
         self._ports: dict[Scoped, PortId | None] = {}  # of the sources that are given by address
         self._heard_at: dict[Scoped, float] = {}
         self._challenged: set[Scoped] = set()
-        self._nodes: dict[str, str | None] = {}  # by session, as last reported
-        self._addresses: dict[str, str] = {}  # likewise
-        self._may_have_changes = False
+        self._nodes: dict[str, str | None] = {}  # by session
+        self._addresses: dict[str, str] = {}  # by session
 
     def address_of(self, name: str) -> str:
         """Return the address that a session's source sends from, or "" if it is not known."""
         return self._addresses.get(name, "")
+
+    def node_of(self, name: str) -> str | None:
+        """Return the node of a session's source, or None if that is not known."""
+        return self._nodes.get(name)
 
     def port_of(self, name: str) -> PortId | None:
         return self._map.port_of(self._nodes.get(name))
@@ -84,30 +79,17 @@ class SourceLocator:
             if not is_address(s.source) and not self._map.declared_hosts
         ]
 
-    def take_changes(self) -> list[SourceChange]:
-        """Return the sessions whose source has another node or address than at the last call."""
-        if not self._may_have_changes:
-            return []
-        self._may_have_changes = False
-        nodes, addresses = self._nodes, self._addresses
-        self._nodes, self._addresses = {}, {}
-        changes = []
-        for session in self._sessions.values():
-            name, (node, address) = session.name, self._find(session)
-            self._nodes[name], self._addresses[name] = node, address
-            has_moved, has_new_address = node != nodes.get(name), address != addresses.get(name, "")
-            if has_moved or has_new_address:
-                changes.append(SourceChange(session, node, has_moved, has_new_address))
-        return changes
-
     def configure(self, sessions: Iterable[Session], changed: Iterable[Session]) -> None:
         """Track these sessions' sources, starting from what the host table already knows."""
-        self._sessions, self._may_have_changes = {s.name: s for s in sessions}, True
+        self._sessions = {session.name: session for session in sessions}
+        for name in self._nodes.keys() - self._sessions.keys():
+            del self._nodes[name], self._addresses[name]
         addresses = (_source(s) for s in self._sessions.values() if is_address(s.source))
         self._ports = {address: self._ports.get(address) for address in addresses}
         for address in self._ports:
             if host := self._hosts.with_address(address):
                 self.heard(address, host.port)
+        self.locate_all()
         for warning in self.warnings(changed):
             log.warning("%s", warning)
 
@@ -118,7 +100,7 @@ class SourceLocator:
         return self._nodes[channel.name]
 
     def remove_channel(self, name: str) -> None:
-        del self._sessions[name]
+        del self._sessions[name], self._nodes[name], self._addresses[name]
 
     def review_silence(self, watched: Iterable[Session], silent: Container[Scoped]) -> None:
         """Look anew for a source behind a router if all its streams have stopped."""
@@ -136,8 +118,10 @@ class SourceLocator:
             if port and self._is_routed(address, port) and routers != [port]:
                 self._move(address, None)
 
-    def network_changed(self) -> None:
-        self._may_have_changes = True
+    def locate_all(self) -> None:
+        """Look up every source's node again, after a change of the network or the policy."""
+        for session in self._sessions.values():
+            self._locate(session)
 
     def heard(self, address: Scoped, port: PortId) -> None:
         """Note that the address has been used on the port."""
@@ -155,6 +139,14 @@ class SourceLocator:
         for address, known in self._ports.items():
             if known == port:
                 self._move(address, None)
+
+    def _locate(self, session: Session) -> None:
+        name, (node, address) = session.name, self._find(session)
+        if address != self.address_of(name):
+            self._post(SourceRenumbered(session))
+        if node != self.node_of(name):
+            self._post(SourceMoved(session))
+        self._nodes[name], self._addresses[name] = node, address
 
     def _find(self, session: Session) -> tuple[str | None, str]:
         """Return the source's node and the address that it sends from, as far as they are known."""
@@ -185,7 +177,9 @@ class SourceLocator:
 
     def _move(self, address: Scoped, port: PortId | None) -> None:
         self._ports[address], self._heard_at[address] = port, self._clock.now
-        self._may_have_changes = True
+        for session in self._sessions.values():
+            if session.source == address.address:
+                self._locate(session)
 
 
 def _source(session: Session) -> Scoped:

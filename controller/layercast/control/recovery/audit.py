@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from layercast.control.changes import Post, StatusChanged
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock
 from layercast.openflow.installer import TreeInstaller
@@ -34,12 +35,13 @@ class Auditor:
         tables: SwitchTables,
         installer: TreeInstaller,
         network_map: NetworkMap,
+        post: Post,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         self.refusal_count = 0
         self._tables, self._installer, self._map = tables, installer, network_map
-        self._outbox, self._clock = outbox, clock
+        self._post, self._outbox, self._clock = post, outbox, clock
         self._refusals: dict[int, Refusal] = {}  # by switch
         self._round: Iterator[int] = iter(())
         self._next_round_at = clock.now
@@ -77,5 +79,6 @@ class Auditor:
             if age_s > REFUSAL_SHOWN_S:
                 del self._refusals[dpid]
                 self._installer.forget_refusals(dpid)
+                self._post(StatusChanged())
             elif age_s > (AUDIT_PERIOD_S if refusal.is_repeated else FIRST_RETRY_S):
                 self._tables.audit(dpid)  # which sends the missing entries again

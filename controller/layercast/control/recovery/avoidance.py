@@ -7,6 +7,7 @@ network can do without.
 
 from collections.abc import Callable
 
+from layercast.control.changes import Post, RefusingSwitchesChanged, TrunkUsesChanged
 from layercast.control.events import PortId
 from layercast.control.recovery.audit import Auditor
 from layercast.control.topology.discovery import Discovery
@@ -23,7 +24,7 @@ FIRST_AVOIDANCE_S, LONGEST_AVOIDANCE_S = 15.0, 600.0  # it doubles while the swi
 
 
 class Avoidance:
-    """Sets the `use` of the trunks at every switch that is refusing or disconnected."""
+    """Decides how freely trees may use the trunks of switches that are refusing or disconnected."""
 
     def __init__(
         self,
@@ -32,31 +33,26 @@ class Avoidance:
         auditor: Auditor,
         installer: TreeInstaller,
         tables: SwitchTables,
+        unicast_ports: Callable[[], set[PortId]],
+        post: Post,
         outbox: Outbox,
         clock: Clock,
-        unicast_ports: Callable[[], set[PortId]],
     ) -> None:
         self.refusing: dict[int, str] = {}  # the switches that are avoided, each with its cause
         self._discovery, self._map, self._auditor = discovery, network_map, auditor
         self._installer, self._outbox, self._clock = installer, outbox, clock
-        self._tables, self._unicast_ports = tables, unicast_ports
+        self._tables, self._unicast_ports, self._post = tables, unicast_ports, post
         self._periods: dict[int, tuple[float, float]] = {}  # by switch: its end, and its length
         self._restricted: dict[Trunk, Use] = {}
-        self._has_changed = False
         clock.every(REVIEW_S, self.review)
-
-    def take_change(self) -> bool:
-        """Return whether `refusing` has changed since the last call."""
-        changed, self._has_changed = self._has_changed, False
-        return changed
 
     def review(self) -> None:
         self._update_refusing()
         disconnected = self._discovery.switches.keys() - self._outbox.connected
         troubled = disconnected.union(self._tables.catching_up, self.refusing)
         uses = self._uses(troubled) if troubled else {}
-        for trunk in self._restricted | uses:
-            self._discovery.set_use(trunk, uses.get(trunk, Use.FREE))
+        if uses != self._restricted:
+            self._post(TrunkUsesChanged(dict.fromkeys(self._restricted, Use.FREE) | uses))
         self._restricted = uses
 
     def _update_refusing(self) -> None:
@@ -74,7 +70,8 @@ class Avoidance:
             dpid: cause for dpid, cause in self.refusing.items() if now < self._periods[dpid][0]
         }
         refusing = kept | refusing
-        self._has_changed |= refusing.keys() != self.refusing.keys()
+        if refusing.keys() != self.refusing.keys():
+            self._post(RefusingSwitchesChanged())
         self.refusing = refusing
 
     def _uses(self, troubled: set[int]) -> dict[Trunk, Use]:

@@ -8,9 +8,14 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import ip_address
 from math import inf
-from typing import NamedTuple
 
-from layercast.control.edge.membership import GroupMembership
+from layercast.control.changes import (
+    Post,
+    RelearningEnded,
+    StaleMemberDue,
+    StaleMemberFound,
+    StaleSenderFound,
+)
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.model.clock import Clock
@@ -32,24 +37,6 @@ POLL_S = 0.05
 log = logging.getLogger(__name__)
 
 
-class StaleIngress(NamedTuple):
-    """The port at which a stale tree starts, which shows where its sender is."""
-
-    port: PortId
-    group: Scoped
-    source: str  # empty if the entry names none
-
-
-class StaleMember(NamedTuple):
-    """A host port to which a stale tree delivers."""
-
-    port: PortId
-    group: Scoped
-    source: str  # empty if the entry names none
-    cookie: int
-    stream: Scoped  # the group that the tree carries, which differs if the switch readdresses it
-
-
 class GracefulRestart:
     """Decides how long the stale trees are left alone, and removes them afterwards."""
 
@@ -58,20 +45,17 @@ class GracefulRestart:
         discovery: Discovery,
         tables: SwitchTables,
         installer: TreeInstaller,
-        clock: Clock,
-        membership: GroupMembership,
         is_planned: Callable[[], bool],
+        post: Post,
+        clock: Clock,
     ) -> None:
         self.is_relearning = False
         self._discovery, self._tables, self._installer = discovery, tables, installer
-        self._clock, self._membership, self._is_planned = clock, membership, is_planned
-        self._members: list[StaleMember] = []
-        self._due_members: list[StaleMember] = []
-        self._expected_trunks: set[PortId] = (
-            set()
-        )  # the ports that stale trees use between switches
+        self._is_planned, self._post, self._clock = is_planned, post, clock
+        self._members: list[tuple[int, StaleMemberDue]] = []  # each with its flow entry's cookie
+        self._expected_trunks: set[PortId] = set()  # the stale trees' ports between switches
         self._listen_until, self._give_up_at = 0.0, inf
-        self._has_own_trees = self._has_just_relearned = False
+        self._has_own_trees = False
 
     @property
     def defers_changes(self) -> bool:
@@ -83,47 +67,34 @@ class GracefulRestart:
         """Record that this run carries streams, which a switch that connects must not hold up."""
         self._has_own_trees = True
 
-    def found_stale_entries(self, dpid: int, stale: StaleEntries) -> list[StaleIngress]:
-        """Start or prolong the relearning. Return where stale trees start on this switch."""
+    def read_stale_trees(self, dpid: int, stale: StaleEntries) -> None:
+        """Start or prolong the relearning, and post the senders and members on this switch."""
         if not stale.flows:
-            return []
+            return
         now = self._clock.now
         self._listen_until = now + LISTEN_S
         if not self.is_relearning:
             log.info("graceful restart: the switches' stale trees stay until members are relearned")
             self.is_relearning, self._give_up_at = True, now + MAX_WAIT_S
             self._clock.after(LISTEN_S, self._finish_if_ready)
-        ingresses, groups = [], {group.id: group for group in stale.groups}
+        groups = {group.id: group for group in stale.groups}
         for flow in stale.flows:
             port = PortId(dpid, flow.match.get("in_port", 0))
             group, source = group_and_source(flow.match)
             if entries.kind_of(flow.cookie) - entries.INGRESS in entries.VERSIONS:
-                ingresses.append(StaleIngress(port, group, source))
+                self._post(StaleSenderFound(port, group, source))
             else:
                 self._expected_trunks.add(port)
-            if entries.kind_of(flow.cookie) in entries.VERSIONS and "eth_dst" not in flow.match:
-                group = group._replace(vlan=0)  # earlier releases have the version in the tag
             for number, is_marked, address in _outputs(flow.actions, groups):
                 if is_marked:
                     self._expected_trunks.add(PortId(dpid, number))
                 else:
-                    outlet, joined = (
-                        PortId(dpid, number),
-                        Scoped(address or group.address, group.vlan),
+                    outlet = PortId(dpid, number)
+                    joined = Scoped(address or group.address, group.vlan)
+                    self._members.append(
+                        (flow.cookie, StaleMemberDue(outlet, joined, source, group))
                     )
-                    self._members.append(StaleMember(outlet, joined, source, flow.cookie, group))
-                    self._membership.inherit(outlet, joined)
-        return ingresses
-
-    def take_due_members(self) -> list[StaleMember]:
-        """Return the stale trees' host ports, once all but the slowest hosts have answered."""
-        due, self._due_members = self._due_members, []
-        return due
-
-    def take_relearned(self) -> bool:
-        """Return whether the relearning has ended since the last call."""
-        ended, self._has_just_relearned = self._has_just_relearned, False
-        return ended
+                    self._post(StaleMemberFound(outlet, joined))
 
     def _finish_if_ready(self) -> None:
         now = self._clock.now
@@ -132,18 +103,21 @@ class GracefulRestart:
         ready_at = self._listen_until + (0 if self._is_planned() else PLAN_WAIT_S)
         has_members_to_report = self._members and now >= min(self._listen_until, self._give_up_at)
         if has_members_to_report:
-            self._due_members, self._members = list(filter(self._is_served, self._members)), []
+            for cookie, member in self._members:
+                if self._is_entered(cookie):
+                    self._post(member)
+            self._members = []
         if has_members_to_report or now < min(ready_at, self._give_up_at):
             self._clock.after(POLL_S, self._finish_if_ready)
             return
-        self.is_relearning, self._has_just_relearned = False, True
-        self._expected_trunks = set()
+        self.is_relearning, self._expected_trunks = False, set()
+        self._post(RelearningEnded())
         self._clock.after(DRAIN_S + 1, self._remove_stale_entries)
 
-    def _is_served(self, member: StaleMember) -> bool:
-        """Return whether packets still enter the version of the tree that leads to the member."""
-        versions = self._tables.stale_versions(entries.label_of(member.cookie))
-        return versions.get(entries.kind_of(member.cookie) % entries.INGRESS, False)
+    def _is_entered(self, cookie: int) -> bool:
+        """Return whether packets still enter the version of the tree that has this flow entry."""
+        versions = self._tables.stale_versions(entries.label_of(cookie))
+        return versions.get(entries.kind_of(cookie) % entries.INGRESS, False)
 
     def _is_undiscovered(self, port: PortId) -> bool:
         state = self._discovery.port_state(port)
@@ -164,7 +138,7 @@ def _outputs(
     """Yield each port that is sent to, whether the packet is still marked, and any new address."""
     address = ""
     for kind, value in actions:
-        if kind == entries.POP_VLAN or (kind == entries.SET_MAC and value & MARK_MASK != MARK):
+        if kind == entries.SET_MAC and value & MARK_MASK != MARK:
             is_marked = False
         elif kind in (entries.SET_IPV4, entries.SET_IPV6):
             address = str(ip_address(value))

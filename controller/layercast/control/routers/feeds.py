@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from layercast.control.changes import FeedsChanged, Post
 from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.router_table import Interface, RouterTable
 from layercast.control.events import PortId
@@ -27,10 +28,12 @@ class RouterFeeds:
         routers: RouterTable,
         hosts: HostTable,
         network_map: NetworkMap,
+        post: Post,
         clock: Clock,
     ) -> None:
         self._feeds, self._sessions, self._live = feeds, sessions, live
         self._routers, self._hosts, self._map = routers, hosts, network_map
+        self._post = post
         self._marked: set[str] = set()
         self._reviewed = 0, 0
         clock.every(REVIEW_S, self._review)
@@ -45,11 +48,16 @@ class RouterFeeds:
         if self._routers.has_ports and port in self._routers.all_ports():
             self.mark_all()
 
-    def update(self, changed: set[str]) -> set[str]:
-        """Follow a change of these sessions. Return those whose feeds may now differ."""
-        if not (self._marked or (changed and (self._routers.has_ports or self._feeds))):
-            return set()
-        names, self._marked = changed | self._marked, set()
+    def mark_sessions(self, names: Iterable[str]) -> None:
+        """Note that these sessions' trees have changed, which may also free or take capacity."""
+        if self._routers.has_ports or self._feeds:
+            self._marked.update(names)
+
+    def update(self) -> None:
+        """Work out the feeds of the marked sessions anew, and those that no longer fit."""
+        if not self._marked:
+            return
+        names, self._marked = self._marked, set()
         names.update(self._feeds.overloading())
         updated = {name for name in names if name in self._feeds}
         for name in updated:
@@ -58,7 +66,8 @@ class RouterFeeds:
             if routers := list(self._members(state)):
                 self._feeds.extend(state, routers)
                 updated.add(state.session.name)
-        return updated
+        if updated:
+            self._post(FeedsChanged(updated))
 
     def _members(self, state: SessionState) -> Iterable[Member]:
         session, is_ipv6 = state.session, ":" in state.session.group

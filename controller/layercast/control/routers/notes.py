@@ -4,9 +4,8 @@ Each router is noted on its switch, in a flow entry that matches no packet.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import NamedTuple
 
+from layercast.control.changes import Post, StaleRouterFound
 from layercast.control.edge.router_table import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.model.names import Scoped
@@ -17,19 +16,11 @@ from layercast.openflow.shadow import StaleEntries
 from layercast.openflow.tables import SwitchTables
 
 
-class NotedRouter(NamedTuple):
-    """A router that an earlier run has detected."""
-
-    port: PortId
-    mac: bytes
-    address: Scoped
-
-
 class RouterNotes:
     """Keeps the notes on the switches in step with the router table."""
 
-    def __init__(self, routers: RouterTable, tables: SwitchTables) -> None:
-        self._routers, self._tables = routers, tables
+    def __init__(self, routers: RouterTable, tables: SwitchTables, post: Post) -> None:
+        self._routers, self._tables, self._post = routers, tables, post
         self._notes: dict[int, list[Flow]] = {}  # by switch
 
     def update(self) -> None:
@@ -44,10 +35,10 @@ class RouterNotes:
             self._tables.change(dpid, self._notes.get(dpid, ()), notes.get(dpid, ()))
         self._notes = dict(notes)
 
-
-def noted_routers(dpid: int, stale: StaleEntries) -> Iterator[NotedRouter]:
-    for match in (flow.match for flow in stale.router_notes):
-        address = match.get("ipv4_src") or match["ipv6_src"]
-        vlan = match.get("vlan_vid", 0) & ~entries.VLAN_PRESENT
-        mac = bytes.fromhex(match["eth_src"].replace(":", ""))
-        yield NotedRouter(PortId(dpid, match["in_port"]), mac, Scoped(address, vlan))
+    def recall(self, dpid: int, stale: StaleEntries) -> None:
+        """Post the routers that an earlier run has noted on this switch."""
+        for match in (flow.match for flow in stale.router_notes):
+            address = match.get("ipv4_src") or match["ipv6_src"]
+            vlan = match.get("vlan_vid", 0) & ~entries.VLAN_PRESENT
+            mac = bytes.fromhex(match["eth_src"].replace(":", ""))
+            self._post(StaleRouterFound(PortId(dpid, match["in_port"]), mac, Scoped(address, vlan)))

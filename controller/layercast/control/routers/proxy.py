@@ -16,7 +16,7 @@ from layercast.model.session import Session
 from layercast.openflow.outbox import Outbox
 from layercast.planner.live.plan import LivePlan
 from layercast.wire.frames import address_bytes, is_source_specific
-from layercast.wire.membership import Change, Record, old_report, reports
+from layercast.wire.membership import Record, RecordType, old_report, reports
 from layercast.wire.routers import Query
 
 REPEAT_S = 0.5  # a change is reported twice, in case one report is lost
@@ -65,13 +65,18 @@ class Proxy:
         for session in self._sessions:
             self._marked.update(session.scoped_groups)
 
-    def update(self, changed_sessions: Iterable[str]) -> None:
-        """Join and leave what has changed, in these sessions and in the marked groups."""
+    def mark_sessions(self, names: Iterable[str]) -> None:
+        if self._joined or self._routers.has_ports:
+            for session in filter(None, map(self._sessions.named, names)):
+                self._marked.update(session.scoped_groups)
+
+    def report_changes(self) -> None:
+        """Join and leave the marked groups at the routers, wherever that has become necessary."""
+        if not self._marked:
+            return
         groups, self._marked = self._marked, set()
         if not (self._joined or self._routers.has_ports):
             return
-        for session in filter(None, map(self._sessions.named, changed_sessions)):
-            groups.update(session.scoped_groups)
         changed: dict[Interface, list[Scoped]] = defaultdict(list)
         for group in sorted(groups):
             old, new = self._joined.pop(group, {}), dict(self._wanted(group))
@@ -81,15 +86,17 @@ class Proxy:
                 if old.get(port) != new.get(port):
                     changed[Interface(port, group.vlan, group.is_ipv6)].append(group)
         for interface, listed in changed.items():
-            self._report_changes(interface, listed)
-            self._clock.after(REPEAT_S, partial(self._report_changes, interface, listed))
+            self._report(interface, listed)
+            self._clock.after(REPEAT_S, partial(self._report, interface, listed))
 
     def answer(self, interface: Interface, query: Query) -> None:
         """Report what a router has asked about."""
         groups = [Scoped(query.group, interface.vlan)] if query.group else self._joined
         records = [
             Record(
-                Change.IS_INCLUDE if sources else Change.IS_EXCLUDE, g.address, (*sorted(sources),)
+                RecordType.IS_INCLUDE if sources else RecordType.IS_EXCLUDE,
+                g.address,
+                (*sorted(sources),),
             )
             for g in groups
             if (g.vlan, g.is_ipv6) == interface[1:]
@@ -124,11 +131,11 @@ class Proxy:
         is_sent = layer < len(state.rates_bps) and state.has_receivers(layer)
         return [port for port in ports if is_sent and port == self._map.port_of(state.source)]
 
-    def _report_changes(self, interface: Interface, groups: list[Scoped]) -> None:
+    def _report(self, interface: Interface, groups: list[Scoped]) -> None:
         records = []
         for group in groups:
             sources = self._joined.get(group, {}).get(interface.port)
-            change = Change.TO_EXCLUDE if sources == _ANY else Change.TO_INCLUDE
+            change = RecordType.TO_EXCLUDE if sources == _ANY else RecordType.TO_INCLUDE
             records.append(Record(change, group.address, tuple(sorted(sources or ()))))
         self._send(interface, records)
 

@@ -1,7 +1,7 @@
 """Flooding in the switches, on a spanning tree of the trunks.
 
 A change closes ports first, and opens others only when the switches have confirmed that, so that no
-frame can loop in between. A loop test every second finds loops that appear without a port coming up.
+frame can loop in between. A test every second finds loops that appear without a port coming up.
 """
 
 from collections import Counter
@@ -9,15 +9,15 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from math import inf
 
-from layercast.control.edge.packet_in import Packet
 from layercast.control.events import PortId
+from layercast.control.packets import Packet
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.keepalive import Keepalive
 from layercast.control.topology.network_map import NetworkMap
 from layercast.control.topology.regions import Regions
 from layercast.control.topology.switches import PortState
 from layercast.control.topology.trunks import Trunk
-from layercast.model.clock import Clock, Task
+from layercast.model.clock import Clock, Task, Until
 from layercast.openflow import messages
 from layercast.openflow.flooding import FloodTables, Role, Roles
 from layercast.openflow.outbox import Outbox
@@ -32,7 +32,6 @@ LOOP_TEST_PERIOD_S = 1.0
 VLANS_PER_LOOP_TEST = 16
 HEAVY_PACKETS = 50  # in a second from one host to one address; the rest bypass the controller
 _SWITCHES_PER_STEP = 16
-_POLL_S = 0.002
 
 
 class Flooder:
@@ -155,9 +154,7 @@ class Flooder:
                     self._outbox.ask(dpid, messages.barrier, partial(_discard, unconfirmed, dpid))
             if count % _SWITCHES_PER_STEP == 0:
                 yield None
-        deadline = self._clock.now + CONFIRM_S
-        while unconfirmed and self._clock.now < deadline:
-            yield _POLL_S
+        yield Until(lambda: not unconfirmed, CONFIRM_S)
 
     def _open(self, roles: dict[int, Roles]) -> Task:
         for count, (dpid, wanted) in enumerate(roles.items(), 1):

@@ -3,12 +3,12 @@
 from collections import Counter
 
 from layercast.control.edge.membership import GroupMembership
-from layercast.control.edge.packet_in import Packet
 from layercast.control.edge.router_table import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.tree_entries import all_entries
-from layercast.control.topology.network_map import NetworkChange, NetworkMap
+from layercast.control.packets import Packet
+from layercast.control.topology.network_map import NetworkMap
 from layercast.model.names import Scoped
 from layercast.model.network import Arc
 from layercast.model.units import MEGABIT
@@ -85,14 +85,15 @@ class PlainGroups:
                 self._router.assume(tree.arcs(), -ASSUMED_BPS)
             self._installer.remove(_tree_id(group, source))
 
-    def port_lost(self, port: PortId) -> None:
+    def remove_senders_at(self, port: PortId) -> None:
         """Forget the senders on a port. Their next packets show where they are."""
         if self._sender_counts[port]:
             for group, senders in list(self._senders.items()):
                 for source in [source for source, at in senders.items() if at == port]:
                     self.remove_sender(group, source)
 
-    def routers_changed(self) -> None:
+    def mark_all(self) -> None:
+        """Note a change of the routers or the trunks, which every tree may depend on."""
         self._marked.update(self._senders)
 
     def policy_changed(self) -> None:
@@ -100,10 +101,6 @@ class PlainGroups:
         for group in list(filter(self._sessions.of_group, self._senders)):
             for source in list(self._senders[group]):
                 self.remove_sender(group, source)
-
-    def network_changed(self, change: NetworkChange) -> None:
-        if not change.at_hosts_only:
-            self._marked.update(self._senders)
 
     def mark_group(self, group: Scoped) -> None:
         """Note that the members of a group have changed."""

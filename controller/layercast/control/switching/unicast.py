@@ -5,13 +5,14 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
+from layercast.control.changes import Post, UnicastRatesChanged
 from layercast.control.edge.host_table import Host, HostTable
-from layercast.control.edge.packet_in import Packet
 from layercast.control.events import PortId
+from layercast.control.packets import Packet
 from layercast.control.switching.rate_estimate import NOTICEABLE_BPS, POLL_S, RateEstimate
-from layercast.control.topology.network_map import NetworkChange, NetworkMap
+from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock
-from layercast.model.network import Path
+from layercast.model.network import Arc, Path
 from layercast.model.plan import UnicastFlow
 from layercast.openflow import entries, messages
 from layercast.openflow.entries import Flow, ListedFlow, Match
@@ -58,15 +59,15 @@ class UnicastForwarding:
         network_map: NetworkMap,
         router: BestEffortRouter,
         flooding: FloodTables,
+        post: Post,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         self._hosts, self._map, self._outbox, self._clock = hosts, network_map, outbox, clock
-        self._router, self._flooding = router, flooding
+        self._router, self._flooding, self._post = router, flooding, post
         self._routes: dict[_Pair, _Route] = {}
         self._by_entry: dict[_Placed, _Route] = {}
         self._by_host: dict[Host, set[_Pair]] = {}
-        self._rates_changed = False
         clock.every(POLL_S, self._poll_counters)
 
     def flows(self) -> tuple[UnicastFlow, ...]:
@@ -81,11 +82,6 @@ class UnicastForwarding:
 
     def has_paths(self, host: Host) -> bool:
         return host in self._by_host
-
-    def take_rate_change(self) -> bool:
-        """Return whether `flows` has changed since the last call."""
-        changed, self._rates_changed = self._rates_changed, False
-        return changed
 
     def forward(self, packet: Packet) -> bool:
         """Install a path for the frames that follow this one. Return False if a host is unknown."""
@@ -108,19 +104,19 @@ class UnicastForwarding:
             self._outbox.send(port.dpid, messages.add(flow, 0))
         return True
 
-    def host_left(self, host: Host) -> None:
+    def remove_paths_of(self, host: Host) -> None:
         """Remove the paths of a host that has moved or is forgotten."""
         self._remove([self._routes[pair] for pair in self._by_host.get(host, ())])
 
-    def network_changed(self, change: NetworkChange) -> None:
-        """Remove the paths that use a link that has failed, is gone, or has another port."""
-        network = change.after
-        lost = {arc for arc in change.arcs if arc not in network.links or arc.id in network.failed}
-        if lost or change.renumbered:
-            routes = self._routes.values()
-            self._remove([r for r in routes if change.renumbered or not lost.isdisjoint(r.path)])
+    def remove_paths_over(self, arc: Arc) -> None:
+        """Remove the paths that cross a link in either direction."""
+        both = {arc, arc.reverse}
+        self._remove([route for route in self._routes.values() if not both.isdisjoint(route.path)])
 
-    def switch_connected(self, dpid: int) -> None:
+    def remove_all_paths(self) -> None:
+        self._remove(list(self._routes.values()))
+
+    def remove_paths_through(self, dpid: int) -> None:
         """Remove the paths through a switch that may have lost entries, or missed a deletion."""
         self._remove([route for (at, _), route in self._by_entry.items() if at == dpid])
         self.remove_unknown_entries([dpid])
@@ -195,7 +191,8 @@ class UnicastForwarding:
             first += entries_placed[:1]
             later += entries_placed[1:]
             self._router.assume(route.path, -ASSUMED_BPS)
-            self._rates_changed |= bool(route.estimate.rate_bps)
+            if route.estimate.rate_bps:
+                self._post(UnicastRatesChanged())
         self._delete_unused(first)
         if later:
             self._clock.after(DRAIN_S, partial(self._delete_unused, later))
@@ -212,8 +209,13 @@ class UnicastForwarding:
     def _read_counters(self, dpid: int, flows: Sequence[ListedFlow] | None) -> None:
         for flow in flows or ():
             route = self._by_entry.get((dpid, flow.cookie))
-            if route and route.hops[0][0] == dpid:
-                self._rates_changed |= route.estimate.add_reading(flow.byte_count, self._clock.now)
+            is_first_hop = route and route.hops[0][0] == dpid
+            if (
+                route
+                and is_first_hop
+                and route.estimate.add_reading(flow.byte_count, self._clock.now)
+            ):
+                self._post(UnicastRatesChanged())
 
 
 def _match(source: Host, target: Host) -> Match:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable, Iterator
 from math import inf
 
+from layercast.control.changes import Post, ProbationEnded, TrunkFound
 from layercast.control.events import Port, PortId
 from layercast.control.topology.delays import DelayEstimate
 from layercast.control.topology.switches import PortState, Segment, Switch
@@ -25,28 +26,22 @@ log = logging.getLogger(__name__)
 class Discovery:
     """Tracks every switch and port, and probes the ports with signed LLDP frames."""
 
-    def __init__(self, outbox: Outbox, clock: Clock, key: bytes) -> None:
+    def __init__(self, post: Post, outbox: Outbox, clock: Clock, key: bytes) -> None:
         self.switches: dict[int, Switch] = {}
         self.trunks: dict[tuple[PortId, PortId], Trunk] = {}  # by their ends
-        self._outbox, self._clock, self._key = outbox, clock, key
+        self._post, self._outbox, self._clock, self._key = post, outbox, clock, key
         self._changed: dict[int, None] = {}  # switches, in order
         self.period_s = PROBE_PERIOD_S  # between the probes of a trunk
         self.probations = 0  # that are under way
-        self._admitted: set[int] = set()  # switches with a port whose probation has ended
 
     @property
     def has_changes(self) -> bool:
         return bool(self._changed)
 
-    def take_changes(self) -> list[Switch]:
+    def take_changed_switches(self) -> list[Switch]:
         """Return the switches whose ports or trunks have changed since the last call."""
         changed, self._changed = self._changed, {}
         return [self.switches[dpid] for dpid in changed]
-
-    def take_admitted(self) -> set[int]:
-        """Return the switches on which a port's probation has ended since the last call."""
-        admitted, self._admitted = self._admitted, set()
-        return admitted
 
     def port_state(self, port: PortId) -> PortState | None:
         switch = self.switches.get(port.dpid)
@@ -96,7 +91,7 @@ class Discovery:
         for state in self.switches[dpid].ports.values():
             if not state.has_working_trunk:
                 state.up_since = self._clock.now
-        self._admitted.add(dpid)
+        self._post(ProbationEnded(dpid))
         self._start_probation(self.ports(dpid))
 
     def port_changed(self, dpid: int, description: Port) -> bool:
@@ -170,7 +165,7 @@ class Discovery:
         state = self._state(port)
         if state.is_host_only != is_host_only:
             state.is_host_only = is_host_only
-            self._admitted.add(port.dpid)
+            self._post(ProbationEnded(port.dpid))
             if state.trunk:
                 self.forget(state.trunk)
 
@@ -203,17 +198,16 @@ class Discovery:
         is_fresh = -0.1 <= arrived_at - probe.sent_at <= lifetime_s
         return is_fresh and here.is_up and there.is_up and probe.sent_at >= there.up_since
 
-    def receive_probe(self, port: PortId, probe: Probe, arrived_at: float) -> Trunk | None:
-        """Handle LLDP between two ports that lead only to each other. Return a new trunk."""
+    def receive_probe(self, port: PortId, probe: Probe, arrived_at: float) -> None:
+        """Handle LLDP between two ports that lead only to each other."""
         origin, now = PortId(probe.dpid, probe.port), self._clock.now
-        trunk, new_trunk = self._state(port).trunk, None
+        trunk = self._state(port).trunk
         if trunk is None or trunk is not self._state(origin).trunk:
-            trunk = new_trunk = self._add_trunk(origin, port)
+            trunk = self._add_trunk(origin, port)
         trunk.note_probe(origin, arrived_at - probe.sent_at, now, self.period_s)
         if trunk.restore(now, self.period_s):
             self.mark_changed(trunk)
             log.info("link %s is back", self._describe(trunk))
-        return new_trunk
 
     def _add_trunk(self, origin: PortId, port: PortId) -> Trunk:
         trunk = Trunk(origin, port, self._clock.now)
@@ -225,6 +219,7 @@ class Discovery:
         self.mark_changed(trunk)
         self.period_s = max(PROBE_PERIOD_S, 2 * len(self.trunks) / PROBES_PER_S)
         self.probe(port)
+        self._post(TrunkFound(trunk))
         return trunk
 
     def set_use(self, trunk: Trunk, use: Use) -> None:
@@ -286,7 +281,7 @@ class Discovery:
             for port in ports:
                 if self._state(port).up_since <= started_at and port.dpid in self._outbox.connected:
                     self._state(port).is_on_probation = False
-                    self._admitted.add(port.dpid)
+                    self._post(ProbationEnded(port.dpid))
 
         for port in ports:
             self.explore(port)

@@ -1,4 +1,4 @@
-"""Echo requests, which time each switch's control connection and find a connection that has died."""
+"""Echo requests, which time each control connection and find one that has died."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,12 +23,11 @@ class _Connection:
 
 
 class Keepalive:
-    """Sends every switch echo requests, and reports those that have stopped answering."""
+    """Sends every switch echo requests, and hangs up on one that has stopped answering."""
 
     def __init__(self, discovery: Discovery, outbox: Outbox, clock: Clock) -> None:
         self._discovery, self._outbox, self._clock = discovery, outbox, clock
         self._connections: dict[int, _Connection] = {}
-        self._dead: list[int] = []
 
     def start(self, dpid: int) -> None:
         connection = self._connections[dpid] = _Connection()
@@ -59,11 +58,6 @@ class Keepalive:
             if dpid not in self._outbox.connected or connection.unanswered > 1
         ]
 
-    def take_dead(self) -> list[int]:
-        """Return the switches whose connection has been found dead since the last call."""
-        dead, self._dead = self._dead, []
-        return dead
-
     @property
     def _period_s(self) -> float:
         return max(ECHO_PERIOD_S, len(self._outbox.connected) / ECHOES_PER_S)
@@ -72,7 +66,7 @@ class Keepalive:
         if self._connections[dpid] is not connection or dpid not in self._outbox.connected:
             return
         if connection.unanswered >= MISSED_ECHOES:
-            self._dead.append(dpid)
+            self._outbox.hang_up(dpid)
             return
         self.measure_lag(dpid, lambda _: None)
         connection.unanswered += 1

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from layercast.control.changes import NetworkChanged
 from layercast.control.events import PortId
 from layercast.control.topology.capacities import describe_link, has_declared_delay
 from layercast.control.topology.discovery import Discovery
@@ -25,39 +26,6 @@ from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
 
 LAST_RESORT_COST = 1e6  # is added to a link that trees should use only if they must
-
-
-class NetworkChange(NamedTuple):
-    """The difference that one update has made to the network."""
-
-    before: Network
-    after: Network
-    arcs: list[Arc]  # that are new, gone or different
-    ports: list[PortId]  # that lead to another node than before
-    renumbered: bool  # some arc leaves by another port than before
-    at_hosts_only: bool  # links to hosts are new or different, and all else is as it was
-
-    def gains_capacity(self) -> bool:
-        """Return whether any arc can carry more than before."""
-        return any(self.after.capacity_bps(a) > self.before.capacity_bps(a) for a in self.arcs)
-
-    def loses_capacity(self) -> bool:
-        """Return whether any arc can carry less than before, or has appeared or disappeared."""
-        kept = self._kept_arcs()
-        narrowed = any(self.after.capacity_bps(a) < self.before.capacity_bps(a) for a in kept)
-        return narrowed or len(kept) < len(self.arcs)
-
-    def changes_delay(self) -> bool:
-        before, after = self.before.links, self.after.links
-        return any(before[arc].delay_s != after[arc].delay_s for arc in self._kept_arcs())
-
-    def host_nodes(self) -> set[str]:
-        """Return the host nodes whose link has changed."""
-        hosts = self.after.host_set
-        return {end for arc in self.arcs for end in (arc.tail, arc.head) if end in hosts}
-
-    def _kept_arcs(self) -> list[Arc]:
-        return [arc for arc in self.arcs if arc in self.before.links and arc in self.after.links]
 
 
 class _MappedArc(NamedTuple):
@@ -202,7 +170,7 @@ class NetworkMap:
                 self._discovery.set_declared_host(PortId(port.dpid, number), None)
         self._discovery.set_declared_host(port, host)
 
-    def update(self, switches: Sequence[Switch]) -> NetworkChange:
+    def update(self, switches: Sequence[Switch]) -> NetworkChanged:
         """Map the links of these switches anew, and return how that has changed the network."""
         self.version += 1
         ports = [PortId(switch.dpid, number) for switch in switches for number in switch.ports]
@@ -225,8 +193,10 @@ class NetworkMap:
         renamed = [port for port in ports if self.node_at(port) != old_nodes[port]]
         renumbered = any(arc in new and new[arc].port != port for arc, port in old.items())
         at_hosts = all(arc in new and self._is_host_link(arc) for arc in links)
-        return NetworkChange(
-            before, self.network, list(links), renamed, renumbered, at_hosts and not renumbered
+        dpids_changed = [switch.dpid for switch in switches]
+        at_hosts &= not renumbered
+        return NetworkChanged(
+            before, self.network, dpids_changed, list(links), renamed, renumbered, at_hosts
         )
 
     def _is_host_link(self, arc: Arc) -> bool:

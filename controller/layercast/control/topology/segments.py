@@ -9,8 +9,8 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from typing import NamedTuple
 
+from layercast.control.changes import Post, SegmentChanged
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.keepalive import Keepalive
@@ -28,36 +28,23 @@ log = logging.getLogger(__name__)
 _Pair = frozenset[PortId]
 
 
-class SegmentChange(NamedTuple):
-    """A port has joined a segment, has left it, or is on one that has changed."""
-
-    port: PortId
-    before: Segment | None
-    after: Segment | None
-
-
 class Segments:
     """Groups the ports that hear each other into segments, and gives those to discovery."""
 
     def __init__(
-        self, discovery: Discovery, keepalive: Keepalive, outbox: Outbox, clock: Clock
+        self, discovery: Discovery, keepalive: Keepalive, post: Post, outbox: Outbox, clock: Clock
     ) -> None:
         self._discovery, self._keepalive = discovery, keepalive
-        self._outbox, self._clock = outbox, clock
+        self._post, self._outbox, self._clock = post, outbox, clock
         self._heard_at: dict[_Pair, float] = {}
         self._segments: dict[PortId, Segment] = {}
         self._with_hosts: set[PortId] = set()
         self._vlans: dict[PortId, int] = {}  # for a segment that passes no untagged frames
         self._suspected_at: dict[PortId, float] = {}
-        self._changes: list[SegmentChange] = []
         clock.every(PERIOD_S, self._probe_all)
 
     def all(self) -> list[Segment]:
         return sorted(set(self._segments.values()), key=lambda segment: segment.appointed)
-
-    def take_changes(self) -> list[SegmentChange]:
-        changes, self._changes = self._changes, []
-        return changes
 
     def is_trunk(self, origin: PortId, port: PortId, is_lldp: bool, vlan: int) -> bool:
         """Note that `port` has heard a probe. Return whether it is LLDP over a plain trunk.
@@ -152,7 +139,7 @@ class Segments:
             before, after = old.get(port), segments.get(port)
             if before != after:
                 self._discovery.set_segment(port, after)
-                self._changes.append(SegmentChange(port, before, after))
+                self._post(SegmentChanged(port, before, after))
                 if after and after.appointed == port:
                     log.info("shared segment at %s", self._describe(sorted(after.ports)))
 

@@ -59,7 +59,7 @@ class LivePlan:
         sessions = tuple(state.snapshot() for state in self.states())
         return Plan(self.loads.network, sessions, self.loads.unicast_bps)
 
-    def take_changes(self) -> set[str]:
+    def take_changed_sessions(self) -> set[str]:
         """Return the sessions whose trees, rates or receivers have changed since the last call."""
         changed, self._changed = self._changed, set()
         if changed:

@@ -1,0 +1,359 @@
+"""The changes that subjects tell each other about, listed by the subject that posts them.
+
+A change says what has happened, and not what to do about it. Other changes may be handled before
+it, so a handler asks the owner for the present state.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+from layercast.control.events import Event, PortId
+from layercast.control.packets import Packet
+from layercast.model.names import Scoped
+from layercast.model.network import Arc, Network
+from layercast.model.session import Overrides, Policy, Session
+from layercast.openflow.tables import StaleEntriesFound, SwitchReady
+from layercast.wire.frames import Frame
+from layercast.wire.routers import Query
+
+if TYPE_CHECKING:
+    from layercast.control.edge.host_table import Host
+    from layercast.control.edge.router_table import Interface
+    from layercast.control.multicast.agents import Agent
+    from layercast.control.topology.switches import Segment
+    from layercast.control.topology.trunks import Trunk, Use
+
+
+class PolicyChanged(NamedTuple):
+    """The controller has been given a policy, and the operator's overrides."""
+
+    policy: Policy
+    overrides: Overrides
+
+
+class StatusChanged(NamedTuple):
+    """Something has changed that only the status shows, such as a warning."""
+
+
+# Posted by topology.
+
+
+class SwitchReturned(NamedTuple):
+    """A switch that had been connected before has connected again."""
+
+    dpid: int
+
+
+class EntryRefused(NamedTuple):
+    """A switch has answered a change to its tables with an error."""
+
+    dpid: int
+    xid: int
+    cause: str
+
+
+class PortOpened(NamedTuple):
+    """A port has come up, or has begun to serve the hosts of a shared segment."""
+
+    port: PortId
+
+
+class PortLost(NamedTuple):
+    """A port no longer serves hosts: it is down, or another port or a switch has its place."""
+
+    port: PortId
+
+
+class ProbationEnded(NamedTuple):
+    """Ports of this switch may now flood, since probes have shown what they lead to."""
+
+    dpid: int
+
+
+class TrunkFound(NamedTuple):
+    """Probes have shown that two ports lead to each other."""
+
+    trunk: Trunk
+
+
+class SegmentChanged(NamedTuple):
+    """A port has joined a shared segment, has left it, or is on one that has changed."""
+
+    port: PortId
+    before: Segment | None
+    after: Segment | None
+
+    @property
+    def serves_other_hosts(self) -> bool:
+        """Whether the port serves hosts, and these may be others than it has served so far."""
+        port, before, after = self
+        if after and after.appointed != port:
+            return False
+        return not before or before.appointed != port or bool(after and after.ports > before.ports)
+
+
+class NetworkChanged(NamedTuple):
+    """Links have appeared, failed, returned or changed. One of these covers a batch of events."""
+
+    before: Network
+    after: Network
+    switches: list[int]  # the switches whose ports or links have changed
+    arcs: list[Arc]  # the arcs that are new, gone or different
+    ports: list[PortId]  # the ports that lead to another node than before
+    renumbered: bool  # some arc leaves by another port than before
+    at_hosts_only: bool  # links to hosts are new or different, and all else is as it was
+
+    def gains_capacity(self) -> bool:
+        """Return whether any arc can carry more than before."""
+        return any(self.after.capacity_bps(a) > self.before.capacity_bps(a) for a in self.arcs)
+
+    def loses_capacity(self) -> bool:
+        """Return whether any arc can carry less than before, or has appeared or disappeared."""
+        kept = self._kept_arcs()
+        narrowed = any(self.after.capacity_bps(a) < self.before.capacity_bps(a) for a in kept)
+        return narrowed or len(kept) < len(self.arcs)
+
+    def changes_delay(self) -> bool:
+        before, after = self.before.links, self.after.links
+        return any(before[arc].delay_s != after[arc].delay_s for arc in self._kept_arcs())
+
+    def host_nodes(self) -> set[str]:
+        """Return the host nodes whose link has changed."""
+        hosts = self.after.host_set
+        return {end for arc in self.arcs for end in (arc.tail, arc.head) if end in hosts}
+
+    def failed_links(self) -> list[Arc]:
+        """Return one arc of each link that was working, and is now down or gone."""
+        return [
+            arc
+            for arc in self.arcs
+            if arc < arc.reverse and self.before.is_up(arc) and not self.after.is_up(arc)
+        ]
+
+    def _kept_arcs(self) -> list[Arc]:
+        return [arc for arc in self.arcs if arc in self.before.links and arc in self.after.links]
+
+
+class LinkFailed(NamedTuple):
+    """A link is down or gone. This follows the `NetworkChanged` that includes it."""
+
+    arc: Arc  # either direction of the link
+
+
+# Posted by edge.
+
+
+class HostHeard(NamedTuple):
+    """A host has sent a packet, and is in the host table."""
+
+    host: Host
+    packet: Packet
+    address: str  # the packet's source address, or "" if the host has only routed the packet
+
+
+class HelloReceived(NamedTuple):
+    """An agent on a host has sent its hello."""
+
+    host: Host
+    frame: Frame
+
+
+class QueryReceived(NamedTuple):
+    """A router has asked which groups are wanted from it."""
+
+    interface: Interface
+    query: Query
+
+
+class HostChanged(NamedTuple):
+    """A host is new on its port, or has gained or lost an address."""
+
+    host: Host
+
+
+class HostMoved(NamedTuple):
+    """A MAC address has been heard on another port. Each port has its own record of it."""
+
+    old: Host
+    new: Host
+
+
+class HostForgotten(NamedTuple):
+    """A host has been removed from the host table."""
+
+    host: Host
+
+
+class MembershipChanged(NamedTuple):
+    """A host has joined or left a group, or wants other sources of it."""
+
+    group: Scoped
+    host: Host
+
+
+class RoutersChanged(NamedTuple):
+    """A multicast router or a router port has appeared or gone."""
+
+
+# Posted by multicast.
+
+
+class SourceMoved(NamedTuple):
+    """A session's source has been found, has been lost, or is at another node."""
+
+    session: Session
+
+
+class SourceRenumbered(NamedTuple):
+    """A session's source sends from another address."""
+
+    session: Session
+
+
+class AgentChanged(NamedTuple):
+    """An agent has appeared, has fallen silent, or reports something new."""
+
+    agent: Agent
+
+
+class ReceiverDamped(NamedTuple):
+    """An adaptive receiver's rate has been capped, or the cap has been lifted."""
+
+    session: str
+    host: str
+
+
+class StreamStopped(NamedTuple):
+    """A node's old stream has stopped, so its next one can be sent to the adaptive group."""
+
+    session: str
+
+
+class StreamStarted(NamedTuple):
+    """A node is now sent a stream at the adaptive group, and its player needs a key frame."""
+
+    session: str
+
+
+class SessionsChanged(NamedTuple):
+    """The live plan has other trees, rates or receivers for these sessions."""
+
+    names: set[str]
+
+
+class TreesInstalled(NamedTuple):
+    """These sessions' changes have been queued for the switches."""
+
+    names: list[str]
+
+
+class PostponementEnded(NamedTuple):
+    """A session's new rates need no longer wait for a switch that was out of contact."""
+
+    session: str
+
+
+class GroupsSilent(NamedTuple):
+    """The switches' counters show that no packets arrive for these groups."""
+
+    groups: set[Scoped]
+
+
+class HostTimed(NamedTuple):
+    """A host has answered a request that measures the delay of its link."""
+
+    port: PortId
+    round_trip_s: float
+    period_s: float  # until the next measurement
+
+
+# Posted by routers.
+
+
+class FeedsChanged(NamedTuple):
+    """Routers may get other layers of these sessions than before."""
+
+    names: set[str]
+
+
+class StaleRouterFound(NamedTuple):
+    """An earlier run of the controller has noted a router on its switch."""
+
+    port: PortId
+    mac: bytes
+    address: Scoped
+
+
+# Posted by switching.
+
+
+class UnicastRatesChanged(NamedTuple):
+    """The unicast traffic that competes with the sessions has noticeably changed."""
+
+
+# Posted by recovery.
+
+
+class TrunkUsesChanged(NamedTuple):
+    """Trees are to avoid these trunks, or may use them again."""
+
+    uses: Mapping[Trunk, Use]
+
+
+class RefusingSwitchesChanged(NamedTuple):
+    """A switch is now avoided for refusing entries, or no longer is."""
+
+
+class StaleSenderFound(NamedTuple):
+    """An earlier run's tree starts at this port, which shows where its sender is."""
+
+    port: PortId
+    group: Scoped
+    source: str  # "" if the tree accepts any sender
+
+
+class StaleMemberFound(NamedTuple):
+    """An earlier run's tree delivers a group to this port."""
+
+    port: PortId
+    group: Scoped
+
+
+class StaleMemberDue(NamedTuple):
+    """All but the slowest hosts have had the time to report a group of an earlier run's tree."""
+
+    port: PortId
+    group: Scoped
+    source: str  # "" if the tree accepts any sender
+    stream: Scoped  # the tree's own group, which differs if the switch rewrites the address
+
+
+class MembersAwaited(NamedTuple):
+    """No host has reported a stale tree's group at this port, but a slow one still may."""
+
+    port: PortId
+    group: Scoped
+    source: str
+
+
+class RelearningEnded(NamedTuple):
+    """The graceful restart knows enough to replace the earlier run's trees."""
+
+
+# Observations come all the time, and do not by themselves alter the status.
+Observation = Event | Packet | HostHeard | HelloReceived | QueryReceived | GroupsSilent | HostTimed
+Change = (
+    Observation
+    | PolicyChanged | StatusChanged | SwitchReturned | EntryRefused | PortOpened | PortLost
+    | ProbationEnded | TrunkFound | SegmentChanged | NetworkChanged | LinkFailed | HostChanged
+    | HostMoved | HostForgotten | MembershipChanged | RoutersChanged | SourceMoved
+    | SourceRenumbered | AgentChanged | ReceiverDamped | StreamStopped | StreamStarted
+    | SessionsChanged | TreesInstalled | PostponementEnded | FeedsChanged | StaleRouterFound
+    | UnicastRatesChanged | TrunkUsesChanged | RefusingSwitchesChanged | StaleSenderFound
+    | StaleMemberFound | StaleMemberDue | MembersAwaited | RelearningEnded | SwitchReady
+    | StaleEntriesFound
+)  # fmt: skip
+
+Post = Callable[[Change], object]  # adds a change to the controller's queue

@@ -1,0 +1,149 @@
+"""The subject topology: the control connections, the ports, and the links between them."""
+
+from collections.abc import Callable
+
+from layercast.control.changes import (
+    Change,
+    EntryRefused,
+    HostHeard,
+    HostMoved,
+    HostTimed,
+    LinkFailed,
+    PolicyChanged,
+    PortLost,
+    PortOpened,
+    StatusChanged,
+    SwitchReturned,
+    TrunkFound,
+    TrunkUsesChanged,
+)
+from layercast.control.context import Context
+from layercast.control.events import (
+    Answered,
+    CapacityRecalled,
+    Port,
+    PortChanged,
+    PortId,
+    Refused,
+    ShaperRead,
+    SwitchDown,
+    SwitchUp,
+)
+from layercast.control.packets import Packet, PacketKind
+from layercast.control.topology.discovery import Discovery
+from layercast.control.topology.keepalive import Keepalive
+from layercast.control.topology.liveness import TrunkMonitor
+from layercast.control.topology.network_map import NetworkMap
+from layercast.control.topology.segments import Segments
+from layercast.control.topology.trains import PacketTrains
+from layercast.control.topology.trunk_delays import TrunkDelays
+from layercast.model.network import Topology
+from layercast.openflow.tables import SwitchReady
+from layercast.wire import frames
+from layercast.wire.lldp import parse_probe
+
+
+class TopologySubject:
+    """Turns the switches' events and probes into changes of ports, trunks and the network."""
+
+    def __init__(
+        self, context: Context, declared: Topology, is_idle: Callable[[PortId], bool] | None
+    ) -> None:
+        """Packet trains measure a link while `is_idle` allows it. With None, they measure none."""
+        post, outbox, clock, key = context.post, context.outbox, context.clock, context.key
+        self._post, self._outbox, self._tables, self._key = post, outbox, context.tables, key
+        self._host_ports: tuple[str, ...] = ()
+        self.declared = declared
+        self.discovery = discovery = Discovery(post, outbox, clock, key)
+        self.network_map = network_map = NetworkMap(discovery, declared)
+        self.keepalive = keepalive = Keepalive(discovery, outbox, clock)
+        self.segments = Segments(discovery, keepalive, post, outbox, clock)
+        self._delays = TrunkDelays(discovery, keepalive, clock)
+        self._monitor = TrunkMonitor(discovery, outbox, clock, context.installer.source_counters)
+        self._trains = is_idle and PacketTrains(discovery, network_map, outbox, clock, key, is_idle)
+
+    def handle(self, change: Change) -> None:
+        match change:
+            case Answered(dpid, xid, body):
+                self.keepalive.heard(dpid)
+                self._outbox.answer(dpid, xid, body)
+            case Packet():
+                self._receive(change)
+            case HostHeard(host, _, address):
+                self.network_map.note_address(host.port, address)
+            case HostMoved(_, new):
+                self.segments.suspect(new.port, new.vlan)
+            case HostTimed(port, round_trip_s, period_s):
+                self.discovery.note_round_trip(port, round_trip_s, period_s)
+            case Refused(dpid, xid, cause):
+                was_request = self._outbox.answer(dpid, xid, None)
+                if not was_request:
+                    self._post(EntryRefused(dpid, xid, cause))
+            case SwitchUp(dpid, ports):
+                self._connect(dpid, ports)
+            case SwitchReady(dpid):
+                self.discovery.switch_ready(dpid)
+            case SwitchDown(dpid):
+                self._outbox.disconnect(dpid)
+                self._post(StatusChanged())
+            case PortChanged(dpid, description):
+                port = PortId(dpid, description.number)
+                if self.discovery.port_changed(dpid, description):
+                    self._mark_host_ports(dpid)
+                    self._post(PortOpened(port))
+                else:
+                    self._post(PortLost(port))
+            case ShaperRead(dpid, number, rate_bps):
+                self.discovery.set_shaper_rate(PortId(dpid, number), rate_bps)
+            case CapacityRecalled(dpid, number, rate_bps):
+                self.discovery.set_measured_rate(PortId(dpid, number), rate_bps)
+            case TrunkFound(trunk):
+                self._monitor.watch(trunk)
+                if self._trains:
+                    self._trains.measure(trunk)
+            case TrunkUsesChanged(uses):
+                for trunk, use in uses.items():
+                    self.discovery.set_use(trunk, use)
+            case PolicyChanged(policy):
+                self._host_ports = policy.host_ports
+                for dpid in self.discovery.switches:
+                    self._mark_host_ports(dpid)
+
+    def update_network(self) -> None:
+        """Map the switches that have changed since the last call, and post what is different."""
+        change = self.network_map.update(self.discovery.take_changed_switches())
+        self._post(change)
+        for arc in change.failed_links():
+            self._post(LinkFailed(arc))
+
+    def _receive(self, packet: Packet) -> None:
+        port, frame, arrived_at = packet.port, packet.frame, packet.arrived_at
+        if packet.is_from_host:
+            self.segments.found_host(port)
+        elif packet.kind is PacketKind.LOOP_TEST:
+            self.segments.suspect(port, frame.vlan)
+        elif packet.kind is PacketKind.PROBE and (probe := parse_probe(frame.payload, self._key)):
+            if probe.position:
+                if self._trains:
+                    self._trains.receive_probe(probe, arrived_at)
+            elif self.discovery.is_current(port, probe, arrived_at):
+                origin, is_lldp = PortId(probe.dpid, probe.port), frame.ethertype == frames.LLDP
+                if self.segments.is_trunk(origin, port, is_lldp, frame.vlan):
+                    self.discovery.receive_probe(port, probe, arrived_at)
+
+    def _connect(self, dpid: int, ports: tuple[Port, ...]) -> None:
+        is_known = dpid in self.discovery.switches
+        self._outbox.connect(dpid)
+        self._tables.connect(dpid)
+        self.discovery.switch_up(dpid, ports)
+        self._mark_host_ports(dpid)
+        self.keepalive.start(dpid)
+        for port in self.discovery.lost_ports(dpid):
+            self._post(PortLost(port))
+        if is_known:
+            self._post(SwitchReturned(dpid))
+
+    def _mark_host_ports(self, dpid: int) -> None:
+        host_only = set(self.network_map.ports_matching(self._host_ports, dpid))
+        for port in self.discovery.ports(dpid):
+            self.discovery.set_host_only(port, port in host_only)
