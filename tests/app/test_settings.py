@@ -20,13 +20,13 @@ def opened(folder, policy=RELEASED / "policy.yaml"):
 
 
 def groups(settings):
-    return {session.name: session.group for session in settings.current.policy.sessions}
+    return {session.name: session.addressing.group for session in settings.current.policy.sessions}
 
 
 def test_state_of_the_first_release_opens_whole(tmp_path):
     shutil.copy(RELEASED / "state.json", tmp_path)
     current = opened(tmp_path).current
-    assert [(s.name, s.group, s.layer_rates_bps) for s in current.policy.sessions] == [
+    assert [(s.name, s.addressing.group, s.rates.fixed_bps) for s in current.policy.sessions] == [
         ("radio", "239.10.1.1", (128e3,))
     ]
     assert current.overrides == {"radio": {"h1": (True, 2e6)}}

@@ -16,9 +16,9 @@ def churn(simulation, random):
     if simulation.hosts[host].at[0] in simulation.mute:
         return  # its report would be lost
     index = random.randrange(len(simulation.policy.sessions))
-    if simulation.policy.sessions[index].vlan != simulation.hosts[host].vlan:
+    if simulation.policy.sessions[index].addressing.vlan != simulation.hosts[host].vlan:
         return
-    joined = simulation.policy.sessions[index].group in simulation.hosts[host].filters
+    joined = simulation.policy.sessions[index].addressing.group in simulation.hosts[host].filters
     (simulation.leave if joined else simulation.join)(host, session=index, settle=False)
 
 

@@ -6,6 +6,8 @@ from math import inf
 
 import networkx as nx
 
+from layercast.model.modes import REPLICATED
+
 CLOSE = 1 + 1e-9
 
 
@@ -47,8 +49,8 @@ def check_promises(document, policy):
                 loads[link["id"], link["from"]] += link["rate_bps"]
         _check_receivers(listed, session, links)
         is_alone = len(policy.sessions) == 1
-        if policy.sharing == "max-min" and not session.coded:
-            bound_ms = session.max_delay_s * 1e3
+        if policy.sharing == "max-min" and not session.is_coded:
+            bound_ms = session.audience.max_delay_s * 1e3
             widest = widest_rates_bps(document, listed["source"], bound_ms, policy.headroom)
             for receiver in listed["receivers"]:
                 ends = document, listed["source"], receiver["host"]
@@ -56,12 +58,12 @@ def check_promises(document, policy):
                 least_bps = most_bps = alone_bps
                 if alone_bps and session.uses_multipath:
                     most_bps = max_flow_bps(*ends, policy.headroom)
-                    least_bps = most_bps if session.max_delay_s == inf else alone_bps
+                    least_bps = most_bps if session.audience.max_delay_s == inf else alone_bps
                 assert least_bps * 0.999999 <= receiver["alone_bps"] <= most_bps * 1.000001, (
                     receiver
                 )
                 assert not is_alone or receiver["isolated_bps"] == receiver["alone_bps"], receiver
-    tolerance = max(session.loss_tolerance for session in policy.sessions)
+    tolerance = max(session.audience.loss_tolerance for session in policy.sessions)
     for key, link in links.items():
         assert abs(link["load_bps"] - loads[key]) < 1e-3
         assert loads[key] <= usable_bps(link, policy.headroom) / (1 - tolerance) * CLOSE, link
@@ -79,27 +81,27 @@ def _check_receivers(listed, session, links):
             graph.add_edge(
                 link["from"], link["to"], capacity=before + round(link["rate_bps"]), delay=delay_ms
             )
-        if session.coded:
+        if session.is_coded:
             for receiver in holders:
                 flow = nx.maximum_flow_value(graph, listed["source"], receiver["host"])
                 assert flow >= layer["rate_bps"] - 100
-                assert receiver["delay_ms"] <= session.max_delay_s * 1e3 * CLOSE
+                assert receiver["delay_ms"] <= session.audience.max_delay_s * 1e3 * CLOSE
             continue
         assert nx.is_arborescence(graph) and len(layer["links"]) == len(graph) - 1
         leaves = {node for node in graph if not graph.out_degree(node)} - {listed["source"]}
         assert leaves == {receiver["host"] for receiver in holders}, "non-members get nothing"
         delays = nx.single_source_dijkstra_path_length(graph, listed["source"], weight="delay")
-        assert all(delays[leaf] <= session.max_delay_s * 1e3 * CLOSE for leaf in leaves)
+        assert all(delays[leaf] <= session.audience.max_delay_s * 1e3 * CLOSE for leaf in leaves)
     for receiver in listed["receivers"]:
         held = receiver["layer_numbers"]
-        if session.needs_lower_layers:
+        if session.mode.needs_lower_layers:
             assert held == list(range(1, len(held) + 1))
             assert receiver["rate_bps"] == sum(rates[: len(held)])
-            if not (session.coded or session.uses_multipath):
-                most_bps = min(receiver["isolated_bps"], session.max_rate_bps)
+            if not (session.is_coded or session.uses_multipath):
+                most_bps = min(receiver["isolated_bps"], session.rates.max_bps)
                 due = sum(total <= most_bps * CLOSE for total in accumulate(rates))
                 assert len(held) >= due, f"{receiver} is left short"
-        if session.replicated:
+        if session.mode == REPLICATED:
             assert len(held) <= 1
         if rates and len(rates) not in held:
             assert receiver["reason"]

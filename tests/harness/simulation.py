@@ -122,7 +122,7 @@ class Simulation:
         self._hellos_at = self._next_step_at = 0.0
         self.start_controller()
         for session in self.policy.sessions:
-            if (source := self.source_of(session)) and not session.channels:
+            if (source := self.source_of(session)) and not session.addressing.channels:
                 self.hello(source, "send", session.name)
         self.settle()
 
@@ -229,7 +229,7 @@ class Simulation:
             self.send(name, packets.pim_hello(host.mac, host.address))
 
     def source_of(self, session):
-        hosts = (host for host in self.hosts.values() if host.vlan == session.vlan)
+        hosts = (host for host in self.hosts.values() if host.vlan == session.addressing.vlan)
         return next(
             (host.name for host in hosts if session.source in (host.name, host.address)), None
         )

@@ -116,7 +116,9 @@ class Witness:
     def _check_loads(self, loads):
         simulation, overloaded = self.simulation, set()
         # A detour reserves no capacity, so only the duration of its overload is bounded.
-        on_detours = self._is_repairing() and any(s.protect for s in simulation.policy.sessions)
+        on_detours = self._is_repairing() and any(
+            s.routing.protect for s in simulation.policy.sessions
+        )
         for port, load_bps in loads.items():
             capacity_bps = simulation.network.capacity_bps(simulation.arc_from[port])
             usable_bps = capacity_bps * (1 - simulation.policy.headroom) * CLOSE
@@ -133,9 +135,9 @@ class Witness:
         return {
             name
             for name, host in self.simulation.hosts.items()
-            if host.vlan == session.vlan
-            and session.group in host.filters
-            and host.joined_at[session.group] <= joined_by
+            if host.vlan == session.addressing.vlan
+            and session.addressing.group in host.filters
+            and host.joined_at[session.addressing.group] <= joined_by
         }
 
     def _owed(self, joined_by=inf):
@@ -143,7 +145,7 @@ class Witness:
         return {
             (session.name, layer, host)
             for index, session in enumerate(self.simulation.policy.sessions)
-            if session.needs_lower_layers  # or else a receiver may be moved to any others
+            if session.mode.needs_lower_layers  # or else a receiver may be moved to any others
             for host in self._members(session, joined_by)
             for layer in range(self._owed_layers(index, host, self._failed_links))
         }
@@ -162,13 +164,13 @@ class Witness:
             }
             for arc, link in simulation.network.links.items()
         ]
-        source, bound_ms = simulation.source_of(session), session.max_delay_s * 1e3
+        source, bound_ms = simulation.source_of(session), session.audience.max_delay_s * 1e3
         width_bps = widest_rates_bps({"links": links}, source, bound_ms, policy.headroom).get(
             host, 0.0
         )
         share_bps = width_bps / len(policy.sessions)
-        if session.layer_rates_bps:
-            return sum(total <= share_bps * CLOSE for total in accumulate(session.layer_rates_bps))
+        if session.rates.fixed_bps:
+            return sum(total <= share_bps * CLOSE for total in accumulate(session.rates.fixed_bps))
         return 1 if share_bps else 0  # chosen rates always have a base layer that suits everyone
 
     def _planned(self):

@@ -17,6 +17,7 @@ from harness.promises import check_promises
 from layercast import InputError, plan
 from layercast.experiments.planning import plan_scenario
 from layercast.experiments.scenario import load_scenario
+from layercast.model.modes import REPLICATED
 
 VARIATIONS = {
     "plain": ({}, {}),
@@ -189,10 +190,12 @@ def test_any_mixture_of_keys_keeps_the_promises_and_the_sessions_own_limits():
         accepted += 1
         for listed, session in zip(document["sessions"], scenario.policy.sessions, strict=True):
             rates = [layer["rate_bps"] for layer in listed["layers"]]
-            assert all(r["rate_bps"] <= session.max_rate_bps + 1 for r in listed["receivers"])
-            if not (session.layer_rates_bps or session.coded):
-                totals = [round(t) for t in (rates if session.replicated else accumulate(rates))]
-                assert all(map(le, totals, session.group_caps_bps)), seed
-                assert set(totals) <= set(session.ladder_bps or totals), seed
-                assert min(totals, default=inf) >= session.min_rate_bps, seed
+            assert all(r["rate_bps"] <= session.rates.max_bps + 1 for r in listed["receivers"])
+            if not (session.rates.fixed_bps or session.is_coded):
+                totals = [
+                    round(t) for t in (rates if session.mode == REPLICATED else accumulate(rates))
+                ]
+                assert all(map(le, totals, session.rates.group_caps_bps)), seed
+                assert set(totals) <= set(session.rates.ladder_bps or totals), seed
+                assert min(totals, default=inf) >= session.rates.min_bps, seed
     assert accepted > 60

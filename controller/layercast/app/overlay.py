@@ -29,7 +29,7 @@ class Effective:
     @property
     def groups(self) -> dict[str, str]:
         """The first group of each session."""
-        return {session.name: session.group for session in self.policy.sessions}
+        return {session.name: session.addressing.group for session in self.policy.sessions}
 
     @property
     def names(self) -> set[str]:
@@ -80,8 +80,8 @@ def _names(policy: Policy) -> set[str]:
 
 
 def _range(session: Session) -> GroupRange:
-    per_channel = session.layer_count if session.channels > 1 else 0
-    return GroupRange(session.group, session.group_count, per_channel)
+    per_channel = session.layer_count if session.addressing.channels > 1 else 0
+    return GroupRange(session.addressing.group, session.group_count, per_channel)
 
 
 def _names_its_group(keys: Value) -> bool:

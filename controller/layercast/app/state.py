@@ -14,7 +14,7 @@ from layercast.formats.keys import MAX_CHANNELS, group_address
 from layercast.formats.text import as_text
 from layercast.formats.value import Value
 from layercast.model.errors import InputError, LayercastError
-from layercast.model.session import MAX_LAYERS
+from layercast.model.settings import MAX_LAYERS
 
 FORMAT = 2
 _KEYS_OF_FORMAT = {"1": ["sessions", "receivers"], "2": ["sessions", "receivers", "groups"]}

@@ -68,7 +68,7 @@ class Worker:
     def _run(self, job: Job, done: Done) -> None:
         if self._process.poll() is not None:
             self._start()
-        solvers_s = sum(s.solver_limit_s for s in job.problem.policy.sessions if s.coded)
+        solvers_s = job.solver_limit_s
         started, limit_s = (
             time.monotonic(),
             min(self._patience_s + solvers_s, threading.TIMEOUT_MAX),

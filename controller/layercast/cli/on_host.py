@@ -12,7 +12,7 @@ from layercast.cli.progress import ProgressLine
 from layercast.formats.value import Value
 from layercast.hosts.agent import Agent
 from layercast.model.errors import InputError, LayercastError
-from layercast.model.session import DATA_PORT
+from layercast.model.settings import DATA_PORT
 from layercast.wire.agent import Announcement, LayerOffer
 
 

@@ -26,15 +26,21 @@ def programmes(controller: Controller) -> list[Programme]:
         s for entry in controller.multicast.sessions.policy.sessions for s in entry.expanded()
     ):
         senders = controller.multicast.agents.senders(session.name).values()
-        if not session.coded and all(agent.hello.is_plain for agent in senders):
+        if not session.is_coded and all(agent.hello.is_plain for agent in senders):
             listed += _programmes_of(session)
     return listed
 
 
 def _programmes_of(session: Session) -> Iterator[Programme]:
-    rates_bps = session.layer_rates_bps
-    if session.adaptive_group or session.needs_lower_layers or len(rates_bps) < 2:
-        yield Programme(session.name, session.adaptive_group or session.group, session.port)
+    rates_bps = session.rates.fixed_bps
+    if session.addressing.adaptive_group or session.mode.needs_lower_layers or len(rates_bps) < 2:
+        yield Programme(
+            session.name,
+            session.addressing.adaptive_group or session.addressing.group,
+            session.addressing.port,
+        )
     else:
         for group, rate_bps in zip(session.groups, rates_bps, strict=True):
-            yield Programme(f"{session.name} ({format_rate(rate_bps)})", group, session.port)
+            yield Programme(
+                f"{session.name} ({format_rate(rate_bps)})", group, session.addressing.port
+            )

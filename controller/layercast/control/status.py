@@ -180,7 +180,7 @@ def _line_ups(controller: Controller) -> list[Json]:
     return [
         {
             "name": line_up.name,
-            "channels": line_up.channels,
+            "channels": line_up.addressing.channels,
             "open": sum(is_open(channel.name) for channel in line_up.expanded()),
         }
         for line_up in controller.multicast.sessions.line_ups()
@@ -194,6 +194,6 @@ def _protection(controller: Controller) -> dict[str, Json]:
             "detours_short_of_room": [arc.id for arc in detours.short_of_capacity(state)],
         }
         for state in controller.multicast.live.states()
-        if state.session.protect
+        if state.session.routing.protect
         and (detours := controller.multicast.forwarding.detours_of(state.session.name))
     }

@@ -46,7 +46,7 @@ def _of_features(controller: Controller) -> Iterator[str]:
         controller.context.tables,
         controller.multicast.live.states(),
     )
-    is_protecting = any(state.session.protect for state in states)
+    is_protecting = any(state.session.routing.protect for state in states)
     without_groups, without_detours = [], []
     for dpid in sorted(controller.context.outbox.connected):
         features = tables.group_features(dpid)
@@ -108,9 +108,8 @@ def _of_sessions(controller: Controller) -> Iterator[str]:
 def _of_delivery(controller: Controller) -> Iterator[str]:
     for fault in controller.multicast.delivery.faults:
         session = controller.multicast.sessions.of_group(fault.tree_id.scoped_group)
-        if session and fault.tree_id.group in session.groups:
-            layer = f"layer {session.groups.index(fault.tree_id.group) + 1} of {session.name}"
-            yield _explain(controller, session, layer, fault)
+        if session and (index := session.layer_at(fault.tree_id.scoped_group)) is not None:
+            yield _explain(controller, session, f"layer {index + 1} of {session.name}", fault)
 
 
 def _explain(controller: Controller, session: Session, layer: str, fault: Fault) -> str:

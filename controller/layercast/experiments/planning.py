@@ -1,5 +1,6 @@
 """The public function `layercast.plan`."""
 
+from importlib import import_module
 from math import inf
 from time import perf_counter
 from typing import Any
@@ -12,6 +13,7 @@ from layercast.model.garbage import rare_garbage_collection
 from layercast.model.plan import DEFAULT_SEED, Plan
 from layercast.model.progress import Progress, unwatched
 from layercast.planner.compose import compose
+from layercast.planner.kinds.table import kind_of
 from layercast.planner.report.document import Json, report
 
 
@@ -53,8 +55,8 @@ def as_seed(seed: Any) -> Any:
 def plan_scenario(scenario: Scenario, bound: bool = False, progress: Progress = unwatched) -> Json:
     """Plan the scenario's final state. With `bound`, compare the plan with the common bound."""
     problem = scenario.problem()
-    if any(session.coded for session in scenario.policy.sessions):
-        import layercast.planner.coding.program  # noqa: F401  (so that loading the solver is not timed)
+    if any(kind_of(session).uses_solver for session in scenario.policy.sessions):
+        import_module("layercast.planner.coding.program")  # Loading the solver is not timed.
     started = perf_counter()
     with rare_garbage_collection():
         planned = compose(problem, stopwatch=perf_counter, progress=progress)

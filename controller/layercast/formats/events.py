@@ -24,7 +24,8 @@ from layercast.model.script import (
     ScriptEvent,
     Traffic,
 )
-from layercast.model.session import MAX_LAYERS, Policy, Session
+from layercast.model.session import Policy, Session
+from layercast.model.settings import MAX_LAYERS
 
 # Each kind of event, and the keys that go with it.
 _KINDS = {

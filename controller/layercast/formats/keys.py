@@ -1,13 +1,17 @@
 """The policy's keys. Files, flags, the REST API and its schema all read these tables."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from ipaddress import ip_address, ip_network
 from math import inf
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from layercast.formats.value import Value
+from layercast.model.modes import CUMULATIVE, NON_CUMULATIVE, REPLICATED
 from layercast.model.names import canonical
-from layercast.model.session import MAX_LAYERS, ReceiverSettings
+from layercast.model.session import Policy, Session
+from layercast.model.settings import MAX_LAYERS, ReceiverSettings
 
 MAX_CHANNELS = 4096
 
@@ -15,13 +19,34 @@ MAX_CHANNELS = 4096
 class Key(NamedTuple):
     """One key of the policy: the field that it sets, how its value is read, and its help text."""
 
-    field: str
+    field: str  # such as "weight", or "rates.layers" for a field of a group of settings
     read: Callable[[Value], Any]
     help: str
 
 
 def read_keys(fields: dict[str, Value], keys: dict[str, Key]) -> dict[str, Any]:
     return {keys[name].field: keys[name].read(value) for name, value in fields.items()}
+
+
+def read_session(fields: dict[str, Value]) -> Session:
+    """Return the session that these keys describe, with the default for every other key."""
+    settings = read_keys(fields, SESSION_KEYS)
+    layered = CUMULATIVE if settings.pop("cumulative", True) else NON_CUMULATIVE
+    settings["mode"] = REPLICATED if settings.get("mode") == REPLICATED.name else layered
+    session = Session(settings.pop("name"), settings.pop("source"))
+    for path, value in settings.items():
+        field, _, inner = path.partition(".")
+        changed = replace(getattr(session, field), **{inner: value}) if inner else value
+        session = replace(session, **{field: changed})
+    return session
+
+
+def default_of(key: str) -> Any:
+    """Return the value that a key of the policy or of a session has when it is left out."""
+    if key in ("mode", "cumulative"):
+        return CUMULATIVE.name if key == "mode" else True
+    owner = Policy() if key in POLICY_KEYS else Session("", "")
+    return attrgetter((POLICY_KEYS | SESSION_KEYS)[key].field)(owner)
 
 
 def layer_count(value: Value) -> int:
@@ -140,38 +165,54 @@ RECEIVER_KEYS = {
 SESSION_KEYS = {
     "name": Key("name", Value.text, "the session's name"),
     "source": Key("source", lambda v: canonical(v.text()), "the sending host's name or address"),
-    "group": Key("group", group_address, "layer 1's address; layer k uses this + (k - 1)"),
-    "channels": Key("channels", lambda v: v.whole(1, MAX_CHANNELS), "so many like sessions"),
-    "vlan": Key("vlan", lambda value: value.whole(1, 4094), "the VLAN of its source and receivers"),
-    "dscp": Key("dscp", _per_layer(63), "DSCP of its packets, or of each layer's: 46,34,0"),
-    "queue": Key("queue", _per_layer(0xFFFF), "the ports' queue for it, or for each layer: 2,1,0"),
-    "port": Key("port", lambda value: value.whole(1, 65535), "UDP port of send and receive"),
-    "layers": Key("layers", layer_count, "at most this many layers, at rates chosen for you"),
-    "layer_rates": Key("layer_rates_bps", layer_rates, "each layer's own fixed rate: 1M,2M,4M"),
-    "max_rate": Key("max_rate_bps", Value.positive_rate, "cap on all layers together"),
-    "min_rate": Key("min_rate_bps", _finite_rate, "floor under the base layer"),
-    "burst": Key("burst_s", _burst, "how far the sender may run ahead of a layer's rate: 2s"),
-    "group_caps": Key("group_caps_bps", _caps, "cap on each group's cumulative rate"),
-    "ladder": Key("ladder_bps", _rates, "the cumulative rates that the encoder can make"),
-    "max_delay": Key("max_delay_s", Value.time, "delay bound: 80ms"),
-    "utility": Key("utility", Value.text, "fairness, throughput or log"),
-    "loss_tolerance": Key("loss_tolerance", Value.share, "share of packets that may be lost"),
+    "group": Key(
+        "addressing.group", group_address, "layer 1's address; layer k uses this + (k - 1)"
+    ),
+    "channels": Key(
+        "addressing.channels", lambda v: v.whole(1, MAX_CHANNELS), "so many like sessions"
+    ),
+    "vlan": Key(
+        "addressing.vlan",
+        lambda value: value.whole(1, 4094),
+        "the VLAN of its source and receivers",
+    ),
+    "dscp": Key("qos.dscp", _per_layer(63), "DSCP of its packets, or of each layer's: 46,34,0"),
+    "queue": Key(
+        "qos.queue", _per_layer(0xFFFF), "the ports' queue for it, or for each layer: 2,1,0"
+    ),
+    "port": Key(
+        "addressing.port", lambda value: value.whole(1, 65535), "UDP port of send and receive"
+    ),
+    "layers": Key("rates.layers", layer_count, "at most this many layers, at rates chosen for you"),
+    "layer_rates": Key("rates.fixed_bps", layer_rates, "each layer's own fixed rate: 1M,2M,4M"),
+    "max_rate": Key("rates.max_bps", Value.positive_rate, "cap on all layers together"),
+    "min_rate": Key("rates.min_bps", _finite_rate, "floor under the base layer"),
+    "burst": Key("qos.burst_s", _burst, "how far the sender may run ahead of a layer's rate: 2s"),
+    "group_caps": Key("rates.group_caps_bps", _caps, "cap on each group's cumulative rate"),
+    "ladder": Key("rates.ladder_bps", _rates, "the cumulative rates that the encoder can make"),
+    "max_delay": Key("audience.max_delay_s", Value.time, "delay bound: 80ms"),
+    "utility": Key("rates.utility", Value.text, "fairness, throughput or log"),
+    "loss_tolerance": Key(
+        "audience.loss_tolerance", Value.share, "share of packets that may be lost"
+    ),
     "weight": Key("weight", Value.positive, "the session's weight when links are shared"),
     "mode": Key("mode", lambda v: v.choice(("layered", "replicated")), "layered or replicated"),
-    "adaptive_group": Key("adaptive_group", group_address, "gives each host the stream that fits"),
-    "partition": Key("partition", Value.text, "exact, dp, lmmc, equal, single or your own"),
-    "move_rule": Key("move_rule", Value.text, "for lmmc: release, rate, deviation or strict"),
-    "aggregate": Key("aggregate", lambda v: v.whole(0, 10**6), "intervals per merged report"),
-    "routing": Key("routing", Value.text, "steiner, lvmsr, shortest, coded or your own"),
-    "multipath": Key("multipath", Value.boolean, "let each layer take a tree of its own"),
-    "coding": Key("coding", Value.text, "auto, milp, rounding or lion"),
-    "sizing": Key("sizing", Value.text, "coded layer sizes: anneal, flows or a progression"),
+    "adaptive_group": Key(
+        "addressing.adaptive_group", group_address, "gives each host the stream that fits"
+    ),
+    "partition": Key("rates.partition", Value.text, "exact, dp, lmmc, equal, single or your own"),
+    "move_rule": Key("rates.move_rule", Value.text, "for lmmc: release, rate, deviation or strict"),
+    "aggregate": Key("rates.aggregate", lambda v: v.whole(0, 10**6), "intervals per merged report"),
+    "routing": Key("routing.method", Value.text, "steiner, lvmsr, shortest, coded or your own"),
+    "multipath": Key("routing.multipath", Value.boolean, "let each layer take a tree of its own"),
+    "coding": Key("coding.method", Value.text, "auto, milp, rounding or lion"),
+    "sizing": Key("coding.sizing", Value.text, "coded layer sizes: anneal, flows or a progression"),
     "cumulative": Key("cumulative", Value.boolean, "false: layers are of use in any order"),
-    "redundancy": Key("redundancy", _redundancy, "repair packets per coded data packet"),
-    "solver_limit": Key("solver_limit_s", Value.time, "time allowed for a coded plan: 30s"),
-    "protect": Key("protect", Value.boolean, "install fast-failover detours"),
-    "allow": Key("allow", _networks, "networks whose hosts may join: 10.0.0.0/24"),
-    "receivers": Key("receivers", _receivers, "settings of single receivers"),
+    "redundancy": Key("coding.redundancy", _redundancy, "repair packets per coded data packet"),
+    "solver_limit": Key("coding.solver_limit_s", Value.time, "time allowed for a coded plan: 30s"),
+    "protect": Key("routing.protect", Value.boolean, "install fast-failover detours"),
+    "allow": Key("audience.allow", _networks, "networks whose hosts may join: 10.0.0.0/24"),
+    "receivers": Key("audience.receivers", _receivers, "settings of single receivers"),
 }
 
 POLICY_KEYS = {

@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 
 from layercast.formats.document import locate, read_document
 from layercast.formats.hosts import check_host, host_identity
-from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys
+from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys, read_session
 from layercast.formats.value import Value
 from layercast.model.methods import traits_of
+from layercast.model.modes import REPLICATED
 from layercast.model.names import Scoped
 from layercast.model.network import Topology
 from layercast.model.session import Policy, Session
@@ -94,53 +95,58 @@ def _session(entry: Value, overrides: Mapping[str, Value], choices: Choices) -> 
     fields = entry.fields(SESSION_KEYS, [key for key in ("name", "source") if key not in overrides])
     fields = _replaced(fields, overrides)
     _check_choices(fields, choices)
-    session = Session(**read_keys(fields, SESSION_KEYS))
-    session = replace(
-        session,
-        routing_traits=traits_of(choices["routing"][session.routing]),
-        partition_traits=traits_of(choices["partition"][session.partition]),
-    )
+    session = read_session(fields)
+    routing = replace(session.routing, traits=traits_of(choices["routing"][session.routing.method]))
+    partition_traits = traits_of(choices["partition"][session.rates.partition])
+    session = replace(session, routing=routing).with_rates(partition_traits=partition_traits)
     _check_consistent(session, fields)
     return session
 
 
 def _check_consistent(session: Session, fields: Mapping[str, Value]) -> None:
-    rates = session.layer_rates_bps
+    rates = session.rates.fixed_bps
     if len(session.name) > MAX_NAME_LENGTH:
         raise fields["name"].error(f"longer than {MAX_NAME_LENGTH} characters")
-    if rates and "layers" in fields and session.layers != len(rates):
+    if rates and "layers" in fields and session.rates.layers != len(rates):
         raise fields["layers"].error("give either 'layers' or 'layer_rates', not both")
-    if rates and session.ladder_bps:
+    if rates and session.rates.ladder_bps:
         raise fields["ladder"].error("'layer_rates' already fixes the rates")
-    if session.replicated and list(rates) != sorted(rates):
-        raise fields["layer_rates"].error("list replicated streams from slowest to fastest")
-    if session.replicated and session.coded:
-        raise fields["mode"].error("coded routing carries layers, not replicated streams")
-    if session.replicated and session.multipath:
-        raise fields["multipath"].error("needs layers; a replicated stream has only one path")
-    ceiling = min((session.max_rate_bps, *session.group_caps_bps))
-    if session.min_rate_bps > ceiling:
+    if session.mode == REPLICATED:
+        _check_streams(session, fields)
+    ceiling = min((session.rates.max_bps, *session.rates.group_caps_bps))
+    if session.rates.min_bps > ceiling:
         raise fields["min_rate"].error("is above 'max_rate' or a group's cap")
-    rungs = [rung for rung in session.ladder_bps if session.min_rate_bps <= rung <= ceiling]
-    if session.ladder_bps and not rungs:
+    rungs = [rung for rung in session.rates.ladder_bps if session.rates.min_bps <= rung <= ceiling]
+    if session.rates.ladder_bps and not rungs:
         raise fields["ladder"].error("has no rate between 'min_rate' and the caps")
-    for key, values in (("dscp", session.dscp), ("queue", session.queue)):
+    for key, values in (("dscp", session.qos.dscp), ("queue", session.qos.queue)):
         if len(values) not in (0, 1, session.layer_count):
             raise fields[key].error(
                 f"give one number, or one for each of {session.layer_count} layers"
             )
-    if session.group and _runs_past_the_end(session.group, session.group_count):
+    if session.addressing.group and _runs_past_the_end(
+        session.addressing.group, session.group_count
+    ):
         raise fields["group"].error("its layers would run past the last multicast address")
-    if session.adaptive_group:
+    if session.addressing.adaptive_group:
         _check_adaptive_group(session, fields["adaptive_group"])
 
 
+def _check_streams(session: Session, fields: Mapping[str, Value]) -> None:
+    if list(session.rates.fixed_bps) != sorted(session.rates.fixed_bps):
+        raise fields["layer_rates"].error("list replicated streams from slowest to fastest")
+    if session.is_coded:
+        raise fields["mode"].error("coded routing carries layers, not replicated streams")
+    if session.routing.multipath:
+        raise fields["multipath"].error("needs layers; a replicated stream has only one path")
+
+
 def _check_adaptive_group(session: Session, value: Value) -> None:
-    if not session.replicated:
+    if session.mode != REPLICATED:
         raise value.error("needs 'mode: replicated', since a player takes one whole stream")
-    if (":" in session.adaptive_group) != (":" in session.group):
+    if (":" in session.addressing.adaptive_group) != (":" in session.addressing.group):
         raise value.error("must be IPv6 if 'group' is, and otherwise IPv4")
-    if _runs_past_the_end(session.adaptive_group, session.channels):
+    if _runs_past_the_end(session.addressing.adaptive_group, session.addressing.channels):
         raise value.error("its channels would run past the last multicast address")
 
 
@@ -156,7 +162,7 @@ def _with_groups(
     names: set[str] = set()
     owners: dict[Scoped, str] = {}
     for session, entry in zip(sessions, entries, strict=True):
-        channels = (f"{session.name}-{k + 1}" for k in range(session.channels))
+        channels = (f"{session.name}-{k + 1}" for k in range(session.addressing.channels))
         for name in (session.name, *channels):
             if name in names:
                 raise entry.error(f"two sessions are named '{name}'")
@@ -173,21 +179,28 @@ def _with_groups(
 
     def with_free_groups(session: Session) -> Session:
         while True:
-            trial = replace(session, group=str(ip_address(first := next(firsts))))
+            group = str(ip_address(first := next(firsts)))
+            trial = replace(session, addressing=replace(session.addressing, group=group))
             is_reserved = any(first + offset in reserved for offset in range(trial.group_count))
             if not is_reserved and owners.keys().isdisjoint(_groups(trial)):
                 owners.update(dict.fromkeys(_groups(trial), session.name))
                 return trial
 
-    return tuple(session if session.group else with_free_groups(session) for session in sessions)
+    return tuple(
+        session if session.addressing.group else with_free_groups(session) for session in sessions
+    )
 
 
 def _groups(session: Session) -> Iterator[Scoped]:
     """Yield the addresses of all of a session's layers, which are none before it has a group."""
-    for offset in range(session.group_count if session.group else 0):
-        yield Scoped(str(ip_address(session.group) + offset), session.vlan)
+    for offset in range(session.group_count if session.addressing.group else 0):
+        yield Scoped(str(ip_address(session.addressing.group) + offset), session.addressing.vlan)
 
 
 def _adaptive_groups(session: Session) -> Iterator[Scoped]:
-    for offset in range(max(1, session.channels) if session.adaptive_group else 0):
-        yield Scoped(str(ip_address(session.adaptive_group) + offset), session.vlan)
+    for offset in range(
+        max(1, session.addressing.channels) if session.addressing.adaptive_group else 0
+    ):
+        yield Scoped(
+            str(ip_address(session.addressing.adaptive_group) + offset), session.addressing.vlan
+        )

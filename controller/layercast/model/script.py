@@ -6,7 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 from layercast.model.network import Arc, Network
-from layercast.model.session import MAX_LAYERS
+from layercast.model.settings import MAX_LAYERS
 
 
 @dataclass(frozen=True)

@@ -5,38 +5,33 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from ipaddress import ip_address, ip_network
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from layercast.model.methods import ORDINARY, Traits
+from layercast.model.modes import CUMULATIVE, Mode
 from layercast.model.names import Scoped
-
-MAX_LAYERS = 64
-DATA_PORT = 5004
-
-
-@dataclass(frozen=True)
-class ReceiverSettings:
-    """What the policy says about one receiver."""
-
-    weight: float = 1.0
-    max_rate_bps: float = inf
-    max_layers: int = MAX_LAYERS
-    max_delay_s: float | None = None  # None: the session's
-    loss_tolerance: float | None = None
+from layercast.model.settings import (
+    Addressing,
+    AudienceSettings,
+    CodingSettings,
+    QosSettings,
+    RateSettings,
+    ReceiverSettings,
+    RoutingSettings,
+)
 
 
 class Member(NamedTuple):
     """A host that has joined a session, with its settings resolved."""
 
     host: str
-    node: str  # where it attaches; hosts behind one port share a node
+    node: str  # Hosts behind one port share a node.
     requested: tuple[int, ...]  # layer indices, from 0, ascending
     reported_bps: float = inf
     weight: float = 1.0
     max_delay_s: float = inf
     loss_tolerance: float = 0.0
-    is_adaptive: bool = False  # it has joined the adaptive group, and is sent its stream there
-    is_damped: bool = False  # `reported_bps` only keeps it from moving up again too soon
+    is_adaptive: bool = False  # The host has joined the adaptive group.
+    is_damped: bool = False  # `reported_bps` is a cap that keeps it from moving up too soon.
 
 
 def delay_bounds_s(members: Iterable[Member]) -> dict[str, float]:
@@ -59,143 +54,112 @@ Overrides = Mapping[str, Mapping[str, Override]]  # session -> host name or addr
 
 @dataclass(frozen=True)
 class Session:
-    """One stream. docs/files.md explains each field under its key in the policy."""
+    """One source's stream. docs/files.md explains each setting under its key in the policy."""
 
     name: str
     source: str
-    group: str = ""
-    layers: int = 3
-    layer_rates_bps: tuple[float, ...] = ()
-    max_rate_bps: float = inf
-    min_rate_bps: float = 0.0
-    group_caps_bps: tuple[float, ...] = ()
-    ladder_bps: tuple[float, ...] = ()
-    max_delay_s: float = inf
-    utility: str = "fairness"
-    loss_tolerance: float = 0.0
     weight: float = 1.0
-    mode: str = "layered"
-    partition: str = "exact"
-    move_rule: str = "release"
-    aggregate: int = 0
-    routing: str = "steiner"
-    coding: str = "auto"
-    sizing: str = "anneal"
-    cumulative: bool = True
-    redundancy: float = 0.0
-    solver_limit_s: float = 30.0
-    protect: bool = False
-    allow: tuple[str, ...] = ()
-    port: int = DATA_PORT
-    receivers: Mapping[str, ReceiverSettings] = field(default_factory=dict)
-    multipath: bool = False
-    burst_s: float | None = None
-    vlan: int = 0
-    dscp: tuple[int, ...] = ()  # one for all layers, or one for each
-    queue: tuple[int, ...] = ()  # likewise
-    channels: int = 0  # if set, this is a line-up, which stands for so many sessions
-    adaptive_group: str = ""
-    routing_traits: Traits = ORDINARY  # of the method that `routing` names
-    partition_traits: Traits = ORDINARY  # likewise
+    mode: Mode = CUMULATIVE
+    addressing: Addressing = field(default_factory=Addressing)
+    rates: RateSettings = field(default_factory=RateSettings)
+    routing: RoutingSettings = field(default_factory=RoutingSettings)
+    coding: CodingSettings = field(default_factory=CodingSettings)
+    qos: QosSettings = field(default_factory=QosSettings)
+    audience: AudienceSettings = field(default_factory=AudienceSettings)
 
     @property
     def layer_count(self) -> int:
-        return len(self.layer_rates_bps) or self.layers
+        return len(self.rates.fixed_bps) or self.rates.layers
 
     @property
-    def replicated(self) -> bool:
-        return self.mode == "replicated"
-
-    @property
-    def coded(self) -> bool:
-        return self.routing_traits.is_coded
-
-    @property
-    def is_load_aware(self) -> bool:
-        """Whether the session's paths may be chosen by the load on the links."""
-        return not self.routing_traits.follows_delay
+    def is_coded(self) -> bool:
+        return self.routing.traits.is_coded
 
     @property
     def uses_multipath(self) -> bool:
         """Whether `multipath` has an effect. Fixed or coded layers take several paths anyway."""
-        may_choose_trees = self.is_load_aware and not self.routing_traits.is_users
-        return self.multipath and may_choose_trees and not (self.layer_rates_bps or self.coded)
-
-    @property
-    def needs_lower_layers(self) -> bool:
-        """Whether a layer is useful only together with all those below it."""
-        return self.cumulative and not self.replicated
+        may_choose_trees = self.routing.is_load_aware and not self.routing.traits.is_users
+        return (
+            self.routing.multipath
+            and may_choose_trees
+            and not (self.rates.fixed_bps or self.is_coded)
+        )
 
     @property
     def has_delay_bound(self) -> bool:
-        own = any(settings.max_delay_s is not None for settings in self.receivers.values())
-        return own or self.max_delay_s < inf
+        own = any(settings.max_delay_s is not None for settings in self.audience.receivers.values())
+        return own or self.audience.max_delay_s < inf
 
     @property
     def is_delay_sensitive(self) -> bool:
         """Whether a change in a link's delay can make the session's trees wrong."""
-        return self.has_delay_bound or self.routing_traits.follows_delay
+        return self.has_delay_bound or self.routing.traits.follows_delay
 
     @property
     def highest_loss_tolerance(self) -> float:
         """The session's loss tolerance, or a single receiver's if that is higher."""
-        own = (settings.loss_tolerance or 0.0 for settings in self.receivers.values())
-        return max([self.loss_tolerance, *own])
+        own = (settings.loss_tolerance or 0.0 for settings in self.audience.receivers.values())
+        return max([self.audience.loss_tolerance, *own])
 
     @cached_property
     def groups(self) -> tuple[str, ...]:
         """The multicast address of each layer."""
-        first = ip_address(self.group)
+        first = ip_address(self.addressing.group)
         return tuple(str(first + index) for index in range(self.layer_count))
 
     @cached_property
     def scoped_groups(self) -> tuple[Scoped, ...]:
-        return tuple(Scoped(group, self.vlan) for group in self.groups)
+        return tuple(Scoped(group, self.addressing.vlan) for group in self.groups)
 
     @cached_property
     def joinable_groups(self) -> tuple[Scoped, ...]:
         """The layers' groups, and then the adaptive group if there is one."""
-        adaptive = [Scoped(self.adaptive_group, self.vlan)] if self.adaptive_group else []
+        adaptive = (
+            [Scoped(self.addressing.adaptive_group, self.addressing.vlan)]
+            if self.addressing.adaptive_group
+            else []
+        )
         return *self.scoped_groups, *adaptive
+
+    def layer_at(self, group: Scoped) -> int | None:
+        """Return the index of the layer that has this address, or None if no layer has."""
+        return self.scoped_groups.index(group) if group in self.scoped_groups else None
 
     @property
     def group_count(self) -> int:
         """The number of addresses that the session takes, with all its channels if it has any."""
-        return self.layer_count * max(1, self.channels)
-
-    def dscp_of(self, layer: int) -> int | None:
-        return self.dscp[layer % len(self.dscp)] if self.dscp else None
-
-    def queue_of(self, layer: int) -> int | None:
-        return self.queue[layer % len(self.queue)] if self.queue else None
+        return self.layer_count * max(1, self.addressing.channels)
 
     def expanded(self) -> tuple["Session", ...]:
         """Return the channels of a line-up, or else the session itself.
 
-        >>> [(s.name, s.group) for s in Session("tv", "h1", "239.1.0.1", channels=2).expanded()]
+        >>> line_up = Session("tv", "h1", addressing=Addressing("239.1.0.1", channels=2))
+        >>> [(s.name, s.groups[0]) for s in line_up.expanded()]
         [('tv-1', '239.1.0.1'), ('tv-2', '239.1.0.4')]
         """
         return self._channels or (self,)
 
     @cached_property
     def _channels(self) -> tuple["Session", ...]:
+        addressing = self.addressing
         return tuple(
             replace(
                 self,
                 name=f"{self.name}-{k + 1}",
-                group=str(ip_address(self.group) + k * self.layer_count),
-                adaptive_group=self.adaptive_group and str(ip_address(self.adaptive_group) + k),
-                channels=0,
+                addressing=addressing.of_channel(k, self.layer_count),
             )
-            for k in range(self.channels)
+            for k in range(addressing.channels)
         )
+
+    def with_rates(self, **changes: Any) -> "Session":
+        return replace(self, rates=replace(self.rates, **changes))
 
     def allows(self, addresses: Iterable[str]) -> bool:
         """Return whether a host with these addresses may join."""
-        return not self.allow or any(
+        return not self.audience.allow or any(
             ip_address(address) in ip_network(network)
             for address in addresses
-            for network in self.allow
+            for network in self.audience.allow
         )
 
     def member(
@@ -207,7 +171,11 @@ class Session:
         aliases: Iterable[str] = (),
     ) -> Member:
         """Return the host as a member, with the settings listed for its name or an alias."""
-        listed = (self.receivers[name] for name in (host, *aliases) if name in self.receivers)
+        listed = (
+            self.audience.receivers[name]
+            for name in (host, *aliases)
+            if name in self.audience.receivers
+        )
         own = next(listed, _NO_SETTINGS)
         wanted = range(self.layer_count) if requested is None else sorted(requested)
         return Member(
@@ -216,8 +184,8 @@ class Session:
             tuple(layer for layer in wanted if layer < own.max_layers),
             min(reported_bps, own.max_rate_bps),
             own.weight,
-            self.max_delay_s if own.max_delay_s is None else own.max_delay_s,
-            self.loss_tolerance if own.loss_tolerance is None else own.loss_tolerance,
+            self.audience.max_delay_s if own.max_delay_s is None else own.max_delay_s,
+            self.audience.loss_tolerance if own.loss_tolerance is None else own.loss_tolerance,
         )
 
 
@@ -235,5 +203,5 @@ class Policy:
     querier: tuple[str, ...] = ()  # at most one address of each family
     router_ports: tuple[str, ...] = ()  # patterns such as "s1:eth0"
     detect_routers: bool = True
-    host_ports: tuple[str, ...] = ()  # likewise
+    host_ports: tuple[str, ...] = ()  # patterns of the same kind
     storm_limit: int = 10_000  # flooded packets per second and switch

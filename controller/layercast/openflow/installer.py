@@ -17,7 +17,6 @@ from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import TreeEdits, TreeVersion, VersionPool
 
 _OFF_THE_TREE = ForwardingEntry(in_port=0)
-_Ports = tuple[int, ...]
 
 
 @dataclass
@@ -128,7 +127,7 @@ class TreeInstaller:
             if live.ingress.dpid in live_edits:
                 tree.rule.point_at(live)
         for draining in self._pool.draining(tree_id):
-            draining.write(_readdressing_stopped(draining.forwarding, edits))
+            draining.write(_edits_while_draining(draining.forwarding, edits))
         for dpid, forwarding in edits.items():
             if forwarding:
                 tree.wanted[dpid] = forwarding
@@ -193,40 +192,18 @@ def _edits_during_move(
     live_edits = {}
     for dpid, edit in edits.items():
         old, after = live.get(dpid, _OFF_THE_TREE), edit or _OFF_THE_TREE
-        new = old._replace(
-            host_ports=_kept(old.host_ports, after.host_ports),
-            readdressed_ports=_kept(old.readdressed_ports, after.readdressed_ports),
-        )
+        new = old.pruned_to(after)
         if may_graft and (old.in_port or dpid not in wanted):
-            before = wanted.get(dpid, _OFF_THE_TREE)
-            new = old._replace(
-                in_port=old.in_port or after.in_port,
-                is_border=old.is_border if old.in_port else after.is_border,
-                trunk_ports=_grafted(new.trunk_ports, before.trunk_ports, after.trunk_ports),
-                host_ports=_grafted(new.host_ports, before.host_ports, after.host_ports),
-                readdressed_ports=_grafted(
-                    new.readdressed_ports, before.readdressed_ports, after.readdressed_ports
-                ),
-            )
+            new = new.grafted(wanted.get(dpid, _OFF_THE_TREE), after)
         if new != old:
             live_edits[dpid] = new
     return live_edits
 
 
-def _readdressing_stopped(draining: Mapping[int, ForwardingEntry], edits: TreeEdits) -> TreeEdits:
-    """Return the edits that keep a replaced version's last packets from a port's next stream."""
-    stopped = {}
-    for dpid, edit in edits.items():
-        if (old := draining.get(dpid)) and old.readdressed_ports:
-            kept = _kept(old.readdressed_ports, (edit or _OFF_THE_TREE).readdressed_ports)
-            stopped[dpid] = old._replace(readdressed_ports=kept)
-    return stopped
-
-
-def _kept(ports: _Ports, wanted: _Ports) -> _Ports:
-    return tuple(port for port in ports if port in wanted)
-
-
-def _grafted(ports: _Ports, before: _Ports, after: _Ports) -> _Ports:
-    """Return the ports, with those that a change from `before` to `after` adds."""
-    return tuple(sorted(set(after).difference(before).union(ports)))
+def _edits_while_draining(draining: Mapping[int, ForwardingEntry], edits: TreeEdits) -> TreeEdits:
+    """Return the part of the edits that a replaced version must take for its last packets."""
+    return {
+        dpid: draining[dpid].while_draining(edit or _OFF_THE_TREE)
+        for dpid, edit in edits.items()
+        if dpid in draining
+    }

@@ -25,6 +25,8 @@ from layercast.wire import frames
 
 MAX_DETOURS = 254  # per tree
 
+_Ports = tuple[int, ...]
+
 
 class TreeId(NamedTuple):
     """Identifies a tree by its packets: a layer's, a substream's, or one sender's to a group."""
@@ -69,8 +71,8 @@ class Ingress(NamedTuple):
     address: str = ""  # if set, only this sender's packets enter
     idle_s: int = 0  # if set, the switch reports a sender that is silent for so long
     dscp: int | None = None  # the code point that the packets are given
-    queue: int | None = None  # by which they leave every port
-    adaptive_group: str = ""  # the address that they get at `readdressed_ports`
+    queue: int | None = None  # the queue by which the packets leave every port
+    rewritten_group: str = ""  # the destination that the packets get at `readdressed_ports`
 
 
 class Failover(NamedTuple):
@@ -106,11 +108,39 @@ class ForwardingEntry(NamedTuple):
     transits: tuple[Transit, ...] = ()
     merge_points: tuple[MergePoint, ...] = ()
     is_border: bool = False  # the packets come from a shared segment, and so have no mark
-    readdressed_ports: tuple[int, ...] = ()  # like `host_ports`, but for the adaptive group
+    readdressed_ports: tuple[int, ...] = ()  # host ports at which the destination is rewritten
 
     @property
     def out_ports(self) -> tuple[int, ...]:
         return self.trunk_ports + self.host_ports + self.readdressed_ports
+
+    def pruned_to(self, wanted: "ForwardingEntry") -> "ForwardingEntry":
+        """Return the entry without the ports to hosts that the wanted one lacks."""
+        return self.while_draining(wanted)._replace(
+            host_ports=_kept(self.host_ports, wanted.host_ports)
+        )
+
+    def while_draining(self, wanted: "ForwardingEntry") -> "ForwardingEntry":
+        """Return the entry without the rewriting that the wanted one lacks.
+
+        Another tree may get the same rewritten address next, and the two must never mix.
+        """
+        return self._replace(
+            readdressed_ports=_kept(self.readdressed_ports, wanted.readdressed_ports)
+        )
+
+    def grafted(self, before: "ForwardingEntry", after: "ForwardingEntry") -> "ForwardingEntry":
+        """Return the entry with the ports that a change from `before` to `after` adds."""
+        arrival = self if self.in_port else after
+        return self._replace(
+            in_port=arrival.in_port,
+            is_border=arrival.is_border,
+            trunk_ports=_added(self.trunk_ports, before.trunk_ports, after.trunk_ports),
+            host_ports=_added(self.host_ports, before.host_ports, after.host_ports),
+            readdressed_ports=_added(
+                self.readdressed_ports, before.readdressed_ports, after.readdressed_ports
+            ),
+        )
 
 
 class Layout:
@@ -127,7 +157,9 @@ class Layout:
         self._tree_id, self._version, self._ingress = tree_id, version, ingress
         self._match, self._label, self._group_id = tree_id.match(), tree_id.label, group_id
         self._unmarking = _setting_mac(tree_id.group)
-        self._readdressing = _readdressing(ingress.adaptive_group) if ingress.adaptive_group else ()
+        self._readdressing = (
+            _readdressing(ingress.rewritten_group) if ingress.rewritten_group else ()
+        )
         self._queueing = () if ingress.queue is None else ((entries.SET_QUEUE, ingress.queue),)
 
     def entries(
@@ -222,6 +254,14 @@ class Layout:
             yield from (Group(part, entries.ALL, tuple(listed)) for part, listed in parts.items())
             buckets = {part: Bucket(((GROUP, part),)) for part in parts}
         yield Group(self._group_id(detour), entries.ALL, tuple(buckets.values()))
+
+
+def _kept(ports: _Ports, wanted: _Ports) -> _Ports:
+    return tuple(port for port in ports if port in wanted)
+
+
+def _added(ports: _Ports, before: _Ports, after: _Ports) -> _Ports:
+    return tuple(sorted(set(after).difference(before).union(ports)))
 
 
 def _setting_mac(group: str) -> Action:

@@ -5,10 +5,9 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import partial
 from types import MappingProxyType
 
-from layercast.model.deadline import Deadline, Stopwatch, stopped
+from layercast.model.deadline import NO_DEADLINE, Deadline, Stopwatch, stopped
 from layercast.model.network import Network
 from layercast.model.plan import (
     IsolatedRate,
@@ -21,10 +20,10 @@ from layercast.model.plan import (
 from layercast.model.progress import Progress, unwatched
 from layercast.model.session import Session
 from layercast.model.units import fits
-from layercast.planner.isolated import Alone, by_max_flow, flow_graph
-from layercast.planner.kinds.coded import CodedPlanner
-from layercast.planner.kinds.layered import TreePlanner
+from layercast.planner.isolated import Alone, with_alone_rates
 from layercast.planner.kinds.multipath import spread_layers
+from layercast.planner.kinds.table import kind_of
+from layercast.planner.kinds.trees import TreePlanner
 from layercast.planner.measures import layer_delays_s, throughput_bps, traffic_cost
 from layercast.planner.sharing.shares import share
 
@@ -92,7 +91,7 @@ class _Composer:
             return
         pairs = zip(members, self._isolated_rates[name], strict=True)
         receivers = [Receiver(member, isolated) for member, isolated in pairs]
-        planner = TreePlanner(problem, session, receivers, self._reservations)
+        planner = kind_of(session).planner(problem, session, receivers, self._reservations)
         fresh = self._fresh.get(name)
         if fresh and _same_rates(fresh, receivers) and planner.has_capacity_for(fresh.layers):
             kept = (
@@ -104,24 +103,20 @@ class _Composer:
         self._planners[name] = planner
         old = self._current.get(name)
         old = old if old and old.session == session else None
-        if session.coded:
-            coder = CodedPlanner(problem, session, receivers, self._reservations)
-            self._set(coder.route(self._deadline(session), old.rates_bps if old else ()))
-        else:
-            self._set(planner.route(old))
+        self._set(planner.route(old, self._deadline(session)))
 
     def use_leftover_capacity(self) -> None:
         """Route fixed layers again, since they may fit into shares that others have not used."""
         if len(self._isolated_rates) < 2:
             return
         for plan, planner in self._routed_on_trees():
-            if plan.session.layer_rates_bps and _serves_more(again := planner.route(), plan):
+            if plan.session.rates.fixed_bps and _serves_more(again := planner.route(), plan):
                 self._set(again)
 
     def spread_layers(self) -> None:
         """Let the layers of the multipath sessions take different trees."""
         problem, reservations = self._problem, self._reservations
-        plans = [p for p in self._plans.values() if p.session.uses_multipath and p.source]
+        plans = list(self._plans.values())
         spread = spread_layers(
             problem, plans, self._current, reservations, self._alone, self._effort
         )
@@ -154,7 +149,7 @@ class _Composer:
             if not similar:
                 continue
             worthwhile_cost = traffic_cost(network, similar) * (1 - WORTHWHILE_SAVING)
-            may_move = arcs_moved < MAX_ARCS_MOVED and not new.session.routing_traits.follows_delay
+            may_move = arcs_moved < MAX_ARCS_MOVED and not new.session.routing.traits.follows_delay
             if may_move and traffic_cost(network, new) < worthwhile_cost:
                 arcs_moved += sum(len(layer.loads_bps) for layer in new.layers)
             else:
@@ -162,29 +157,29 @@ class _Composer:
 
     def plan(self) -> Plan:
         """Return the plan, in which each receiver is told what other sessions cost it."""
-        plans = [self._with_flow_shares(plan) for plan in self._plans.values()]
-        if sum(bool(plan.source and plan.receivers) for plan in plans) > 1:
-            plans = [self._alone.annotated(plan) if plan.source else plan for plan in plans]
+        is_shared = sum(bool(plan.source and plan.receivers) for plan in self._plans.values()) > 1
+        plans = []
+        for plan in self._plans.values():
+            if plan.source:
+                kind = kind_of(plan.session)
+                plan = kind.finished(self._problem, plan, self._reservations)
+                if is_shared:
+                    plan = with_alone_rates(plan, kind.alone_rates_bps(plan, self._alone))
+            plans.append(plan)
         return Plan(self._network, tuple(plans), self._unicast_bps)
 
-    def _with_flow_shares(self, plan: SessionPlan) -> SessionPlan:
-        """Give a multipath session's receivers their maximum flows as their isolated rates."""
-        problem, session = self._problem, plan.session
-        if not (session.uses_multipath and plan.source):
-            return plan
-        graph = flow_graph(problem, session, partial(self._reservations.residual_bps, session.name))
-        flows = by_max_flow(problem, session, [r.isolated for r in plan.receivers], graph)
-        receivers = (r._replace(isolated=i) for r, i in zip(plan.receivers, flows, strict=True))
-        return replace(plan, receivers=tuple(receivers))
-
     def _deadline(self, session: Session) -> Deadline:
-        """Divide the time until the session's limit between the coded sessions that are left."""
+        """Divide the time until the session's limit between the solvers that have yet to run."""
+        if not kind_of(session).uses_solver:
+            return NO_DEADLINE
         problem = self._problem
         waiting = sum(
-            s.coded and s.name not in self._plans and bool(problem.members.get(s.name))
+            kind_of(s).uses_solver
+            and s.name not in self._plans
+            and bool(problem.members.get(s.name))
             for s in problem.policy.sessions
         )
-        limit = Deadline(self._stopwatch, self._started_s + session.solver_limit_s)
+        limit = Deadline(self._stopwatch, self._started_s + session.coding.solver_limit_s)
         return limit.part(1 / max(1, waiting))
 
     def _set(self, plan: SessionPlan) -> None:
@@ -193,7 +188,9 @@ class _Composer:
 
     def _routed_on_trees(self) -> list[tuple[SessionPlan, TreePlanner]]:
         routed = ((self._plans[name], planner) for name, planner in self._planners.items())
-        return [(plan, planner) for plan, planner in routed if not plan.session.coded]
+        return [
+            (plan, planner) for plan, planner in routed if not kind_of(plan.session).uses_solver
+        ]
 
 
 def _same_rates(old: SessionPlan, receivers: list[Receiver]) -> bool:
@@ -218,14 +215,12 @@ def _with_least_change(
     """Return the new plan on the old trees, or on trees grown from them, if that is possible."""
     if (old.session, old.source) != (new.session, new.source):
         return None
-    traits = new.session.routing_traits
+    traits = new.session.routing.traits
     if traits.is_users:
         return None
     if _delivers_the_same(network, old, new) and planner.has_capacity_for(old.layers):
         return replace(new, layers=old.layers)
-    if traits.is_coded or traits.follows_delay:
-        return None
-    return planner.regrow(new, old.layers)
+    return None if traits.follows_delay else planner.regrow(new, old.layers)
 
 
 def _delivers_the_same(network: Network, old: SessionPlan, new: SessionPlan) -> bool:
@@ -239,6 +234,6 @@ def _delivers_the_same(network: Network, old: SessionPlan, new: SessionPlan) -> 
         [layer_delays_s(network, layer) for layer in plan.layers] for plan in (old, new)
     )
     served = [(k, receiver.member) for receiver in new.receivers for k in receiver.layers]
-    if new.session.routing_traits.follows_delay:
+    if new.session.routing.traits.follows_delay:
         return all(fits(old_s[k][member.node], new_s[k][member.node]) for k, member in served)
     return all(fits(old_s[k][member.node], member.max_delay_s) for k, member in served)

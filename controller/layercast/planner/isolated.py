@@ -77,14 +77,12 @@ def by_max_flow(
 
 def most_sent_bps(session: Session, requested: Sequence[int] | None = None) -> float:
     """Return the most that the session would ever send to one receiver."""
-    if session.layer_rates_bps:
+    if session.rates.fixed_bps:
         fixed = [
-            r for k, r in enumerate(session.layer_rates_bps) if requested is None or k in requested
+            r for k, r in enumerate(session.rates.fixed_bps) if requested is None or k in requested
         ]
-        return min(
-            session.max_rate_bps, max(fixed, default=0) if session.replicated else sum(fixed)
-        )
-    return min(session.max_rate_bps, max(session.ladder_bps, default=inf))
+        return min(session.rates.max_bps, session.mode.received_bps(fixed))
+    return min(session.rates.max_bps, max(session.rates.ladder_bps, default=inf))
 
 
 def demand_bps(session: Session, member: Member) -> float:
@@ -155,24 +153,6 @@ class Alone:
             self._max_flows_bps[session.name] = [isolated.rate_bps for isolated in flows]
         return self._max_flows_bps[session.name]
 
-    def annotated(self, plan: SessionPlan) -> SessionPlan:
-        """Return the plan with the `alone_bps` of its receivers filled in."""
-        session = plan.session
-        if session.coded or session.uses_multipath:
-            rates_bps = self.max_flows_bps(plan)
-        else:
-            rates_bps = [
-                self.rate_bps(session, member, i.path, i.rate_bps) if i.path else 0.0
-                for member, i, _ in plan.receivers
-            ]
-        receivers = (
-            receiver
-            if fits(rate_bps, receiver.isolated.rate_bps)
-            else receiver._replace(isolated=receiver.isolated._replace(alone_bps=rate_bps))
-            for receiver, rate_bps in zip(plan.receivers, rates_bps, strict=True)
-        )
-        return replace(plan, receivers=tuple(receivers))
-
 
 def _width_beside_unicast(
     problem: Problem, usable_bps: Callable[[Arc], float], weight: float
@@ -192,3 +172,14 @@ def _finite_rate_bps(session: Session, rate_bps: float) -> float:
         return rate_bps
     stated = most_sent_bps(session)
     return stated if stated < inf else UNLIMITED_RATE_BPS
+
+
+def with_alone_rates(plan: SessionPlan, rates_bps: Sequence[float]) -> SessionPlan:
+    """Return the plan with each receiver's rate without the other sessions, where it is higher."""
+    receivers = (
+        receiver
+        if fits(rate_bps, receiver.isolated.rate_bps)
+        else receiver._replace(isolated=receiver.isolated._replace(alone_bps=rate_bps))
+        for receiver, rate_bps in zip(plan.receivers, rates_bps, strict=True)
+    )
+    return replace(plan, receivers=tuple(receivers))

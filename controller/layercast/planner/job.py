@@ -8,6 +8,7 @@ from layercast.model.deadline import Stopwatch, stopped
 from layercast.model.network import Arc
 from layercast.model.plan import Problem, SessionPlan
 from layercast.planner.compose import compose
+from layercast.planner.kinds.table import kind_of
 
 EFFORT = 0.25  # of an offline plan's searches for better paths and cheaper trees
 
@@ -18,6 +19,12 @@ class Job(NamedTuple):
     problem: Problem  # without sources and members, which `current` gives
     current: Mapping[str, SessionPlan]
     stale: frozenset[str]  # the sessions that have changed since they were last planned
+
+    @property
+    def solver_limit_s(self) -> float:
+        """The time that the sessions' solvers may take in all."""
+        sessions = self.problem.policy.sessions
+        return sum(s.coding.solver_limit_s for s in sessions if kind_of(s).uses_solver)
 
 
 class Result(NamedTuple):

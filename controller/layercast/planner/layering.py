@@ -1,10 +1,14 @@
 """From isolated rates to layer rates, and to the layers that each receiver may have."""
 
-from collections.abc import Iterable, Sequence
-from itertools import accumulate, pairwise
+from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate
 from math import inf
+from typing import Any
+
+import numpy as np
 
 from layercast.model.methods import traits_of
+from layercast.model.modes import Selection
 from layercast.model.plan import Receiver
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, fits
@@ -12,10 +16,8 @@ from layercast.planner.rates.aggregate import as_the_sender_sees, assumed_audien
 from layercast.planner.rates.audience import Audience, Constraints, Method
 from layercast.planner.rates.partition import group_rates
 from layercast.planner.rates.utility import UTILITIES
-from layercast.planner.routing.layer_trees import Selection
 
 WORTHWHILE_GAIN = 0.01  # of the session's utility; for less, the current rates stay
-_MOST_SUBSETS = 64  # of layers that are not cumulative; of more, an even choice is considered
 
 
 def choose_rates(
@@ -27,12 +29,11 @@ def choose_rates(
 ) -> tuple[float, ...]:
     """Return each layer's own rate: the policy's, or else those of the receiver partition.
 
-    Layer k carries the difference between the rates of groups k and k - 1 (Yang, section 3.3). The
-    `current_bps` stay if they serve the same receivers almost as well, unless the method is a
+    The `current_bps` stay if they serve the same receivers almost as well, unless the method is a
     user's.
     """
-    if session.layer_rates_bps:
-        return session.layer_rates_bps
+    if session.rates.fixed_bps:
+        return session.rates.fixed_bps
     listening = [r for r in receivers if r.isolated.rate_bps > 0 and r.member.requested]
     if not listening:
         return ()
@@ -43,70 +44,56 @@ def choose_rates(
     )
     constraints = constraints_of(session)
     seen = audience
-    if session.aggregate:
+    if session.rates.aggregate:
         rates = [receiver.isolated.rate_bps for receiver in listening]
         routers = [[arc.tail for arc in receiver.isolated.path] for receiver in listening]
-        merged = as_the_sender_sees(rates, routers, session.aggregate)
+        merged = as_the_sender_sees(rates, routers, session.rates.aggregate)
         seen = assumed_audience(merged, audience.tolerances.min())
-    budget = min(session.max_rate_bps, uplink_bps) if session.replicated else inf
+    budget = session.mode.budget_bps(min(session.rates.max_bps, uplink_bps))
     groups = group_rates(seen, constraints, method, budget)
     if groups and current_bps and fits(sum(current_bps), budget) and not traits_of(method).is_users:
-        old = totals_bps(session, current_bps)
+        old = session.mode.group_rates_bps(current_bps)
         before, after = (audience.choices(rates, constraints.utility) for rates in (old, groups))
         worth = audience.utility(old, constraints.utility) * (1 + WORTHWHILE_GAIN)
         all_in_use = len(set(before[before >= 0])) == len(old)
         no_one_lost = not ((before < 0) & (after >= 0)).any()
         if all_in_use and no_one_lost and worth >= audience.utility(groups, constraints.utility):
             return current_bps
-    if session.replicated:
-        return tuple(groups)
-    return tuple(high - low for low, high in pairwise([0.0, *groups]))
+    return session.mode.layer_rates_bps(groups)
 
 
 def constraints_of(session: Session) -> Constraints:
     """Return what the policy requires of the rates of the session's groups."""
     return Constraints(
-        session.layers,
-        UTILITIES[session.utility](MEGABIT),
-        session.group_caps_bps,
-        session.max_rate_bps,
-        session.min_rate_bps,
-        session.ladder_bps,
-        session.move_rule,
+        session.rates.layers,
+        UTILITIES[session.rates.utility](MEGABIT),
+        session.rates.group_caps_bps,
+        session.rates.max_bps,
+        session.rates.min_bps,
+        session.rates.ladder_bps,
+        session.rates.move_rule,
     )
 
 
-def totals_bps(session: Session, rates_bps: Sequence[float]) -> list[float]:
-    """Return the rate that a receiver of each group gets."""
-    return list(rates_bps if session.replicated else accumulate(rates_bps))
+def weighted_utility(session: Session) -> Callable[[Any, Any], Any]:
+    """Return the session's u(r, g), weighted and scaled for adding to other sessions' utility."""
+    value = UTILITIES[session.rates.utility](MEGABIT).value
+    scale = session.weight / MEGABIT if session.rates.utility == "throughput" else session.weight
+    return lambda isolated_bps, rate_bps: scale * value(np.maximum(isolated_bps, 1e-9), rate_bps)
 
 
 def selections(
     session: Session, rates_bps: Sequence[float], requested: Iterable[int]
 ) -> list[Selection]:
     """Return the sets of layers that a receiver could get, by ascending rate, from none up."""
-    offered = tuple(k for k in requested if k < len(rates_bps))
-    if session.replicated:
-        return [(), *((k,) for k in offered)]
-    lowest = [offered[:count] for count in range(len(offered) + 1)]
-    if session.cumulative:
-        return [layers for layers in lowest if layers == tuple(range(len(layers)))]
-
-    def rate_bps(layers: Selection) -> float:
-        return sum(rates_bps[k] for k in layers)
-
-    subsets: list[Selection] = [()]
-    for k in offered:
-        subsets = sorted([*subsets, *((*layers, k) for layers in subsets)], key=rate_bps)
-        subsets = subsets[:: 1 + (len(subsets) > _MOST_SUBSETS)]
-    return sorted(dict.fromkeys([*lowest, *((k,) for k in offered), *subsets]), key=rate_bps)
+    return session.mode.selections(rates_bps, tuple(k for k in requested if k < len(rates_bps)))
 
 
 def offered_bps(session: Session) -> Sequence[float]:
     """Return in ascending order the only rates that a receiver can get, if the policy fixes any."""
-    if not (rates_bps := session.layer_rates_bps):
-        return sorted(session.ladder_bps)
-    if session.needs_lower_layers:
+    if not (rates_bps := session.rates.fixed_bps):
+        return sorted(session.rates.ladder_bps)
+    if session.mode.needs_lower_layers:
         return list(accumulate(rates_bps))
     listed = selections(session, rates_bps, range(len(rates_bps)))
     return [sum(rates_bps[k] for k in layers) for layers in listed[1:]]
@@ -121,14 +108,14 @@ def allowed_rate_bps(
     section 3.4).
     """
     if member.loss_tolerance and rate_bps:
-        totals = [0.0, *totals_bps(session, rates_bps), inf]
+        totals = [0.0, *session.mode.group_rates_bps(rates_bps), inf]
         fitting = max(index for index, total in enumerate(totals[:-1]) if fits(total, rate_bps))
         below, above = totals[fitting], totals[fitting + 1]
         if above < inf and fits(above, rate_bps / (1 - member.loss_tolerance)):
-            value = UTILITIES[session.utility](MEGABIT).value
+            value = UTILITIES[session.rates.utility](MEGABIT).value
             if value(rate_bps, above) > value(rate_bps, below):
                 rate_bps = above
-    return min(rate_bps, session.max_rate_bps)
+    return min(rate_bps, session.rates.max_bps)
 
 
 def may_add_layer(
@@ -139,6 +126,6 @@ def may_add_layer(
     limit_bps: float,
 ) -> bool:
     """Return whether a receiver that has these layers may have `layer` too."""
-    if session.needs_lower_layers and len(received) != layer:
+    if session.mode.needs_lower_layers and len(received) != layer:
         return False
     return fits(sum(rates_bps[k] for k in received) + rates_bps[layer], limit_bps)

@@ -63,7 +63,7 @@ def throughput_bps(plan: SessionPlan) -> float:
 def requested_bps(plan: SessionPlan, receiver: Receiver) -> float:
     """Return all that the receiver requests and can take: its term in equation 5's denominator."""
     asked = [plan.layers[k].rate_bps for k in receiver.member.requested if k < len(plan.layers)]
-    totals = asked if plan.session.replicated else [sum(asked[: k + 1]) for k in range(len(asked))]
+    totals = plan.session.mode.group_rates_bps(asked)
     wanted = [total for total in totals if fits(total, receiver.member.reported_bps)]
     return max([*wanted, plan.rate_bps(receiver)])
 

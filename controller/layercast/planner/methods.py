@@ -13,8 +13,8 @@ from layercast.planner.rates.lmmc import MOVE_RULES
 from layercast.planner.rates.partition import PARTITIONS
 from layercast.planner.rates.utility import UTILITIES
 from layercast.planner.routing.methods import ROUTINGS, Routing
-from layercast.planner.sharing.shares import SHARINGS
 
+SHARINGS = ("max-min", "prices")
 NONE_ADDED: AddedMethods = MappingProxyType({})
 
 
@@ -32,8 +32,8 @@ def choices(added: AddedMethods = NONE_ADDED) -> dict[str, Any]:
 
 
 def routing_of(problem: Problem, session: Session) -> Routing:
-    return choices(problem.methods)["routing"][session.routing]
+    return choices(problem.methods)["routing"][session.routing.method]
 
 
 def partition_of(problem: Problem, session: Session) -> Method:
-    return choices(problem.methods)["partition"][session.partition]
+    return choices(problem.methods)["partition"][session.rates.partition]

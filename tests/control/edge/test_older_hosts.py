@@ -44,7 +44,7 @@ def test_a_version_1_host_has_ten_seconds_to_answer_after_a_restart(ring, answer
 
 
 def test_a_neighbours_leave_does_not_drop_a_version_1_host(hub):
-    group = hub.policy.sessions[0].group
+    group = hub.policy.sessions[0].addressing.group
     say(hub, "h2", V1_REPORT, group)
     say(hub, "beside", V2_REPORT, group)
     say(hub, "beside", V2_LEAVE, group)

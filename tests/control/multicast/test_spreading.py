@@ -20,7 +20,7 @@ def middle_switches(simulation, trace):
 
 def route(simulation, index):
     session = simulation.policy.sessions[index]
-    return middle_switches(simulation, simulation.trace(session.source, session.group))
+    return middle_switches(simulation, simulation.trace(session.source, session.addressing.group))
 
 
 def sent_bps(simulation):

@@ -121,10 +121,10 @@ def test_it_keeps_every_limit_and_never_lowers_the_slowest_receiver(limits):
         totals = list(accumulate(k["rate_bps"] for k in document["sessions"][0]["layers"]))
         assert len(totals) <= 4
         for total, cap in zip(
-            totals, session.group_caps_bps or [session.max_rate_bps] * 4, strict=False
+            totals, session.rates.group_caps_bps or [session.rates.max_bps] * 4, strict=False
         ):
-            assert session.min_rate_bps - 1 <= total <= cap + 1
-            assert not session.ladder_bps or round(total) in session.ladder_bps
+            assert session.rates.min_bps - 1 <= total <= cap + 1
+            assert not session.rates.ladder_bps or round(total) in session.rates.ladder_bps
         assert min(rates_bps(document)) >= min(single) - 1
         gains += sum(rates_bps(document)) > sum(single) + 1
     assert gains >= 3

@@ -56,7 +56,7 @@ class Querier:
 
     def configure(self, policy: Policy) -> None:
         self._interval_s = policy.query_interval_s
-        self._vlans = {0, *(session.vlan for session in policy.sessions)}
+        self._vlans = {0, *(session.addressing.vlan for session in policy.sessions)}
         for vlan in sorted(self._vlans):
             self.survey(vlan)
 

@@ -60,7 +60,7 @@ class StreamSelector:
 
     def update(self, name: str, state: SessionState | None) -> dict[int, set[str]]:
         """Follow a session, whose trees must be installed next. Return the changed nodes."""
-        is_adaptive = state is not None and bool(state.session.adaptive_group)
+        is_adaptive = state is not None and bool(state.session.addressing.adaptive_group)
         if not (is_adaptive or name in self._gates):
             return {}
         adaptive, direct = _streams_by_node(state) if state else ({}, {})
@@ -127,6 +127,6 @@ def _streams_by_node(state: SessionState) -> tuple[dict[str, set[int]], dict[str
     direct: dict[str, set[int]] = {}
     for member, _, streams in state.receivers.values():
         if streams:
-            is_adaptive = member.is_adaptive and state.session.adaptive_group
+            is_adaptive = member.is_adaptive and state.session.addressing.adaptive_group
             (adaptive if is_adaptive else direct).setdefault(member.node, set()).update(streams)
     return adaptive, direct

@@ -120,8 +120,8 @@ class Announcer:
         if state is None:
             known = ", ".join(self._live.names()[:8]) or "none"
             return f"the controller has no such session (it has: {known})"
-        if host.vlan != state.session.vlan:
-            return f"this host is in VLAN {host.vlan}, and the session in {state.session.vlan}"
+        if host.vlan != (vlan := state.session.addressing.vlan):
+            return f"this host is in VLAN {host.vlan}, and the session in {vlan}"
         if role == "send" and state.source != self._map.node_at(host.port):
             return f"this host is not the session's source, {state.session.source}"
         if role == "receive" and not state.session.allows(host.addresses):
@@ -158,11 +158,11 @@ class Announcer:
 def _announcement(session: Session, offers: Offers) -> Announcement:
     return Announcement(
         session.name,
-        session.port,
+        session.addressing.port,
         offers,
-        replicated=session.replicated,
-        coded=session.coded,
-        redundancy=session.redundancy,
+        replicated=not session.mode.combines_layers,
+        coded=session.is_coded,
+        redundancy=session.coding.redundancy,
         max_layers=session.layer_count,
     )
 

@@ -14,7 +14,7 @@ _STEP_S = 0.25  # so that a small change of load does not rewrite the meter
 
 def depends_on_load(session: Session) -> bool:
     """Return whether the burst is left to the controller, for a sender with rates of its own."""
-    return session.burst_s is None and bool(session.layer_rates_bps)
+    return session.qos.burst_s is None and bool(session.rates.fixed_bps)
 
 
 def burst_s(session: Session, tree: Tree, loads: LinkLoads) -> float:
@@ -24,7 +24,7 @@ def burst_s(session: Session, tree: Tree, loads: LinkLoads) -> float:
     within `CLEARING_S`, even if all streams on the link had such a burst at once.
     """
     if not depends_on_load(session):
-        return session.burst_s or METER_BURST_S
+        return session.qos.burst_s or METER_BURST_S
     loaded = (arc for arc in tree.parent.values() if arc in loads)
     spare = min((loads.residual_bps(arc) / loads.load_bps(arc) for arc in loaded), default=inf)
     return max(METER_BURST_S, _STEP_S * floor(min(LONGEST_DEFAULT_S, spare * CLEARING_S) / _STEP_S))

@@ -13,12 +13,12 @@ from layercast.wire.agent import LayerOffer, SubstreamOffer, substream_port
 
 def relayed_sessions(live: LivePlan) -> list[str]:
     """Return the names of the sessions that relays may recode."""
-    return [state.session.name for state in live.states() if state.session.coded]
+    return [state.session.name for state in live.states() if state.session.is_coded]
 
 
 def relays_of(session: Session, agents: AgentTable) -> Mapping[str, Agent]:
     """Return the relays that may serve the session, by their hosts' keys."""
-    return agents.relays() if session.coded else {}
+    return agents.relays() if session.is_coded else {}
 
 
 def relay_nodes(agents: AgentTable, network_map: NetworkMap) -> frozenset[str]:
@@ -29,12 +29,12 @@ def relay_nodes(agents: AgentTable, network_map: NetworkMap) -> frozenset[str]:
 
 def source_port(session: Session, substream: int) -> int:
     """Return the UDP source port by which switches tell a substream, or 0 if they need none."""
-    return substream_port(substream) if session.coded else 0
+    return substream_port(substream) if session.is_coded else 0
 
 
 def sender_offers(state: SessionState) -> tuple[LayerOffer, ...]:
     """Return each layer with the substreams that the sender feeds, or none if it is not coded."""
-    if not (state.session.coded and state.source):
+    if not (state.session.is_coded and state.source):
         return ()
     offers = []
     for group, layer in zip(state.session.groups, state.layers, strict=False):

@@ -52,7 +52,7 @@ class Damping:
         """Look for falls in the sessions that have changed."""
         for name in names:
             old, state = self._histories.pop(name, {}), self._live.get(name)
-            if not (state and state.session.adaptive_group):
+            if not (state and state.session.addressing.adaptive_group):
                 continue
             hosts = (host for host, r in state.receivers.items() if r.member.is_adaptive)
             self._histories[name] = {host: old.get(host) or _History() for host in hosts}

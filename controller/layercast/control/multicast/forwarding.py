@@ -85,7 +85,7 @@ class SessionForwarding:
         if change.renumbered:
             self.reinstall(self._live.names())
         elif not change.at_hosts_only:
-            self.reinstall(s.session.name for s in self._live.states() if s.session.protect)
+            self.reinstall(s.session.name for s in self._live.states() if s.session.routing.protect)
 
     def install(self) -> None:
         """Install the sessions that have been marked since the last call."""
@@ -99,7 +99,7 @@ class SessionForwarding:
             state = self._live.get(name)
             is_installed = self._installed.get(name) is state and name not in to_reinstall
             outlets = self._selector.update(name, state and self._feeds.extended(state))
-            if state and is_installed and not state.session.protect:
+            if state and is_installed and not state.session.routing.protect:
                 edits += self._edits(state, outlets)
             else:
                 whole.append(name)
@@ -157,8 +157,10 @@ class SessionForwarding:
             )
             if detours:
                 entries = detours.protect(tree, entries)
-            service = session.dscp_of(substream[0]), session.queue_of(substream[0])
-            ingress = Ingress(port.dpid, port.number, address, 0, *service, session.adaptive_group)
+            service = session.qos.dscp_of(substream[0]), session.qos.queue_of(substream[0])
+            ingress = Ingress(
+                port.dpid, port.number, address, 0, *service, session.addressing.adaptive_group
+            )
             self._installer.install(tree_id, ingress, entries, state.substream_rate_bps(substream))
             self._installer.set_burst(tree_id, bursts.burst_s(session, tree, self._live.loads))
             self._owners[tree_id] = session.name
@@ -186,7 +188,7 @@ class SessionForwarding:
 
     def _updated_detours(self, state: SessionState) -> Detours | None:
         name = state.session.name
-        if not state.session.protect:
+        if not state.session.routing.protect:
             self._detours.pop(name, None)
             return None
         detours = self._detours.setdefault(name, Detours(self._map, self._live.loads, self._tables))
@@ -201,4 +203,4 @@ class SessionForwarding:
 def _tree_id(session: Session, substream: SubstreamId) -> TreeId:
     layer, index = substream
     udp_port = coded.source_port(session, index)
-    return TreeId(session.groups[layer], udp_port=udp_port, vlan=session.vlan)
+    return TreeId(session.groups[layer], udp_port=udp_port, vlan=session.addressing.vlan)

@@ -48,4 +48,4 @@ class HelloHandler:
         if agent.hello.role == "receive":
             self._refused.note(session, agent.host)
         elif is_address(session.source):
-            self._prober.search_at(agent.host.port, Scoped(session.source, session.vlan))
+            self._prober.search_at(agent.host.port, Scoped(session.source, session.addressing.vlan))

@@ -94,9 +94,9 @@ class LineUps:
 
 
 def _drops(line_up: Session, port: PortId) -> list[Flow]:
-    first = ip_address(line_up.group)
+    first = ip_address(line_up.addressing.group)
     family, field = (IPV6, "ipv6_dst") if first.version == 6 else (IPV4, "ipv4_dst")
-    scope = ("in_port", port.number), in_vlan(line_up.vlan), family
+    scope = ("in_port", port.number), in_vlan(line_up.addressing.vlan), family
     blocks = summarize_address_range(first, first + line_up.group_count - 1)
     masked = ((str(block.network_address), str(block.netmask)) for block in blocks)
     return [

@@ -70,9 +70,9 @@ class ReceiverReview:
         MLD comes from link-local addresses, so a listener's other ones have to be asked for.
         """
         named = [
-            Scoped(host, session.vlan)
+            Scoped(host, session.addressing.vlan)
             for session in self._sessions
-            for host in (*session.receivers, *self._sessions.overrides_of(session.name))
+            for host in (*session.audience.receivers, *self._sessions.overrides_of(session.name))
             if ":" in host or self._sessions.overrides_of(session.name).get(host, Override()).static
         ]
         return [a for a in named if is_address(a.address) and not self._hosts.with_address(a)]
@@ -83,9 +83,9 @@ class ReceiverReview:
         if port in self._membership.ports_of(group):
             return True
         state = self._live.get(session.name) if session else None
-        if state is None or group.address == state.session.adaptive_group:
+        if state is None or (layer := state.session.layer_at(group)) is None:
             return False
-        return state.is_requested_at(node, state.session.scoped_groups.index(group))
+        return state.is_requested_at(node, layer)
 
     def mark(self, name: str, hosts: Iterable[Host]) -> None:
         """Mark these hosts in one session."""
@@ -113,7 +113,7 @@ class ReceiverReview:
         ports.update(*map(self._membership.ports_of, session.joinable_groups))
         self.mark(name, (host for port in sorted(ports) for host in self._hosts.at(port)))
         self.mark(name, filter(None, map(self._hosts.with_key, self._live[name].receivers)))
-        addresses = (Scoped(host, session.vlan) for host in overrides)
+        addresses = (Scoped(host, session.addressing.vlan) for host in overrides)
         self.mark(name, filter(None, map(self._hosts.with_address, addresses)))
         self._marked_static[name] = None
 
@@ -145,7 +145,7 @@ class ReceiverReview:
         node = self._map.node_at(host.port)
         if (
             node is None
-            or host.vlan != session.vlan
+            or host.vlan != session.addressing.vlan
             or not (host in self._hosts or host.is_stand_in)
         ):
             return None
@@ -153,7 +153,7 @@ class ReceiverReview:
         overrides = self._sessions.overrides_of(session.name)
         override = next((overrides[alias] for alias in aliases if alias in overrides), Override())
         source, wants = self._sources.address_of(session.name), self._membership.host_wants
-        if session.adaptive_group and wants(host, session.joinable_groups[-1], source):
+        if session.addressing.adaptive_group and wants(host, session.joinable_groups[-1], source):
             member = session.member(host.key, node, None, override.rate_bps, aliases)
             return self._damping.applied(session.name, member._replace(is_adaptive=True))
         groups = session.scoped_groups
@@ -180,7 +180,11 @@ class ReceiverReview:
         members = {}
         for node, override in self._sessions.overrides_of(session.name).items():
             port = self._map.port_of(node)
-            if override.static and port and session.vlan not in self._hosts.vlans_at(port):
+            if (
+                override.static
+                and port
+                and session.addressing.vlan not in self._hosts.vlans_at(port)
+            ):
                 key = _SILENT + node
                 members[key] = session.member(key, node, None, override.rate_bps, [node])
         return members

@@ -31,7 +31,7 @@ class RefusedHosts:
         """Record that a host has just been refused."""
         if (session.name, host) not in self._refused_at:
             self._post(StatusChanged())
-            self._prober.ask_for_addresses(host, session.allow)
+            self._prober.ask_for_addresses(host, session.audience.allow)
         self._refused_at[session.name, host] = self._clock.now
 
     def by_session(self) -> dict[str, list[Host]]:
@@ -44,7 +44,7 @@ class RefusedHosts:
     def _review(self) -> None:
         for name, host in list(self._refused_at):
             if (session := self._sessions.named(name)) and self._is_still_refused(name, host):
-                self._prober.ask_for_addresses(host, session.allow)
+                self._prober.ask_for_addresses(host, session.audience.allow)
             else:
                 self._post(StatusChanged())
                 del self._refused_at[name, host]

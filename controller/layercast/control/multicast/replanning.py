@@ -10,6 +10,7 @@ from functools import partial
 from math import inf
 
 from layercast.control.changes import NetworkChanged, Post, StatusChanged
+from layercast.control.multicast import coded
 from layercast.control.multicast.rollout import Rollout
 from layercast.model.clock import Clock, Task, Until
 from layercast.model.plan import Problem, SessionPlan
@@ -75,12 +76,14 @@ class Replanner:
             sensitive = [
                 session.name
                 for session in (state.session for state in states)
-                if session.is_delay_sensitive or session.routing_traits.is_users
+                if session.is_delay_sensitive or session.routing.traits.is_users
             ]
             if sensitive and change.changes_delay():
                 self.invalidate(sensitive)
         nodes = change.host_nodes()
         stale = repaired.union(s.session.name for s in states if any(map(s.has_host_at, nodes)))
+        if nodes:
+            stale.update(coded.relayed_sessions(self._live))  # Any host may be a relay.
         if stale:
             self.request(stale, urgent=True)
 

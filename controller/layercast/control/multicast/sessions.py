@@ -39,7 +39,7 @@ class SessionTable:
         return replace(self.policy, sessions=tuple(self))
 
     def line_ups(self) -> list[Session]:
-        return [session for session in self.policy.sessions if session.channels]
+        return [session for session in self.policy.sessions if session.addressing.channels]
 
     def is_channel(self, name: str) -> bool:
         return name in self._channels
@@ -95,7 +95,7 @@ class SessionTable:
 def _by_channel(policy: Policy, overrides: Overrides) -> Overrides:
     """Give each channel the overrides of its line-up, unless it has its own for that host."""
     merged = dict(overrides)
-    for line_up in (s for s in policy.sessions if s.channels and s.name in overrides):
+    for line_up in (s for s in policy.sessions if s.addressing.channels and s.name in overrides):
         shared = merged.pop(line_up.name)
         for channel in line_up.expanded():
             merged[channel.name] = {**shared, **overrides.get(channel.name, {})}

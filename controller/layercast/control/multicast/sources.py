@@ -67,7 +67,11 @@ class SourceLocator:
     def missing_addresses(self) -> list[Scoped]:
         """Return the addresses of the sources that have not been heard."""
         sessions, addresses = self._sessions.values(), self._declared_addresses
-        declared = (Scoped(addresses[s.source], s.vlan) for s in sessions if s.source in addresses)
+        declared = (
+            Scoped(addresses[s.source], s.addressing.vlan)
+            for s in sessions
+            if s.source in addresses
+        )
         missing = [address for address in declared if not self._hosts.with_address(address)]
         return missing + [address for address, port in self._ports.items() if port is None]
 
@@ -156,7 +160,7 @@ class SourceLocator:
         if node is None and _source(session) in self._ports:
             port, address = self._ports[_source(session)], session.source
             node = self._map.node_at(port) if port else None
-        same_family = (":" in address) == (":" in session.group)
+        same_family = (":" in address) == (":" in session.addressing.group)
         return node, address if same_family else ""
 
     def _is_routed(self, address: Scoped, port: PortId) -> bool:
@@ -183,4 +187,4 @@ class SourceLocator:
 
 
 def _source(session: Session) -> Scoped:
-    return Scoped(session.source, session.vlan)
+    return Scoped(session.source, session.addressing.vlan)

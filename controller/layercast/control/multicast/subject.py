@@ -157,12 +157,12 @@ class MulticastSubject:
                 for name in (names_relayed := coded.relayed_sessions(self.live)):
                     self.receivers.mark(name, [agent.host])
                 self.replanner.invalidate(names_relayed)
-            case SourceMoved(line_up) if line_up.channels:
+            case SourceMoved(line_up) if line_up.addressing.channels:
                 self._line_ups.follow_source(line_up)
             case SourceMoved(session):
                 self.live.open(session, self.sources.node_of(session.name))
                 self.replanner.invalidate([session.name])
-            case SourceRenumbered(session) if not session.channels:
+            case SourceRenumbered(session) if not session.addressing.channels:
                 self.forwarding.reinstall([session.name])
                 self.receivers.mark_session(session)
             case GroupsSilent(groups):

@@ -70,14 +70,16 @@ class RouterFeeds:
             self._post(FeedsChanged(updated))
 
     def _members(self, state: SessionState) -> Iterable[Member]:
-        session, is_ipv6 = state.session, ":" in state.session.group
+        session, is_ipv6 = state.session, ":" in state.session.addressing.group
         is_idle_channel = self._sessions.is_channel(session.name) and not state.receivers
         if state.source is None or is_idle_channel:
             return
-        for port in self._routers.ports(session.vlan, is_ipv6):
+        for port in self._routers.ports(session.addressing.vlan, is_ipv6):
             # Behind a port that only the policy names, any host may be the router.
-            hosts = self._routers.routers_at(Interface(port, session.vlan, is_ipv6))
-            hosts = hosts or [host for host in self._hosts.at(port) if host.vlan == session.vlan]
+            hosts = self._routers.routers_at(Interface(port, session.addressing.vlan, is_ipv6))
+            hosts = hosts or [
+                host for host in self._hosts.at(port) if host.vlan == session.addressing.vlan
+            ]
             addresses = [address for host in hosts for address in host.addresses]
             node = self._map.node_at(port)
             if node and node != state.source and session.allows(addresses):

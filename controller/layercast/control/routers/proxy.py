@@ -122,10 +122,9 @@ class Proxy:
                 yield port, frozenset(sorted(named)[:MAX_SOURCES])
 
     def _session_ports(self, session: Session, group: Scoped, ports: list[PortId]) -> list[PortId]:
-        state = self._live.get(session.name)
-        if state is None or not state.receivers or group.address == session.adaptive_group:
+        state, layer = self._live.get(session.name), session.layer_at(group)
+        if state is None or layer is None or not state.receivers:
             return []
-        layer = session.scoped_groups.index(group)
         if state.source is None:
             return ports if layer == 0 else []
         is_sent = layer < len(state.rates_bps) and state.has_receivers(layer)

@@ -32,7 +32,7 @@ from layercast.model.script import (
     ScriptEvent,
     Traffic,
 )
-from layercast.model.session import MAX_LAYERS
+from layercast.model.settings import MAX_LAYERS
 from layercast.model.units import format_rate
 from layercast.wire import video as video_format
 
@@ -76,10 +76,10 @@ class Experiment:
         if has_traffic and not shutil.which("iperf"):
             raise LayercastError("traffic events need iperf: apt install iperf")
         sessions = {s.name: s for s in scenario.sessions_in_use(scenario.events)}
-        if tagged := next((s for s in scenario.policy.sessions if s.vlan), None):
+        if tagged := next((s for s in scenario.policy.sessions if s.addressing.vlan), None):
             raise InputError(f"'{tagged.name}' has a `vlan`, but the lab's hosts are in none")
         tell(f"starting {len(network.switches)} switches and {len(network.hosts)} hosts")
-        self.testbed = Testbed(scenario.topology, [s.group for s in sessions.values()])
+        self.testbed = Testbed(scenario.topology, [s.addressing.group for s in sessions.values()])
         if not self.testbed.emulates_delay and any(link.delay_s for link in network.links.values()):
             self.notes.append(
                 "this kernel has no netem, so delays are planned for but not emulated"

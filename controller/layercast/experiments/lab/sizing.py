@@ -35,7 +35,7 @@ def scaled(scenario: Scenario, factor: float | None) -> tuple[Scenario, list[str
     """
     if factor is None:
         sessions = fullest_plan(scenario).sessions
-        chosen = (layer for s in sessions if not s.session.layer_rates_bps for layer in s.layers)
+        chosen = (layer for s in sessions if not s.session.rates.fixed_bps for layer in s.layers)
         load_bps = sum(summed_loads_bps(chosen).values())
         factor = float(f"{COMFORTABLE_BPS / load_bps:.1g}") if load_bps > TOO_MUCH_BPS else 1.0
     if factor == 1:
@@ -67,7 +67,7 @@ def scaled(scenario: Scenario, factor: float | None) -> tuple[Scenario, list[str
 
 def with_relays(scenario: Scenario) -> tuple[Scenario, list[str]]:
     """Attach a host at each switch where a coded session mixes, and return those hosts too."""
-    if not any(session.coded for session in scenario.policy.sessions):
+    if not any(session.is_coded for session in scenario.policy.sessions):
         return scenario, []
     plans = (*fullest_plan(scenario).sessions, *_quick_plan(scenario).sessions)
     switches = dict.fromkeys(s for plan in plans if plan.coding for s in plan.coding.relay_switches)

@@ -1,7 +1,6 @@
 """The cases of a sweep, with what describes each in a file of runs and tells it from others."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import MISSING, fields
 from hashlib import sha256
 from math import inf
 from typing import Any, NamedTuple
@@ -18,17 +17,11 @@ from layercast.experiments.sweep.grid import (
     file_label,
     label,
 )
-from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
+from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, default_of
 from layercast.formats.value import Value
 from layercast.model.plan import DEFAULT_SEED
-from layercast.model.session import Policy, Session
 
 SETTING_COLUMNS = tuple(dict.fromkeys((*METHOD_KEYS, "receivers", "sessions", *SETTINGS)))
-_DEFAULTS = {
-    field.name: field.default
-    for field in (*fields(Policy), *fields(Session))
-    if field.default is not MISSING
-}
 
 
 class Case(NamedTuple):
@@ -92,8 +85,7 @@ def _settings(point: Point, variant: Variant, scenario: Scenario) -> Labels:
 def _value(stated: Mapping[str, Value], key: str) -> Any:
     if key in stated and stated[key].content is not None:
         return label(stated[key])
-    field = (POLICY_KEYS | SESSION_KEYS)[key].field
-    default = _DEFAULTS.get(field)
+    field, default = (POLICY_KEYS | SESSION_KEYS)[key].field, default_of(key)
     if default in (None, (), inf):
         return ""
     return f"{default:g}s" if field.endswith("_s") else default

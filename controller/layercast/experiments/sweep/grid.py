@@ -118,7 +118,7 @@ class Grid:
             for key in ("partition", "routing")
         )
         counts = [layer_count(item) for item in self._listed.get("layers", ())]
-        is_fixed = bool(session.layer_rates_bps) and not (partitions or counts)
+        is_fixed = bool(session.rates.fixed_bps) and not (partitions or counts)
         if "layer_rates" in self.varied and not is_fixed:
             raise InputError("varied layer rates leave nothing for `partition` or `layers` to do")
         combinations = product(

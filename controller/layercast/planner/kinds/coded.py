@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from math import inf
 from random import Random
 
-from layercast.model.deadline import Deadline
+from layercast.model.deadline import NO_DEADLINE, Deadline
 from layercast.model.network import Network
-from layercast.model.plan import CodingReport, Problem, Receiver, SessionPlan
+from layercast.model.plan import CodingReport, IsolatedRate, Layer, Problem, Receiver, SessionPlan
 from layercast.model.session import Session
 from layercast.model.units import SLACK, fits, format_rate
 from layercast.planner.coding.construct import construct
@@ -16,12 +16,14 @@ from layercast.planner.coding.flows import FlowGraph
 from layercast.planner.coding.methods import CODINGS
 from layercast.planner.coding.problem import Coding, CodingProblem, Sink
 from layercast.planner.coding.sizes import Sizes, anneal, progression
-from layercast.planner.isolated import by_max_flow, flow_graph, isolated_rate
-from layercast.planner.kinds.layered import TreePlanner
+from layercast.planner.isolated import Alone, by_max_flow, flow_graph, isolated_rate
+from layercast.planner.kinds.layered import Layered
 from layercast.planner.kinds.substreams import as_substreams, through_relays
+from layercast.planner.kinds.trees import TreePlanner
 from layercast.planner.layering import choose_rates
 from layercast.planner.measures import layer_delays_s, throughput_bps
 from layercast.planner.methods import partition_of
+from layercast.planner.rates.maxmin import Claim
 from layercast.planner.reservations import Reservations
 from layercast.planner.timely import TimelyArcs
 
@@ -34,33 +36,33 @@ _SOLVING_PART = 0.8  # the rest is for splitting the flows into substreams
 _FIRST_TRY_PART = 0.6  # under a delay bound, which may call for a second try
 
 
-class CodedPlanner:
+class CodedPlanner(TreePlanner):
     """Routes one coded session within the capacity that the other sessions' reservations leave."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        session: Session,
-        receivers: Sequence[Receiver],
-        reservations: Reservations,
-    ) -> None:
-        self._problem, self._session, self._receivers = problem, session, receivers
-        self._network, self._source = problem.network, problem.sources[session.name]
-        self._reservations = reservations
-        self._graph = flow_graph(problem, session, partial(reservations.residual_bps, session.name))
-        self._sizes_are_given = bool(session.layer_rates_bps) or session.sizing not in (
-            "anneal",
-            "flows",
-        )
+    @cached_property
+    def _graph(self) -> FlowGraph:
+        residual_bps = partial(self._reservations.residual_bps, self._session.name)
+        return flow_graph(self._problem, self._session, residual_bps)
 
-    def route(self, deadline: Deadline, current_bps: tuple[float, ...] = ()) -> SessionPlan:
+    @property
+    def _sizes_are_given(self) -> bool:
+        is_progression = self._session.coding.sizing not in ("anneal", "flows")
+        return is_progression or bool(self._session.rates.fixed_bps)
+
+    def regrow(self, plan: SessionPlan, current: Sequence[Layer]) -> None:
+        """Return None, since coded flows cannot be grown from earlier trees."""
+
+    def route(
+        self, current: SessionPlan | None = None, deadline: Deadline = NO_DEADLINE
+    ) -> SessionPlan:
         """Return the coded plan, or one tree per layer if coding is impossible or delivers less."""
-        coded = self._within_delay(deadline, current_bps)
+        coded = self._within_delay(deadline, current.rates_bps if current else ())
         assert coded.coding is not None
         report, coded_bps = coded.coding, throughput_bps(coded)
         trees = self._on_trees(coded.rates_bps)
         trees_bps = throughput_bps(trees)
-        is_baseline = self._session.coding == "lion" and coded_bps  # which is to be seen as it is
+        # LION is a baseline, so trees never replace its result.
+        is_baseline = self._session.coding.method == "lion" and coded_bps
         if not (fits(trees_bps, coded_bps) or is_baseline):
             pairs = zip(self._receivers, trees.receivers, strict=True)
             receivers = tuple(known._replace(layers=routed.layers) for known, routed in pairs)
@@ -109,11 +111,11 @@ class CodedPlanner:
     def _unsized(self, receivers: Sequence[Receiver], graph: FlowGraph) -> CodingProblem:
         session = self._session
         sinks = tuple(
-            Sink(member.node, member.requested, min(isolated.rate_bps, session.max_rate_bps))
+            Sink(member.node, member.requested, min(isolated.rate_bps, session.rates.max_bps))
             for member, isolated, _ in receivers
         )
         return CodingProblem(
-            graph, self._source, sinks, (), session.cumulative, seed=self._problem.seed
+            graph, self._source, sinks, (), session.mode.needs_lower_layers, seed=self._problem.seed
         )
 
     def _solve(
@@ -125,14 +127,16 @@ class CodedPlanner:
         cut_short = annealing.has_passed
         sized = replace(unsized, sizes=sizes, deadline=deadline.part(_SOLVING_PART))
         coding = (
-            CODINGS[session.coding](sized) if sizes else Coding([()] * len(sized.sinks), [], True)
+            CODINGS[session.coding.method](sized)
+            if sizes
+            else Coding([()] * len(sized.sinks), [], True)
         )
         pairs = zip(self._receivers, coding.granted, strict=True)
         served = tuple(receiver._replace(layers=granted) for receiver, granted in pairs)
         layers, notes = as_substreams(self._network, sized, coding, served, deadline)
         mixing = {substream.root for k in layers for substream in k.substreams if substream.inputs}
         report = CodingReport(
-            session.coding,
+            session.coding.method,
             sized.bound,
             coding.optimal and self._sizes_are_given,
             tuple(sorted(mixing)),
@@ -144,13 +148,13 @@ class CodedPlanner:
         """Return the layer sizes that maximise the bound, annealed if the links cannot carry it."""
         session, random = self._session, Random(unsized.seed)
         sizes = self._sizes_by_flows(session, unsized, current_bps)
-        if session.layer_rates_bps or not sizes or session.sizing == "flows":
+        if session.rates.fixed_bps or not sizes or session.coding.sizing == "flows":
             return sizes
-        if session.sizing != "anneal":
+        if session.coding.sizing != "anneal":
             total = max(sink.ceiling for sink in unsized.sinks)
-            return progression(session.sizing, session.layers, total, random)
-        if session.ladder_bps or session.group_caps_bps or session.min_rate_bps:
-            return sizes  # a move would break these
+            return progression(session.coding.sizing, session.rates.layers, total, random)
+        if session.rates.ladder_bps or session.rates.group_caps_bps or session.rates.min_bps:
+            return sizes  # Annealing could break these limits.
 
         def throughput(trial: Sizes) -> float:
             sized = replace(unsized, sizes=trial)
@@ -167,7 +171,7 @@ class CodedPlanner:
             Receiver(member._replace(loss_tolerance=0.0), isolated._replace(rate_bps=sink.ceiling))
             for (member, isolated, _), sink in zip(self._receivers, unsized.sinks, strict=True)
         ]
-        by_flows = replace(session, utility="throughput", loss_tolerance=0.0)
+        by_flows = session.with_rates(utility="throughput")
         return choose_rates(
             by_flows, partition_of(self._problem, session), strict, current_bps=current_bps
         )
@@ -185,9 +189,9 @@ class CodedPlanner:
             else r
             for r in self._receivers
         ]
-        variants = [replace(session, layer_rates_bps=sizes)]
+        variants = [session.with_rates(fixed_bps=sizes)]
         if not self._sizes_are_given:
-            variants = [session, replace(session, utility="throughput"), *variants]
+            variants = [session, session.with_rates(utility="throughput"), *variants]
         plans = [
             TreePlanner(problem, variant, on_one_path, reservations).route() for variant in variants
         ]
@@ -215,7 +219,7 @@ class CodedPlanner:
         optimal = report.optimal or fits(bound_bps, delivered_bps)
         notes = plan.notes
         if report.cut_short and not optimal:
-            limit_s = session.solver_limit_s
+            limit_s = session.coding.solver_limit_s
             notes = (
                 f"the solver reached its limit of {limit_s:g} s; this is its best so far",
                 *notes,
@@ -226,12 +230,58 @@ class CodedPlanner:
     def _bound_for_any_sizes(self) -> float:
         session, unsized = self._session, self._unsized(self._receivers, self._graph)
         listening = [sink for sink in unsized.sinks if sink.requested]
-        if not session.cumulative:
+        if not session.mode.needs_lower_layers:
             return sum(sink.ceiling for sink in listening)
-        sizes = self._sizes_by_flows(replace(session, partition="exact", aggregate=0), unsized)
-        every_layer = tuple(range(session.layers))
+        sizes = self._sizes_by_flows(session.with_rates(partition="exact", aggregate=0), unsized)
+        every_layer = tuple(range(session.rates.layers))
         sinks = tuple(sink._replace(requested=every_layer) for sink in listening)
         return replace(unsized, sinks=sinks, sizes=sizes).bound
+
+
+class Coded(Layered):
+    """A session whose layers are coded flows, so that a receiver can get its maximum flow."""
+
+    is_priced, uses_solver = False, True
+
+    def planner(
+        self,
+        problem: Problem,
+        session: Session,
+        receivers: Sequence[Receiver],
+        reservations: Reservations,
+    ) -> TreePlanner:
+        return CodedPlanner(problem, session, receivers, reservations)
+
+    def spread_claims(
+        self, problem: Problem, session: Session, on_paths: Sequence[Claim], alone: Alone
+    ) -> list[Claim] | None:
+        """Spread each claim over its member's maximum flow, which a delay bound would forbid."""
+        members, spread = problem.members[session.name], []
+        if any(member.max_delay_s < inf for member in members):
+            return None
+        graph = flow_graph(problem, session, alone.usable_bps)
+        for member, claim in zip(members, on_paths, strict=True):
+            if claim.route:
+                total, flow = graph.max_flow(problem.sources[session.name], member.node)
+                claim = claim._replace(route={arc: rate / total for arc, rate in flow.items()})
+            spread.append(claim)
+        return spread
+
+    def isolated_rates(
+        self,
+        problem: Problem,
+        session: Session,
+        on_paths: list[IsolatedRate],
+        reservations: Reservations,
+    ) -> list[IsolatedRate]:
+        graph = flow_graph(problem, session, partial(reservations.residual_bps, session.name))
+        return by_max_flow(problem, session, on_paths, graph)
+
+    def alone_rates_bps(self, plan: SessionPlan, alone: Alone) -> list[float]:
+        return alone.max_flows_bps(plan)
+
+    def follows_max_flows(self, plan: SessionPlan) -> bool:
+        return bool(plan.coding and not plan.notes)  # A note says why the plan is on plain trees.
 
 
 def _meets_delay(network: Network, plan: SessionPlan) -> bool:

@@ -8,17 +8,17 @@ from random import Random
 
 import numpy as np
 
+from layercast.model.modes import Selection
 from layercast.model.network import Arc
 from layercast.model.plan import Problem, Receiver, SessionPlan
 from layercast.model.units import SLACK, fits
 from layercast.planner.coding.flows import FlowGraph
 from layercast.planner.isolated import flow_graph
-from layercast.planner.layering import selections
+from layercast.planner.layering import selections, weighted_utility
 from layercast.planner.rates.audience import Floats
 from layercast.planner.rates.widest import WidestPaths
-from layercast.planner.routing.layer_trees import LayerTrees, Selection
+from layercast.planner.routing.layer_trees import LayerTrees
 from layercast.planner.routing.rip_up import RipUp, Score, Wishes
-from layercast.planner.sharing.pricing import weighted_utility
 
 PATIENCE = 120  # steps without a gain
 
@@ -43,7 +43,7 @@ class Fitting:
         @cache
         def within_max_rate_bps(arc: Arc) -> float:
             """Every layer that is sent crosses the source's link, so `max_rate` limits that."""
-            return min(limit_bps(arc), session.max_rate_bps if arc.tail == plan.source else inf)
+            return min(limit_bps(arc), session.rates.max_bps if arc.tail == plan.source else inf)
 
         self._limit_bps = within_max_rate_bps
         offered = cache(partial(selections, session, rates_bps))
@@ -69,20 +69,20 @@ class Fitting:
         is_affordable = work > 5 * len(self._problem.network.links)
         if all(map(fits, self._tops_bps, map(plan.rate_bps, plan.receivers))):
             return None
-        if session.needs_lower_layers and not (is_affordable or current):
+        if session.mode.needs_lower_layers and not (is_affordable or current):
             return None
         wishes = Wishes(
             self._selections,
             self._least_bps.tolist(),
             self._score,
-            session.needs_lower_layers,
+            session.mode.needs_lower_layers,
             self._is_possible,
         )
         search = RipUp(wishes, Random(self._problem.seed))
         starts = [self._following(plan)]
         if current and current.rates_bps == plan.rates_bps:
             starts.append(self._following(current))
-        if not session.needs_lower_layers:
+        if not session.mode.needs_lower_layers:
             for trees in starts:
                 search.fill(trees, range(len(plan.receivers)), self._isolated_bps.tolist())
         trees = max(starts, key=search.score)
@@ -125,14 +125,14 @@ class Fitting:
         fitting_bps = [rate for rate in rates_bps if fits(rate, receiver.isolated.rate_bps)]
         session, requested = self._plan.session, receiver.member.requested
         whole_bps = self._rate_bps(tuple(k for k in requested if k < len(self._plan.layers)))
-        if session.needs_lower_layers or (not session.replicated and whole_bps in fitting_bps):
+        if session.mode.needs_lower_layers or whole_bps in fitting_bps:
             return max(fitting_bps, default=0.0)
         return min(fitting_bps, default=0.0)
 
     def _score(self, rates_bps: Floats) -> Score:
         """Rank rates by the promises that they keep, then by their utility, then by their sum."""
         session, best_bps = self._plan.session, self._isolated_bps
-        if session.layer_rates_bps and not session.replicated:
+        if session.rates.fixed_bps and session.mode.combines_layers:
             best_bps = np.maximum(best_bps, self._tops_bps)  # several paths can bring that much
         valued_bps = np.where(self._tolerates, rates_bps, np.minimum(rates_bps, best_bps))
         return (

@@ -5,13 +5,18 @@ from the other sessions, and they keep their first plans unless they can do bett
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from math import inf, log
 
-from layercast.model.plan import Problem, SessionPlan
-from layercast.model.units import fits
-from layercast.planner.isolated import Alone
+from layercast.model.plan import Problem, Receiver, SessionPlan
+from layercast.model.session import Session
+from layercast.model.units import fits, format_rate
+from layercast.planner.isolated import Alone, by_max_flow, flow_graph
+from layercast.planner.kinds.layered import Layered
 from layercast.planner.kinds.packed_layers import PackedSession, as_plans
+from layercast.planner.kinds.trees import TreePlanner
+from layercast.planner.layering import constraints_of
 from layercast.planner.multipath.limited import WORK
 from layercast.planner.multipath.problem import LayerTree, MultipathProblem, Packing
 from layercast.planner.rates.audience import Floats
@@ -23,6 +28,51 @@ _NOTICEABLE_GAIN = 1e-6
 Plans = Sequence[SessionPlan]
 
 
+class Multipath(Layered):
+    """A session that is first planned on single paths, and then has its layers spread."""
+
+    def planner(
+        self,
+        problem: Problem,
+        session: Session,
+        receivers: Sequence[Receiver],
+        reservations: Reservations,
+    ) -> TreePlanner:
+        return TreePlanner(problem, session, receivers, reservations)
+
+    def finished(
+        self, problem: Problem, plan: SessionPlan, reservations: Reservations
+    ) -> SessionPlan:
+        """Give the receivers their maximum flows as their isolated rates."""
+        session = plan.session
+        graph = flow_graph(problem, session, partial(reservations.residual_bps, session.name))
+        flows = by_max_flow(problem, session, [r.isolated for r in plan.receivers], graph)
+        receivers = (r._replace(isolated=i) for r, i in zip(plan.receivers, flows, strict=True))
+        return replace(plan, receivers=tuple(receivers))
+
+    def alone_rates_bps(self, plan: SessionPlan, alone: Alone) -> list[float]:
+        return alone.max_flows_bps(plan)
+
+    def follows_max_flows(self, plan: SessionPlan) -> bool:
+        return True
+
+    def missed_rate(self, plan: SessionPlan, receiver: Receiver) -> str | None:
+        """Explain why a session with a layer to spare stops below a rate of its ladder."""
+        session, rate_bps, count = plan.session, plan.rate_bps(receiver), len(plan.layers)
+        if count not in receiver.member.requested:
+            return None
+        most_bps = min(receiver.isolated.rate_bps, constraints_of(session).caps[count])
+        rungs_bps = [
+            r for r in session.rates.ladder_bps if fits(r, most_bps) and not fits(r, rate_bps)
+        ]
+        if not rungs_bps:
+            return None
+        return (
+            f"its maximum flow allows the ladder's {format_rate(min(rungs_bps))}, but no path was "
+            f"found with {format_rate(min(rungs_bps) - rate_bps)} left for another layer"
+        )
+
+
 def spread_layers(
     problem: Problem,
     plans: Plans,
@@ -31,7 +81,8 @@ def spread_layers(
     alone: Alone,
     effort: float,
 ) -> Plans:
-    """Return the plans of those sessions that pool their capacity, which have yet to reserve it."""
+    """Return new plans for the multipath sessions among these. The caller must reserve them."""
+    plans = [plan for plan in plans if plan.session.uses_multipath and plan.source]
     is_max_min = problem.policy.sharing == "max-min"
     parts = [PackedSession(plan, alone.max_flows_bps(plan), is_max_min) for plan in plans]
     parts = [part for part in parts if part.included]

@@ -13,7 +13,7 @@ from layercast.model.network import Arc
 from layercast.model.plan import Layer, SessionPlan
 from layercast.model.units import fits
 from layercast.planner.isolated import most_sent_bps
-from layercast.planner.layering import constraints_of, may_add_layer
+from layercast.planner.layering import constraints_of, may_add_layer, weighted_utility
 from layercast.planner.multipath.limited import LimitedSearch
 from layercast.planner.multipath.problem import (
     LayerTree,
@@ -26,7 +26,6 @@ from layercast.planner.routing.branch import cheapest_branch
 from layercast.planner.routing.layer_trees import LayerTrees, as_layer
 from layercast.planner.routing.rip_up import Score
 from layercast.planner.routing.tree import Tree
-from layercast.planner.sharing.pricing import weighted_utility
 
 
 class PackedSession:
@@ -49,7 +48,7 @@ class PackedSession:
             members,
             np.minimum(alone_bps, most_bps),
             lambda rates_bps: weights * value(alone_bps, rates_bps),
-            session.layers,
+            session.rates.layers,
             session.weight,
         )
 
@@ -158,7 +157,7 @@ class _LayerBuilder:
     def search_within_limits(self, random: Random, work: float) -> None:
         """Look for better rates and trees, if the rates had to be rounded down to the policy's."""
         posed, part, session = self._posed, self._part, self._part.plan.session
-        if not (session.ladder_bps or session.group_caps_bps or session.min_rate_bps):
+        if not (session.rates.ladder_bps or session.rates.group_caps_bps or session.rates.min_bps):
             return
         self._add_loads(self._layers, -1)
         others_bps = dict(self._loads_bps)

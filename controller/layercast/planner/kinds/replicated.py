@@ -1,22 +1,91 @@
-"""Choosing a replicated session's rates by what its streams deliver once they are routed."""
+"""Replicated sessions, whose rates are chosen by what their streams deliver once routed."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from layercast.model.deadline import NO_DEADLINE, Deadline
+from layercast.model.modes import Selection
 from layercast.model.network import Arc
-from layercast.model.plan import Receiver, SessionPlan
+from layercast.model.plan import Layer, Receiver, SessionPlan
 from layercast.model.session import Session
 from layercast.model.units import fits
+from layercast.planner.kinds.layered import Layered
+from layercast.planner.kinds.trees import TreePlanner
 from layercast.planner.layering import WORTHWHILE_GAIN, constraints_of
 from layercast.planner.rates.audience import Audience, Method
 from layercast.planner.rates.partition import group_rates
 from layercast.planner.rates.replicated import MAX_STREAMS_WITHOUT_GAIN
 from layercast.planner.rates.streams import PathTree, best_streams
+from layercast.planner.routing.tree import Demand
 
-# Routes streams at some rates. It may be told a rate for each receiver to start from.
+_RATES_TRIED = 8  # about so many sets of rates share the work that one session may do
+
+# A router routes streams at the given rates. It may get a rate for each receiver to try first.
 Router = Callable[[Sequence[float], Sequence[float] | None], SessionPlan]
+
+
+class StreamPlanner(TreePlanner):
+    """Routes a replicated session, whose streams add up wherever they share a link."""
+
+    def route(
+        self, current: SessionPlan | None = None, deadline: Deadline = NO_DEADLINE
+    ) -> SessionPlan:
+        rates = self._session.rates
+        if rates.fixed_bps or rates.partition_traits.keeps_every_rate:
+            return super().route(current)
+        if not rates.partition_traits.is_optimal or rates.aggregate:
+            return without_unused_streams(super().route(current))
+        route = partial(self._route_at, current=current, work=self._work / _RATES_TRIED)
+        choice = StreamChoice(self._session, self._partition, self._receivers, route)
+        return choice.best(self.limit_bps, current.rates_bps if current else (), self._seed)
+
+    def _route_layers(
+        self, rates: Sequence[float], requested: Sequence[Selection], limits_bps: Sequence[float]
+    ) -> tuple[list[Layer], list[list[int]]]:
+        """Route the streams, slowest first, and give each receiver the fastest that reaches it.
+
+        A receiver that its stream cannot reach steps down to the next slower one, and all streams
+        are routed again.
+        """
+        options = [
+            [k for k in asked if k < len(rates) and fits(rates[k], limit_bps)]
+            for asked, limit_bps in zip(requested, limits_bps, strict=True)
+        ]
+        while True:
+            layers: list[Layer] = []
+            unreached: set[int] = set()
+            for k, rate_bps in enumerate(rates):
+                candidates = [index for index, left in enumerate(options) if left[-1:] == [k]]
+                sent = sum(layer.rate_bps for layer in layers if layer.loads_bps) + rate_bps
+                affordable = fits(sent, self._session.rates.max_bps)
+                layer, served = self._route_layer(
+                    rate_bps, candidates if affordable else [], layers
+                )
+                layers.append(layer)
+                unreached = unreached or set(candidates).difference(served)
+            if not unreached:
+                return layers, [left[-1:] for left in options]
+            for index in unreached:
+                options[index].pop()
+
+    def _demand(
+        self,
+        rate_bps: float,
+        receivers: Iterable[Receiver],
+        below: Sequence[Layer],
+        others: Sequence[Layer],
+    ) -> Demand:
+        # Separate streams gain nothing by following each other, so none counts as below another.
+        return super()._demand(rate_bps, receivers, (), others)
+
+
+class Replicated(Layered):
+    """A session that sends independent streams, each on one tree."""
+
+    _planner_class = StreamPlanner
 
 
 class StreamChoice:
@@ -64,7 +133,7 @@ class StreamChoice:
         for plans in candidates:
             better = max(best, *plans, key=self._score)
             best, without_gain = better, (without_gain + 1 if better is best else 0)
-            if without_gain >= MAX_STREAMS_WITHOUT_GAIN + len(self._session.group_caps_bps):
+            if without_gain >= MAX_STREAMS_WITHOUT_GAIN + len(self._session.rates.group_caps_bps):
                 break
         return without_unused_streams(best)
 
@@ -81,15 +150,17 @@ class StreamChoice:
             plan, bound = self._route(rates, None), by_rate.utility(rates, constraints.utility)
             return plan, fits(bound, self._score(plan)[1])
 
-        finest, is_optimal = on_free_links(session.layers)
+        finest, is_optimal = on_free_links(session.rates.layers)
         if is_optimal:
             yield [finest]
             return
         paths = [self._receivers[index].isolated.path for index in self._listening]
-        tree = PathTree(paths, limit_bps, session.max_rate_bps)
+        tree = PathTree(paths, limit_bps, session.rates.max_bps)
         on_paths = best_streams(Audience(*self._columns), constraints, tree, seed)
-        for count in range(1, session.layers + 1):
-            plan, is_optimal = (finest, False) if count == session.layers else on_free_links(count)
+        for count in range(1, session.rates.layers + 1):
+            plan, is_optimal = (
+                (finest, False) if count == session.rates.layers else on_free_links(count)
+            )
             shared = next(on_paths, None)
             if is_optimal or shared is None:
                 yield [plan]

@@ -19,8 +19,8 @@ def admit(state: SessionState, host: str, loads: LinkLoads) -> None:
     """Graft the layers that the receiver may have and that fit the links, and prune the others."""
     session, (member, isolated, _) = state.session, state.receivers[host]
     requested = [layer for layer in member.requested if layer < len(state.rates_bps)]
-    choose = _admit_one_stream if session.replicated else _admit_layers
-    choose(state, host, requested, loads.capacity_test(session.loss_tolerance))
+    choose = _admit_layers if session.mode.combines_layers else _admit_one_stream
+    choose(state, host, requested, loads.capacity_test(session.audience.loss_tolerance))
     if not isolated.path:
         state.set_isolated_rate(host, _estimated_rate(state, member, loads))
 
@@ -29,7 +29,7 @@ def receiver_limit_bps(state: SessionState, host: str) -> float:
     """Return the most that the receiver may be sent, by its report and its isolated rate."""
     session, (member, isolated, _) = state.session, state.receivers[host]
     rate_bps = member.reported_bps
-    if isolated.path and not session.layer_rates_bps:
+    if isolated.path and not session.rates.fixed_bps:
         rate_bps = min(rate_bps, isolated.rate_bps)
     return allowed_rate_bps(session, state.rates_bps, member, rate_bps)
 
@@ -38,7 +38,7 @@ def first_rates_bps(
     session: Session, source: str, member: Member, loads: LinkLoads
 ) -> tuple[float, ...]:
     """Return layer rates that suit a session's first member, so that it need not await a plan."""
-    width_bps = loads.residual_bps if session.is_load_aware else None
+    width_bps = loads.residual_bps if session.routing.is_load_aware else None
     path = WidestPaths(loads.network, source, width_bps).to(member.node, member.max_delay_s)
     reservations = Reservations(loads.network, loads.headroom)
     arcs, unicast_bps = path or (), loads.unicast_bps
@@ -46,7 +46,9 @@ def first_rates_bps(
     reservations.reserve(("unicast",), {arc: unicast_bps.get(arc, 0.0) for arc in arcs})
     isolated = isolated_rate(session, member, path, reservations)
     # A user's function could stall or break the event thread, so it runs only on the slow path.
-    method = exact if session.partition_traits.is_users else PARTITIONS[session.partition]
+    method = (
+        exact if session.rates.partition_traits.is_users else PARTITIONS[session.rates.partition]
+    )
     return choose_rates(session, method, [Receiver(member, isolated)])
 
 

@@ -99,7 +99,7 @@ class LivePlan:
         """Start a session with empty trees at this source, and admit its members again."""
         old = self._states.get(session.name)
         members = [receiver.member for receiver in old.receivers.values()] if old else []
-        self._replace(_empty_plan(session, source, session.layer_rates_bps))
+        self._replace(_empty_plan(session, source, session.rates.fixed_bps))
         for member in members:
             requested = tuple(layer for layer in member.requested if layer < session.layer_count)
             self.join(session.name, member._replace(requested=requested))
@@ -240,7 +240,11 @@ def _empty_plan(session: Session, source: str | None, rates_bps: Iterable[float]
 
 def _keeps_its_trees(state: SessionState, new: Session) -> bool:
     old = state.session
-    same_kind = (old.group, old.mode, old.coded) == (new.group, new.mode, new.coded)
+    same_kind = (old.groups[0], old.mode.name, old.is_coded) == (
+        new.groups[0],
+        new.mode.name,
+        new.is_coded,
+    )
     return same_kind and len(state.rates_bps) <= new.layer_count
 
 

@@ -58,7 +58,7 @@ class _Repair:
                 continue  # an earlier repair has already pruned this arc
             self.changed.add(name)
             session = state.session
-            has_capacity = self._loads.capacity_test(session.loss_tolerance)
+            has_capacity = self._loads.capacity_test(session.audience.loss_tolerance)
             # A local repair ignores delay, so such a session's receivers are grafted one by one.
             if session.is_delay_sensitive or not state.repair_locally(substream, arc, has_capacity):
                 self._cut(name, substream, arc)
@@ -92,15 +92,17 @@ class _Repair:
         """Graft one layer for one receiver, pre-empting higher layers if nothing else works."""
         session, (member, _, received) = state.session, state.receivers[host]
         is_requested = layer < len(state.rates_bps) and layer in member.requested
-        if session.replicated or layer in received or not is_requested:
+        if layer in received or not (is_requested and session.mode.combines_layers):
             return
-        others = [k for k in received if k < layer or not session.cumulative]
+        others = [k for k in received if k < layer or not session.mode.needs_lower_layers]
         limit_bps = receiver_limit_bps(state, host)
         if not may_add_layer(session, state.rates_bps, others, layer, limit_bps):
             return
-        if state.graft(member, layer, self._loads.capacity_test(session.loss_tolerance)):
+        if state.graft(member, layer, self._loads.capacity_test(session.audience.loss_tolerance)):
             return
-        if state.graft(member, layer, self._preempting_test(session.loss_tolerance, layer)):
+        if state.graft(
+            member, layer, self._preempting_test(session.audience.loss_tolerance, layer)
+        ):
             self.shed_overload(state.arcs(layer))
 
     def _preempting_test(self, loss_tolerance: float, layer: int) -> CapacityTest:

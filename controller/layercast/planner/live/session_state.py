@@ -86,8 +86,8 @@ class SessionState:
         return any(layer in self.receivers[host].member.requested for host in hosts)
 
     def has_host_at(self, node: str) -> bool:
-        """Return whether the source, a receiver or possibly a relay is at the node."""
-        return node in self._hosts_at or node == self.source or self.session.coded
+        """Return whether the source or a receiver is at the node."""
+        return node in self._hosts_at or node == self.source
 
     def snapshot(self) -> SessionPlan:
         """Return the present state as a frozen plan, which is reused until the next change."""

@@ -66,9 +66,9 @@ class _Writer:
         document = {
             "name": session.name,
             "source": self.name(plan.source) if plan.source else session.source,
-            "mode": session.mode,
-            "partition": None if session.layer_rates_bps else session.partition,
-            "routing": session.routing,
+            "mode": session.mode.name,
+            "partition": None if session.rates.fixed_bps else session.rates.partition,
+            "routing": session.routing.method,
             "multipath": session.uses_multipath,
             "fairness": _mean([receiver["fairness"] for receiver in receivers]),
             "throughput_bps": throughput_bps,
@@ -82,8 +82,8 @@ class _Writer:
             "receivers": receivers,
             "notes": list(plan.notes),
         }
-        if session.adaptive_group:
-            document["adaptive_group"] = session.adaptive_group
+        if session.addressing.adaptive_group:
+            document["adaptive_group"] = session.addressing.adaptive_group
         if coding := plan.coding:
             document |= {
                 "coding": coding.method,
@@ -101,7 +101,7 @@ class _Writer:
             "rate_bps": layer.rate_bps,
             "links": [self.arc(arc) | {"rate_bps": load} for arc, load in layer.loads_bps.items()],
         }
-        if plan.session.coded:
+        if plan.session.is_coded:
             document["strands"] = [
                 {
                     "root": self.name(substream.root),

@@ -6,7 +6,8 @@ from math import inf
 from layercast.model.plan import Receiver, SessionPlan
 from layercast.model.units import fits, format_delay, format_rate
 from layercast.planner.isolated import demand_bps
-from layercast.planner.layering import constraints_of, offered_bps
+from layercast.planner.kinds.table import kind_of
+from layercast.planner.layering import offered_bps
 
 Namer = Callable[[str], str]
 
@@ -20,7 +21,7 @@ def reasons(plan: SessionPlan, name: Namer = str) -> list[str | None]:
     pace_setters = {
         receiver.layers: receiver
         for receiver in held_back
-        if not plan.session.layer_rates_bps
+        if not plan.session.rates.fixed_bps
         and fits(receiver.isolated.rate_bps, plan.rate_bps(receiver))
     }
     held_hosts = {receiver.member.host for receiver in held_back}
@@ -47,7 +48,7 @@ def _loses_to_other_sessions(plan: SessionPlan, receiver: Receiver) -> bool:
     most_bps = min(isolated.alone_bps, demand_bps(session, member))
     if steps_bps := offered_bps(session):
         most_bps = max((step for step in steps_bps if fits(step, most_bps)), default=0.0)
-    if not fits(session.min_rate_bps, most_bps):
+    if not fits(session.rates.min_bps, most_bps):
         return False
     return not fits(most_bps, max(isolated.rate_bps, plan.rate_bps(receiver)))
 
@@ -61,20 +62,18 @@ def _missing_layer(plan: SessionPlan, receiver: Receiver, name: Namer) -> str | 
         within = f" within {format_delay(member.max_delay_s)}" if member.max_delay_s < inf else ""
         return f"no path from {name(plan.source)}{within}"
     rates = plan.rates_bps
-    missing = [k for k in member.requested if k < len(rates) and k not in received]
-    if session.replicated:
-        missing = [k for k in missing if k > max(received, default=-1)]
+    missing = session.mode.lacking((k for k in member.requested if k < len(rates)), received)
     if not missing:
         if received:
-            return _missed_rung(plan, receiver)
+            return kind_of(session).missed_rate(plan, receiver)
         if rates:
             return f"it has joined none of the {len(rates)} layers in use"
         return f"its {format_rate(isolated.rate_bps)} is below the session's lowest rate"
     layer = missing[0]
-    what = f"{'stream' if session.replicated else 'layer'} {layer + 1}"
-    if session.needs_lower_layers and layer > len(received):
+    what = f"{session.mode.noun} {layer + 1}"
+    if session.mode.needs_lower_layers and layer > len(received):
         return f"{what} needs layer {len(received) + 1}, which it has not joined"
-    needed_bps = rates[layer] + (0 if session.replicated else plan.rate_bps(receiver))
+    needed_bps = session.mode.received_bps((rates[layer], plan.rate_bps(receiver)))
     if member.is_damped and not fits(needed_bps, member.reported_bps):
         return f"it has just moved down, and waits before it tries {what} again"
     if not fits(needed_bps, member.reported_bps):
@@ -82,28 +81,13 @@ def _missing_layer(plan: SessionPlan, receiver: Receiver, name: Namer) -> str | 
             f"it reports {format_rate(member.reported_bps)}, and {what} "
             f"takes {format_rate(needed_bps)}"
         )
-    if not fits(needed_bps, session.max_rate_bps):
-        return f"{what} would pass the session's max_rate of {format_rate(session.max_rate_bps)}"
+    if not fits(needed_bps, session.rates.max_bps):
+        return f"{what} would pass the session's max_rate of {format_rate(session.rates.max_bps)}"
     if fits(needed_bps, isolated.rate_bps):
         return f"the links lack the capacity for {what} beside what other receivers get"
-    if session.uses_multipath or (session.coded and plan.coding and not plan.notes):
+    if kind_of(session).follows_max_flows(plan):
         return f"its maximum flow of {format_rate(isolated.rate_bps)} is too small for {what}"
     if (arc := isolated.bottleneck) is None:
         return f"no path has the capacity for {what}"
     shared = " beside other traffic" if isolated.shared else ""
     return f"{name(arc.tail)} -> {name(arc.head)} lacks the capacity for {what}{shared}"
-
-
-def _missed_rung(plan: SessionPlan, receiver: Receiver) -> str | None:
-    """Explain why a multipath session with a layer to spare stops below a rate of its ladder."""
-    session, rate_bps, count = plan.session, plan.rate_bps(receiver), len(plan.layers)
-    if not session.uses_multipath or count not in receiver.member.requested:
-        return None
-    most_bps = min(receiver.isolated.rate_bps, constraints_of(session).caps[count])
-    rungs_bps = [r for r in session.ladder_bps if fits(r, most_bps) and not fits(r, rate_bps)]
-    if not rungs_bps:
-        return None
-    return (
-        f"its maximum flow allows the ladder's {format_rate(min(rungs_bps))}, but no path was "
-        f"found with {format_rate(min(rungs_bps) - rate_bps)} left for another layer"
-    )

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from layercast.model.modes import Selection
 from layercast.model.network import Arc, Network, Path
 from layercast.model.plan import Layer, Substream
 from layercast.model.session import Member
@@ -13,8 +14,6 @@ from layercast.model.units import fits
 from layercast.planner.rates.audience import Floats
 from layercast.planner.routing.branch import cheapest_branch
 from layercast.planner.routing.tree import Tree
-
-Selection = tuple[int, ...]  # the indices of the layers that one receiver gets, ascending
 
 
 def as_layer(rate_bps: float, tree: Tree) -> Layer:

@@ -12,10 +12,11 @@ from math import inf
 from random import Random
 from typing import NamedTuple
 
+from layercast.model.modes import Selection
 from layercast.model.network import Arc
 from layercast.model.units import fits
 from layercast.planner.rates.audience import Floats
-from layercast.planner.routing.layer_trees import LayerTrees, Selection
+from layercast.planner.routing.layer_trees import LayerTrees
 
 Score = tuple[float, ...]  # compared in order; higher is better
 

@@ -74,7 +74,7 @@ class _Search:
     def __init__(self, problem: Problem, paths: AllPaths, alone: Alone, work: float) -> None:
         self._problem, self._alone, self._random = problem, alone, Random(problem.seed)
         self._sessions = {s.name: s for s in problem.policy.sessions if s.name in paths}
-        self._movable = [s for s in self._sessions.values() if s.is_load_aware]
+        self._movable = [s for s in self._sessions.values() if s.routing.is_load_aware]
         self._filling = Filling(alone.usable_bps)
         self._crowding = Crowding(problem.network, problem.seed)
         self._rerouter = Rerouter(problem, self._filling, self._crowding, self._random)

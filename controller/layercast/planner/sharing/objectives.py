@@ -10,9 +10,8 @@ import numpy as np
 from layercast.model.plan import Problem
 from layercast.model.session import Session
 from layercast.model.units import SLACK
-from layercast.planner.layering import offered_bps
+from layercast.planner.layering import offered_bps, weighted_utility
 from layercast.planner.rates.filling import Levels
-from layercast.planner.sharing.pricing import weighted_utility
 
 
 class Score(NamedTuple):
@@ -90,7 +89,7 @@ def _steps(session: Session) -> Callable[[float], float] | None:
     steps = [0.0, *(rate_bps / session.weight for rate_bps in offered_bps(session))]
     if len(steps) > 1:
         return lambda level: steps[bisect_right(steps, level * SLACK) - 1] if level < inf else level
-    if floor := session.min_rate_bps / session.weight:
+    if floor := session.rates.min_bps / session.weight:
         return lambda level: level if level * SLACK >= floor else 0.0
     return None
 

@@ -1,21 +1,20 @@
 """Sharing by prices: the rates that each session can offer, and what they are worth."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from layercast.model.network import Arc, Network
 from layercast.model.plan import Problem
 from layercast.model.session import Member, Session
-from layercast.model.units import MEGABIT, SLACK, fits
+from layercast.model.units import SLACK, fits
 from layercast.planner.isolated import Paths, isolated_rate, most_sent_bps
-from layercast.planner.layering import offered_bps
+from layercast.planner.layering import offered_bps, weighted_utility
 from layercast.planner.rates.prices import PricedSession, priced_levels
-from layercast.planner.rates.utility import UTILITIES
 from layercast.planner.reservations import Reservations
 from layercast.planner.routing.shortest import least_delay_tree
 from layercast.planner.routing.tree import Demand
@@ -28,13 +27,6 @@ class PricedShares(NamedTuple):
 
     rates_bps: Mapping[str, Sequence[float]]
     utility: float
-
-
-def weighted_utility(session: Session) -> Callable[[Any, Any], Any]:
-    """Return the session's u(r, g), weighted and scaled for adding to other sessions' utility."""
-    value = UTILITIES[session.utility](MEGABIT).value
-    scale = session.weight / MEGABIT if session.utility == "throughput" else session.weight
-    return lambda isolated_bps, rate_bps: scale * value(np.maximum(isolated_bps, 1e-9), rate_bps)
 
 
 def as_one_tree(network: Network, source: str, paths: Paths, members: Sequence[Member]) -> Paths:
@@ -106,11 +98,11 @@ def _priced_session(
     )
     steps = np.array(offered_bps(session))
     if not len(steps):
-        tops = np.minimum(np.unique([*own_bps, 0.0]), session.max_rate_bps)
+        tops = np.minimum(np.unique([*own_bps, 0.0]), session.rates.max_bps)
         even = np.linspace(0, tops[-1], PRICED_STEPS + 1)
         steps = np.concatenate((tops[:: 1 + len(tops) // PRICED_STEPS], even))
-        steps = steps[steps >= session.min_rate_bps]
-    levels = np.unique(np.append(steps[steps <= session.max_rate_bps * SLACK], 0.0))
+        steps = steps[steps >= session.rates.min_bps]
+    levels = np.unique(np.append(steps[steps <= session.rates.max_bps * SLACK], 0.0))
     value, utilities = weighted_utility(session), []
     for member, rate_bps, best_bps in zip(members, own_bps, widest_bps, strict=True):
         worth = member.weight * value(max(rate_bps, best_bps), levels)

@@ -7,7 +7,6 @@ from `balancing`.
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -18,20 +17,17 @@ from layercast.model.units import fits
 from layercast.planner.isolated import (
     Alone,
     Paths,
-    by_max_flow,
-    flow_graph,
     isolated_rate,
     path_claims,
     unicast_claims,
 )
+from layercast.planner.kinds.table import kind_of
 from layercast.planner.rates.filling import Filling
 from layercast.planner.rates.maxmin import Claim
 from layercast.planner.reservations import Reservations
 from layercast.planner.sharing.balancing import AllPaths, balance
 from layercast.planner.sharing.pricing import PricedShares, as_one_tree, share_by_prices
 from layercast.planner.sharing.steps import usable_shares
-
-SHARINGS = ("max-min", "prices")
 
 
 class Sharing(NamedTuple):
@@ -83,9 +79,7 @@ def _isolated_rates(problem: Problem, session: Session, shared: _Allocation) -> 
             problem.members.get(name, ()), shared.paths.get(name, ()), strict=True
         )
     ]
-    if session.coded:
-        graph = flow_graph(problem, session, partial(reservations.residual_bps, name))
-        listed = by_max_flow(problem, session, listed, graph)
+    listed = kind_of(session).isolated_rates(problem, session, listed, reservations)
     for index, ceiling in enumerate(shared.priced.rates_bps.get(name, ())):
         if not fits(listed[index].rate_bps, ceiling):
             listed[index] = listed[index]._replace(rate_bps=ceiling)
@@ -97,7 +91,8 @@ class _Sharer:
 
     def __init__(self, problem: Problem, alone: Alone, sessions: Sequence[Session]) -> None:
         self._problem, self._alone, self._sessions = problem, alone, sessions
-        self._priced = [s for s in sessions if problem.policy.sharing == "prices" and not s.coded]
+        by_prices = problem.policy.sharing == "prices"
+        self._priced = [s for s in sessions if by_prices and kind_of(s).is_priced]
 
     def choose(
         self, current: Mapping[str, SessionPlan], stale: Collection[str], effort: float
@@ -107,11 +102,11 @@ class _Sharer:
         for session in self._sessions:
             name, plan = session.name, current.get(session.name)
             may_stay = plan and (
-                (is_shared and session.is_load_aware)
+                (is_shared and session.routing.is_load_aware)
                 or (name not in stale and not any(r.isolated.alone_bps for r in plan.receivers))
             )
             start[name] = self._paths(session, _known_paths(plan) if plan and may_stay else {})
-            if plan and is_shared and session.is_load_aware:
+            if plan and is_shared and session.routing.is_load_aware:
                 pairs = zip(problem.members[name], start[name], strict=True)
                 chosen = {member.host: path for member, path in pairs if path}
                 known = _installed_paths(problem.network, plan, chosen)
@@ -119,7 +114,7 @@ class _Sharer:
         if not is_shared:
             return self._allocate(start)
         changed = [name for name in start if name in stale or name not in current]
-        effort = effort / 2 if self._priced else effort  # which leaves time for the prices
+        effort = effort / 2 if self._priced else effort  # The prices need the other half.
         before, after, least_gain = balance(problem, start, installed, changed, self._alone, effort)
         balanced = self._allocate(after)
         if self._priced and before != after:
@@ -163,22 +158,21 @@ class _Sharer:
     def _claims(self, paths: AllPaths) -> list[list[Claim]]:
         """Return the claims of each session and each unicast flow.
 
-        Coded sessions claim their maximum flows instead of their paths, if that is fairer and gives
-        them no less in all. Under a delay bound, a maximum flow may be of no use.
+        The sessions that can spread their claims over several paths do so, if that is fairer and
+        gives them no less in all.
         """
         problem, unicast = self._problem, [[claim] for claim in unicast_claims(self._problem)]
-        on_paths = [path_claims(s, problem.members[s.name], paths[s.name]) for s in self._sessions]
-        coded = [
-            session
-            for session in self._sessions
-            if session.coded and all(m.max_delay_s == inf for m in problem.members[session.name])
-        ]
-        if not coded:
+        on_paths, on_flows, spreading = [], [], []
+        for session in self._sessions:
+            on_paths.append(
+                path_claims(session, problem.members[session.name], paths[session.name])
+            )
+            spread = kind_of(session).spread_claims(problem, session, on_paths[-1], self._alone)
+            on_flows.append(spread or on_paths[-1])
+            if spread:
+                spreading.append(session)
+        if not spreading:
             return on_paths + unicast
-        on_flows = [
-            self._over_max_flows(session, claims) if session in coded else claims
-            for session, claims in zip(self._sessions, on_paths, strict=True)
-        ]
 
         def outcome(all_claims: list[list[Claim]]) -> tuple[list[float], float]:
             filling = Filling(self._alone.usable_bps)
@@ -186,24 +180,13 @@ class _Sharer:
                 filling.place(claims[0].session, claims)
             levels = filling.fill().levels
             slowest_first = sorted(round(x, 0) for listed in levels.values() for x in listed)
-            return slowest_first, sum(s.weight * sum(levels[s.name]) for s in coded)
+            return slowest_first, sum(s.weight * sum(levels[s.name]) for s in spreading)
 
         (path_levels, path_bps), (flow_levels, flow_bps) = (
             outcome(claims + unicast) for claims in (on_paths, on_flows)
         )
         is_better = flow_levels >= path_levels and fits(path_bps, flow_bps)
         return (on_flows if is_better else on_paths) + unicast
-
-    def _over_max_flows(self, session: Session, claims: Sequence[Claim]) -> list[Claim]:
-        """Spread each claim over the arcs of its member's maximum flow."""
-        problem, spread = self._problem, []
-        graph = flow_graph(problem, session, self._alone.usable_bps)
-        for member, claim in zip(problem.members[session.name], claims, strict=True):
-            if claim.route:
-                total, flow = graph.max_flow(problem.sources[session.name], member.node)
-                claim = claim._replace(route={arc: rate / total for arc, rate in flow.items()})
-            spread.append(claim)
-        return spread
 
 
 def _known_paths(plan: SessionPlan) -> dict[str, Path]:

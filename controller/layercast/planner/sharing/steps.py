@@ -50,10 +50,12 @@ class _Steps:
 
     def __init__(self, session: Session) -> None:
         offered = offered_bps(session)
-        lowest_bps = offered[0] if session.layer_rates_bps else constraints_of(session).floor
+        lowest_bps = offered[0] if session.rates.fixed_bps else constraints_of(session).floor
         self._tolerance = session.highest_loss_tolerance
         # Where layers are not nested on one path, a link can need more than any receiver's rate.
-        is_nested = session.needs_lower_layers and not (session.uses_multipath or self._tolerance)
+        is_nested = session.mode.needs_lower_layers and not (
+            session.uses_multipath or self._tolerance
+        )
         self._has_gaps = is_nested and bool(offered)
         higher = (rate for rate in offered if rate > lowest_bps) if self._has_gaps else ()
         self._rates_bps = [0.0, lowest_bps * (1 - self._tolerance), *higher]
