@@ -3,14 +3,15 @@
 import pytest
 import schemathesis
 from hypothesis import HealthCheck, given, settings
+from pydantic import TypeAdapter
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from harness import packets
 from harness.server import running_controller
 from harness.simulation import Simulation
+from layercast.model.status import ControllerStatus
 from layercast.web.encoding import to_json
-from layercast.web.schemas import Status
 
 CONFORMANCE = [
     not_a_server_error,
@@ -94,5 +95,7 @@ def test_a_status_with_receivers_has_the_documented_keys_and_no_others(topology,
     network.subscribe(others[0].name, ["239.99.0.1"])
     network.send(source.name, packets.datagram(source.mac, source.address, "239.99.0.1"))
     network.settle()
-    status = Status.model_validate_json(to_json(network.status()), strict=True, extra="forbid")
-    assert status.sessions[0].receivers and status.plain_groups
+    status = TypeAdapter(ControllerStatus).validate_json(
+        to_json(network.status()), strict=True, extra="forbid"
+    )
+    assert status["sessions"][0]["receivers"] and status["plain_groups"]

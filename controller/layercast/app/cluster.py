@@ -12,10 +12,10 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 from layercast.app.etcd import Etcd, EtcdError, EtcdTls
 from layercast.app.state import State, parse_state
+from layercast.model import status
 from layercast.model.errors import InputError, LayercastError
 
 LEASE_S = 2
@@ -44,7 +44,7 @@ class Cluster:
     def is_standby(self) -> bool:
         return self.generation is None
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> status.Cluster:
         return {
             "role": "standby" if self.is_standby else "leader",
             "leader": self.leader,

@@ -27,10 +27,10 @@ from layercast.control.events import Port, PortId
 from layercast.control.status import Snapshot, capture
 from layercast.model.errors import InputError
 from layercast.model.network import Topology
+from layercast.model.status import Status
 from layercast.openflow import messages
 from layercast.openflow.entries import LOCAL
 from layercast.planner.job import Result
-from layercast.planner.report.document import Json
 
 T = TypeVar("T")
 
@@ -110,21 +110,24 @@ class Runtime:
         self.post(run)
         return future.result(timeout=30)
 
-    def status(self) -> Json:
-        """Return the status document, with the runtime's own warnings added."""
-        document = self.call(self._capture).document()
-        document |= {"version": __version__, "stored": self.settings.describe()}
-        recent = time.monotonic() - NOTICE_SHOWN_S
-        document["warnings"] += [text for text, at in list(self._notices.items()) if at > recent]
-        if self._policy_error:
-            document["warnings"].append(f"the policy was not reloaded: {self._policy_error}")
-        if self.settings.store_error:
-            document["warnings"].append(f"changes are refused: {self.settings.store_error}")
+    def status(self) -> Status:
+        """Return the controller's status, with what only this process knows added."""
+        known = self.call(self._capture).document()
+        status: Status = {**known, "version": __version__, "stored": self.settings.describe()}
+        status["warnings"] += self._warnings()
         if self._cluster:
-            document["cluster"] = self._cluster.describe()
-            if self._cluster.error:
-                document["warnings"].append(f"etcd: {self._cluster.error}")
-        return document
+            status["cluster"] = self._cluster.describe()
+        return status
+
+    def _warnings(self) -> Iterator[str]:
+        recent = time.monotonic() - NOTICE_SHOWN_S
+        yield from (text for text, at in list(self._notices.items()) if at > recent)
+        if self._policy_error:
+            yield f"the policy was not reloaded: {self._policy_error}"
+        if self.settings.store_error:
+            yield f"changes are refused: {self.settings.store_error}"
+        if self._cluster and self._cluster.error:
+            yield f"etcd: {self._cluster.error}"
 
     def programmes(self) -> list[playlist.Programme]:
         return self.call(lambda: playlist.programmes(self._controller))

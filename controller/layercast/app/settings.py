@@ -13,6 +13,7 @@ from layercast.formats.hosts import check_host, host_identity
 from layercast.formats.policy import check_hosts, read_policy_document
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
+from layercast.model import status
 from layercast.model.errors import InputError, LayercastError
 from layercast.model.methods import AddedMethods
 from layercast.model.names import canonical, is_address
@@ -50,7 +51,7 @@ class Settings:
         self._log_differences_from_the_file()
         self.store_groups()
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> status.Stored:
         """Return where changes are stored, and which of the file's sessions they affect."""
         current = self.current
         return {

@@ -6,9 +6,10 @@ from layercast.control.controller import Controller
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
 from layercast.control.warnings import warnings
+from layercast.model import status
 from layercast.model.names import Scoped
 from layercast.model.plan import Plan
-from layercast.planner.report.document import Json, report
+from layercast.planner.report.document import report
 
 
 @dataclass(frozen=True)
@@ -21,12 +22,12 @@ class Snapshot:
     host_nodes: dict[PortId, str]
     source_ports: dict[Scoped, PortId | None]  # by address
     declared_hosts: frozenset[str]
-    protection: dict[str, Json]  # further keys for each protected session
+    protection: dict[str, status.Protection]  # by session
     refused: dict[str, list[Host]]  # by session
-    feeds: dict[str, list[Json]]  # likewise
-    live_keys: Json  # the keys that an offline plan does not have
+    feeds: dict[str, list[status.Feed]]  # by session
+    observed: status.Observed
 
-    def document(self) -> Json:
+    def document(self) -> status.ControllerStatus:
         """Return the status document. Host ports where no one has been heard are left out."""
         names, network = self._names(), self.plan.network
         unused = network.host_set.difference(names)
@@ -37,13 +38,23 @@ class Snapshot:
         }
         hosts = tuple(host for host in network.hosts if host not in unused)
         in_use = replace(network, hosts=hosts, links=links).in_order()
-        document = report(replace(self.plan, network=in_use), self.plan_seconds, names)
-        for session in document["sessions"]:
-            session |= self.protection.get(session["name"], {})
-            refused = self.refused.get(session["name"], ())
-            session["refused"] = [names.get(host.key, host.address) for host in refused]
-            session["routers"] = self.feeds.get(session["name"], [])
-        return document | self.live_keys
+        planned = report(replace(self.plan, network=in_use), self.plan_seconds, names)
+        return {
+            "hosts": planned["hosts"],
+            "links": planned["links"],
+            "sessions": [self._session(session, names) for session in planned["sessions"]],
+            "plan_seconds": planned["plan_seconds"],
+            **self.observed,
+        }
+
+    def _session(self, planned: status.PlannedSession, names: dict[str, str]) -> status.Session:
+        name = planned["name"]
+        return {
+            **planned,
+            **self.protection.get(name, status.Protection()),
+            "refused": [names.get(host.key, host.address) for host in self.refused.get(name, ())],
+            "routers": self.feeds.get(name, []),
+        }
 
     def _names(self) -> dict[str, str]:
         """Return the name to show for each host node in use, and for each host's key.
@@ -78,7 +89,7 @@ def _label(address: Scoped) -> str:
 
 def capture(controller: Controller) -> Snapshot:
     """Copy what the status shows. This must run on the event thread."""
-    live_keys = {
+    observed: status.Observed = {
         "switches": _switches(controller),
         "plain_groups": _plain_groups(controller),
         "routers": _routers(controller),
@@ -109,11 +120,11 @@ def capture(controller: Controller) -> Snapshot:
         _protection(controller),
         controller.multicast.refused.by_session(),
         {name: _feeds(controller, name) for name in controller.multicast.live.names()},
-        live_keys,
+        observed,
     )
 
 
-def _switches(controller: Controller) -> list[Json]:
+def _switches(controller: Controller) -> list[status.Switch]:
     return [
         {
             "name": name,
@@ -125,7 +136,7 @@ def _switches(controller: Controller) -> list[Json]:
     ]
 
 
-def _plain_groups(controller: Controller) -> list[Json]:
+def _plain_groups(controller: Controller) -> list[status.PlainGroup]:
     return [
         {
             "group": group.address,
@@ -138,7 +149,7 @@ def _plain_groups(controller: Controller) -> list[Json]:
     ]
 
 
-def _routers(controller: Controller) -> list[Json]:
+def _routers(controller: Controller) -> list[status.RouterPort]:
     return [
         {
             "port": controller.topology.network_map.port_name(port),
@@ -153,7 +164,7 @@ def _routers(controller: Controller) -> list[Json]:
     ]
 
 
-def _feeds(controller: Controller, name: str) -> list[Json]:
+def _feeds(controller: Controller, name: str) -> list[status.Feed]:
     network_map = controller.topology.network_map
     return [
         {"port": network_map.port_name(port), "layers": [layer + 1 for layer in router.layers]}
@@ -162,7 +173,7 @@ def _feeds(controller: Controller, name: str) -> list[Json]:
     ]
 
 
-def _segments(controller: Controller) -> list[Json]:
+def _segments(controller: Controller) -> list[status.Segment]:
     name = controller.topology.network_map.port_name
     return [
         {
@@ -175,7 +186,7 @@ def _segments(controller: Controller) -> list[Json]:
     ]
 
 
-def _line_ups(controller: Controller) -> list[Json]:
+def _line_ups(controller: Controller) -> list[status.LineUp]:
     is_open = controller.multicast.sessions.is_open
     return [
         {
@@ -187,7 +198,7 @@ def _line_ups(controller: Controller) -> list[Json]:
     ]
 
 
-def _protection(controller: Controller) -> dict[str, Json]:
+def _protection(controller: Controller) -> dict[str, status.Protection]:
     return {
         state.session.name: {
             "unprotected": [arc.id for arc in detours.unprotected()],

@@ -12,9 +12,10 @@ from layercast.model.errors import InputError
 from layercast.model.garbage import rare_garbage_collection
 from layercast.model.plan import DEFAULT_SEED, Plan
 from layercast.model.progress import Progress, unwatched
+from layercast.model.status import CommonBound, OfflinePlan
 from layercast.planner.compose import compose
 from layercast.planner.kinds.table import kind_of
-from layercast.planner.report.document import Json, report
+from layercast.planner.report.document import report
 
 
 def plan(
@@ -26,7 +27,7 @@ def plan(
     bound: bool = False,
     plugin: Files = (),
     **settings: Any,
-) -> Json:
+) -> OfflinePlan:
     """Plan a network offline, and return what `layercast plan --json` prints.
 
     The first three arguments are each a path, the name of a shipped file, or such a file's content
@@ -52,7 +53,9 @@ def as_seed(seed: Any) -> Any:
     return int(seed) if isinstance(seed, float) and seed.is_integer() else seed
 
 
-def plan_scenario(scenario: Scenario, bound: bool = False, progress: Progress = unwatched) -> Json:
+def plan_scenario(
+    scenario: Scenario, bound: bool = False, progress: Progress = unwatched
+) -> OfflinePlan:
     """Plan the scenario's final state. With `bound`, compare the plan with the common bound."""
     problem = scenario.problem()
     if any(kind_of(session).uses_solver for session in scenario.policy.sessions):
@@ -60,14 +63,15 @@ def plan_scenario(scenario: Scenario, bound: bool = False, progress: Progress = 
     started = perf_counter()
     with rare_garbage_collection():
         planned = compose(problem, stopwatch=perf_counter, progress=progress)
-    document = report(planned, perf_counter() - started) | {"notes": list(scenario.topology.notes)}
+    seconds, notes = perf_counter() - started, list(scenario.topology.notes)
+    document: OfflinePlan = {**report(planned, seconds), "notes": notes}
     if bound:
         progress("solving for the bound")
-        document |= _against_the_bound(planned, scenario.policy.headroom)
+        document = {**document, **_against_the_bound(planned, scenario.policy.headroom)}
     return document
 
 
-def _against_the_bound(planned: Plan, headroom: float) -> Json:
+def _against_the_bound(planned: Plan, headroom: float) -> CommonBound:
     from layercast.planner.report.bound import common_bound_bps
 
     bound_bps = common_bound_bps(planned, headroom)

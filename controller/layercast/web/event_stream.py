@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from layercast.app.runtime import Runtime
-from layercast.planner.report.document import Json
+from layercast.model.status import ControllerStatus, Session, Status
 from layercast.web.encoding import to_json
 
 LOOK_S = 0.1
@@ -23,7 +23,7 @@ class EventStream:
         self._runtime = runtime
         self._listeners: set[asyncio.Queue[bytes]] = set()
         self._task: asyncio.Task | None = None
-        self._status: Json | None = None
+        self._status: Status | None = None
         self._status_message = b""
 
     async def listen(self) -> AsyncIterator[bytes]:
@@ -74,31 +74,36 @@ class EventStream:
         return b"".join(message(*event) for event in events) + self._status_message
 
 
-def changes(before: Json, after: Json) -> Iterator[tuple[str, Json]]:
+def changes(
+    before: ControllerStatus, after: ControllerStatus
+) -> Iterator[tuple[str, dict[str, Any]]]:
     """Yield the events that lead from one status document to the next."""
     links = {(link["id"], link["from"]): link for link in before["links"]}
     told = set()
     for link in after["links"]:
         old = links.get((link["id"], link["from"]), link)
-        differs = any(old[key] != link[key] for key in ("up", "capacity_bps"))
+        differs = (old["up"], old["capacity_bps"]) != (link["up"], link["capacity_bps"])
         if differs and link["id"] not in told:
             told.add(link["id"])
-            yield "link", {key: link[key] for key in ("id", "from", "to", "up", "capacity_bps")}
+            ends = {"id": link["id"], "from": link["from"], "to": link["to"]}
+            yield "link", {**ends, "up": link["up"], "capacity_bps": link["capacity_bps"]}
     sessions = {session["name"]: session for session in before["sessions"]}
     for session in after["sessions"]:
-        old, name = sessions.get(session["name"], {"layers": [], "receivers": []}), session["name"]
-        old_hosts, hosts = (
-            {r["host"]: r["layers"] for r in s["receivers"]} for s in (old, session)
-        )
-        for host in sorted(old_hosts.keys() - hosts.keys()):
-            yield "leave", {"session": name, "host": host}
-        for host, layers in hosts.items():
-            if old_hosts.get(host) != layers:
-                kind = "layers" if host in old_hosts else "join"
-                yield kind, {"session": name, "host": host, "layers": layers}
-        old_rates, rates = ([layer["rate_bps"] for layer in s["layers"]] for s in (old, session))
-        if old_rates != rates:
-            yield "rates", {"session": name, "rates_bps": rates}
+        yield from _session_changes(sessions.get(session["name"]), session)
+
+
+def _session_changes(old: Session | None, new: Session) -> Iterator[tuple[str, dict[str, Any]]]:
+    name, hosts = new["name"], {r["host"]: r["layers"] for r in new["receivers"]}
+    old_hosts = {r["host"]: r["layers"] for r in old["receivers"]} if old else {}
+    for host in sorted(old_hosts.keys() - hosts.keys()):
+        yield "leave", {"session": name, "host": host}
+    for host, layers in hosts.items():
+        if old_hosts.get(host) != layers:
+            kind = "layers" if host in old_hosts else "join"
+            yield kind, {"session": name, "host": host, "layers": layers}
+    rates = [layer["rate_bps"] for layer in new["layers"]]
+    if rates != ([layer["rate_bps"] for layer in old["layers"]] if old else []):
+        yield "rates", {"session": name, "rates_bps": rates}
 
 
 def message(kind: str, data: Any) -> bytes:

@@ -1,12 +1,14 @@
 """The status as Prometheus metrics."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import cast
 
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from layercast.app.runtime import Runtime
+from layercast.model.status import Link, Session
 
 _COUNTERS = {
     "packets": "Packets that switches handed to the controller",
@@ -31,8 +33,9 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         status = self._runtime.status()
         yield _gauge("build_info", "Always 1", ["version"], [([status["version"]], 1)])
+        counters = cast(Mapping[str, int], status["counters"])
         for name, meaning in _COUNTERS.items():
-            yield CounterMetricFamily(f"layercast_{name}", meaning, status["counters"][name])
+            yield CounterMetricFamily(f"layercast_{name}", meaning, counters[name])
         connected = sum(switch["connected"] for switch in status["switches"])
         yield _gauge("switches", "Connected switches", [], [([], connected)])
         yield _gauge("warnings", "Warnings in the status", [], [([], len(status["warnings"]))])
@@ -47,29 +50,38 @@ class Metrics(Collector):
             ["quantile"],
             quantiles,
         )
-        for key, meaning in (
-            ("capacity_bps", "Capacity"),
-            ("load_bps", "Planned load"),
-            ("up", "1 if working"),
-        ):
-            rows = [([k["id"], k["from"], k["to"]], k[key]) for k in status["links"]]
-            yield _gauge(f"link_{key}", f"{meaning}, per direction", ["link", "from", "to"], rows)
-        sessions = status["sessions"]
-        for key, meaning in (
-            ("fairness", "Mean fairness"),
-            ("throughput_bps", "Summed rate of the receivers"),
-        ):
-            yield _gauge(
-                f"session_{key}", meaning, ["session"], [([s["name"]], s[key]) for s in sessions]
-            )
-        rows = [([s["name"]], len(s["receivers"])) for s in sessions]
-        yield _gauge("session_receivers", "Members", ["session"], rows)
+        links, sessions = status["links"], status["sessions"]
+        yield _by_link("capacity_bps", "Capacity", links, lambda link: link["capacity_bps"])
+        yield _by_link("load_bps", "Planned load", links, lambda link: link["load_bps"])
+        yield _by_link("up", "1 if working", links, lambda link: link["up"])
+        yield _by_session("fairness", "Mean fairness", sessions, lambda s: s["fairness"])
+        yield _by_session(
+            "throughput_bps",
+            "Summed rate of the receivers",
+            sessions,
+            lambda s: s["throughput_bps"],
+        )
+        yield _by_session("receivers", "Members", sessions, lambda s: len(s["receivers"]))
         rows = [
             ([s["name"], str(k)], layer["rate_bps"])
             for s in sessions
             for k, layer in enumerate(s["layers"], 1)
         ]
         yield _gauge("layer_rate_bps", "Each layer's own rate", ["session", "layer"], rows)
+
+
+def _by_link(
+    name: str, meaning: str, links: list[Link], value: Callable[[Link], float | None]
+) -> Metric:
+    rows = [([link["id"], link["from"], link["to"]], value(link)) for link in links]
+    return _gauge(f"link_{name}", f"{meaning}, per direction", ["link", "from", "to"], rows)
+
+
+def _by_session(
+    name: str, meaning: str, sessions: list[Session], value: Callable[[Session], float | None]
+) -> Metric:
+    rows = [([session["name"]], value(session)) for session in sessions]
+    return _gauge(f"session_{name}", meaning, ["session"], rows)
 
 
 def _gauge(name: str, meaning: str, labels: list[str], rows: list) -> Metric:

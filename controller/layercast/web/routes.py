@@ -16,10 +16,11 @@ from layercast.formats.document import parse_document
 from layercast.formats.keys import SESSION_KEYS
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
+from layercast.model.status import Status
 from layercast.web.encoding import to_json
 from layercast.web.event_stream import EventStream
 from layercast.web.openapi import answers, request_body, text_answers
-from layercast.web.schemas import ReceiverKeys, ReceiverList, SessionKeys, SessionList, Status
+from layercast.web.schemas import ReceiverKeys, ReceiverList, SessionKeys, SessionList
 
 MAX_BODY_BYTES = 2**20
 

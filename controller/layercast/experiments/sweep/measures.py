@@ -1,16 +1,17 @@
 """One run of a sweep: planning a scenario, and measuring the plan."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from math import inf
 from statistics import fmean
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from layercast.experiments.planning import plan_scenario
 from layercast.experiments.scenario import Scenario
 from layercast.experiments.sweep.grid import Variant
 from layercast.model.network import Arc
 from layercast.model.plan import Problem
+from layercast.model.status import PlannedSession
 from layercast.model.units import MEGABIT, fits
 from layercast.planner.coding.flows import UNBOUNDED
 from layercast.planner.coding.max_flow import ResidualNetwork
@@ -41,8 +42,6 @@ MEASURES = {
     "satisfaction": Measure("satisfaction"),
     "traffic_cost": Measure("cost × Mb/s"),
 }
-_SUMMED = ("throughput_bps", "cost", "table_entries", "traffic_cost")  # over the sessions
-_AVERAGED = ("fairness", "delay_ms", "jitter_ms", "satisfaction")
 
 
 def run_variant(task: tuple[Scenario, Variant]) -> dict[str, float]:
@@ -52,8 +51,14 @@ def run_variant(task: tuple[Scenario, Variant]) -> dict[str, float]:
     sessions = document["sessions"]
     rates_bps = [receiver["rate_bps"] for s in sessions for receiver in s["receivers"]]
     measured = {
-        **{key: sum(session[key] for session in sessions) for key in _SUMMED},
-        **{key: _mean([s[key] for s in sessions if s[key] is not None]) for key in _AVERAGED},
+        "throughput_bps": sum(s["throughput_bps"] for s in sessions),
+        "cost": sum(s["cost"] for s in sessions),
+        "table_entries": sum(s["table_entries"] for s in sessions),
+        "traffic_cost": sum(s["traffic_cost"] for s in sessions),
+        "fairness": _mean([s["fairness"] for s in sessions]),
+        "delay_ms": _mean([s["delay_ms"] for s in sessions]),
+        "jitter_ms": _mean([s["jitter_ms"] for s in sessions]),
+        "satisfaction": _mean([s["satisfaction"] for s in sessions]),
         "plan_seconds": document["plan_seconds"],
         "max_flow_share": _mean(_max_flow_shares(scenario.problem(), sessions)),
         "unserved": rates_bps.count(0),
@@ -64,11 +69,12 @@ def run_variant(task: tuple[Scenario, Variant]) -> dict[str, float]:
     return {key: measured[key] for key in MEASURES}
 
 
-def _mean(values: list[float]) -> float:
-    return fmean(values) if values else 0.0
+def _mean(values: Sequence[float | None]) -> float:
+    known = [value for value in values if value is not None]
+    return fmean(known) if known else 0.0
 
 
-def _max_flow_shares(problem: Problem, sessions: list[Mapping[str, Any]]) -> list[float]:
+def _max_flow_shares(problem: Problem, sessions: list[PlannedSession]) -> list[float]:
     """Return each receiver's rate as a share of its maximum flow in the empty network.
 
     That flow depends on no method or setting, unlike the isolated rate that fairness divides by.

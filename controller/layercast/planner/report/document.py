@@ -3,25 +3,23 @@
 from collections.abc import Mapping
 from math import inf
 from statistics import fmean
-from typing import Any
 
+from layercast.model import status
 from layercast.model.network import Arc, Network
 from layercast.model.plan import Plan, SessionPlan, summed_loads_bps
 from layercast.planner import measures
 from layercast.planner.report.reasons import reasons
 
-Json = dict[str, Any]
 
-
-def report(plan: Plan, seconds: float, names: Mapping[str, str] | None = None) -> Json:
+def report(plan: Plan, seconds: float, names: Mapping[str, str] | None = None) -> status.PlanReport:
     """Return the plan as JSON data. `names` maps nodes and members to the names users know."""
     writer = _Writer(plan.network, names or {})
     loads = summed_loads_bps(layer for session in plan.sessions for layer in session.layers)
     return {
         "hosts": [writer.name(host) for host in plan.network.hosts],
         "links": [
-            writer.arc(arc)
-            | {
+            {
+                **writer.arc(arc),
                 "capacity_bps": None if link.capacity_bps == inf else link.capacity_bps,
                 "capacity_source": link.capacity_source,
                 "delay_ms": _ms(link.delay_s),
@@ -54,16 +52,16 @@ class _Writer:
     def name(self, node: str) -> str:
         return self._names.get(node, node)
 
-    def arc(self, arc: Arc) -> Json:
+    def arc(self, arc: Arc) -> status.Arc:
         return {"id": self.name(arc.id), "from": self.name(arc.tail), "to": self.name(arc.head)}
 
-    def session(self, plan: SessionPlan) -> Json:
+    def session(self, plan: SessionPlan) -> status.PlannedSession:
         session, network = plan.session, self._network
         receivers = self._receivers(plan)
         served = [receiver for receiver in receivers if receiver["layers"]]
         requested_bps = sum(measures.requested_bps(plan, receiver) for receiver in plan.receivers)
         throughput_bps = measures.throughput_bps(plan)
-        document = {
+        document: status.PlannedSession = {
             "name": session.name,
             "source": self.name(plan.source) if plan.source else session.source,
             "mode": session.mode.name,
@@ -94,12 +92,12 @@ class _Writer:
             }
         return document
 
-    def _layer(self, plan: SessionPlan, index: int) -> Json:
+    def _layer(self, plan: SessionPlan, index: int) -> status.Layer:
         layer = plan.layers[index]
-        document = {
+        document: status.Layer = {
             "group": plan.session.groups[index],
             "rate_bps": layer.rate_bps,
-            "links": [self.arc(arc) | {"rate_bps": load} for arc, load in layer.loads_bps.items()],
+            "links": [{**self.arc(arc), "rate_bps": load} for arc, load in layer.loads_bps.items()],
         }
         if plan.session.is_coded:
             document["strands"] = [
@@ -113,9 +111,9 @@ class _Writer:
             ]
         return document
 
-    def _receivers(self, plan: SessionPlan) -> list[Json]:
+    def _receivers(self, plan: SessionPlan) -> list[status.Receiver]:
         delays_s = [measures.layer_delays_s(self._network, layer) for layer in plan.layers]
-        documents = []
+        documents: list[status.Receiver] = []
         for receiver, reason in zip(plan.receivers, reasons(plan, self.name), strict=True):
             member, isolated, received = receiver
             timing = measures.timing(
