@@ -124,12 +124,34 @@ def test_tls_a_client_certificate_and_a_password(start_etcd, tmp_path, monkeypat
 
 
 @needs_etcd
+def test_a_token_that_etcd_no_longer_accepts_is_renewed(start_etcd):
+    (address,) = start_etcd(1)
+    at, as_root = f"--endpoints={address}", "--user=root:secret"
+    wait_for(lambda: etcdctl(at, "user", "add", "root:secret"), "etcd")
+    assert etcdctl(at, "auth", "enable")
+    etcd = Etcd(f"etcd://root:secret@{address}", EtcdTls())
+    assert etcd.put_if("key", 0, "key", "välue ☃")
+    assert etcdctl(at, as_root, "auth", "disable") and etcdctl(at, "auth", "enable")
+    assert etcd.get("key").value == "välue ☃"
+
+
+def test_an_etcd_that_is_down_is_explained_in_few_words():
+    with pytest.raises(EtcdError, match=r"^Connection refused$"):
+        Etcd(f"etcd://127.0.0.1:{free_port()}", EtcdTls()).get("key")
+
+
+@needs_etcd
 def test_an_older_etcds_api_path_is_found(start_etcd):
     (address,) = start_etcd(1)
     wait_for(lambda: etcdctl(f"--endpoints={address}", "put", "key", "value"), "etcd")
 
     class OnlyBeta(BaseHTTPRequestHandler):
         """Serves the real etcd's API where version 3.3 does, and nowhere else."""
+
+        def do_GET(self):
+            self.send_response(200 if self.path == "/version" else 404)
+            self.end_headers()
+            self.wfile.write(b'{"etcdserver": "3.3.25", "etcdcluster": "3.3.0"}')
 
         def do_POST(self):
             body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))

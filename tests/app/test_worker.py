@@ -13,7 +13,7 @@ from layercast.experiments.scenario import load_scenario
 from layercast.formats.value import Value
 from layercast.planner.compose import compose
 from layercast.planner.job import Job, run_job
-from layercast.planner.routing.methods import ROUTINGS, Routing
+from layercast.planner.routing.methods import Routing
 from layercast.planner.routing.tree import Tree
 
 
@@ -43,12 +43,12 @@ def test_results_are_the_same_through_changes_of_network(plan_elsewhere):
         assert plan_elsewhere(job)._replace(seconds=0.0) == expected
 
 
-def test_a_method_that_is_added_to_a_table_runs_there_too(monkeypatch):
-    monkeypatch.setitem(ROUTINGS, "mine", Routing(lambda demand: Tree(demand.network, demand.root)))
-    job = job_for("ring")
-    policy = load_scenario("ring", settings=Value.of({"routing": "mine"}, "test").mapping()).policy
+def test_a_method_that_the_process_cannot_import_runs_there_too():
+    methods = {"routing": {"mine": Routing(lambda demand: Tree(demand.network, demand.root))}}
+    job, settings = job_for("ring"), Value.of({"routing": "mine"}, "test").mapping()
+    policy = load_scenario("ring", settings=settings, methods=methods).policy
     job = job._replace(problem=replace(job.problem, policy=policy))
-    worker, results = Worker(), SimpleQueue()
+    worker, results = Worker(methods=methods), SimpleQueue()
     worker.submit(job, results.put)
     (plan,) = results.get(timeout=60).rerouted
     worker.stop()

@@ -3,7 +3,6 @@
 import json
 import signal
 from pathlib import Path
-from subprocess import PIPE
 
 import pytest
 
@@ -26,7 +25,7 @@ from harness.lab import (
     steady_rate_bps,
     stream_to,
 )
-from harness.sockets import counted, is_flawless, probe, shell, stopped
+from harness.sockets import counted, is_flawless, probe, stopped
 from layercast.experiments.lab.processes import ControllerProcess, ReceiverProcess
 from layercast.experiments.lab.testbed import Testbed, wait_for
 
@@ -56,32 +55,6 @@ def test_a_restart_loses_nothing_and_leaves_others_entries_alone():
     assert "group_id=9," in ofctl("dump-groups", "s1")
     assert "cookie=0x7," in ofctl("dump-flows", "s1")
     assert ofctl("dump-meters", "s1").count("kbps") == 3
-
-
-@in_lab
-def test_taking_over_from_the_first_release_loses_nothing():
-    testbed = Testbed(scenario("ring").topology)
-    testbed.connect("tcp:127.0.0.1:6653")
-    for line in (Path(__file__).parents[1] / "released" / "tables.txt").read_text().splitlines():
-        if line.startswith("["):
-            switch = line.strip("[]")
-        elif not line.startswith("#"):
-            command, entry = line.split(" ", 1)
-            ofctl(command, switch, entry)
-    for host, address, other in (("h1", "10.0.0.3", 3), ("h2", "10.0.0.2", 2)):
-        shell(
-            testbed, host, f"ip neigh add {address} lladdr 02:00:00:00:00:0{other} dev {host}-eth0"
-        )
-    groups = GROUP, "239.10.0.2", "239.77.0.1"
-    listeners = [probe(testbed, host, "listen", 60, *groups) for host in ("h2", "h3")]
-    pings = testbed.start("h1", "ping", "-i0.02", "-c300", "10.0.0.3", stdout=PIPE, text=True)
-    for group in groups:
-        probe(testbed, "studio", "send", group, 8e5, 60)
-    controller = ControllerProcess(policy_flag())
-    controller.wait_until_up()
-    wait_for(lambda: all("vlan" not in ofctl("dump-groups", s) for s in ("s3", "s4")), "the end")
-    assert "300 received" in pings.communicate()[0]
-    assert all(is_flawless(stopped(listener)) for listener in listeners)
 
 
 @in_lab

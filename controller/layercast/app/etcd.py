@@ -1,20 +1,27 @@
-"""A client for etcd's JSON gateway, which fails over between the members of an etcd cluster."""
+"""The few calls to etcd that a cluster needs, with a login, and with failover between members."""
 
 import base64
 import json
 import os
 import ssl
 import threading
-from http.client import HTTPConnection, HTTPException, HTTPSConnection
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 from urllib.parse import unquote, urlsplit
+
+import requests
+from etcd3gw.client import Etcd3Client
+from etcd3gw.exceptions import Etcd3Exception
+from etcd3gw.lease import Lease
+from requests.adapters import HTTPAdapter
 
 from layercast.model.errors import InputError, LayercastError
 
 TIMEOUT_S = 1.0
-API_PATHS = ("/v3/", "/v3beta/", "/v3alpha/")  # of etcd 3.4 and later, of 3.3, and of 3.2
 PASSWORD_VARIABLE = "LAYERCAST_ETCD_PASSWORD"
 _DEFAULT_PORT = 2379
+
+T = TypeVar("T")
 
 
 class EtcdError(LayercastError):
@@ -37,19 +44,15 @@ class Stored(NamedTuple):
     lease: int
 
 
-class _Member:
-    """One etcd server, with the connection and the login that are kept for it."""
+class _WithContext(HTTPAdapter):
+    """Makes `requests` use our TLS context, and trust no authorities beside the context's own."""
 
-    def __init__(self, connection: HTTPConnection) -> None:
-        self.connection, self.api_path, self.token = connection, "", ""
+    def __init__(self, context: ssl.SSLContext) -> None:
+        super().__init__()
+        self.poolmanager.connection_pool_kw["ssl_context"] = context
 
-    def post(self, path: str, body: dict[str, Any]) -> tuple[int, dict[str, Any]]:
-        headers = {"Authorization": self.token} if self.token else {}
-        self.connection.request("POST", path, json.dumps(body), headers)
-        response = self.connection.getresponse()
-        text = response.read().decode(errors="replace")
-        answer = json.loads(text) if text.startswith("{") else {"error": text.strip()[:200]}
-        return response.status, answer
+    def cert_verify(self, *arguments: Any, **keywords: Any) -> None:
+        """Leave the context as it is."""
 
 
 class Etcd:
@@ -81,24 +84,17 @@ class Etcd:
         self._user = unquote(user)
         self._password = unquote(password) or os.environ.get(PASSWORD_VARIABLE, "")
         context = _tls_context(tls) if scheme == "etcds" else None
-        self._members = [
-            _Member(
-                HTTPSConnection(host, port, timeout=TIMEOUT_S, context=context)
-                if context
-                else HTTPConnection(host, port, timeout=TIMEOUT_S)
-            )
-            for host, port in endpoints
-        ]
+        self._members = [_client(host, port, context) for host, port in endpoints]
         self._lock = threading.Lock()
 
     def get(self, key: str) -> Stored | None:
-        for found in self._call("kv/range", {"key": _encoded(key)}).get("kvs", ()):
-            value = base64.b64decode(found.get("value", "")).decode(errors="replace")
-            return Stored(value, int(found["create_revision"]), int(found.get("lease", 0)))
+        for value, found in self._call(lambda etcd: etcd.get(key.encode(), metadata=True)):
+            text = value.decode(errors="replace")
+            return Stored(text, int(found["create_revision"]), int(found.get("lease", 0)))
         return None
 
     def put_if(self, guard: str, revision: int, key: str, value: str, lease: int = 0) -> bool:
-        """Write a key if `guard` was created at this revision (0: is absent). Return whether so."""
+        """Write a key if `guard` was created at this revision, or for 0 if `guard` is absent."""
         condition = {
             "key": _encoded(guard),
             "target": "CREATE",
@@ -106,57 +102,64 @@ class Etcd:
             "create_revision": revision,
         }
         put = {"key": _encoded(key), "value": _encoded(value), "lease": lease}
-        answer = self._call("kv/txn", {"compare": [condition], "success": [{"request_put": put}]})
-        return bool(answer.get("succeeded"))
+        transaction = {"compare": [condition], "success": [{"request_put": put}]}
+        return bool(self._call(lambda etcd: etcd.transaction(transaction)).get("succeeded"))
 
     def grant_lease(self, seconds: int) -> int:
-        return int(self._call("lease/grant", {"TTL": seconds})["ID"])
+        return self._call(lambda etcd: etcd.lease(seconds)).id
 
     def renew_lease(self, lease: int) -> bool:
         """Return whether the lease was still alive."""
-        return int(self._call("lease/keepalive", {"ID": lease})["result"].get("TTL", 0)) > 0
+        return self._call(lambda etcd: Lease(lease, etcd).refresh()) > 0
 
     def revoke_lease(self, lease: int) -> None:
-        self._call("kv/lease/revoke", {"ID": lease})
+        self._call(lambda etcd: Lease(lease, etcd).revoke())
 
-    def _call(self, method: str, body: dict[str, Any]) -> dict[str, Any]:
+    def _call(self, request: Callable[[Etcd3Client], T]) -> T:
         """Try each member in turn, starting with the one that has answered last."""
         with self._lock:
             causes = []
             for member in list(self._members):
                 try:
-                    return self._ask(member, method, body)
-                except (OSError, HTTPException, ValueError, EtcdError) as error:
-                    causes.append(getattr(error, "strerror", None) or str(error) or repr(error))
-                    member.connection.close()
-                    member.api_path = member.token = ""
+                    return self._with_login(member, request)
+                except (Etcd3Exception, OSError, KeyError) as error:
+                    causes.append(_cause(error))
+                    member.session.headers.pop("Authorization", None)
                     self._members.append(self._members.pop(0))
             raise EtcdError("; ".join(sorted(set(causes))))
 
-    def _ask(self, member: _Member, method: str, body: dict[str, Any]) -> dict[str, Any]:
-        if not member.api_path:
-            served = (p for p in API_PATHS if member.post(f"{p}maintenance/status", {})[0] != 404)
-            if (api_path := next(served, None)) is None:
-                raise EtcdError("what answers has none of etcd's API paths")
-            member.api_path = api_path
-            self._log_in(member)
-        status, answer = member.post(member.api_path + method, body)
-        if status == 401 and self._user:  # the token has expired
-            self._log_in(member)
-            status, answer = member.post(member.api_path + method, body)
-        return _checked(status, answer)
-
-    def _log_in(self, member: _Member) -> None:
+    def _with_login(self, member: Etcd3Client, request: Callable[[Etcd3Client], T]) -> T:
+        headers = member.session.headers
+        if "Authorization" in headers:
+            try:
+                return request(member)
+            except Etcd3Exception as error:
+                if error.args != ("Unauthorized",):  # Otherwise the token has expired.
+                    raise
+            del headers["Authorization"]
         if self._user:
-            member.token, login = "", {"name": self._user, "password": self._password}
-            answer = _checked(*member.post(f"{member.api_path}auth/authenticate", login))
-            member.token = answer["token"]
+            login = {"name": self._user, "password": self._password}
+            answer = member.post(member.get_url("/auth/authenticate"), json=login)
+            headers["Authorization"] = answer["token"]
+        return request(member)
 
 
-def _checked(status: int, answer: dict[str, Any]) -> dict[str, Any]:
-    if status != 200 or "error" in answer:
-        raise EtcdError(str(answer.get("message") or answer.get("error") or status))
-    return answer
+def _client(host: str, port: int, context: ssl.SSLContext | None) -> Etcd3Client:
+    session = requests.Session()
+    session.trust_env = False  # A web proxy of the environment must not get etcd's traffic.
+    if context:
+        session.mount("https://", _WithContext(context))
+    return Etcd3Client(
+        host, port, "https" if context else "http", timeout=TIMEOUT_S, session=session
+    )
+
+
+def _cause(error: BaseException) -> str:
+    """Return etcd's own message, or else the system's, without the libraries' wrapping."""
+    while error.__context__:
+        error = error.__context__
+    text = getattr(error, "detail_text", None) or getattr(error, "strerror", None) or str(error)
+    return json.loads(text).get("message", text) if text.startswith("{") else text.strip()[:200]
 
 
 def _encoded(text: str) -> str:

@@ -23,7 +23,7 @@ QUIET_S = 15.0
 MAX_WAIT_FOR_QUIET_S = 600.0
 
 
-def launch(runtime: Runtime, listener: Listener, apps: Sequence[str] = ()) -> NoReturn:
+def launch(runtime: Runtime, listener: Listener, apps: Sequence[str] = ()) -> None:
     """Set up the process's signals and limits, and serve the switches on this thread."""
 
     guests = None
@@ -49,7 +49,7 @@ def launch(runtime: Runtime, listener: Listener, apps: Sequence[str] = ()) -> No
     if apps:
         guests = Guests(apps, runtime)
     threading.Thread(target=_collect_cycles, args=(runtime,), name="collector", daemon=True).start()
-    listener.serve(runtime, app, has_guests=bool(apps))
+    runtime.loop.run_until_complete(listener.serve(runtime, app, has_guests=bool(apps)))
 
 
 def _collect_cycles(runtime: Runtime) -> NoReturn:

@@ -1,18 +1,16 @@
-"""The event loop that serves all switches' connections, with or without TLS, on one thread.
+"""The switches' connections, with or without TLS, on the runtime's asyncio loop.
 
 The framework's own server is not used, because it gives each switch two threads. With a thousand
 switches these spend their time contending for the interpreter, and a join has to pass through three
 of them.
 """
 
+import asyncio
 import logging
-import selectors
 import socket
 import ssl
 import threading
-import time
 from collections import deque
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
@@ -25,12 +23,13 @@ from layercast.openflow import replies
 from layercast.openflow.outbox import LAST_XID
 
 HANDSHAKE_TIMEOUT_S = 30
+ACCEPT_RETRY_S = 1.0
 MAX_UNSENT_BYTES = 32 * 2**20
-MAX_BATCH_S = 0.02  # events that queue up are acted on together, but not later than this
-ANSWER_BATCH_S = 0.002  # answers to queries come in bursts, and change nothing
 
 _HEADER_BYTES = 8
-_WOULD_BLOCK = (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError)
+# All connections read into this buffer, since allocating one for each read takes longer than most
+# messages do.
+_BUFFER = memoryview(bytearray(65536))
 
 log = logging.getLogger(__name__)
 
@@ -43,20 +42,63 @@ class Tls(NamedTuple):
     authority: str  # a switch must show a certificate that this has signed
 
 
-class _Connection(Datapath):
-    """One switch's connection. It buffers what the framework sends, for the listener to write."""
+class Listener:
+    """Accepts the switches' connections."""
+
+    def __init__(self, address: tuple[str, int], tls: Tls | None) -> None:
+        self._tls_context = _tls_context(tls) if tls else None
+        self._socket = listen(*address, "listen for switches")
+        self._socket.setblocking(False)
+
+    async def serve(self, runtime: Runtime, app: LayercastApp, has_guests: bool) -> NoReturn:
+        opening: set[asyncio.Task] = set()  # The loop itself holds no reference to a task.
+        while True:
+            try:
+                sock, address = await runtime.loop.sock_accept(self._socket)
+                sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+                connection = _Connection(sock, address, runtime, app, has_guests)
+            except OSError as error:
+                runtime.notice(f"cannot accept a switch: {error.strerror}")
+                await asyncio.sleep(ACCEPT_RETRY_S)
+            else:
+                opening.add(task := asyncio.create_task(connection.open(self._tls_context)))
+                task.add_done_callback(opening.discard)
+
+
+class _Connection(Datapath, asyncio.BufferedProtocol):
+    """One switch's connection, which is a datapath to the framework and a protocol to asyncio."""
+
+    _transport: asyncio.Transport
 
     def __init__(
-        self, sock: socket.socket, address: tuple, on_output: Callable, post: Callable
+        self,
+        sock: socket.socket,
+        address: tuple,
+        runtime: Runtime,
+        app: LayercastApp,
+        has_guests: bool,
     ) -> None:
         super().__init__(sock, address)
         sock.setblocking(False)
-        self.opened_at = time.monotonic()
-        self.unread, self.unsent = b"", bytearray()
-        self.has_sent_data = self.closing = self.waits_to_write = False
-        self.xid = LAST_XID  # from which the framework counts for other apps
-        self._on_output, self._post, self._thread = on_output, post, threading.get_ident()
+        self.xid = LAST_XID  # The framework numbers other apps' messages from here on.
+        self._runtime, self._app, self._has_guests = runtime, app, has_guests
+        self._thread = threading.get_ident()
+        self._unread, self._has_sent_data = b"", False
         self._chosen_xids: deque[int] = deque(maxlen=64)
+
+    async def open(self, tls_context: ssl.SSLContext | None) -> None:
+        """Start to serve the switch, and hang up if it does not complete the OpenFlow handshake."""
+        loop = self._runtime.loop
+        try:
+            await loop.connect_accepted_socket(lambda: self, self.socket, ssl=tls_context)
+        except OSError as error:
+            self.connection_lost(error)
+            return
+        await asyncio.sleep(HANDSHAKE_TIMEOUT_S)
+        if self.id is None:
+            self.hang_up()
+
+    # The framework and the runtime call these methods.
 
     def send_msg(self, msg: Any, close_socket: bool = False) -> bool:
         """Send a message of the framework or of another app. Layercast's own come as bytes."""
@@ -70,162 +112,65 @@ class _Connection(Datapath):
 
     def send(self, buf: bytes, close_socket: bool = False) -> bool:
         if threading.get_ident() != self._thread:
-            self._post(partial(self.send, bytes(buf), close_socket))
-            return True
-        self.unsent += buf
-        self.closing |= close_socket
-        self._on_output(self)
+            self._runtime.post(partial(self.send, bytes(buf), close_socket))
+        elif not self._transport.is_closing():
+            self._transport.write(buf)
+            if close_socket or self._transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
+                self.hang_up()
         return True
 
     def hang_up(self) -> None:
-        """Have the listener close the connection, and ignore whatever else has come on it."""
-        self.closing = True
-        self._on_output(self)
+        """Close the connection, and ignore whatever else has come on it."""
+        self._transport.abort()
 
+    # The loop calls these methods.
 
-class Listener:
-    """Accepts switches, passes their messages on, and writes the replies."""
+    def connection_made(self, transport: Any) -> None:
+        self._transport = transport
+        self.send_msg(self.ofproto_parser.OFPHello(self))
 
-    def __init__(self, address: tuple[str, int], tls: Tls | None) -> None:
-        self._tls_context = _tls_context(tls) if tls else None
-        self._socket = listen(*address, "listen for switches")
-        self._socket.setblocking(False)
-        self._selector = selectors.DefaultSelector()
-        self._connections: set[_Connection] = set()
-        self._with_output: dict[_Connection, None] = {}
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return _BUFFER
 
-    def serve(self, runtime: Runtime, app: LayercastApp, has_guests: bool = False) -> NoReturn:
-        """Run the event loop. The calling thread becomes the event thread."""
-        self._runtime, self._app, self._has_guests = runtime, app, has_guests
-        self._selector.register(self._socket, selectors.EVENT_READ, self._accept)
-        self._selector.register(runtime.wakeup_pipe, selectors.EVENT_READ, runtime.run_posted)
-        while True:
-            try:
-                self._run_once()
-            except Exception:
-                log.exception("an internal error in the event loop")
-
-    def _run_once(self) -> None:
-        """Wait for input or a timer, handle all that is ready, and run one step of a task."""
-        ready = self._selector.select(max(0.0, self._runtime.next_due - time.monotonic()))
-        flushed_at = time.monotonic()
-        for key, events in ready:
-            if not isinstance(key.data, _Connection):
-                key.data()
-            elif key.data in self._connections:
-                if key.data.unsent:
-                    self._with_output[key.data] = None
-                if events & selectors.EVENT_READ:
-                    self._read(key.data)
-            if time.monotonic() - flushed_at > MAX_BATCH_S:
-                self._flush()
-                flushed_at = time.monotonic()
-        self._flush()
-        if self._runtime.step():
-            self._flush()
-        elif self._runtime.hears_only_answers:
-            time.sleep(ANSWER_BATCH_S)
-
-    def _flush(self) -> None:
-        self._runtime.flush()
-        waiting, self._with_output = self._with_output, {}
-        for connection in waiting:
-            if connection in self._connections:
-                self._write(connection)
-
-    def _accept(self) -> None:
-        too_old = time.monotonic() - HANDSHAKE_TIMEOUT_S
-        for silent in [c for c in self._connections if c.id is None and c.opened_at < too_old]:
-            self._close(silent)
-        while self._accept_one():
-            pass
-
-    def _accept_one(self) -> bool:
-        try:
-            sock, address = self._socket.accept()
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            if self._tls_context:
-                sock = self._tls_context.wrap_socket(
-                    sock, server_side=True, do_handshake_on_connect=False
-                )
-            connection = _Connection(
-                sock, address, lambda c: self._with_output.setdefault(c), self._runtime.post
-            )
-        except OSError as error:
-            if not isinstance(error, BlockingIOError):
-                self._runtime.notice(f"cannot accept a switch: {error.strerror}")
-            return False
-        self._connections.add(connection)
-        self._selector.register(sock, selectors.EVENT_READ, connection)
-        connection.send_msg(connection.ofproto_parser.OFPHello(connection))
-        return True
-
-    def _read(self, connection: _Connection) -> None:
-        """Dispatch each whole message that has arrived, and keep the rest for the next read."""
-        try:
-            received = connection.socket.recv(65536)
-        except _WOULD_BLOCK:
-            return
-        except OSError as error:
-            self._close(connection, error)
-            return
-        connection.has_sent_data |= bool(received)
-        data, start = connection.unread + received, 0
-        is_valid = bool(received)  # an empty read means that the switch has closed the connection
-        while is_valid and len(data) - start >= _HEADER_BYTES and not connection.closing:
+    def buffer_updated(self, nbytes: int) -> None:
+        """Pass on each whole message that has arrived, and keep the rest for the next read."""
+        data, start, self._has_sent_data = self._unread + _BUFFER[:nbytes], 0, True
+        while len(data) - start >= _HEADER_BYTES and not self._transport.is_closing():
             version, length = data[start], data[start + 2] << 8 | data[start + 3]
-            is_valid = length >= _HEADER_BYTES and 1 <= version <= 6
-            if not is_valid or start + length > len(data):
+            if length < _HEADER_BYTES or not 1 <= version <= 6:
+                self.hang_up()
+            elif start + length > len(data):
                 break
-            try:
-                self._pass_on(connection, data[start : start + length])
-            except Exception:
-                log.exception("a message from %s could not be handled", connection.address[0])
-            start += length
-        connection.unread = data[start:]
-        if not is_valid:
-            self._close(connection)
+            else:
+                try:
+                    self._pass_on(data[start : start + length])
+                except Exception:
+                    log.exception("a message from %s could not be handled", self.address[0])
+                start += length
+        self._unread = data[start:]
+        self._runtime.flush_soon()
 
-    def _pass_on(self, connection: _Connection, message: bytes) -> None:
+    def connection_lost(self, error: Exception | None) -> None:
+        who = f"a switch at {self.address[0]}"
+        if self.id is None and isinstance(error, ssl.SSLError):
+            self._runtime.notice(f"{who} failed the TLS handshake: {error.reason}")
+        elif self.id is None and self._has_sent_data:
+            self._runtime.notice(f"{who} does not speak OpenFlow 1.3")
+        self.close()
+        self._runtime.flush_soon()
+
+    def _pass_on(self, message: bytes) -> None:
         """Give a message to the apps. Each gets every packet-in, but only its own replies."""
         if not self._has_guests:
-            is_done = self._app.takes(connection, message)
+            is_done = self._app.takes(self, message)
         elif message[1] == replies.PACKET_IN:
-            self._app.takes(connection, message)
+            self._app.takes(self, message)
             is_done = False
         else:
-            is_anothers = connection.is_anothers(int.from_bytes(message[4:8], "big"))
-            is_done = not is_anothers and self._app.takes(connection, message)
+            is_anothers = self.is_anothers(int.from_bytes(message[4:8], "big"))
+            is_done = not is_anothers and self._app.takes(self, message)
         if not is_done:
-            dispatch(connection, message)
-
-    def _write(self, connection: _Connection) -> None:
-        """Write what the socket takes now, and wait for it to become writable if more is left."""
-        needs_writable_socket = True
-        try:
-            del connection.unsent[: connection.socket.send(connection.unsent[: 2**18])]
-        except _WOULD_BLOCK as error:
-            needs_writable_socket = not isinstance(error, ssl.SSLWantReadError)
-        except OSError as error:
-            self._close(connection, error)
-            return
-        if connection.closing or len(connection.unsent) > MAX_UNSENT_BYTES:
-            self._close(connection)
-        elif connection.waits_to_write != (needs_writable_socket and bool(connection.unsent)):
-            connection.waits_to_write = not connection.waits_to_write
-            events = selectors.EVENT_READ | selectors.EVENT_WRITE * connection.waits_to_write
-            self._selector.modify(connection.socket, events, connection)
-
-    def _close(self, connection: _Connection, error: OSError | None = None) -> None:
-        who = f"a switch at {connection.address[0]}"
-        if connection.id is None and isinstance(error, ssl.SSLError):
-            self._runtime.notice(f"{who} failed the TLS handshake: {error.reason}")
-        elif connection.id is None and connection.has_sent_data:
-            self._runtime.notice(f"{who} does not speak OpenFlow 1.3")
-        self._connections.remove(connection)
-        self._selector.unregister(connection.socket)
-        connection.close()
-        connection.socket.close()
+            dispatch(self, message)
 
 
 def _tls_context(tls: Tls) -> ssl.SSLContext:

@@ -1,9 +1,10 @@
 """The runtime connects the controller's logic to the real clock, the planner and other threads.
 
-The controller runs on one thread only, the event thread, which is the listener's. Other threads
-reach it through `post` and `call`.
+The controller runs on one thread only, the event thread, which runs the runtime's asyncio loop.
+Other threads reach it through `post` and `call`.
 """
 
+import asyncio
 import logging
 import os
 import threading
@@ -14,10 +15,9 @@ from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from functools import partial
 from math import inf
-from typing import Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 from layercast import __version__
-from layercast.app.cluster import Cluster
 from layercast.app.settings import Settings
 from layercast.app.shapers import Shapers
 from layercast.app.worker import Worker
@@ -32,8 +32,12 @@ from layercast.openflow import messages
 from layercast.openflow.entries import LOCAL
 from layercast.planner.job import Result
 
+if TYPE_CHECKING:  # etcd's client is slow to import, and only a cluster needs it.
+    from layercast.app.cluster import Cluster
+
 T = TypeVar("T")
 
+MAX_BATCH_S = 0.02  # Events that queue up are acted on together, but not later than this.
 NOTICE_SHOWN_S = 30.0
 REBUILD_SPACING_S = 10.0  # the least time between two takeovers after internal errors
 
@@ -56,17 +60,15 @@ class Runtime:
     """
 
     def __init__(
-        self, settings: Settings, topology: Topology | None, probe: bool, cluster: Cluster | None
+        self, settings: Settings, topology: Topology | None, probe: bool, cluster: "Cluster | None"
     ) -> None:
         self.settings = settings
-        self.wakeup_pipe, self._wakeup_writer = os.pipe()  # readable when an action is posted
-        os.set_blocking(self._wakeup_writer, False)
+        self.loop = asyncio.new_event_loop()
         self.report_seconds: deque[float] = deque(maxlen=4096)  # from a report to its messages
-        self.hears_only_answers = False  # since the last flush, just reports without any news
-        self._answers = 0
         self._topology, self._probe, self._cluster = topology, probe, cluster
         self._worker = Worker(methods=settings.methods)
-        self._posted: deque[Callable[[], object]] = deque()
+        self._unflushed_since = inf  # when the first event of the present batch was handled
+        self._timer: asyncio.TimerHandle | None = None
         self._connections: dict[int, Connection] = {}
         self._mastered: set[int] = set()  # the switches that the controller may write to
         self._ports: dict[int, dict[int, Port]] = {}  # kept for a standby that is elected
@@ -79,6 +81,7 @@ class Runtime:
         self._measured_bps: dict[PortId, float] = {}  # kept over a rebuild, since links are busy
         self._controller = self._new_controller()
         threading.Thread(target=self._watch_shapers, name="shapers", daemon=True).start()
+        self.flush_soon()
         if cluster:
             cluster.campaign(self._reload_state, self._cluster_changed)
 
@@ -93,9 +96,7 @@ class Runtime:
 
     def post(self, action: Callable[[], object]) -> None:
         """Have the event thread run the action soon, without waiting for it."""
-        self._posted.append(action)
-        with suppress(BlockingIOError):
-            os.write(self._wakeup_writer, b"!")
+        self.loop.call_soon_threadsafe(self._run_posted, action)
 
     def call(self, action: Callable[[], T]) -> T:
         """Run the action on the event thread, and return its result or raise its error."""
@@ -178,17 +179,15 @@ class Runtime:
 
     # On the event thread.
 
-    @property
-    def next_due(self) -> float:
-        return min(self._controller.next_due, self._rebuild_at)
-
-    def run_posted(self) -> None:
-        os.read(self.wakeup_pipe, 65536)
-        while self._posted:
-            try:
-                self._posted.popleft()()
-            except Exception:
-                self._rebuild()
+    def flush_soon(self) -> None:
+        """Act on the events so far, once the other connections that are ready have been read."""
+        now = time.monotonic()
+        if self._unflushed_since == inf:
+            self._unflushed_since = now
+            self.loop.call_soon(self._flush_and_step)
+        elif now - self._unflushed_since > MAX_BATCH_S:
+            self._flush()
+            self._unflushed_since = time.monotonic()
 
     def switch_up(self, event: events.SwitchUp, connection: Connection) -> bool:
         """Take over a switch that has connected, and return whether it is accepted."""
@@ -242,14 +241,34 @@ class Runtime:
                 self._rebuild()
             self._handling_s += time.monotonic() - started
 
-    def step(self) -> bool:
+    def _run_posted(self, action: Callable[[], object]) -> None:
         try:
-            return self._controller.step(time.monotonic())
+            action()
         except Exception:
             self._rebuild()
-            return False
+        self.flush_soon()
 
-    def flush(self) -> None:
+    def _flush_and_step(self) -> None:
+        """End a batch of events, run one step of a task, and wait for whatever is due next."""
+        self._unflushed_since = inf
+        try:
+            self._flush()
+            if self._controller.step(time.monotonic()):
+                self._flush()
+        except Exception:
+            self._rebuild()
+        due = min(self._controller.next_due, self._rebuild_at)
+        if self._timer is None or due < self._timer.when():
+            if self._timer:
+                self._timer.cancel()
+            self._timer = self.loop.call_at(due, self._timer_expired)
+
+    def _timer_expired(self) -> None:
+        self._timer = None
+        if self._unflushed_since == inf:
+            self._flush_and_step()
+
+    def _flush(self) -> None:
         """Send the controller's messages to the switches, and its planning job to the worker."""
         if time.monotonic() >= self._rebuild_at:
             self._rebuilt_at, self._rebuild_at = time.monotonic(), inf
@@ -264,9 +283,7 @@ class Runtime:
         if reports := controller.edge.membership.joins_and_leaves - self._reports:
             self._reports += reports
             self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)
-        self._handling_s, answers = 0.0, controller.edge.membership.report_count
-        self.hears_only_answers = answers != self._answers and not (reports or output.messages)
-        self._answers = answers
+        self._handling_s = 0.0
         for dpid, data in output.messages.items():
             self._connections[dpid].send(data)
         for dpid in output.dead:
@@ -304,7 +321,7 @@ class Runtime:
             self._connections[dpid].send(messages.claim_master(self._generation))
 
     def _capture(self) -> Snapshot:
-        self.flush()
+        self._flush()
         return capture(self._controller)
 
     def _new_controller(self) -> Controller:

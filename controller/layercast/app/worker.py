@@ -18,7 +18,7 @@ from layercast.app.worker_protocol import WorkerProtocol
 from layercast.model.errors import InputError
 from layercast.model.methods import AddedMethods
 from layercast.planner.job import Job, Result, run_job
-from layercast.planner.methods import NONE_ADDED, choices
+from layercast.planner.methods import NONE_ADDED
 
 Done = Callable[[Result | None], object]  # is called with the result, or with None on failure
 
@@ -36,8 +36,7 @@ class Worker:
 
     def __init__(self, patience_s: float = PATIENCE_S, methods: AddedMethods = NONE_ADDED) -> None:
         self.failure = ""  # why the latest job has no result, if the process has said so
-        # The tables go too, since a program may have added to them in this process.
-        self._methods = {kind: choices(methods)[kind] for kind in ("routing", "partition")}
+        self._methods = dict(methods)
         self._patience_s = patience_s
         self._jobs: SimpleQueue[tuple[Job, Done]] = SimpleQueue()
         self._start()

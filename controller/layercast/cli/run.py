@@ -37,8 +37,6 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from layercast.app.cluster import Cluster
-    from layercast.app.etcd import EtcdTls
     from layercast.app.settings import Settings
     from layercast.app.state import FolderStore, default_folder
     from layercast.experiments.plugins import Plugins
@@ -51,14 +49,19 @@ def run(arguments: Namespace) -> None:
         raise InputError("TLS needs all of --tls-cert, --tls-key and --tls-ca")
     if arguments.cluster and arguments.state:
         raise InputError("with --cluster the state lives in etcd; leave out --state")
-    etcd_tls = EtcdTls(arguments.etcd_ca, arguments.etcd_cert, arguments.etcd_key)
-    if any(etcd_tls) and not arguments.cluster:
+    etcd_files = arguments.etcd_ca, arguments.etcd_cert, arguments.etcd_key
+    if any(etcd_files) and not arguments.cluster:
         raise InputError("--etcd-ca, --etcd-cert and --etcd-key need --cluster")
     public_url = PublicUrl.parse(arguments.public_url) if arguments.public_url else None
     address = flags.address(flags.flag(arguments, "listen"))
     assumed = Assumptions(undirected=arguments.undirected)
     topology = read_topology(arguments.topo, assumed) if arguments.topo else None
-    cluster = Cluster(arguments.cluster, etcd_tls) if arguments.cluster else None
+    cluster = None
+    if arguments.cluster:
+        from layercast.app.cluster import Cluster
+        from layercast.app.etcd import EtcdTls
+
+        cluster = Cluster(arguments.cluster, EtcdTls(*etcd_files))
     methods = Plugins(arguments.plugin).load_now()
     sockets = [flags.http_socket(flags.flag(arguments, "http"), arguments.token)]
     if arguments.also_serve is not None:

@@ -17,7 +17,6 @@ from layercast.hosts.content import ByteSink
 from layercast.hosts.playback import VideoSink, Viewing
 from layercast.hosts.sockets import joined_socket
 from layercast.hosts.tally import Tally
-from layercast.model.errors import LayercastError
 from layercast.model.units import fits
 from layercast.wire import data
 from layercast.wire.agent import Announcement, Hello, encode
@@ -190,8 +189,6 @@ class Receiver(Agent):
         self._first_packet_at = self._first_packet_at or now
         if not self._tallies[packet.layer].count(packet.run, packet.number, size, now):
             return
-        if packet.kind == data.OLD_VIDEO and self._viewing.is_wanted:
-            raise LayercastError("the sender's video has an earlier release's format; upgrade it")
         if packet.kind == data.VIDEO and self._viewing.is_wanted:
             if self._video is None:
                 self._video = VideoSink(self._viewing, is_coded=bool(self._decoders))

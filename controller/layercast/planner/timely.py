@@ -1,13 +1,13 @@
 """The arcs that a flow over several paths may use under a delay bound."""
 
 from collections.abc import Mapping, Sequence
-from heapq import heappop, heappush
 from math import inf
 
-from layercast.model.network import Adjacency, Network
+from layercast.model.network import Adjacency, Neighbour, Network
 from layercast.model.session import Member, delay_bounds_s
 from layercast.model.units import fits
 from layercast.planner.coding.flows import FlowGraph
+from layercast.planner.routing.dijkstra import nearest_first
 
 
 class TimelyArcs:
@@ -58,14 +58,14 @@ class TimelyArcs:
     def _least_delays_s(
         self, start: str, neighbours: Adjacency, rest_s: Mapping[str, float], bound_s: float
     ) -> dict[str, float]:
-        """Run Dijkstra's algorithm over the nodes whose delay and `rest_s` meet the bound."""
-        delays_s: dict[str, float] = {}
-        heap, arcs = [(0.0, start)], self._graph.capacities
-        while heap:
-            delay_s, node = heappop(heap)
-            if node not in delays_s and fits(delay_s + rest_s.get(node, 0.0), bound_s):
-                delays_s[node] = delay_s
-                for far, arc, _, arc_delay_s in neighbours[node]:
-                    if far not in delays_s and arc in arcs:
-                        heappush(heap, (delay_s + arc_delay_s, far))
-        return delays_s
+        """Return the least delay to each node where that delay and `rest_s` meet the bound."""
+
+        def extend(delay_s: float, step: Neighbour) -> float | None:
+            far, arc, _, arc_delay_s = step
+            is_timely = fits(delay_s + arc_delay_s + rest_s.get(far, 0.0), bound_s)
+            return delay_s + arc_delay_s if is_timely and arc in self._graph.capacities else None
+
+        if not fits(rest_s.get(start, 0.0), bound_s):
+            return {}
+        found = nearest_first(start, 0.0, neighbours.__getitem__, extend)
+        return {node: delay_s for delay_s, node, _ in found}

@@ -3,7 +3,7 @@
 import struct
 from typing import NamedTuple
 
-FILLER, BYTES, OLD_VIDEO, VIDEO = range(4)  # what a packet's content is
+FILLER, BYTES, VIDEO = 0, 1, 3  # what a packet's content is
 
 TS_PACKET_BYTES = 188
 TS_NULL_PACKET = bytes.fromhex("471fff10").ljust(TS_PACKET_BYTES, b"\xff")

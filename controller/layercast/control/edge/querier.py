@@ -62,8 +62,8 @@ class Querier:
 
     def survey(self, vlan: int) -> None:
         """Query a VLAN on all ports if that has never been done, to find its silent members."""
-        has_room = len(self._surveyed) < MAX_SURVEYED_VLANS + len(self._vlans)
-        if vlan not in self._surveyed and (has_room or vlan in self._vlans):
+        is_within_limit = len(self._surveyed) < MAX_SURVEYED_VLANS + len(self._vlans)
+        if vlan not in self._surveyed and (is_within_limit or vlan in self._vlans):
             self._surveyed.add(vlan)
             for dpid in self._started:
                 self._query(dpid, {vlan: self._discovery.host_ports(dpid)})

@@ -12,9 +12,9 @@ from layercast.control.events import PortId
 from layercast.control.recovery.audit import Auditor
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.network_map import NetworkMap
-from layercast.control.topology.regions import Regions
 from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.clock import Clock
+from layercast.model.disjoint_sets import DisjointSets
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.tables import SwitchTables
@@ -76,7 +76,7 @@ class Avoidance:
 
     def _uses(self, troubled: set[int]) -> dict[Trunk, Use]:
         """Return the use of each working trunk at these switches, as in Kruskal's algorithm."""
-        busy, regions = self._busy_ports(troubled), Regions()
+        busy, regions = self._busy_ports(troubled), DisjointSets()
         affected, idle = [], []
         for trunk in self._discovery.trunks.values():
             near, far = trunk.ends

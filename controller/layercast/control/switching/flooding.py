@@ -14,10 +14,10 @@ from layercast.control.packets import Packet
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.keepalive import Keepalive
 from layercast.control.topology.network_map import NetworkMap
-from layercast.control.topology.regions import Regions
 from layercast.control.topology.switches import PortState
 from layercast.control.topology.trunks import Trunk
 from layercast.model.clock import Clock, Task, Until
+from layercast.model.disjoint_sets import DisjointSets
 from layercast.openflow import messages
 from layercast.openflow.flooding import FloodTables, Role, Roles
 from layercast.openflow.outbox import Outbox
@@ -51,7 +51,7 @@ class Flooder:
         self._discovery, self._map, self._keepalive = discovery, network_map, keepalive
         self._tables, self._outbox, self._clock, self._vlans = tables, outbox, clock, vlans
         self._tree: set[Trunk] = set()
-        self._islands = Regions()  # the switches that the tree connects
+        self._islands = DisjointSets()  # the switches that the tree connects
         self._marked: set[int] = set()  # switches whose roles may have changed
         self._is_tree_stale = self._is_updating = False
         self._inherited: set[PortId] = set()  # ports that an earlier run knew to lead to our own
@@ -131,7 +131,7 @@ class Flooder:
             capacity_bps = network.links[arc].capacity_bps if arc else inf
             return 1, -capacity_bps, not is_current, trunk.ends
 
-        old, islands = self._tree, Regions()
+        old, islands = self._tree, DisjointSets()
         working = sorted((t for t in self._discovery.trunks.values() if t.working), key=rank)
         self._tree = {t for t in working if islands.join(t.ends[0].dpid, t.ends[1].dpid)}
         self._islands, self._is_tree_stale, self._tested = islands, False, None

@@ -14,9 +14,9 @@ from layercast.control.changes import Post, SegmentChanged
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.keepalive import Keepalive
-from layercast.control.topology.regions import Regions
 from layercast.control.topology.switches import PortState, Segment, port_label
 from layercast.model.clock import Clock
+from layercast.model.disjoint_sets import DisjointSets
 from layercast.openflow.outbox import Outbox
 
 PERIOD_S = 0.5  # between the probes of a segment's ports
@@ -93,7 +93,7 @@ class Segments:
         if not (self._heard_at or self._segments):
             return
         self._heard_at = {p: at for p, at in self._heard_at.items() if all(map(self._is_usable, p))}
-        neighbours, members = Regions(), defaultdict(list)
+        neighbours, members = DisjointSets(), defaultdict(list)
         for pair in self._heard_at:
             neighbours.join(*pair)
         for port in sorted({port for pair in self._heard_at for port in pair}):
@@ -108,7 +108,7 @@ class Segments:
 
     def _appoint(self, groups: list[list[PortId]]) -> dict[PortId, Segment]:
         """Make one port active for each set of switches that are not connected in another way."""
-        on_segments, islands = {port for ports in groups for port in ports}, Regions()
+        on_segments, islands = {port for ports in groups for port in ports}, DisjointSets()
         for ends, trunk in self._discovery.trunks.items():
             if trunk.working and on_segments.isdisjoint(ends):
                 islands.join(*(end.dpid for end in ends))

@@ -10,7 +10,7 @@ from layercast import __version__
 from layercast.experiments.plugins import Plugins
 from layercast.experiments.scenario import Scenario
 from layercast.experiments.sweep.cases import Case, cases
-from layercast.experiments.sweep.grid import METHOD_KEYS, Grid, Variant
+from layercast.experiments.sweep.grid import Grid, Variant
 from layercast.experiments.sweep.measures import MEASURES, run_variant
 from layercast.experiments.sweep.runs_file import Row, RunsFile, run_row
 from layercast.experiments.sweep.workers import Workers
@@ -18,7 +18,6 @@ from layercast.model.errors import InputError
 from layercast.model.progress import Progress, unwatched
 
 CONFIDENCE = 0.95
-_BEFORE_THE_TOPOLOGY = list(MEASURES)[:7]  # as in the CSV of release 0.1.0
 
 
 class Sweep:
@@ -109,12 +108,10 @@ class Sweep:
         self._measured[index, seed] = result
 
     def _row(self, index: int, case: Case) -> Row:
-        count, labels = len(self.seeds), case.labels
-        row: dict[str, Any] = {key: labels[key] for key in METHOD_KEYS} | {"runs": count}
+        count = len(self.seeds)
+        row: dict[str, Any] = case.labels | {"runs": count}
         margins = {}
         for key in MEASURES:
-            if key not in _BEFORE_THE_TOPOLOGY:
-                row |= labels
             values = [self._measured[index, seed][key] for seed in self.seeds]
             spread = float(stdev(values)) if count > 1 else None
             row |= {key: fmean(values), f"{key}_spread": spread}

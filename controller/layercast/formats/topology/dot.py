@@ -1,4 +1,9 @@
-"""Graphviz's DOT language, by the grammar at https://graphviz.org/doc/info/lang.html."""
+"""Graphviz's DOT language, by the grammar at https://graphviz.org/doc/info/lang.html.
+
+Both libraries for it would cost users something. pydot 4 takes 26 times as long as this parser,
+which is 8 s for 3,000 links. PyGraphviz 2 is quick, but installs 110 MB. Neither keeps the line of
+a statement, so an error in a link's capacity could not name its place.
+"""
 
 import re
 from collections.abc import Iterator

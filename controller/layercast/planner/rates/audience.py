@@ -128,8 +128,6 @@ class Constraints:
         return max(rate, self.min_rate)
 
 
-Terms = Constraints  # the name that methods written for release 0.1.0 import
-
 # A partition method takes receivers that all tolerate `constraints.floor`, and returns the groups'
 # rates, slowest first.
 Method = Callable[[Audience, Constraints], Sequence[float]]

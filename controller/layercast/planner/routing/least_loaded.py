@@ -1,12 +1,14 @@
 """The choice between paths of equal cost, for traffic that reserves no capacity."""
 
 from collections.abc import Callable
-from heapq import heappop, heappush
 
-from layercast.model.network import Arc, Path
+from layercast.model.network import Arc, Neighbour, Path
+from layercast.planner.routing.dijkstra import nearest_first
 from layercast.planner.routing.tree import Tree
 
 _COST_DIGITS = 9  # sums of costs that agree this far are equal
+
+_Length = tuple[float, float, float]  # a path's cost, its highest utilisation, and their sum
 
 
 def least_loaded_branch(
@@ -21,12 +23,19 @@ def least_loaded_branch(
     uplinks = network.successors[tree.root] if tree.root in hosts else []
     # Hosts are left out of `predecessors`, so the root's own link is added here.
     from_root = {head: [(tree.root, arc, cost, delay_s)] for head, arc, cost, delay_s in uplinks}
+
+    def neighbours(node: str) -> list[Neighbour]:
+        return network.predecessors.get(node, []) + from_root.get(node, [])
+
+    def extend(length: _Length, step: Neighbour) -> _Length | None:
+        (cost, busiest, summed), (_, arc, arc_cost, _) = length, step
+        if not is_usable(arc):
+            return None
+        own = 0.0 if arc.tail in hosts or arc.head in hosts else utilisation(arc)
+        return round(cost + arc_cost, _COST_DIGITS), max(busiest, own), summed + own
+
     onward: dict[str, Arc | None] = {}
-    heap: list[tuple] = [(0.0, 0.0, 0.0, target, None)]
-    while heap:
-        cost, busiest, summed, node, via = heappop(heap)
-        if node in onward:
-            continue
+    for _, node, via in nearest_first(target, (0.0, 0.0, 0.0), neighbours, extend):
         onward[node] = via
         if node in tree:
             path = []
@@ -34,9 +43,4 @@ def least_loaded_branch(
                 path.append(step)
                 node = step.head
             return tuple(path)
-        for tail, arc, arc_cost, _ in network.predecessors.get(node, []) + from_root.get(node, []):
-            if tail not in onward and is_usable(arc):
-                own = 0.0 if tail in hosts or node in hosts else utilisation(arc)
-                new_cost = round(cost + arc_cost, _COST_DIGITS)
-                heappush(heap, (new_cost, max(busiest, own), summed + own, tail, arc))
     return None

@@ -3,15 +3,13 @@
 A key vertex is a terminal or a fork, and a key path runs between two key vertices with none in
 between. Moves are found by cost alone, and `SteinerInstance.orient` then checks direction and
 delay.
-
-The union-find here is a few lines of its own. Importing NetworkX's or SciPy's would add 18 MB or
-more to the planning process, which needs nothing else from them.
 """
 
 from collections.abc import Iterator
 from heapq import heappop, heappush
 from math import inf
 
+from layercast.model.disjoint_sets import DisjointSets
 from layercast.model.network import Arc
 from layercast.planner.routing.instance import Solution, SteinerInstance
 
@@ -181,12 +179,10 @@ class _IndexedTree:
                 head = self.parent[head].tail
         self.instance.work_left -= 4 * len(on_cycles)
         old = [(self.cost_up[head], False, self.parent[head]) for head in on_cycles]
-        union_find: dict[str, str] = {}
+        connected = DisjointSets()
         gain, added, dropped = 0.0, [], set()
         for cost, is_new, arc in sorted([*old, *((cost, True, arc) for cost, _, arc in spokes)]):
-            ends = [_find(end, union_find) for end in (arc.tail, arc.head)]
-            if ends[0] != ends[1]:
-                union_find[ends[0]] = ends[1]
+            if connected.join(arc.tail, arc.head):
                 if is_new:
                     gain -= cost
                     added.append(arc)
@@ -196,11 +192,3 @@ class _IndexedTree:
                 gain += sum(self.cost_up[head] for head in self._key_path_above(top))
         if gain > _GAIN:
             yield [arc for arc in self.parent.values() if arc not in dropped] + added
-
-
-def _find(node: str, union_find: dict[str, str]) -> str:
-    """Return the representative of the node's set, halving the path to it on the way."""
-    while node in union_find:
-        union_find[node] = union_find.get(union_find[node], union_find[node])
-        node = union_find[node]
-    return node

@@ -1,12 +1,14 @@
 """LVMSR: a cheap, delay-bounded tree for one layer (Wen et al., section 4.1)."""
 
+from collections import defaultdict
 from functools import cache
 from heapq import heappop, heappush
 from math import inf
 
-from layercast.model.network import Adjacency, Arc
+from layercast.model.network import Adjacency, Arc, Neighbour
 from layercast.model.units import fits
 from layercast.planner.routing.branch import cheapest_branch
+from layercast.planner.routing.dijkstra import nearest_first
 from layercast.planner.routing.shortest import least_delays_s
 from layercast.planner.routing.tree import Demand, Tree
 
@@ -24,20 +26,15 @@ def lvmsr(demand: Demand) -> Tree:
 
 def _inherited(demand: Demand) -> Tree:
     """Return the tree of cheapest paths over the super-tree's arcs that have capacity (step 2)."""
-    network = demand.network
-    leaving: dict[str, list[Arc]] = {}
-    for arc in demand.below:
-        if demand.has_capacity(arc):
-            leaving.setdefault(arc.tail, []).append(arc)
-    tree = Tree(network, demand.root)
-    heap = [(network.links[arc].cost, arc) for arc in sorted(leaving.get(demand.root, ()))]
-    while heap:
-        cost, arc = heappop(heap)
-        if arc.head not in tree:
-            tree.graft((arc,))
-            for onward in leaving.get(arc.head, ()):
-                heappush(heap, (cost + network.links[onward].cost, onward))
-    return tree
+    leaving: dict[str, list[Neighbour]] = defaultdict(list)
+    for arc in filter(demand.has_capacity, demand.below):
+        leaving[arc.tail].append((arc.head, arc, demand.network.links[arc].cost, 0.0))
+
+    def extend(length: tuple, step: Neighbour) -> tuple:
+        return length[0] + step[2], step[1]  # The arc itself breaks ties.
+
+    found = nearest_first(demand.root, (0.0,), leaving.__getitem__, extend)
+    return Tree(demand.network, demand.root, [arc for _, _, arc in found if arc])
 
 
 def grow(tree: Tree, demand: Demand, successors: Adjacency) -> Tree:

@@ -1,11 +1,11 @@
 """Least-delay trees, over the links that have capacity for the layer."""
 
-from heapq import heappop, heappush
-from math import inf
+from functools import partial
 
 from layercast.model.methods import with_traits
-from layercast.model.network import Arc
+from layercast.model.network import Neighbour
 from layercast.model.units import fits
+from layercast.planner.routing.dijkstra import nearest_first
 from layercast.planner.routing.tree import Demand, Tree
 
 
@@ -21,47 +21,30 @@ def shortest(demand: Demand) -> Tree:
 
 def least_delays_s(demand: Demand) -> dict[str, float]:
     """Return the delays of `least_delay_tree`, which take half as long without the tree."""
-    successors, hosts, has_capacity = (
-        demand.network.successors,
-        demand.network.host_set,
-        demand.has_capacity,
-    )
-    delays_s, heap = {demand.root: 0.0}, [(0.0, demand.root)]
-    while heap:
-        delay_s, node = heappop(heap)
-        if delay_s == delays_s[node]:
-            for head, arc, _, arc_delay_s in successors[node]:
-                is_faster = (later_s := delay_s + arc_delay_s) < delays_s.get(head, inf)
-                if (
-                    is_faster
-                    and (head not in hosts or head in demand.bounds_s)
-                    and has_capacity(arc)
-                ):
-                    delays_s[head] = later_s
-                    heappush(heap, (later_s, head))
-    return delays_s
+
+    def extend(delay_s: float, step: Neighbour) -> float | None:
+        return delay_s + step[3] if demand.has_capacity(step[1]) else None
+
+    found = nearest_first(demand.root, 0.0, partial(_steps_from, demand), extend)
+    return {node: delay_s for delay_s, node, _ in found}
 
 
 def least_delay_tree(demand: Demand) -> Tree:
     """Return the least-delay tree to all switches and the demand's hosts. Cost breaks ties."""
-    network, root = demand.network, demand.root
-    arcs: list[Arc] = []
-    settled, hosts, fastest_s = set(), network.host_set, {root: 0.0}
-    heap: list[tuple] = [(0.0, 0.0, 0, root, None)]
-    while heap:
-        delay_s, cost, hops, node, via = heappop(heap)
-        if node in settled:
-            continue
-        settled.add(node)
-        if via:
-            arcs.append(via)
-        for head, arc, arc_cost, arc_delay_s in network.successors[node]:
-            later_s = delay_s + arc_delay_s
-            if later_s > fastest_s.get(head, inf) or (
-                head in hosts and head not in demand.bounds_s
-            ):
-                continue
-            if head not in settled and demand.has_capacity(arc):
-                fastest_s[head] = later_s
-                heappush(heap, (later_s, cost + arc_cost, hops + 1, head, arc))
-    return Tree(network, root, arcs)
+
+    def extend(
+        length: tuple[float, float, int], step: Neighbour
+    ) -> tuple[float, float, int] | None:
+        (delay_s, cost, hops), (_, arc, arc_cost, arc_delay_s) = length, step
+        return (
+            (delay_s + arc_delay_s, cost + arc_cost, hops + 1) if demand.has_capacity(arc) else None
+        )
+
+    found = nearest_first(demand.root, (0.0, 0.0, 0), partial(_steps_from, demand), extend)
+    return Tree(demand.network, demand.root, [arc for _, _, arc in found if arc])
+
+
+def _steps_from(demand: Demand, node: str) -> list[Neighbour]:
+    """Return the steps to switches and to the demand's own hosts."""
+    hosts, wanted = demand.network.host_set, demand.bounds_s
+    return [s for s in demand.network.successors[node] if s[0] not in hosts or s[0] in wanted]

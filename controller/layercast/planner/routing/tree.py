@@ -18,11 +18,6 @@ class Demand(NamedTuple):
     rate_bps: float = 0.0  # of the layer
     residual_bps: Callable[[Arc], float] = lambda _: inf  # what an arc has left for the layer
 
-    @property
-    def has_room(self) -> Callable[[Arc], bool]:
-        """The name by which methods written for release 0.1.0 know `has_capacity`."""
-        return self.has_capacity
-
 
 class Tree:
     """A directed tree of arcs, which keeps each node's delay from the root up to date."""

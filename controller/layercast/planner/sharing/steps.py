@@ -79,14 +79,14 @@ def _step_up(
     steps: Mapping[Hashable, _Steps],
     usable_bps: Callable[[Arc], float],
 ) -> None:
-    """Raise `rates_bps` by whole steps wherever the links have room, the lowest level first."""
+    """Raise `rates_bps` by whole steps wherever the links have capacity, the lowest level first."""
     loads_bps: dict[Arc, dict[Hashable, float]] = defaultdict(lambda: defaultdict(float))
 
     def place(claim: Claim, rate_bps: float) -> None:
         for arc, part in claim.route.items():
             loads_bps[arc][claim.session] = max(loads_bps[arc][claim.session], part * rate_bps)
 
-    def has_room(claim: Claim, rate_bps: float) -> bool:
+    def has_capacity(claim: Claim, rate_bps: float) -> bool:
         return fits(rate_bps, claim.demand_bps) and all(
             fits(
                 sum(loads_bps[arc].values()) - loads_bps[arc][claim.session] + part * rate_bps,
@@ -102,7 +102,7 @@ def _step_up(
     heapify(heap)
     while heap:
         claim = claims[index := heappop(heap)[1]]
-        if (rate := steps[claim.session].above(rates_bps[index])) and has_room(claim, rate):
+        if (rate := steps[claim.session].above(rates_bps[index])) and has_capacity(claim, rate):
             rates_bps[index] = rate
             place(claim, rate)
             heappush(heap, (rate / claim.weight, index))

@@ -1,10 +1,14 @@
-"""Finding what is connected with what, by union-find."""
+"""Finding what is connected with what, by union-find.
+
+NetworkX's and SciPy's versions would each add 18 MB or more to the planning process, which needs
+nothing else from them.
+"""
 
 from collections.abc import Hashable
 
 
-class Regions:
-    """The sets of switches, or of ports, that are connected with each other so far."""
+class DisjointSets:
+    """The sets of things, such as switches or ports, that are connected with each other so far."""
 
     def __init__(self) -> None:
         self._parents: dict[Hashable, Hashable] = {}
