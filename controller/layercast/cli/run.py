@@ -1,5 +1,6 @@
 """The `layercast run` command, which starts the controller."""
 
+import gc
 import logging
 import socket
 from argparse import SUPPRESS, ArgumentParser, Namespace
@@ -37,6 +38,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    gc.disable()  # Starting makes no garbage, and `launch` then collects only at quiet moments.
     from layercast.app.settings import Settings
     from layercast.app.state import FolderStore, default_folder
     from layercast.experiments.plugins import Plugins

@@ -3,7 +3,9 @@
 import asyncio
 import socket
 import threading
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import uvicorn
 from fastapi import FastAPI, Request, Response
@@ -78,7 +80,13 @@ def build_app(
         """The sessions that stock players can open."""
         return Response(playlist(runtime.programmes()), media_type=f"{MEDIA_TYPE}; charset=utf-8")
 
-    complete(app.openapi(), needs_token=bool(token))  # which FastAPI keeps, and serves
+    @cache
+    def described() -> dict[str, Any]:
+        document = FastAPI.openapi(app)
+        complete(document, needs_token=bool(token))
+        return document
+
+    app.openapi = described  # type: ignore[method-assign]  # FastAPI's own way to change it
     guarded = Access(WithoutFinalSlash(app), token, public_url)
     return HeadAsGet(SubPath(guarded, public_url.path if public_url else ""))
 

@@ -86,7 +86,7 @@ def _value(stated: Mapping[str, Value], key: str) -> Any:
     if key in stated and stated[key].content is not None:
         return label(stated[key])
     field, default = (POLICY_KEYS | SESSION_KEYS)[key].field, default_of(key)
-    if default in (None, (), inf):
+    if default in (None, (), {}, inf):
         return ""
     return f"{default:g}s" if field.endswith("_s") else default
 

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
-import networkx as nx
-
 from layercast.model.methods import Traits, UsersFunction
 from layercast.model.network import Arc
 from layercast.model.units import fits, format_delay, format_rate
@@ -108,7 +106,9 @@ def _usable_arcs(demand: Demand, reachable: Mapping[str, float]) -> Arcs:
     return arcs
 
 
-def _graph(demand: Demand, arcs: Arcs) -> nx.DiGraph:
+def _graph(demand: Demand, arcs: Arcs) -> Any:
+    import networkx as nx  # It is slow to import, and only a user's function needs it.
+
     graph = nx.DiGraph(rate=demand.rate_bps)
     for ends, arc in arcs.items():
         link = demand.network.links[arc]
