@@ -6,6 +6,7 @@ import layercast
 from harness import packets
 from harness.simulation import Router, Simulation
 from layercast.model.session import Override
+from layercast.model.settings import QosSettings
 
 LINE_UP = {
     "sessions": [{"name": "tv", "source": "studio", "layer_rates": ["1M", "2M"], "channels": 200}]
@@ -87,7 +88,8 @@ def test_each_layer_gets_its_dscp_and_queue_and_a_change_of_them_is_hitless():
     with ring.tracing("h2") as copies:
         ring.configure(
             replace(
-                ring.policy, sessions=(replace(ring.policy.sessions[0], dscp=(), queue=(1, 0)),)
+                ring.policy,
+                sessions=(replace(ring.policy.sessions[0], qos=QosSettings(queue=(1, 0))),),
             )
         )
         ring.run(3)

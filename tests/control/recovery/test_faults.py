@@ -9,6 +9,7 @@ from harness.simulation import Simulation
 from harness.switch import FlowEntry
 from layercast.control.events import ShaperRead
 from layercast.model.session import Override
+from layercast.model.settings import RoutingSettings
 
 
 def path_to(simulation, host):
@@ -286,7 +287,9 @@ def test_a_reload_changes_only_what_differs():
     assert ring.table_changes() == 0
     first, second = ring.policy.sessions
     with ring.tracing("h2") as copies:
-        ring.configure(replace(ring.policy, sessions=(replace(first, routing="lvmsr"),)))
+        ring.configure(
+            replace(ring.policy, sessions=(replace(first, routing=RoutingSettings("lvmsr")),))
+        )
         ring.run(3)
     assert copies == {1}
     assert not ring.trace("studio", second.group).copies
