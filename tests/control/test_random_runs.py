@@ -5,21 +5,25 @@ from random import Random
 
 import pytest
 
-from harness.networks import random_policy, random_topology
+from harness.networks import random_policy, random_topology, topology_of
 from harness.simulation import Router, Simulation
 from harness.witness import Witness
 from layercast.planner.live.plan import LivePlan
 
 
 def churn(simulation, random):
-    host = random.choice([name for name in simulation.hosts if name.startswith("h")])
-    if simulation.hosts[host].at[0] in simulation.mute:
-        return  # its report would be lost
-    index = random.randrange(len(simulation.policy.sessions))
-    if simulation.policy.sessions[index].addressing.vlan != simulation.hosts[host].vlan:
+    host = simulation.hosts[random.choice([n for n in simulation.hosts if n.startswith("h")])]
+    if host.at[0] in simulation.mute:
+        return  # Its report would be lost.
+    sessions = simulation.sessions
+    session = sessions[random.randrange(len(sessions))]
+    if session.addressing.vlan != host.vlan:
         return
-    joined = simulation.policy.sessions[index].addressing.group in simulation.hosts[host].filters
-    (simulation.leave if joined else simulation.join)(host, session=index, settle=False)
+    groups = session.groups
+    if session.addressing.adaptive_group and host.name != "h0":  # h0 picks its own stream.
+        groups = [session.addressing.adaptive_group]
+    is_member = groups[0] in host.filters
+    (simulation.unsubscribe if is_member else simulation.subscribe)(host.name, groups)
 
 
 def lose_contact(simulation, witness, random):
@@ -114,6 +118,48 @@ def test_sessions_whose_layers_are_fitted_to_the_links_keep_every_promise(seed):
     policy["sessions"][0] = {"name": "tv", "source": "a"} | FITTED[seed % len(FITTED)]
     simulation = Simulation(random_topology(random), policy, seed)
     play(simulation, Witness(simulation), random, 100)
+
+
+STREAMS = {"mode": "replicated", "adaptive_group": "239.20.0.1"}
+KINDS = {
+    "coded": {"routing": "coded", "layers": 2},
+    "coded at fixed rates": {"routing": "coded", "layer_rates": ["0.95M", "1.9M"]},
+    "adaptive": STREAMS | {"layers": 3},
+    "adaptive at fixed rates": STREAMS | {"layer_rates": ["0.4M", "1.2M", "2.5M"]},
+    "line-up": {"channels": 3, "layer_rates": ["0.2M", "0.95M"]},
+    "adaptive line-up": STREAMS | {"channels": 2, "layer_rates": ["0.4M", "1.2M"]},
+}
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_other_kind_of_session_keeps_every_promise(kind, seed):
+    random = Random(f"{kind} {seed}")
+    policy = random_policy(random, sessions=1 + seed % 2)
+    policy["sessions"][0] = {"name": "tv", "source": "a"} | KINDS[kind]
+    simulation = Simulation(random_topology(random), policy, seed)
+    play(simulation, Witness(simulation), random, 80)
+
+
+# In these runs a plan splits a layer in other proportions: while receivers keep it, just before a
+# first join, and while a switch is out of contact.
+@pytest.mark.parametrize("seed", [2, 3, 6, 19])
+def test_a_coded_layer_changes_its_substreams_without_loss_or_overload(seed):
+    test_every_other_kind_of_session_keeps_every_promise("coded", seed)
+
+
+def test_a_session_that_a_relay_recodes_keeps_every_promise():
+    one_way = "top-w top-e w-merge e-merge merge-split w-sw e-se split-sw split-se"
+    topology = topology_of("a h0 h1 relay", "a-top:20M sw-h0:20M se-h1:20M merge-relay:20M")
+    topology["links"] += [{"between": k.split("-"), "capacity": ["2M", 0]} for k in one_way.split()]
+    simulation = Simulation(topology, source="a", routing="coded", layers=1)
+    simulation.hello("relay", "relay")
+    witness = Witness(simulation)
+    simulation.join("relay", "h0", "h1")
+    witness.check_at_rest()
+    assert simulation.status()["sessions"][0]["relays"] == ["merge"]
+    assert [simulation.receiver(host)["rate_bps"] for host in ("h0", "h1")] == [3.8e6] * 2
+    play(simulation, witness, Random(0), 80)
 
 
 @pytest.mark.parametrize("seed", range(4))

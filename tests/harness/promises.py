@@ -59,6 +59,8 @@ def check_promises(document, policy):
                 if alone_bps and session.uses_multipath:
                     most_bps = max_flow_bps(*ends, policy.headroom)
                     least_bps = most_bps if session.audience.max_delay_s == inf else alone_bps
+                if session.addressing.adaptive_group:
+                    least_bps = min(least_bps, receiver["rate_bps"])  # It may be held after a fall.
                 assert least_bps * 0.999999 <= receiver["alone_bps"] <= most_bps * 1.000001, (
                     receiver
                 )

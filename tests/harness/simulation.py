@@ -50,6 +50,10 @@ class Host:
     vlan: int = 0
     router: "Router | None" = None
 
+    @property
+    def is_relay(self):
+        return any(hello.role == "relay" for hello in self.hellos.values())
+
 
 @dataclass
 class Router:
@@ -256,13 +260,13 @@ class Simulation:
 
     def join(self, *names, layers=None, session=0, settle=True):
         for name in names:
-            self.subscribe(name, self.policy.sessions[session].groups[:layers])
+            self.subscribe(name, self.sessions[session].groups[:layers])
         if settle:
             self.settle()
 
     def leave(self, *names, session=0, settle=True):
         for name in names:
-            self.unsubscribe(name, self.policy.sessions[session].groups)
+            self.unsubscribe(name, self.sessions[session].groups)
         if settle:
             self.settle()
 
@@ -276,12 +280,15 @@ class Simulation:
         self._say_hello(self.hosts[name], port)
 
     def sending_bps(self, session):
+        """The rates of the session's agent. Without one, a stock sender sends all fixed layers."""
         hellos = self.hosts[self.source_of(session)].hellos.values()
-        return next(
-            hello.sending_bps
-            for hello in hellos
-            if (hello.role, hello.session) == ("send", session.name)
-        )
+        agents = (h for h in hellos if (h.role, h.session) == ("send", session.name))
+        return next((hello.sending_bps for hello in agents), session.rates.fixed_bps)
+
+    @property
+    def sessions(self):
+        """The policy's sessions, with each line-up's channels in its place."""
+        return [session for entry in self.policy.sessions for session in entry.expanded()]
 
     # Tracing, which changes nothing.
 
@@ -532,11 +539,15 @@ class Simulation:
 
     def _announced(self, host, port, announcement):
         if hello := host.hellos.get(port):
+            before = host.announcements.get((hello.role, announcement.session))
             host.announcements[hello.role, announcement.session] = announcement
+            if hello.role != "send" or announcement.error:
+                return
             rates = tuple(offer.rate_bps for offer in announcement.layers)
-            if hello.role == "send" and not announcement.error and rates != hello.sending_bps:
+            if rates != hello.sending_bps:
                 host.hellos[port] = hello._replace(sending_bps=rates)
                 self._say_hello(host, port)
+            if rates != hello.sending_bps or (before and before.layers != announcement.layers):
                 for look in self.after_each_change:
                     look()
 

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from itertools import accumulate
 from math import inf
 
 from harness.promises import CLOSE, check_promises, widest_rates_bps
+from harness.streams import trace_layers
 
 # The bounds of promise 1 on an overload while a change is being installed. The model's switches
 # answer at once, and each step of a task takes 1 ms.
@@ -16,6 +18,7 @@ MAX_OVERLOAD_S = 0.05
 # Promise 5 does not cover a receiver while a plan from before its join may still be rolled out, nor
 # anyone between a link's failure and the plan that answers it. In the model either takes this long.
 PLAN_AND_ROLLOUT_S = 0.1
+RELAY_CHANGE_S = 0.001  # after the rollout, for the last announcements to arrive
 
 
 class Witness:
@@ -31,6 +34,8 @@ class Witness:
         self._reached = set()  # the subscriptions that packets reached at the last look
         self._served = set()  # those of them that were also in the controller's plan
         self._unbroken = set()  # those that packets have reached all through `one_change`
+        self._last_told = {}
+        self._relays_change_until = {}  # by session and layer
         self._failed_links = frozenset()
         self._failed_at = -inf
         self._contact_lost_at = inf
@@ -42,6 +47,7 @@ class Witness:
         planned = self._planned()
         if self._contact_lost_at == inf:
             self._check_loads(loads)
+        reached |= self._excused_by_relays()
         lost = self._reached - reached
         assert not lost & self._served & planned, "a receiver loses a layer of its plan"
         if lost and not self._is_repairing():
@@ -88,37 +94,55 @@ class Witness:
         in_use = {link["id"] for link in status["links"] if link["up"]}
         unused = (arc for arc in simulation.network.links if arc.id not in in_use)
         self._failed_links &= {frozenset((arc.tail, arc.head)) for arc in unused}
-        check_promises(status, simulation.policy)
+        by_name = {session.name: session for session in simulation.sessions}
+        listed = {s["name"]: {r["host"] for r in s["receivers"]} for s in status["sessions"]}
+        check_promises(status, replace(simulation.policy, sessions=tuple(map(by_name.get, listed))))
         assert not self._overloaded_since, "a link stays overloaded"
         assert self._owed() <= self._reached, "a receiver lacks a layer that it is owed"
         assert self._reached == self._planned()
-        for session, listed in zip(simulation.policy.sessions, status["sessions"], strict=True):
-            assert {receiver["host"] for receiver in listed["receivers"]} == self._members(session)
+        for name, session in by_name.items():
+            is_channel = session not in simulation.policy.sessions  # and may so be closed
+            assert (listed.get(name, set()) if is_channel else listed[name]) == self._members(
+                session
+            )
         assert not [error for switch in simulation.switches.values() for error in switch.errors]
 
     def _is_repairing(self):
         return self.simulation.now < self._failed_at + PLAN_AND_ROLLOUT_S
 
+    def _excused_by_relays(self):
+        """A new plan for a layer that needs a relay may cost a generation, as the manual says."""
+        multicast, now = self.simulation.controller.multicast, self.simulation.now
+        if not multicast.rollout.is_idle:
+            told = [key for key, offer in self._last_told.items() if offer.generation]
+            planned = [
+                (state.session.name, k)
+                for state in multicast.live.states()
+                for k, layer in enumerate(state.layers)
+                if layer.generation
+            ]
+            self._relays_change_until |= dict.fromkeys(told + planned, now + RELAY_CHANGE_S)
+        return {s for s in self._reached if now < self._relays_change_until.get(s[:2], -inf)}
+
     def _trace(self):
         """Return the subscriptions that packets reach, and the senders' load on each port."""
         simulation, reached, loads = self.simulation, set(), Counter()
-        for session in simulation.policy.sessions:
-            sending_bps = dict(enumerate(simulation.sending_bps(session)))
-            for layer, group in enumerate(session.groups):
-                trace = simulation.trace(simulation.source_of(session), group)
-                assert set(trace.copies.values()) <= {1}, "a host gets a packet twice"
-                receivers = (host for host in trace.copies if not simulation.hosts[host].router)
-                reached.update((session.name, layer, host) for host in receivers)
-                for port in filter(simulation.arc_from.__contains__, trace.crossed):
-                    loads[port] += sending_bps.get(layer, 0.0)
-        return reached, loads
+        for session in simulation.sessions:
+            adaptive_group, tuned_in = session.addressing.adaptive_group, Counter()
+            for layer, addresses in trace_layers(simulation, session, loads, self._last_told):
+                for name, address in addresses.items():
+                    host = simulation.hosts[name]
+                    if not (host.router or host.is_relay):
+                        reached.add((session.name, layer, name))
+                        tuned_in[name] += address == adaptive_group
+                        assert address in host.joined_at, "a host gets a group that it never joined"
+            assert set(tuned_in.values()) <= {0, 1}, "a host gets two streams at one address"
+        return reached, {port: loads[port] for port in loads if port in simulation.arc_from}
 
     def _check_loads(self, loads):
         simulation, overloaded = self.simulation, set()
         # A detour reserves no capacity, so only the duration of its overload is bounded.
-        on_detours = self._is_repairing() and any(
-            s.routing.protect for s in simulation.policy.sessions
-        )
+        on_detours = self._is_repairing() and any(s.routing.protect for s in simulation.sessions)
         for port, load_bps in loads.items():
             capacity_bps = simulation.network.capacity_bps(simulation.arc_from[port])
             usable_bps = capacity_bps * (1 - simulation.policy.headroom) * CLOSE
@@ -132,19 +156,22 @@ class Witness:
                 self.overloads.append(simulation.now - self._overloaded_since.pop(port))
 
     def _members(self, session, joined_by=inf):
+        groups = session.groups[0], session.addressing.adaptive_group
         return {
             name
             for name, host in self.simulation.hosts.items()
             if host.vlan == session.addressing.vlan
-            and session.addressing.group in host.filters
-            and host.joined_at[session.addressing.group] <= joined_by
+            and not host.is_relay
+            and any(
+                group in host.filters and host.joined_at[group] <= joined_by for group in groups
+            )
         }
 
     def _owed(self, joined_by=inf):
         """Return the subscriptions that follow from the joins, the topology and the policy."""
         return {
             (session.name, layer, host)
-            for index, session in enumerate(self.simulation.policy.sessions)
+            for index, session in enumerate(self.simulation.sessions)
             if session.mode.needs_lower_layers  # or else a receiver may be moved to any others
             for host in self._members(session, joined_by)
             for layer in range(self._owed_layers(index, host, self._failed_links))
@@ -153,7 +180,7 @@ class Witness:
     def _count_owed_layers(self, index, host, failed_links):
         """Max-min sharing gives a session at least an equal part of a receiver's widest path."""
         simulation = self.simulation
-        policy, session = simulation.policy, simulation.policy.sessions[index]
+        policy, session = simulation.policy, simulation.sessions[index]
         links = [
             {
                 "from": arc.tail,
@@ -168,7 +195,7 @@ class Witness:
         width_bps = widest_rates_bps({"links": links}, source, bound_ms, policy.headroom).get(
             host, 0.0
         )
-        share_bps = width_bps / len(policy.sessions)
+        share_bps = width_bps / len(simulation.sessions)
         if session.rates.fixed_bps:
             return sum(total <= share_bps * CLOSE for total in accumulate(session.rates.fixed_bps))
         return 1 if share_bps else 0  # chosen rates always have a base layer that suits everyone

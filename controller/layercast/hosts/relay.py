@@ -87,6 +87,9 @@ class Relay(Agent):
             if key not in self._listening:
                 self._listening[key] = joined_socket(*key, self.interface)
                 self.watch(self._listening[key], partial(self._read, key))
+        ports = {mixer.substream.port for mixers in self._mixers.values() for mixer in mixers}
+        for unused in [key for key in self._sending if key[1] not in ports]:
+            self._sending.pop(unused).close()
 
     def work(self, now: float) -> float:
         for key, mixers in self._mixers.items():

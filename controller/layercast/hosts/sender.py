@@ -82,6 +82,7 @@ class Sender(Agent):
         self._layers: list[_Layer] = []
         self._sockets: dict[tuple[bool, int], socket.socket] = {}
         self._port, self._address = 0, ""
+        self._source_ports: set[int] = set()
 
     def summary(self) -> dict[str, Any]:
         layers = [
@@ -97,10 +98,12 @@ class Sender(Agent):
 
     def announced(self, announcement: Announcement) -> None:
         offers = announcement.layers
-        if announcement.source != self._address:
+        source_ports = {substream.port for offer in offers for substream in offer.substreams}
+        if (announcement.source, source_ports) != (self._address, self._source_ports):
             while self._sockets:
                 self.close(self._sockets.popitem()[1])
         self._port, self._address = announcement.port, announcement.source
+        self._source_ports = source_ports
         self._layers += [_Layer() for _ in range(len(offers) - len(self._layers))]
         for index, layer in enumerate(self._layers):
             offer = offers[index] if index < len(offers) else layer.offer._replace(rate_bps=0.0)

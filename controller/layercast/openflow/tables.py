@@ -38,7 +38,7 @@ class SwitchTables:
     ) -> None:
         """`seed` picks the first group id. It should be random, so as to miss an earlier run's."""
         self.corrections = 0  # entries that audits have restored or removed
-        self.behind: set[int] = set()  # switches that have missed a change, until their next audit
+        self.behind: set[int] = set()  # switches that have missed a change, until they have it
         self.catching_up: set[int] = set()  # switches that are back, until their tables are known
         self._outbox, self._post = outbox, post
         self._shadows: dict[int, ShadowTable] = defaultdict(ShadowTable)
@@ -173,7 +173,12 @@ class SwitchTables:
         for message in shadow.corrections(listing):
             self.corrections += 1
             self._outbox.send(dpid, message)
-        self.behind.discard(dpid)
+        if dpid in self.behind:
+            self._outbox.ask(dpid, messages.barrier, partial(self._caught_up, dpid))
+
+    def _caught_up(self, dpid: int, answer: object) -> None:
+        if answer is not None:
+            self.behind.discard(dpid)
 
     # Stale entries, for a graceful restart.
 

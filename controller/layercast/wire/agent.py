@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 AGENT_GROUP = "224.0.0.254"  # set aside for experiments by RFC 4727; the edge switch takes it
 AGENT_PORT = 7667
-FIRST_SUBSTREAM_PORT = 40_000
+SUBSTREAM_PORTS = range(40_000, 50_000)
 
 # The seconds between hellos, by role. The controller forgets an agent that misses three.
 HELLO_PERIODS_S = {"send": 0.5, "receive": 1.0, "relay": 0.5}
@@ -62,11 +62,6 @@ class Announcement(NamedTuple):
     error: str = ""
     source: str = ""  # to a sender: the only address that its packets may come from
     key_requests: int = 0  # to a sender: changes whenever a receiver waits for a key frame
-
-
-def substream_port(index: int) -> int:
-    """Return the UDP source port of a coded layer's substream."""
-    return FIRST_SUBSTREAM_PORT + index
 
 
 def encode(message: Hello | Announcement) -> bytes:

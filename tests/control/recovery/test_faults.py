@@ -292,7 +292,7 @@ def test_a_reload_changes_only_what_differs():
         )
         ring.run(3)
     assert copies == {1}
-    assert not ring.trace("studio", second.group).copies
+    assert not ring.trace("studio", second.addressing.group).copies
 
 
 def test_static_members_and_set_rates(ring):

@@ -37,6 +37,7 @@ class Announcer:
         self._feeds, self._is_muted = feeds, is_muted
         self._rate_caps: dict[str, Offers] = {}  # by session
         self._key_requests: Counter[str] = Counter()  # likewise
+        self._on_stale_substreams: set[str] = set()  # These sessions' senders are told nothing.
 
     def accepts(self, agent: Agent) -> bool:
         """Return whether the agent may take its role in its session. If not, tell it why."""
@@ -51,15 +52,14 @@ class Announcer:
             return
         if agent.hello.role == "relay":
             announcements = [
-                self._for_relay(agent, self._live[name])
-                for name in coded.relayed_sessions(self._live)
+                self._for_relay(agent, self._live[name]) for name in coded.session_names(self._live)
             ]
             self._agents.tell(agent, announcements or [Announcement("")])
         elif state := self._live.get(agent.hello.session):
-            if agent.hello.role == "send":
-                self._agents.tell(agent, [self._for_sender(self._feeds.extended(state))])
-            else:
+            if agent.hello.role == "receive":
                 self._agents.tell(agent, [self._for_receiver(agent, state)])
+            elif state.session.name not in self._on_stale_substreams:
+                self._agents.tell(agent, [self._for_sender(self._feeds.extended(state))])
 
     def announce(self, name: str) -> None:
         """Tell a session's sender and relays, and those of its receivers that have changed."""
@@ -92,12 +92,18 @@ class Announcer:
         self.announce(name)
 
     def cap_at_present_rates(self, name: str) -> None:
-        """Let the sender raise no rate above what it says that it is sending."""
+        """Let the sender raise no rate, and keep the substreams that an earlier run gave it."""
         for agent in self._agents.senders(name).values():
             self._rate_caps[name] = _capped(self._present_offers(name), agent.hello.sending_bps)
+            if self._live[name].session.is_coded:
+                self._on_stale_substreams.add(name)
+
+    def is_capped(self, name: str) -> bool:
+        return name in self._rate_caps
 
     def lift_rate_cap(self, name: str) -> None:
         self._rate_caps.pop(name, None)
+        self._on_stale_substreams.discard(name)
         self.announce(name)
 
     def obeys_rate_cap(self, name: str) -> bool:

@@ -1,18 +1,19 @@
 """What a coded session needs from the controller: relays, and a UDP port for each substream."""
 
 from collections.abc import Mapping
+from zlib import crc32
 
 from layercast.control.multicast.agents import Agent, AgentTable
 from layercast.control.topology.network_map import NetworkMap
-from layercast.model.plan import Layer
+from layercast.model.plan import Layer, Substream
 from layercast.model.session import Session
 from layercast.planner.live.plan import LivePlan
-from layercast.planner.live.session_state import SessionState
-from layercast.wire.agent import LayerOffer, SubstreamOffer, substream_port
+from layercast.planner.live.session_state import SessionState, SubstreamId
+from layercast.wire.agent import SUBSTREAM_PORTS, LayerOffer, SubstreamOffer
 
 
-def relayed_sessions(live: LivePlan) -> list[str]:
-    """Return the names of the sessions that relays may recode."""
+def session_names(live: LivePlan) -> list[str]:
+    """Return the names of the coded sessions, each of which any relay may serve."""
     return [state.session.name for state in live.states() if state.session.is_coded]
 
 
@@ -27,9 +28,10 @@ def relay_nodes(agents: AgentTable, network_map: NetworkMap) -> frozenset[str]:
     return frozenset(filter(None, nodes))
 
 
-def source_port(session: Session, substream: int) -> int:
+def source_port(state: SessionState, substream: SubstreamId) -> int:
     """Return the UDP source port by which switches tell a substream, or 0 if they need none."""
-    return substream_port(substream) if session.is_coded else 0
+    layer, index = substream
+    return _port(state.layers[layer], index) if state.session.is_coded else 0
 
 
 def sender_offers(state: SessionState) -> tuple[LayerOffer, ...]:
@@ -55,10 +57,25 @@ def relay_offers(state: SessionState, node: str) -> tuple[LayerOffer, ...]:
 def _substreams_from(root: str, layer: Layer) -> tuple[SubstreamOffer, ...]:
     return tuple(
         SubstreamOffer(
-            substream_port(index),
-            substream.packets or max(1, round(1e5 * substream.rate_bps / layer.rate_bps)),
-            tuple((substream_port(i), layer.substreams[i].packets) for i in substream.inputs),
+            _port(layer, index),
+            _weight(layer, substream),
+            tuple((_port(layer, i), layer.substreams[i].packets) for i in substream.inputs),
         )
         for index, substream in enumerate(layer.substreams)
         if substream.root == root
     )
+
+
+def _weight(layer: Layer, substream: Substream) -> int:
+    return substream.packets or max(1, round(1e5 * substream.rate_bps / layer.rate_bps))
+
+
+def _port(layer: Layer, index: int) -> int:
+    """Return a substream's port, which depends on how its layer is split.
+
+    A tree is sized for one share of the packets. So a new split gets new trees, and the old ones
+    carry the layer until the sender has changed over.
+    """
+    split = [(_weight(layer, substream), substream.inputs) for substream in layer.substreams]
+    first = crc32(repr(split).encode()) if len(split) > 1 else 0
+    return SUBSTREAM_PORTS[(first + index) % len(SUBSTREAM_PORTS)]

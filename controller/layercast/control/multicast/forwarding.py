@@ -1,7 +1,6 @@
 """Installing the live plan: each substream of each session becomes one tree."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from layercast.control.changes import NetworkChanged, Post, TreesInstalled
@@ -12,7 +11,6 @@ from layercast.control.multicast.sources import SourceLocator
 from layercast.control.multicast.tree_entries import all_entries, entries_at, switch_above
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock, Task
-from layercast.model.session import Session
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.layout import Ingress, TreeId
 from layercast.openflow.tables import SwitchTables
@@ -44,12 +42,13 @@ class SessionForwarding:
         installer: TreeInstaller,
         tables: SwitchTables,
         selector: StreamSelector,
+        is_capped: Callable[[str], bool],
         post: Post,
         clock: Clock,
     ) -> None:
         self._live, self._sources, self._map = live, sources, network_map
         self._installer, self._tables, self._clock = installer, tables, clock
-        self._feeds, self._selector, self._post = feeds, selector, post
+        self._feeds, self._selector, self._is_capped, self._post = feeds, selector, is_capped, post
         self._installed: dict[str, SessionState] = {}  # a new plan brings a new state object
         self._edited: set[str] = set()
         self._to_reinstall: set[str] = set()
@@ -124,7 +123,7 @@ class SessionForwarding:
             entries = entries_at(self._map, state.trees[substream], sorted(change.nodes), outlets)
             dpids = map(self._map.dpid_of, change.reparented)
             repaired = [dpid for dpid in dpids if dpid is not None]
-            yield _Edit(_tree_id(state.session, substream), entries, repaired)
+            yield _Edit(_tree_id(state, substream), entries, repaired)
 
     def _install_whole(self, name: str) -> None:
         """Install all of a session's trees, and remove those that it no longer has."""
@@ -139,8 +138,8 @@ class SessionForwarding:
         for tree_id in sorted(old_tree_ids.difference(self._tree_ids.get(name, ()))):
             if self._owners.get(tree_id) == name:
                 del self._owners[tree_id]
-                if state and tree_id.udp_port:  # the sender uses a substream until it is told
-                    self._clock.after(DRAIN_S / 2, partial(self._remove_if_unowned, tree_id))
+                if state and tree_id.udp_port:
+                    self._clock.start_task(self._retire_substream(name, tree_id))
                 else:
                     self._remove_if_unowned(tree_id)
 
@@ -151,7 +150,9 @@ class SessionForwarding:
             if (port := self._map.port_of(tree.root)) is None:
                 continue
             address = self._sources.address_of(session.name) if tree.root == state.source else ""
-            tree_id = _tree_id(session, substream)
+            tree_id = _tree_id(state, substream)
+            if not self._is_capped(session.name):
+                self._remove_if_unowned(tree_id)  # A retiring tree must not get packets again.
             entries = all_entries(
                 self._map, tree, self._selector.outlets(session.name, substream[0])
             )
@@ -182,7 +183,7 @@ class SessionForwarding:
     def _resize_bursts(self, name: str) -> None:
         if state := self._installed.get(name):
             for substream, tree in state.trees.items():
-                if self._owners.get(tree_id := _tree_id(state.session, substream)) == name:
+                if self._owners.get(tree_id := _tree_id(state, substream)) == name:
                     burst_s = bursts.burst_s(state.session, tree, self._live.loads)
                     self._installer.set_burst(tree_id, burst_s)
 
@@ -195,12 +196,19 @@ class SessionForwarding:
         detours.update(state)
         return detours
 
+    def _retire_substream(self, name: str, tree_id: TreeId) -> Task:
+        """Remove a substream's tree after its last packet. A capped sender still uses it."""
+        was_capped = True
+        while was_capped or self._is_capped(name):
+            was_capped = self._is_capped(name)
+            yield DRAIN_S / 2
+        self._remove_if_unowned(tree_id)
+
     def _remove_if_unowned(self, tree_id: TreeId) -> None:
         if tree_id not in self._owners:
             self._installer.remove(tree_id)
 
 
-def _tree_id(session: Session, substream: SubstreamId) -> TreeId:
-    layer, index = substream
-    udp_port = coded.source_port(session, index)
-    return TreeId(session.groups[layer], udp_port=udp_port, vlan=session.addressing.vlan)
+def _tree_id(state: SessionState, substream: SubstreamId) -> TreeId:
+    session, udp_port = state.session, coded.source_port(state, substream)
+    return TreeId(session.groups[substream[0]], udp_port=udp_port, vlan=session.addressing.vlan)

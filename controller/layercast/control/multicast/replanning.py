@@ -83,7 +83,7 @@ class Replanner:
         nodes = change.host_nodes()
         stale = repaired.union(s.session.name for s in states if any(map(s.has_host_at, nodes)))
         if nodes:
-            stale.update(coded.relayed_sessions(self._live))  # Any host may be a relay.
+            stale.update(coded.session_names(self._live))  # Any host may be a relay.
         if stale:
             self.request(stale, urgent=True)
 

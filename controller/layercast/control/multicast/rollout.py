@@ -2,7 +2,8 @@
 
 1. Prune the layers that receivers lose, and cap each sender at the lower of its old and new rates.
 2. Move and graft the trees, each session once the others have left enough residual capacity.
-3. Lift the caps, once the switches have confirmed the new trees.
+3. Lift the caps, once the switches have confirmed the new trees. A coded sender then also changes
+   to its new substreams.
 
 Each session goes through the states below by itself. The first two steps are one task, which
 handles one session at a time, so that a join never waits for more than that.

@@ -100,11 +100,20 @@ class MulticastSubject:
 
         # What the switches and the agents are told, and what the switches report.
         self._selector = selector = StreamSelector(network_map, installer, post, outbox, clock)
-        self.forwarding = forwarding = SessionForwarding(
-            live, feeds, sources, network_map, installer, tables, selector, post, clock
-        )
         self._announcer = announcer = Announcer(
             live, feeds, agents, sources, network_map, is_deferring
+        )
+        self.forwarding = forwarding = SessionForwarding(
+            live,
+            feeds,
+            sources,
+            network_map,
+            installer,
+            tables,
+            selector,
+            announcer.is_capped,
+            post,
+            clock,
         )
         self._hellos = HelloHandler(sessions, self._line_ups, agents, announcer, refused, prober)
         self.delivery = DeliveryMonitor(
@@ -154,7 +163,7 @@ class MulticastSubject:
             case AgentChanged(agent) if agent.hello.role == "receive":
                 self.receivers.mark(agent.hello.session, [agent.host])
             case AgentChanged(agent) if agent.hello.role == "relay":
-                for name in (names_relayed := coded.relayed_sessions(self.live)):
+                for name in (names_relayed := coded.session_names(self.live)):
                     self.receivers.mark(name, [agent.host])
                 self.replanner.invalidate(names_relayed)
             case SourceMoved(line_up) if line_up.addressing.channels:
