@@ -62,7 +62,8 @@ class Controller:
         self, policy: Policy, topology: Topology | None, key: bytes, now: float, probe: bool = True
     ) -> None:
         """`key` signs LLDP, and should be random. Without `probe`, no link is measured."""
-        self.revision = 0  # grows whenever the status may have changed, and any thread may read it
+        # The revision grows whenever the status may have changed. Any thread may read it.
+        self.revision = 0
         self._queue: list[Change] = []
         self.context = context = Context(self._queue.append, key, now)
         declared = topology or Topology(Network())

@@ -13,10 +13,10 @@ class PacketKind(Enum):
 
     REPORT = auto()  # IGMP or MLD from a host or router
     HELLO = auto()  # from an agent on a host
-    DATA = auto()  # anything else from a host that has matched no tree or path
+    DATA = auto()  # Any other packet from a host, which has matched no tree or path.
     PROBE = auto()  # LLDP or a beacon
     LOOP_TEST = auto()  # a broadcast of ours that has come back
-    TRANSIT = auto()  # anything else on a link between switches, which need not start there
+    TRANSIT = auto()  # Any other packet on a link between switches. Its sender may be far away.
 
 
 class Packet(NamedTuple):
@@ -26,7 +26,7 @@ class Packet(NamedTuple):
     port: PortId
     frame: Frame
     data: bytes  # the whole frame
-    arrived_at: float  # by the clock, which leaves out the controller's stalls
+    arrived_at: float  # This time is on the controller's clock, which leaves out its stalls.
 
     @property
     def is_from_host(self) -> bool:

@@ -43,7 +43,7 @@ def meter_drops(dpid: int, meter_id: int) -> Counter:
 
 
 def responds(dpid: int) -> Counter:
-    """Return a stand-in that has a value whenever the switch answers a barrier."""
+    """Return a pretended counter, which has a value whenever the switch answers a barrier."""
     return Counter("barrier", dpid, 0)
 
 

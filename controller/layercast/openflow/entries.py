@@ -22,12 +22,12 @@ OWN_COOKIE, OWN_MASK, KIND_MASK = 0x4C43 << 48, 0xFFFF << 48, 0xFFFFFF << 40
 BASE = 0  # the entries that every switch has
 VERSIONS = range(1, 16)  # the kind of a tree's entry is the number of the tree's version
 INGRESS = 16  # the kind of a tree's ingress entry is this plus the version's number
-BORDER = 32  # likewise for the entry at which a tree comes in from a shared segment
+BORDER = 32  # The same holds for the entry at which a tree comes in from a shared segment.
 FLOODING, IDLE_CHANNELS, ROUTER_NOTE = 48, 49, 50
 UNICAST, TEMPORARY, TEMPORARY_FLOODING = 64, 65, 66
 SELF_EXPIRING = range(UNICAST, 256)  # these kinds time out, and are not audited
 
-Action = tuple[int, int]  # type, and its port, group, queue or value
+Action = tuple[int, int]  # an action's type, and its port, group, queue or value
 Match = tuple[tuple[str, Any], ...]  # OXM field names; a masked value is (value, mask)
 
 

@@ -26,20 +26,24 @@ from layercast.wire import lldp
 # Each kind of traffic has a meter of its own, so that a heavy sender does not stop others' ARP.
 _ORDINARY, _HEAVY, _FROM_TRUNKS = range(3)
 _LIMIT_FACTORS = 1, 1, 3
-_LEAST_METERS = 16  # a switch with fewer keeps them for the sessions
+_LEAST_METERS = 16  # A switch with fewer meters than this keeps them all for the sessions.
 _BURST_S = 0.2
-_KBITS_PER_PACKET = 4  # where a meter cannot count packets
+_KBITS_PER_PACKET = 4  # A meter that cannot count packets assumes this size for each.
 
 
 class Role(Enum):
     """What a port does with flooded frames."""
 
-    EDGE = auto()  # it is sent them, and its own are flooded and copied to the controller
-    TREE = auto()  # likewise, but without the copy, since it is a trunk of the flooding tree
-    DESIGNATED = auto()  # it is sent them, but its own only go to the controller
-    LISTENING = auto()  # it is sent none, and its own only go to the controller
-    BLOCKED = auto()  # it is sent none, and its own are dropped
-    SHUT = auto()  # likewise, and not even a tree or a path takes its frames
+    # An edge port is sent floods. Its own frames are flooded, and copied to the controller.
+    EDGE = auto()
+    # A trunk of the flooding tree is sent floods. Its own frames are flooded without a copy.
+    TREE = auto()
+    # A designated port is sent floods, but its own frames go only to the controller.
+    DESIGNATED = auto()
+    # A listening port is sent no floods, and its own frames go only to the controller.
+    LISTENING = auto()
+    BLOCKED = auto()  # A blocked port is sent no floods, and its own frames are dropped.
+    SHUT = auto()  # A shut port is blocked, and not even a tree or a path accepts its frames.
 
     @property
     def is_sent_floods(self) -> bool:
@@ -59,7 +63,7 @@ class _Flooding:
 
     roles: Roles = field(default_factory=dict)
     entries: list[Entry] = field(default_factory=list)
-    actions: tuple[Action, ...] = ()  # that flood a frame
+    actions: tuple[Action, ...] = ()  # the actions that flood a frame
     meter_ids: list[int] = field(default_factory=list)
     group_ids: list[int] = field(default_factory=list)
     stale: Sequence[ListedFlow] = ()

@@ -27,7 +27,7 @@ class IngressRule:
         self._entries: list[Entry] = []  # the meter, if there is one, and the flow entry
         self._burst_s = METER_BURST_S
         self._rate_bps = 0.0
-        self._metered_bps = 0.0  # follows `_rate_bps` down only after a delay
+        self._metered_bps = 0.0  # The meter follows `_rate_bps` down only after a delay.
 
     def point_at(self, version: TreeVersion) -> None:
         """Write the rule for this version, as the version now stands at the source's switch."""

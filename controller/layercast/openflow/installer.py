@@ -70,10 +70,11 @@ class TreeInstaller:
         return [tree.mover.live for tree in self._trees.values() if tree.mover.live]
 
     def source_counters(self, dpid: int, port: int, far: tuple[int, int]) -> list[Counter]:
-        """Return the counters at the sources of the trees that a switch sends over a trunk.
+        """Return the counters, at their sources, of the trees that leave a switch by this port.
 
-        A switch that is out of contact may never have got a recent tree. Such a tree's absence says
-        nothing against a trunk that streams also cross the other way, so it is then left out.
+        The switch is out of contact, and may never have got a recent tree. If streams also cross
+        the trunk the other way, such a tree is left out, since its absence would not show a
+        failure.
         """
         crossing = {
             end: [

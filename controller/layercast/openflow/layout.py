@@ -244,7 +244,8 @@ class Layout:
             buckets[port] = Bucket(((GROUP, self._group_id(("failover", port))),))
         for port in forwarding.host_ports:
             buckets[port] = Bucket((self._unmarking, (OUTPUT, port)))
-        for port in forwarding.readdressed_ports:  # under keys of their own, as a port may get both
+        # A port may get the packets at both addresses, so these buckets have keys of their own.
+        for port in forwarding.readdressed_ports:
             buckets[-port] = Bucket((*self._readdressing, (OUTPUT, port)))
         if len(buckets) > MAX_BUCKETS:
             # By port number, so that a join or leave never moves another port between parts.

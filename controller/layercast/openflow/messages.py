@@ -14,7 +14,7 @@ from layercast.openflow import entries
 from layercast.openflow.entries import ANY, Action, Bucket, Entry, Flow, Group, Match, Meter
 from layercast.wire.frames import address_bytes
 
-EXACT_COOKIE = 2**64 - 1  # as a mask
+EXACT_COOKIE = 2**64 - 1  # the mask that matches one cookie exactly
 
 _PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _METER_MOD = 13, 14, 15, 29
 _ECHO, _MULTIPART, _BARRIER, _ROLE = 2, 18, 20, 24
@@ -83,7 +83,7 @@ def cookie(flow: Flow) -> int:
 
 def packet_out(ports: list[int], frame: bytes) -> bytes:
     """Return the packet-out for a frame, split into several if there are very many ports."""
-    if len(ports) == 1:  # as nearly all are
+    if len(ports) == 1:  # Nearly every packet-out has one port, so that case is made quick.
         head = pack("!IIH6x", ANY, entries.CONTROLLER, 16)
         return _message(_PACKET_OUT, 0, head + _action((entries.OUTPUT, ports[0])) + frame)
     messages = []

@@ -26,7 +26,7 @@ class State(Enum):
 
     IDLE = auto()  # there is no move, and the live version is the wanted tree
     WRITING = auto()  # the next version is being sent to the switches, a few in each step
-    CONFIRMING = auto()  # all of it is sent, and some barriers are unanswered
+    CONFIRMING = auto()  # the whole version is sent, and some barriers are unanswered
     BACKING_OFF = auto()  # the move has failed, and a timer will start it again
 
 
@@ -101,10 +101,10 @@ class TreeMover:
         elif self.state is not State.BACKING_OFF:
             self._start()
         elif self._failed_at and self._failed_at not in self._wanted:
-            self._start()  # without waiting, since the tree now avoids the switch that failed
+            self._start()  # The tree now avoids the switch that failed, so the move need not wait.
 
     def refused(self, dpid: int, xid: int) -> None:
-        """Note that a switch has refused a part of a version, and back off if that is the next."""
+        """Note that a switch has refused an entry, and back off if the new version needs it."""
         for version in (self.live, self._next):
             if version and version.xid == xid and dpid in version.forwarding:
                 version.note_refusal(dpid)
@@ -119,9 +119,9 @@ class TreeMover:
         self._abandon(Trigger.CANCELLED)
 
     def _depends_on(self, dpid: int) -> bool:
-        """Return whether switching over without this switch could cut a receiver off.
+        """Return whether switching over without this switch's entries could cut a receiver off.
 
-        If it could not, the move goes ahead, since it serves the receivers elsewhere.
+        Otherwise the move goes ahead without the switch, for the sake of the receivers elsewhere.
         """
         if self.live is None or dpid not in self._wanted:
             return False
@@ -155,7 +155,8 @@ class TreeMover:
                 if dpid in self._wanted:
                     token = self._unconfirmed[dpid] = object()
                     self._outbox.ask(dpid, messages.barrier, partial(self._answered, dpid, token))
-                else:  # no answer is awaited, since the switch may have left the tree by dying
+                # No answer is awaited from a switch that has left the tree, since it may have died.
+                else:
                     self._unconfirmed.pop(dpid, None)
             if not self._unwritten:
                 self._advance(Trigger.ALL_WRITTEN)

@@ -7,10 +7,10 @@ from layercast.model.clock import Clock
 from layercast.openflow import messages
 from layercast.wire.frames import tagged
 
-LAST_XID = 0x7FFF_FFFF  # the higher ones are left to other apps on the same connection
+LAST_XID = 0x7FFF_FFFF  # Higher transaction ids are left to other apps on the same connection.
 ANSWER_TIMEOUT_S = 5.0
 PROMPT_ANSWER_S = 1.0
-PATIENT_TIMEOUT_S = 120.0  # where silence must not be taken for an answer
+PATIENT_TIMEOUT_S = 120.0  # This timeout applies where silence must not be taken for an answer.
 
 # Is called with the reply, or with None if the switch refuses, disconnects or stays silent.
 OnAnswer = Callable[[Any], object]
@@ -30,11 +30,11 @@ class Outbox:
 
     def __init__(self, clock: Clock) -> None:
         self.connected: set[int] = set()
-        self.position = 0  # in the sequence of all requests
+        self.position = 0  # the number of requests so far, by which they can be put in order
         self._clock = clock
         self._queued: dict[int, list[bytes]] = {}
         self._waiting: dict[int, _Request] = {}  # by xid
-        self._answered_up_to: dict[int, int] = {}  # a position, by switch
+        self._answered_up_to: dict[int, int] = {}  # each switch's last answered position
         self._hung_up: list[int] = []
         self._last_xid = 0
         clock.every(1.0, self._time_out_requests)
@@ -69,8 +69,8 @@ class Outbox:
     def if_in_contact(self, dpid: int, action: Callable[[], object]) -> None:
         """Call `action` if the switch answers a barrier promptly.
 
-        All that the switch had sent before has then arrived, so a host that has not been heard was
-        really silent.
+        All that the switch had sent before the answer has then arrived. So a host that has not been
+        heard was really silent, and its packets were not merely held up.
         """
         deadline = self._clock.now + PROMPT_ANSWER_S
 

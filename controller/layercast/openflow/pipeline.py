@@ -18,17 +18,17 @@ UNICAST = 19_004
 # Other programs' entries fit in here.
 DISCARD = 11  # what a bridge must not forward, what no one wants, and all from a blocked port
 HELD = 10  # a port whose frames only go to the controller
-PIM = 9  # flooded, and copied to the controller
+PIM = 9  # PIM, which is flooded and copied to the controller
 LINK_LOCAL = 8  # flooded
-IGNORED = 7  # what the next level would take, from a port that floods the controller
+IGNORED = 7  # the packets of ROUTED, from a port that floods the controller
 ROUTED = 6  # multicast that has no tree yet, and answers to the controller: never flooded
 TREE_PORT = 5  # flooded from a trunk
 LOOP_TEST = 4  # a loop test that has come back
 QUIET = 3  # flooded for a while without a copy for the controller
 FLOOD = 2  # all else is flooded, and copied to the controller
-MISS = 1  # until flooding is set up
+MISS = 1  # everything, until flooding is set up
 
-MAX_BUCKETS = 1024  # per group, so that each fits in one message
+MAX_BUCKETS = 1024  # A group has at most this many buckets, so that it fits in one message.
 
 # Between switches, a tree's packets have this destination address, plus a number (see `layout`).
 MARK, MARK_MASK = 0x034C_0000_0000, 0xFFFF_0000_0000

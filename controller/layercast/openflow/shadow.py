@@ -13,7 +13,7 @@ _HIGHEST_METER_ID = 0xFFFF
 class Listing(NamedTuple):
     """A switch's entries, as it has reported them."""
 
-    flows: Sequence[ListedFlow]  # only those with Layercast's cookie
+    flows: Sequence[ListedFlow]  # only the flow entries with Layercast's cookie
     groups: Sequence[Group]
     meters: Sequence[Meter]
 
@@ -21,7 +21,7 @@ class Listing(NamedTuple):
 class StaleEntries(NamedTuple):
     """The entries that an earlier run of the controller has left on a switch."""
 
-    flows: Sequence[ListedFlow]  # of trees
+    flows: Sequence[ListedFlow]  # the trees' flow entries
     groups: Sequence[Group]
     flooding: Sequence[ListedFlow]
     router_notes: Sequence[ListedFlow]
@@ -36,10 +36,11 @@ class ShadowTable:
         self.group_features, self.meter_features = GroupFeatures(), MeterFeatures()
         self._wanted: dict[Hashable, Entry] = {}  # by key
         self._cookies: set[int] = set()
-        self._foreign_meter_ids: set[int] = set()  # all that the first listing showed
-        self._own_meter_ids: set[int] = set()  # that stale entries use, or this run has written
+        self._foreign_meter_ids: set[int] = set()  # all the meters that the first listing showed
+        # These are the meters that stale entries use, or that this run has written.
+        self._own_meter_ids: set[int] = set()
         self._keeps_stale_trees = self._keeps_stale_flooding = False
-        # The keys and cookies written while an audit runs. Its listing may not show them yet.
+        # An audit's listing may not show the keys and cookies that were written while it ran.
         self._written_during_audit: set[Hashable] | None = None
 
     def __len__(self) -> int:

@@ -17,7 +17,8 @@ from layercast.openflow.outbox import Outbox
 from layercast.openflow.tables import SwitchTables
 
 DRAIN_S = 2.0  # how long a replaced version stays, for the packets that are still on their way
-SWITCHES_PER_STEP = 8  # when a whole version is written or erased; events are served in between
+# A whole version is written or erased in steps of this size, so that events are served between.
+SWITCHES_PER_STEP = 8
 
 TreeEdits = Mapping[int, ForwardingEntry | None]  # by switch; None takes the switch off the tree
 
@@ -37,7 +38,7 @@ class TreeVersion:
         self.refused_by: set[int] = set()  # switches that lack their entries
         self.written_at: dict[int, int] = {}  # by switch, the outbox's position at the last write
         self._tables = tables
-        self._is_open = False  # its borders let packets in
+        self._is_open = False  # Whether the version's borders let packets in.
         self._edited: set[int] = set()  # switches whose entries have changed since first written
         self._features: dict[int, GroupFeatures] = {}
         self._table_entries: dict[int, list[Entry]] = {}
@@ -57,7 +58,7 @@ class TreeVersion:
         return counters.flow_matches(dpid, messages.cookie(flow))
 
     def note_refusal(self, dpid: int) -> None:
-        """Record a refusal, unless it may be of an edit, which leaves the entries working."""
+        """Record that a switch lacks this version, unless it may have refused only a later edit."""
         if dpid not in self._edited and dpid != self.ingress.dpid:
             self.refused_by.add(dpid)
 
@@ -98,7 +99,7 @@ class TreeVersion:
             self._tables.change(dpid, (), [flow], self.xid)
 
     def close_borders(self) -> None:
-        """Let no more packets in from shared segments, which another version now sends there."""
+        """Stop taking packets in from shared segments, since the next version now takes them."""
         for dpid in self.borders():
             self._tables.change(dpid, [self._table_entries[dpid].pop()], ())
         self._is_open = False
@@ -128,7 +129,8 @@ class VersionPool:
         self._tree_id_by_xid: dict[int, TreeId] = {}
         self._retiring: set[tuple[TreeId, int]] = set()
         self._draining: dict[TreeId, list[TreeVersion]] = {}
-        self._withdrawn: dict[tuple[TreeId, int], int] = {}  # numbers, by the ingress switch
+        # These are the numbers of the withdrawn versions, by tree and ingress switch.
+        self._withdrawn: dict[tuple[TreeId, int], int] = {}
 
     def tree_id_of(self, xid: int) -> TreeId | None:
         """Return the tree of the version whose messages carry this transaction id."""
@@ -159,7 +161,7 @@ class VersionPool:
         return TreeVersion(tree_id, number, ingress, xid, self._tables)
 
     def drain(self, version: TreeVersion, successor: TreeVersion) -> None:
-        """Erase a replaced version `DRAIN_S` after the switches that mark have confirmed that."""
+        """Erase a replaced version `DRAIN_S` after its successor's entry points are confirmed."""
         self.replacements += 1
         self._retiring.add((version.tree_id, version.number))
         self._draining.setdefault(version.tree_id, []).append(version)
@@ -169,7 +171,8 @@ class VersionPool:
     def withdraw(self, version: TreeVersion) -> None:
         """Erase a live version now, but keep its number until the ingress switch has confirmed."""
         key = version.tree_id, version.ingress.dpid
-        if key not in self._withdrawn:  # or the switch has not heard of this version either
+        # If an earlier withdrawal is unconfirmed, the switch has not heard of this version either.
+        if key not in self._withdrawn:
             self._withdrawn[key] = version.number
             self._when_confirmed([version.ingress.dpid], partial(self._withdrawn.pop, key))
         self.erase(version)
@@ -191,7 +194,10 @@ class VersionPool:
         self._retiring.remove((version.tree_id, version.number))
 
     def _when_confirmed(self, dpids: Sequence[int], then: Callable[[], object]) -> None:
-        """Wait for switches, which while out of contact still send packets down an old version."""
+        """Call `then` once each of these switches has answered a barrier, however long that takes.
+
+        A switch that is out of contact may still send packets down an old version.
+        """
 
         def answered(answer: object) -> None:
             if not answer:

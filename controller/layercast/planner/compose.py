@@ -28,8 +28,10 @@ from layercast.planner.measures import layer_delays_s, throughput_bps, traffic_c
 from layercast.planner.sharing.shares import share
 
 WORK_PER_SWITCH = 3_200  # arcs that the search for cheaper trees may examine, for all trees
-MAX_ARCS_MOVED = 1_000  # by one plan only to save cost; further moves wait for a later plan
-WORTHWHILE_SAVING = 0.03  # of a session's cost; for less, the current trees stay
+# One plan moves at most this many arcs merely to save cost. Further moves wait for a later plan.
+MAX_ARCS_MOVED = 1_000
+# The current trees stay unless new ones save this fraction of a session's cost.
+WORTHWHILE_SAVING = 0.03
 
 
 def compose(
@@ -79,13 +81,14 @@ class _Composer:
             problem, self._alone, current, stale, effort
         )
         self._plans: dict[str, SessionPlan] = {}
-        self._planners: dict[str, TreePlanner] = {}  # of the sessions that this run has routed
+        # Only the sessions that this run has routed have a planner.
+        self._planners: dict[str, TreePlanner] = {}
 
     def route(self, session: Session) -> None:
         """Choose the session's rates and routes, unless its current plan still holds."""
         problem, name = self._problem, session.name
         members = problem.members.get(name, ())
-        if name not in self._isolated_rates:  # its source has not been seen
+        if name not in self._isolated_rates:  # The session's source has not been seen.
             unserved = tuple(Receiver(member, IsolatedRate(0.0)) for member in members)
             self._plans[name] = SessionPlan(session, receivers=unserved)
             return
@@ -136,7 +139,8 @@ class _Composer:
         size = max(len(network.switches), (len(network.links) - 2 * len(network.hosts)) / 6)
         work = self._effort * WORK_PER_SWITCH * min(max(size, 500), 3000)
         work_per_tree = work / max(1, tree_count)
-        if work_per_tree > 5 * len(network.links):  # or the search would hardly have begun
+        # With less work than this, the search would hardly begin.
+        if work_per_tree > 5 * len(network.links):
             for plan, planner in routed:
                 self._set(planner.improve(plan, work_per_tree))
 

@@ -137,7 +137,8 @@ class Alone:
         def rate_on(arcs: Path) -> float:
             return min([member.reported_bps, *map(width_bps, arcs)])
 
-        if fits(rate_on(path[:1] + path[-1:]), at_least_bps):  # all its paths share these ends
+        # All of a member's paths share their first and last arc, so none can be wider than those.
+        if fits(rate_on(path[:1] + path[-1:]), at_least_bps):
             return at_least_bps
         source = problem.sources[session.name]
         widest = self._widest(source, width_bps) if problem.unicast_flows else self._widest(source)

@@ -10,13 +10,13 @@ from layercast.model.plan import Problem, SessionPlan
 from layercast.planner.compose import compose
 from layercast.planner.kinds.table import kind_of
 
-EFFORT = 0.25  # of an offline plan's searches for better paths and cheaper trees
+EFFORT = 0.25  # A live plan spends this fraction of an offline plan's effort on its searches.
 
 
 class Job(NamedTuple):
     """A request to plan again, starting from the sessions' current plans."""
 
-    problem: Problem  # without sources and members, which `current` gives
+    problem: Problem  # It has no sources and members, since `current` gives those.
     current: Mapping[str, SessionPlan]
     stale: frozenset[str]  # the sessions that have changed since they were last planned
 
@@ -30,8 +30,8 @@ class Job(NamedTuple):
 class Result(NamedTuple):
     """The sessions whose plan has changed, and the share of each arc that unicast traffic gets."""
 
-    rerouted: list[SessionPlan]  # with other trees, rates or layers for some receiver
-    annotated: list[SessionPlan]  # with only other isolated rates or notes
+    rerouted: list[SessionPlan]  # plans with other trees, rates or layers for some receiver
+    annotated: list[SessionPlan]  # plans in which only isolated rates or notes differ
     unicast_bps: Mapping[Arc, float]
     seconds: float = 0.0
 

@@ -17,7 +17,8 @@ from layercast.planner.rates.audience import Audience, Constraints, Method
 from layercast.planner.rates.partition import group_rates
 from layercast.planner.rates.utility import UTILITIES
 
-WORTHWHILE_GAIN = 0.01  # of the session's utility; for less, the current rates stay
+# The current rates stay unless new ones raise the session's utility by this fraction.
+WORTHWHILE_GAIN = 0.01
 
 
 def choose_rates(

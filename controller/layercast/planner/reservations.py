@@ -15,7 +15,7 @@ class Reservations:
 
     def __init__(self, network: Network, headroom: float) -> None:
         self._network, self._usable_fraction = network, 1 - headroom
-        self._usable: dict[Arc, float] = {}  # remembered, since routing asks for it most of all
+        self._usable: dict[Arc, float] = {}  # a cache, since routing asks for these most
         self._by_owner: dict[Hashable, Mapping[Arc, float]] = defaultdict(dict)
         self._total: dict[Arc, float] = defaultdict(float)
 

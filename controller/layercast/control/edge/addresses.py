@@ -16,7 +16,7 @@ from layercast.wire.frames import UNSPECIFIED
 
 CHECKS, CHECK_SPACING_S = 3, 0.5
 ASK_AGAIN_S = 2.0
-UNUSED_S = 30.0  # an address that a host has not used for so long is checked
+UNUSED_S = 30.0  # A host is asked about an address that it has not used for this long.
 _HOSTS_PER_STEP = 50
 
 
@@ -46,14 +46,14 @@ class AddressProber:
                 self._send(port, host.vlan, neighbours.checks(address.address, host.mac))
 
     def ask_if_present(self, port: PortId, mac: bytes, address: Scoped) -> None:
-        """Ask a host to show that it is on this port's link. Our switches do not pass that on."""
+        """Ask whether a host is on this port's own link. No switch of ours forwards this."""
         if address.address not in UNSPECIFIED and (port, mac) not in self._asked_if_present:
             self._asked_if_present.add((port, mac))
             self._clock.after(ASK_AGAIN_S, partial(self._asked_if_present.remove, (port, mac)))
             self._send(port, address.vlan, neighbours.checks(address.address, mac))
 
     def ask_for_addresses(self, host: Host, networks: Iterable[str]) -> None:
-        """Have a host show its addresses in these networks. MLD shows only its link-local one."""
+        """Make a host reveal its IPv6 addresses in these networks, which MLD does not show."""
         for network in (text for text in networks if ":" in text):
             checks = neighbours.prefix_checks(IPv6Network(network), host.mac)
             self._send(host.port, host.vlan, checks)

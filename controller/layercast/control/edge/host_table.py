@@ -33,7 +33,7 @@ class Host:
 
     @classmethod
     def stand_in(cls, port: PortId, vlan: int) -> "Host":
-        """Return a host that stands for the members on a port that have yet to be heard."""
+        """Return a placeholder for a port's members that have not yet answered a query."""
         return cls(port, b"", _key("unheard", port, vlan), 0.0, vlan=vlan)
 
     @property
@@ -47,9 +47,10 @@ class Host:
         return ranked[0] if ranked else self.mac.hex(":")
 
     def spare_addresses(self) -> list[str]:
-        """Return the addresses that the host could have given up without that showing.
+        """Return the addresses that the host could have given up without our noticing.
 
-        Its reports come from its latest IPv4 address, and from a link-local IPv6 one.
+        Those are all but the ones that its reports come from: its latest IPv4 address, and a
+        link-local IPv6 address.
         """
         ipv4 = [address for address in self.addresses if "." in address]
         latest = max(reversed(ipv4), key=self.addresses.__getitem__, default="")
@@ -67,7 +68,7 @@ class Sighting(NamedTuple):
     is_news: bool  # the host is new, has moved, or has used a new address
     moved_from: Host | None  # the record of the same MAC address on its previous port
     rival: Host | None  # another host that has used the same address
-    is_first_of_vlan: bool  # no other host on the port uses its tag
+    is_first_of_vlan: bool  # No other host on the port is in this VLAN.
 
 
 class HostTable:
@@ -79,8 +80,9 @@ class HostTable:
         self._by_port: dict[PortId, dict[tuple[bytes, int], Host]] = {}
         self._by_key: dict[str, Host] = {}
         self._by_mac: dict[tuple[bytes, int], Host] = {}  # where each address was heard last
-        self._by_address: dict[Scoped, Host] = {}  # likewise
-        self._with_several: dict[Host, None] = {}  # that have had more than just one IPv4 address
+        self._by_address: dict[Scoped, Host] = {}  # where each IP address was heard last
+        # These hosts have had an IPv6 address, or more than one IPv4 address.
+        self._with_several: dict[Host, None] = {}
         self._count_by_vlan: Counter[int] = Counter()
 
     def __contains__(self, host: Host) -> bool:

@@ -27,11 +27,10 @@ class GroupMembership:
         self.report_count = 0
         self.joins_and_leaves = 0  # the reports that have changed something
         self._querier, self._post, self._outbox, self._clock = querier, post, outbox, clock
-        self._filters: dict[
-            PortId, dict[Scoped, dict[Host, SourceFilter]]
-        ] = {}  # by port and group
+        self._filters: dict[PortId, dict[Scoped, dict[Host, SourceFilter]]] = {}
         self._ports: dict[Scoped, set[PortId]] = {}  # by group
-        # Where older hosts may have joined unheard, and been suppressed by a neighbour ever since.
+        # An IGMPv2 host may have joined these groups before we were listening. Its neighbours'
+        # reports then suppress its own, so we never hear of it.
         self._inherited: set[tuple[PortId, Scoped]] = set()
         self._stand_ins: dict[tuple[PortId, int], Host] = {}  # by port and VLAN
 
@@ -146,7 +145,8 @@ class GroupMembership:
             return changed
         if record.suppressible:
             for neighbour in members.values():
-                if neighbour.suppressible:  # it has heard this report, and so will send none
+                # The neighbour has heard this report, and so will send none of its own.
+                if neighbour.suppressible:
                     neighbour.expires = expires + neighbour.is_igmp_v1 * IGMP_V1_RESPONSE_S
         stand_in = self._stand_ins.get((port, host.vlan))
         if stand_in in members and stand_in and stand_in is not host:

@@ -58,10 +58,10 @@ class PacketClassifier:
         return host is not None and host.port == port
 
     def _is_from_a_host(self, frame: Frame, state: PortState) -> bool:
-        """Return False for our own frames, for an invalid source, and for a kernel's chatter.
+        """Return False for our own frames, for an invalid source, and for a switch's kernel.
 
-        The kernel under a software switch speaks IPv6 on each of the switch's ports. A port with
-        an address, such as an internal one, has more to say, and is a host.
+        The kernel under a software switch sends IPv6 housekeeping on each of the switch's ports. A
+        port that has a real address, such as an internal port, is a host all the same.
         """
         if frame.source_mac == frames.CONTROLLER_MAC or frames.is_group_mac(frame.source_mac):
             return False

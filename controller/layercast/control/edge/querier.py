@@ -16,8 +16,10 @@ from layercast.wire.membership import ROBUSTNESS, query
 from layercast.wire.routers import router_marks
 
 PROMPT_RESPONSE_S = 0.5  # the response time of all queries but the periodic ones
-MAX_SURVEYED_VLANS = 64  # beside the sessions'; each survey is a query on every port
-_TURNS = 64  # in each interval; the switches of one turn are queried together
+# A survey queries every port, so only this many VLANs get one beside the sessions' own.
+MAX_SURVEYED_VLANS = 64
+# Each query interval has this many turns. The switches of one turn are queried together.
+_TURNS = 64
 _LEAST_RESPONSE_S, _ANSWERS_PER_S = 0.1, 200
 _ALL_GROUPS = ("0.0.0.0", "::")
 
@@ -39,7 +41,8 @@ class Querier:
         self._discovery, self._hosts, self._routers = discovery, hosts, routers
         self._outbox, self._clock = outbox, clock
         self._interval_s = Policy.query_interval_s
-        self._vlans = {0}  # that are queried on every port, whether or not a host is known there
+        # These VLANs are queried on every port, whether or not a host is known there.
+        self._vlans = {0}
         self._surveyed = {0}
         self._started: set[int] = set()  # the switches that have periodic queries
 
@@ -61,7 +64,7 @@ class Querier:
             self.survey(vlan)
 
     def survey(self, vlan: int) -> None:
-        """Query a VLAN on all ports if that has never been done, to find its silent members."""
+        """Query a VLAN on all ports once, to find members that joined before we were listening."""
         is_within_limit = len(self._surveyed) < MAX_SURVEYED_VLANS + len(self._vlans)
         if vlan not in self._surveyed and (is_within_limit or vlan in self._vlans):
             self._surveyed.add(vlan)
@@ -79,7 +82,8 @@ class Querier:
         self._query_switch(dpid)
         if dpid not in self._started:
             self._started.add(dpid)
-            spread = 0.5 + len(self._started) * 0.618 % 0.5  # so that switches take turns
+            # The golden ratio spreads the switches evenly over the interval.
+            spread = 0.5 + len(self._started) * 0.618 % 0.5
             first_round = partial(self._round, dpid, before_each_round)
             self._clock.around(self._interval_s * spread, first_round, self._interval_s / _TURNS)
         self._clock.after(PROMPT_RESPONSE_S, partial(self._query_switch, dpid))
@@ -128,7 +132,9 @@ class Querier:
                 source = self._routers.own_address(is_ipv6)
                 opposed = self._routers.ports_with_other_querier(dpid, vlan, is_ipv6)
                 unopposed = [number for number in numbers if number not in opposed]
-                if is_ipv6:  # even beside a router, for neighbour discovery to get through
+                # In IPv6 a port is marked even beside a router, so that neighbour discovery gets
+                # through.
+                if is_ipv6:
                     marked = sorted(opposed.intersection(numbers))
                 else:
                     marked = [] if source else unopposed
@@ -138,7 +144,7 @@ class Querier:
                 self._outbox.send_frame(dpid, unopposed if is_periodic else numbers, frame, vlan)
 
     def claim_streams(self, port: PortId) -> None:
-        """Have a snooping switch on a transit segment send this port all multicast."""
+        """Mark this port as a router port, so that a snooping switch sends it all multicast."""
         for vlan in sorted(self._surveyed.union(self._hosts.vlans())):
             for is_ipv6 in (False, True):
                 for frame in router_marks(is_ipv6, self._interval_s):

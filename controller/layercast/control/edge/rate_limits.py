@@ -32,7 +32,8 @@ class RateLimiter:
 
     def __init__(self, flooding: FloodTables, outbox: Outbox, clock: Clock) -> None:
         self._flooding, self._outbox, self._clock = flooding, outbox, clock
-        self._buckets: dict[Limited, tuple[float, float]] = {}  # the tokens, and when counted
+        # Each bucket has its tokens, and the time at which they were counted.
+        self._buckets: dict[Limited, tuple[float, float]] = {}
         self._blocked_until: dict[Limited, float] = {}
         clock.every(30.0, self._forget_quiet_ports)
 

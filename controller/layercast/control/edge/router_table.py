@@ -36,8 +36,8 @@ class _Neighbours:
     """What the routers and queriers on one interface have said."""
 
     hosts: dict[Host, float]  # each with the time until which it counts as a router
-    address: str  # of the latest to speak
-    query: Query | None = None  # the latest
+    address: str  # the address of the router that spoke last
+    query: Query | None = None  # the latest general query
     yields_until: float = 0.0  # the time until which another querier has won the election
 
 
@@ -58,7 +58,7 @@ class RouterTable:
             self._post(RoutersChanged())
         if policy.querier != self._policy.querier:
             for known in self._neighbours.values():
-                known.yields_until = 0.0  # until the next query shows who wins now
+                known.yields_until = 0.0  # The next query will show who wins the election now.
         self._policy = policy
         for dpid in dpids:
             self.find_declared_ports(dpid)
@@ -102,7 +102,7 @@ class RouterTable:
         return self._neighbours[interface].query if interface in self._neighbours else None
 
     def other_querier(self, interface: Interface) -> Query | None:
-        """Return the latest query of the querier that has won the election, unless we have."""
+        """Return the latest query of another querier that has won the election, if one has."""
         known = self._neighbours.get(interface)
         return known.query if known and self._clock.now < known.yields_until else None
 
@@ -128,13 +128,14 @@ class RouterTable:
             if not own or address_bytes(frame.source) < address_bytes(own):
                 known.yields_until = self._clock.now + query.valid_s
             else:
-                known.hosts[host] = inf  # it will lose the election, and query no more
+                # This router will lose the election and stop querying, so it must not time out.
+                known.hosts[host] = inf
         interface = Interface(host.port, host.vlan, ":" in frame.source)
         if query and self.is_router_port(interface):
             self._post(QueryReceived(interface, query))
 
     def inherit(self, host: Host, address: str) -> None:
-        """Count a router that an earlier run has detected, until it would surely have spoken."""
+        """Count a router that an earlier run has detected, until its next query is overdue."""
         self._add(host, address, INHERITED_S)
 
     def remove_host(self, host: Host) -> None:
@@ -146,7 +147,7 @@ class RouterTable:
         return any(host in self.routers_at(interface) for interface in interfaces)
 
     def _add(self, host: Host, address: str, lifetime_s: float) -> _Neighbours:
-        """Count the host as a router for so long. A lifetime of 0 is its goodbye."""
+        """Count the host as a router for this long. One that stops announces a lifetime of 0."""
         interface = Interface(host.port, host.vlan, ":" in address)
         known = self._neighbours.setdefault(interface, _Neighbours({}, address))
         if host not in known.hosts:

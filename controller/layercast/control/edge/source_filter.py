@@ -38,7 +38,8 @@ class SourceFilter:
         Each host is tracked explicitly, so its record takes effect at once, without a query.
         """
         if change is RecordType.IS_EXCLUDE and self._takes_every_source() and not sources:
-            self.expires = expires  # the usual answer to a query
+            # This is the usual answer to a query, and only renews the timer.
+            self.expires = expires
             return False
         before = set(self.included), self.excluded
         if change in (RecordType.IS_EXCLUDE, RecordType.TO_EXCLUDE):

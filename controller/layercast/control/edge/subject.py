@@ -2,21 +2,7 @@
 
 from collections.abc import Callable
 
-from layercast.control.changes import (
-    Change,
-    HostForgotten,
-    HostMoved,
-    MembersAwaited,
-    PolicyChanged,
-    PortLost,
-    PortOpened,
-    SegmentChanged,
-    StaleMemberFound,
-    StaleRouterFound,
-    StaleSenderFound,
-    SwitchReturned,
-    TrunkFound,
-)
+from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.edge.addresses import AddressProber
 from layercast.control.edge.host_table import HOST_IDLE_S, Host, HostTable
@@ -58,42 +44,42 @@ class EdgeSubject:
         self._snooper = Snooper(discovery, hosts, routers, membership, querier, prober, post)
         clock.every(HOST_IDLE_S / 5, self._forget_idle_hosts)
 
-    def handle(self, change: Change) -> None:
+    def handle(self, change: changes.Change) -> None:
         match change:
             case PacketIn():
                 if packet := self.classifier.classify(change):
                     self._post(packet)
             case Packet():
                 self._snooper.receive(change)
-            case HostMoved(old, new):
+            case changes.HostMoved(old, new):
                 self.membership.host_moved(old, new.port)
             case SwitchUp(dpid):
                 self.routers.find_declared_ports(dpid)
             case SwitchReady(dpid):
                 self.membership.start_querying(dpid)
-            case SwitchReturned(dpid):
+            case changes.SwitchReturned(dpid):
                 self.membership.extend_timers(self._discovery.ports(dpid))
-            case PortOpened(port):
+            case changes.PortOpened(port):
                 self.routers.find_declared_ports(port.dpid)
                 self._querier.query_port(port)
-            case PortLost(port):
+            case changes.PortLost(port):
                 for host in self.hosts.at(port):
                     self._forget(host)
-            case TrunkFound(trunk):
+            case changes.TrunkFound(trunk):
                 self._trunk_found(trunk)
-            case SegmentChanged():
+            case changes.SegmentChanged():
                 self._segment_changed(change)
-            case PolicyChanged(policy):
+            case changes.PolicyChanged(policy):
                 self.routers.configure(policy, self._discovery.switches)
                 self._querier.configure(policy)
-            case StaleRouterFound(port, mac, address):
+            case changes.StaleRouterFound(port, mac, address):
                 if sighting := self.hosts.learn(port, mac, address.address, address.vlan):
                     self.routers.inherit(sighting.host, address.address)
-            case StaleSenderFound(_, group):
+            case changes.StaleSenderFound(_, group):
                 self._querier.survey(group.vlan)
-            case StaleMemberFound(port, group):
+            case changes.StaleMemberFound(port, group):
                 self.membership.inherit(port, group)
-            case MembersAwaited(port, group, source):
+            case changes.MembersAwaited(port, group, source):
                 self.membership.await_members(port, group, source)
 
     def _trunk_found(self, trunk: Trunk) -> None:
@@ -102,20 +88,20 @@ class EdgeSubject:
             for host in self.hosts.at(end):
                 for address in host.addresses:
                     self.prober.ask_if_present(trunk.ends[0], host.mac, Scoped(address, host.vlan))
-            self._post(PortLost(end))
+            self._post(changes.PortLost(end))
         self._querier.query_port(trunk.ends[0])
 
-    def _segment_changed(self, change: SegmentChanged) -> None:
+    def _segment_changed(self, change: changes.SegmentChanged) -> None:
         """Hand a segment's members to its appointed port, which then looks for its hosts anew."""
         port, _, segment = change
         if segment and segment.appointed != port:
             for group in list(self.membership.groups_at(port)):
                 self.membership.await_members(segment.appointed, group)
-            self._post(PortLost(port))
+            self._post(changes.PortLost(port))
         elif change.serves_other_hosts:
             # Until the segment was found it formed a loop, through which far hosts were learned.
             self._forget_passive(self.hosts.at(port))
-            self._post(PortOpened(port))
+            self._post(changes.PortOpened(port))
         if segment and segment.is_transit and port in segment.active:
             self._querier.claim_streams(port)
 
@@ -133,4 +119,4 @@ class EdgeSubject:
         self.membership.remove_host(host)
         self.routers.remove_host(host)
         self.hosts.remove(host)
-        self._post(HostForgotten(host))
+        self._post(changes.HostForgotten(host))

@@ -25,15 +25,16 @@ RETRY_S = 0.1
 
 @dataclass
 class _Gate:
-    """One node's share in an adaptive group."""
+    """The stream that one node is sent at an adaptive group."""
 
-    stream: int | None  # that is readdressed to it; None while the last one is being stopped
-    dpid: int  # of the switch that does so
-    is_stale: bool = False  # an earlier run's tree does so, which only a new version replaces
+    # The stream that the node is sent, or None while its last one is being stopped.
+    stream: int | None
+    dpid: int  # the switch that rewrites the address
+    is_stale: bool = False  # An earlier run's tree rewrites it, and only a new version stops that.
 
 
 class StreamSelector:
-    """Lets at most one stream through to each node, which is the lowest that its hosts have."""
+    """Sends each node at most one stream: the slowest that any of its adaptive hosts is granted."""
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class StreamSelector:
         return self._outlets.get(name, {}).get(stream, {})
 
     def update(self, name: str, state: SessionState | None) -> dict[int, set[str]]:
-        """Follow a session, whose trees must be installed next. Return the changed nodes."""
+        """Take a session's new state, and return by stream the nodes whose outlet has changed."""
         is_adaptive = state is not None and bool(state.session.addressing.adaptive_group)
         if not (is_adaptive or name in self._gates):
             return {}
@@ -91,7 +92,7 @@ class StreamSelector:
         }
 
     def inherit(self, session: Session, stream: Scoped, port: PortId) -> None:
-        """Note that a stale tree readdresses the stream of this group to a port."""
+        """Note that an earlier run's tree sends this stream to a port at the adaptive group."""
         if (node := self._map.node_at(port)) and stream in session.scoped_groups:
             gate = _Gate(session.scoped_groups.index(stream), port.dpid, is_stale=True)
             self._gates.setdefault(session.name, {}).setdefault(node, gate)

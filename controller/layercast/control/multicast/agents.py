@@ -18,7 +18,7 @@ MISSED_HELLOS = 3.4
 MAX_AGENTS_PER_HOST = 64
 TRAIN_SPACING_S = 2.0  # the least time between two packet trains to one agent
 
-_TRAIN_PAYLOAD_BYTES = FRAME_BYTES - 42  # less the Ethernet, IPv4 and UDP headers
+_TRAIN_PAYLOAD_BYTES = FRAME_BYTES - 42  # The Ethernet, IPv4 and UDP headers take 42 bytes.
 
 
 @dataclass(slots=True)
@@ -29,7 +29,7 @@ class Agent:
     udp_port: int
     hello: Hello
     heard_at: float = 0.0
-    last_told: list[Announcement] | None = None  # since that hello
+    last_told: list[Announcement] | None = None  # since its latest hello
     last_train_at: float = -TRAIN_SPACING_S
 
 
@@ -48,9 +48,11 @@ class AgentTable:
 
     def __init__(self, post: Post, outbox: Outbox, clock: Clock) -> None:
         self._post, self._outbox, self._clock = post, outbox, clock
-        self._agents: dict[tuple[str, str], dict[str, Agent]] = {}  # then by the host's key
+        # The agents are listed by role and session, and then by their host's key.
+        self._agents: dict[tuple[str, str], dict[str, Agent]] = {}
         self._count_by_host: Counter[str] = Counter()
-        clock.every(0.25, lambda: self._expire({"relay"}))  # a dead relay stops a stream
+        # Relays are checked more often, since a dead one stops a stream.
+        clock.every(0.25, lambda: self._expire({"relay"}))
         clock.every(2.0, lambda: self._expire({"send", "receive"}))
 
     def senders(self, session: str) -> Mapping[str, Agent]:

@@ -36,7 +36,7 @@ class Announcer:
         self._live, self._agents, self._sources, self._map = live, agents, sources, network_map
         self._feeds, self._is_muted = feeds, is_muted
         self._rate_caps: dict[str, Offers] = {}  # by session
-        self._key_requests: Counter[str] = Counter()  # likewise
+        self._key_requests: Counter[str] = Counter()  # by session
         self._on_stale_substreams: set[str] = set()  # These sessions' senders are told nothing.
 
     def accepts(self, agent: Agent) -> bool:
@@ -79,20 +79,21 @@ class Announcer:
             self.announce_to(agent)
 
     def note_stock_viewer(self, name: str) -> None:
-        """Have the next announcement ask for a key frame, which a stock player cannot do."""
+        """Ask for a key frame on behalf of a stock player, in the sender's next announcement."""
         if any(agent.hello.is_plain for agent in self._agents.senders(name).values()):
             self._key_requests[name] += 1
 
     def cap_rates(self, name: str, new_rates_bps: tuple[float, ...]) -> None:
         """Hold the sender to the lower of each layer's old and new rate, on its old substreams."""
         old = self._present_offers(name)
-        if name in self._feeds and not new_rates_bps:  # only routers are left, which have no plan
+        # A session that has only routers left has no plan, and keeps its rates.
+        if name in self._feeds and not new_rates_bps:
             new_rates_bps = tuple(offer.rate_bps for offer in old)
         self._rate_caps[name] = _capped(old, new_rates_bps)
         self.announce(name)
 
     def cap_at_present_rates(self, name: str) -> None:
-        """Let the sender raise no rate, and keep the substreams that an earlier run gave it."""
+        """Cap the sender at its reported rates, and on the substreams of an earlier run."""
         for agent in self._agents.senders(name).values():
             self._rate_caps[name] = _capped(self._present_offers(name), agent.hello.sending_bps)
             if self._live[name].session.is_coded:

@@ -9,7 +9,8 @@ from layercast.planner.routing.tree import Tree
 
 LONGEST_DEFAULT_S = 2.0  # a common size of a video encoder's buffer
 CLEARING_S = 1.0
-_STEP_S = 0.25  # so that a small change of load does not rewrite the meter
+# Bursts are rounded to this step, so that a small change of load does not rewrite the meter.
+_STEP_S = 0.25
 
 
 def depends_on_load(session: Session) -> bool:

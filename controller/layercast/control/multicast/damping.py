@@ -16,9 +16,12 @@ from layercast.model.units import fits
 from layercast.planner.live.plan import LivePlan
 from layercast.planner.live.session_state import SessionState
 
-SETTLE_S = 0.6  # a repair may drop a receiver further than the plan that follows it does
+# A fall is judged only after this long, since a repair may drop a receiver further than the next
+# plan does.
+SETTLE_S = 0.6
 FIRST_HOLD_S, LONGEST_HOLD_S = 5.0, 60.0
-STABLE_S = 60.0  # a receiver that has not fallen for so long starts again with the first hold time
+# A receiver that has not fallen for this long starts again with the first hold time.
+STABLE_S = 60.0
 
 _Key = tuple[str, str]  # the session, and the host's key
 

@@ -24,9 +24,9 @@ from layercast.openflow.outbox import Outbox
 from layercast.openflow.versions import TreeVersion
 
 READ_PERIOD_S = 2.0
-READINGS = 8  # that one comparison spans, at most
-RECENT_READINGS = 3  # and at least
-STATIONS = 32  # that are watched at a time: this many sources, and this many other switches
+READINGS = 8  # A comparison spans at most this many readings.
+RECENT_READINGS = 3  # It needs at least this many.
+STATIONS = 32  # At one time, this many sources are watched, and this many other switches.
 HOST_PORTS_PER_STATION = 4
 SWITCHES_PER_PERIOD = 500  # a larger network is read less often
 STRAY_SHOWN_S = 5.0
@@ -36,7 +36,7 @@ _LEAST_MISSING = 10  # packets
 class Place(Enum):
     """Where on a tree packets can go missing."""
 
-    SOURCE = auto()  # none arrive at its port
+    SOURCE = auto()  # No packets arrive at the source's port.
     METER = auto()
     LINK = auto()  # between two switches
     HOST_PORT = auto()
@@ -47,12 +47,12 @@ class Fault(NamedTuple):
 
     place: Place
     tree_id: TreeId
-    port: PortId  # the source's, or the one by which the packets should leave
+    port: PortId  # the source's port, or the one by which the packets should leave
     lost_share: float
 
 
 class _Station(NamedTuple):
-    """One switch of one tree."""
+    """One switch on one tree, at which the tree's packets are counted."""
 
     version: TreeVersion
     dpid: int
@@ -62,13 +62,14 @@ class _Station(NamedTuple):
 class _Comparison:
     """The packets that enter a place and those that leave it, each a signed sum of counters."""
 
-    fault: Fault  # as it would be reported
+    fault: Fault  # the fault that would be reported
     stations: list[_Station]
     entering: dict[Counter, int]
     leaving: dict[Counter, int]
-    basis: list[object]  # the entries that are counted; if one is replaced, the counts start anew
+    # These are the entries that are counted. If one is replaced, the counts start anew.
+    basis: list[object]
     totals: deque[tuple[int, int]] = field(default_factory=lambda: deque(maxlen=READINGS))
-    earlier_share: float = 0.0  # that was missing before the counts started anew
+    earlier_share: float = 0.0  # the share that was missing before the counts started anew
 
     def add(self, reading: Reading) -> None:
         if reading.keys() >= self.entering.keys() | self.leaving.keys():
@@ -97,7 +98,7 @@ class _Comparison:
 
 
 class _Rota:
-    """Hands out a few stations for some readings, and then the next few."""
+    """Takes the stations in turns: a few are watched for some readings, and then the next few."""
 
     def __init__(self, stations: Callable[[], Iterator[_Station]]) -> None:
         self._stations, self._rest = stations, stations()
@@ -115,7 +116,8 @@ class _Rota:
         if len(self._turn) == STATIONS:
             self._readings_left = READINGS // 2
         elif self._turn and self._turn[0] != next(self._stations(), None):
-            self._readings_left = READINGS // 2  # the remainder of a long round
+            # The round has several turns, of which this many readings are left.
+            self._readings_left = READINGS // 2
         return self._turn
 
 
@@ -145,7 +147,7 @@ class DeliveryMonitor:
         self._strays[group] = port, source, self._clock.now
 
     def stray_sender(self, group: Scoped) -> tuple[PortId, str] | None:
-        """Return the port and address of a host that is sending to the group in vain."""
+        """Return the port and address of a host whose recent packets to the group no tree took."""
         if group in self._strays and self._clock.now - self._strays[group][2] < STRAY_SHOWN_S:
             return self._strays[group][:2]
         return None
@@ -201,7 +203,8 @@ class DeliveryMonitor:
         for new in (comparison for s in stations for comparison in self._comparisons_at(s)):
             place, tree_id, port, _ = new.fault
             key = (place, port) if place is Place.HOST_PORT else (place, port, tree_id)
-            if (shared := renewed.setdefault(key, new)) is not new:  # the port counts all trees
+            # A port's counter includes every tree that leaves by it.
+            if (shared := renewed.setdefault(key, new)) is not new:
                 shared.entering |= new.entering
                 shared.basis += new.basis
                 shared.stations += new.stations

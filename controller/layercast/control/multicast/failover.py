@@ -25,7 +25,7 @@ class Detours:
     def __init__(self, network_map: NetworkMap, loads: LinkLoads, tables: SwitchTables) -> None:
         self._map, self._loads, self._tables = network_map, loads, tables
         self._paths: dict[Arc, Path | None] = {}  # None if the arc has no detour
-        self._numbers: dict[Arc, int] = {}  # each becomes part of the mark on that detour
+        self._numbers: dict[Arc, int] = {}  # A detour's number is part of its packets' mark.
 
     def unprotected(self) -> list[Arc]:
         """Return the arcs that have no detour."""

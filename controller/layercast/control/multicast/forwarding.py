@@ -49,12 +49,14 @@ class SessionForwarding:
         self._live, self._sources, self._map = live, sources, network_map
         self._installer, self._tables, self._clock = installer, tables, clock
         self._feeds, self._selector, self._is_capped, self._post = feeds, selector, is_capped, post
-        self._installed: dict[str, SessionState] = {}  # a new plan brings a new state object
+        # A new plan replaces a session's state object, which shows that it must be installed whole.
+        self._installed: dict[str, SessionState] = {}
         self._edited: set[str] = set()
         self._to_reinstall: set[str] = set()
         self._tree_ids: dict[str, set[TreeId]] = {}  # by session
-        self._owners: dict[TreeId, str] = {}  # a reload can give a group to another session
-        self._detours: dict[str, Detours] = {}  # of the protected sessions
+        # A reload can give a group to another session, so each tree's owner is recorded.
+        self._owners: dict[TreeId, str] = {}
+        self._detours: dict[str, Detours] = {}  # by protected session
         clock.start_task(self._review_bursts())
 
     def tree_ids(self) -> list[TreeId]:
@@ -102,7 +104,8 @@ class SessionForwarding:
                 edits += self._edits(state, outlets)
             else:
                 whole.append(name)
-        if len(edits) > 1:  # prune before grafting, so that no link carries both for a moment
+        # Prunes go before grafts, so that no link carries both branches for a moment.
+        if len(edits) > 1:
             edits.sort(key=lambda edit: not self._installer.would_prune(edit.tree_id, edit.entries))
         for tree_id, entries, repaired in edits:
             if tree_id in self._owners:
@@ -129,7 +132,8 @@ class SessionForwarding:
         """Install all of a session's trees, and remove those that it no longer has."""
         state, old_tree_ids = self._live.get(name), self._tree_ids.pop(name, set())
         if state:
-            state.take_tree_changes()  # the whole trees include them
+            # The whole trees include the single changes, which are therefore dropped.
+            state.take_tree_changes()
             state = self._feeds.extended(state)
             self._installed[name], self._tree_ids[name] = state, self._install_trees(state)
         else:
@@ -169,7 +173,7 @@ class SessionForwarding:
         return tree_ids
 
     def _review_bursts(self) -> Task:
-        """Fit the default bursts to the links' spare capacity, which any join or leave changes."""
+        """Keep the default bursts in step with the links' spare capacity."""
         reviewed = None
         while True:
             yield BURST_REVIEW_S

@@ -21,8 +21,9 @@ from layercast.planner.live.plan import LivePlan
 from layercast.wire import neighbours
 
 PERIOD_S = 1.0
-HOSTS_PER_STEP, STEP_S = 10, 0.1  # with many hosts the period grows, to keep to this rate
-LOST_AFTER_S = 5.0  # a host is not asked again sooner, or a late answer would seem a quick one
+HOSTS_PER_STEP, STEP_S = 10, 0.1  # With many hosts the period grows, so that this rate is kept.
+# A host that has not answered is not asked again sooner, or its late answer would seem quick.
+LOST_AFTER_S = 5.0
 
 
 @dataclass
@@ -31,7 +32,7 @@ class _Question:
 
     address: str
     asked_at: float
-    lag_s: float = 0.0  # of the control connection meanwhile
+    lag_s: float = 0.0  # the extra delay of the control connection at that time
 
 
 class HostLinkDelays:

@@ -33,7 +33,10 @@ class Postponement:
         self._tables, self._post, self._clock = tables, post, clock
 
     def select(self, plans: list[SessionPlan]) -> list[SessionPlan]:
-        """Return the plans to roll out now. None waits if another may need its capacity."""
+        """Return the plans to roll out now, and make the others wait.
+
+        No plan waits if another one needs the capacity that it would free.
+        """
         absent = self._keepalive.out_of_contact()
         stuck = {
             plan.session.name: dpid
@@ -54,7 +57,8 @@ class Postponement:
         if (old.session, old.source) != (new.session, new.source) or old.rates_bps == new.rates_bps:
             return False
         before, after = (self._arcs_at(dpid, plan) for plan in (old, new))
-        has_source = any(arc.tail == old.source for _, arc in before)  # its sender cannot be told
+        # The sender cannot be told new rates if its own switch is out of contact.
+        has_source = any(arc.tail == old.source for _, arc in before)
         return bool(before) and (has_source or before != after or dpid in self._tables.behind)
 
     def _wait(self, name: str) -> Task:

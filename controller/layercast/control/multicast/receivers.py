@@ -19,7 +19,7 @@ from layercast.model.names import Scoped, is_address
 from layercast.model.session import Member, Override, Session
 from layercast.planner.live.plan import LivePlan
 
-_SILENT = "static:"  # starts the key of a static member that is not in the host table
+_SILENT = "static:"  # This starts the key of a static member that is not in the host table.
 
 
 class Join(NamedTuple):
@@ -59,7 +59,7 @@ class ReceiverReview:
         self._sessions, self._live, self._sources, self._map = sessions, live, sources, network_map
         self._hosts, self._membership, self._agents = hosts, membership, agents
         self._marked: dict[tuple[str, Host], None] = {}  # session and host, in order
-        self._marked_static: dict[str, None] = {}  # sessions whose silent members need a look
+        self._marked_static: dict[str, None] = {}  # These sessions' static members need a review.
 
     def is_receiver(self, host: Host) -> bool:
         return any(host.key in state.receivers for state in self._live.states())

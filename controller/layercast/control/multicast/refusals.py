@@ -53,6 +53,7 @@ class RefusedHosts:
         session = self._sessions.named(name)
         if session is None or session.allows(host.addresses):
             return False
-        is_recent = self._clock.now - self._refused_at[name, host] < ASK_AGAIN_S  # as an agent's is
+        # A refused agent joins no group, so only its recent hellos show that it is still there.
+        is_recent = self._clock.now - self._refused_at[name, host] < ASK_AGAIN_S
         groups = session.joinable_groups
         return is_recent or any(self._membership.host_wants(host, group, "") for group in groups)

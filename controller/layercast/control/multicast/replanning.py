@@ -19,7 +19,7 @@ from layercast.planner.live.plan import LivePlan
 
 DAMPING_S = 0.25  # changes within this time share one plan
 URGENT_S = 0.002
-RETRY_S = 5.0  # after planning has failed
+RETRY_S = 5.0  # the pause after planning has failed
 
 
 class Replanner:
@@ -35,7 +35,7 @@ class Replanner:
     ) -> None:
         """`problem` returns all that a plan depends on, other than sources and members."""
         self.plan_count = 0
-        self.plan_seconds = 0.0  # that the latest plan took
+        self.plan_seconds = 0.0  # the time that the latest plan took
         self._live, self._rollout, self._clock, self._problem = live, rollout, clock, problem
         self._post = post
         self._stale: set[str] = set()  # the sessions that the next plan must route again
@@ -54,7 +54,8 @@ class Replanner:
         delay_s = URGENT_S if urgent else DAMPING_S
         if self._clock.now + delay_s < self._due_at:
             self._due_at = self._clock.now + delay_s
-            self._clock.wake_after(delay_s)  # so that `take_job` is called then
+            # The timer makes the owner call `flush`, and so `take_job`.
+            self._clock.wake_after(delay_s)
 
     def invalidate(self, names: Iterable[str]) -> None:
         """Ask for a new plan at once, and discard the one under way."""

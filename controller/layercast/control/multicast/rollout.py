@@ -40,8 +40,8 @@ class Trigger(Enum):
     """What can happen to a session's rollout."""
 
     NEW_PLAN = auto()
-    TAKEN_OVER = auto()  # its trees replace those of an earlier run of the controller
-    SENDERS_SLOWED = auto()  # or did not in time
+    TAKEN_OVER = auto()  # The session's trees replace those of an earlier run of the controller.
+    SENDERS_SLOWED = auto()  # The senders have slowed down, or the wait for them is over.
     TASK_ENDED = auto()  # all sessions have their new trees, or the plan has become outdated
     BARRIERS_SENT = auto()
     BARRIERS_ANSWERED = auto()
@@ -89,7 +89,7 @@ class Rollout:
     ) -> None:
         self._live, self._announcer, self._forwarding = live, announcer, forwarding
         self._postponement, self._tables, self._clock = postponement, tables, clock
-        self._states: dict[str, State] = {}  # of the sessions that are not STEADY
+        self._states: dict[str, State] = {}  # A session that is not listed is STEADY.
         self._adjusted: set[str] = set()
 
     @property
@@ -116,8 +116,8 @@ class Rollout:
     def end(self, is_complete: bool) -> set[str]:
         """Note that `run` is over, and return the sessions that need another plan.
 
-        Those are the ones that had to be adjusted to recent joins and leaves or, if `run` was
-        broken off, all that it was changing.
+        If `run` was completed, those are the sessions that had joins or leaves during planning. If
+        it was broken off, they are all the sessions that it was changing.
         """
         names = self._sessions_in(State.LOWERING, State.MOVING)
         self._advance(names, Trigger.TASK_ENDED)

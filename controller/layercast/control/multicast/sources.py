@@ -43,7 +43,8 @@ class SourceLocator:
         self._declared_hosts = {address: host for host, address in topology.addresses.items()}
         self._routers, self._post = routers, post
         self._sessions: dict[str, Session] = {}
-        self._ports: dict[Scoped, PortId | None] = {}  # of the sources that are given by address
+        # Only the sources that the policy gives by address are listed here.
+        self._ports: dict[Scoped, PortId | None] = {}
         self._heard_at: dict[Scoped, float] = {}
         self._challenged: set[Scoped] = set()
         self._nodes: dict[str, str | None] = {}  # by session
@@ -107,7 +108,7 @@ class SourceLocator:
         del self._sessions[name], self._nodes[name], self._addresses[name]
 
     def review_silence(self, watched: Iterable[Session], silent: Container[Scoped]) -> None:
-        """Look anew for a source behind a router if all its streams have stopped."""
+        """Look for a source at the other routers, if all its streams through one have stopped."""
         has_stopped: dict[Scoped, bool] = {}
         for session in watched:
             address = _source(session)

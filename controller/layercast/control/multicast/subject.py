@@ -2,35 +2,7 @@
 
 from collections.abc import Callable
 
-from layercast.control.changes import (
-    AgentChanged,
-    Change,
-    FeedsChanged,
-    GroupsSilent,
-    HelloReceived,
-    HostChanged,
-    HostForgotten,
-    HostHeard,
-    MembershipChanged,
-    NetworkChanged,
-    PolicyChanged,
-    PortLost,
-    PortOpened,
-    PostponementEnded,
-    ReceiverDamped,
-    RefusingSwitchesChanged,
-    RelearningEnded,
-    SessionsChanged,
-    SourceMoved,
-    SourceRenumbered,
-    StaleMemberDue,
-    StaleSenderFound,
-    StreamStarted,
-    StreamStopped,
-    SwitchReturned,
-    TreesInstalled,
-    UnicastRatesChanged,
-)
+from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.edge.subject import EdgeSubject
 from layercast.control.multicast import coded
@@ -140,77 +112,77 @@ class MulticastSubject:
         """Return whether any session's packets cross the arc, to receivers or to routers."""
         return arc in self.live.loads or self.feeds.uses(arc)
 
-    def handle(self, change: Change) -> None:
+    def handle(self, change: changes.Change) -> None:
         match change:
-            case HostHeard(_, packet, address):
+            case changes.HostHeard(_, packet, address):
                 self._host_heard(packet, address)
-            case HelloReceived(host, frame):
+            case changes.HelloReceived(host, frame):
                 self._hellos.receive(host, frame)
-            case MembershipChanged(group, host):
+            case changes.MembershipChanged(group, host):
                 self._line_ups.open_if_joined(group)
                 self.receivers.mark_group(group, host)
-            case SessionsChanged(names):
+            case changes.SessionsChanged(names):
                 self.forwarding.mark_edited(names)
-            case TreesInstalled(names):
+            case changes.TreesInstalled(names):
                 for name in names:
                     self._announcer.announce(name)
                 self._damping.observe(names)
-            case HostChanged(host):
+            case changes.HostChanged(host):
                 self.receivers.mark_port(host.port, [host])
-            case HostForgotten(host):
+            case changes.HostForgotten(host):
                 self.agents.remove_host(host)
                 self.receivers.mark_port(host.port, [host])
-            case AgentChanged(agent) if agent.hello.role == "receive":
+            case changes.AgentChanged(agent) if agent.hello.role == "receive":
                 self.receivers.mark(agent.hello.session, [agent.host])
-            case AgentChanged(agent) if agent.hello.role == "relay":
+            case changes.AgentChanged(agent) if agent.hello.role == "relay":
                 for name in (names_relayed := coded.session_names(self.live)):
                     self.receivers.mark(name, [agent.host])
                 self.replanner.invalidate(names_relayed)
-            case SourceMoved(line_up) if line_up.addressing.channels:
+            case changes.SourceMoved(line_up) if line_up.addressing.channels:
                 self._line_ups.follow_source(line_up)
-            case SourceMoved(session):
+            case changes.SourceMoved(session):
                 self.live.open(session, self.sources.node_of(session.name))
                 self.replanner.invalidate([session.name])
-            case SourceRenumbered(session) if not session.addressing.channels:
+            case changes.SourceRenumbered(session) if not session.addressing.channels:
                 self.forwarding.reinstall([session.name])
                 self.receivers.mark_session(session)
-            case GroupsSilent(groups):
+            case changes.GroupsSilent(groups):
                 watched = (state.session for state in self.live.states() if state.receivers)
                 self.sources.review_silence(watched, groups)
-            case ReceiverDamped(name, key):
+            case changes.ReceiverDamped(name, key):
                 self.receivers.mark(name, filter(None, [self._hosts.with_key(key)]))
-            case StreamStopped(name):
+            case changes.StreamStopped(name):
                 self.forwarding.mark_edited([name])
-            case StreamStarted(name):
+            case changes.StreamStarted(name):
                 self._announcer.note_stock_viewer(name)
-            case FeedsChanged(names):
+            case changes.FeedsChanged(names):
                 self.forwarding.reinstall(names)
-            case NetworkChanged():
+            case changes.NetworkChanged():
                 self._network_changed(change)
-            case PortOpened(port):
+            case changes.PortOpened(port):
                 for missing in self._missing_addresses():
                     self._prober.search_at(port, missing)
-            case PortLost(port):
+            case changes.PortLost(port):
                 self.sources.port_lost(port)
             case SwitchReady(dpid):
                 self._search_for_hosts(dpid)
-            case SwitchReturned(dpid):
+            case changes.SwitchReturned(dpid):
                 self.agents.extend_timers(dpid)
-            case UnicastRatesChanged():
+            case changes.UnicastRatesChanged():
                 self.replanner.request()
-            case RefusingSwitchesChanged():
+            case changes.RefusingSwitchesChanged():
                 self.replanner.invalidate(self.live.names())
-            case PostponementEnded(name):
+            case changes.PostponementEnded(name):
                 self.replanner.request([name], urgent=True)
-            case PolicyChanged(policy, overrides):
+            case changes.PolicyChanged(policy, overrides):
                 self._configure(policy, overrides)
-            case StaleSenderFound(port, group, source) if source:
+            case changes.StaleSenderFound(port, group, source) if source:
                 self.sources.heard(Scoped(source, group.vlan), port)
-            case StaleMemberDue(port, group, _, stream) if stream != group:
+            case changes.StaleMemberDue(port, group, _, stream) if stream != group:
                 if streamed := self.sessions.of_group(stream):
                     self._selector.inherit(streamed, stream, port)
                     self.forwarding.mark_edited([streamed.name])
-            case RelearningEnded():
+            case changes.RelearningEnded():
                 self.rollout.take_over()
 
     def update_live_plan(self) -> None:
@@ -228,7 +200,7 @@ class MulticastSubject:
             if not member.is_adaptive:
                 self._announcer.note_stock_viewer(name)
         if names := self.live.take_changed_sessions():
-            self._post(SessionsChanged(names))
+            self._post(changes.SessionsChanged(names))
 
     def _host_heard(self, packet: Packet, address: str) -> None:
         port, frame = packet.port, packet.frame
@@ -240,7 +212,7 @@ class MulticastSubject:
             if self.sessions.of_group(group := Scoped(frame.destination, frame.vlan)):
                 self.delivery.note_stray(group, port, frame.source)
 
-    def _network_changed(self, change: NetworkChanged) -> None:
+    def _network_changed(self, change: changes.NetworkChanged) -> None:
         """Repair the trees at once, and then see to what else depends on the links."""
         # A repair could cut a receiver off, so trees leave a withheld link only by a new plan.
         withheld = set(filter(self._map.is_withheld, change.arcs))

@@ -11,8 +11,8 @@ from layercast.planner.routing.tree import Tree
 class Outlet(NamedTuple):
     """The addresses at which a tree's packets are sent to a host node."""
 
-    is_direct: bool = True  # the stream's own
-    is_readdressed: bool = False  # the session's adaptive group
+    is_direct: bool = True  # The node gets the packets at the stream's own address.
+    is_readdressed: bool = False  # The node gets them at the session's adaptive group.
 
 
 Outlets = Mapping[str, Outlet]  # by node; the others have the default
@@ -59,7 +59,8 @@ def _entry(
         elif not outlets:
             host_ports.append(port)
         else:
-            beyond = [onward.head for onward in tree.children[arc.head]]  # on a shared segment
+            # A shared segment has nodes beyond it.
+            beyond = [onward.head for onward in tree.children[arc.head]]
             ends = [outlets.get(node, Outlet()) for node in beyond or [arc.head]]
             if any(end.is_direct for end in ends):
                 host_ports.append(port)

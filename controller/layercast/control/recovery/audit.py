@@ -81,4 +81,4 @@ class Auditor:
                 self._installer.forget_refusals(dpid)
                 self._post(StatusChanged())
             elif age_s > (AUDIT_PERIOD_S if refusal.is_repeated else FIRST_RETRY_S):
-                self._tables.audit(dpid)  # which sends the missing entries again
+                self._tables.audit(dpid)  # The audit sends the missing entries again.

@@ -20,7 +20,8 @@ from layercast.openflow.outbox import Outbox
 from layercast.openflow.tables import SwitchTables
 
 REVIEW_S = 0.5
-FIRST_AVOIDANCE_S, LONGEST_AVOIDANCE_S = 15.0, 600.0  # it doubles while the switch keeps refusing
+# The time for which a switch is avoided doubles while it keeps refusing.
+FIRST_AVOIDANCE_S, LONGEST_AVOIDANCE_S = 15.0, 600.0
 
 
 class Avoidance:
@@ -42,7 +43,8 @@ class Avoidance:
         self._discovery, self._map, self._auditor = discovery, network_map, auditor
         self._installer, self._outbox, self._clock = installer, outbox, clock
         self._tables, self._unicast_ports, self._post = tables, unicast_ports, post
-        self._periods: dict[int, tuple[float, float]] = {}  # by switch: its end, and its length
+        # For each switch, this has the end and the length of the latest time that it was avoided.
+        self._periods: dict[int, tuple[float, float]] = {}
         self._restricted: dict[Trunk, Use] = {}
         clock.every(REVIEW_S, self.review)
 

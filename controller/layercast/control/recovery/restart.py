@@ -9,13 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from ipaddress import ip_address
 from math import inf
 
-from layercast.control.changes import (
-    Post,
-    RelearningEnded,
-    StaleMemberDue,
-    StaleMemberFound,
-    StaleSenderFound,
-)
+from layercast.control import changes
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.model.clock import Clock
@@ -29,9 +23,9 @@ from layercast.openflow.shadow import StaleEntries
 from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import DRAIN_S
 
-LISTEN_S = 1.3  # after the last switch has connected, for every member and agent to speak
-PLAN_WAIT_S = 1.0  # after that, for the first plan
-MAX_WAIT_S = 20.0  # for switches that the stale trees pass through, but that have not connected
+LISTEN_S = 1.3  # Members and agents have this long to speak, after the last switch has connected.
+PLAN_WAIT_S = 1.0  # The first plan may take this much longer.
+MAX_WAIT_S = 20.0  # for a switch that stale trees pass through to connect
 POLL_S = 0.05
 
 log = logging.getLogger(__name__)
@@ -46,13 +40,15 @@ class GracefulRestart:
         tables: SwitchTables,
         installer: TreeInstaller,
         is_planned: Callable[[], bool],
-        post: Post,
+        post: changes.Post,
         clock: Clock,
     ) -> None:
         self.is_relearning = False
         self._discovery, self._tables, self._installer = discovery, tables, installer
         self._is_planned, self._post, self._clock = is_planned, post, clock
-        self._members: list[tuple[int, StaleMemberDue]] = []  # each with its flow entry's cookie
+        self._members: list[
+            tuple[int, changes.StaleMemberDue]
+        ] = []  # each with its flow entry's cookie
         self._expected_trunks: set[PortId] = set()  # the stale trees' ports between switches
         self._listen_until, self._give_up_at = 0.0, inf
         self._has_own_trees = False
@@ -64,7 +60,7 @@ class GracefulRestart:
         return self.is_relearning or may_find_stale_trees
 
     def note_own_trees(self) -> None:
-        """Record that this run carries streams, which a switch that connects must not hold up."""
+        """Record that this run has installed trees, so that a new switch no longer holds it up."""
         self._has_own_trees = True
 
     def read_stale_trees(self, dpid: int, stale: StaleEntries) -> None:
@@ -82,7 +78,7 @@ class GracefulRestart:
             port = PortId(dpid, flow.match.get("in_port", 0))
             group, source = group_and_source(flow.match)
             if entries.kind_of(flow.cookie) - entries.INGRESS in entries.VERSIONS:
-                self._post(StaleSenderFound(port, group, source))
+                self._post(changes.StaleSenderFound(port, group, source))
             else:
                 self._expected_trunks.add(port)
             for number, is_marked, address in _outputs(flow.actions, groups):
@@ -92,9 +88,9 @@ class GracefulRestart:
                     outlet = PortId(dpid, number)
                     joined = Scoped(address or group.address, group.vlan)
                     self._members.append(
-                        (flow.cookie, StaleMemberDue(outlet, joined, source, group))
+                        (flow.cookie, changes.StaleMemberDue(outlet, joined, source, group))
                     )
-                    self._post(StaleMemberFound(outlet, joined))
+                    self._post(changes.StaleMemberFound(outlet, joined))
 
     def _finish_if_ready(self) -> None:
         now = self._clock.now
@@ -111,7 +107,7 @@ class GracefulRestart:
             self._clock.after(POLL_S, self._finish_if_ready)
             return
         self.is_relearning, self._expected_trunks = False, set()
-        self._post(RelearningEnded())
+        self._post(changes.RelearningEnded())
         self._clock.after(DRAIN_S + 1, self._remove_stale_entries)
 
     def _is_entered(self, cookie: int) -> bool:

@@ -1,12 +1,6 @@
 """The subject recovery: audits, avoiding troubled switches, and the graceful restart."""
 
-from layercast.control.changes import (
-    Change,
-    EntryRefused,
-    MembersAwaited,
-    StaleMemberDue,
-    TreesInstalled,
-)
+from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.edge.router_table import Interface
 from layercast.control.edge.subject import EdgeSubject
@@ -43,18 +37,18 @@ class RecoverySubject:
         is_planned = multicast.replanner.is_planned
         self.restart = GracefulRestart(discovery, tables, installer, is_planned, post, clock)
 
-    def handle(self, change: Change) -> None:
+    def handle(self, change: changes.Change) -> None:
         match change:
-            case TreesInstalled() if self._multicast.live.loads:
+            case changes.TreesInstalled() if self._multicast.live.loads:
                 self.restart.note_own_trees()
-            case EntryRefused(dpid, xid, cause):
+            case changes.EntryRefused(dpid, xid, cause):
                 self.auditor.note_refusal(dpid, cause)
                 self._installer.refused(dpid, xid)
             case FlowRemoved(dpid, cookie, idle=False) if self._tables.wants_flow(dpid, cookie):
                 self._tables.audit(dpid)
             case StaleEntriesFound(dpid, stale):
                 self.restart.read_stale_trees(dpid, stale)
-            case StaleMemberDue(port, group, source):
+            case changes.StaleMemberDue(port, group, source):
                 is_feed = self._routers.is_router_port(Interface(port, group.vlan, group.is_ipv6))
                 if not (is_feed or self._multicast.receivers.is_requested(port, group)):
-                    self._post(MembersAwaited(port, group, source))
+                    self._post(changes.MembersAwaited(port, group, source))

@@ -75,7 +75,7 @@ class RouterFeeds:
         if state.source is None or is_idle_channel:
             return
         for port in self._routers.ports(session.addressing.vlan, is_ipv6):
-            # Behind a port that only the policy names, any host may be the router.
+            # If no router has been heard on a port that the policy names, any host may be it.
             hosts = self._routers.routers_at(Interface(port, session.addressing.vlan, is_ipv6))
             hosts = hosts or [
                 host for host in self._hosts.at(port) if host.vlan == session.addressing.vlan

@@ -20,10 +20,12 @@ from layercast.wire.membership import Record, RecordType, old_report, reports
 from layercast.wire.routers import Query
 
 REPEAT_S = 0.5  # a change is reported twice, in case one report is lost
-REFRESH_S = 30.0  # between reports that no query has asked for, since we may be the querier
+# Reports are also sent unasked, since a router that has lost the election sends no queries.
+REFRESH_S = 30.0
 MAX_SOURCES = 64
 
-_Sources = frozenset[str]  # those that are joined; none stands for any source
+# These are the sources that are joined. The empty set stands for any source.
+_Sources = frozenset[str]
 _ANY: _Sources = frozenset()
 
 
@@ -50,7 +52,8 @@ class Proxy:
         self._outbox, self._clock = outbox, clock
         self._joined: dict[Scoped, dict[PortId, _Sources]] = {}
         self._marked: set[Scoped] = set()
-        self._borrowed: dict[Interface, tuple[str, int]] = {}  # as of a version of the host table
+        # Each borrowed address is kept with the version of the host table that it was chosen from.
+        self._borrowed: dict[Interface, tuple[str, int]] = {}
         clock.every(REFRESH_S, self._refresh)
 
     def joined_at(self, port: PortId) -> list[Scoped]:

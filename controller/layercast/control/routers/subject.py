@@ -1,15 +1,6 @@
 """The subject routers: what the multicast routers are sent, and what they are asked for."""
 
-from layercast.control.changes import (
-    Change,
-    HostChanged,
-    MembershipChanged,
-    NetworkChanged,
-    PolicyChanged,
-    QueryReceived,
-    RoutersChanged,
-    SessionsChanged,
-)
+from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.edge.subject import EdgeSubject
 from layercast.control.multicast.subject import MulticastSubject
@@ -39,20 +30,20 @@ class RoutersSubject:
         self.proxy = Proxy(sessions, live, membership, routers, hosts, network_map, outbox, clock)
         self._notes = RouterNotes(routers, context.tables, post)
 
-    def handle(self, change: Change) -> None:
+    def handle(self, change: changes.Change) -> None:
         match change:
-            case MembershipChanged(group):
+            case changes.MembershipChanged(group):
                 self.proxy.mark_group(group)
-            case SessionsChanged(names):
+            case changes.SessionsChanged(names):
                 self.feeds.mark_sessions(names)
                 self.proxy.mark_sessions(names)
-            case HostChanged(host):
+            case changes.HostChanged(host):
                 self.feeds.mark_port(host.port)
-            case QueryReceived(interface, query):
+            case changes.QueryReceived(interface, query):
                 self.proxy.answer(interface, query)
-            case NetworkChanged():
+            case changes.NetworkChanged():
                 self.feeds.mark_all()
-            case RoutersChanged() | PolicyChanged():
+            case changes.RoutersChanged() | changes.PolicyChanged():
                 self._notes.update()
                 self.feeds.mark_all()
                 self.proxy.mark_all()

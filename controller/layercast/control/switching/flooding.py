@@ -25,12 +25,15 @@ from layercast.openflow.pipeline import in_vlan
 from layercast.openflow.shadow import StaleEntries
 from layercast.wire.lldp import LOOP_TEST
 
-DAMPING_S = 0.02  # which also lets the repair of the streams go first
+# Changes within this time share one update, and the repair of the streams goes first.
+DAMPING_S = 0.02
 CONFIRM_S = 0.5
-MAX_HOLD_S = 20.0  # for which an earlier run's flooding is left alone while links are rediscovered
+# An earlier run's flooding is left alone for at most this long while links are rediscovered.
+MAX_HOLD_S = 20.0
 LOOP_TEST_PERIOD_S = 1.0
 VLANS_PER_LOOP_TEST = 16
-HEAVY_PACKETS = 50  # in a second from one host to one address; the rest bypass the controller
+# Above this many frames a second between two addresses, the controller gets no copies.
+HEAVY_PACKETS = 50
 _SWITCHES_PER_STEP = 16
 
 
@@ -54,11 +57,14 @@ class Flooder:
         self._islands = DisjointSets()  # the switches that the tree connects
         self._marked: set[int] = set()  # switches whose roles may have changed
         self._is_tree_stale = self._is_updating = False
-        self._inherited: set[PortId] = set()  # ports that an earlier run knew to lead to our own
+        # An earlier run knew that these ports lead to other ports of ours.
+        self._inherited: set[PortId] = set()
         self._hold_until = 0.0
-        self._mute: set[int] = set()  # the switches that were out of contact at the last update
-        self._tested: set[int] | None = None  # the switches that the starts were chosen from
-        self._test_starts: list[int] = []  # one in each island
+        self._out_of_contact: set[int] = set()  # as of the last update
+        # The loop tests start at one switch of each island. These were connected when they were
+        # chosen.
+        self._tested: set[int] | None = None
+        self._test_starts: list[int] = []
         self._vlans_to_test: list[int] = []
         self._flooded: Counter[tuple] = Counter()
         clock.every(LOOP_TEST_PERIOD_S, self._test_for_loops)
@@ -76,7 +82,7 @@ class Flooder:
             self._clock.start_task(self._update())
 
     def adopt(self, dpid: int, stale: StaleEntries) -> None:
-        """Keep an earlier run's flooding until this run knows all the links that it knew."""
+        """Keep an earlier run's flooding entries until this run has rediscovered their links."""
         if stale.flooding:
             self._tables.adopt(dpid, stale)
             linked = Role.TREE, Role.DESIGNATED, Role.BLOCKED, Role.SHUT
@@ -85,7 +91,7 @@ class Flooder:
             self._hold_until = self._clock.now + MAX_HOLD_S
 
     def note_flooded(self, packet: Packet) -> None:
-        """Count a frame that has been flooded, and spare the controller a stream of them."""
+        """Count a flooded frame, and have the switch stop copying a heavy stream of them to us."""
         frame = packet.frame
         macs = ("eth_src", frame.source_mac), ("eth_dst", frame.destination_mac)
         match = (*macs, in_vlan(frame.vlan), ("eth_type", frame.ethertype))
@@ -102,7 +108,7 @@ class Flooder:
                 yield DAMPING_S
                 if self._is_holding():
                     continue
-                self._mute = set(self._keepalive.out_of_contact())
+                self._out_of_contact = set(self._keepalive.out_of_contact())
                 if self._is_tree_stale:
                     self._choose_tree()
                 wanted, self._marked = {d: self._roles(d) for d in sorted(self._marked)}, set()
@@ -119,13 +125,13 @@ class Flooder:
         return bool(self._inherited) and self._clock.now < self._hold_until
 
     def _choose_tree(self) -> None:
-        """Take the widest trunks (Kruskal), but change none at a switch out of contact."""
-        mute, network = self._mute, self._map.network
+        """Choose the widest trunks (Kruskal), but change no switch that is out of contact."""
+        out_of_contact, network = self._out_of_contact, self._map.network
 
         def rank(trunk: Trunk) -> tuple:
             near, far = trunk.ends
             is_current = self._tables.role(*near) is self._tables.role(*far) is Role.TREE
-            if near.dpid in mute or far.dpid in mute:
+            if near.dpid in out_of_contact or far.dpid in out_of_contact:
                 return 0 if is_current else 2, 0.0, False, trunk.ends
             arc = self._map.arc_from(near)
             capacity_bps = network.links[arc].capacity_bps if arc else inf
@@ -175,10 +181,12 @@ class Flooder:
                 return Role.LISTENING
             if trunk in self._tree:
                 return Role.TREE
-            # Hosts on a spare trunk must hear floods too, or they would never be found. But a far
-            # end that cannot be reached may still take them for its tree's.
+            # Hosts on a spare trunk must hear floods too, or they would never be found. That would
+            # make a loop if the far switch is out of contact and still floods from this trunk.
             far = trunk.far_end(port)
-            is_far_closed = far.dpid not in self._mute or not self._tables.role(*far).forwards
+            is_far_closed = (
+                far.dpid not in self._out_of_contact or not self._tables.role(*far).forwards
+            )
             return Role.DESIGNATED if port == trunk.ends[0] and is_far_closed else Role.BLOCKED
         if state.segment and port not in state.segment.active:
             return Role.SHUT

@@ -20,7 +20,8 @@ from layercast.planner.routing.tree import Tree
 
 IDLE_S = 60  # a sender that is silent for this long is forgotten
 MAX_SENDERS_PER_PORT, MAX_SENDERS_PER_ROUTER = 256, 4096
-ASSUMED_BPS = MEGABIT  # of each sender, when a later tree chooses between equal paths
+# Each sender is assumed to send this rate, when a later tree chooses between equal paths.
+ASSUMED_BPS = MEGABIT
 
 
 class PlainGroups:

@@ -1,22 +1,6 @@
 """The subject switching: what a snooping switch would do with all that belongs to no session."""
 
-from layercast.control.changes import (
-    Change,
-    HostForgotten,
-    HostHeard,
-    HostMoved,
-    LinkFailed,
-    MembershipChanged,
-    NetworkChanged,
-    PolicyChanged,
-    PortLost,
-    ProbationEnded,
-    RelearningEnded,
-    RoutersChanged,
-    SegmentChanged,
-    StaleSenderFound,
-    SwitchReturned,
-)
+from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.edge.subject import EdgeSubject
 from layercast.control.events import FlowRemoved
@@ -71,45 +55,45 @@ class SwitchingSubject:
         )
         self._tables = context.tables
 
-    def handle(self, change: Change) -> None:
+    def handle(self, change: changes.Change) -> None:
         match change:
-            case HostHeard(_, packet) if packet.kind is PacketKind.DATA:
+            case changes.HostHeard(_, packet) if packet.kind is PacketKind.DATA:
                 self._forward(packet)
             case Packet(PacketKind.TRANSIT):
                 self._forward_in_transit(change)
-            case MembershipChanged(group):
+            case changes.MembershipChanged(group):
                 self.plain_groups.mark_group(group)
-            case HostMoved(host) | HostForgotten(host):
+            case changes.HostMoved(host) | changes.HostForgotten(host):
                 self.unicast.remove_paths_of(host)
-            case LinkFailed(arc):
+            case changes.LinkFailed(arc):
                 self.unicast.remove_paths_over(arc)
-            case NetworkChanged():
+            case changes.NetworkChanged():
                 if change.renumbered:
                     self.unicast.remove_all_paths()
                 if not change.at_hosts_only:
                     self.plain_groups.mark_all()
                 self.flooder.mark(change.switches, trunks_changed=not change.at_hosts_only)
-            case ProbationEnded(dpid):
+            case changes.ProbationEnded(dpid):
                 self.flooder.mark([dpid])
-            case PortLost(port) | SegmentChanged(port, serves_other_hosts=True):
+            case changes.PortLost(port) | changes.SegmentChanged(port, serves_other_hosts=True):
                 self.plain_groups.remove_senders_at(port)
-            case RoutersChanged():
+            case changes.RoutersChanged():
                 self.plain_groups.mark_all()
             case FlowRemoved(dpid, cookie, match, idle):
                 self.unicast.flow_removed(dpid, cookie)
                 # Of the audited entries, only the one at a plain group's sender can time out.
                 if idle and self._tables.wants_flow(dpid, cookie):
                     self.plain_groups.remove_sender(*group_and_source(match))
-            case SwitchReturned(dpid):
+            case changes.SwitchReturned(dpid):
                 self.unicast.remove_paths_through(dpid)
-            case PolicyChanged(policy):
+            case changes.PolicyChanged(policy):
                 self._flood_tables.set_storm_limit(policy.storm_limit)
                 self.plain_groups.policy_changed()
             case StaleEntriesFound(dpid, stale):
                 self.flooder.adopt(dpid, stale)
-            case StaleSenderFound(port, group, source) if source:
+            case changes.StaleSenderFound(port, group, source) if source:
                 self.plain_groups.add_sender(port, group, source)
-            case RelearningEnded():
+            case changes.RelearningEnded():
                 self.unicast.remove_unknown_entries(self._outbox.connected)
 
     def _forward(self, packet: Packet) -> None:

@@ -22,10 +22,12 @@ from layercast.openflow.pipeline import DISCARD, UNICAST, dropping_flow, in_vlan
 from layercast.planner.live.best_effort import BestEffortRouter
 
 IDLE_S = 30
-DRAIN_S = 0.5  # for which a path's later entries outlive its first one
+# A path's later entries outlive its first one by this long, for the frames on their way.
+DRAIN_S = 0.5
 FILTER_S = 2
 MAX_ROUTES = 20_000
-ASSUMED_BPS = NOTICEABLE_BPS / 5  # of each path, so that new ones spread before they are measured
+# Each path is assumed to carry this rate, so that new ones spread before they are measured.
+ASSUMED_BPS = NOTICEABLE_BPS / 5
 
 _COOKIE = entries.OWN_COOKIE | entries.UNICAST << 40
 _LIST_ENTRIES = partial(messages.list_flows, cookie=_COOKIE, mask=entries.KIND_MASK)
@@ -99,7 +101,7 @@ class UnicastForwarding:
         route = self._routes.get((source, target))
         arrivals = (PortId(dpid, flow.match[0][1]) for dpid, flow in route.hops) if route else ()
         if is_flooded and (route or source.port == target.port) and port not in arrivals:
-            # A hub has shown the switch a frame that is not for it.
+            # A hub has repeated this frame to a port that is not on its path, so drop such frames.
             flow = dropping_flow(DISCARD, port.number, _match(source, target), FILTER_S)
             self._outbox.send(port.dpid, messages.add(flow, 0))
         return True
@@ -172,7 +174,7 @@ class UnicastForwarding:
             self._outbox.ask(dpid, messages.barrier, partial(self._confirmed, route, index))
 
     def _confirmed(self, route: _Route, index: int, answer: object) -> None:
-        # Only now is the news that an entry is gone about this one, and not an earlier like it.
+        # Until the barrier is answered, a flow-removed message may be about an earlier entry.
         if self._routes.get(route.pair) is route:
             self._by_entry[route.placed()[index]] = route
         self._install(route, index - 1, answer)

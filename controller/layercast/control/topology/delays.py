@@ -5,7 +5,8 @@ from math import inf
 
 WINDOW_PERIODS = 12
 LEAST_DELAY_S = 1e-3  # a smaller delay, or change of delay, cannot be told from noise
-SAMPLES_FOR_A_DELAY = 4  # the first probes queue behind everything else that a new switch is sent
+# Several are needed, since the first probes queue behind all else that a new switch is sent.
+SAMPLES_FOR_A_DELAY = 4
 
 
 class RecentTimes:
@@ -36,8 +37,10 @@ class DelayEstimate:
 
     def __init__(self) -> None:
         self.delay_s = 0.0
-        self.probes = RecentTimes()  # each includes its time on both control connections
-        self._was_off = True  # at the latest update; a first estimate needs no second opinion
+        self.probes = RecentTimes()  # A probe's time includes both control connections.
+        # A new value must show in two updates. This starts as True, so that the first needs only
+        # one.
+        self._was_off = True
 
     def rise_s(self, control_delay_s: float) -> float:
         """Return how much the recent probes exceed the estimate, or 0 if that may be noise."""

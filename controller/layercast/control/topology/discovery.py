@@ -15,10 +15,11 @@ from layercast.openflow.outbox import Outbox
 from layercast.wire.lldp import Probe, build_beacon, build_probe
 
 PROBE_PERIOD_S = 1.0
-PROBES_PER_S = 150  # in a large network the period grows, to keep to this rate
+PROBES_PER_S = 150  # In a large network the period grows, so that this rate is kept.
 PROBE_LIFETIME_S = 10.0
-QUEUED_PROBE_LIFETIME_S = 60.0  # on a trunk that is working, whose queue may be that long
-PROBATION_S = 0.4  # for which a port that has come up is probed before it floods
+# A working trunk's probes stay valid for longer, since its queue may hold them that long.
+QUEUED_PROBE_LIFETIME_S = 60.0
+PROBATION_S = 0.4  # A port that has come up is probed for this long before it floods.
 
 log = logging.getLogger(__name__)
 
@@ -30,9 +31,9 @@ class Discovery:
         self.switches: dict[int, Switch] = {}
         self.trunks: dict[tuple[PortId, PortId], Trunk] = {}  # by their ends
         self._post, self._outbox, self._clock, self._key = post, outbox, clock, key
-        self._changed: dict[int, None] = {}  # switches, in order
-        self.period_s = PROBE_PERIOD_S  # between the probes of a trunk
-        self.probations = 0  # that are under way
+        self._changed: dict[int, None] = {}  # the switches that have changed, in order
+        self.period_s = PROBE_PERIOD_S  # the time between two probes of a trunk
+        self.probations = 0  # the number of probations under way
 
     @property
     def has_changes(self) -> bool:
@@ -61,7 +62,7 @@ class Discovery:
         ]
 
     def serves_hosts(self, port: PortId) -> bool:
-        """Return whether this is the one port that speaks to any hosts on its link or segment."""
+        """Return whether this port is the one that talks to the hosts on its link or segment."""
         state = self._state(port)
         if state.segment:
             return state.segment.appointed == port
@@ -136,7 +137,8 @@ class Discovery:
                 state.place, old.place = old.place or state.place, None
                 if old.trunk and all(self._state(e).description.deleted for e in old.trunk.ends):
                     self.forget(old.trunk)
-        if state.place is None:  # its number is in use again, but its old place has been given away
+        # The port's number is in use again, but its old place has gone to another port.
+        if state.place is None:
             state.place = 1 + max(other.place or 0 for other in ports.values())
         self._changed[port.dpid] = None
         return state
@@ -161,7 +163,7 @@ class Discovery:
         self._changed[port.dpid] = None
 
     def set_host_only(self, port: PortId, is_host_only: bool) -> None:
-        """Never probe the port, nor believe a probe that arrives there; or do so again."""
+        """Set whether the port leads only to hosts. Such a port sends and accepts no probes."""
         state = self._state(port)
         if state.is_host_only != is_host_only:
             state.is_host_only = is_host_only
@@ -188,7 +190,7 @@ class Discovery:
     # Trunks.
 
     def is_current(self, port: PortId, probe: Probe, arrived_at: float) -> bool:
-        """Return whether a probe that has arrived at `port` says something about the present."""
+        """Return whether a probe is recent, and was sent since its port last came up."""
         origin = PortId(probe.dpid, probe.port)
         here, there = self.port_state(port), self.port_state(origin)
         if not (here and there) or origin == port or here.is_host_only or there.is_host_only:
@@ -233,7 +235,7 @@ class Discovery:
             log.warning("link %s failed: %s", self._describe(trunk), cause)
 
     def forget(self, trunk: Trunk) -> None:
-        """Take a trunk's ports for host ports again."""
+        """Forget a trunk, so that its two ports count as host ports again."""
         del self.trunks[trunk.ends]
         self.mark_changed(trunk)
         for state in map(self._state, trunk.ends):
@@ -258,7 +260,7 @@ class Discovery:
             self._outbox.send_frame(port.dpid, [port.number], frame)
 
     def explore(self, port: PortId, vlans: Iterable[int] = (0,)) -> None:
-        """Send LLDP and a beacon in each VLAN, which find all our ports that this one leads to."""
+        """Send LLDP, and a beacon in each VLAN, to find all our ports that this port leads to."""
         self.probe(port)
         if self._may_probe(port) and not self._state(port).has_working_trunk:
             frame = build_beacon(Probe(port.dpid, port.number, self._clock.now), self._key)
@@ -271,7 +273,7 @@ class Discovery:
     def _start_probation(self, ports: list[PortId]) -> None:
         started_at = self._clock.now
 
-        def explore_again() -> None:  # the far end may come up a moment later
+        def explore_again() -> None:  # The far end may come up a moment later than this one.
             for port in ports:
                 if not self._state(port).has_working_trunk:
                     self.explore(port)

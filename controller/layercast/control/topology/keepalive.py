@@ -11,7 +11,7 @@ from layercast.openflow import messages
 from layercast.openflow.outbox import Outbox
 
 ECHO_PERIOD_S = 1.0
-ECHOES_PER_S = 75  # in a large network the period grows, to keep to this rate
+ECHOES_PER_S = 75  # In a large network the period grows, so that this rate is kept.
 MISSED_ECHOES = 5
 
 
@@ -34,12 +34,12 @@ class Keepalive:
         self._echo(dpid, connection)
 
     def heard(self, dpid: int) -> None:
-        """Note any reply. A switch that works through a backlog answers an echo only after it."""
+        """Count any reply as a sign of life, since a busy switch answers an echo only late."""
         if connection := self._connections.get(dpid):
             connection.unanswered = 0
 
     def measure_lag(self, dpid: int, then: Callable[[float], object]) -> None:
-        """Call `then` with how much longer than at best an echo takes now, once it is answered."""
+        """Send an echo, and call `then` with the time by which it exceeds the best round trip."""
         round_trips, asked_at = self._discovery.switches[dpid].round_trips, self._clock.now
 
         def answered(answer: object) -> None:
@@ -75,10 +75,11 @@ class Keepalive:
         elif len(self._discovery.switches[dpid].round_trips) < SAMPLES_FOR_A_DELAY:
             self._clock.after(self._period_s / 5, partial(self._echo, dpid, connection))
         else:
-            pause_s = self._period_s * (0.9 + dpid * 0.618 % 0.1)  # so that they drift apart
+            # Each switch has a slightly different period, so that their echoes drift apart.
+            pause_s = self._period_s * (0.9 + dpid * 0.618 % 0.1)
             self._clock.around(pause_s, partial(self._echo, dpid, connection))
 
     def _echo_once_caught_up(self, dpid: int, connection: _Connection) -> Task:
-        """Echo again in a task, which unlike a timer waits until all input has been read."""
+        """Send the next echo from a task, which unlike a timer waits until all input is read."""
         yield ECHO_PERIOD_S
         self._echo(dpid, connection)

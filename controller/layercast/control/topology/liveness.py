@@ -16,12 +16,14 @@ from layercast.openflow import counters
 from layercast.openflow.counters import Counter, Reading
 from layercast.openflow.outbox import Outbox
 
-OVERDUE_S = 0.4  # a probe that takes longer has its trunk examined
+OVERDUE_S = 0.4  # A trunk is examined if a probe takes longer than this.
 EXTRA_PROBES, EXTRA_PROBE_S = 8, 0.2
-TURNS_FROM_S = 5.0  # with a longer period, only one direction is probed in each, by turns
+TURNS_FROM_S = 5.0  # With a longer period than this, a trunk's two directions are probed by turns.
 STREAM_WATCH_S = 1.2  # longer than a switch takes to update a flow entry's counter
-MAX_VOUCHED_ROUNDS = 30  # about a minute; beyond it, what the port receives is someone else's
-PERIODS_TO_FORGET = 30  # after this many, a silent trunk's ports are taken for host ports again
+# A growing counter keeps a trunk up for about a minute. After that, the packets may be another's.
+MAX_VOUCHED_ROUNDS = 30
+# A silent trunk's ports are taken for host ports again after this many periods.
+PERIODS_TO_FORGET = 30
 
 # Returns the counters, at their sources' switches, of the streams that leave a switch by a port
 # for this far end.
@@ -39,7 +41,8 @@ class TrunkMonitor:
         self._examined: set[PortId] = set()  # by the end that sends
 
     def watch(self, trunk: Trunk) -> None:
-        spread = len(self._discovery.trunks) * 0.618 % 1  # so that probes do not come in bursts
+        # The golden ratio spreads the probes, so that they do not come in bursts.
+        spread = len(self._discovery.trunks) * 0.618 % 1
         self._clock.after(
             self._discovery.period_s * spread / 5, partial(self._probe, trunk, spread)
         )
@@ -48,7 +51,7 @@ class TrunkMonitor:
         if not self._exists(trunk):
             return
         if not trunk.working and self._is_unplugged(trunk):
-            self._discovery.forget(trunk)  # perhaps hosts are plugged in now
+            self._discovery.forget(trunk)  # Hosts may be plugged into these ports now.
             return
         takes_turns = (
             self._discovery.period_s > TURNS_FROM_S and trunk.rounds >= SAMPLES_FOR_A_DELAY
@@ -61,14 +64,14 @@ class TrunkMonitor:
         self._clock.around(OVERDUE_S, partial(self._examine_if_overdue, trunk))
         probes = (len(direction.delay.probes) for direction in trunk.directions.values())
         if trunk.working and trunk.rounds < SAMPLES_FOR_A_DELAY > min(probes):
-            periods = 0.2  # until its delays are known
+            periods = 0.2  # A new trunk is probed faster until its delays are known.
         else:
             periods, spread = 1 + spread, 0.0
         trunk.rounds += 1
         self._clock.around(periods * self._discovery.period_s, partial(self._probe, trunk, spread))
 
     def _is_unplugged(self, trunk: Trunk) -> bool:
-        """Count one more silent period in which both ports were up and in sight."""
+        """Count a silent period, and return whether both ports have been up and silent for long."""
         states = map(self._discovery.port_state, trunk.ends)
         is_in_sight = all(end.dpid in self._outbox.connected for end in trunk.ends)
         is_quiet = all(direction.is_awaited for direction in trunk.directions.values())

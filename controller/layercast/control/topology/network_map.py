@@ -25,11 +25,11 @@ from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
 
-LAST_RESORT_COST = 1e6  # is added to a link that trees should use only if they must
+LAST_RESORT_COST = 1e6  # This cost is added to a link that trees should use only if they must.
 
 
 class _MappedArc(NamedTuple):
-    """An arc as an update finds it. `port` is at its tail, unless the arc comes from a host."""
+    """An arc's port and properties. The port is at its tail, unless the tail is a host."""
 
     port: PortId
     link: Link
@@ -51,9 +51,7 @@ class NetworkMap:
         self._arcs: dict[PortId, Arc] = {}
         self._host_nodes: dict[PortId, str] = {}
         self._host_ports: dict[str, PortId] = {}
-        self._attachments: dict[
-            PortId, list[Arc]
-        ] = {}  # the links that a transit segment's port maps
+        self._attachments: dict[PortId, list[Arc]] = {}  # of the ports on transit segments
         self._segment_nodes: dict[PortId, str] = {}  # by the appointed port
         self._declared_names = {dpid: name for name, dpid in topology.dpids.items()}
         self._declared_arcs = topology.network.links
@@ -129,7 +127,7 @@ class NetworkMap:
         return port in self._arcs and has_declared_delay(self._topology, self._arcs[port])
 
     def is_withheld(self, arc: Arc) -> bool:
-        """Return whether the arc counts as failed although it works."""
+        """Return whether the arc works, but is shown as failed to keep new trees off it."""
         trunk = self._state(self._tail_ports[arc]).trunk if arc in self._tail_ports else None
         return trunk is not None and trunk.working and trunk.use is Use.WITHHELD
 

@@ -46,7 +46,8 @@ def by_position(
     """Return the port's number for each downlink, going by the order of the file alone."""
     ports = _host_ports(switch).items()
     by_place = {state.place or 0: number for number, state in ports if number != LOCAL}
-    if len(by_place) == len(downlinks):  # then the trunks' places in the file do not matter
+    # If the numbers agree, it does not matter where the file lists the trunks.
+    if len(by_place) == len(downlinks):
         places = sorted(by_place)
     else:
         places = [topology.ports[arc] for arc in downlinks]

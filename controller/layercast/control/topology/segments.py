@@ -19,8 +19,8 @@ from layercast.model.clock import Clock
 from layercast.model.disjoint_sets import DisjointSets
 from layercast.openflow.outbox import Outbox
 
-PERIOD_S = 0.5  # between the probes of a segment's ports
-SILENCE_S = 4.0  # after which two ports no longer count as hearing each other
+PERIOD_S = 0.5  # the time between two probes of a segment's ports
+SILENCE_S = 4.0  # Two ports that are silent for this long no longer count as hearing each other.
 SUSPICION_S = 0.5  # the least time between two probes of a port that may have joined a segment
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,8 @@ class Segments:
         self._heard_at: dict[_Pair, float] = {}
         self._segments: dict[PortId, Segment] = {}
         self._with_hosts: set[PortId] = set()
-        self._vlans: dict[PortId, int] = {}  # for a segment that passes no untagged frames
+        # A segment that passes no untagged frames is probed in a VLAN that it does pass.
+        self._vlans: dict[PortId, int] = {}
         self._suspected_at: dict[PortId, float] = {}
         clock.every(PERIOD_S, self._probe_all)
 
@@ -47,9 +48,9 @@ class Segments:
         return sorted(set(self._segments.values()), key=lambda segment: segment.appointed)
 
     def is_trunk(self, origin: PortId, port: PortId, is_lldp: bool, vlan: int) -> bool:
-        """Note that `port` has heard a probe. Return whether it is LLDP over a plain trunk.
+        """Note that `port` has heard a probe, and return whether that was LLDP over a plain trunk.
 
-        A trunk has two ends, passes LLDP, and has no hosts.
+        A plain trunk has two ends, passes LLDP, and has no hosts. Anything else is a segment.
         """
         states = self._state(origin), self._state(port)
         if states[0].trunk and states[0].trunk is states[1].trunk:
@@ -68,7 +69,7 @@ class Segments:
         return False
 
     def found_host(self, port: PortId) -> None:
-        """Note that a host is on this port's trunk or segment, which is therefore no mere link."""
+        """Note a host on this port. A trunk that has a host is really a shared segment."""
         state = self._state(port)
         if state.segment:
             self._with_hosts.add(port)
@@ -76,12 +77,10 @@ class Segments:
             self._with_hosts.update(state.trunk.ends)
             self._note([frozenset(state.trunk.ends)])
         elif state.trunk:
-            self._discovery.forget(
-                state.trunk
-            )  # a host has been plugged into the failed link's port
+            self._discovery.forget(state.trunk)  # A host has taken the failed link's port.
 
     def suspect(self, port: PortId, vlan: int) -> None:
-        """Probe a port at which a frame has come back that our switches may have flooded."""
+        """Probe a port for a loop, since a frame that we may have flooded came in there."""
         state, now = self._state(port), self._clock.now
         is_known = state.has_working_trunk or (state.segment and state.segment.is_transit)
         if not is_known and now >= self._suspected_at.get(port, 0.0) + SUSPICION_S:
@@ -89,7 +88,7 @@ class Segments:
             self._discovery.explore(port, sorted({0, vlan}))
 
     def review(self) -> None:
-        """Work out the segments anew. This must follow every change of a port or trunk."""
+        """Work out the segments anew from the ports that hear each other."""
         if not (self._heard_at or self._segments):
             return
         self._heard_at = {p: at for p, at in self._heard_at.items() if all(map(self._is_usable, p))}
@@ -122,14 +121,18 @@ class Segments:
         return segments
 
     def _preference(self, out_of_contact: set[int], port: PortId) -> tuple:
-        """Rank first the ports that forward now, above all those that cannot be told to stop."""
-        state, is_mute = self._state(port), port.dpid in out_of_contact
+        """Rank a port for being made active. Ports that forward now come first.
+
+        Among those, one whose switch is out of contact comes first, since it cannot be told to
+        stop.
+        """
+        state, is_out_of_contact = self._state(port), port.dpid in out_of_contact
         if state.segment:
             forwards = port in state.segment.active
         else:
             forwards = not (state.is_on_probation or state.trunk)
         is_appointed = state.segment is not None and state.segment.appointed == port
-        return not forwards, is_mute != forwards, not is_appointed, state.up_since, port
+        return not forwards, is_out_of_contact != forwards, not is_appointed, state.up_since, port
 
     def _apply(self, segments: dict[PortId, Segment]) -> None:
         old, self._segments = self._segments, segments
@@ -154,7 +157,7 @@ class Segments:
         self.review()
 
     def _examine(self, pair: _Pair, heard_at: float) -> None:
-        """Drop a pair that stays silent for a while in which both switches are in contact."""
+        """Forget that two ports hear each other, if they stay silent while both are in contact."""
         one, other = pair
 
         def drop_if_still_silent() -> None:

@@ -2,21 +2,7 @@
 
 from collections.abc import Callable
 
-from layercast.control.changes import (
-    Change,
-    EntryRefused,
-    HostHeard,
-    HostMoved,
-    HostTimed,
-    LinkFailed,
-    PolicyChanged,
-    PortLost,
-    PortOpened,
-    StatusChanged,
-    SwitchReturned,
-    TrunkFound,
-    TrunkUsesChanged,
-)
+from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.events import (
     Answered,
@@ -62,49 +48,49 @@ class TopologySubject:
         self._monitor = TrunkMonitor(discovery, outbox, clock, context.installer.source_counters)
         self._trains = is_idle and PacketTrains(discovery, network_map, outbox, clock, key, is_idle)
 
-    def handle(self, change: Change) -> None:
+    def handle(self, change: changes.Change) -> None:
         match change:
             case Answered(dpid, xid, body):
                 self.keepalive.heard(dpid)
                 self._outbox.answer(dpid, xid, body)
             case Packet():
                 self._receive(change)
-            case HostHeard(host, _, address):
+            case changes.HostHeard(host, _, address):
                 self.network_map.note_address(host.port, address)
-            case HostMoved(_, new):
+            case changes.HostMoved(_, new):
                 self.segments.suspect(new.port, new.vlan)
-            case HostTimed(port, round_trip_s, period_s):
+            case changes.HostTimed(port, round_trip_s, period_s):
                 self.discovery.note_round_trip(port, round_trip_s, period_s)
             case Refused(dpid, xid, cause):
                 was_request = self._outbox.answer(dpid, xid, None)
                 if not was_request:
-                    self._post(EntryRefused(dpid, xid, cause))
+                    self._post(changes.EntryRefused(dpid, xid, cause))
             case SwitchUp(dpid, ports):
                 self._connect(dpid, ports)
             case SwitchReady(dpid):
                 self.discovery.switch_ready(dpid)
             case SwitchDown(dpid):
                 self._outbox.disconnect(dpid)
-                self._post(StatusChanged())
+                self._post(changes.StatusChanged())
             case PortChanged(dpid, description):
                 port = PortId(dpid, description.number)
                 if self.discovery.port_changed(dpid, description):
                     self._mark_host_ports(dpid)
-                    self._post(PortOpened(port))
+                    self._post(changes.PortOpened(port))
                 else:
-                    self._post(PortLost(port))
+                    self._post(changes.PortLost(port))
             case ShaperRead(dpid, number, rate_bps):
                 self.discovery.set_shaper_rate(PortId(dpid, number), rate_bps)
             case CapacityRecalled(dpid, number, rate_bps):
                 self.discovery.set_measured_rate(PortId(dpid, number), rate_bps)
-            case TrunkFound(trunk):
+            case changes.TrunkFound(trunk):
                 self._monitor.watch(trunk)
                 if self._trains:
                     self._trains.measure(trunk)
-            case TrunkUsesChanged(uses):
+            case changes.TrunkUsesChanged(uses):
                 for trunk, use in uses.items():
                     self.discovery.set_use(trunk, use)
-            case PolicyChanged(policy):
+            case changes.PolicyChanged(policy):
                 self._host_ports = policy.host_ports
                 for dpid in self.discovery.switches:
                     self._mark_host_ports(dpid)
@@ -114,7 +100,7 @@ class TopologySubject:
         change = self.network_map.update(self.discovery.take_changed_switches())
         self._post(change)
         for arc in change.failed_links():
-            self._post(LinkFailed(arc))
+            self._post(changes.LinkFailed(arc))
 
     def _receive(self, packet: Packet) -> None:
         port, frame, arrived_at = packet.port, packet.frame, packet.arrived_at
@@ -139,9 +125,9 @@ class TopologySubject:
         self._mark_host_ports(dpid)
         self.keepalive.start(dpid)
         for port in self.discovery.lost_ports(dpid):
-            self._post(PortLost(port))
+            self._post(changes.PortLost(port))
         if is_known:
-            self._post(SwitchReturned(dpid))
+            self._post(changes.SwitchReturned(dpid))
 
     def _mark_host_ports(self, dpid: int) -> None:
         host_only = set(self.network_map.ports_matching(self._host_ports, dpid))

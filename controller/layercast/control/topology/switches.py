@@ -36,15 +36,18 @@ class PortState:
 
     description: Port
     up_since: float
-    place: int | None  # its number, or that of the deleted port that it replaces; None if replaced
+    # A port's place is its number, or that of the deleted port which it replaces. It is None once
+    # the port has been replaced itself.
+    place: int | None
     has_been_live: bool = False
     declared_host: str | None = None  # the host of the topology file whose address was heard here
     shaper_bps: float | None = None
     measured_bps: float | None = None  # inf if the link is too fast for a packet train to measure
     limits_packet_ins: bool = False  # a packet train has timed the far switch, not the link
-    is_on_probation: bool = True  # it is not yet known whether it leads to another of our ports
+    # It is not yet known whether the port leads to another of our ports.
+    is_on_probation: bool = True
     is_host_only: bool = False  # by the policy
-    host_delay: DelayEstimate | None = None  # of each direction, once a host here has been timed
+    host_delay: DelayEstimate | None = None  # one way, once a host on the port has been timed
     trunk: Trunk | None = None
     segment: Segment | None = None
 
@@ -64,10 +67,10 @@ class Switch:
     """A switch that is connected, or has been."""
 
     dpid: int
-    bridge: str  # its name in Open vSwitch; empty if it gives none
+    bridge: str  # its name in Open vSwitch, or "" if it gives none
     ports: dict[int, PortState] = field(default_factory=dict)
-    round_trips: RecentTimes = field(default_factory=RecentTimes)  # on its control connection
-    is_ready: bool = False  # it has the flow entries to hand probes back
+    round_trips: RecentTimes = field(default_factory=RecentTimes)  # of the control connection
+    is_ready: bool = False  # The switch has the flow entries that hand probes back.
 
 
 def matches(patterns: Iterable[str], switch_name: str, port: Port) -> bool:

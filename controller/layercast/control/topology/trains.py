@@ -15,14 +15,15 @@ from layercast.openflow.outbox import Outbox
 from layercast.wire.lldp import Probe, build_probe
 from layercast.wire.train import FRAME_BYTES, MEASURABLE_BPS, TRAIN_PACKETS, train_rate_bps
 
-MAX_TRAINS = 9  # that count towards one measurement
-MAX_DISTURBED = 20  # trains that may be set aside in one measurement
-MAX_UNEVENNESS = 0.1  # of a train's duration; a packet may be this far off an even pace
+MAX_TRAINS = 9  # the most trains that count towards one measurement
+MAX_DISTURBED = 20  # the most disturbed trains that one measurement may set aside
+MAX_UNEVENNESS = 0.1  # A packet may be off an even pace by this fraction of the train's duration.
 TRAIN_TIMEOUT_S = 2.5
-PAUSE_S = 0.05  # before the first train, and after a disturbed one
-RETRY_S = 5.0  # if the trunk is busy or down
+PAUSE_S = 0.05  # the pause before the first train, and after a disturbed one
+RETRY_S = 5.0  # the pause if the trunk is busy or down
 FIRST_REPEAT_S, LAST_REPEAT_S = 4.0, 300.0  # the growing pause after an inconclusive measurement
-SMALL_TRAINS = 3  # that must all be as slow as the large ones, to blame a packet-in limit
+# A packet-in limit is blamed if this many trains of small frames are all as slow as large ones.
+SMALL_TRAINS = 3
 SMALL_SPEEDUP = 1.5
 LONG_TRAIN_PACKETS = 100  # a switch's socket buffer holds little more
 FAST_BPS = 25e6  # above this rate a disturbed train is followed by long ones
@@ -50,14 +51,14 @@ class PacketTrains:
     ) -> None:
         self._discovery, self._map, self._is_idle = discovery, network_map, is_idle
         self._outbox, self._clock, self._key = outbox, clock, key
-        self._queue: deque[PortId] = deque()  # the first is being measured
-        self._train: Probe | None = None  # the one on its way
+        self._queue: deque[PortId] = deque()  # The first port in the queue is being measured.
+        self._train: Probe | None = None  # the train that is on its way
         self._train_packets = TRAIN_PACKETS
         self._arrivals: list[float] = []
         self._readings_bps: list[float] = []
         self._disturbed_bps: list[float] = []
         self._provisional: set[PortId] = set()
-        self._unverified_bps = 0.0  # set while trains of small frames check this result
+        self._unverified_bps = 0.0  # the result that trains of small frames are checking, or 0
         self._small_trains = 0
         self._repeat_s: dict[PortId, float] = {}
 
@@ -138,7 +139,7 @@ class PacketTrains:
             self._conclude(inf if rate_bps else None)
 
     def _verify(self) -> None:
-        """Judge a train of small frames, read as if they were large so as to compare the pace."""
+        """Judge a train of small frames by its pace, which is faster only if a link limits it."""
         self._small_trains += 1
         if train_rate_bps(self._arrivals) > SMALL_SPEEDUP * self._unverified_bps:
             self._conclude(self._unverified_bps)
@@ -146,11 +147,13 @@ class PacketTrains:
             self._conclude(inf, limits_packet_ins=True)
 
     def _conclude(self, rate_bps: float | None, limits_packet_ins: bool = False) -> None:
-        """End a measurement, with None if the trains were lost. Repeat it if inconclusive."""
+        """End a measurement, and repeat it later if it was inconclusive. None means lost trains."""
         is_provisional = not self._readings_bps
         port = self._dequeue()
         if rate_bps == inf and port in self._provisional:
-            rate_bps = None  # a train that is read in one go shows no limit, so the found one stays
+            # A train that the controller reads all at once shows no limit, so the one found earlier
+            # stays.
+            rate_bps = None
         if rate_bps and (state := self._discovery.port_state(port)):
             state.limits_packet_ins = limits_packet_ins
             self._discovery.set_measured_rate(port, rate_bps)
@@ -158,7 +161,7 @@ class PacketTrains:
                 self._provisional.add(port)
             else:
                 self._provisional.discard(port)
-        # Where there is no limit, a shaper may be added later, as Mininet does.
+        # A link without a limit is measured again too, since Mininet adds its shapers late.
         if is_provisional or rate_bps in (None, inf):
             pause_s = self._repeat_s.get(port, FIRST_REPEAT_S)
             self._repeat_s[port] = min(2 * pause_s, LAST_REPEAT_S)

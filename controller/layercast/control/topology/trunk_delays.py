@@ -14,12 +14,12 @@ from layercast.control.topology.keepalive import Keepalive
 from layercast.control.topology.trunks import Trunk
 from layercast.model.clock import Clock, Task
 
-CHECK_S = 0.25  # for the echoes, and for a probe that is not late, to come back
+CHECK_S = 0.25  # the time that a check allows for its echoes, and for a probe that is not late
 TRUNKS_PER_STEP, CHECKS_PER_STEP = 50, 4
 
 
 class TrunkDelays:
-    """Updates all delays together once a period, since each change may cause a new plan."""
+    """Updates all trunks' delays together once a period, since each change may cause a new plan."""
 
     def __init__(self, discovery: Discovery, keepalive: Keepalive, clock: Clock) -> None:
         self._discovery, self._keepalive = discovery, keepalive
@@ -34,7 +34,8 @@ class TrunkDelays:
                     trunks.append(trunk)
                 if count % (10 * TRUNKS_PER_STEP) == 0:
                     yield None
-            lags_s: dict[Trunk, dict[int, float]] = defaultdict(dict)  # of each end's connection
+            # For each trunk, this has the lag of each end's control connection.
+            lags_s: dict[Trunk, dict[int, float]] = defaultdict(dict)
             for count, trunk in enumerate(trunks, 1):
                 if trunk.working and self._rise_s(trunk):
                     self._check(trunk, lags_s[trunk])

@@ -34,7 +34,7 @@ class Trunk:
         self.ends = min(one_end, other_end), max(one_end, other_end)
         self.directions = {end: Direction(now) for end in self.ends}  # by the end that sends
         self.working, self.use = True, Use.FREE
-        self.rounds = 0  # of periodic probes
+        self.rounds = 0  # the number of periodic probes so far
         self.quiet_periods = 0
         self._failed_at: list[float] = []
         self._held_down_until = 0.0

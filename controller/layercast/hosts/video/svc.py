@@ -42,9 +42,7 @@ class SvcEncoder:
         encoder.control(Control.AQ_MODE, _CYCLIC_REFRESH)
         encoder.control(Control.ROW_MT, 1)
         encoder.control(Control.TILE_COLUMNS, self._configuration.g_threads.bit_length() - 1)
-        encoder.control(
-            Control.SVC_GF_TEMPORAL_REF, 0
-        )  # a reference that `Structure` does not know
+        encoder.control(Control.SVC_GF_TEMPORAL_REF, 0)  # `Structure` knows no such reference.
         encoder.control(Control.COLOR_SPACE, _COLOUR_SPACES.get(described.colour.matrix, 0))
         encoder.control(Control.COLOR_RANGE, described.colour.range == _FULL_RANGE)
 

@@ -69,7 +69,7 @@ class CodingProblem:
                 if fits(total + self.sizes[layer], sink.ceiling):
                     subsets.setdefault(total + self.sizes[layer], (*subset, layer))
             if len(subsets) > _MAX_SUBSETS:
-                return layers  # still a bound, only a looser one
+                return layers  # This is still a bound, only a looser one.
         return subsets[max(subsets)]
 
 

@@ -13,7 +13,9 @@ from layercast.planner.coding.flows import Flow
 from layercast.planner.coding.problem import Coding, CodingProblem, Sink
 
 _NEGLIGIBLE = 1e-7
-_BUILDING_PART = 0.2  # of the time; handing the program to the solver takes about twice as long
+# Building may take this part of the time, since handing the program to the solver takes twice as
+# long again.
+_BUILDING_PART = 0.2
 
 
 class Program:
@@ -95,7 +97,8 @@ class Program:
         for arc, capacity in self._problem.graph.capacities.items():
             load = sum(flow.get(arc, 0.0) for flow in flows)
             for flow in flows:
-                if load > capacity and arc in flow:  # over by no more than the solver's tolerance
+                # The flow exceeds the capacity by no more than the solver's tolerance.
+                if load > capacity and arc in flow:
                     flow[arc] *= capacity / load
         return Coding(granted, flows, cut_short=self.cut_short, cheapest=True)
 

@@ -33,7 +33,7 @@ SIZE_UNITS = 30  # annealing moves a thirtieth of the total at a time, as in the
 # The parts that steps may take of the time that is left when they start.
 _ANNEALING_PART = 0.2
 _SOLVING_PART = 0.8  # the rest is for splitting the flows into substreams
-_FIRST_TRY_PART = 0.6  # under a delay bound, which may call for a second try
+_FIRST_TRY_PART = 0.6  # A delay bound may call for a second try, which gets the rest.
 
 
 class CodedPlanner(TreePlanner):

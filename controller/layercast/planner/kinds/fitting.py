@@ -18,9 +18,9 @@ from layercast.planner.layering import selections, weighted_utility
 from layercast.planner.rates.audience import Floats
 from layercast.planner.rates.widest import WidestPaths
 from layercast.planner.routing.layer_trees import LayerTrees
-from layercast.planner.routing.rip_up import RipUp, Score, Wishes
+from layercast.planner.routing.rip_up import Demands, RipUp, Score
 
-PATIENCE = 120  # steps without a gain
+PATIENCE = 120  # The search ends after this many steps without a gain.
 
 
 class Fitting:
@@ -36,7 +36,7 @@ class Fitting:
         most_bps: Sequence[float],
         limit_bps: Callable[[Arc], float],
     ) -> None:
-        """`plan` has the layers routed in order, and `most_bps` is what each may be sent."""
+        """`plan` has the layers routed in order. `most_bps` has the most for each receiver."""
         self._problem, self._plan, self._source = problem, plan, plan.source or ""
         session, rates_bps = plan.session, plan.rates_bps
 
@@ -71,14 +71,14 @@ class Fitting:
             return None
         if session.mode.needs_lower_layers and not (is_affordable or current):
             return None
-        wishes = Wishes(
+        demands = Demands(
             self._selections,
             self._least_bps.tolist(),
             self._score,
             session.mode.needs_lower_layers,
             self._is_possible,
         )
-        search = RipUp(wishes, Random(self._problem.seed))
+        search = RipUp(demands, Random(self._problem.seed))
         starts = [self._following(plan)]
         if current and current.rates_bps == plan.rates_bps:
             starts.append(self._following(current))
@@ -117,9 +117,10 @@ class Fitting:
         return min(most_bps, self._limit_bps(path[0]), self._limit_bps(path[-1])) if path else 0.0
 
     def _promised_bps(self, receiver: Receiver, listed: Sequence[Selection]) -> float:
-        """Return the rate that a receiver is owed if its isolated rate allows it.
+        """Return the rate that a receiver is owed.
 
-        That is each cumulative layer. Of other layers, it is all of them, or else at least one.
+        With cumulative layers, that is all those that fit its isolated rate. With others, it is all
+        that it has requested if they fit together, and otherwise the slowest one that fits.
         """
         rates_bps = [self._rate_bps(selection) for selection in listed[1:]]
         fitting_bps = [rate for rate in rates_bps if fits(rate, receiver.isolated.rate_bps)]
@@ -133,7 +134,8 @@ class Fitting:
         """Rank rates by the promises that they keep, then by their utility, then by their sum."""
         session, best_bps = self._plan.session, self._isolated_bps
         if session.rates.fixed_bps and session.mode.combines_layers:
-            best_bps = np.maximum(best_bps, self._tops_bps)  # several paths can bring that much
+            # Fixed layers on several paths can bring a receiver more than its isolated rate.
+            best_bps = np.maximum(best_bps, self._tops_bps)
         valued_bps = np.where(self._tolerates, rates_bps, np.minimum(rates_bps, best_bps))
         return (
             -float(np.count_nonzero(rates_bps * SLACK < self._least_bps)),

@@ -22,7 +22,8 @@ from layercast.planner.multipath.problem import LayerTree, MultipathProblem, Pac
 from layercast.planner.rates.audience import Floats
 from layercast.planner.reservations import Reservations
 
-WORTHWHILE_GAIN = 0.05  # for one session's receivers; for less, the current layers stay
+# The current layers stay unless new ones give one session's receivers this much more.
+WORTHWHILE_GAIN = 0.05
 _NOTICEABLE_GAIN = 1e-6
 
 Plans = Sequence[SessionPlan]
@@ -150,7 +151,7 @@ class _Choice:
         )
 
     def _is_acceptable(self, plans: Plans, gain: float) -> bool:
-        """Return whether what the sharing cares about is as high as on single paths, or nearly."""
+        """Return whether the plans serve the sharing's aim nearly as well as single paths do."""
         posed, new, old = self._posed, self._rates_bps(plans), self._rates_bps(self._first)
         measures = [posed.slowest] if posed.is_max_min else []
         measures += [posed.utility] if len(plans) == 1 or not posed.is_max_min else []

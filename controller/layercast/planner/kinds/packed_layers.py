@@ -62,9 +62,9 @@ class PackedSession:
         return np.array([plan.rate_bps(plan.receivers[index]) for index in self.included])
 
     def scoring(self, is_max_min: bool) -> Callable[[Floats], Score]:
-        """Return the measure of the members' rates, where the other sessions' rates are fixed.
+        """Return a function that scores the members' rates, with the other sessions' held fixed.
 
-        It is a lone session's merit, once the rates are as good as those on single paths.
+        Rates that are as good as those on single paths rank first, and then those with more merit.
         """
         utility, first_bps = self.posed.utility, self.rates_bps(self.plan)
         least_bps, least_utility = first_bps.min() * is_max_min, float(utility(first_bps).sum())

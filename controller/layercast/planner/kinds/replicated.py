@@ -21,7 +21,7 @@ from layercast.planner.rates.replicated import MAX_STREAMS_WITHOUT_GAIN
 from layercast.planner.rates.streams import PathTree, best_streams
 from layercast.planner.routing.tree import Demand
 
-_RATES_TRIED = 8  # about so many sets of rates share the work that one session may do
+_RATES_TRIED = 8  # About this many sets of rates share the work that one session may do.
 
 # A router routes streams at the given rates. It may get a rate for each receiver to try first.
 Router = Callable[[Sequence[float], Sequence[float] | None], SessionPlan]

@@ -18,7 +18,7 @@ from layercast.planner.live.session_state import SessionState
 
 
 class _Leftover(LinkLoads):
-    """The load of all feeds, and as its limit what the live plan leaves."""
+    """The load of all feeds. Its limit on each arc is the capacity that the live plan leaves."""
 
     def __init__(self, planned: LinkLoads) -> None:
         super().__init__(planned.network, planned.headroom)
@@ -106,7 +106,7 @@ class Feeds:
         self._feeds[state.session.name] = _Feed(copy, [router.host for router in routers], branches)
 
     def _with_own_rates(self, state: SessionState, routers: Iterable[Member]) -> SessionState:
-        """Return a session that has no receivers, and so no rates, at rates for its routers."""
+        """Give a session that has no receivers, and so no rates, rates that suit its routers."""
         source, loads = state.source or "", LinkLoads(self._planned.network, self._planned.headroom)
         loads.unicast_bps = self._planned.unicast_bps
         for arc in (*self._planned, *(arc for arc in self._leftover if arc not in self._planned)):

@@ -23,8 +23,9 @@ QUICKEST_REPAIR_S = 0.002
 class TreeChange:
     """What has happened to one tree since it was last installed."""
 
-    nodes: set[str] = field(default_factory=set)  # that gained or lost an arc
-    reparented: set[str] = field(default_factory=set)  # by a local repair; they need no move
+    nodes: set[str] = field(default_factory=set)  # the nodes that have gained or lost an arc
+    # A local repair has re-parented these nodes, which need no move.
+    reparented: set[str] = field(default_factory=set)
 
 
 class SessionState:
@@ -35,7 +36,9 @@ class SessionState:
 
     def __init__(self, plan: SessionPlan, loads: LinkLoads) -> None:
         self.session, self.source, self.rates_bps = plan.session, plan.source, plan.rates_bps
-        self.layers = plan.layers  # as adopted: the rates still hold, but `trees` has the arcs
+        # These are the layers as they were adopted. Their rates still hold, but `trees` has the
+        # arcs.
+        self.layers = plan.layers
         self.receivers: dict[str, Receiver] = {}  # by host
         self.trees: dict[SubstreamId, Tree] = {}
         self._coding, self._notes = plan.coding, plan.notes

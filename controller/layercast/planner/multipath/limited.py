@@ -20,13 +20,14 @@ from layercast.planner.multipath.problem import SMALLEST_LAYER, MultipathSession
 from layercast.planner.rates.audience import Constraints, Floats
 from layercast.planner.rates.widest import WidestPaths
 from layercast.planner.routing.layer_trees import LayerTrees
-from layercast.planner.routing.rip_up import RipUp, Score, Wishes
+from layercast.planner.routing.rip_up import Demands, RipUp, Score
 
 Totals = tuple[float, ...]  # the summed rate of the layers up to each
 
 WORK = 150_000  # arcs that the search may look at, for all sessions
 _PATIENCE = 10, 40  # steps without a gain, in the first and the second try of the same rates
-_MOST_WIDTHS = 8  # of the links, and of the members' ceilings, that rates are derived from
+# Rates are derived from this many of the links, and as many of the members' ceilings.
+_MOST_WIDTHS = 8
 _RANDOM_DRAWS = 100
 _MOST_TRIES = 60  # without a gain
 
@@ -104,7 +105,7 @@ class LimitedSearch:
         rates_bps = _layer_rates_bps(totals)
         selections = [[tuple(range(n)) for n in range(count + 1)] for count in counts]
         least_bps = [totals[0] if count else 0.0 for count in counts]
-        search = RipUp(Wishes(selections, least_bps, self._score, True), self._random)
+        search = RipUp(Demands(selections, least_bps, self._score, True), self._random)
         members = session.members
         trees = LayerTrees(self._network, session.source, rates_bps, members, self._limit_bps)
         for total_bps in totals:

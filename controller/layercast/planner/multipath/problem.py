@@ -17,7 +17,8 @@ from layercast.model.session import Member
 from layercast.planner.rates.audience import Floats
 from layercast.planner.routing.tree import Tree
 
-SMALLEST_LAYER = 0.005  # of its receivers' rate; a smaller one is not worth its table entries
+# A layer with a smaller part of its receivers' rate is not worth its table entries.
+SMALLEST_LAYER = 0.005
 
 
 class MultipathSession(NamedTuple):
@@ -63,7 +64,7 @@ class MultipathProblem:
     network: Network
     capacity_bps: Callable[[Arc], float]
     sessions: Sequence[MultipathSession]
-    is_max_min: bool  # else the summed utility is maximised
+    is_max_min: bool  # If this is False, the summed utility is maximised.
 
     @cached_property
     def unit_bps(self) -> float:

@@ -24,7 +24,7 @@ class Solution(NamedTuple):
     """The trees' rates, and the dual prices that show which new tree would pay."""
 
     packing: Packing
-    values: Sequence[Floats]  # of more rate, to each member of each session
+    values: Sequence[Floats]  # the value of more rate to each member of each session
     prices: dict[Arc, float]
 
 

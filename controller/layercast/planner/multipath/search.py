@@ -15,8 +15,8 @@ from layercast.planner.multipath.problem import SMALLEST_LAYER, LayerTree, Multi
 from layercast.planner.multipath.program import MasterProgram, Solution
 
 WORK = 3_000_000  # entries of the program solved, and arcs searched, for each start
-JOINT_ROUNDS = 60  # in which all sessions add trees, whatever their number of layers
-EXCHANGE_ROUNDS = 8  # in which each session by itself exchanges a few trees for better ones
+JOINT_ROUNDS = 60  # In these rounds all sessions add trees, whatever their number of layers.
+EXCHANGE_ROUNDS = 8  # In these rounds each session by itself exchanges a few trees for better ones.
 _TREES_PER_EXCHANGE = 4
 _DROPS_TRIED = 3
 
@@ -60,7 +60,7 @@ class PackingSearch:
         return best
 
     def _add_trees(self, solution: Solution, sessions: Sequence[int], rounds: int) -> Solution:
-        """Let each of these sessions add a tree in each round, until twice none is found."""
+        """Let each of these sessions add a tree in each round, until two rounds have found none."""
         misses = 0
         for _ in range(rounds):
             if self._work_left <= 0 or misses == 2:

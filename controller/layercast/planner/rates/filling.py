@@ -55,7 +55,7 @@ class Filling:
                     users[session] = downstream | 1 << index, max(slope, part * weight)
 
     def fill(self) -> Filled:
-        """Raise all receivers together, until each meets its demand or an arc of its is full."""
+        """Raise all receivers together, until each meets its demand or one of its arcs is full."""
         rising = {session: (1 << len(claims)) - 1 for session, claims in self._claims.items()}
         stops: dict[Hashable, list[tuple[Receivers, float]]] = {session: [] for session in rising}
         capacities_bps = self._capacities_bps

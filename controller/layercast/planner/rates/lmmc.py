@@ -153,7 +153,7 @@ def _near_the_mean(movers: Audience, upper: Audience, _rate: float) -> np.ndarra
 # Each rule says which receivers may join the group above although they do not tolerate its present
 # rate, and so slow it down.
 MOVE_RULES: dict[str, Callable[[Audience, Audience, float], np.ndarray]] = {
-    "release": _near_the_rate,  # and `_released`
+    "release": _near_the_rate,  # This rule also applies `_released`.
     "rate": _near_the_rate,
     "deviation": _near_the_mean,
     "strict": lambda movers, _upper, _rate: np.zeros(len(movers), bool),

@@ -111,7 +111,8 @@ def _level_that_fills(sessions: list[_Users], stops: list[float], usable_bps: fl
         for receivers, held in sessions:
             slope = max((slope for index, slope in receivers if stops[index] > level), default=0.0)
             if slope and not fits(held / slope, level):
-                next_start = min(next_start, held / slope)  # its load does not rise before that
+                # This session's load does not rise below that level.
+                next_start = min(next_start, held / slope)
             else:
                 steepest += slope
         level = min(next_start, level + spare / steepest if steepest else inf)

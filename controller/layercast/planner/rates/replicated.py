@@ -7,7 +7,7 @@ from math import inf
 from layercast.model.units import SLACK, fits
 from layercast.planner.rates.audience import Audience, Constraints, Method
 
-MAX_STREAMS_WITHOUT_GAIN = 3  # after so many, no further ones are tried
+MAX_STREAMS_WITHOUT_GAIN = 3  # No further stream is tried after this many have brought no gain.
 _PRICE_STEPS = 24
 
 

@@ -17,7 +17,7 @@ from layercast.model.plan import Plan
 from layercast.planner.coding.flows import UNBOUNDED, FlowGraph
 
 _TOLERANCE = 1e-6
-_SINKS_PER_ROUND = 5  # that each session may add to the program
+_SINKS_PER_ROUND = 5  # In each round, a session may add this many sinks to the program.
 
 Sinks = Sequence[tuple[str, Sequence[str]]]  # each session's source, and nodes that it sends to
 
@@ -52,7 +52,8 @@ def common_bound_bps(plan: Plan, headroom: float) -> float:
                     known.append(node)
         if not short:
             return bound_bps if bound_bps < UNBOUNDED else inf
-        if bound_bps == UNBOUNDED:  # every session had the whole network, so this is a bound too
+        # Each session has had the whole network to itself, so the least flow is a bound too.
+        if bound_bps == UNBOUNDED:
             bound_bps = min(short)
             if not bound_bps or len(sessions) == 1:
                 return bound_bps

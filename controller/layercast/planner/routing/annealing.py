@@ -14,10 +14,11 @@ from layercast.planner.routing.editable_tree import EditableTree
 from layercast.planner.routing.instance import Solution, SteinerInstance
 
 _HOT, _COLD = 0.2, 0.015  # temperatures, as parts of the mean cost of the tree's links
-_STEPS_FROM_TERMINAL = (0, 1, 1, 1, 2)  # at which a move takes place
+# A move takes place at one of these distances from a terminal, in links.
+_STEPS_FROM_TERMINAL = (0, 1, 1, 1, 2)
 _MAX_SPOKES = 12
 _REMOVALS_PER_INSERTION = 2
-_SUBTREE_NODES = 4  # of a detached subtree, at which a new link to the tree is looked for
+_SUBTREE_NODES = 4  # A new link to the tree is looked for at this many nodes of a detached subtree.
 
 
 def anneal(instance: SteinerInstance, start: Solution, work: float, random: Random) -> Solution:
@@ -113,7 +114,7 @@ class _Moves:
                 line = []
 
     def _costliest_key_path(self, path: list[str]) -> tuple[float, int, int]:
-        """Return its cost, and the places of its ends in a path of the tree."""
+        """Return the costliest key path's cost, and the places of its ends in a tree's path."""
         costs, degree, terminals = self._costs, self.tree.degree, self._terminals
         self.tree.work += 4 + len(path)
         costliest, start, cost, end = (-inf, 0, 0), 0, 0.0, path[-1]

@@ -166,7 +166,7 @@ class _IndexedTree:
         spokes = [(cost, head, arc) for head, arc, cost, _ in neighbours if head in self.first]
         self.instance.work_left -= 2 + len(neighbours) / 3
         if len(spokes) < 3:
-            return  # with two it would be a key-path exchange
+            return  # With two links, the insertion would be a key-path exchange.
         spokes = spokes[:8]
         lowest = min(self.first[head] for _, head, _ in spokes)
         highest = max(self.first[head] for _, head, _ in spokes)

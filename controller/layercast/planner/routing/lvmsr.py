@@ -12,7 +12,8 @@ from layercast.planner.routing.dijkstra import nearest_first
 from layercast.planner.routing.shortest import least_delays_s
 from layercast.planner.routing.tree import Demand, Tree
 
-_RANKING_WORK = 100_000  # arcs, if each search looks at all of them
+# The ranking searches may look at this many arcs, if each is assumed to look at all.
+_RANKING_WORK = 100_000
 
 
 def lvmsr(demand: Demand) -> Tree:

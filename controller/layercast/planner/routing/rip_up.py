@@ -20,16 +20,19 @@ from layercast.planner.routing.layer_trees import LayerTrees
 
 Score = tuple[float, ...]  # compared in order; higher is better
 
-_SELECTIONS_TRIED = 8  # for one receiver, where layers are not cumulative
-_OTHERS_TRIED = 8  # of the receivers that a step has not touched, for the capacity that it frees
+# Where layers are not cumulative, this many sets of them are tried for one receiver.
+_SELECTIONS_TRIED = 8
+# This many receivers that a step has not touched are offered the capacity that it frees.
+_OTHERS_TRIED = 8
 
 
-class Wishes(NamedTuple):
+class Demands(NamedTuple):
     """What a session's members may get, and what that is worth."""
 
-    selections: Sequence[Sequence[Selection]]  # for each member, by ascending rate, from ()
+    # Each member's selections are in ascending order of rate, starting with ().
+    selections: Sequence[Sequence[Selection]]
     least_bps: Sequence[float]  # what each member is given before any gets more
-    score: Callable[[Floats], Score]  # of all members' rates
+    score: Callable[[Floats], Score]  # It scores all members' rates together.
     is_cumulative: bool
     # Says whether a member could have a selection if it were alone. It may be slow, and may err
     # only towards yes.
@@ -39,17 +42,17 @@ class Wishes(NamedTuple):
 class RipUp:
     """The search for one set of layer rates. `work` counts the arcs that it has looked at."""
 
-    def __init__(self, wishes: Wishes, random: Random) -> None:
-        self._wishes, self._random = wishes, random
-        self._selections = list(wishes.selections)
+    def __init__(self, demands: Demands, random: Random) -> None:
+        self._demands, self._random = demands, random
+        self._selections = list(demands.selections)
         self.work = 0
 
     def score(self, trees: LayerTrees) -> Score:
-        return self._wishes.score(trees.received_bps())
+        return self._demands.score(trees.received_bps())
 
     def fill(self, trees: LayerTrees, members: Sequence[int], most_bps: Sequence[float]) -> None:
         """Give these members their least rates, and then what else fits up to `most_bps`."""
-        for limits_bps in (self._wishes.least_bps, most_bps):
+        for limits_bps in (self._demands.least_bps, most_bps):
             for index in members:
                 self._raise(trees, index, limits_bps[index])
         self.work, trees.work = self.work + trees.work, 0
@@ -71,7 +74,8 @@ class RipUp:
             others = self._random.sample(others, min(len(others), _OTHERS_TRIED))
             self.fill(trial, [*touched, chosen[0], *others], unlimited)
             if (score := self.score(trial)) >= best_score:
-                trees = trial  # also for an equal score, from which another step may gain
+                # An equal score is accepted too, since another step may gain from there.
+                trees = trial
                 if score > best_score:
                     best, best_score, failures = trial, score, 0
         return best
@@ -93,10 +97,11 @@ class RipUp:
         while wanting:
             index = wanting.pop(random.randrange(len(wanting)))
             better = self._better(trees, index)
-            impossible = {s for s in better if not self._wishes.is_possible(index, s)}
+            impossible = {s for s in better if not self._demands.is_possible(index, s)}
             self._selections[index] = [s for s in self._selections[index] if s not in impossible]
             if better := [s for s in better if s not in impossible]:
-                if random.random() < 0.2:  # moving a receiver that is content may make room
+                # Moving a receiver that lacks nothing may free capacity for another.
+                if random.random() < 0.2:
                     other = random.randrange(len(trees.members))
                     return other, trees.received[other]
                 return index, better[0] if random.random() < 0.5 else random.choice(better)
@@ -139,13 +144,13 @@ class RipUp:
             below = trees.members_below(k, arc)
             if favoured not in below and not trees.has_capacity(arc):
                 for index in below:
-                    trees.release(index, range(k, count) if self._wishes.is_cumulative else [k])
+                    trees.release(index, range(k, count) if self._demands.is_cumulative else [k])
                     yield index
 
     def _raise(self, trees: LayerTrees, index: int, most_bps: float) -> None:
         """Give a member the best layers up to this rate that fit the capacity that is left."""
         better = [s for s in self._better(trees, index) if fits(trees.rate_of(s), most_bps)]
-        if self._wishes.is_cumulative:
+        if self._demands.is_cumulative:
             for selection in better:
                 if not trees.switch(index, selection):
                     break

@@ -11,7 +11,7 @@ from layercast.planner.routing.tree import Demand, Tree
 from layercast.planner.routing.windows import improve_by_windows, suits_windows
 
 _SETUP_WORK = 15  # for each arc of the network
-_MANY_TERMINALS = 30  # with fewer, neither annealing nor windows help
+_MANY_TERMINALS = 30  # With fewer terminals than this, neither annealing nor windows help.
 _MANY_SWITCHES = 5_000
 _LONG_DESCENT = 5_000_000  # terminals times the tree's switches, which is about a descent's work
 _CLOSE_TOGETHER = 2.5  # switches of the tree for each terminal

@@ -90,10 +90,7 @@ class UsersRouting:
 
 
 def _usable_arcs(demand: Demand, reachable: Mapping[str, float]) -> Arcs:
-    """Return the arcs with capacity that can be reached. Hosts do not forward, so they only end.
-
-    Of parallel arcs, the cheapest is taken, or under a delay bound the fastest.
-    """
+    """Return the reachable arcs that have capacity. None leaves a host other than the source."""
     network, is_bounded = demand.network, min(demand.bounds_s.values()) < inf
     arcs: dict[tuple[str, str], Arc] = {}
     for tail in (demand.root, *(switch for switch in network.switches if switch in reachable)):

@@ -14,23 +14,24 @@ from layercast.planner.routing.instance import Solution, SteinerInstance
 
 Solver = Callable[[SteinerInstance, Solution], Solution]
 
-_TERMINALS = 16  # in a window, unless it would then have too few or too many switches
+# A window has this many terminals, unless it would then have too few or too many switches.
+_TERMINALS = 16
 _LEAST_SWITCHES, _MOST_SWITCHES = 150, 4_000
-_WORK_PER_ARC = 15  # in the first sweep
-_CORE = 0.6  # the part of a window that needs no window of its own in the same sweep
+_WORK_PER_ARC = 15  # the work for each window in the first pass
+_CORE = 0.6  # the part of a window that needs no window of its own in the same pass
 
 
 def improve_by_windows(
     instance: SteinerInstance, start: Solution, solve: Solver, random: Random
 ) -> Solution:
-    """Sweep windows over the tree, each time with more work for each, until the work is spent."""
+    """Pass windows over the tree, each time with more work for each, until the work is spent."""
     best, work_per_arc = start, float(_WORK_PER_ARC)
     while instance.work_left > 0:
-        sweep = _Sweep(instance, best)
+        one_pass = _Pass(instance, best)
         for centre in random.sample(list(best.parent), len(best.parent)):
             if instance.work_left > 0:
-                sweep.improve_around(centre, solve, work_per_arc)
-        best = instance.orient(sweep.parent.values()) or best
+                one_pass.improve_around(centre, solve, work_per_arc)
+        best = instance.orient(one_pass.parent.values()) or best
         work_per_arc *= 2
     return best
 
@@ -60,7 +61,7 @@ def _window(instance: SteinerInstance, centre: str, least_switches: int) -> list
     return window
 
 
-class _Sweep:
+class _Pass:
     """The tree while windows are laid over it, and the switches that they have covered."""
 
     def __init__(self, instance: SteinerInstance, start: Solution) -> None:

@@ -21,7 +21,8 @@ from layercast.planner.sharing.objectives import Score, objective
 from layercast.planner.sharing.rerouting import Rerouter
 
 CYCLES = 16  # each of two walks and two descents
-WORK = 500_000  # arcs to look at, though the sessions that have changed always get one walk
+# The search looks at this many arcs, but the sessions that have changed always get one walk.
+WORK = 500_000
 
 AllPaths = Mapping[str, Paths]  # by session
 
@@ -168,9 +169,10 @@ class _Search:
             self._restore(before)
 
     def guarantee_equal_parts(self) -> None:
-        """Put a receiver on its widest path if it has less than an equal part of that path.
+        """Put a receiver on its widest path if it gets less than an equal part of that path.
 
-        Max-min sharing gives it that much there, and takes it only from those who have more.
+        On its widest path, max-min sharing gives it at least that part, at the cost only of
+        receivers that have more.
         """
         problem = self._problem
         total_weight = sum(s.weight for s in self._sessions.values()) + len(problem.unicast_flows)
@@ -237,7 +239,7 @@ class _Search:
         ]
 
     def _parts(self, session: Session, filled: Filled) -> Sequence[float]:
-        """Return the part of what each receiver could use alone that it gets."""
+        """Return for each receiver the fraction that it gets of what it could use alone."""
         return [
             level * session.weight / most_bps if level * session.weight < most_bps else 1.0
             for level, most_bps in zip(
@@ -249,7 +251,7 @@ class _Search:
         return min(self._parts(session, filled))
 
     def _can_gain(self, choice: _Choice) -> bool:
-        """Return whether anyone, in a session or not, gets less than it would alone."""
+        """Return whether any receiver or unicast flow gets less than it would alone."""
         flows, levels = self._problem.unicast_flows, choice.filled.levels
         return not (
             all(fits(1.0, self._least_part(s, choice.filled)) for s in self._sessions.values())

@@ -17,8 +17,9 @@ from layercast.planner.rates.filling import Levels
 class Score(NamedTuple):
     """Numbers that should be high, the most important first."""
 
-    delivered: Sequence[float]  # with each rate rounded down to one that its session offers
-    possible: Sequence[float]  # without that rounding; it guides a search between those steps
+    delivered: Sequence[float]  # These count each rate rounded down to one that its session offers.
+    # These count the unrounded rates, which guide a search from one offered rate to the next.
+    possible: Sequence[float]
 
     def beats(self, other: "Score") -> bool:
         order = _order(self.delivered, other.delivered) or _order(self.possible, other.possible)

@@ -19,7 +19,7 @@ from layercast.planner.reservations import Reservations
 from layercast.planner.routing.shortest import least_delay_tree
 from layercast.planner.routing.tree import Demand
 
-PRICED_STEPS = 40  # rates to choose from, where the policy fixes none
+PRICED_STEPS = 40  # Where the policy fixes no rates, a session chooses from this many.
 
 
 class PricedShares(NamedTuple):

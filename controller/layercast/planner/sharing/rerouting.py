@@ -19,7 +19,8 @@ from layercast.planner.sharing.crowding import Crowding
 
 _POWERS = (2.0, 4.0, 8.0)  # a low power saves links, and a high one avoids the worst link
 _NOISES = (0.1, 0.5, 1.0)
-_DISCOUNTS = (0.0, 0.5, 0.9)  # on a rate that is taken from others, and so adds little to a sum
+# A rate that is taken from other sessions adds little to their sum, so it is discounted.
+_DISCOUNTS = (0.0, 0.5, 0.9)
 
 
 class Rerouter:
@@ -42,7 +43,8 @@ class Rerouter:
         """
         random, members = self._random, self._problem.members[session.name]
         power, enough = random.choice(_POWERS), UNBOUNDED
-        if random.random() < 0.5:  # then all arcs that meet the demand are equally good
+        # Half of the time, all arcs that meet the session's demand count as equally good.
+        if random.random() < 0.5:
             enough = min(enough, max(demand_bps(session, m) for m in members) / session.weight)
 
         filling, is_summed = self._filling, self._problem.policy.sharing == "prices"
@@ -70,10 +72,10 @@ class Rerouter:
         return self._paths_in(tree, session, paths)
 
     def by_sessions(self, session: Session, paths: Paths, afresh: bool = False) -> Paths:
-        """Return new paths, which add little to a power of the sessions per unit of capacity.
+        """Return new paths that avoid the arcs with the most sessions for their capacity.
 
-        Unlike rates, this does not count on a slow session staying slow. A tree that is grown
-        `afresh` leaves nothing to chance, for a search that has no time to try another.
+        Unlike `by_rates`, this does not assume that a slow session stays slow. With `afresh` the
+        tree is grown with little randomness, for a search that has time for only one try.
         """
         random = self._random
         power, noise = (4, min(_NOISES)) if afresh else map(random.choice, (_POWERS, _NOISES))
