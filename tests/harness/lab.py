@@ -4,9 +4,11 @@ import functools
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import pytest
 
+from harness.warm_start import WarmPopen, preload
 from layercast.experiments.lab.experiment import Experiment, Options
 from layercast.experiments.lab.namespaces import SCRATCH, run, run_in_namespaces
 from layercast.experiments.lab.processes import (
@@ -30,7 +32,9 @@ def in_lab(test):
     @pytest.mark.lab
     @functools.wraps(test)
     def isolated(*arguments, **keywords):
-        run_in_namespaces(lambda: test(*arguments, **keywords))
+        preload()
+        with mock.patch("subprocess.Popen", WarmPopen):
+            run_in_namespaces(lambda: test(*arguments, **keywords))
 
     return isolated
 

@@ -2,13 +2,14 @@
 
 import os
 import socket
-import subprocess
 import sys
 import tempfile
 import time
 from contextlib import contextmanager
 
 import httpx
+
+from harness.warm_start import WarmPopen
 
 
 def free_port():
@@ -28,7 +29,7 @@ def running_controller(*arguments, openflow_port=None):
     environment = dict(os.environ)
     if not keeps_state:  # a port's number may come up again, and must not bring its old state
         environment["STATE_DIRECTORY"] = tempfile.mkdtemp(dir=os.environ["STATE_DIRECTORY"])
-    process = subprocess.Popen(
+    process = WarmPopen(
         [sys.executable, "-m", "layercast", "run", *addresses, *map(str, arguments)],
         env=environment,
     )

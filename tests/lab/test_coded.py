@@ -21,6 +21,7 @@ def test_a_coded_session_follows_joins_leaves_and_the_death_of_its_relay():
     running.relays[relays[0]].kill()
     wait_for(lambda: listed(running.controller, "left")["rate_bps"] == 1.9e6, "the fallback")
     keep_receiving(left, packets=50)
+    lost = left.counted()["lost"]
     running.apply(Leave(0, "right", "tv"))
     wait_for(
         lambda: listed(running.controller, "left")["rate_bps"] == 3.8e6,
@@ -28,3 +29,4 @@ def test_a_coded_session_follows_joins_leaves_and_the_death_of_its_relay():
     )
     keep_receiving(left, packets=50)
     assert steady_rate_bps(left) > 3.3e6 and left.counted()["corrupt"] == 0
+    assert left.counted()["lost"] == lost

@@ -67,6 +67,7 @@ def test_streams_cross_bridges_that_have_hosts_and_several_of_our_switches():
     assert not any(stopped(member)[GROUP]["duplicates"] for member in members)
 
 
+@pytest.mark.alone
 @in_lab
 def test_the_switches_flood_by_themselves_and_a_loop_that_appears_is_cut():
     links = "h1-s1 s1-s2 s2-s3 s3-s1 s2-h2 s3-h3 s1-b1 s3-b2"

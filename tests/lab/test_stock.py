@@ -11,7 +11,7 @@ from mininet.link import TCLink
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
-from harness.lab import controlled, in_lab, link, listed, policy_flag
+from harness.lab import controlled, in_lab, link, listed, patched, policy_flag
 from harness.sockets import PROBE, result, shell
 from harness.stock import stock_mininet
 from layercast.experiments.lab.namespaces import run
@@ -27,7 +27,8 @@ def test_stock_mininet_is_discovered_and_plain_sockets_get_what_fits():
     switch = partial(
         OVSSwitch, datapath=start_open_vswitch(), protocols="OpenFlow13", failMode="secure"
     )
-    controller = ControllerProcess(policy_flag(layer_rates=["1M", "2M", "4M"]))
+    cold = patched()  # A forked controller would count the tests' memory as its own.
+    controller = ControllerProcess(policy_flag(layer_rates=["1M", "2M", "4M"]), launcher=cold)
     controller.wait_until_up()
     net = Mininet(switch=switch, link=TCLink, controller=None)
     net.addController(RemoteController("c0", port=6653))

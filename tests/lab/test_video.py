@@ -26,6 +26,7 @@ def record(running, outputs):
 
 
 @pytest.mark.lab
+@pytest.mark.alone
 @pytest.mark.needs("ffmpeg")
 def test_each_layer_raises_the_quality_that_the_lab_reports(tmp_path):
     video = clip(tmp_path / "in.mkv", "mandelbrot=320x180:rate=15", "-qp", 0, seconds=2)
