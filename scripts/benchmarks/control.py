@@ -1,6 +1,15 @@
-"""The control plane at scale: emulated switches against a real `layercast run`.
+"""The control plane at scale: emulated switches against a real `layercast run`, in 13 minutes.
 
-Times are taken at the switches: from a report leaving, to the host's group arriving.
+The switches share the machine with the controller. They keep tables, pass LLDP and answer audits,
+and their hosts answer queries. Times are taken at the switches: from a report leaving, to the
+host's group arriving. Joins are sent at 50 a second while plans are being made, however long the
+earlier ones wait, so a stall counts against every join that it delays. The yardstick for throughput
+is a bare os-ken app that sends the same number of table changes.
+
+A failure's time runs until the tables have stood still for 250 ms. In the small case the next plan
+can be ready by then, and its moves count too. Failed links stay down, so later failures find less
+spare capacity. The load at rest is taken in the two minutes after three rounds of joins and leaves.
+It comes from LLDP, echo requests, audits, reading counters, and members' answers to queries.
 """
 
 import gc

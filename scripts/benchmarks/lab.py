@@ -1,4 +1,9 @@
-"""Joins, failures and take-overs on real switches. Needs root."""
+"""Joins, failures, overloads and take-overs on real switches. Needs root.
+
+A join is timed from the host's call to its first packet, and again with Open vSwitch's own snooping
+in place of the controller. Each failure is caused on a ring of four switches, and its gap includes
+the usual 3 ms between packets. An overload hits layers of 2, 3 and 4 Mb/s on a link of 10 Mb/s.
+"""
 
 import signal
 import sys

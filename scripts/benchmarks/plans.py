@@ -1,4 +1,9 @@
-"""How far each kind of plan is from brute force, and what the searches cost on large networks."""
+"""How far each kind of plan is from brute force, and what the searches cost on large networks.
+
+The small networks have up to five switches and five receivers, and brute force tries rates on a
+grid of 0.5 or 1 Mb/s. Chosen rates are scored by their utility, and fixed ones by their sum. In a
+replicated session, everyone must get at least the slowest receiver's rate. It takes 4 minutes.
+"""
 
 import sys
 from statistics import fmean

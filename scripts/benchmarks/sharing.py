@@ -1,6 +1,7 @@
 """What receivers get from load-aware sharing and multipath, against a plain method and a bound.
 
-Each case has 6 to 12 sessions of 3 to 5 receivers, with 8 layers and no headroom.
+Each topology has five random cases of 6 to 12 sessions, with 3 to 5 receivers, 8 layers and no
+headroom. The geometric means of the rates are averaged over the cases. It takes 2 minutes.
 """
 
 import sys
