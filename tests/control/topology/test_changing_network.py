@@ -7,7 +7,8 @@ import pytest
 from harness import packets
 from harness.networks import topology_of
 from harness.simulation import Simulation
-from layercast.control.events import Port, PortChanged
+from layercast.control.events import PacketIn, Port, PortChanged
+from layercast.wire.lldp import Probe, build_probe
 
 STAR = topology_of("studio h1 h2", "studio-s1:9M s1-h1:2M s1-h2:4M")
 
@@ -150,3 +151,18 @@ def test_a_second_address_is_kept_for_as_long_as_the_host_answers_for_it():
     star.join("h1")
     star.run(200)
     assert star.layers_reaching("h1") == 1
+
+
+def test_a_link_whose_first_probes_went_stale_in_a_backlog_is_probed_again():
+    def silence_one_link(ring):
+        ring.silent_ports.update(ring.ends("s2", "s3"))
+
+    ring = Simulation("ring", tell_topology=False, source="10.0.0.1", prepare=silence_one_link)
+    near, far = ring.ends("s2", "s3")
+    stale = build_probe(Probe(*near, ring.now), ring.controller.context.key)
+    ring.run(11.1)
+    links = len(ring.status()["links"])
+    ring.silent_ports.clear()
+    ring.tell_controller(PacketIn(*far, stale, ring.now))
+    ring.run(0)
+    assert len(ring.status()["links"]) == links + 2

@@ -17,7 +17,7 @@ from layercast.wire.frames import UNSPECIFIED
 CHECKS, CHECK_SPACING_S = 3, 0.5
 ASK_AGAIN_S = 2.0
 UNUSED_S = 30.0  # A host is asked about an address that it has not used for this long.
-_HOSTS_PER_STEP = 50
+_HOSTS_PER_STEP, _FRAMES_PER_STEP = 50, 500
 
 
 class AddressProber:
@@ -32,11 +32,11 @@ class AddressProber:
         self._asked_if_present: set[tuple[PortId, bytes]] = set()
         clock.start_task(self._check_unused_addresses())
 
-    def search(self, address: Scoped, only_dpid: int | None = None) -> None:
-        """Ask who has the address, on the host ports of all switches, or of one."""
-        for frame in neighbours.searches(address.address):
-            for dpid in self._outbox.connected if only_dpid is None else {only_dpid}:
-                self._outbox.send_frame(dpid, self._discovery.host_ports(dpid), frame, address.vlan)
+    def search(self, addresses: Iterable[Scoped], dpids: Iterable[int] = ()) -> None:
+        """Ask who has these addresses, on the host ports of these switches, or else of all."""
+        frames = [(f, vlan) for address, vlan in addresses for f in neighbours.searches(address)]
+        if frames:
+            self._clock.start_task(self._search(frames, list(dpids or self._outbox.connected)))
 
     def search_at(self, port: PortId, address: Scoped) -> None:
         """Ask whether a host on this port has the address."""
@@ -63,6 +63,14 @@ class AddressProber:
         if addresses and host not in self._being_checked:
             self._being_checked.add(host)
             self._clock.start_task(self._check(host, addresses))
+
+    def _search(self, frames: list[tuple[bytes, int]], dpids: list[int]) -> Task:
+        for count, dpid in enumerate(dpids, 1):
+            ports = self._discovery.host_ports(dpid)
+            for frame, vlan in frames:
+                self._outbox.send_frame(dpid, ports, frame, vlan)
+            if count % max(1, _FRAMES_PER_STEP // len(frames)) == 0:
+                yield None
 
     def _check(self, host: Host, addresses: list[str]) -> Task:
         started = self._clock.now

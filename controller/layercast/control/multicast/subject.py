@@ -253,6 +253,5 @@ class MulticastSubject:
         missing = self.sources.missing_addresses() + self.receivers.missing_addresses()
         return list(dict.fromkeys(missing))
 
-    def _search_for_hosts(self, only_dpid: int | None = None) -> None:
-        for address in self._missing_addresses():
-            self._prober.search(address, only_dpid)
+    def _search_for_hosts(self, *dpids: int) -> None:
+        self._prober.search(self._missing_addresses(), dpids)

@@ -200,6 +200,11 @@ class Discovery:
         is_fresh = -0.1 <= arrived_at - probe.sent_at <= lifetime_s
         return is_fresh and here.is_up and there.is_up and probe.sent_at >= there.up_since
 
+    def repeat_if_stale(self, port: PortId, probe: Probe, arrived_at: float) -> None:
+        """Probe an unknown link again, if the probe that showed it has waited too long to count."""
+        if arrived_at - probe.sent_at > PROBE_LIFETIME_S and not self._state(port).trunk:
+            self.probe(port)
+
     def receive_probe(self, port: PortId, probe: Probe, arrived_at: float) -> None:
         """Handle LLDP between two ports that lead only to each other."""
         origin, now = PortId(probe.dpid, probe.port), self._clock.now

@@ -116,6 +116,8 @@ class TopologySubject:
                 origin, is_lldp = PortId(probe.dpid, probe.port), frame.ethertype == frames.LLDP
                 if self.segments.is_trunk(origin, port, is_lldp, frame.vlan):
                     self.discovery.receive_probe(port, probe, arrived_at)
+            else:
+                self.discovery.repeat_if_stale(port, probe, arrived_at)
 
     def _connect(self, dpid: int, ports: tuple[Port, ...]) -> None:
         is_known = dpid in self.discovery.switches
