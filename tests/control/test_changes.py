@@ -3,26 +3,18 @@
 from harness import packets
 from harness.simulation import Simulation
 from layercast.control.changes import HostMoved, LinkFailed, NetworkChanged
-from layercast.control.routers.subject import RoutersSubject
 
 
-def ring_with_a_listener(monkeypatch):
-    """Adds a part to one subject's handler, and nowhere else."""
-    heard, handle = [], RoutersSubject.handle
-
-    def handle_and_listen(subject, change):
-        heard.append(change)
-        handle(subject, change)
-
-    monkeypatch.setattr(RoutersSubject, "handle", handle_and_listen)
-    ring = Simulation("ring", tell_topology=False, source="10.0.0.1", layer_rates="1M")
+def ring_with_a_listener():
+    ring, heard = Simulation("ring", tell_topology=False, source="10.0.0.1", layer_rates="1M"), []
     ring.join("h2")
-    heard.clear()
+    for kind in (HostMoved, LinkFailed, NetworkChanged):
+        ring.controller.context.queue.on(kind, heard.append)
     return ring, heard
 
 
-def test_a_new_part_hears_of_a_moved_host_once(monkeypatch):
-    ring, heard = ring_with_a_listener(monkeypatch)
+def test_a_new_part_hears_of_a_moved_host_once():
+    ring, heard = ring_with_a_listener()
     host = ring.hosts["h2"]
     old_port, host.at = host.at, ring.hosts.pop("h3").at
     ring.send("h2", packets.arp_frame(host.mac, host.address, "10.0.0.1"))
@@ -31,11 +23,11 @@ def test_a_new_part_hears_of_a_moved_host_once(monkeypatch):
     assert moves == [(old_port, host.at)]
 
 
-def test_a_failure_is_told_after_the_network_that_has_it(monkeypatch):
-    ring, heard = ring_with_a_listener(monkeypatch)
+def test_a_failure_is_told_after_the_network_that_has_it():
+    ring, heard = ring_with_a_listener()
     ring.set_link("s2", "s3", up=False)
     ring.run(0)
-    network, failure = (c for c in heard if isinstance(c, NetworkChanged | LinkFailed))
+    network, failure = heard
     assert network.before.is_up(failure.arc) and not network.after.is_up(failure.arc)
 
 

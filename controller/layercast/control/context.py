@@ -1,6 +1,6 @@
 """What all subjects of the controller share."""
 
-from layercast.control.changes import Post
+from layercast.control.queue import ChangeQueue
 from layercast.model.clock import Clock
 from layercast.model.session import Policy
 from layercast.openflow.flooding import FloodTables
@@ -10,12 +10,13 @@ from layercast.openflow.tables import SwitchTables
 
 
 class Context:
-    """The clock, the way to post a change, and the ways to write to the switches."""
+    """The clock, the queue of changes, and the ways to write to the switches."""
 
-    def __init__(self, post: Post, key: bytes, now: float) -> None:
-        self.post, self.key = post, key
+    def __init__(self, key: bytes, now: float) -> None:
+        self.queue = queue = ChangeQueue()
+        self.post, self.key = queue.post, key
         self.clock = clock = Clock(now)
         self.outbox = outbox = Outbox(clock)
-        self.tables = tables = SwitchTables(outbox, post, seed=int.from_bytes(key[:3], "big"))
+        self.tables = tables = SwitchTables(outbox, queue.post, seed=int.from_bytes(key[:3], "big"))
         self.installer = TreeInstaller(tables, outbox, clock)
         self.flood_tables = FloodTables(tables, outbox, Policy.storm_limit)

@@ -3,10 +3,11 @@
 Theory of operation
 
 Six *subjects* each own some parts: topology, edge, multicast, routers, switching and recovery. A
-subject may read another, but never alters it. It posts a typed change (`changes`) to the one queue
-instead, and `_deliver` shows every change to every subject, in the order above. That is the order
-in which they depend on each other, so whatever a handler reads has already taken the change in.
-The changes that a handler posts are delivered next, before any that were waiting.
+subject may read another, but never alters it. It posts a typed change (`changes`) to the one
+`queue` instead. Each subject lists in `_subscribe` the changes that it handles, and they hear of a
+change in the order above. That is the order in which they depend on each other, so whatever a
+handler reads has already taken the change in. The changes that a handler posts are delivered next,
+before any that were waiting.
 
 A handler does little: it updates its records, and marks what has to be worked out again. The costly
 work waits for `flush`, and so is done once for a whole batch of events. Its steps are these:
@@ -28,7 +29,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from layercast.control.changes import Change, Observation, PolicyChanged
+from layercast.control.changes import PolicyChanged
 from layercast.control.context import Context
 from layercast.control.edge.subject import EdgeSubject
 from layercast.control.events import Event, PortId
@@ -62,10 +63,8 @@ class Controller:
         self, policy: Policy, topology: Topology | None, key: bytes, now: float, probe: bool = True
     ) -> None:
         """`key` signs LLDP, and should be random. Without `probe`, no link is measured."""
-        # The revision grows whenever the status may have changed. Any thread may read it.
-        self.revision = 0
-        self._queue: list[Change] = []
-        self.context = context = Context(self._queue.append, key, now)
+        self.context = context = Context(key, now)
+        self._queue = context.queue
         declared = topology or Topology(Network())
         live = LivePlan(Network(), policy.headroom)  # Only multicast alters the live plan.
         feeds = Feeds(live.loads)  # Only routers alters the feeds.
@@ -91,15 +90,12 @@ class Controller:
         self.routers = RoutersSubject(*earlier, feeds)
         self.switching: SwitchingSubject = SwitchingSubject(*earlier)
         self.recovery: RecoverySubject = RecoverySubject(*earlier, self.switching)
-        self._handlers = (
-            self.topology.handle,
-            self.edge.handle,
-            self.multicast.handle,
-            self.routers.handle,
-            self.switching.handle,
-            self.recovery.handle,
-        )
         self.configure(policy, {}, now)
+
+    @property
+    def revision(self) -> int:
+        """A number that grows whenever the status may have changed. Any thread may read it."""
+        return self._queue.revision
 
     @property
     def next_due(self) -> float:
@@ -120,8 +116,8 @@ class Controller:
     def handle(self, event: Event | PolicyChanged, now: float) -> None:
         """Show an event to the subjects. Its effects on the trees wait for `flush`."""
         self.context.clock.advance(now)
-        self._queue.append(event)
-        self._deliver()
+        self._queue.post(event)
+        self._queue.deliver()
 
     def flush(self, now: float) -> Output:
         """Act on everything that has happened since the last call, in the module's six steps."""
@@ -146,7 +142,7 @@ class Controller:
         """Run one step of a task. Return whether there was one; if so, `flush` must follow."""
         self.context.clock.advance(now)
         has_stepped = self.context.clock.step()
-        self._deliver()
+        self._queue.deliver()
         return has_stepped
 
     def planned(self, result: Result | None, now: float) -> None:
@@ -167,19 +163,7 @@ class Controller:
     def _run(self, *steps: Callable[[], object]) -> None:
         for step in steps:
             step()
-            if self._queue:
-                self._deliver()
-
-    def _deliver(self) -> None:
-        """Show each waiting change to all subjects, and after it the changes that it has caused."""
-        waiting = self._queue.copy()
-        self._queue.clear()
-        for change in waiting:
-            self.revision += not isinstance(change, Observation)
-            for handle in self._handlers:
-                handle(change)
-            if self._queue:
-                self._deliver()
+            self._queue.deliver()
 
     def _is_idle(self, port: PortId) -> bool:
         """Return whether no stream leaves by the port, so that a packet train can harm none."""

@@ -14,6 +14,7 @@ from layercast.control.edge.router_table import RouterTable
 from layercast.control.edge.snooping import Snooper
 from layercast.control.events import PacketIn, SwitchUp
 from layercast.control.packets import Packet
+from layercast.control.queue import ChangeQueue
 from layercast.control.topology.subject import TopologySubject
 from layercast.control.topology.trunks import Trunk
 from layercast.model.names import Scoped
@@ -43,44 +44,29 @@ class EdgeSubject:
         self.membership = membership = GroupMembership(querier, post, outbox, clock)
         self._snooper = Snooper(discovery, hosts, routers, membership, querier, prober, post)
         clock.every(HOST_IDLE_S / 5, self._forget_idle_hosts)
+        self._subscribe(context.queue)
 
-    def handle(self, change: changes.Change) -> None:
-        match change:
-            case PacketIn():
-                if packet := self.classifier.classify(change):
-                    self._post(packet)
-            case Packet():
-                self._snooper.receive(change)
-            case changes.HostMoved(old, new):
-                self.membership.host_moved(old, new.port)
-            case SwitchUp(dpid):
-                self.routers.find_declared_ports(dpid)
-            case SwitchReady(dpid):
-                self.membership.start_querying(dpid)
-            case changes.SwitchReturned(dpid):
-                self.membership.extend_timers(self._discovery.ports(dpid))
-            case changes.PortOpened(port):
-                self.routers.find_declared_ports(port.dpid)
-                self._querier.query_port(port)
-            case changes.PortLost(port):
-                for host in self.hosts.at(port):
-                    self._forget(host)
-            case changes.TrunkFound(trunk):
-                self._trunk_found(trunk)
-            case changes.SegmentChanged():
-                self._segment_changed(change)
-            case changes.PolicyChanged(policy):
-                self.routers.configure(policy, self._discovery.switches)
-                self._querier.configure(policy)
-            case changes.StaleRouterFound(port, mac, address):
-                if sighting := self.hosts.learn(port, mac, address.address, address.vlan):
-                    self.routers.inherit(sighting.host, address.address)
-            case changes.StaleSenderFound(_, group):
-                self._querier.survey(group.vlan)
-            case changes.StaleMemberFound(port, group):
-                self.membership.inherit(port, group)
-            case changes.MembersAwaited(port, group, source):
-                self.membership.await_members(port, group, source)
+    def _subscribe(self, queue: ChangeQueue) -> None:
+        on = queue.on
+        membership, routers, querier = self.membership, self.routers, self._querier
+        ports_of = self._discovery.ports
+        on(PacketIn, self._classify)
+        on(Packet, self._snooper.receive)
+        on(SwitchUp, lambda c: routers.find_declared_ports(c.dpid))
+        on(SwitchReady, lambda c: membership.start_querying(c.dpid))
+        on(changes.HostMoved, lambda c: membership.host_moved(c.old, c.new.port))
+        on(changes.SwitchReturned, lambda c: membership.extend_timers(ports_of(c.dpid)))
+        on(changes.PortOpened, lambda c: routers.find_declared_ports(c.port.dpid))
+        on(changes.PortOpened, lambda c: querier.query_port(c.port))
+        on(changes.PortLost, self._port_lost)
+        on(changes.TrunkFound, lambda c: self._trunk_found(c.trunk))
+        on(changes.SegmentChanged, self._segment_changed)
+        on(changes.PolicyChanged, lambda c: routers.configure(c.policy, self._discovery.switches))
+        on(changes.PolicyChanged, lambda c: querier.configure(c.policy))
+        on(changes.StaleRouterFound, self._inherit_router)
+        on(changes.StaleSenderFound, lambda c: querier.survey(c.group.vlan))
+        on(changes.StaleMemberFound, lambda c: membership.inherit(c.port, c.group))
+        on(changes.MembersAwaited, lambda c: membership.await_members(c.port, c.group, c.source))
 
     def _trunk_found(self, trunk: Trunk) -> None:
         """Forget the hosts at a new trunk's ends, but ask whether any are really on that link."""
@@ -120,3 +106,16 @@ class EdgeSubject:
         self.routers.remove_host(host)
         self.hosts.remove(host)
         self._post(changes.HostForgotten(host))
+
+    def _classify(self, event: PacketIn) -> None:
+        if packet := self.classifier.classify(event):
+            self._post(packet)
+
+    def _port_lost(self, change: changes.PortLost) -> None:
+        for host in self.hosts.at(change.port):
+            self._forget(host)
+
+    def _inherit_router(self, change: changes.StaleRouterFound) -> None:
+        address, vlan = change.address
+        if sighting := self.hosts.learn(change.port, change.mac, address, vlan):
+            self.routers.inherit(sighting.host, address)

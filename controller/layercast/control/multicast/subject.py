@@ -1,13 +1,14 @@
 """The subject multicast: the sessions, from their sources and receivers to their trees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.edge.subject import EdgeSubject
+from layercast.control.events import PortId
 from layercast.control.multicast import coded
 from layercast.control.multicast.adaptive import StreamSelector
-from layercast.control.multicast.agents import AgentTable
+from layercast.control.multicast.agents import Agent, AgentTable
 from layercast.control.multicast.announcements import Announcer
 from layercast.control.multicast.damping import Damping
 from layercast.control.multicast.delivery import DeliveryMonitor
@@ -23,11 +24,12 @@ from layercast.control.multicast.rollout import Rollout
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.packets import Packet, PacketKind
+from layercast.control.queue import ChangeQueue
 from layercast.control.topology.subject import TopologySubject
 from layercast.model.names import Scoped
 from layercast.model.network import Arc
 from layercast.model.plan import Problem, UnicastFlow
-from layercast.model.session import Overrides, Policy
+from layercast.model.session import Overrides, Policy, Session
 from layercast.openflow.tables import SwitchReady
 from layercast.planner.live.feeds import Feeds
 from layercast.planner.live.plan import LivePlan
@@ -102,6 +104,51 @@ class MulticastSubject:
 
         clock.every(SEARCH_PERIOD_S, self._search_for_hosts)
         clock.every(CLOSING_PERIOD_S, self._close_idle_channels)
+        self._subscribe(context.queue)
+
+    def _subscribe(self, queue: ChangeQueue) -> None:
+        on = queue.on
+        receivers, forwarding, replanner = self.receivers, self.forwarding, self.replanner
+
+        # Hosts and what they ask for.
+        on(changes.HostHeard, lambda c: self._host_heard(c.packet, c.address))
+        on(changes.HelloReceived, lambda c: self._hellos.receive(c.host, c.frame))
+        on(changes.MembershipChanged, lambda c: self._line_ups.open_if_joined(c.group))
+        on(changes.MembershipChanged, lambda c: receivers.mark_group(c.group, c.host))
+        on(changes.HostChanged, lambda c: receivers.mark_port(c.host.port, [c.host]))
+        on(changes.HostForgotten, lambda c: self.agents.remove_host(c.host))
+        on(changes.HostForgotten, lambda c: receivers.mark_port(c.host.port, [c.host]))
+        on(changes.AgentChanged, lambda c: self._agent_changed(c.agent))
+        on(changes.ReceiverDamped, self._receiver_damped)
+
+        # Sources.
+        on(changes.SourceMoved, lambda c: self._source_moved(c.session))
+        on(changes.SourceRenumbered, lambda c: self._source_renumbered(c.session))
+        on(changes.GroupsSilent, lambda c: self.sources.review_silence(self._watched(), c.groups))
+        on(changes.PortOpened, lambda c: self._search_at(c.port))
+        on(changes.PortLost, lambda c: self.sources.port_lost(c.port))
+        on(SwitchReady, lambda c: self._search_for_hosts(c.dpid))
+
+        # Trees and announcements.
+        on(changes.SessionsChanged, lambda c: forwarding.mark_edited(c.names))
+        on(changes.TreesInstalled, self._announce)
+        on(changes.TreesInstalled, lambda c: self._damping.observe(c.names))
+        on(changes.StreamStopped, lambda c: forwarding.mark_edited([c.session]))
+        on(changes.StreamStarted, lambda c: self._announcer.note_stock_viewer(c.session))
+        on(changes.FeedsChanged, lambda c: forwarding.reinstall(c.names))
+
+        # Reasons for a new plan.
+        on(changes.NetworkChanged, self._network_changed)
+        on(changes.UnicastRatesChanged, lambda _: replanner.request())
+        on(changes.RefusingSwitchesChanged, lambda _: replanner.invalidate(self.live.names()))
+        on(changes.PostponementEnded, lambda c: replanner.request([c.session], urgent=True))
+        on(changes.PolicyChanged, lambda c: self._configure(c.policy, c.overrides))
+
+        # Recovery.
+        on(changes.SwitchReturned, lambda c: self.agents.extend_timers(c.dpid))
+        on(changes.StaleSenderFound, self._inherit_sender)
+        on(changes.StaleMemberDue, self._inherit_adaptive_member)
+        on(changes.RelearningEnded, lambda _: self.rollout.take_over())
 
     @property
     def is_settled(self) -> bool:
@@ -111,79 +158,6 @@ class MulticastSubject:
     def uses(self, arc: Arc) -> bool:
         """Return whether any session's packets cross the arc, to receivers or to routers."""
         return arc in self.live.loads or self.feeds.uses(arc)
-
-    def handle(self, change: changes.Change) -> None:
-        match change:
-            case changes.HostHeard(_, packet, address):
-                self._host_heard(packet, address)
-            case changes.HelloReceived(host, frame):
-                self._hellos.receive(host, frame)
-            case changes.MembershipChanged(group, host):
-                self._line_ups.open_if_joined(group)
-                self.receivers.mark_group(group, host)
-            case changes.SessionsChanged(names):
-                self.forwarding.mark_edited(names)
-            case changes.TreesInstalled(names):
-                for name in names:
-                    self._announcer.announce(name)
-                self._damping.observe(names)
-            case changes.HostChanged(host):
-                self.receivers.mark_port(host.port, [host])
-            case changes.HostForgotten(host):
-                self.agents.remove_host(host)
-                self.receivers.mark_port(host.port, [host])
-            case changes.AgentChanged(agent) if agent.hello.role == "receive":
-                self.receivers.mark(agent.hello.session, [agent.host])
-            case changes.AgentChanged(agent) if agent.hello.role == "relay":
-                for name in (names_relayed := coded.session_names(self.live)):
-                    self.receivers.mark(name, [agent.host])
-                self.replanner.invalidate(names_relayed)
-            case changes.SourceMoved(line_up) if line_up.addressing.channels:
-                self._line_ups.follow_source(line_up)
-            case changes.SourceMoved(session):
-                self.live.open(session, self.sources.node_of(session.name))
-                self.replanner.invalidate([session.name])
-            case changes.SourceRenumbered(session) if not session.addressing.channels:
-                self.forwarding.reinstall([session.name])
-                self.receivers.mark_session(session)
-            case changes.GroupsSilent(groups):
-                watched = (state.session for state in self.live.states() if state.receivers)
-                self.sources.review_silence(watched, groups)
-            case changes.ReceiverDamped(name, key):
-                self.receivers.mark(name, filter(None, [self._hosts.with_key(key)]))
-            case changes.StreamStopped(name):
-                self.forwarding.mark_edited([name])
-            case changes.StreamStarted(name):
-                self._announcer.note_stock_viewer(name)
-            case changes.FeedsChanged(names):
-                self.forwarding.reinstall(names)
-            case changes.NetworkChanged():
-                self._network_changed(change)
-            case changes.PortOpened(port):
-                for missing in self._missing_addresses():
-                    self._prober.search_at(port, missing)
-            case changes.PortLost(port):
-                self.sources.port_lost(port)
-            case SwitchReady(dpid):
-                self._search_for_hosts(dpid)
-            case changes.SwitchReturned(dpid):
-                self.agents.extend_timers(dpid)
-            case changes.UnicastRatesChanged():
-                self.replanner.request()
-            case changes.RefusingSwitchesChanged():
-                self.replanner.invalidate(self.live.names())
-            case changes.PostponementEnded(name):
-                self.replanner.request([name], urgent=True)
-            case changes.PolicyChanged(policy, overrides):
-                self._configure(policy, overrides)
-            case changes.StaleSenderFound(port, group, source) if source:
-                self.sources.heard(Scoped(source, group.vlan), port)
-            case changes.StaleMemberDue(port, group, _, stream) if stream != group:
-                if streamed := self.sessions.of_group(stream):
-                    self._selector.inherit(streamed, stream, port)
-                    self.forwarding.mark_edited([streamed.name])
-            case changes.RelearningEnded():
-                self.rollout.take_over()
 
     def update_live_plan(self) -> None:
         """Graft and prune the live plan at its present rates, and ask for a better plan."""
@@ -255,3 +229,46 @@ class MulticastSubject:
 
     def _search_for_hosts(self, *dpids: int) -> None:
         self._prober.search(self._missing_addresses(), dpids)
+
+    def _search_at(self, port: PortId) -> None:
+        for address in self._missing_addresses():
+            self._prober.search_at(port, address)
+
+    def _agent_changed(self, agent: Agent) -> None:
+        if agent.hello.role == "receive":
+            self.receivers.mark(agent.hello.session, [agent.host])
+        elif agent.hello.role == "relay":
+            for name in (names := coded.session_names(self.live)):
+                self.receivers.mark(name, [agent.host])
+            self.replanner.invalidate(names)
+
+    def _receiver_damped(self, change: changes.ReceiverDamped) -> None:
+        self.receivers.mark(change.session, filter(None, [self._hosts.with_key(change.host)]))
+
+    def _source_moved(self, session: Session) -> None:
+        if session.addressing.channels:
+            self._line_ups.follow_source(session)
+        else:
+            self.live.open(session, self.sources.node_of(session.name))
+            self.replanner.invalidate([session.name])
+
+    def _source_renumbered(self, session: Session) -> None:
+        if not session.addressing.channels:
+            self.forwarding.reinstall([session.name])
+            self.receivers.mark_session(session)
+
+    def _watched(self) -> Iterator[Session]:
+        return (state.session for state in self.live.states() if state.receivers)
+
+    def _announce(self, change: changes.TreesInstalled) -> None:
+        for name in change.names:
+            self._announcer.announce(name)
+
+    def _inherit_sender(self, change: changes.StaleSenderFound) -> None:
+        if change.source:
+            self.sources.heard(Scoped(change.source, change.group.vlan), change.port)
+
+    def _inherit_adaptive_member(self, change: changes.StaleMemberDue) -> None:
+        if change.stream != change.group and (session := self.sessions.of_group(change.stream)):
+            self._selector.inherit(session, change.stream, change.port)
+            self.forwarding.mark_edited([session.name])

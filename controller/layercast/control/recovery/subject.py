@@ -6,6 +6,7 @@ from layercast.control.edge.router_table import Interface
 from layercast.control.edge.subject import EdgeSubject
 from layercast.control.events import FlowRemoved
 from layercast.control.multicast.subject import MulticastSubject
+from layercast.control.queue import ChangeQueue
 from layercast.control.recovery.audit import Auditor
 from layercast.control.recovery.avoidance import Avoidance
 from layercast.control.recovery.restart import GracefulRestart
@@ -36,19 +37,27 @@ class RecoverySubject:
         )
         is_planned = multicast.replanner.is_planned
         self.restart = GracefulRestart(discovery, tables, installer, is_planned, post, clock)
+        self._subscribe(context.queue)
 
-    def handle(self, change: changes.Change) -> None:
-        match change:
-            case changes.TreesInstalled() if self._multicast.live.loads:
-                self.restart.note_own_trees()
-            case changes.EntryRefused(dpid, xid, cause):
-                self.auditor.note_refusal(dpid, cause)
-                self._installer.refused(dpid, xid)
-            case FlowRemoved(dpid, cookie, idle=False) if self._tables.wants_flow(dpid, cookie):
-                self._tables.audit(dpid)
-            case StaleEntriesFound(dpid, stale):
-                self.restart.read_stale_trees(dpid, stale)
-            case changes.StaleMemberDue(port, group, source):
-                is_feed = self._routers.is_router_port(Interface(port, group.vlan, group.is_ipv6))
-                if not (is_feed or self._multicast.receivers.is_requested(port, group)):
-                    self._post(changes.MembersAwaited(port, group, source))
+    def _subscribe(self, queue: ChangeQueue) -> None:
+        on = queue.on
+        on(FlowRemoved, self._flow_removed)
+        on(changes.TreesInstalled, self._trees_installed)
+        on(changes.EntryRefused, lambda c: self.auditor.note_refusal(c.dpid, c.cause))
+        on(changes.EntryRefused, lambda c: self._installer.refused(c.dpid, c.xid))
+        on(StaleEntriesFound, lambda c: self.restart.read_stale_trees(c.dpid, c.stale))
+        on(changes.StaleMemberDue, self._await_if_unheard)
+
+    def _flow_removed(self, event: FlowRemoved) -> None:
+        if not event.idle and self._tables.wants_flow(event.dpid, event.cookie):
+            self._tables.audit(event.dpid)
+
+    def _trees_installed(self, _: changes.TreesInstalled) -> None:
+        if self._multicast.live.loads:
+            self.restart.note_own_trees()
+
+    def _await_if_unheard(self, change: changes.StaleMemberDue) -> None:
+        port, group = change.port, change.group
+        is_feed = self._routers.is_router_port(Interface(port, group.vlan, group.is_ipv6))
+        if not (is_feed or self._multicast.receivers.is_requested(port, group)):
+            self._post(changes.MembersAwaited(port, group, change.source))

@@ -4,6 +4,7 @@ from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.edge.subject import EdgeSubject
 from layercast.control.multicast.subject import MulticastSubject
+from layercast.control.queue import ChangeQueue
 from layercast.control.routers.feeds import RouterFeeds
 from layercast.control.routers.notes import RouterNotes
 from layercast.control.routers.proxy import Proxy
@@ -29,23 +30,21 @@ class RoutersSubject:
         self.feeds = RouterFeeds(feeds, sessions, live, routers, hosts, network_map, post, clock)
         self.proxy = Proxy(sessions, live, membership, routers, hosts, network_map, outbox, clock)
         self._notes = RouterNotes(routers, context.tables, post)
+        self._subscribe(context.queue)
 
-    def handle(self, change: changes.Change) -> None:
-        match change:
-            case changes.MembershipChanged(group):
-                self.proxy.mark_group(group)
-            case changes.SessionsChanged(names):
-                self.feeds.mark_sessions(names)
-                self.proxy.mark_sessions(names)
-            case changes.HostChanged(host):
-                self.feeds.mark_port(host.port)
-            case changes.QueryReceived(interface, query):
-                self.proxy.answer(interface, query)
-            case changes.NetworkChanged():
-                self.feeds.mark_all()
-            case changes.RoutersChanged() | changes.PolicyChanged():
-                self._notes.update()
-                self.feeds.mark_all()
-                self.proxy.mark_all()
-            case StaleEntriesFound(dpid, stale):
-                self._notes.recall(dpid, stale)
+    def _subscribe(self, queue: ChangeQueue) -> None:
+        on = queue.on
+        on(changes.MembershipChanged, lambda c: self.proxy.mark_group(c.group))
+        on(changes.SessionsChanged, lambda c: self.feeds.mark_sessions(c.names))
+        on(changes.SessionsChanged, lambda c: self.proxy.mark_sessions(c.names))
+        on(changes.HostChanged, lambda c: self.feeds.mark_port(c.host.port))
+        on(changes.QueryReceived, lambda c: self.proxy.answer(c.interface, c.query))
+        on(changes.NetworkChanged, lambda _: self.feeds.mark_all())
+        on(changes.RoutersChanged, lambda _: self._review_all())
+        on(changes.PolicyChanged, lambda _: self._review_all())
+        on(StaleEntriesFound, lambda c: self._notes.recall(c.dpid, c.stale))
+
+    def _review_all(self) -> None:
+        self._notes.update()
+        self.feeds.mark_all()
+        self.proxy.mark_all()

@@ -6,6 +6,7 @@ from layercast.control.edge.subject import EdgeSubject
 from layercast.control.events import FlowRemoved
 from layercast.control.multicast.subject import MulticastSubject
 from layercast.control.packets import Packet, PacketKind, is_stream
+from layercast.control.queue import ChangeQueue
 from layercast.control.switching.flooding import Flooder
 from layercast.control.switching.plain_groups import PlainGroups
 from layercast.control.switching.unicast import UnicastForwarding
@@ -31,12 +32,8 @@ class SwitchingSubject:
         edge: EdgeSubject,
         multicast: MulticastSubject,
     ) -> None:
-        post, outbox, clock, tables = (
-            context.post,
-            context.outbox,
-            context.clock,
-            context.flood_tables,
-        )
+        post, outbox, clock = context.post, context.outbox, context.clock
+        tables = context.flood_tables
         discovery, network_map, hosts = topology.discovery, topology.network_map, edge.hosts
         self._outbox, self._flood_tables = outbox, tables
         router = BestEffortRouter(multicast.live.loads)
@@ -54,47 +51,30 @@ class SwitchingSubject:
             discovery, network_map, topology.keepalive, tables, outbox, clock, hosts.vlans
         )
         self._tables = context.tables
+        self._subscribe(context.queue)
 
-    def handle(self, change: changes.Change) -> None:
-        match change:
-            case changes.HostHeard(_, packet) if packet.kind is PacketKind.DATA:
-                self._forward(packet)
-            case Packet(PacketKind.TRANSIT):
-                self._forward_in_transit(change)
-            case changes.MembershipChanged(group):
-                self.plain_groups.mark_group(group)
-            case changes.HostMoved(host) | changes.HostForgotten(host):
-                self.unicast.remove_paths_of(host)
-            case changes.LinkFailed(arc):
-                self.unicast.remove_paths_over(arc)
-            case changes.NetworkChanged():
-                if change.renumbered:
-                    self.unicast.remove_all_paths()
-                if not change.at_hosts_only:
-                    self.plain_groups.mark_all()
-                self.flooder.mark(change.switches, trunks_changed=not change.at_hosts_only)
-            case changes.ProbationEnded(dpid):
-                self.flooder.mark([dpid])
-            case changes.PortLost(port) | changes.SegmentChanged(port, serves_other_hosts=True):
-                self.plain_groups.remove_senders_at(port)
-            case changes.RoutersChanged():
-                self.plain_groups.mark_all()
-            case FlowRemoved(dpid, cookie, match, idle):
-                self.unicast.flow_removed(dpid, cookie)
-                # Of the audited entries, only the one at a plain group's sender can time out.
-                if idle and self._tables.wants_flow(dpid, cookie):
-                    self.plain_groups.remove_sender(*group_and_source(match))
-            case changes.SwitchReturned(dpid):
-                self.unicast.remove_paths_through(dpid)
-            case changes.PolicyChanged(policy):
-                self._flood_tables.set_storm_limit(policy.storm_limit)
-                self.plain_groups.policy_changed()
-            case StaleEntriesFound(dpid, stale):
-                self.flooder.adopt(dpid, stale)
-            case changes.StaleSenderFound(port, group, source) if source:
-                self.plain_groups.add_sender(port, group, source)
-            case changes.RelearningEnded():
-                self.unicast.remove_unknown_entries(self._outbox.connected)
+    def _subscribe(self, queue: ChangeQueue) -> None:
+        on = queue.on
+        unicast, groups = self.unicast, self.plain_groups
+        outbox, flood_tables = self._outbox, self._flood_tables
+        on(Packet, self._receive)
+        on(FlowRemoved, self._flow_removed)
+        on(changes.HostHeard, self._host_heard)
+        on(changes.MembershipChanged, lambda c: groups.mark_group(c.group))
+        on(changes.HostMoved, lambda c: unicast.remove_paths_of(c.old))
+        on(changes.HostForgotten, lambda c: unicast.remove_paths_of(c.host))
+        on(changes.LinkFailed, lambda c: unicast.remove_paths_over(c.arc))
+        on(changes.NetworkChanged, self._network_changed)
+        on(changes.ProbationEnded, lambda c: self.flooder.mark([c.dpid]))
+        on(changes.PortLost, lambda c: groups.remove_senders_at(c.port))
+        on(changes.SegmentChanged, self._segment_changed)
+        on(changes.RoutersChanged, lambda _: groups.mark_all())
+        on(changes.SwitchReturned, lambda c: unicast.remove_paths_through(c.dpid))
+        on(changes.PolicyChanged, lambda c: flood_tables.set_storm_limit(c.policy.storm_limit))
+        on(changes.PolicyChanged, lambda _: groups.policy_changed())
+        on(StaleEntriesFound, lambda c: self.flooder.adopt(c.dpid, c.stale))
+        on(changes.StaleSenderFound, self._inherit_sender)
+        on(changes.RelearningEnded, lambda _: unicast.remove_unknown_entries(outbox.connected))
 
     def _forward(self, packet: Packet) -> None:
         """Find a tree or a path for a host's packet. The switch has flooded any other packet."""
@@ -117,3 +97,32 @@ class SwitchingSubject:
         (dpid, number), frame = packet.port, packet.frame
         match = TreeId(frame.destination, frame.source, vlan=frame.vlan).match()
         self._outbox.send(dpid, messages.add(dropping_flow(DISCARD, number, match, IGNORE_S), 0))
+
+    def _receive(self, packet: Packet) -> None:
+        if packet.kind is PacketKind.TRANSIT:
+            self._forward_in_transit(packet)
+
+    def _host_heard(self, change: changes.HostHeard) -> None:
+        if change.packet.kind is PacketKind.DATA:
+            self._forward(change.packet)
+
+    def _flow_removed(self, event: FlowRemoved) -> None:
+        self.unicast.flow_removed(event.dpid, event.cookie)
+        # Of the audited entries, only the one at a plain group's sender can time out.
+        if event.idle and self._tables.wants_flow(event.dpid, event.cookie):
+            self.plain_groups.remove_sender(*group_and_source(event.match))
+
+    def _network_changed(self, change: changes.NetworkChanged) -> None:
+        if change.renumbered:
+            self.unicast.remove_all_paths()
+        if not change.at_hosts_only:
+            self.plain_groups.mark_all()
+        self.flooder.mark(change.switches, trunks_changed=not change.at_hosts_only)
+
+    def _segment_changed(self, change: changes.SegmentChanged) -> None:
+        if change.serves_other_hosts:
+            self.plain_groups.remove_senders_at(change.port)
+
+    def _inherit_sender(self, change: changes.StaleSenderFound) -> None:
+        if change.source:
+            self.plain_groups.add_sender(change.port, change.group, change.source)

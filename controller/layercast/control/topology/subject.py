@@ -16,6 +16,7 @@ from layercast.control.events import (
     SwitchUp,
 )
 from layercast.control.packets import Packet, PacketKind
+from layercast.control.queue import ChangeQueue
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.keepalive import Keepalive
 from layercast.control.topology.liveness import TrunkMonitor
@@ -47,53 +48,29 @@ class TopologySubject:
         self._delays = TrunkDelays(discovery, keepalive, clock)
         self._monitor = TrunkMonitor(discovery, outbox, clock, context.installer.source_counters)
         self._trains = is_idle and PacketTrains(discovery, network_map, outbox, clock, key, is_idle)
+        self._subscribe(context.queue)
 
-    def handle(self, change: changes.Change) -> None:
-        match change:
-            case Answered(dpid, xid, body):
-                self.keepalive.heard(dpid)
-                self._outbox.answer(dpid, xid, body)
-            case Packet():
-                self._receive(change)
-            case changes.HostHeard(host, _, address):
-                self.network_map.note_address(host.port, address)
-            case changes.HostMoved(_, new):
-                self.segments.suspect(new.port, new.vlan)
-            case changes.HostTimed(port, round_trip_s, period_s):
-                self.discovery.note_round_trip(port, round_trip_s, period_s)
-            case Refused(dpid, xid, cause):
-                was_request = self._outbox.answer(dpid, xid, None)
-                if not was_request:
-                    self._post(changes.EntryRefused(dpid, xid, cause))
-            case SwitchUp(dpid, ports):
-                self._connect(dpid, ports)
-            case SwitchReady(dpid):
-                self.discovery.switch_ready(dpid)
-            case SwitchDown(dpid):
-                self._outbox.disconnect(dpid)
-                self._post(changes.StatusChanged())
-            case PortChanged(dpid, description):
-                port = PortId(dpid, description.number)
-                if self.discovery.port_changed(dpid, description):
-                    self._mark_host_ports(dpid)
-                    self._post(changes.PortOpened(port))
-                else:
-                    self._post(changes.PortLost(port))
-            case ShaperRead(dpid, number, rate_bps):
-                self.discovery.set_shaper_rate(PortId(dpid, number), rate_bps)
-            case CapacityRecalled(dpid, number, rate_bps):
-                self.discovery.set_measured_rate(PortId(dpid, number), rate_bps)
-            case changes.TrunkFound(trunk):
-                self._monitor.watch(trunk)
-                if self._trains:
-                    self._trains.measure(trunk)
-            case changes.TrunkUsesChanged(uses):
-                for trunk, use in uses.items():
-                    self.discovery.set_use(trunk, use)
-            case changes.PolicyChanged(policy):
-                self._host_ports = policy.host_ports
-                for dpid in self.discovery.switches:
-                    self._mark_host_ports(dpid)
+    def _subscribe(self, queue: ChangeQueue) -> None:
+        on = queue.on
+        on(Packet, self._receive)
+        on(Answered, lambda c: self.keepalive.heard(c.dpid))
+        on(Answered, lambda c: self._outbox.answer(c.dpid, c.xid, c.body))
+        on(Refused, self._refused)
+        on(SwitchUp, lambda c: self._connect(c.dpid, c.ports))
+        on(SwitchReady, lambda c: self.discovery.switch_ready(c.dpid))
+        on(SwitchDown, lambda c: self._outbox.disconnect(c.dpid))
+        on(SwitchDown, lambda _: self._post(changes.StatusChanged()))
+        on(PortChanged, self._port_changed)
+        on(ShaperRead, lambda c: self.discovery.set_shaper_rate(PortId(c.dpid, c.port), c.rate_bps))
+        on(CapacityRecalled, self._capacity_recalled)
+        on(changes.HostHeard, lambda c: self.network_map.note_address(c.host.port, c.address))
+        on(changes.HostMoved, lambda c: self.segments.suspect(c.new.port, c.new.vlan))
+        on(changes.HostTimed, lambda c: self.discovery.note_round_trip(*c))
+        on(changes.TrunkFound, lambda c: self._monitor.watch(c.trunk))
+        on(changes.TrunkUsesChanged, self._set_uses)
+        on(changes.PolicyChanged, self._configure)
+        if trains := self._trains:
+            on(changes.TrunkFound, lambda c: trains.measure(c.trunk))
 
     def update_network(self) -> None:
         """Map the switches that have changed since the last call, and post what is different."""
@@ -135,3 +112,28 @@ class TopologySubject:
         host_only = set(self.network_map.ports_matching(self._host_ports, dpid))
         for port in self.discovery.ports(dpid):
             self.discovery.set_host_only(port, port in host_only)
+
+    def _refused(self, refusal: Refused) -> None:
+        was_request = self._outbox.answer(refusal.dpid, refusal.xid, None)
+        if not was_request:
+            self._post(changes.EntryRefused(*refusal))
+
+    def _port_changed(self, event: PortChanged) -> None:
+        port = PortId(event.dpid, event.port.number)
+        if self.discovery.port_changed(event.dpid, event.port):
+            self._mark_host_ports(event.dpid)
+            self._post(changes.PortOpened(port))
+        else:
+            self._post(changes.PortLost(port))
+
+    def _capacity_recalled(self, event: CapacityRecalled) -> None:
+        self.discovery.set_measured_rate(PortId(event.dpid, event.port), event.rate_bps)
+
+    def _set_uses(self, change: changes.TrunkUsesChanged) -> None:
+        for trunk, use in change.uses.items():
+            self.discovery.set_use(trunk, use)
+
+    def _configure(self, change: changes.PolicyChanged) -> None:
+        self._host_ports = change.policy.host_ports
+        for dpid in self.discovery.switches:
+            self._mark_host_ports(dpid)
