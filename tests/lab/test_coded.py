@@ -17,6 +17,7 @@ def test_a_coded_session_follows_joins_leaves_and_the_death_of_its_relay():
     assert running.controller.status()["sessions"][0]["relays"] == []
     join(running, "right")
     wait_for(lambda: listed(running.controller, "right")["rate_bps"] == 3.8e6, "the mixed plan")
+    keep_receiving(left, packets=50)  # The status shows a plan before the sender follows it.
     assert steady_rate_bps(left) > 3.3e6
     running.relays[relays[0]].kill()
     wait_for(lambda: listed(running.controller, "left")["rate_bps"] == 1.9e6, "the fallback")
