@@ -29,7 +29,7 @@ def relay_nodes(agents: AgentTable, network_map: NetworkMap) -> frozenset[str]:
 
 
 def source_port(state: SessionState, substream: SubstreamId) -> int:
-    """Return the UDP source port by which switches tell a substream, or 0 if they need none."""
+    """Return the UDP source port by which switches recognise a substream, or 0 for none."""
     layer, index = substream
     return _port(state.layers[layer], index) if state.session.is_coded else 0
 

@@ -156,7 +156,7 @@ class SessionForwarding:
             address = self._sources.address_of(session.name) if tree.root == state.source else ""
             tree_id = _tree_id(state, substream)
             if not self._is_capped(session.name):
-                self._remove_if_unowned(tree_id)  # A retiring tree must not get packets again.
+                self._remove_if_unowned(tree_id)  # A retiring tree may lead to past members.
             entries = all_entries(
                 self._map, tree, self._selector.outlets(session.name, substream[0])
             )

@@ -242,15 +242,8 @@ class Coded(Layered):
     """A session whose layers are coded flows, so that a receiver can get its maximum flow."""
 
     is_priced, uses_solver = False, True
-
-    def planner(
-        self,
-        problem: Problem,
-        session: Session,
-        receivers: Sequence[Receiver],
-        reservations: Reservations,
-    ) -> TreePlanner:
-        return CodedPlanner(problem, session, receivers, reservations)
+    _keeps_priced_paths = False
+    _planner_class = CodedPlanner
 
     def spread_claims(
         self, problem: Problem, session: Session, on_paths: Sequence[Claim], alone: Alone

@@ -19,6 +19,7 @@ class Layered:
 
     is_priced = True  # Under `sharing: prices`, the prices decide this kind's shares.
     uses_solver = False  # Its planner needs a deadline, and its routes are not single trees.
+    _keeps_priced_paths = True  # Its trees stay on the paths for which the prices were set.
     _planner_class = TreePlanner
 
     def planner(
@@ -28,7 +29,7 @@ class Layered:
         receivers: Sequence[Receiver],
         reservations: Reservations,
     ) -> TreePlanner:
-        is_priced = problem.policy.sharing == "prices"
+        is_priced = self._keeps_priced_paths and problem.policy.sharing == "prices"
         return self._planner_class(problem, session, receivers, reservations, is_priced)
 
     def spread_claims(

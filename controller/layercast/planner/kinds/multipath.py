@@ -10,12 +10,10 @@ from functools import cache, partial
 from math import inf, log
 
 from layercast.model.plan import Problem, Receiver, SessionPlan
-from layercast.model.session import Session
 from layercast.model.units import fits, format_rate
 from layercast.planner.isolated import Alone, by_max_flow, flow_graph
 from layercast.planner.kinds.layered import Layered
 from layercast.planner.kinds.packed_layers import PackedSession, as_plans
-from layercast.planner.kinds.trees import TreePlanner
 from layercast.planner.layering import constraints_of
 from layercast.planner.multipath.limited import WORK
 from layercast.planner.multipath.problem import LayerTree, MultipathProblem, Packing
@@ -32,14 +30,7 @@ Plans = Sequence[SessionPlan]
 class Multipath(Layered):
     """A session that is first planned on single paths, and then has its layers spread."""
 
-    def planner(
-        self,
-        problem: Problem,
-        session: Session,
-        receivers: Sequence[Receiver],
-        reservations: Reservations,
-    ) -> TreePlanner:
-        return TreePlanner(problem, session, receivers, reservations)
+    _keeps_priced_paths = False
 
     def finished(
         self, problem: Problem, plan: SessionPlan, reservations: Reservations

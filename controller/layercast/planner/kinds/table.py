@@ -1,4 +1,4 @@
-"""The one place in the planner that tells the kinds of session apart."""
+"""Choosing the kind as which a session is planned."""
 
 from layercast.model.modes import REPLICATED
 from layercast.model.session import Session
