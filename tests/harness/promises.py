@@ -40,7 +40,7 @@ def max_flow_bps(document, source, host, headroom):
     return nx.maximum_flow_value(graph, source, host)
 
 
-def check_promises(document, policy):
+def check_promises(document, policy, damped=()):
     links = {(link["id"], link["from"]): link for link in document["links"]}
     loads = Counter()
     for listed, session in zip(document["sessions"], policy.sessions, strict=True):
@@ -59,8 +59,8 @@ def check_promises(document, policy):
                 if alone_bps and session.uses_multipath:
                     most_bps = max_flow_bps(*ends, policy.headroom)
                     least_bps = most_bps if session.audience.max_delay_s == inf else alone_bps
-                if session.addressing.adaptive_group:
-                    least_bps = min(least_bps, receiver["rate_bps"])  # It may be held after a fall.
+                if (session.name, receiver["host"]) in damped:
+                    least_bps = receiver["rate_bps"]  # Damping holds it at this rate.
                 assert least_bps * 0.999999 <= receiver["alone_bps"] <= most_bps * 1.000001, (
                     receiver
                 )

@@ -96,19 +96,24 @@ class Witness:
         self._failed_links &= {frozenset((arc.tail, arc.head)) for arc in unused}
         by_name = {session.name: session for session in simulation.sessions}
         listed = {s["name"]: {r["host"] for r in s["receivers"]} for s in status["sessions"]}
-        check_promises(status, replace(simulation.policy, sessions=tuple(map(by_name.get, listed))))
+        policy = replace(simulation.policy, sessions=tuple(map(by_name.get, listed)))
+        check_promises(status, policy, self._damped())
         assert not self._overloaded_since, "a link stays overloaded"
         assert self._owed() <= self._reached, "a receiver lacks a layer that it is owed"
         assert self._reached == self._planned()
         for name, session in by_name.items():
-            is_channel = session not in simulation.policy.sessions  # and may so be closed
-            assert (listed.get(name, set()) if is_channel else listed[name]) == self._members(
-                session
-            )
+            is_closed_channel = name not in listed and session not in simulation.policy.sessions
+            assert (set() if is_closed_channel else listed[name]) == self._members(session)
         assert not [error for switch in simulation.switches.values() for error in switch.errors]
 
     def _is_repairing(self):
         return self.simulation.now < self._failed_at + PLAN_AND_ROLLOUT_S
+
+    def _damped(self):
+        """Return the sessions and hosts of the adaptive receivers that are held after a fall."""
+        states = self.simulation.controller.multicast.live.states()
+        members = ((s.session.name, r.member) for s in states for r in s.receivers.values())
+        return {(name, member.node) for name, member in members if member.is_damped}
 
     def _excused_by_relays(self):
         """A new plan for a layer that needs a relay may cost a generation, as the manual says."""
