@@ -26,7 +26,8 @@ def listed_flow(flow):
         actions = (action for step in steps for action in getattr(step, "actions", ()))
         return Rule(dict(flow.match.items()), meter, tuple(map(_action, actions)))
 
-    return ListedFlow(flow.cookie, flow.byte_count, flow.packet_count, read_rule)
+    counts = int(flow.byte_count), int(flow.packet_count)
+    return ListedFlow(flow.cookie, *counts, flow.table_id, read_rule)
 
 
 def listed_group(group_id, kind, buckets):

@@ -1,7 +1,7 @@
 """Frames as hosts send them, built by os-ken's packet library and not by the code under test."""
 
 import struct
-from functools import cache
+from functools import cache, lru_cache
 from ipaddress import ip_address
 
 from os_ken.lib.packet import arp, ethernet, icmpv6, igmp, ipv4, ipv6, lldp, packet, udp
@@ -156,3 +156,11 @@ def header_fields(frame):
     if "icmpv6" in parts:
         fields["icmpv6_type"] = parts["icmpv6"].type_
     return fields
+
+
+PADDING_SOURCE_AND_TYPE = bytes.fromhex("0e4c4300000188b5")
+
+
+@lru_cache(maxsize=1024)
+def stream_fields(mac, address, group, port, vlan):
+    return header_fields(tagged(datagram(mac, address, group, b"x", port), vlan))

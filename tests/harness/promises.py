@@ -67,7 +67,8 @@ def check_promises(document, policy, damped=()):
                 assert not is_alone or receiver["isolated_bps"] == receiver["alone_bps"], receiver
     tolerance = max(session.audience.loss_tolerance for session in policy.sessions)
     for key, link in links.items():
-        assert abs(link["load_bps"] - loads[key]) < 1e-3
+        others_bps = link.get("plain_bps", 0) + link.get("feeds_bps", 0)
+        assert abs(link["load_bps"] - loads[key] - others_bps) < 1e-3
         assert loads[key] <= usable_bps(link, policy.headroom) / (1 - tolerance) * CLOSE, link
 
 

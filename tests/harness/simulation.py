@@ -10,7 +10,8 @@ from random import Random
 from os_ken.ofproto import ofproto_v1_3 as of
 
 from harness import packets
-from harness.switch import Switch, split_messages
+from harness.switch import SMALL_FRAME_BYTES, Switch, split_messages
+from harness.traffic import Bottleneck, Traffic
 from layercast.control import events
 from layercast.control.controller import Controller
 from layercast.control.status import capture
@@ -22,6 +23,7 @@ from layercast.wire import agent
 
 STEP_S = 0.001  # of a task, so that events can fall between two steps
 _TABLE_CHANGES = (of.OFPT_FLOW_MOD, of.OFPT_GROUP_MOD, of.OFPT_METER_MOD)
+_COUNTER_REQUESTS = (of.OFPMP_FLOW, of.OFPMP_PORT_STATS, of.OFPMP_METER)
 _fields = lru_cache(maxsize=1024)(packets.header_fields)
 
 
@@ -47,6 +49,7 @@ class Host:
     silent: bool = False
     other_addresses: tuple = ()  # which it answers for, but does not send from
     streams: bool = True  # its `send` agents send packets, and not only hellos
+    stock_bps: dict = field(default_factory=dict)  # by group, what it sends without an agent
     vlan: int = 0
     router: "Router | None" = None
 
@@ -92,7 +95,16 @@ class Trace:
 class Simulation:
     """A network of model switches and hosts, with the real controller logic in charge."""
 
-    def __init__(self, topology, policy=None, seed=0, tell_topology=True, prepare=None, **settings):
+    def __init__(
+        self,
+        topology,
+        policy=None,
+        seed=0,
+        tell_topology=True,
+        prepare=None,
+        agents=True,
+        **settings,
+    ):
         plugins = Plugins()
         values = Value.of(plugins.with_names(settings), "test").mapping()
         scenario = load_scenario(topology, policy, None, values, methods=plugins.methods)
@@ -108,7 +120,9 @@ class Simulation:
         self.may_loop = False  # until the controller has found a new segment; a storm is cut short
         self.frozen = set()  # switches that stay connected, and do nothing
         self.mute = set()  # switches that forward, but whose connection passes nothing
-        self.lost_shares = {}  # of the streams that leave by a port
+        self.lost_shares = {}  # of the streams that leave by a port, which are lost at random
+        self.bottlenecks = {}  # by the port that their link leaves by
+        self.traffic, self._queued_s = Traffic(self), 0
         self.probe_delays_s = {}  # by the port that LLDP or ARP arrives at; inf for a full queue
         self.backlog_s = 0  # how long it takes until the controller hears what a switch has sent
         self.planning_s = 0.02
@@ -126,7 +140,7 @@ class Simulation:
         self._hellos_at = self._next_step_at = 0.0
         self.start_controller()
         for session in self.policy.sessions:
-            if (source := self.source_of(session)) and not session.addressing.channels:
+            if agents and (source := self.source_of(session)) and not session.addressing.channels:
                 self.hello(source, "send", session.name)
         self.settle()
 
@@ -185,6 +199,22 @@ class Simulation:
             self.switches[dpid].ports_up[number] = up
             self._inbox.append(events.PortChanged(dpid, events.Port(number, up=up, speed_bps=1e10)))
 
+    def port(self, tail, head):
+        """The port by which the link from a switch to this node leaves."""
+        return next(at for at, arc in self.arc_from.items() if (arc.tail, arc.head) == (tail, head))
+
+    def narrow(self, tail, head, rate_bps, **kind):
+        """Hide a bottleneck in one direction of a link, or change its rate."""
+        self.traffic.advance(0)
+        bottleneck = self.bottlenecks.setdefault(
+            self.port(tail, head), Bottleneck(rate_bps, **kind)
+        )
+        bottleneck.rate_bps = rate_bps
+        return bottleneck
+
+    def link(self, tail, head):
+        return next(k for k in self.status()["links"] if (k["from"], k["to"]) == (tail, head))
+
     def add_port(self, name):
         """Give a switch one more port, which is up and leads nowhere yet."""
         switch = self.switch(name)
@@ -242,7 +272,7 @@ class Simulation:
         """Really send a frame: hosts hear it, and so may the controller."""
         host = self.hosts[name]
         frame = packets.tagged(frame, host.vlan)
-        for at in self._entrances(host.at, _fields(frame)):
+        for at in self.entrances(host.at, _fields(frame)):
             self._carry(at, frame, self._enter)
 
     def report(self, name, *records):
@@ -301,7 +331,7 @@ class Simulation:
         trace = Trace()
         host = self.hosts[name]
         fields = _fields(packets.tagged(frame, host.vlan))
-        for at in self._entrances(host.at, fields):
+        for at in self.entrances(host.at, fields):
             self._walk(at, fields, trace)
         if host.at in self.bridges:
             self._deliver(host.at, fields, trace, but=host)
@@ -344,26 +374,25 @@ class Simulation:
             if port == of.OFPP_CONTROLLER:
                 if punt:
                     punt(at)
-            elif self._passes(exit_at):
+            elif self.passes(exit_at):
                 trace.crossed.append(exit_at)
-                passed = round(packets * (1 - self.lost_shares.get(exit_at, 0)))
-                switch.sent[port] += passed
-                for far in self._beyond(exit_at, out):
-                    self._walk(far, out, trace, punt, passed)
+                switch.count(port, "sent", packets, SMALL_FRAME_BYTES)
+                for far in self.beyond(exit_at, out):
+                    self._walk(far, out, trace, punt, packets)
                 if exit_at not in self.peers:
                     self._deliver(exit_at, out, trace)
 
-    def _beyond(self, at, fields):
+    def beyond(self, at, fields):
         """The ports at which a frame arrives that leaves by this one."""
         if bridge := self.bridges.get(at):
             others = sorted(bridge.ports - {at}) if bridge.passes(fields) else ()
-            return list(filter(self._passes, others))
+            return list(filter(self.passes, others))
         return [self.peers[at]] if at in self.peers else []
 
-    def _entrances(self, at, fields):
-        return [at, *self._beyond(at, fields)]
+    def entrances(self, at, fields):
+        return [at, *self.beyond(at, fields)]
 
-    def _hosts_behind(self, at, fields):
+    def hosts_behind(self, at, fields):
         ports = self.bridges[at].ports if at in self.bridges else {at}
         vlan = fields["vlan_vid"] & 0xFFF
         return [host for host in self.hosts.values() if host.at in ports and host.vlan == vlan]
@@ -371,7 +400,7 @@ class Simulation:
     def _deliver(self, at, fields, trace, but=None):
         """Count the hosts whose network cards accept the frame."""
         to = fields["eth_dst"]
-        for host in self._hosts_behind(at, fields):
+        for host in self.hosts_behind(at, fields):
             if to.startswith("03:4c"):
                 assert at in self.bridges, "a host got a marked packet"
             elif (
@@ -398,6 +427,7 @@ class Simulation:
             self.now = max(self.now + 1e-6, min(due))
             if self.now >= self._hellos_at:
                 self._hellos_at = self.now + 0.5
+                self.traffic.advance()
                 for name, dpid in self.dpids.items():
                     if dpid in self._hung_up - self.frozen - self.mute:
                         self.connect(name)
@@ -406,18 +436,8 @@ class Simulation:
                         self.announce(host.name)
                     for port in host.hellos:
                         self._say_hello(host, port)
-                        self._stream(host, host.hellos[port])
-
-    def _stream(self, host, hello):
-        """Count half a second's packets along the trees of the layers that an agent is sending."""
-        told = host.announcements.get((hello.role, hello.session))
-        if hello.role == "send" and told and host.streams and self._passes(host.at):
-            for offer in (offer for offer in told.layers if offer.rate_bps):
-                for port in [part.port for part in offer.substreams] or [50000]:
-                    frame = packets.datagram(host.mac, host.address, offer.group, b"x", port)
-                    fields = _fields(packets.tagged(frame, host.vlan))
-                    for at in self._entrances(host.at, fields):
-                        self._walk(at, fields, Trace(), packets=50)
+                    for group in host.stock_bps if host.streams else ():
+                        self.send(host.name, packets.datagram(host.mac, host.address, group))
 
     def settle(self):
         for _ in range(400):
@@ -468,6 +488,10 @@ class Simulation:
         if not self._queues[dpid]:
             del self._queues[dpid]
         self.messages[message[1]] += 1
+        if message[1] in _TABLE_CHANGES:
+            self.traffic.advance()
+        elif message[1] == of.OFPT_MULTIPART_REQUEST and message[9] in _COUNTER_REQUESTS:
+            self.traffic.advance(1e-9)
         answers, frames = self.switches[dpid].apply(message, self.now)
         self._inbox.extend(answers)
         for port, frame in frames:
@@ -476,25 +500,29 @@ class Simulation:
             for look in self.after_each_change:
                 look()
 
-    def _passes(self, at):
+    def passes(self, at):
         silent = at in self.silent_ports or at[0] in self.frozen
         return self.switches[at[0]].ports_up[at[1]] and not silent
 
     def _carry(self, at, frame, how):
-        if self._passes(at):
+        if self.passes(at):
             how(at, frame)
 
     def _leave_by(self, at, frame):
-        fields = _fields(frame)
-        for far in self._beyond(at, fields):
+        if (wait_s := self.traffic.send_frame(at, frame)) is None:
+            return
+        fields, self._queued_s = _fields(frame), wait_s  # A host's answer is as late as this frame.
+        for far in self.beyond(at, fields):
             self._enter(far, frame)
-        for host in self._hosts_behind(at, fields):
+        for host in self.hosts_behind(at, fields):
             self._hear(host, frame)
+        self._queued_s = 0
 
     def _enter(self, at, frame):
         fields = _fields(frame)
         is_probe = fields["eth_type"] in (0x88CC, 0x0806)
-        trace, arrived_at = Trace(), self.now + (self.probe_delays_s.get(at, 0) if is_probe else 0)
+        delay_s = self._queued_s + (self.probe_delays_s.get(at, 0) if is_probe else 0)
+        trace, arrived_at = Trace(), self.now + delay_s
 
         def punt(port):
             self._inbox.append(events.PacketIn(*port, frame, arrived_at))
@@ -539,6 +567,7 @@ class Simulation:
 
     def _announced(self, host, port, announcement):
         if hello := host.hellos.get(port):
+            self.traffic.advance()
             before = host.announcements.get((hello.role, announcement.session))
             host.announcements[hello.role, announcement.session] = announcement
             if hello.role != "send" or announcement.error:

@@ -12,9 +12,11 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 
 from harness.listings import listed_flow, listed_group, listed_meter
 from layercast.control.events import Answered, FlowRemoved, Refused
-from layercast.openflow.counters import PortPackets
+from layercast.openflow.counters import MeterCounts, PortCounts
 from layercast.openflow.entries import is_of_a_tree
 from layercast.openflow.features import GroupFeatures, MeterFeatures
+
+SMALL_FRAME_BYTES = 60
 
 
 @dataclass
@@ -29,6 +31,11 @@ class FlowEntry:
     expires: float = inf
     byte_count: int = 0
     packet_count: int = 0
+    table_id: int = 0
+
+    @property
+    def next_table(self):
+        return next((step.table_id for step in self.instructions if hasattr(step, "table_id")), 0)
 
     @property
     def actions(self):
@@ -93,7 +100,7 @@ class Switch:
 
     def __init__(self, dpid):
         self.dpid = dpid
-        self.flows = []  # highest priority first
+        self.flows = []  # by table, and then the highest priority first
         self.groups = {}  # id -> (type, buckets)
         self.meters = {}
         self.ports_up = {}
@@ -101,7 +108,7 @@ class Switch:
         self.has_groups = True
         self.group_types, self.chains = {of.OFPGT_ALL, of.OFPGT_FF}, True
         self.meter_flags = of.OFPMF_KBPS | of.OFPMF_PKTPS | of.OFPMF_BURST
-        self.received, self.sent = Counter(), Counter()  # packets, by port
+        self.counts = Counter()  # by a port or a meter, and the name of the counter
         self.errors = []
 
     def tree_meters(self):
@@ -125,7 +132,7 @@ class Switch:
         if not self.has_groups and (lists_groups or kind == of.OFPT_GROUP_MOD):
             return [Refused(self.dpid, xid, "it lacks groups")], []
         if kind == of.OFPT_MULTIPART_REQUEST:
-            return [Answered(self.dpid, xid, self._listing(body))], []
+            return [Answered(self.dpid, xid, self._listing(body, now))], []
         change = {
             of.OFPT_FLOW_MOD: self._flow_mod,
             of.OFPT_GROUP_MOD: self._group_mod,
@@ -139,12 +146,40 @@ class Switch:
 
     def forward(self, fields, now=0.0, packets=0):
         """The (port, fields) of every copy that leaves. So many `packets` are counted."""
-        self.received[fields["in_port"]] += packets
+        copies = []
+        self.count(fields["in_port"], "received", packets, SMALL_FRAME_BYTES)
+        for flow, outputs in self.steps(fields, now):
+            flow.packet_count += packets
+            copies += outputs
+        return copies
+
+    def steps(self, fields, now):
+        """Yield the entry that a packet matches in each table, with the copies that it sends."""
+        table = 0
         for flow in self.flows:
-            if flow.matches(fields) and flow.expires > now:
-                flow.packet_count += packets
-                return list(self._act(flow.actions, fields))
-        return []
+            if flow.table_id == table and flow.matches(fields) and flow.expires > now:
+                yield flow, list(self._act(flow.actions, fields))
+                if not (table := flow.next_table):
+                    return
+                fields = fields | {a.key: a.value for a in flow.actions if hasattr(a, "key")}
+
+    def count(self, port, direction, packets, frame_bytes):
+        self.counts[port, direction] += packets
+        self.counts[port, f"{direction} bytes"] += packets * frame_bytes
+
+    def count_flow(self, flow, packets, frame_bytes, rate_bps):
+        """Count a stream at an entry and its meter, and return the share that the meter passes."""
+        flow.packet_count += packets
+        flow.byte_count += packets * frame_bytes
+        if not (flow.meter and is_of_a_tree(flow.cookie) and rate_bps):
+            return 1
+        share = min(1, 1e3 * self.meters[flow.meter][1][0].rate / rate_bps)
+        self.count(flow.meter, "metered", packets, frame_bytes)
+        self.counts[flow.meter, "dropped"] += packets * (1 - share)
+        return share
+
+    def _counted(self, key, *names):
+        return [int(self.counts[key, name]) for name in names]
 
     def remove_flows(self, which):
         gone = [flow for flow in self.flows if which(flow)]
@@ -178,22 +213,25 @@ class Switch:
             "!QQBBHHHIIIH", body
         )
         match, instructions = _rule(body[40:])
-        assert table == 0
         if command == of.OFPFC_DELETE:
-            assert not match
+            assert table == of.OFPTT_ALL and not match
             return self.remove_flows(lambda flow: flow.cookie & mask == cookie & mask)
         assert command == of.OFPFC_ADD
         new = FlowEntry(
             cookie, priority, match, instructions, bool(flags & 1), now + (hard_s or inf)
         )
-        others = [
-            f for f in self.flows if (f.priority, f.match) != (priority, match) and f.expires > now
-        ]
+        new.table_id, others = table, []
+        assert not new.next_table or new.next_table > table
+        for flow in (flow for flow in self.flows if flow.expires > now):
+            if (flow.table_id, flow.priority, flow.match) == (table, priority, match):
+                new.packet_count, new.byte_count = flow.packet_count, flow.byte_count
+            else:
+                others.append(flow)
         if self._lacks_group(new.actions) or (new.meter and new.meter not in self.meters):
             return "no such group or meter"
         if len(others) >= self.max_flows:
             return "its flow table is full"
-        self.flows = sorted([*others, new], key=lambda flow: -flow.priority)
+        self.flows = sorted([*others, new], key=lambda flow: (flow.table_id, -flow.priority))
         return None
 
     def _group_mod(self, body, _):
@@ -232,7 +270,7 @@ class Switch:
         self.meters[meter_id] = flags, _sequence(body[8:], parser.OFPMeterBandHeader.parser)
         return None
 
-    def _listing(self, body):
+    def _listing(self, body, now):
         (kind,) = struct.unpack_from("!H", body)
         if kind == of.OFPMP_FLOW:
             cookie, mask = struct.unpack_from("!QQ", body, 24)
@@ -243,9 +281,14 @@ class Switch:
             return [listed_meter(number, *meter) for number, meter in self.meters.items()]
         if kind == of.OFPMP_PORT_STATS:
             (port,) = struct.unpack_from("!I", body, 8)
-            return [PortPackets(self.received[port], self.sent[port])]
+            numbers = self.ports_up if port == of.OFPP_ANY else [port]
+            names = "received", "sent", "received bytes", "sent bytes"
+            return [PortCounts(n, *self._counted(n, *names), now) for n in numbers]
         if kind == of.OFPMP_METER:
-            return [0]  # the model has no rates, so its meters drop nothing
+            counts = {
+                n: self._counted(n, "metered", "metered bytes", "dropped") for n in self.meters
+            }
+            return [MeterCounts(n, *entered, now, drops) for n, (*entered, drops) in counts.items()]
         if kind == of.OFPMP_GROUP_FEATURES:
             types = sum(1 << group_type for group_type in self.group_types)
             return GroupFeatures.from_bits(types, of.OFPGFC_CHAINING * self.chains)

@@ -42,11 +42,13 @@ def added():
 
 
 def test_flows(added):
-    items = (struct.pack("!H22x8sQQ", len(m), m[8:16], 5, 700) + m[48:] for m in added[Flow])
+    items = (
+        struct.pack("!HB21x8sQQ", len(m), m[24], m[8:16], 5, 700) + m[48:] for m in added[Flow]
+    )
     ours, theirs = reply(of.OFPMP_FLOW, items)
     assert len(ours) == len(added[Flow])
     for flow, other in zip(ours, map(listed_flow, theirs), strict=True):
-        assert (flow[:3], flow.read_rule()) == (other[:3], other.read_rule())
+        assert (flow[:4], flow.read_rule()) == (other[:4], other.read_rule())
 
 
 def test_groups_and_meters(added):
@@ -59,11 +61,19 @@ def test_groups_and_meters(added):
     assert ours and ours == [listed_meter(m.meter_id, m.flags, m.bands) for m in theirs]
 
 
+def age_s(listed):
+    return listed.duration_sec + listed.duration_nsec / 1e9
+
+
 def test_counters():
     ours, theirs = reply(of.OFPMP_PORT_STATS, [bytes(range(k, k + 112)) for k in (0, 9)])
-    assert ours == [(port.rx_packets, port.tx_packets) for port in theirs]
+    assert ours == [
+        (p.port_no, p.rx_packets, p.tx_packets, p.rx_bytes, p.tx_bytes, age_s(p)) for p in theirs
+    ]
     ours, theirs = reply(of.OFPMP_METER, [struct.pack("!IH", 1, 72) + bytes(range(66))])
-    assert ours == [sum(band.packet_band_count for band in theirs[0].band_stats)]
+    (meter,) = theirs
+    drops = sum(band.packet_band_count for band in meter.band_stats)
+    assert ours == [(1, meter.packet_in_count, meter.byte_in_count, age_s(meter), drops)]
 
 
 @pytest.mark.parametrize("length", [0, 200])

@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from math import inf
 from typing import TYPE_CHECKING, Protocol, TypeVar
@@ -78,7 +78,6 @@ class Runtime:
         self._policy_error = ""
         self._handling_s, self._reports = 0.0, 0
         self._rebuilt_at, self._rebuild_at = -inf, inf
-        self._measured_bps: dict[PortId, float] = {}  # kept over a rebuild, since links are busy
         self._controller = self._new_controller()
         threading.Thread(target=self._watch_shapers, name="shapers", daemon=True).start()
         self.flush_soon()
@@ -304,8 +303,6 @@ class Runtime:
         """Drop the controller that has just raised an error. The switches keep their entries."""
         log.exception("an internal error")
         self.notice("an internal error (see the log); the state is rebuilt, and the streams go on")
-        with suppress(Exception):
-            self._measured_bps |= self._controller.topology.discovery.measured_rates()
         self._mastered, self._controller = set(), self._new_controller()
         self._rebuild_at = max(time.monotonic(), self._rebuilt_at + REBUILD_SPACING_S)
 
@@ -344,8 +341,6 @@ class Runtime:
         self._mastered.add(dpid)
         self.handle(events.SwitchUp(dpid, tuple(sorted(self._ports[dpid].values()))))
         self._shapers_read(self._shapers.read(dpid))
-        for port in [port for port in self._measured_bps if port.dpid == dpid]:
-            self.handle(events.CapacityRecalled(dpid, port.number, self._measured_bps.pop(port)))
 
     def _note_port(self, dpid: int, port: Port) -> None:
         self._shapers.remove(self._ports[dpid].get(port.number, port))

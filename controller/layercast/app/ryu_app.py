@@ -10,7 +10,7 @@ from layercast.openflow import replies
 from layercast.openflow.features import GroupFeatures, MeterFeatures
 
 _MAIN = handler.MAIN_DISPATCHER
-_OLD_TAP_BPS, _TAP_BPS = 10e6, 10e9
+_VIRTUAL_SPEEDS_BPS = 10e9, 10e6
 _RATE_MODES = ofproto.OFPPF_OTHER - 1  # the bits from OFPPF_10MB_HD to OFPPF_1TB_FD
 _NO_MAC = "00:00:00:00:00:00"
 _PLAIN_CAUSES = {
@@ -125,10 +125,11 @@ def _port(port: Any) -> events.Port:
     down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
     name = port.name.decode(errors="replace")
     speed_bps, is_live = port.curr_speed * 1e3, bool(port.state & ofproto.OFPPS_LIVE)
-    # Before Linux 6.2 a tap device claims 10 Mb/s. A real port also lists the modes it supports.
-    if speed_bps == _OLD_TAP_BPS and not (port.supported | port.advertised) & _RATE_MODES:
-        speed_bps = _TAP_BPS
     # Open vSwitch loses sight of a port that is moved into another namespace, but it still works.
     if port.hw_addr == _NO_MAC and down and not speed_bps:
         return events.Port(port.port_no, name, is_out_of_sight=True)
+    # A virtual port claims 10 Gb/s, or 10 Mb/s if it is an older tap device. That is no evidence.
+    # A real port also lists the modes that it supports.
+    if speed_bps in _VIRTUAL_SPEEDS_BPS and not (port.supported | port.advertised) & _RATE_MODES:
+        speed_bps = 0.0
     return events.Port(port.port_no, name, port.hw_addr, not down, speed_bps, is_live)

@@ -73,16 +73,16 @@ class WorkerProtocol:
             self._send(result)
             return
         counts = len(result.rerouted), len(result.annotated)
-        self._send((*counts, result.unicast_bps, result.seconds))
+        self._send((*counts, result.cross_shares, result.seconds))
         for plan in result.rerouted + result.annotated:
             self._send_plan(plan)
 
     def receive_result(self) -> Result | str:
         if isinstance(head := self._receive(), str):
             return head
-        rerouted_count, annotated_count, unicast_bps, seconds = head
+        rerouted_count, annotated_count, cross_shares, seconds = head
         rerouted = self._receive_plans(rerouted_count)
-        return Result(rerouted, self._receive_plans(annotated_count), unicast_bps, seconds)
+        return Result(rerouted, self._receive_plans(annotated_count), cross_shares, seconds)
 
     def _send_plan(self, plan: SessionPlan) -> None:
         number = self._numbers.__getitem__

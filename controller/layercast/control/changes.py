@@ -14,6 +14,8 @@ from layercast.control.packets import Packet
 from layercast.model.names import Scoped
 from layercast.model.network import Arc, Network
 from layercast.model.session import Overrides, Policy, Session
+from layercast.openflow.counters import SwitchCounts
+from layercast.openflow.layout import TreeId
 from layercast.openflow.tables import StaleEntriesFound, SwitchReady
 from layercast.wire.frames import Frame
 from layercast.wire.routers import Query
@@ -74,6 +76,12 @@ class ProbationEnded(NamedTuple):
 
 class TrunkFound(NamedTuple):
     """Probes have shown that two ports lead to each other."""
+
+    trunk: Trunk
+
+
+class TrunkRestored(NamedTuple):
+    """A trunk that had failed passes probes again."""
 
     trunk: Trunk
 
@@ -197,6 +205,41 @@ class RoutersChanged(NamedTuple):
     """A multicast router or a router port has appeared or gone."""
 
 
+# Posted by traffic.
+
+
+class CountersRead(NamedTuple):
+    """A switch has reported its counters."""
+
+    counts: SwitchCounts
+
+
+class StreamsMeasured(NamedTuple):
+    """There is a new sample of the rate of each of these trees, which enter at this switch."""
+
+    dpid: int
+    tree_ids: list[TreeId]
+
+
+class GroupRateChanged(NamedTuple):
+    """A plain group's sender sends at a noticeably different rate."""
+
+    tree_id: TreeId
+
+
+class GroupsSilent(NamedTuple):
+    """The switches' counters show that no packets arrive for these groups."""
+
+    groups: set[Scoped]
+
+
+class CapacityMeasured(NamedTuple):
+    """A trial has shown what the link out of a port carries. With inf, it has found no limit."""
+
+    port: PortId
+    rate_bps: float
+
+
 # Posted by multicast.
 
 
@@ -241,6 +284,23 @@ class SessionsChanged(NamedTuple):
     """The live plan has other trees, rates or receivers for these sessions."""
 
     names: set[str]
+    arcs: set[Arc]  # the arcs whose load may have changed
+
+
+class SharesChanged(NamedTuple):
+    """A new plan leaves other shares of the links to the cross traffic."""
+
+
+class StockRatesChanged(NamedTuple):
+    """A session is to be planned at other measured rates, or no longer at measured ones."""
+
+    session: Session
+
+
+class DetoursChanged(NamedTuple):
+    """The detours have room for other layers of these protected sessions."""
+
+    names: set[str]
 
 
 class TreesInstalled(NamedTuple):
@@ -253,12 +313,6 @@ class PostponementEnded(NamedTuple):
     """A session's new rates need no longer wait for a switch that was out of contact."""
 
     session: str
-
-
-class GroupsSilent(NamedTuple):
-    """The switches' counters show that no packets arrive for these groups."""
-
-    groups: set[Scoped]
 
 
 class HostTimed(NamedTuple):
@@ -289,8 +343,12 @@ class StaleRouterFound(NamedTuple):
 # Posted by switching.
 
 
-class UnicastRatesChanged(NamedTuple):
-    """The unicast traffic that competes with the sessions has noticeably changed."""
+class PlainLoadsChanged(NamedTuple):
+    """The plain groups put another load on some links, or are held back on others."""
+
+
+class CrossTrafficChanged(NamedTuple):
+    """The unicast traffic or the plain groups that compete with the sessions have changed."""
 
 
 # Posted by recovery.
@@ -343,7 +401,10 @@ class RelearningEnded(NamedTuple):
 
 
 # Observations come all the time, and do not by themselves alter the status.
-Observation = Event | Packet | HostHeard | HelloReceived | QueryReceived | GroupsSilent | HostTimed
+Observation = (
+    Event | Packet | HostHeard | HelloReceived | QueryReceived | GroupsSilent | HostTimed
+    | CountersRead | StreamsMeasured
+)  # fmt: skip
 Change = (
     Observation
     | PolicyChanged | StatusChanged | SwitchReturned | EntryRefused | PortOpened | PortLost
@@ -351,7 +412,9 @@ Change = (
     | HostMoved | HostForgotten | MembershipChanged | RoutersChanged | SourceMoved
     | SourceRenumbered | AgentChanged | ReceiverDamped | StreamStopped | StreamStarted
     | SessionsChanged | TreesInstalled | PostponementEnded | FeedsChanged | StaleRouterFound
-    | UnicastRatesChanged | TrunkUsesChanged | RefusingSwitchesChanged | StaleSenderFound
+    | CrossTrafficChanged | TrunkRestored | GroupRateChanged | CapacityMeasured
+    | SharesChanged | PlainLoadsChanged | StockRatesChanged | DetoursChanged
+    | TrunkUsesChanged | RefusingSwitchesChanged | StaleSenderFound
     | StaleMemberFound | StaleMemberDue | MembersAwaited | RelearningEnded | SwitchReady
     | StaleEntriesFound
 )  # fmt: skip

@@ -2,12 +2,12 @@
 
 Theory of operation
 
-Six *subjects* each own some parts: topology, edge, multicast, routers, switching and recovery. A
-subject may read another, but never alters it. It posts a typed change (`changes`) to the one
-`queue` instead. Each subject lists in `_subscribe` the changes that it handles, and they hear of a
-change in the order above. That is the order in which they depend on each other, so whatever a
-handler reads has already taken the change in. The changes that a handler posts are delivered next,
-before any that were waiting.
+Seven *subjects* each own some parts: topology, edge, traffic, multicast, routers, switching and
+recovery. A subject may read another, but never alters it. It posts a typed change (`changes`) to
+the one `queue` instead. Each subject lists in `_subscribe` the changes that it handles, and they
+hear of a change in the order above. That is the order in which they depend on each other, so
+whatever a handler reads has already taken the change in. The changes that a handler posts are
+delivered next, before any that were waiting.
 
 A handler does little: it updates its records, and marks what has to be worked out again. The costly
 work waits for `flush`, and so is done once for a whole batch of events. Its steps are these:
@@ -17,8 +17,9 @@ work waits for `flush`, and so is done once for a whole batch of events. Its ste
    no one is grafted onto a failed link, or takes capacity that a repair needs.
 3. Leaves and then joins are applied to the live plan, so that a join can use what a leave frees.
 4. The routers' feeds take what capacity the receivers have left.
-5. The trees are written to the switches, and the agents are told. The routers are asked for a group
-   only after that, so that its first packets find their entries.
+5. The trees are written to the switches, and the agents are told. The plain groups are then held to
+   what those trees leave. The routers are asked for a group only after that, so that its first
+   packets find their entries.
 6. The rollout asks the switches to confirm what has just been written. It comes last, so that a
    sender never raises its rate before the trees are ready.
 
@@ -38,6 +39,7 @@ from layercast.control.recovery.subject import RecoverySubject
 from layercast.control.routers.subject import RoutersSubject
 from layercast.control.switching.subject import SwitchingSubject
 from layercast.control.topology.subject import TopologySubject
+from layercast.control.traffic.subject import TrafficSubject
 from layercast.model.network import Network, Topology
 from layercast.model.session import Overrides, Policy
 from layercast.planner.job import Job, Result
@@ -62,7 +64,7 @@ class Controller:
     def __init__(
         self, policy: Policy, topology: Topology | None, key: bytes, now: float, probe: bool = True
     ) -> None:
-        """`key` signs LLDP, and should be random. Without `probe`, no link is measured."""
+        """`key` signs LLDP, and should be random. Without `probe`, no packet train is sent."""
         self.context = context = Context(key, now)
         self._queue = context.queue
         declared = topology or Topology(Network())
@@ -77,18 +79,23 @@ class Controller:
             is_receiver=lambda host: self.multicast.receivers.is_receiver(host),
             has_paths=lambda host: self.switching.unicast.has_paths(host),
         )
+        self.traffic = TrafficSubject(context, self.topology, self.edge, self._entrances)
         self.multicast: MulticastSubject = MulticastSubject(
             context,
             self.topology,
             self.edge,
+            self.traffic,
             live,
             feeds,
             is_deferring=lambda: self.recovery.restart.defers_changes,
-            unicast_flows=lambda: self.switching.unicast.flows(),
+            cross_traffic=lambda: self.switching.cross_traffic(),
+            spare_bps=lambda arc: self.switching.budget.spare_bps(arc),
         )
         earlier = context, self.topology, self.edge, self.multicast
         self.routers = RoutersSubject(*earlier, feeds)
-        self.switching: SwitchingSubject = SwitchingSubject(*earlier)
+        self.switching: SwitchingSubject = SwitchingSubject(
+            context, self.topology, self.edge, self.traffic, self.multicast
+        )
         self.recovery: RecoverySubject = RecoverySubject(*earlier, self.switching)
         self.configure(policy, {}, now)
 
@@ -164,6 +171,10 @@ class Controller:
         for step in steps:
             step()
             self._queue.deliver()
+
+    def _entrances(self) -> set[int]:
+        """Return the switches at which traffic enters whose measured rate the plan depends on."""
+        return self.multicast.stock_rates.entrances() | self.switching.entrances()
 
     def _is_idle(self, port: PortId) -> bool:
         """Return whether no stream leaves by the port, so that a packet train can harm none."""

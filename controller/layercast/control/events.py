@@ -85,22 +85,6 @@ class ShaperRead(NamedTuple):
     rate_bps: float | None
 
 
-class CapacityRecalled(NamedTuple):
-    """An earlier controller in this process has measured the link out of a port."""
-
-    dpid: int
-    port: int
-    rate_bps: float
-
-
 Event = (
-    SwitchUp
-    | SwitchDown
-    | PortChanged
-    | PacketIn
-    | Answered
-    | Refused
-    | FlowRemoved
-    | ShaperRead
-    | CapacityRecalled
+    SwitchUp | SwitchDown | PortChanged | PacketIn | Answered | Refused | FlowRemoved | ShaperRead
 )

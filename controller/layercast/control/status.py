@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 from layercast.control.controller import Controller
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
+from layercast.control.traffic_status import TrafficSnapshot, capture_traffic
 from layercast.control.warnings import warnings
 from layercast.model import status
 from layercast.model.names import Scoped
 from layercast.model.plan import Plan
+from layercast.model.session import Session
 from layercast.planner.report.document import report
 
 
@@ -25,6 +27,7 @@ class Snapshot:
     protection: dict[str, status.Protection]  # by session
     refused: dict[str, list[Host]]  # by session
     feeds: dict[str, list[status.Feed]]  # by session
+    traffic: TrafficSnapshot
     observed: status.Observed
 
     def document(self) -> status.ControllerStatus:
@@ -41,16 +44,24 @@ class Snapshot:
         planned = report(replace(self.plan, network=in_use), self.plan_seconds, names)
         return {
             "hosts": planned["hosts"],
-            "links": planned["links"],
-            "sessions": [self._session(session, names) for session in planned["sessions"]],
+            "links": list(map(self.traffic.link, in_use.links, planned["links"])),
+            "sessions": [
+                self._session(plan.session, listed, names)
+                for plan, listed in zip(self.plan.sessions, planned["sessions"], strict=True)
+            ],
+            "plain_groups": self.traffic.plain_groups(names),
             "plan_seconds": planned["plan_seconds"],
             **self.observed,
         }
 
-    def _session(self, planned: status.PlannedSession, names: dict[str, str]) -> status.Session:
+    def _session(
+        self, session: Session, planned: status.PlannedSession, names: dict[str, str]
+    ) -> status.Session:
         name = planned["name"]
         return {
             **planned,
+            "layers": self.traffic.layers(planned),
+            "rates_are_measured": session.rates.is_measured,
             **self.protection.get(name, status.Protection()),
             "refused": [names.get(host.key, host.address) for host in self.refused.get(name, ())],
             "routers": self.feeds.get(name, []),
@@ -91,7 +102,6 @@ def capture(controller: Controller) -> Snapshot:
     """Copy what the status shows. This must run on the event thread."""
     observed: status.Observed = {
         "switches": _switches(controller),
-        "plain_groups": _plain_groups(controller),
         "routers": _routers(controller),
         "segments": _segments(controller),
         "line_ups": _line_ups(controller),
@@ -104,7 +114,7 @@ def capture(controller: Controller) -> Snapshot:
             "plans": controller.multicast.replanner.plan_count,
             "moves": controller.context.installer.moves,
             "repairs": controller.context.tables.corrections,
-            "meter_drops": controller.multicast.delivery.meter_drop_count,
+            "meter_drops": controller.traffic.streams.meter_drop_count,
         },
     }
     return Snapshot(
@@ -120,6 +130,7 @@ def capture(controller: Controller) -> Snapshot:
         _protection(controller),
         controller.multicast.refused.by_session(),
         {name: _feeds(controller, name) for name in controller.multicast.live.names()},
+        capture_traffic(controller),
         observed,
     )
 
@@ -133,19 +144,6 @@ def _switches(controller: Controller) -> list[status.Switch]:
             "entries": controller.context.tables.entry_count(dpid),
         }
         for dpid, name in sorted(controller.topology.network_map.switch_names().items())
-    ]
-
-
-def _plain_groups(controller: Controller) -> list[status.PlainGroup]:
-    return [
-        {
-            "group": group.address,
-            "vlan": group.vlan,
-            "senders": controller.switching.plain_groups.senders_of(group),
-            "ports": len(controller.edge.membership.ports_of(group)),
-        }
-        for group in controller.edge.membership.groups()
-        if not controller.multicast.sessions.of_group(group)
     ]
 
 
@@ -199,12 +197,12 @@ def _line_ups(controller: Controller) -> list[status.LineUp]:
 
 
 def _protection(controller: Controller) -> dict[str, status.Protection]:
+    detours = controller.multicast.detours
     return {
-        state.session.name: {
-            "unprotected": [arc.id for arc in detours.unprotected()],
-            "detours_short_of_room": [arc.id for arc in detours.short_of_capacity(state)],
+        session.name: {
+            "unprotected": [arc.id for arc in detours.unprotected(session.name)],
+            "detours_short_of_room": [arc.id for arc in detours.short_of_capacity(session.name)],
         }
-        for state in controller.multicast.live.states()
-        if state.session.routing.protect
-        and (detours := controller.multicast.forwarding.detours_of(state.session.name))
+        for session in controller.multicast.sessions
+        if session.routing.protect
     }

@@ -5,7 +5,7 @@ from math import inf
 
 from layercast.control.controller import Controller
 from layercast.control.events import PortId
-from layercast.control.multicast.delivery import Fault, Place
+from layercast.control.traffic.delivery import Fault, Place
 from layercast.model.session import Session
 from layercast.model.units import format_rate
 from layercast.wire.train import MEASURABLE_BPS
@@ -14,7 +14,7 @@ _MOST_LISTED = 10
 
 
 def warnings(controller: Controller) -> list[str]:
-    kinds = _of_switches, _of_features, _of_measurements, _of_sessions, _of_delivery
+    kinds = _of_switches, _of_features, _of_measurements, _of_sessions, _of_delivery, _of_links
     return list(dict.fromkeys(warning for kind in kinds for warning in kind(controller)))
 
 
@@ -106,7 +106,7 @@ def _of_sessions(controller: Controller) -> Iterator[str]:
 
 
 def _of_delivery(controller: Controller) -> Iterator[str]:
-    for fault in controller.multicast.delivery.faults:
+    for fault in controller.traffic.delivery.faults():
         session = controller.multicast.sessions.of_group(fault.tree_id.scoped_group)
         if session and (index := session.layer_at(fault.tree_id.scoped_group)) is not None:
             yield _explain(controller, session, f"layer {index + 1} of {session.name}", fault)
@@ -115,7 +115,7 @@ def _of_delivery(controller: Controller) -> Iterator[str]:
 def _explain(controller: Controller, session: Session, layer: str, fault: Fault) -> str:
     where, lost = _port(controller, fault.port), f"{fault.lost_share:.0%}"
     if fault.place is Place.SOURCE:
-        if stray := controller.multicast.delivery.stray_sender(fault.tree_id.scoped_group):
+        if stray := controller.multicast.strays.sender(fault.tree_id.scoped_group):
             port, address = stray
             return (
                 f"{layer} does not flow: its packets come from {address} at "
@@ -127,13 +127,8 @@ def _explain(controller: Controller, session: Session, layer: str, fault: Fault)
             f"{layer} loses {lost} in its meter at {where}: the sender exceeds the layer's rate, "
             "or needs a larger `burst`"
         )
-    too_narrow = "is narrower than the controller believes, or other traffic fills it"
-    if fault.place is Place.HOST_PORT:
-        return f"{where} drops {lost} of the streams to its hosts: the link {too_narrow}"
     arc = controller.topology.network_map.arc_from(fault.port)
     head = arc.head if arc else "the next switch"
-    if fault.lost_share < 1:
-        return f"{layer} loses {lost} between {where} and {head}: the link {too_narrow}"
     if (
         controller.topology.network_map.dpid_of(head)
         in controller.recovery.auditor.recent_refusals()
@@ -143,6 +138,25 @@ def _explain(controller: Controller, session: Session, layer: str, fault: Fault)
         f"{layer} does not flow from {where} to {head}: the link drops multicast or full-sized "
         "frames, or another program's flow entry takes them"
     )
+
+
+def _of_links(controller: Controller) -> Iterator[str]:
+    network_map, budget = controller.topology.network_map, controller.switching.budget
+    for port, loss in sorted(controller.traffic.links.losses.items()):
+        if loss.share:
+            is_random = controller.traffic.capacities.has_random_loss(port)
+            cause = " at random" if is_random else ": it is overloaded"
+            yield f"the link out of {_port(controller, port)} loses {loss.share:.0%}{cause}"
+    for tree_id in sorted(budget.limits.keys() & budget.streams.keys()):
+        held = (
+            f"{format_rate(rate_bps)} at {_port(controller, network_map.tail_port(arc))}"
+            for arc, rate_bps in budget.limits[tree_id].items()
+            if arc in network_map.network.links
+        )
+        yield (
+            f"{tree_id.group} from {tree_id.source} does not fit with its "
+            f"{format_rate(budget.streams[tree_id].rate_bps)}, and is held back to {_listed(held)}"
+        )
 
 
 def _port(controller: Controller, port: PortId) -> str:

@@ -19,7 +19,7 @@ from layercast.formats.value import Value
 from layercast.model.errors import InputError
 from layercast.model.methods import AddedMethods
 from layercast.model.network import Topology
-from layercast.model.plan import DEFAULT_SEED, Problem, UnicastFlow
+from layercast.model.plan import DEFAULT_SEED, CrossTraffic, Problem
 from layercast.model.script import Join, Leave, ScriptEvent, outcome
 from layercast.model.session import Policy, Session
 from layercast.planner.live.best_effort import BestEffortRouter
@@ -75,7 +75,7 @@ class Scenario:
         for flow in traffic:
             path = router.path(flow.sender, flow.receiver) or ()
             router.assume(path, flow.rate_bps)
-            unicast_flows.append(UnicastFlow(path, flow.rate_bps))
+            unicast_flows.append(CrossTraffic((path,), flow.rate_bps))
         flows = tuple(unicast_flows)
         return Problem(network, policy, sources, members, flows, None, self.seed, self.methods)
 

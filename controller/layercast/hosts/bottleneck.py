@@ -1,21 +1,35 @@
 """A receiver's own estimate of its rate, for bottlenecks that the controller cannot see."""
 
+from collections.abc import Sequence
 from math import inf
 
-from layercast.wire.train import MEASURABLE_BPS
+from layercast.wire.train import (
+    HOST_TRAIN_PACKETS_PER_S,
+    MEASURABLE_BPS,
+    TRAIN_PACKETS,
+    tail_rate_bps,
+    train_rate_bps,
+)
 
 WINDOW_S = 0.5
 CONGESTED_WINDOWS = 8  # in a row: longer than the controller takes to notice unicast traffic
 NOTICEABLE = 0.03  # of packets lost, or of a window by which the queue grew
 MARGIN = 0.95
 FIRST_BACKOFF_S, LONGEST_BACKOFF_S = 5.0, 120.0
+SHORTEST_TRAIN = 4  # packets
+TRAIN_QUEUE_S = 0.02  # A train that takes this long to arrive has queued enough to be timed.
 
 
 class Bottleneck:
-    """Lowers `limit_bps` on lasting congestion, and raises it when a packet train allows more."""
+    """Lowers `limit_bps` on lasting congestion, and raises it when a packet train allows more.
+
+    A whole train could overflow the bottleneck's queue, and cost the stream packets. So beside a
+    stream the trains start short, and grow only while they pass without queueing.
+    """
 
     def __init__(self) -> None:
         self.limit_bps = inf
+        self.train_packets = TRAIN_PACKETS  # the length of the next train
         self._congested_bps: list[float] = []
         self._backoff_s = FIRST_BACKOFF_S
         self._next_train_at = self._raised_at = -inf
@@ -36,6 +50,7 @@ class Bottleneck:
             misled = now - self._raised_at < 2 * FIRST_BACKOFF_S
             self._backoff_s = LONGEST_BACKOFF_S if misled else FIRST_BACKOFF_S
             self.limit_bps = MARGIN * sorted(self._congested_bps)[CONGESTED_WINDOWS // 2]
+            self.train_packets = SHORTEST_TRAIN
             self._next_train_at, self._ignore_until = now + self._backoff_s, now + 3 * WINDOW_S
 
     def rates_changed(self) -> None:
@@ -46,12 +61,22 @@ class Bottleneck:
         """Return whether it is time to probe for a higher limit. The pauses double."""
         if self.limit_bps == inf or now < self._next_train_at or self._congested_bps:
             return False
-        self._backoff_s = min(2 * self._backoff_s, LONGEST_BACKOFF_S)
+        if self.train_packets == SHORTEST_TRAIN:
+            self._backoff_s = min(2 * self._backoff_s, LONGEST_BACKOFF_S)
         self._next_train_at = now + self._backoff_s
         return True
 
-    def train(self, now: float, rate_bps: float, first: bool) -> None:
-        """Take a train's rate. After the first, a train only raises the limit, by a clear step."""
+    def train(self, now: float, arrivals: Sequence[float], first: bool) -> None:
+        """Take a train's arrival times. Any but the first only raises the limit, by a clear step."""
+        sent, self.train_packets = self.train_packets, SHORTEST_TRAIN
+        is_whole = first or len(arrivals) == TRAIN_PACKETS
+        if not is_whole and len(arrivals) < sent:
+            return  # The bottleneck has dropped some, and so would drop more of a longer train.
+        rate_bps = train_rate_bps(arrivals) if is_whole else tail_rate_bps(arrivals)
+        if not is_whole and (arrivals[-1] - arrivals[0] < TRAIN_QUEUE_S or not rate_bps):
+            self.train_packets = min(TRAIN_PACKETS, sent + max(2, sent // 3))
+            self._next_train_at = now + 1.1 * sent / HOST_TRAIN_PACKETS_PER_S
+            return
         limit_bps = MARGIN * rate_bps if 0 < rate_bps <= MEASURABLE_BPS else inf
         if first:
             self.limit_bps, self._next_train_at = limit_bps, now + self._backoff_s

@@ -20,7 +20,6 @@ from layercast.hosts.tally import Tally
 from layercast.model.units import fits
 from layercast.wire import data
 from layercast.wire.agent import Announcement, Hello, encode
-from layercast.wire.train import TRAIN_PACKETS, train_rate_bps
 
 TRAIN_TIMEOUT_S = 2.0
 LOG_PERIOD_S = 0.25
@@ -113,14 +112,15 @@ class Receiver(Agent):
     def train_packet(self, position: int, arrived_at: float) -> None:
         if self._train_until < inf:
             self._train.append(arrived_at)
-            quiet_s = 0.0 if position == TRAIN_PACKETS else 0.3  # its tail may have been dropped
+            is_last = self._bottleneck and position == self._bottleneck.train_packets
+            quiet_s = 0.0 if is_last else 0.3  # its tail may have been dropped
             self._train_until = time.monotonic() + quiet_s
 
     def work(self, now: float) -> float:
         self.shortest_turn_s = VIDEO_TURN_S if self._video and self._video.frames else 0.0
         if self._bottleneck and now >= self._train_until:
             self._train_until = inf
-            self._bottleneck.train(now, train_rate_bps(self._train), first=not self._sockets)
+            self._bottleneck.train(now, self._train, first=not self._sockets)
             self._report()
         if now >= self._window.started_at + WINDOW_S:
             self._end_window(now)
@@ -224,7 +224,8 @@ class Receiver(Agent):
 
     def _ask_for_train(self) -> None:
         self._train, self._train_until = [], time.monotonic() + TRAIN_TIMEOUT_S
-        self.send_hello(self.hello._replace(wants_train=True))
+        packets = self._bottleneck.train_packets if self._bottleneck else 0
+        self.send_hello(self.hello._replace(wants_train=True, train_packets=packets))
 
     def _ask_for_key(self) -> None:
         request = self.hello._replace(wants_key=True)

@@ -11,11 +11,25 @@ from layercast.model.session import Member, Policy, Session
 DEFAULT_SEED = 1
 
 
-class UnicastFlow(NamedTuple):
-    """Unicast traffic that competes with the sessions."""
+class CrossTraffic(NamedTuple):
+    """A unicast flow, or one sender's stream to a plain group. Both compete with the sessions."""
 
-    path: Path
+    paths: tuple[Path, ...]  # one to each of its receivers
     rate_bps: float
+    is_unicast: bool = True
+
+
+class CrossShares(NamedTuple):
+    """The rate that a plan leaves to the cross traffic on each arc."""
+
+    unicast_bps: Mapping[Arc, float] = {}
+    plain_bps: Mapping[Arc, float] = {}  # for plain groups
+
+    def total_bps(self, arc: Arc) -> float:
+        return self.unicast_bps.get(arc, 0.0) + self.plain_bps.get(arc, 0.0)
+
+
+NO_CROSS_TRAFFIC = CrossShares()
 
 
 @dataclass(frozen=True)
@@ -26,7 +40,7 @@ class Problem:
     policy: Policy
     sources: Mapping[str, str]  # session name -> node; absent until the source is seen
     members: Mapping[str, tuple[Member, ...]]
-    unicast_flows: tuple[UnicastFlow, ...] = ()
+    cross_traffic: tuple[CrossTraffic, ...] = ()
     relays: frozenset[str] | None = None  # hosts that recode; None: wherever the plan needs one
     seed: int = DEFAULT_SEED
     methods: AddedMethods = field(default_factory=dict)
@@ -50,6 +64,8 @@ class Layer(NamedTuple):
     substreams: tuple[Substream, ...] = ()
     flows_bps: Mapping[Arc, float] | None = None  # of a recoded layer: the coded flow on each arc
     generation: int = 0  # of a recoded layer: packets that a receiver gets per generation
+    # These arcs to hosts carry a stream twice: at its own address, and at the adaptive group.
+    doubled: tuple[Arc, ...] = ()
 
     @property
     def loads_bps(self) -> Mapping[Arc, float]:
@@ -60,6 +76,8 @@ class Layer(NamedTuple):
         for substream in self.substreams:
             for arc in substream.arcs:
                 loads[arc] = loads.get(arc, 0.0) + substream.rate_bps
+        for arc in self.doubled:
+            loads[arc] += self.rate_bps
         return loads
 
 
@@ -117,7 +135,7 @@ class Plan:
 
     network: Network
     sessions: tuple[SessionPlan, ...]
-    unicast_bps: Mapping[Arc, float] = field(default_factory=dict)  # the share of unicast traffic
+    cross_shares: CrossShares = NO_CROSS_TRAFFIC
 
 
 def summed_loads_bps(layers: Iterable[Layer]) -> Mapping[Arc, float]:

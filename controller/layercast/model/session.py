@@ -1,6 +1,6 @@
 """What users ask for: sessions, the policy that holds them, and their members."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from ipaddress import ip_address, ip_network
@@ -18,6 +18,8 @@ from layercast.model.settings import (
     ReceiverSettings,
     RoutingSettings,
 )
+
+SILENT_BPS = 1e3  # the rate that is planned for a layer which a stock sender leaves out
 
 
 class Member(NamedTuple):
@@ -40,6 +42,14 @@ def delay_bounds_s(members: Iterable[Member]) -> dict[str, float]:
     for member in members:
         bounds_s[member.node] = min(member.max_delay_s, bounds_s.get(member.node, inf))
     return bounds_s
+
+
+def mixed_nodes(members: Iterable[Member]) -> set[str]:
+    """Return the nodes with members both at the adaptive group and at a stream's own address."""
+    nodes: tuple[set[str], set[str]] = set(), set()
+    for member in members:
+        nodes[member.is_adaptive].add(member.node)
+    return nodes[False] & nodes[True]
 
 
 class Override(NamedTuple):
@@ -69,11 +79,17 @@ class Session:
 
     @property
     def layer_count(self) -> int:
-        return len(self.rates.fixed_bps) or self.rates.layers
+        rates = self.rates
+        return rates.layers if rates.is_measured else len(rates.fixed_bps) or rates.layers
 
     @property
     def is_coded(self) -> bool:
         return self.routing.traits.is_coded
+
+    @property
+    def may_be_measured(self) -> bool:
+        """Whether a stock sender could send the session, at rates that the policy leaves open."""
+        return not self.is_coded and (self.rates.is_measured or not self.rates.fixed_bps)
 
     @property
     def uses_multipath(self) -> bool:
@@ -154,6 +170,17 @@ class Session:
     def with_rates(self, **changes: Any) -> "Session":
         return replace(self, rates=replace(self.rates, **changes))
 
+    def as_measured(self, sent_bps: Sequence[float]) -> "Session":
+        """Return the session with its layers fixed at these rates, of which 0 is a silent layer."""
+        rates_bps: list[float] = []
+        for rate_bps in sent_bps[: 1 + max(k for k, rate in enumerate(sent_bps) if rate)]:
+            # A silent layer keeps its place, and replicated streams stay in ascending order.
+            below_bps = rates_bps[-1] if rates_bps and not self.mode.combines_layers else SILENT_BPS
+            rates_bps.append(rate_bps or below_bps)
+        rates_bps[0] = min(rates_bps[0], self.rates.max_bps)
+        silent = (k for k, rate in enumerate(sent_bps) if not (rate or self.mode.combines_layers))
+        return self.with_rates(fixed_bps=tuple(rates_bps), is_measured=True, silent=tuple(silent))
+
     def allows(self, addresses: Iterable[str]) -> bool:
         """Return whether a host with these addresses may join."""
         return not self.audience.allow or any(
@@ -181,7 +208,7 @@ class Session:
         return Member(
             host,
             node,
-            tuple(layer for layer in wanted if layer < own.max_layers),
+            tuple(k for k in wanted if k < own.max_layers and k not in self.rates.silent),
             min(reported_bps, own.max_rate_bps),
             own.weight,
             self.audience.max_delay_s if own.max_delay_s is None else own.max_delay_s,

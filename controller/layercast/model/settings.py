@@ -34,6 +34,8 @@ class RateSettings:
 
     layers: int = 3
     fixed_bps: tuple[float, ...] = ()  # each layer's own rate, if the policy fixes them
+    is_measured: bool = False  # `fixed_bps` is not the policy's, but what a stock sender sends.
+    silent: tuple[int, ...] = ()  # These measured streams are not being sent.
     max_bps: float = inf
     min_bps: float = 0.0
     group_caps_bps: tuple[float, ...] = ()

@@ -22,6 +22,10 @@ class Link(Arc):
     cost: float
     load_bps: float
     unicast_bps: float
+    # A running controller adds the rest. The first two are parts of `load_bps`.
+    plain_bps: NotRequired[float]
+    feeds_bps: NotRequired[float]
+    measured_bps: NotRequired[float | None]
 
 
 class LayerLink(Arc):
@@ -46,6 +50,7 @@ class Layer(TypedDict):
     rate_bps: float
     links: list[LayerLink]
     strands: NotRequired[list[Substream]]
+    measured_bps: NotRequired[float | None]  # from a running controller
 
 
 class Receiver(TypedDict):
@@ -110,6 +115,7 @@ class Protection(TypedDict, total=False):
 class Session(PlannedSession, Protection):
     """A running session: its plan, the hosts that `allow` keeps out, and the routers' feeds."""
 
+    rates_are_measured: bool
     refused: list[str]
     routers: list[Feed]
 
@@ -130,6 +136,9 @@ class PlainGroup(TypedDict):
     vlan: int
     senders: list[str]
     ports: int
+    rate_bps: float
+    measured_bps: float | None
+    held_back: list[LayerLink]
 
 
 class RouterPort(TypedDict):
@@ -213,7 +222,6 @@ class Observed(TypedDict):
     """What a running controller knows beside its plan."""
 
     switches: list[Switch]
-    plain_groups: list[PlainGroup]
     routers: list[RouterPort]
     segments: list[Segment]
     line_ups: list[LineUp]
@@ -228,6 +236,7 @@ class ControllerStatus(Observed):
     hosts: list[str]
     links: list[Link]
     sessions: list[Session]
+    plain_groups: list[PlainGroup]
     plan_seconds: float
 
 

@@ -1,21 +1,61 @@
-"""Reading the switches' packet counters from within a task."""
+"""The counters that switches keep, and reading a few of them from within a task."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 from layercast.openflow import messages
+from layercast.openflow.entries import ListedFlow
 from layercast.openflow.outbox import PROMPT_ANSWER_S, Outbox
 
 _POLL_S = 0.05
-_UNSUPPORTED = 2**64 - 1
+UNSUPPORTED = 2**64 - 1  # A switch gives this value for a counter that it lacks.
+FLOW_LAG_S = 0.6  # Open vSwitch brings a flow entry's counters up to date twice a second.
 
 
-class PortPackets(NamedTuple):
-    """A switch's answer to a request for one port's statistics."""
+class PortCounts(NamedTuple):
+    """A port's statistics."""
 
-    received: int
+    number: int
+    received: int  # packets
     sent: int
+    received_bytes: int
+    sent_bytes: int
+    age_s: float  # by the switch's own clock, or 0 if it gives none
+
+
+class MeterCounts(NamedTuple):
+    """A meter's statistics. Open vSwitch keeps these up to date, unlike a flow entry's."""
+
+    id: int
+    packets: int  # that have entered
+    byte_count: int
+    age_s: float
+    drops: int
+
+
+class SwitchCounts(NamedTuple):
+    """The counters of one switch at one moment."""
+
+    dpid: int
+    read_at: float
+    position: int  # the outbox's, when they were asked for
+    flows: Sequence[ListedFlow]
+    meters: Mapping[int, MeterCounts]
+    ports: Mapping[
+        int, PortCounts
+    ]  # If this is empty, `flows` has only those where traffic enters.
+
+
+def elapsed_s(
+    before: PortCounts | MeterCounts, after: PortCounts | MeterCounts, own_s: float
+) -> float:
+    """Return the time between two readings by the switch's clock, if it has a fine one.
+
+    `own_s` is that time by the controller's clock, which includes any delay of the answers.
+    """
+    is_fine = after.age_s > before.age_s and (after.age_s % 1 or before.age_s % 1)
+    return after.age_s - before.age_s if is_fine else own_s
 
 
 class Counter(NamedTuple):
@@ -23,7 +63,7 @@ class Counter(NamedTuple):
 
     kind: str
     dpid: int
-    key: int  # a cookie, a port's number or a meter's id
+    key: int  # a cookie, or a port's number
 
 
 def flow_matches(dpid: int, cookie: int) -> Counter:
@@ -32,14 +72,6 @@ def flow_matches(dpid: int, cookie: int) -> Counter:
 
 def port_received(dpid: int, number: int) -> Counter:
     return Counter("received", dpid, number)
-
-
-def port_sent(dpid: int, number: int) -> Counter:
-    return Counter("sent", dpid, number)
-
-
-def meter_drops(dpid: int, meter_id: int) -> Counter:
-    return Counter("meter", dpid, meter_id)
 
 
 def responds(dpid: int) -> Counter:
@@ -63,17 +95,15 @@ def read(outbox: Outbox, counters: Iterable[Counter]) -> Generator[float, None, 
     for _ in range(round(PROMPT_ANSWER_S / _POLL_S)):
         if len(answers) < len(asked):
             yield _POLL_S
-    return {c: value for c, value in answers.items() if value is not None and value < _UNSUPPORTED}
+    return {c: value for c, value in answers.items() if value is not None and value < UNSUPPORTED}
 
 
 def _request(counter: Counter, xid: int) -> bytes:
     match counter.kind:
         case "flow":
             return messages.list_flows(xid, counter.key, messages.EXACT_COOKIE)
-        case "received" | "sent":
+        case "received":
             return messages.port_statistics(xid, counter.key)
-        case "meter":
-            return messages.meter_statistics(xid, counter.key)
     return messages.barrier(xid)
 
 
@@ -81,8 +111,6 @@ def _value(counter: Counter, body: Any) -> int | None:
     match counter.kind:
         case "flow":  # an entry that the switch lacks has matched nothing
             return sum(flow.packet_count for flow in body)
-        case "received" | "sent":
-            return getattr(body[0], counter.kind) if body else None
-        case "meter":
-            return body[0] if body else None
+        case "received":
+            return body[0].received if body else None
     return 1

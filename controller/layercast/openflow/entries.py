@@ -23,7 +23,9 @@ BASE = 0  # the entries that every switch has
 VERSIONS = range(1, 16)  # the kind of a tree's entry is the number of the tree's version
 INGRESS = 16  # the kind of a tree's ingress entry is this plus the version's number
 BORDER = 32  # The same holds for the entry at which a tree comes in from a shared segment.
-FLOODING, IDLE_CHANNELS, ROUTER_NOTE = 48, 49, 50
+FLOODING, IDLE_CHANNELS = 48, 49
+NOTES = range(50, 54)  # see `notes`
+ROUTER_NOTE, CAPACITY_NOTE, RATE_NOTE, METER_NOTE = NOTES
 UNICAST, TEMPORARY, TEMPORARY_FLOODING = 64, 65, 66
 SELF_EXPIRING = range(UNICAST, 256)  # these kinds time out, and are not audited
 
@@ -32,7 +34,7 @@ Match = tuple[tuple[str, Any], ...]  # OXM field names; a masked value is (value
 
 
 class Flow(NamedTuple):
-    """A flow entry in table 0. Without actions, it drops the packets that it matches."""
+    """A flow entry. Without actions, it drops the packets that it matches."""
 
     priority: int
     match: Match
@@ -42,11 +44,13 @@ class Flow(NamedTuple):
     meter: int = 0
     idle_s: int = 0
     hard_s: int = 0
+    table: int = 0
+    next_table: int = 0  # If this is set, the packets go on to that table.
 
     @property
     def key(self) -> tuple:
         """What identifies the entry on a switch: another with the same key replaces it."""
-        return self.priority, self.match
+        return self.priority, self.match, self.table
 
 
 class Bucket(NamedTuple):
@@ -98,6 +102,7 @@ class ListedFlow(NamedTuple):
     cookie: int
     byte_count: int
     packet_count: int
+    table: int
     read_rule: Callable[[], Rule]
 
     @property

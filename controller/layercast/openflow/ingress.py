@@ -36,7 +36,8 @@ class IngressRule:
             self._tables.change(self._dpid, self._entries, ())
             self._entries, self._dpid = [], dpid
         forwarding = version.forwarding.get(dpid)
-        meter = self._meter() if self._metered_bps and forwarding and forwarding.out_ports else None
+        needs_meter = version.ingress.is_counted or (forwarding and forwarding.out_ports)
+        meter = self._meter() if self._metered_bps and needs_meter else None
         features = version.features_at(dpid)
         flow = version.layout.ingress_flow(forwarding, meter, features)
         version.ingress_flow = flow

@@ -4,7 +4,7 @@ A graft or a prune edits the live version of the tree in place. A change that gi
 incoming port cannot be made safely in place, so it moves the tree to a new version (see `move`).
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 from layercast.model.clock import Clock
@@ -68,6 +68,13 @@ class TreeInstaller:
 
     def live_versions(self) -> list[TreeVersion]:
         return [tree.mover.live for tree in self._trees.values() if tree.mover.live]
+
+    def moving(self) -> Iterator[tuple[TreeVersion, Mapping[int, ForwardingEntry]]]:
+        """Yield the live version and the wanted entries of each tree that is being moved."""
+        for tree in self._trees.values():
+            live = tree.mover.live
+            if live and tree.mover.state is not State.IDLE and live.ingress == tree.ingress:
+                yield live, tree.wanted
 
     def source_counters(self, dpid: int, port: int, far: tuple[int, int]) -> list[Counter]:
         """Return the counters, at their sources, of the trees that leave a switch by this port.
@@ -136,6 +143,13 @@ class TreeInstaller:
                 tree.wanted.pop(dpid, None)
         if not in_place:
             tree.mover.follow(tree.ingress, edits)
+
+    def edit_live_version(self, tree_id: TreeId, edits: TreeEdits) -> None:
+        """Change the version that packets enter, while a move to the wanted tree is held up."""
+        tree = self._trees[tree_id]
+        if live := tree.mover.live:
+            live.write(edits)
+            tree.rule.point_at(live)
 
     def would_prune(self, tree_id: TreeId, edits: TreeEdits) -> bool:
         """Return whether the edits leave any switch of the tree with fewer outgoing ports."""

@@ -1,12 +1,12 @@
 """The flow and group entries that make up a tree on each switch."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 from zlib import crc32
 
 from layercast.model.names import Scoped
-from layercast.openflow import entries
+from layercast.openflow import entries, policing
 from layercast.openflow.entries import (
     GROUP,
     OUTPUT,
@@ -21,6 +21,7 @@ from layercast.openflow.entries import (
 )
 from layercast.openflow.features import GroupFeatures
 from layercast.openflow.pipeline import INGRESS, MARK, MAX_BUCKETS, TREE, in_vlan
+from layercast.openflow.policing import FIRST_TABLE, Limit, Stage
 from layercast.wire import frames
 
 MAX_DETOURS = 254  # per tree
@@ -72,6 +73,7 @@ class Ingress(NamedTuple):
     idle_s: int = 0  # if set, the switch reports a sender that is silent for so long
     dscp: int | None = None  # the code point that the packets are given
     queue: int | None = None  # the queue by which the packets leave every port
+    is_counted: bool = False  # the sender's rate is measured, also while it has no receivers
     rewritten_group: str = ""  # the destination that the packets get at `readdressed_ports`
 
 
@@ -109,10 +111,23 @@ class ForwardingEntry(NamedTuple):
     merge_points: tuple[MergePoint, ...] = ()
     is_border: bool = False  # the packets come from a shared segment, and so have no mark
     readdressed_ports: tuple[int, ...] = ()  # host ports at which the destination is rewritten
+    limits: tuple[Limit, ...] = ()  # on those of the outgoing ports that get only a part
 
     @property
     def out_ports(self) -> tuple[int, ...]:
         return self.trunk_ports + self.host_ports + self.readdressed_ports
+
+    def without(self, ports: Container[int]) -> "ForwardingEntry":
+        """Return the entry without these outgoing ports."""
+        return self._replace(
+            trunk_ports=tuple(port for port in self.trunk_ports if port not in ports),
+            host_ports=tuple(port for port in self.host_ports if port not in ports),
+            readdressed_ports=tuple(port for port in self.readdressed_ports if port not in ports),
+        )
+
+    def unlimited(self) -> "ForwardingEntry":
+        """Return the entry with only the ports that get all of the tree's packets."""
+        return self.without(dict(self.limits)) if self.limits else self
 
     def pruned_to(self, wanted: "ForwardingEntry") -> "ForwardingEntry":
         """Return the entry without the ports to hosts that the wanted one lacks."""
@@ -169,7 +184,7 @@ class Layout:
         table_entries: list[Entry] = []
         if forwarding.out_ports:
             if _uses_groups(forwarding, features):
-                table_entries += self._fan_out(forwarding, forwarding.in_port, 0)
+                table_entries += self._fan_out(forwarding.unlimited(), forwarding.in_port, 0)
             if not (is_ingress or forwarding.is_border):
                 table_entries.append(self.arrival_flow(forwarding, features))
         for detour, in_port, out_port in forwarding.transits:
@@ -181,12 +196,27 @@ class Layout:
             table_entries.append(self._marked(in_port, detour, (self._marking(0), *copying)))
         return table_entries
 
+    def stage_entries(self, forwarding: ForwardingEntry, stages: Sequence[Stage]) -> list[Entry]:
+        """Return the meters and flow entries that serve the limited ports, the last stage first."""
+        marking = self._marking(0)
+        match = (("eth_dst", marking[1]), *self._match)
+        first = Flow(policing.PRIORITY, match, (), self._version, self._label, table=FIRST_TABLE)
+        table_entries: list[Entry] = []
+        for table, (meter, ports) in enumerate(stages, FIRST_TABLE):
+            served = forwarding.without(set(forwarding.out_ports).difference(ports))
+            actions = (*self._outputs(served, forwarding.in_port), marking)
+            onward = table + 1 if table + 1 < FIRST_TABLE + len(stages) else 0
+            flow = first._replace(actions=actions, meter=meter.id, table=table, next_table=onward)
+            table_entries[:0] = meter, flow
+        return table_entries or [first]
+
     def arrival_flow(self, forwarding: ForwardingEntry, features: GroupFeatures) -> Flow:
         """Return the flow entry for the packets that come from the switch's parent in the tree."""
         in_port = forwarding.in_port
         if forwarding.is_border:
             return self._entering(in_port, entries.BORDER, forwarding, features)
-        return self._marked(in_port, 0, self._copying(forwarding, in_port, 0, features))
+        flow = self._marked(in_port, 0, self._copying(forwarding, in_port, 0, features))
+        return flow._replace(next_table=FIRST_TABLE) if forwarding.limits else flow
 
     def ingress_flow(
         self, forwarding: ForwardingEntry | None, meter: Meter | None, features: GroupFeatures
@@ -209,7 +239,8 @@ class Layout:
                 actions = ((entries.SET_DSCP, self._ingress.dscp),)
             copying = self._copying(forwarding, in_port, 0, features)
             actions += (*self._queueing, self._marking(0), *copying)
-        return Flow(INGRESS, match, actions, kind + self._version, self._label)
+        onward = FIRST_TABLE if actions and forwarding and forwarding.limits else 0
+        return Flow(INGRESS, match, actions, kind + self._version, self._label, next_table=onward)
 
     def _marking(self, detour: int) -> Action:
         return SET_MAC, MARK | self._label << 16 | detour << 8 | self._version
@@ -225,6 +256,10 @@ class Layout:
         """Return the actions that copy a packet to all outgoing ports, by a group if possible."""
         if _uses_groups(forwarding, features):
             return ((GROUP, self._group_id(detour)),)
+        actions = self._outputs(forwarding.unlimited(), in_port)
+        return (*actions, self._marking(0)) if forwarding.limits else actions
+
+    def _outputs(self, forwarding: ForwardingEntry, in_port: int) -> tuple[Action, ...]:
         actions = [_output(port, in_port) for port in forwarding.trunk_ports]
         if forwarding.host_ports:
             actions += [self._unmarking, *((OUTPUT, port) for port in forwarding.host_ports)]

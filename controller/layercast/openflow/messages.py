@@ -21,6 +21,7 @@ _ECHO, _MULTIPART, _BARRIER, _ROLE = 2, 18, 20, 24
 _ADD, _MODIFY, _DELETE = range(3)
 _FLOW_DELETE = 3
 _SEND_FLOW_REMOVED = 1
+_ALL_TABLES = 0xFF
 KBPS, PACKETS, BURST = 1, 2, 4
 _OUTPUTS_PER_MESSAGE = 2048
 
@@ -73,7 +74,9 @@ def delete(entry: Entry) -> bytes:
 
 def delete_flows(cookie: int, mask: int = EXACT_COOKIE) -> bytes:
     """Return the message that deletes flows by cookie, and so cannot hit anyone else's."""
-    head = pack("!QQBBHHHIIIH2x", cookie, mask, 0, _FLOW_DELETE, 0, 0, 0, ANY, ANY, ANY, 0)
+    head = pack(
+        "!QQBBHHHIIIH2x", cookie, mask, _ALL_TABLES, _FLOW_DELETE, 0, 0, 0, ANY, ANY, ANY, 0
+    )
     return _message(_FLOW_MOD, 0, head + _match(()))
 
 
@@ -112,7 +115,7 @@ def claim_master(generation: int) -> bytes:
 
 
 def list_flows(xid: int, cookie: int, mask: int) -> bytes:
-    return _multipart(1, xid, pack("!B3xII4xQQ", 0, ANY, ANY, cookie, mask) + _match(()))
+    return _multipart(1, xid, pack("!B3xII4xQQ", _ALL_TABLES, ANY, ANY, cookie, mask) + _match(()))
 
 
 def list_groups(xid: int) -> bytes:
@@ -123,12 +126,12 @@ def list_meters(xid: int) -> bytes:
     return _multipart(10, xid, pack("!I4x", ANY))
 
 
-def port_statistics(xid: int, port: int) -> bytes:
+def port_statistics(xid: int, port: int = ANY) -> bytes:
     return _multipart(4, xid, pack("!I4x", port))
 
 
-def meter_statistics(xid: int, meter_id: int) -> bytes:
-    return _multipart(9, xid, pack("!I4x", meter_id))
+def meter_statistics(xid: int) -> bytes:
+    return _multipart(9, xid, pack("!I4x", ANY))
 
 
 def group_features(xid: int) -> bytes:
@@ -152,10 +155,14 @@ def _flow(flow: Flow) -> tuple[int, bytes]:
     if flow.actions:
         actions = _actions(flow.actions)
         rule += pack("!HH4x", 4, 8 + len(actions)) + actions
-    mark = entries.OWN_COOKIE | flow.kind << 40 | flow.label << 24 | crc32(rule, flow.priority) >> 8
+    if flow.next_table:
+        rule += pack("!HHB3x", 1, 8, flow.next_table)
+    digest = crc32(rule, flow.table << 16 | flow.priority) >> 8
+    mark = entries.OWN_COOKIE | flow.kind << 40 | flow.label << 24 | digest
     flags = 0 if flow.kind >= entries.TEMPORARY else _SEND_FLOW_REMOVED
     timing = flow.idle_s, flow.hard_s, flow.priority
-    return mark, pack("!QQBBHHHIIIH2x", mark, 0, 0, _ADD, *timing, ANY, ANY, ANY, flags) + rule
+    head = pack("!QQBBHHHIIIH2x", mark, 0, flow.table, _ADD, *timing, ANY, ANY, ANY, flags)
+    return mark, head + rule
 
 
 def _match(match: Match) -> bytes:

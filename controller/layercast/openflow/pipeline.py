@@ -1,4 +1,4 @@
-"""The layout of table 0, the only flow table in use: its priorities, and its fixed entries."""
+"""The layout of table 0: its priorities, and its fixed entries. Only `policing` uses others."""
 
 from layercast.openflow import entries
 from layercast.openflow.entries import OUTPUT, Flow, Match

@@ -6,11 +6,11 @@ module with it.
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
-from struct import unpack_from
+from struct import Struct, unpack_from
 from typing import Any
 
 from layercast.openflow import entries
-from layercast.openflow.counters import PortPackets
+from layercast.openflow.counters import MeterCounts, PortCounts
 from layercast.openflow.entries import Action, Bucket, Group, ListedFlow, Meter, Rule
 from layercast.openflow.messages import BURST, FIELDS, PACKETS
 from layercast.wire.frames import address_text
@@ -20,6 +20,7 @@ ECHO_REPLY, PACKET_IN, MULTIPART_REPLY, BARRIER_REPLY = 3, 10, 19, 21
 _APPLY_ACTIONS, _METER = 4, 6
 _BASIC_FIELDS = 0x8000
 _IN_PORT = bytes.fromhex("80000004")  # the header of that field, which switches put first
+_PORT_COUNTS = Struct("!I4x4Q64xII")
 _NAMES = {number: name for name, (number, _) in FIELDS.items()}
 _SET_FIELDS = {name: kind for kind, name in entries.SET_FIELDS.items()}
 
@@ -41,7 +42,7 @@ def listing(message: bytes) -> tuple[list, bool] | None:
 def _flows(body: bytes) -> Iterator[ListedFlow]:
     for item in _items(body, 0):
         cookie, packet_count, byte_count = unpack_from("!QQQ", item, 24)
-        yield ListedFlow(cookie, byte_count, packet_count, partial(_rule, item))
+        yield ListedFlow(cookie, byte_count, packet_count, item[2], partial(_rule, item))
 
 
 def _groups(body: bytes) -> Iterator[Group]:
@@ -57,20 +58,27 @@ def _meters(body: bytes) -> Iterator[Meter]:
         yield Meter(meter_id, rate, burst if flags & BURST else 0, bool(flags & PACKETS))
 
 
-def _meter_drops(body: bytes) -> Iterator[int]:
+def _meter_counts(body: bytes) -> Iterator[MeterCounts]:
     for item in _items(body, 4):
-        yield sum(unpack_from("!Q", item, band)[0] for band in range(40, len(item), 16))
+        meter_id, packets, byte_count, *age = unpack_from("!I12xQQII", item)
+        drops = sum(unpack_from("!Q", item, band)[0] for band in range(40, len(item), 16))
+        yield MeterCounts(meter_id, packets, byte_count, _age_s(*age), drops)
 
 
-def _port_packets(body: bytes) -> Iterator[PortPackets]:
-    return (PortPackets(*unpack_from("!QQ", body, at + 8)) for at in range(0, len(body), 112))
+def _port_counts(body: bytes) -> Iterator[PortCounts]:
+    for number, *counts, seconds, nanoseconds in _PORT_COUNTS.iter_unpack(body):
+        yield PortCounts._make((number, *counts, _age_s(seconds, nanoseconds)))
+
+
+def _age_s(seconds: int, nanoseconds: int) -> float:
+    return 0.0 if seconds == entries.ANY else seconds + nanoseconds / 1e9
 
 
 _READERS: dict[int, Callable[[bytes], Iterator]] = {
     1: _flows,
-    4: _port_packets,
+    4: _port_counts,
     7: _groups,
-    9: _meter_drops,
+    9: _meter_counts,
     10: _meters,
 }
 

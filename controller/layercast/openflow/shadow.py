@@ -24,7 +24,7 @@ class StaleEntries(NamedTuple):
     flows: Sequence[ListedFlow]  # the trees' flow entries
     groups: Sequence[Group]
     flooding: Sequence[ListedFlow]
-    router_notes: Sequence[ListedFlow]
+    notes: Sequence[ListedFlow]
 
 
 class ShadowTable:
@@ -101,7 +101,7 @@ class ShadowTable:
         self._foreign_meter_ids = {meter.id for meter in listing.meters}
         self._own_meter_ids |= {flow.meter for flow in flows if flow.meter}
         self._keeps_stale_trees, self._keeps_stale_flooding = bool(trees), bool(flooding)
-        notes = [flow for flow in flows if entries.kind_of(flow.cookie) == entries.ROUTER_NOTE]
+        notes = [flow for flow in flows if entries.kind_of(flow.cookie) in entries.NOTES]
         return StaleEntries(trees, groups, flooding, notes)
 
     def release_stale_flooding(self) -> None:

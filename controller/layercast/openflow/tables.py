@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from layercast.model.clock import Task
 from layercast.openflow import entries, messages
-from layercast.openflow.entries import Entry, ListedFlow, Meter
+from layercast.openflow.entries import Entry, Flow, ListedFlow, Match, Meter
 from layercast.openflow.features import GroupFeatures, MeterFeatures
+from layercast.openflow.notes import meter_note, note
 from layercast.openflow.outbox import PATIENT_TIMEOUT_S, Outbox
 from layercast.openflow.pipeline import BASE_FLOWS
 from layercast.openflow.shadow import Listing, ShadowTable, StaleEntries
@@ -46,6 +47,7 @@ class SwitchTables:
         self._next_group_id = entries.OWN_GROUPS[seed % len(entries.OWN_GROUPS)]
         self._unconfirmed: set[int] = set()  # switches written to since the last `confirm`
         self._awaiting_first_listing: set[int] = set()
+        self._notes: dict[tuple[int, int, Match], Flow] = {}  # by switch, kind and subject
         self._stale_versions: dict[int, dict[int, bool]] = {}  # by the tree's label
 
     @property
@@ -89,6 +91,15 @@ class SwitchTables:
             self._outbox.send(dpid, b"".join(outgoing))
             if dpid not in self._outbox.connected:
                 self.behind.add(dpid)
+
+    def set_note(self, dpid: int, kind: int, about: Match, value: float) -> None:
+        """Store a number on a switch, for the next run of the controller. 0 removes the note."""
+        old = self._notes.pop((dpid, kind, about), None)
+        new = [note(kind, about, value)] if value else []
+        if new:
+            self._notes[dpid, kind, about] = new[0]
+        if old or new:
+            self.change(dpid, [old] if old else [], new)
 
     def confirm(self, then: Callable[[], object]) -> Task:
         """Send barriers, and call `then` once the switches have made all changes so far."""
@@ -210,9 +221,13 @@ class SwitchTables:
 
     def _note_stale_entries(self, dpid: int, stale: StaleEntries) -> None:
         self._group_ids.update(group.id for group in stale.groups)
+        # This run replaces the entries that use these meters. If it ended before it had deleted
+        # the meters too, nothing else would show the next run that they are ours.
+        for meter_id in sorted({flow.meter for flow in stale.flows} - {0}):
+            self._outbox.send(dpid, messages.add(meter_note(meter_id), 0))
         for flow in stale.flows:
             versions = self._stale_versions.setdefault(entries.label_of(flow.cookie), {})
             is_entered, number = divmod(entries.kind_of(flow.cookie), entries.INGRESS)
             versions[number] = bool(is_entered) or versions.get(number, False)
-        if stale.flows or stale.flooding or stale.router_notes:
+        if stale.flows or stale.flooding or stale.notes:
             self._post(StaleEntriesFound(dpid, stale))

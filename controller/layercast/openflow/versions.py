@@ -9,11 +9,12 @@ from functools import partial
 from itertools import islice
 
 from layercast.model.clock import Clock, Task
-from layercast.openflow import counters, messages
-from layercast.openflow.entries import VERSIONS, Entry, Flow
+from layercast.openflow import counters, messages, policing
+from layercast.openflow.entries import VERSIONS, Entry, Flow, Meter
 from layercast.openflow.features import GroupFeatures
 from layercast.openflow.layout import ForwardingEntry, Ingress, Layout, TreeId
 from layercast.openflow.outbox import Outbox
+from layercast.openflow.policing import Limit
 from layercast.openflow.tables import SwitchTables
 
 DRAIN_S = 2.0  # how long a replaced version stays, for the packets that are still on their way
@@ -33,6 +34,7 @@ class TreeVersion:
         self, tree_id: TreeId, number: int, ingress: Ingress, xid: int, tables: SwitchTables
     ) -> None:
         self.tree_id, self.number, self.ingress, self.xid = tree_id, number, ingress, xid
+        self.label = tree_id.label
         self.forwarding: dict[int, ForwardingEntry] = {}  # by switch, as written so far
         self.ingress_flow: Flow | None = None  # set once packets enter this version
         self.refused_by: set[int] = set()  # switches that lack their entries
@@ -68,10 +70,13 @@ class TreeVersion:
         for dpid, forwarding in edits.items():
             if forwarding == self.forwarding.get(dpid):
                 continue
+            self._stop_stages_of_freed_ports(dpid, forwarding)
             old, new = self._table_entries.pop(dpid, []), []
             if forwarding:
                 features = self._features[dpid] = self._tables.group_features(dpid)
                 new = self.layout.entries(forwarding, dpid == self.ingress.dpid, features)
+                if forwarding.limits:
+                    new[:0] = self._stage_entries(dpid, forwarding, old)
                 if self._is_open and self._is_border(dpid, forwarding):
                     new.append(self.layout.arrival_flow(forwarding, features))
                 self.forwarding[dpid], self._table_entries[dpid] = forwarding, new
@@ -85,6 +90,20 @@ class TreeVersion:
             self._tables.change(dpid, old, new, self.xid)
             written.append(dpid)
         return written
+
+    def _stop_stages_of_freed_ports(self, dpid: int, new: ForwardingEntry | None) -> None:
+        """Send nothing to a port that is about to lose its limit, so that it gets nothing twice."""
+        if new and (old := self.forwarding.get(dpid)) and old.limits:
+            staying = dict(new.limits)
+            limits = tuple(Limit(port, kbps if port in staying else 0) for port, kbps in old.limits)
+            if limits != old.limits:
+                self.write({dpid: old._replace(limits=limits)})
+
+    def _stage_entries(self, dpid: int, entry: ForwardingEntry, old: list[Entry]) -> list[Entry]:
+        held = sorted(meter.id for meter in old if isinstance(meter, Meter))
+        meter_ids = held + self._tables.unused_meter_ids(dpid, policing.MAX_STAGES - len(held))
+        stages = policing.stages(entry.limits, meter_ids, self._tables.meter_features(dpid).bursts)
+        return self.layout.stage_entries(entry, stages)
 
     def borders(self) -> list[int]:
         """Return the switches at which the tree comes in from a shared segment."""

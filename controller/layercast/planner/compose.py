@@ -21,6 +21,7 @@ from layercast.model.progress import Progress, unwatched
 from layercast.model.session import Session
 from layercast.model.units import fits
 from layercast.planner.isolated import Alone, with_alone_rates
+from layercast.planner.kinds.mixed_ports import with_doubled_arcs
 from layercast.planner.kinds.multipath import spread_layers
 from layercast.planner.kinds.table import kind_of
 from layercast.planner.kinds.trees import TreePlanner
@@ -77,7 +78,7 @@ class _Composer:
         self._problem, self._network, self._current = problem, problem.network, current
         self._fresh = {name: plan for name, plan in current.items() if name not in stale}
         self._effort, self._alone = effort, Alone(problem)
-        self._isolated_rates, self._reservations, self._unicast_bps = share(
+        self._isolated_rates, self._reservations, self._cross_shares = share(
             problem, self._alone, current, stale, effort
         )
         self._plans: dict[str, SessionPlan] = {}
@@ -170,7 +171,7 @@ class _Composer:
                 if is_shared:
                     plan = with_alone_rates(plan, kind.alone_rates_bps(plan, self._alone))
             plans.append(plan)
-        return Plan(self._network, tuple(plans), self._unicast_bps)
+        return Plan(self._network, tuple(plans), self._cross_shares)
 
     def _deadline(self, session: Session) -> Deadline:
         """Divide the time until the session's limit between the solvers that have yet to run."""
@@ -187,7 +188,7 @@ class _Composer:
         return limit.part(1 / max(1, waiting))
 
     def _set(self, plan: SessionPlan) -> None:
-        self._plans[plan.session.name] = plan
+        self._plans[plan.session.name] = plan = with_doubled_arcs(plan)
         self._reservations.reserve(plan.session.name, summed_loads_bps(plan.layers))
 
     def _routed_on_trees(self) -> list[tuple[SessionPlan, TreePlanner]]:

@@ -6,7 +6,7 @@ from functools import cache, partial
 from math import inf
 
 from layercast.model.network import Arc, Path
-from layercast.model.plan import IsolatedRate, Problem, SessionPlan
+from layercast.model.plan import IsolatedRate, Problem, Receiver, SessionPlan
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, SLACK, fits
 from layercast.planner.coding.flows import UNBOUNDED, FlowGraph
@@ -103,11 +103,11 @@ def path_claims(session: Session, members: Sequence[Member], paths: Paths) -> li
     ]
 
 
-def unicast_claims(problem: Problem) -> list[Claim]:
-    """Return a claim for each unicast flow, whose owner is the flow's index."""
+def cross_claims(problem: Problem) -> list[list[Claim]]:
+    """Return the claims of each flow of cross traffic, whose owner is the flow's index."""
     return [
-        Claim(index, dict.fromkeys(flow.path, 1.0), flow.rate_bps)
-        for index, flow in enumerate(problem.unicast_flows)
+        [Claim(index, dict.fromkeys(path, 1.0), flow.rate_bps) for path in flow.paths]
+        for index, flow in enumerate(problem.cross_traffic)
     ]
 
 
@@ -122,7 +122,7 @@ class Alone:
         self.usable_bps = Reservations(problem.network, problem.policy.headroom).usable_bps
         # Caching a method would make a cycle, and keep all the searches until a full collection.
         self._widest = cache(partial(WidestPaths, problem.network))
-        self._width_for = cache(partial(_width_beside_unicast, problem, self.usable_bps))
+        self._width_for = cache(partial(_width_beside_cross_traffic, problem, self.usable_bps))
         self._max_flows_bps: dict[str, list[float]] = {}
 
     def path(self, session: Session, member: Member) -> Path | None:
@@ -141,7 +141,7 @@ class Alone:
         if fits(rate_on(path[:1] + path[-1:]), at_least_bps):
             return at_least_bps
         source = problem.sources[session.name]
-        widest = self._widest(source, width_bps) if problem.unicast_flows else self._widest(source)
+        widest = self._widest(source, width_bps) if problem.cross_traffic else self._widest(source)
         widest_bps = rate_on(widest.to(member.node, member.max_delay_s) or path)
         return max(at_least_bps, _finite_rate_bps(session, widest_bps))
 
@@ -155,14 +155,15 @@ class Alone:
         return self._max_flows_bps[session.name]
 
 
-def _width_beside_unicast(
+def _width_beside_cross_traffic(
     problem: Problem, usable_bps: Callable[[Arc], float], weight: float
 ) -> Callable[[Arc], float]:
     """Return a function that gives a lone session's max-min share of an arc."""
-    filling, claims = Filling(usable_bps), unicast_claims(problem)
-    for claim in claims:
-        filling.place(claim.session, [claim])
-    filled, arcs = filling.fill(), {arc for claim in claims for arc in claim.route}
+    filling = Filling(usable_bps)
+    for index, claims in enumerate(cross_claims(problem)):
+        filling.place(index, claims)
+    filled = filling.fill()
+    arcs = {arc for flow in problem.cross_traffic for path in flow.paths for arc in path}
     shares_bps = {arc: weight * filling.level_on(arc, None, weight, filled) for arc in arcs}
     return lambda arc: shares_bps.get(arc) or usable_bps(arc)
 
@@ -173,6 +174,13 @@ def _finite_rate_bps(session: Session, rate_bps: float) -> float:
         return rate_bps
     stated = most_sent_bps(session)
     return stated if stated < inf else UNLIMITED_RATE_BPS
+
+
+def has_default_rate(receiver: Receiver) -> bool:
+    """Return whether nothing limits the receiver, so that its isolated rate is the default."""
+    member, isolated, _ = receiver
+    is_unlimited = isolated.bottleneck is None and member.reported_bps == inf
+    return is_unlimited and bool(isolated.path) and isolated.rate_bps == UNLIMITED_RATE_BPS
 
 
 def with_alone_rates(plan: SessionPlan, rates_bps: Sequence[float]) -> SessionPlan:

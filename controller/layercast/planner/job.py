@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from layercast.model.deadline import Stopwatch, stopped
-from layercast.model.network import Arc
-from layercast.model.plan import Problem, SessionPlan
+from layercast.model.plan import CrossShares, Problem, SessionPlan
 from layercast.planner.compose import compose
 from layercast.planner.kinds.table import kind_of
 
@@ -28,11 +27,11 @@ class Job(NamedTuple):
 
 
 class Result(NamedTuple):
-    """The sessions whose plan has changed, and the share of each arc that unicast traffic gets."""
+    """The sessions whose plan has changed, and the share of each arc that cross traffic gets."""
 
     rerouted: list[SessionPlan]  # plans with other trees, rates or layers for some receiver
     annotated: list[SessionPlan]  # plans in which only isolated rates or notes differ
-    unicast_bps: Mapping[Arc, float]
+    cross_shares: CrossShares
     seconds: float = 0.0
 
 
@@ -45,7 +44,7 @@ def run_job(job: Job, stopwatch: Stopwatch = stopped) -> Result:
     )
     started_s = stopwatch()
     plan = compose(problem, job.current, job.stale, EFFORT, stopwatch)
-    result = Result([], [], plan.unicast_bps, stopwatch() - started_s)
+    result = Result([], [], plan.cross_shares, stopwatch() - started_s)
     for new in plan.sessions:
         old = job.current[new.session.name]
         same_grants = [r.layers for r in new.receivers] == [r.layers for r in old.receivers]

@@ -100,6 +100,14 @@ def offered_bps(session: Session) -> Sequence[float]:
     return [sum(rates_bps[k] for k in layers) for layers in listed[1:]]
 
 
+def least_useful_bps(session: Session, member: Member) -> float:
+    """Return the slowest rate at which the member gets anything, or 0 if any rate will do."""
+    if not (rates_bps := session.rates.fixed_bps):
+        return constraints_of(session).floor
+    slowest = selections(session, rates_bps, member.requested)[1:2]
+    return sum(rates_bps[k] for layers in slowest for k in layers)
+
+
 def allowed_rate_bps(
     session: Session, rates_bps: Sequence[float], member: Member, rate_bps: float
 ) -> float:

@@ -1,4 +1,4 @@
-"""The bandwidth that each session and each unicast flow has reserved while a plan is computed."""
+"""The bandwidth that the sessions and the cross traffic reserve while a plan is computed."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Mapping

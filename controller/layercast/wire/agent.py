@@ -23,10 +23,11 @@ class Hello(NamedTuple):
     wants_train: bool = False
     wants_key: bool = False  # of a receiver: its video cannot go on without a key frame
     is_plain: bool = False  # of a sender: stock players can open its streams
+    train_packets: int = 0  # of a receiver that wants a train; 0 for a whole one
 
     def lasting(self) -> "Hello":
         """Return the hello without its requests, each of which is made only once."""
-        return self._replace(wants_train=False, wants_key=False)
+        return self._replace(wants_train=False, wants_key=False, train_packets=0)
 
 
 class SubstreamOffer(NamedTuple):
@@ -81,6 +82,7 @@ def parse_hello(payload: bytes) -> Hello | None:
             fields.get("wants_train") is True,
             fields.get("wants_key") is True,
             fields.get("is_plain") is True,
+            int(_rate(fields.get("train_packets", 0))),
         )
         return hello if hello.role in HELLO_PERIODS_S and isinstance(hello.session, str) else None
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):

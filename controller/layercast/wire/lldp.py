@@ -47,6 +47,12 @@ def build_beacon(probe: Probe, key: bytes) -> bytes:
     return frames.ethernet(frames.BROADCAST_MAC, BEACON, frame[14:], frame[6:12])
 
 
+def build_padding(frame_bytes: int, crosses_bridges: bool) -> bytes:
+    """Return a frame that only fills a link. The next switch of ours drops it, as a host does."""
+    to_mac = frames.BROADCAST_MAC if crosses_bridges else _NEAREST_BRIDGE
+    return frames.ethernet(to_mac, BEACON, b"").ljust(frame_bytes, b"\0")
+
+
 def parse_probe(payload: bytes, key: bytes) -> Probe | None:
     """Return the probe, or None for another device's LLDP or a wrong signature."""
     _, _, content = payload.partition(_OURS)

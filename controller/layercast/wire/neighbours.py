@@ -38,6 +38,13 @@ def checks(address: str, mac: bytes) -> list[bytes]:
     return [_arp_request(address, *sender, mac) for sender in senders]
 
 
+def timing_request(address: str, mac: bytes) -> bytes:
+    """Return one frame that an established host answers once, whatever its routes are."""
+    if ":" in address:
+        return checks(address, mac)[0]
+    return _arp_request(address, "0.0.0.0", CONTROLLER_MAC, mac)
+
+
 def prefix_checks(network: IPv6Network, mac: bytes) -> list[bytes]:
     """Return frames for one host, which it answers from its address in the network, if it has one.
 

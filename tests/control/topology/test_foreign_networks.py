@@ -137,7 +137,7 @@ class Site:
 
     def _is_as_discovered(self):
         trunks = self.net.controller.topology.discovery.trunks.values()
-        return all(trunk.working or not all(map(self.net._passes, trunk.ends)) for trunk in trunks)
+        return all(trunk.working or not all(map(self.net.passes, trunk.ends)) for trunk in trunks)
 
     def _shares_a_wire(self, name):
         net, at = self.net, self.net.hosts[name].at

@@ -71,6 +71,10 @@ class GroupMembership:
     def members_at(self, port: PortId, group: Scoped) -> Mapping[Host, SourceFilter]:
         return self._members(port, group)
 
+    def stand_ins_at(self, port: PortId, vlan: int) -> list[Host]:
+        """Return the port's placeholder for members that have yet to answer, if it has had one."""
+        return [self._stand_ins[port, vlan]] if (port, vlan) in self._stand_ins else []
+
     def inherit(self, port: PortId, group: Scoped) -> None:
         """Note that the group had members on the port before this controller was listening."""
         self._inherited.add((port, group))

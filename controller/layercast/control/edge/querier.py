@@ -140,8 +140,14 @@ class Querier:
                     marked = [] if source else unopposed
                 for frame in router_marks(is_ipv6, self._interval_s, source):
                     self._outbox.send_frame(dpid, marked, frame, vlan)
+                asked = unopposed if is_periodic else numbers
+                # A query without an address of ours keeps the members, and wins no election.
+                if doubted := source and self._routers.ports_in_doubt(dpid, vlan, is_ipv6):
+                    frame = query(_ALL_GROUPS[is_ipv6], response_s, self._interval_s, "")
+                    self._outbox.send_frame(dpid, [n for n in asked if n in doubted], frame, vlan)
+                    asked = [number for number in asked if number not in doubted]
                 frame = query(_ALL_GROUPS[is_ipv6], response_s, self._interval_s, source)
-                self._outbox.send_frame(dpid, unopposed if is_periodic else numbers, frame, vlan)
+                self._outbox.send_frame(dpid, asked, frame, vlan)
 
     def claim_streams(self, port: PortId) -> None:
         """Mark this port as a router port, so that a snooping switch sends it all multicast."""

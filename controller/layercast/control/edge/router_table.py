@@ -39,6 +39,7 @@ class _Neighbours:
     address: str  # the address of the router that spoke last
     query: Query | None = None  # the latest general query
     yields_until: float = 0.0  # the time until which another querier has won the election
+    doubted_from: float = inf  # from when a querier that has lost it must show that it is there
 
 
 class RouterTable:
@@ -107,8 +108,19 @@ class RouterTable:
         return known.query if known and self._clock.now < known.yields_until else None
 
     def ports_with_other_querier(self, dpid: int, vlan: int, is_ipv6: bool) -> set[int]:
-        alike = (i for i in self._neighbours if (i.port.dpid, *i[1:]) == (dpid, vlan, is_ipv6))
-        return {interface.port.number for interface in alike if self.other_querier(interface)}
+        return {
+            i.port.number for i in self._on_switch(dpid, vlan, is_ipv6) if self.other_querier(i)
+        }
+
+    def ports_in_doubt(self, dpid: int, vlan: int, is_ipv6: bool) -> set[int]:
+        """Return the ports whose router has been silent for long, since our queries silence it."""
+        now, interfaces = self._clock.now, self._on_switch(dpid, vlan, is_ipv6)
+        return {i.port.number for i in interfaces if self._neighbours[i].doubted_from <= now}
+
+    def _on_switch(self, dpid: int, vlan: int, is_ipv6: bool) -> Iterable[Interface]:
+        return (
+            i for i in self._neighbours if (i.port.dpid, i.vlan, i.is_ipv6) == (dpid, vlan, is_ipv6)
+        )
 
     def own_address(self, is_ipv6: bool) -> str:
         """Return the policy's `querier` address for the family, or "" if it has none."""
@@ -123,13 +135,17 @@ class RouterTable:
         if lifetime_s is None or frame.source in UNSPECIFIED:
             return
         known = self._add(host, frame.source, lifetime_s)
+        if not query:
+            known.doubted_from = inf  # This router shows in another way that it is there.
         if query and not query.group:
             known.query, own = query, self.own_address(":" in frame.source)
             if not own or address_bytes(frame.source) < address_bytes(own):
-                known.yields_until = self._clock.now + query.valid_s
+                known.yields_until, known.doubted_from = self._clock.now + query.valid_s, inf
             else:
-                # This router will lose the election and stop querying, so it must not time out.
-                known.hosts[host] = inf
+                # This router will lose the election and stop querying. Later it is left to win
+                # again, and it times out only if it does not.
+                known.doubted_from = self._clock.now + query.valid_s
+                known.hosts[host] = max(known.hosts[host], known.doubted_from + 2 * query.valid_s)
         interface = Interface(host.port, host.vlan, ":" in frame.source)
         if query and self.is_router_port(interface):
             self._post(QueryReceived(interface, query))

@@ -12,11 +12,10 @@ from layercast.openflow.outbox import Outbox
 from layercast.wire import agent as wire
 from layercast.wire.agent import Announcement, Hello
 from layercast.wire.frames import Frame, parse_udp, udp_to_host
-from layercast.wire.train import FRAME_BYTES, TRAIN_MARK, TRAIN_PACKETS
+from layercast.wire.train import FRAME_BYTES, HOST_TRAIN_PACKETS_PER_S, TRAIN_MARK, TRAIN_PACKETS
 
 MISSED_HELLOS = 3.4
 MAX_AGENTS_PER_HOST = 64
-TRAIN_SPACING_S = 2.0  # the least time between two packet trains to one agent
 
 _TRAIN_PAYLOAD_BYTES = FRAME_BYTES - 42  # The Ethernet, IPv4 and UDP headers take 42 bytes.
 
@@ -30,7 +29,7 @@ class Agent:
     hello: Hello
     heard_at: float = 0.0
     last_told: list[Announcement] | None = None  # since its latest hello
-    last_train_at: float = -TRAIN_SPACING_S
+    next_train_at: float = 0.0
 
 
 def parse_agent(host: Host, frame: Frame) -> Agent | None:
@@ -77,7 +76,7 @@ class AgentTable:
         if known is None:
             self._count_by_host[agent.host.key] += 1
         else:
-            agent.last_train_at = known.last_train_at
+            agent.next_train_at = known.next_train_at
         if known is None or known.hello.lasting() != hello.lasting():
             self._post(AgentChanged(agent))
 
@@ -105,9 +104,10 @@ class AgentTable:
     def send_train_if_wanted(self, agent: Agent) -> None:
         """Send a packet train to a receiver that has asked for one to measure its own link."""
         now = self._clock.now
-        if agent.hello.wants_train and now - agent.last_train_at >= TRAIN_SPACING_S:
-            agent.last_train_at = now
-            for position in range(1, TRAIN_PACKETS + 1):
+        if agent.hello.wants_train and now >= agent.next_train_at:
+            count = min(agent.hello.train_packets or TRAIN_PACKETS, TRAIN_PACKETS)
+            agent.next_train_at = now + count / HOST_TRAIN_PACKETS_PER_S
+            for position in range(1, count + 1):
                 self._send(agent, (TRAIN_MARK + bytes((position,))).ljust(_TRAIN_PAYLOAD_BYTES))
 
     def _known(self, agent: Agent) -> Agent | None:

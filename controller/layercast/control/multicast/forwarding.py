@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from layercast.control.changes import NetworkChanged, Post, TreesInstalled
+from layercast.control.changes import DetoursChanged, NetworkChanged, Post, TreesInstalled
 from layercast.control.multicast import bursts, coded
 from layercast.control.multicast.adaptive import StreamSelector
 from layercast.control.multicast.failover import Detours
@@ -11,15 +11,15 @@ from layercast.control.multicast.sources import SourceLocator
 from layercast.control.multicast.tree_entries import all_entries, entries_at, switch_above
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock, Task
+from layercast.model.session import Session
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.layout import Ingress, TreeId
-from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import DRAIN_S, TreeEdits
 from layercast.planner.live.feeds import Feeds
 from layercast.planner.live.plan import LivePlan
 from layercast.planner.live.session_state import SessionState, SubstreamId, TreeChange
 
-BURST_REVIEW_S = 0.5
+REVIEW_S = 0.5
 
 
 class _Edit(NamedTuple):
@@ -40,27 +40,26 @@ class SessionForwarding:
         sources: SourceLocator,
         network_map: NetworkMap,
         installer: TreeInstaller,
-        tables: SwitchTables,
+        detours: Detours,
         selector: StreamSelector,
         is_capped: Callable[[str], bool],
+        is_measured: Callable[[Session], bool],
         post: Post,
         clock: Clock,
     ) -> None:
         self._live, self._sources, self._map = live, sources, network_map
-        self._installer, self._tables, self._clock = installer, tables, clock
+        self._installer, self._detours, self._clock = installer, detours, clock
+        self._is_measured = is_measured
         self._feeds, self._selector, self._is_capped, self._post = feeds, selector, is_capped, post
         # A new plan replaces a session's state object, which shows that it must be installed whole.
         self._installed: dict[str, SessionState] = {}
+        self._is_review_due = False
         self._edited: set[str] = set()
         self._to_reinstall: set[str] = set()
         self._tree_ids: dict[str, set[TreeId]] = {}  # by session
         # A reload can give a group to another session, so each tree's owner is recorded.
         self._owners: dict[TreeId, str] = {}
-        self._detours: dict[str, Detours] = {}  # by protected session
-        clock.start_task(self._review_bursts())
-
-    def tree_ids(self) -> list[TreeId]:
-        return list(self._owners)
+        clock.start_task(self._review())
 
     def is_confirmed(self, name: str) -> bool:
         """Return whether the session's trees are settled, and no switch has missed a change."""
@@ -70,8 +69,12 @@ class SessionForwarding:
         """Return whether none of the session's trees is being moved."""
         return all(map(self._installer.is_settled, self._tree_ids.get(name, ())))
 
-    def detours_of(self, name: str) -> Detours | None:
-        return self._detours.get(name)
+    def source_tree_ids(self, state: SessionState, layer: int) -> list[TreeId]:
+        """Return the trees on which the source sends a layer."""
+        trees = state.trees.items()
+        return [
+            _tree_id(state, s) for s, tree in trees if s[0] == layer and tree.root == state.source
+        ]
 
     def mark_edited(self, names: Iterable[str]) -> None:
         """Have `install` send what these sessions' trees have gained and lost."""
@@ -81,8 +84,13 @@ class SessionForwarding:
         """Have these sessions' trees translated anew. Only differences will reach the switches."""
         self._to_reinstall.update(names)
 
+    def review_soon(self) -> None:
+        """Note that the links may have another spare capacity."""
+        self._is_review_due = True
+
     def network_changed(self, change: NetworkChanged) -> None:
         """Reinstall the trees whose port numbers or detours may have changed."""
+        self.review_soon()
         if change.renumbered:
             self.reinstall(self._live.names())
         elif not change.at_hosts_only:
@@ -111,6 +119,12 @@ class SessionForwarding:
             if tree_id in self._owners:
                 self._installer.edit(tree_id, entries, repaired)
         for name in whole:
+            state = self._live.get(name)
+            others = self._detours.update(name, state and self._feeds.extended(state))
+            self._to_reinstall |= others
+        # One session's layers may have taken another's room on a detour.
+        whole, self._to_reinstall = sorted(self._to_reinstall.union(whole)), set()
+        for name in whole:
             self._install_whole(name)
         self._post(TreesInstalled(names))
 
@@ -138,7 +152,6 @@ class SessionForwarding:
             self._installed[name], self._tree_ids[name] = state, self._install_trees(state)
         else:
             self._installed.pop(name, None)
-            self._detours.pop(name, None)
         for tree_id in sorted(old_tree_ids.difference(self._tree_ids.get(name, ()))):
             if self._owners.get(tree_id) == name:
                 del self._owners[tree_id]
@@ -148,40 +161,55 @@ class SessionForwarding:
                     self._remove_if_unowned(tree_id)
 
     def _install_trees(self, state: SessionState) -> set[TreeId]:
-        session, detours = state.session, self._updated_detours(state)
-        tree_ids = set()
+        session, tree_ids = state.session, set()
         for substream, tree in state.trees.items():
-            if (port := self._map.port_of(tree.root)) is None:
+            if (ingress := self._ingress(state, tree.root, layer := substream[0])) is None:
                 continue
-            address = self._sources.address_of(session.name) if tree.root == state.source else ""
             tree_id = _tree_id(state, substream)
             if not self._is_capped(session.name):
                 self._remove_if_unowned(tree_id)  # A retiring tree may lead to past members.
-            entries = all_entries(
-                self._map, tree, self._selector.outlets(session.name, substream[0])
-            )
-            if detours:
-                entries = detours.protect(tree, entries)
-            service = session.qos.dscp_of(substream[0]), session.qos.queue_of(substream[0])
-            ingress = Ingress(
-                port.dpid, port.number, address, 0, *service, session.addressing.adaptive_group
-            )
+            entries = all_entries(self._map, tree, self._selector.outlets(session.name, layer))
+            if session.routing.protect:
+                entries = self._detours.protect(session.name, layer, tree, entries)
             self._installer.install(tree_id, ingress, entries, state.substream_rate_bps(substream))
             self._installer.set_burst(tree_id, bursts.burst_s(session, tree, self._live.loads))
-            self._owners[tree_id] = session.name
             tree_ids.add(tree_id)
+        if self._is_measured(session):
+            # A stock sender may send more layers than are planned. An empty tree counts each one.
+            for layer in range(len(state.layers), session.layer_count):
+                if ingress := self._ingress(state, state.source, layer):
+                    tree_ids.add(tree_id := _tree_id(state, (layer, 0)))
+                    self._installer.install(tree_id, ingress, {})
+        self._owners |= dict.fromkeys(tree_ids, session.name)
         return tree_ids
 
-    def _review_bursts(self) -> Task:
-        """Keep the default bursts in step with the links' spare capacity."""
-        reviewed = None
+    def _ingress(self, state: SessionState, root: str | None, layer: int) -> Ingress | None:
+        if (port := self._map.port_of(root)) is None:
+            return None
+        session = state.session
+        return Ingress(
+            *port,
+            address=self._sources.address_of(session.name) if root == state.source else "",
+            dscp=session.qos.dscp_of(layer),
+            queue=session.qos.queue_of(layer),
+            is_counted=session.may_be_measured,
+            rewritten_group=session.addressing.adaptive_group,
+        )
+
+    def _review(self) -> Task:
+        """Keep the default bursts and the detours in step with the links' spare capacity."""
         while True:
-            yield BURST_REVIEW_S
-            if reviewed != (reviewed := (self._live.version, self._map.version)):
+            yield REVIEW_S
+            if self._is_review_due:
+                self._is_review_due = False
                 for name in [
                     n for n, s in self._installed.items() if bursts.depends_on_load(s.session)
                 ]:
                     self._resize_bursts(name)
+                    yield None
+                for arc in self._detours.arcs():
+                    if names := self._detours.review([arc]):
+                        self._post(DetoursChanged(names))
                     yield None
 
     def _resize_bursts(self, name: str) -> None:
@@ -190,15 +218,6 @@ class SessionForwarding:
                 if self._owners.get(tree_id := _tree_id(state, substream)) == name:
                     burst_s = bursts.burst_s(state.session, tree, self._live.loads)
                     self._installer.set_burst(tree_id, burst_s)
-
-    def _updated_detours(self, state: SessionState) -> Detours | None:
-        name = state.session.name
-        if not state.session.routing.protect:
-            self._detours.pop(name, None)
-            return None
-        detours = self._detours.setdefault(name, Detours(self._map, self._live.loads, self._tables))
-        detours.update(state)
-        return detours
 
     def _retire_substream(self, name: str, tree_id: TreeId) -> Task:
         """Remove a substream's tree after its last packet. A capped sender still uses it."""

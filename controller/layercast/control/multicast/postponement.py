@@ -1,8 +1,11 @@
 """Putting off new layer rates that cannot be rolled out while a switch is out of contact.
 
 A rollout first takes layers and rates away, and gives the new ones only once the switches have
-confirmed. Stuck between the two, it would leave the receivers with less than either plan.
+confirmed. Stuck between the two, it would leave the receivers with less than either plan. A slower
+base layer needs no such switch, and so is not put off where a receiver depends on it.
 """
+
+from dataclasses import replace
 
 from layercast.control.changes import Post, PostponementEnded
 from layercast.control.topology.keepalive import Keepalive
@@ -50,7 +53,8 @@ class Postponement:
         for name in sorted(stuck.keys() - self.waiting.keys()):
             self._clock.start_task(self._wait(name))
         self.waiting |= stuck
-        return others
+        waiting = (plan for plan in plans if plan.session.name in stuck)
+        return others + [p for plan in waiting if (p := self._with_slower_base(plan, absent))]
 
     def _would_get_stuck(self, new: SessionPlan, dpid: int) -> bool:
         old = self._live[new.session.name].snapshot()
@@ -60,6 +64,23 @@ class Postponement:
         # The sender cannot be told new rates if its own switch is out of contact.
         has_source = any(arc.tail == old.source for _, arc in before)
         return bool(before) and (has_source or before != after or dpid in self._tables.behind)
+
+    def _with_slower_base(self, new: SessionPlan, absent: list[int]) -> SessionPlan | None:
+        """Return the present plan at the new base rate, if a receiver depends on that."""
+        state = self._live[new.session.name]
+        old, source = state.snapshot(), self._map.port_of(state.source)
+        if not (new.layers and source and source.dpid not in absent):
+            return None
+        owed = {receiver.member.host for receiver in new.receivers if receiver.layers}
+        is_starving = any(r.member.host in owed and not r.layers for r in old.receivers)
+        is_needed = is_starving or any(map(self._live.loads.is_overloaded, state.arcs(0)))
+        base, rate_bps = old.layers[0], new.rates_bps[0]
+        if not is_needed or rate_bps >= base.rate_bps:
+            return None
+        factor = rate_bps / base.rate_bps
+        substreams = tuple(s._replace(rate_bps=factor * s.rate_bps) for s in base.substreams)
+        slower = base._replace(rate_bps=rate_bps, substreams=substreams)
+        return replace(old, layers=(slower, *old.layers[1:]))
 
     def _wait(self, name: str) -> Task:
         while True:

@@ -17,6 +17,7 @@ from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.names import Scoped, is_address
 from layercast.model.session import Member, Override, Session
+from layercast.model.units import fits
 from layercast.planner.live.plan import LivePlan
 
 _SILENT = "static:"  # This starts the key of a static member that is not in the host table.
@@ -98,7 +99,8 @@ class ReceiverReview:
         """Mark a host whose filter for a group has changed, if the group is a session's."""
         if session := self._sessions.of_group(group):
             # An older host's report speaks for its neighbours too.
-            self.mark(session.name, (host, *self._hosts.at(host.port)))
+            stand_ins = self._membership.stand_ins_at(host.port, group.vlan)
+            self.mark(session.name, (*stand_ins, host, *self._hosts.at(host.port)))
 
     def mark_port(self, port: PortId, hosts: list[Host]) -> None:
         """Mark hosts of a port in every session that they could be members of."""
@@ -153,6 +155,12 @@ class ReceiverReview:
         overrides = self._sessions.overrides_of(session.name)
         override = next((overrides[alias] for alias in aliases if alias in overrides), Override())
         source, wants = self._sources.address_of(session.name), self._membership.host_wants
+        if (
+            session.addressing.adaptive_group
+            and host.is_stand_in
+            and self._is_superseded(session, host)
+        ):
+            return None
         if session.addressing.adaptive_group and wants(host, session.joinable_groups[-1], source):
             member = session.member(host.key, node, None, override.rate_bps, aliases)
             return self._damping.applied(session.name, member._replace(is_adaptive=True))
@@ -174,6 +182,20 @@ class ReceiverReview:
             max_layers = (agent and agent.hello.max_layers) or session.layer_count
             requested = list(range(min(max_layers, session.layer_count)))
         return session.member(host.key, node, requested, reported_bps, aliases)
+
+    def _is_superseded(self, session: Session, stand_in: Host) -> bool:
+        """Return whether a port's awaited member has more likely changed to another address.
+
+        That is assumed once a real host there has joined, if the port cannot carry two streams.
+        """
+        joined = (self._membership.members_at(stand_in.port, g) for g in session.joinable_groups)
+        if all(host.is_stand_in for members in joined for host in members):
+            return False
+        arc, fastest_bps = (
+            self._map.arc_from(stand_in.port),
+            max(self._live[session.name].rates_bps, default=0.0),
+        )
+        return arc is not None and not fits(2 * fastest_bps, self._live.loads.limit_bps(arc))
 
     def _silent_members(self, session: Session) -> dict[str, Member]:
         """Return the static members that the topology file places on a port without a host."""

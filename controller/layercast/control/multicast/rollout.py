@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from enum import Enum, auto
 from functools import partial
 
+from layercast.control.changes import Post, SharesChanged
 from layercast.control.multicast.announcements import Announcer
 from layercast.control.multicast.forwarding import SessionForwarding
 from layercast.control.multicast.postponement import Postponement
@@ -85,8 +86,10 @@ class Rollout:
         forwarding: SessionForwarding,
         postponement: Postponement,
         tables: SwitchTables,
+        post: Post,
         clock: Clock,
     ) -> None:
+        self._post = post
         self._live, self._announcer, self._forwarding = live, announcer, forwarding
         self._postponement, self._tables, self._clock = postponement, tables, clock
         self._states: dict[str, State] = {}  # A session that is not listed is STEADY.
@@ -98,10 +101,16 @@ class Rollout:
 
     def run(self, result: Result) -> Task:
         """Do steps 1 and 2. However far this task gets, `end` must be called after it."""
-        plans = self._postponement.select(result.rerouted)
+        # A plan that would leave a newcomer with nothing is made again, with that host in it.
+        outdated = {p.session.name for p in result.rerouted if self._live.outruns_newcomer(p)}
+        self._adjusted |= outdated
+        plans = [plan for plan in result.rerouted if plan.session.name not in outdated]
+        plans = self._postponement.select(plans)
         names = [plan.session.name for plan in plans]
         self._advance(names, Trigger.NEW_PLAN)
-        self._live.set_unicast_shares(result.unicast_bps)
+        if result.cross_shares != self._live.loads.cross_shares:
+            self._live.set_cross_shares(result.cross_shares)
+            self._post(SharesChanged())
         for plan in result.annotated:
             self._live.annotate(plan)
             yield None
@@ -112,6 +121,8 @@ class Rollout:
         yield Until(lambda: all(map(self._announcer.obeys_rate_cap, names)), PATIENCE_S)
         self._advance(names, Trigger.SENDERS_SLOWED)
         yield from self._adopt(plans)
+        for name in filter(self._postponement.waiting.__contains__, names):
+            self._live.admit_again(name)
 
     def end(self, is_complete: bool) -> set[str]:
         """Note that `run` is over, and return the sessions that need another plan.

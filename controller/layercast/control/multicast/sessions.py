@@ -30,6 +30,8 @@ class SessionTable:
         self._by_group: dict[Scoped, Session] = {}
         self._channels: set[str] = set()
         self._open: dict[str, Session] = {}
+        self._configured: dict[str, Session] = {}  # as the policy has them, without measured rates
+        self._measured_bps: dict[tuple[Scoped, ...], tuple[float, ...]] = {}  # by the groups
 
     def __iter__(self) -> Iterator[Session]:
         return iter(self._open.values())
@@ -67,11 +69,32 @@ class SessionTable:
     def close(self, name: str) -> None:
         del self._open[name]
 
+    def measured_bps(self, session: Session) -> tuple[float, ...]:
+        """Return the rate that has been measured for each of the session's layers, or else 0."""
+        return self._measured_bps.get(session.scoped_groups) or (0.0,) * session.layer_count
+
+    def set_measured(self, name: str, rates_bps: tuple[float, ...]) -> Session:
+        """Fix a session's layers at measured rates, or with () no longer. Return the session."""
+        self._measured_bps[self._configured[name].scoped_groups] = rates_bps
+        session = self._by_name[name] = self._as_sent(name)
+        self._by_group |= dict.fromkeys(session.joinable_groups, session)
+        if name in self._open:
+            self._open[name] = session
+        return session
+
+    def _as_sent(self, name: str) -> Session:
+        session = self._configured[name]
+        rates_bps = self._measured_bps.get(session.scoped_groups)
+        return session.as_measured(rates_bps) if rates_bps else session
+
     def configure(self, policy: Policy, overrides: Overrides) -> PolicyDifference:
         """Take a new policy and new overrides, and return what differs."""
         old, old_overrides, was_open = self.policy, self.overrides, self._open
         self.policy, self.overrides = policy, _by_channel(policy, overrides)
-        self._by_name = {s.name: s for session in policy.sessions for s in session.expanded()}
+        self._configured = {s.name: s for session in policy.sessions for s in session.expanded()}
+        measurable = {s.scoped_groups for s in self._configured.values() if s.may_be_measured}
+        self._measured_bps = {g: r for g, r in self._measured_bps.items() if g in measurable}
+        self._by_name = {name: self._as_sent(name) for name in self._configured}
         self._by_group = {g: s for s in self._by_name.values() for g in s.joinable_groups}
         self._channels = {s.name for line_up in self.line_ups() for s in line_up.expanded()}
         self._open = {

@@ -11,7 +11,7 @@ from layercast.control.multicast.adaptive import StreamSelector
 from layercast.control.multicast.agents import Agent, AgentTable
 from layercast.control.multicast.announcements import Announcer
 from layercast.control.multicast.damping import Damping
-from layercast.control.multicast.delivery import DeliveryMonitor
+from layercast.control.multicast.failover import Detours
 from layercast.control.multicast.forwarding import SessionForwarding
 from layercast.control.multicast.hellos import HelloHandler
 from layercast.control.multicast.host_links import HostLinkDelays
@@ -23,14 +23,18 @@ from layercast.control.multicast.replanning import Replanner
 from layercast.control.multicast.rollout import Rollout
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
+from layercast.control.multicast.stock_rates import StockRates
+from layercast.control.multicast.strays import Strays
 from layercast.control.packets import Packet, PacketKind
 from layercast.control.queue import ChangeQueue
 from layercast.control.topology.subject import TopologySubject
+from layercast.control.traffic.subject import TrafficSubject
 from layercast.model.names import Scoped
 from layercast.model.network import Arc
-from layercast.model.plan import Problem, UnicastFlow
+from layercast.model.plan import CrossTraffic, Problem
 from layercast.model.session import Overrides, Policy, Session
-from layercast.openflow.tables import SwitchReady
+from layercast.model.units import fits
+from layercast.openflow.tables import StaleEntriesFound, SwitchReady
 from layercast.planner.live.feeds import Feeds
 from layercast.planner.live.plan import LivePlan
 from layercast.wire import frames
@@ -47,16 +51,21 @@ class MulticastSubject:
         context: Context,
         topology: TopologySubject,
         edge: EdgeSubject,
+        traffic: TrafficSubject,
         live: LivePlan,
         feeds: Feeds,
         is_deferring: Callable[[], bool],
-        unicast_flows: Callable[[], tuple[UnicastFlow, ...]],
+        cross_traffic: Callable[[], tuple[CrossTraffic, ...]],
+        spare_bps: Callable[[Arc], float],
     ) -> None:
-        """While `is_deferring` returns True, the agents are told nothing."""
+        """While `is_deferring` returns True, the agents are told nothing.
+
+        `spare_bps` returns the capacity that all traffic leaves on an arc.
+        """
         post, outbox, clock = context.post, context.outbox, context.clock
         tables, installer, network_map = context.tables, context.installer, topology.network_map
         hosts, membership, prober = edge.hosts, edge.membership, edge.prober
-        self.live, self.feeds, self._unicast_flows = live, feeds, unicast_flows
+        self.live, self.feeds, self._cross_traffic = live, feeds, cross_traffic
         self._post, self._map, self._hosts, self._prober = post, network_map, hosts, prober
 
         # Who sends each session, and who receives it.
@@ -72,7 +81,12 @@ class MulticastSubject:
         )
         self._line_ups = LineUps(sessions, live, sources, receivers, membership, agents, tables)
 
-        # What the switches and the agents are told, and what the switches report.
+        self.stock_rates = stock_rates = StockRates(
+            sessions, agents, sources, traffic.streams, tables, post, clock
+        )
+
+        # What the switches and the agents are told.
+        self.detours = Detours(network_map, tables, spare_bps)
         self._selector = selector = StreamSelector(network_map, installer, post, outbox, clock)
         self._announcer = announcer = Announcer(
             live, feeds, agents, sources, network_map, is_deferring
@@ -83,23 +97,23 @@ class MulticastSubject:
             sources,
             network_map,
             installer,
-            tables,
+            self.detours,
             selector,
             announcer.is_capped,
+            stock_rates.applies_to,
             post,
             clock,
         )
+        self._with_agent: set[str] = set()  # the sessions whose source runs `layercast send`
+        self.strays = Strays(clock)
         self._hellos = HelloHandler(sessions, self._line_ups, agents, announcer, refused, prober)
-        self.delivery = DeliveryMonitor(
-            forwarding.tree_ids, installer, topology.discovery, post, outbox, clock
-        )
         self._host_links = HostLinkDelays(
             live, hosts, network_map, topology.keepalive, post, outbox, clock
         )
 
         # New plans.
         self.postponement = Postponement(live, network_map, topology.keepalive, tables, post, clock)
-        self.rollout = Rollout(live, announcer, forwarding, self.postponement, tables, clock)
+        self.rollout = Rollout(live, announcer, forwarding, self.postponement, tables, post, clock)
         self.replanner = Replanner(live, self.rollout, self._problem, post, clock)
 
         clock.every(SEARCH_PERIOD_S, self._search_for_hosts)
@@ -136,16 +150,22 @@ class MulticastSubject:
         on(changes.StreamStopped, lambda c: forwarding.mark_edited([c.session]))
         on(changes.StreamStarted, lambda c: self._announcer.note_stock_viewer(c.session))
         on(changes.FeedsChanged, lambda c: forwarding.reinstall(c.names))
+        on(changes.DetoursChanged, lambda c: forwarding.reinstall(c.names))
+        for kind in (changes.TreesInstalled, changes.SharesChanged, changes.PlainLoadsChanged):
+            on(kind, lambda _: forwarding.review_soon())
 
         # Reasons for a new plan.
         on(changes.NetworkChanged, self._network_changed)
-        on(changes.UnicastRatesChanged, lambda _: replanner.request())
+        on(changes.CrossTrafficChanged, lambda _: replanner.request())
+        on(changes.StreamsMeasured, lambda c: self.stock_rates.review(c.dpid, c.tree_ids))
+        on(changes.StockRatesChanged, lambda c: self._stock_rates_changed(c.session))
         on(changes.RefusingSwitchesChanged, lambda _: replanner.invalidate(self.live.names()))
         on(changes.PostponementEnded, lambda c: replanner.request([c.session], urgent=True))
         on(changes.PolicyChanged, lambda c: self._configure(c.policy, c.overrides))
 
         # Recovery.
         on(changes.SwitchReturned, lambda c: self.agents.extend_timers(c.dpid))
+        on(StaleEntriesFound, lambda c: self.stock_rates.recall(c.dpid, c.stale))
         on(changes.StaleSenderFound, self._inherit_sender)
         on(changes.StaleMemberDue, self._inherit_adaptive_member)
         on(changes.RelearningEnded, lambda _: self.rollout.take_over())
@@ -168,13 +188,14 @@ class MulticastSubject:
             has_stopped = not self.live[name].receivers
             self.replanner.request(self.live.names() if has_stopped else [name])
         for name, member in joins:
-            got_nothing = not self.live.join(name, member, self.feeds.rates_bps(name))
-            self.replanner.request([name], urgent=got_nothing and 0 in member.requested)
+            layers = self.live.join(name, member, self.feeds.rates_bps(name))
+            is_served = layers and fits(self.live[name].rates_bps[0], member.reported_bps)
+            self.replanner.request([name], urgent=not is_served and 0 in member.requested)
             # An adaptive viewer asks for a key frame later, when its stream starts.
             if not member.is_adaptive:
                 self._announcer.note_stock_viewer(name)
         if names := self.live.take_changed_sessions():
-            self._post(changes.SessionsChanged(names))
+            self._post(changes.SessionsChanged(names, self.live.loads.take_changed_arcs()))
 
     def _host_heard(self, packet: Packet, address: str) -> None:
         port, frame = packet.port, packet.frame
@@ -184,7 +205,7 @@ class MulticastSubject:
         if packet.kind is PacketKind.DATA:
             self._host_links.receive(packet)
             if self.sessions.of_group(group := Scoped(frame.destination, frame.vlan)):
-                self.delivery.note_stray(group, port, frame.source)
+                self.strays.note(group, port, frame.source)
 
     def _network_changed(self, change: changes.NetworkChanged) -> None:
         """Repair the trees at once, and then see to what else depends on the links."""
@@ -212,16 +233,18 @@ class MulticastSubject:
             self.replanner.invalidate(difference.to_replan)
         self.sources.configure([*self.sessions.line_ups(), *self.sessions], difference.changed)
         self._line_ups.policy_changed()
+        self.stock_rates.forget_outdated()
         self._search_for_hosts()
 
     def _problem(self) -> Problem:
         relay_nodes = coded.relay_nodes(self.agents, self._map)
-        policy, flows = self.sessions.open_policy(), self._unicast_flows()
+        policy, flows = self.sessions.open_policy(), self._cross_traffic()
         return Problem(self._map.network, policy, {}, {}, flows, relay_nodes)
 
     def _close_idle_channels(self) -> None:
         if self.replanner.is_planned() and self.rollout.is_idle:
             self._line_ups.close_idle_channels()
+            self.stock_rates.forget_outdated()
 
     def _missing_addresses(self) -> list[Scoped]:
         missing = self.sources.missing_addresses() + self.receivers.missing_addresses()
@@ -237,10 +260,26 @@ class MulticastSubject:
     def _agent_changed(self, agent: Agent) -> None:
         if agent.hello.role == "receive":
             self.receivers.mark(agent.hello.session, [agent.host])
+        elif agent.hello.role == "send":
+            self._sender_changed(agent.hello.session)
         elif agent.hello.role == "relay":
             for name in (names := coded.session_names(self.live)):
                 self.receivers.mark(name, [agent.host])
             self.replanner.invalidate(names)
+
+    def _sender_changed(self, name: str) -> None:
+        """A session is measured only while it has no agent, and then has trees that count."""
+        if (has_agent := bool(self.agents.senders(name))) != (name in self._with_agent):
+            self._with_agent ^= {name}
+            self.forwarding.reinstall([name])
+            if has_agent:
+                self.stock_rates.forget(name)
+
+    def _stock_rates_changed(self, session: Session) -> None:
+        if self.sessions.is_open(session.name):
+            self.live.redefine(session)
+            self.receivers.mark_session(session)
+            self.replanner.invalidate([session.name])
 
     def _receiver_damped(self, change: changes.ReceiverDamped) -> None:
         self.receivers.mark(change.session, filter(None, [self._hosts.with_key(change.host)]))
@@ -249,7 +288,8 @@ class MulticastSubject:
         if session.addressing.channels:
             self._line_ups.follow_source(session)
         else:
-            self.live.open(session, self.sources.node_of(session.name))
+            as_sent = self.sessions.named(session.name) or session
+            self.live.open(as_sent, self.sources.node_of(session.name))
             self.replanner.invalidate([session.name])
 
     def _source_renumbered(self, session: Session) -> None:

@@ -9,6 +9,7 @@ from layercast.control.multicast.subject import MulticastSubject
 from layercast.control.queue import ChangeQueue
 from layercast.control.recovery.audit import Auditor
 from layercast.control.recovery.avoidance import Avoidance
+from layercast.control.recovery.bypass import Bypass
 from layercast.control.recovery.restart import GracefulRestart
 from layercast.control.switching.subject import SwitchingSubject
 from layercast.control.topology.subject import TopologySubject
@@ -35,6 +36,7 @@ class RecoverySubject:
         self.avoidance = Avoidance(
             discovery, network_map, auditor, installer, tables, in_use, post, outbox, clock
         )
+        self._bypass = Bypass(installer, discovery, topology.keepalive, clock)
         is_planned = multicast.replanner.is_planned
         self.restart = GracefulRestart(discovery, tables, installer, is_planned, post, clock)
         self._subscribe(context.queue)

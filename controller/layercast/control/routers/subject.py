@@ -40,6 +40,7 @@ class RoutersSubject:
         on(changes.HostChanged, lambda c: self.feeds.mark_port(c.host.port))
         on(changes.QueryReceived, lambda c: self.proxy.answer(c.interface, c.query))
         on(changes.NetworkChanged, lambda _: self.feeds.mark_all())
+        on(changes.SharesChanged, lambda _: self.feeds.mark_all())
         on(changes.RoutersChanged, lambda _: self._review_all())
         on(changes.PolicyChanged, lambda _: self._review_all())
         on(StaleEntriesFound, lambda c: self._notes.recall(c.dpid, c.stale))

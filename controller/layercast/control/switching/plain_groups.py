@@ -1,20 +1,26 @@
 """Plain groups, which belong to no session: ordinary multicast, on one tree for each sender."""
 
 from collections import Counter
+from collections.abc import Iterable, Iterator
+from functools import partial
 
+from layercast.control.changes import CrossTrafficChanged, PlainLoadsChanged
+from layercast.control.context import Context
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.edge.router_table import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.tree_entries import all_entries
 from layercast.control.packets import Packet
+from layercast.control.switching.holding_back import GroupBudget, GroupStream
 from layercast.control.topology.network_map import NetworkMap
+from layercast.control.traffic.streams import Stream, StreamRates
 from layercast.model.names import Scoped
 from layercast.model.network import Arc
+from layercast.model.plan import CrossTraffic
 from layercast.model.units import MEGABIT
-from layercast.openflow.installer import TreeInstaller
-from layercast.openflow.layout import Ingress, TreeId
-from layercast.openflow.outbox import Outbox
+from layercast.openflow.layout import ForwardingEntry, Ingress, TreeId
+from layercast.openflow.policing import Limit
 from layercast.planner.live.best_effort import BestEffortRouter
 from layercast.planner.routing.tree import Tree
 
@@ -22,10 +28,13 @@ IDLE_S = 60  # a sender that is silent for this long is forgotten
 MAX_SENDERS_PER_PORT, MAX_SENDERS_PER_ROUTER = 256, 4096
 # Each sender is assumed to send this rate, when a later tree chooses between equal paths.
 ASSUMED_BPS = MEGABIT
+# A stream that has become faster is held back only after this long. By then a new plan may have
+# made room for it.
+GRACE_S = 0.4
 
 
 class PlainGroups:
-    """Routes each sender of a plain group to its members and the routers, without meters."""
+    """Routes each sender of a plain group to its members and the routers, within its budget."""
 
     def __init__(
         self,
@@ -34,14 +43,18 @@ class PlainGroups:
         routers: RouterTable,
         network_map: NetworkMap,
         router: BestEffortRouter,
-        installer: TreeInstaller,
-        outbox: Outbox,
+        budget: GroupBudget,
+        streams: StreamRates,
+        context: Context,
     ) -> None:
+        self._budget, self._streams = budget, streams
+        self._post, self._clock = context.post, context.clock
         self._sessions, self._membership, self._map = sessions, membership, network_map
-        self._router, self._installer, self._outbox = router, installer, outbox
+        self._router, self._installer, self._outbox = router, context.installer, context.outbox
         self._routers = routers
         self._senders: dict[Scoped, dict[str, PortId]] = {}  # by group and source address
         self._trees: dict[TreeId, Tree] = {}
+        self._rates_bps: dict[TreeId, float] = {}  # those that the budget is to count with
         self._sender_counts: Counter[PortId] = Counter()
         self._marked: set[Scoped] = set()  # the groups to route again
 
@@ -50,6 +63,27 @@ class PlainGroups:
 
     def uses(self, arc: Arc) -> bool:
         return any(tree.parent.get(arc.head) == arc for tree in self._trees.values())
+
+    def entrances(self) -> set[int]:
+        """Return the switches at which the streams enter that anyone is being sent."""
+        sent = (tree_id for tree_id, tree in self._trees.items() if tree.parent)
+        return {self._senders[tree_id.scoped_group][tree_id.source].dpid for tree_id in sent}
+
+    def stream_of(self, tree_id: TreeId) -> Stream | None:
+        port = self._senders.get(tree_id.scoped_group, {}).get(tree_id.source)
+        return self._streams.at(port.dpid, tree_id) if port else None
+
+    def flows(self) -> Iterator[CrossTraffic]:
+        """Yield the streams that members take, which compete with the sessions. Routers do not."""
+        for tree_id, tree in sorted(self._trees.items()):
+            if (rate_bps := self._estimate_bps(tree_id)) and (members := self._members_on(tree_id)):
+                yield CrossTraffic(tuple(map(tree.path_to, members)), rate_bps, is_unicast=False)
+
+    def rate_changed(self, tree_id: TreeId) -> None:
+        """Note that a sender's rate has changed, for the planner now and for the budget soon."""
+        if tree_id in self._trees:
+            self._post_if_shared(self._trees[tree_id].arcs())
+            self._clock.after(GRACE_S, partial(self._count_new_rate, tree_id))
 
     def forward(self, packet: Packet) -> bool:
         """Deliver a packet that has come before its tree. Return False if it will get no tree."""
@@ -84,6 +118,8 @@ class PlainGroups:
                 del self._senders[group]
             if tree := self._trees.pop(_tree_id(group, source), None):
                 self._router.assume(tree.arcs(), -ASSUMED_BPS)
+            self._rates_bps.pop(_tree_id(group, source), None)
+            self._set_stream(_tree_id(group, source), None)
             self._installer.remove(_tree_id(group, source))
 
     def remove_senders_at(self, port: PortId) -> None:
@@ -109,19 +145,71 @@ class PlainGroups:
             self._marked.add(group)
 
     def install(self) -> None:
-        """Route and install the trees of the groups that have changed."""
+        """Route the groups that have changed, and install their trees and any new limits."""
         marked, self._marked = self._marked, set()
+        routed = set()
         for group in sorted(marked):
             for source, port in list(self._senders.get(group, {}).items()):
                 if root := self._map.node_at(port):
-                    tree = self._route(_tree_id(group, source), root)
-                    ingress = Ingress(port.dpid, port.number, idle_s=IDLE_S)
-                    entries = all_entries(self._map, tree)
-                    self._installer.install(_tree_id(group, source), ingress, entries)
+                    routed.add(tree_id := _tree_id(group, source))
+                    self._route(tree_id, root)
+                    self._rates_bps.setdefault(tree_id, self._estimate_bps(tree_id))
+                    self._count(tree_id)
                 else:
                     self.remove_sender(group, source)
+        if limited := self._budget.update():
+            self._post(PlainLoadsChanged())
+        for tree_id in sorted(routed.union(limited).intersection(self._trees)):
+            port = self._senders[tree_id.scoped_group][tree_id.source]
+            self._installer.install(tree_id, Ingress(*port, idle_s=IDLE_S), self._entries(tree_id))
 
-    def _route(self, tree_id: TreeId, root: str) -> Tree:
+    def _entries(self, tree_id: TreeId) -> dict[int, ForwardingEntry]:
+        entries = all_entries(self._map, self._trees[tree_id])
+        for arc, rate_bps in sorted(self._budget.limits.get(tree_id, {}).items()):
+            dpid, number = self._map.tail_port(arc)
+            limits = (*entries[dpid].limits, Limit(number, int(rate_bps / 1e3)))
+            entries[dpid] = entries[dpid]._replace(limits=limits)
+        return entries
+
+    def _count_new_rate(self, tree_id: TreeId) -> None:
+        if tree_id in self._trees:
+            self._rates_bps[tree_id] = self._estimate_bps(tree_id)
+            self._count(tree_id)
+
+    def _count(self, tree_id: TreeId) -> None:
+        """Enter a tree in the budget, as it is now."""
+        tree, rate_bps = self._trees[tree_id], self._rates_bps[tree_id]
+        members = self._members_on(tree_id) if rate_bps else ()
+        self._set_stream(tree_id, GroupStream(tree, tuple(tree.arcs()), rate_bps, members))
+
+    def _set_stream(self, tree_id: TreeId, stream: GroupStream | None) -> None:
+        before = self._budget.streams.get(tree_id)
+        self._budget.set_stream(tree_id, stream)
+        if before != (after := self._budget.streams.get(tree_id)):
+            self._post(PlainLoadsChanged())
+            if not (
+                before and after and (before.arcs, before.members) == (after.arcs, after.members)
+            ):
+                self._post_if_shared(arc for s in (before, after) if s for arc in s.arcs)
+
+    def _post_if_shared(self, arcs: Iterable[Arc]) -> None:
+        if self._budget.is_shared(arcs):
+            self._post(CrossTrafficChanged())
+
+    def _estimate_bps(self, tree_id: TreeId) -> float:
+        stream = self.stream_of(tree_id)
+        return stream.estimate.rate_bps if stream else 0.0
+
+    def _members_on(self, tree_id: TreeId) -> tuple[str, ...]:
+        """Return the tree's nodes that have joined its group."""
+        tree, nodes = self._trees[tree_id], map(self._map.node_at, self._subscribers(tree_id))
+        return tuple(sorted(node for node in nodes if node and node in tree.parent))
+
+    def _subscribers(self, tree_id: TreeId) -> set[PortId]:
+        group, subscribes = tree_id.scoped_group, self._membership.port_subscribes
+        return {p for p in self._membership.ports_of(group) if subscribes(p, group, tree_id.source)}
+
+    def _route(self, tree_id: TreeId, root: str) -> None:
         """Prune and graft a sender's tree to its members. A broken tree is built anew."""
         network, tree = self._map.network, self._trees.get(tree_id)
         if tree:
@@ -134,15 +222,11 @@ class PlainGroups:
         for node in members:
             tree.graft(self._router.branch(tree, node, lambda a: network.capacity_bps(a) > 0) or ())
         self._router.assume(tree.arcs(), ASSUMED_BPS)
-        return tree
 
     def _member_ports(self, tree_id: TreeId) -> list[PortId]:
-        group, subscribes = tree_id.scoped_group, self._membership.port_subscribes
-        ports = {
-            p for p in self._membership.ports_of(group) if subscribes(p, group, tree_id.source)
-        }
-        sender = self._senders[group][tree_id.source]
-        return sorted(ports.union(self._routers.ports(group.vlan, group.is_ipv6)) - {sender})
+        group = tree_id.scoped_group
+        ports = self._subscribers(tree_id).union(self._routers.ports(group.vlan, group.is_ipv6))
+        return sorted(ports - {self._senders[group][tree_id.source]})
 
 
 def _tree_id(group: Scoped, source: str) -> TreeId:

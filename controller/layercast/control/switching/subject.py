@@ -8,9 +8,12 @@ from layercast.control.multicast.subject import MulticastSubject
 from layercast.control.packets import Packet, PacketKind, is_stream
 from layercast.control.queue import ChangeQueue
 from layercast.control.switching.flooding import Flooder
+from layercast.control.switching.holding_back import GroupBudget
 from layercast.control.switching.plain_groups import PlainGroups
 from layercast.control.switching.unicast import UnicastForwarding
 from layercast.control.topology.subject import TopologySubject
+from layercast.control.traffic.subject import TrafficSubject
+from layercast.model.plan import CrossTraffic
 from layercast.openflow import messages
 from layercast.openflow.layout import TreeId, group_and_source
 from layercast.openflow.pipeline import DISCARD, dropping_flow
@@ -30,6 +33,7 @@ class SwitchingSubject:
         context: Context,
         topology: TopologySubject,
         edge: EdgeSubject,
+        traffic: TrafficSubject,
         multicast: MulticastSubject,
     ) -> None:
         post, outbox, clock = context.post, context.outbox, context.clock
@@ -38,14 +42,18 @@ class SwitchingSubject:
         self._outbox, self._flood_tables = outbox, tables
         router = BestEffortRouter(multicast.live.loads)
         self.unicast = UnicastForwarding(hosts, network_map, router, tables, post, outbox, clock)
+        self.budget = GroupBudget(
+            multicast.live.loads, multicast.feeds, network_map, context.tables
+        )
         self.plain_groups = PlainGroups(
             multicast.sessions,
             edge.membership,
             edge.routers,
             network_map,
             router,
-            context.installer,
-            outbox,
+            self.budget,
+            traffic.streams,
+            context,
         )
         self.flooder = Flooder(
             discovery, network_map, topology.keepalive, tables, outbox, clock, hosts.vlans
@@ -61,6 +69,12 @@ class SwitchingSubject:
         on(FlowRemoved, self._flow_removed)
         on(changes.HostHeard, self._host_heard)
         on(changes.MembershipChanged, lambda c: groups.mark_group(c.group))
+        on(changes.CountersRead, lambda c: unicast.take_counts(c.counts))
+        on(changes.GroupRateChanged, lambda c: groups.rate_changed(c.tree_id))
+        on(changes.SessionsChanged, lambda c: self.budget.mark(c.arcs))
+        on(changes.NetworkChanged, lambda c: self.budget.mark(c.arcs))
+        for kind in (changes.SharesChanged, changes.FeedsChanged, changes.PolicyChanged):
+            on(kind, lambda _: self.budget.mark_all())
         on(changes.HostMoved, lambda c: unicast.remove_paths_of(c.old))
         on(changes.HostForgotten, lambda c: unicast.remove_paths_of(c.host))
         on(changes.LinkFailed, lambda c: unicast.remove_paths_over(c.arc))
@@ -75,6 +89,14 @@ class SwitchingSubject:
         on(StaleEntriesFound, lambda c: self.flooder.adopt(c.dpid, c.stale))
         on(changes.StaleSenderFound, self._inherit_sender)
         on(changes.RelearningEnded, lambda _: unicast.remove_unknown_entries(outbox.connected))
+
+    def cross_traffic(self) -> tuple[CrossTraffic, ...]:
+        """Return the measured traffic that competes with the sessions."""
+        return *self.unicast.flows(), *self.plain_groups.flows()
+
+    def entrances(self) -> set[int]:
+        """Return the switches at which such traffic could enter."""
+        return self.unicast.entrances() | self.plain_groups.entrances()
 
     def _forward(self, packet: Packet) -> None:
         """Find a tree or a path for a host's packet. The switch has flooded any other packet."""

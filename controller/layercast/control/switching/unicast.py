@@ -5,16 +5,17 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from layercast.control.changes import Post, UnicastRatesChanged
+from layercast.control.changes import CrossTrafficChanged, Post
 from layercast.control.edge.host_table import Host, HostTable
 from layercast.control.events import PortId
 from layercast.control.packets import Packet
-from layercast.control.switching.rate_estimate import NOTICEABLE_BPS, POLL_S, RateEstimate
 from layercast.control.topology.network_map import NetworkMap
+from layercast.control.traffic.rate_estimate import NOTICEABLE_BPS, CounterRate
 from layercast.model.clock import Clock
 from layercast.model.network import Arc, Path
-from layercast.model.plan import UnicastFlow
+from layercast.model.plan import CrossTraffic
 from layercast.openflow import entries, messages
+from layercast.openflow.counters import SwitchCounts
 from layercast.openflow.entries import Flow, ListedFlow, Match
 from layercast.openflow.flooding import FloodTables
 from layercast.openflow.outbox import Outbox
@@ -42,14 +43,14 @@ class _Route(NamedTuple):
     pair: _Pair
     path: Path
     hops: list[tuple[int, Flow]]  # each switch with its entry, from the first
-    estimate: RateEstimate
+    estimate: CounterRate
 
     def placed(self) -> list[_Placed]:
         return [(dpid, messages.cookie(flow)) for dpid, flow in self.hops]
 
 
 class UnicastForwarding:
-    """Installs a path when a pair of hosts first talks, and polls the counter at its first switch.
+    """Installs a path when a pair of hosts first talks, and measures it at its first switch.
 
     Until then the switches flood the pair's frames. Each flow entry matches its incoming port as
     well as the two MAC addresses, so no packet loops.
@@ -70,12 +71,11 @@ class UnicastForwarding:
         self._routes: dict[_Pair, _Route] = {}
         self._by_entry: dict[_Placed, _Route] = {}
         self._by_host: dict[Host, set[_Pair]] = {}
-        clock.every(POLL_S, self._poll_counters)
 
-    def flows(self) -> tuple[UnicastFlow, ...]:
+    def flows(self) -> tuple[CrossTraffic, ...]:
         """Return the paths that carry noticeable traffic, which competes with the sessions."""
         routes = (route for route in self._routes.values() if route.estimate.rate_bps)
-        return tuple(UnicastFlow(route.path, route.estimate.rate_bps) for route in routes)
+        return tuple(CrossTraffic((route.path,), route.estimate.rate_bps) for route in routes)
 
     def ports_in_use(self) -> set[PortId]:
         """Return the ports by which the paths leave their switches."""
@@ -84,6 +84,23 @@ class UnicastForwarding:
 
     def has_paths(self, host: Host) -> bool:
         return host in self._by_host
+
+    def entrances(self) -> set[int]:
+        """Return the switches at which the paths begin."""
+        return {route.hops[0][0] for route in self._routes.values()}
+
+    def take_counts(self, counts: SwitchCounts) -> None:
+        if not self._by_entry:
+            return
+        for flow in counts.flows:
+            route = self._by_entry.get((counts.dpid, flow.cookie))
+            is_first_hop = route and route.hops[0][0] == counts.dpid
+            if (
+                route
+                and is_first_hop
+                and route.estimate.add_reading(flow.byte_count, counts.read_at)
+            ):
+                self._post(CrossTrafficChanged())
 
     def forward(self, packet: Packet) -> bool:
         """Install a path for the frames that follow this one. Return False if a host is unknown."""
@@ -156,7 +173,7 @@ class UnicastForwarding:
                 # The first switch's entry times out first, and the others are then deleted.
                 idle_s = 2 * IDLE_S if hops else IDLE_S
                 hops.append((dpid, Flow(UNICAST, match, actions, entries.UNICAST, idle_s=idle_s)))
-        route = self._routes[pair] = _Route(pair, path, hops, RateEstimate(self._clock.now))
+        route = self._routes[pair] = _Route(pair, path, hops, CounterRate(self._clock.now))
         for host in pair:
             self._by_host.setdefault(host, set()).add(pair)
         self._router.assume(path, ASSUMED_BPS)
@@ -194,7 +211,7 @@ class UnicastForwarding:
             later += entries_placed[1:]
             self._router.assume(route.path, -ASSUMED_BPS)
             if route.estimate.rate_bps:
-                self._post(UnicastRatesChanged())
+                self._post(CrossTrafficChanged())
         self._delete_unused(first)
         if later:
             self._clock.after(DRAIN_S, partial(self._delete_unused, later))
@@ -203,21 +220,6 @@ class UnicastForwarding:
         for dpid, cookie in placed:
             if (dpid, cookie) not in self._by_entry:
                 self._outbox.send(dpid, messages.delete_flows(cookie))
-
-    def _poll_counters(self) -> None:
-        for dpid in {route.hops[0][0] for route in self._routes.values()}:
-            self._outbox.ask(dpid, _LIST_ENTRIES, partial(self._read_counters, dpid))
-
-    def _read_counters(self, dpid: int, flows: Sequence[ListedFlow] | None) -> None:
-        for flow in flows or ():
-            route = self._by_entry.get((dpid, flow.cookie))
-            is_first_hop = route and route.hops[0][0] == dpid
-            if (
-                route
-                and is_first_hop
-                and route.estimate.add_reading(flow.byte_count, self._clock.now)
-            ):
-                self._post(UnicastRatesChanged())
 
 
 def _match(source: Host, target: Host) -> Match:

@@ -4,14 +4,16 @@ import logging
 from collections.abc import Iterable, Iterator
 from math import inf
 
-from layercast.control.changes import Post, ProbationEnded, TrunkFound
+from layercast.control.changes import Post, ProbationEnded, TrunkFound, TrunkRestored
 from layercast.control.events import Port, PortId
 from layercast.control.topology.delays import DelayEstimate
 from layercast.control.topology.switches import PortState, Segment, Switch
 from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.clock import Clock
+from layercast.openflow import entries
 from layercast.openflow.entries import LOCAL, MAX_PORT
 from layercast.openflow.outbox import Outbox
+from layercast.openflow.tables import SwitchTables
 from layercast.wire.lldp import Probe, build_beacon, build_probe
 
 PROBE_PERIOD_S = 1.0
@@ -27,9 +29,13 @@ log = logging.getLogger(__name__)
 class Discovery:
     """Tracks every switch and port, and probes the ports with signed LLDP frames."""
 
-    def __init__(self, post: Post, outbox: Outbox, clock: Clock, key: bytes) -> None:
+    def __init__(
+        self, tables: SwitchTables, post: Post, outbox: Outbox, clock: Clock, key: bytes
+    ) -> None:
         self.switches: dict[int, Switch] = {}
         self.trunks: dict[tuple[PortId, PortId], Trunk] = {}  # by their ends
+        self.limited_ports: set[PortId] = set()  # A measurement has found a limit on their links.
+        self._tables = tables
         self._post, self._outbox, self._clock, self._key = post, outbox, clock, key
         self._changed: dict[int, None] = {}  # the switches that have changed, in order
         self.period_s = PROBE_PERIOD_S  # the time between two probes of a trunk
@@ -146,17 +152,18 @@ class Discovery:
     def set_shaper_rate(self, port: PortId, rate_bps: float | None) -> None:
         if (state := self.port_state(port)) and state.shaper_bps != rate_bps:
             state.shaper_bps = rate_bps
+            self.set_measured_rate(port, None)
             self._changed[port.dpid] = None
 
-    def set_measured_rate(self, port: PortId, rate_bps: float) -> None:
+    def set_measured_rate(self, port: PortId, rate_bps: float | None) -> None:
+        """Record what the link out of a port carries, and note it on the switch for a later run."""
         if (state := self.port_state(port)) and state.measured_bps != rate_bps:
             state.measured_bps = rate_bps
             self._changed[port.dpid] = None
-
-    def measured_rates(self) -> dict[PortId, float]:
-        """Return the limits that packet trains have found."""
-        states = ((end, self._state(end)) for ends in self.trunks for end in ends)
-        return {end: s.measured_bps for end, s in states if s.measured_bps and s.measured_bps < inf}
+            limit_bps = rate_bps if rate_bps and rate_bps < inf else 0.0
+            (self.limited_ports.add if limit_bps else self.limited_ports.discard)(port)
+            about = (("in_port", port.number),)
+            self._tables.set_note(port.dpid, entries.CAPACITY_NOTE, about, limit_bps)
 
     def set_declared_host(self, port: PortId, host: str | None) -> None:
         self._state(port).declared_host = host
@@ -214,6 +221,7 @@ class Discovery:
         trunk.note_probe(origin, arrived_at - probe.sent_at, now, self.period_s)
         if trunk.restore(now, self.period_s):
             self.mark_changed(trunk)
+            self._post(TrunkRestored(trunk))
             log.info("link %s is back", self._describe(trunk))
 
     def _add_trunk(self, origin: PortId, port: PortId) -> Trunk:
@@ -243,8 +251,9 @@ class Discovery:
         """Forget a trunk, so that its two ports count as host ports again."""
         del self.trunks[trunk.ends]
         self.mark_changed(trunk)
-        for state in map(self._state, trunk.ends):
-            state.trunk = state.measured_bps = None
+        for end in trunk.ends:
+            self._state(end).trunk = None
+            self.set_measured_rate(end, None)
 
     def mark_changed(self, trunk: Trunk) -> None:
         self._changed |= {end.dpid: None for end in trunk.ends}

@@ -6,13 +6,13 @@ switches is a switch node without a datapath id, and its hosts are one node that
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from layercast.control.changes import NetworkChanged
 from layercast.control.events import PortId
-from layercast.control.topology.capacities import describe_link, has_declared_delay
+from layercast.control.topology.capacities import describe_link, has_declared_delay, stated_link
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.placement import (
     by_position,
@@ -107,6 +107,10 @@ class NetworkMap:
         """Return the switch port that the arc leaves by."""
         return self._tail_ports[arc]
 
+    def tail_ports(self) -> dict[Arc, PortId]:
+        """Return the port of each arc that leaves a switch."""
+        return {arc: port for port, arc in self._arcs.items()}
+
     def head_port(self, arc: Arc) -> PortId:
         """Return the switch port that the arc arrives at."""
         return self._head_ports[arc]
@@ -121,6 +125,10 @@ class NetworkMap:
         if arc is None or state is None:
             return None
         return describe_link(self._topology, arc, state).capacity_source
+
+    def stated_capacity_bps(self, port: PortId) -> float:
+        """Return the capacity that the link out of the port would have without a measurement."""
+        return self._describe(self._arcs[port], port, stated_link).capacity_bps
 
     def has_declared_delay(self, port: PortId) -> bool:
         """Return whether the topology file gives the delay of the link out of the port."""
@@ -280,10 +288,12 @@ class NetworkMap:
             if direction in self._topology.port_names
         )
 
-    def _describe(self, arc: Arc, start: PortId) -> Link:
+    def _describe(
+        self, arc: Arc, start: PortId, describe: Callable[..., Link] = describe_link
+    ) -> Link:
         state = self._state(start)
         delay = state.trunk.directions[start].delay if state.trunk else state.host_delay
-        return describe_link(self._topology, arc, state, delay.delay_s if delay else 0.0)
+        return describe(self._topology, arc, state, delay.delay_s if delay else 0.0)
 
     def _state(self, port: PortId) -> PortState:
         return self._discovery.switches[port.dpid].ports[port.number]
@@ -303,9 +313,9 @@ class NetworkMap:
                 continue
             if downlink is None:
                 downlink = self._new_arc(f"{name}-{port_label(number)}", name, self.port_name(port))
-            # A host's own shaper cannot be seen, but links are usually shaped alike both ways.
-            for direction in (uplink := downlink.reverse, downlink):
-                link = self._describe(direction, port)
+            uplink = downlink.reverse
+            for direction, describe in ((uplink, stated_link), (downlink, describe_link)):
+                link = self._describe(direction, port, describe)
                 mapped[direction] = _MappedArc(port, link, not state.is_up)
             self._tail_ports[downlink] = self._head_ports[uplink] = port
             self._arcs[port] = downlink
@@ -319,20 +329,20 @@ class NetworkMap:
         # The topology file may show the segment as a link between two of its switches.
         ends = ((name, self._names.get(other.dpid, "")) for other in segment.active)
         declared = next((a for pair in ends for a in self._declared_between.get(pair, ())), arc)
-        links = {arc: self._describe(declared, port)}
-        links[arc] = links[arc]._replace(delay_s=links[arc].delay_s / 2, cost=links[arc].cost / 2)
+        links = {}
+        for direction, describe in ((arc, describe_link), (arc.reverse, stated_link)):
+            link = self._describe(declared, port, describe)
+            links[direction] = link._replace(delay_s=link.delay_s / 2, cost=link.cost / 2)
+        self._attachments[port] = [arc]
         if port == segment.appointed:
-            links[self._new_arc(f"{node}-hosts", node, host)] = Link(capacity_source="default")
+            to_hosts = self._new_arc(f"{node}-hosts", node, host)
+            links[to_hosts] = links[to_hosts.reverse] = Link(capacity_source="default")
+            self._attachments[port].append(to_hosts)
             self._segment_nodes[port] = node
             self._host_nodes[port], self._host_ports[host] = host, port
-        self._attachments[port] = list(links)
-        for outwards in links:
+        for outwards in self._attachments[port]:
             self._tail_ports[outwards] = self._head_ports[outwards.reverse] = port
-        return {
-            direction: _MappedArc(port, link, False)
-            for outwards, link in links.items()
-            for direction in (outwards, outwards.reverse)
-        }
+        return {direction: _MappedArc(port, link, False) for direction, link in links.items()}
 
     def _new_arc(self, link_id: str, tail: str, head: str) -> Arc:
         arc = Arc(unique_name(link_id, self._link_ids), tail, head)

@@ -6,7 +6,6 @@ from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.events import (
     Answered,
-    CapacityRecalled,
     Port,
     PortChanged,
     PortId,
@@ -25,7 +24,10 @@ from layercast.control.topology.segments import Segments
 from layercast.control.topology.trains import PacketTrains
 from layercast.control.topology.trunk_delays import TrunkDelays
 from layercast.model.network import Topology
-from layercast.openflow.tables import SwitchReady
+from layercast.openflow.entries import CAPACITY_NOTE
+from layercast.openflow.notes import read_notes
+from layercast.openflow.shadow import StaleEntries
+from layercast.openflow.tables import StaleEntriesFound, SwitchReady
 from layercast.wire import frames
 from layercast.wire.lldp import parse_probe
 
@@ -41,7 +43,7 @@ class TopologySubject:
         self._post, self._outbox, self._tables, self._key = post, outbox, context.tables, key
         self._host_ports: tuple[str, ...] = ()
         self.declared = declared
-        self.discovery = discovery = Discovery(post, outbox, clock, key)
+        self.discovery = discovery = Discovery(context.tables, post, outbox, clock, key)
         self.network_map = network_map = NetworkMap(discovery, declared)
         self.keepalive = keepalive = Keepalive(discovery, outbox, clock)
         self.segments = Segments(discovery, keepalive, post, outbox, clock)
@@ -62,7 +64,8 @@ class TopologySubject:
         on(SwitchDown, lambda _: self._post(changes.StatusChanged()))
         on(PortChanged, self._port_changed)
         on(ShaperRead, lambda c: self.discovery.set_shaper_rate(PortId(c.dpid, c.port), c.rate_bps))
-        on(CapacityRecalled, self._capacity_recalled)
+        on(StaleEntriesFound, lambda c: self._recall_capacities(c.dpid, c.stale))
+        on(changes.CapacityMeasured, lambda c: self.discovery.set_measured_rate(*c))
         on(changes.HostHeard, lambda c: self.network_map.note_address(c.host.port, c.address))
         on(changes.HostMoved, lambda c: self.segments.suspect(c.new.port, c.new.vlan))
         on(changes.HostTimed, lambda c: self.discovery.note_round_trip(*c))
@@ -126,8 +129,9 @@ class TopologySubject:
         else:
             self._post(changes.PortLost(port))
 
-    def _capacity_recalled(self, event: CapacityRecalled) -> None:
-        self.discovery.set_measured_rate(PortId(event.dpid, event.port), event.rate_bps)
+    def _recall_capacities(self, dpid: int, stale: StaleEntries) -> None:
+        for rate_bps, flow in read_notes(CAPACITY_NOTE, stale.notes):
+            self.discovery.set_measured_rate(PortId(dpid, flow.match["in_port"]), float(rate_bps))
 
     def _set_uses(self, change: changes.TrunkUsesChanged) -> None:
         for trunk, use in change.uses.items():

@@ -42,7 +42,7 @@ class PortState:
     has_been_live: bool = False
     declared_host: str | None = None  # the host of the topology file whose address was heard here
     shaper_bps: float | None = None
-    measured_bps: float | None = None  # inf if the link is too fast for a packet train to measure
+    measured_bps: float | None = None  # inf if the link is too fast to measure
     limits_packet_ins: bool = False  # a packet train has timed the far switch, not the link
     # It is not yet known whether the port leads to another of our ports.
     is_on_probation: bool = True

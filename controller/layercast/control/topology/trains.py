@@ -150,6 +150,8 @@ class PacketTrains:
         """End a measurement, and repeat it later if it was inconclusive. None means lost trains."""
         is_provisional = not self._readings_bps
         port = self._dequeue()
+        if not self._needs_measuring(port):
+            return  # A shaper or a loss has shown the capacity in the meantime.
         if rate_bps == inf and port in self._provisional:
             # A train that the controller reads all at once shows no limit, so the one found earlier
             # stays.

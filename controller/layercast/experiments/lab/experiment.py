@@ -181,11 +181,8 @@ class Experiment:
                 self.testbed.set_link(arc, up)
                 return f"link {arc.id} {'is restored' if up else 'fails'}"
             case CapacityChange(_, capacities_bps):
-                if any(rate in (0, inf) for rate in capacities_bps.values()):
-                    raise InputError(
-                        "the lab changes a capacity only to a finite rate above 0; "
-                        "to cut a link, fail it"
-                    )
+                if 0 in capacities_bps.values():
+                    raise InputError("the lab sets no capacity of 0; to cut a link, fail it")
                 self.testbed.shape(capacities_bps)
                 return ", ".join(
                     f"{a.tail} -> {a.head} is now {format_rate(r)}"

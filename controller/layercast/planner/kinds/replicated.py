@@ -9,16 +9,18 @@ import numpy as np
 from layercast.model.deadline import NO_DEADLINE, Deadline
 from layercast.model.modes import Selection
 from layercast.model.network import Arc
-from layercast.model.plan import Layer, Receiver, SessionPlan
-from layercast.model.session import Session
+from layercast.model.plan import IsolatedRate, Layer, Problem, Receiver, SessionPlan
+from layercast.model.session import Session, mixed_nodes
 from layercast.model.units import fits
 from layercast.planner.kinds.layered import Layered
+from layercast.planner.kinds.mixed_ports import divided_limits_bps
 from layercast.planner.kinds.trees import TreePlanner
 from layercast.planner.layering import WORTHWHILE_GAIN, constraints_of
 from layercast.planner.rates.audience import Audience, Method
 from layercast.planner.rates.partition import group_rates
 from layercast.planner.rates.replicated import MAX_STREAMS_WITHOUT_GAIN
 from layercast.planner.rates.streams import PathTree, best_streams
+from layercast.planner.reservations import Reservations
 from layercast.planner.routing.tree import Demand
 
 _RATES_TRIED = 8  # About this many sets of rates share the work that one session may do.
@@ -41,6 +43,10 @@ class StreamPlanner(TreePlanner):
         route = partial(self._route_at, current=current, work=self._work / _RATES_TRIED)
         choice = StreamChoice(self._session, self._partition, self._receivers, route)
         return choice.best(self.limit_bps, current.rates_bps if current else (), self._seed)
+
+    def _limits_bps(self, rates: Sequence[float], by_report: bool) -> list[float]:
+        limits_bps = super()._limits_bps(rates, by_report)
+        return divided_limits_bps(self._receivers, rates, limits_bps, self.limit_bps)
 
     def _route_layers(
         self, rates: Sequence[float], requested: Sequence[Selection], limits_bps: Sequence[float]
@@ -86,6 +92,22 @@ class Replicated(Layered):
     """A session that sends independent streams, each on one tree."""
 
     _planner_class = StreamPlanner
+
+    def isolated_rates(
+        self,
+        problem: Problem,
+        session: Session,
+        on_paths: list[IsolatedRate],
+        reservations: Reservations,
+    ) -> list[IsolatedRate]:
+        """Halve each port that carries two streams, so that rates are chosen for which both fit."""
+        members, listed = problem.members.get(session.name, ()), list(on_paths)
+        mixed = set() if session.rates.fixed_bps else mixed_nodes(members)
+        for index, (member, isolated) in enumerate(zip(members, on_paths, strict=True)):
+            if member.node in mixed and isolated.path:
+                half_bps = reservations.residual_bps(session.name, isolated.path[-1]) / 2
+                listed[index] = isolated._replace(rate_bps=min(isolated.rate_bps, half_bps))
+        return listed
 
 
 class StreamChoice:

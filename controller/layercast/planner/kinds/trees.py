@@ -92,14 +92,11 @@ class TreePlanner:
         """Route the layers in order, up to each receiver's `wanted_bps`, and then fit in more."""
         session = self._session
         by_report = bool(session.rates.fixed_bps) and not self._priced
-        limits_bps = [
-            allowed_rate_bps(
-                session, rates, member, member.reported_bps if by_report else isolated.rate_bps
-            )
-            for member, isolated, _ in self._receivers
-        ]
+        limits_bps = self._limits_bps(rates, by_report)
         requested = [receiver.member.requested for receiver in self._receivers]
-        plan = self._route_in_order(rates, requested, wanted_bps or limits_bps)
+        plan = self._route_in_order(
+            rates, requested, [*map(min, wanted_bps or limits_bps, limits_bps)]
+        )
         if session.mode.needs_lower_layers and not by_report:
             return plan  # Every receiver already has all that its isolated rate allows.
         fitting = Fitting(self._problem, plan, limits_bps, self.limit_bps)
@@ -111,6 +108,18 @@ class TreePlanner:
         if not (session.routing.traits.is_users or session.routing.traits.follows_delay):
             candidates.append(fitted)
         return max(candidates, key=fitting.score_of)
+
+    def _limits_bps(self, rates: Sequence[float], by_report: bool) -> list[float]:
+        """Return the most that each receiver may be sent, by its report or its isolated rate."""
+        return [
+            allowed_rate_bps(
+                self._session,
+                rates,
+                member,
+                member.reported_bps if by_report else isolated.rate_bps,
+            )
+            for member, isolated, _ in self._receivers
+        ]
 
     def _route_in_order(
         self, rates: Sequence[float], requested: Sequence[Selection], limits_bps: Sequence[float]

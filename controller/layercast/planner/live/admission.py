@@ -16,7 +16,10 @@ from layercast.planner.reservations import Reservations
 
 
 def admit(state: SessionState, host: str, loads: LinkLoads) -> None:
-    """Graft the layers that the receiver may have and that fit the links, and prune the others."""
+    """Graft the layers that the receiver may have and that fit the links, and prune the others.
+
+    A receiver keeps a base layer that has become too fast for it, if the next plan can slow it.
+    """
     session, (member, isolated, _) = state.session, state.receivers[host]
     requested = [layer for layer in member.requested if layer < len(state.rates_bps)]
     choose = _admit_layers if session.mode.combines_layers else _admit_one_stream
@@ -41,9 +44,9 @@ def first_rates_bps(
     width_bps = loads.residual_bps if session.routing.is_load_aware else None
     path = WidestPaths(loads.network, source, width_bps).to(member.node, member.max_delay_s)
     reservations = Reservations(loads.network, loads.headroom)
-    arcs, unicast_bps = path or (), loads.unicast_bps
+    arcs, cross_bps = path or (), loads.cross_shares.total_bps
     reservations.reserve(("sessions",), {arc: loads.load_bps(arc) for arc in arcs})
-    reservations.reserve(("unicast",), {arc: unicast_bps.get(arc, 0.0) for arc in arcs})
+    reservations.reserve(("cross traffic",), {arc: cross_bps(arc) for arc in arcs})
     isolated = isolated_rate(session, member, path, reservations)
     # A user's function could stall or break the event thread, so it runs only on the slow path.
     method = (
@@ -63,7 +66,7 @@ def _admit_layers(
         if may_add_layer(state.session, state.rates_bps, granted, layer, limit_bps):
             if layer in received or state.graft(member, layer, has_capacity):
                 granted.append(layer)
-        elif layer in received:
+        elif layer in received and (layer or not state.has_adjustable_rates):
             state.prune(host, (layer,))
 
 
@@ -74,7 +77,8 @@ def _admit_one_stream(
     member, _, received = state.receivers[host]
     limit_bps = receiver_limit_bps(state, host)
     streams = [stream for stream in requested if fits(state.rates_bps[stream], limit_bps)]
-    if tuple(streams[-1:]) == received:
+    awaits_lower_rate = not streams and state.has_adjustable_rates and {*received} <= {*requested}
+    if tuple(streams[-1:]) == received or awaits_lower_rate:
         return
     state.prune(host, received)
     for stream in reversed(streams):

@@ -12,7 +12,7 @@ from layercast.planner.routing.tree import Tree
 class BestEffortRouter:
     """Takes the less loaded of equally cheap paths.
 
-    An arc's load is that of the sessions and the measured unicast traffic, and a rate that is
+    An arc's load is that of the sessions and the measured cross traffic, and a rate that is
     assumed for each stream that has not been measured.
     """
 
@@ -36,6 +36,6 @@ class BestEffortRouter:
 
     def _utilisation(self, arc: Arc) -> float:
         loads = self._loads
-        load_bps = loads.load_bps(arc) + loads.unicast_bps.get(arc, 0.0)
+        load_bps = loads.load_bps(arc) + loads.cross_shares.total_bps(arc)
         capacity_bps = min(max(loads.network.capacity_bps(arc), 1.0), UNBOUNDED)
         return (load_bps + self._assumed.load_bps(arc)) / capacity_bps

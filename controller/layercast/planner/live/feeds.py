@@ -52,6 +52,13 @@ class Feeds:
     def uses(self, arc: Arc) -> bool:
         return arc in self._leftover
 
+    def load_bps(self, arc: Arc) -> float:
+        """Return the rate that all feeds together add to the arc."""
+        return self._leftover.load_bps(arc)
+
+    def loads_bps(self) -> dict[Arc, float]:
+        return {arc: self.load_bps(arc) for arc in self._leftover}
+
     def extended(self, state: SessionState) -> SessionState:
         """Return the session with its routers as further receivers, or as it is if it has none."""
         feed = self._feeds.get(state.session.name)
@@ -108,7 +115,7 @@ class Feeds:
     def _with_own_rates(self, state: SessionState, routers: Iterable[Member]) -> SessionState:
         """Give a session that has no receivers, and so no rates, rates that suit its routers."""
         source, loads = state.source or "", LinkLoads(self._planned.network, self._planned.headroom)
-        loads.unicast_bps = self._planned.unicast_bps
+        loads.cross_shares = self._planned.cross_shares
         for arc in (*self._planned, *(arc for arc in self._leftover if arc not in self._planned)):
             loads.add([arc], self._planned.load_bps(arc) + self._leftover.load_bps(arc))
         choices = (first_rates_bps(state.session, source, router, loads) for router in routers)

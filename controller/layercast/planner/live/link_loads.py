@@ -1,8 +1,9 @@
 """The load that the live plan puts on each arc, and the residual capacity that it leaves."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 
 from layercast.model.network import Arc, Network
+from layercast.model.plan import NO_CROSS_TRAFFIC
 from layercast.model.units import fits
 
 CapacityTest = Callable[[Arc, float], bool]  # whether an arc can take this many more b/s
@@ -15,7 +16,8 @@ class LinkLoads:
 
     def __init__(self, network: Network, headroom: float) -> None:
         self.network, self.headroom = network, headroom
-        self.unicast_bps: Mapping[Arc, float] = {}  # the share that is left to unicast traffic
+        self.cross_shares = NO_CROSS_TRAFFIC
+        self._changed: set[Arc] = set()
         self._loads_bps: dict[Arc, float] = {}
 
     def __contains__(self, arc: Arc) -> bool:
@@ -34,17 +36,23 @@ class LinkLoads:
         """Add a rate to each arc's load. A negative rate takes load off."""
         loads = self._loads_bps
         for arc in arcs:
+            self._changed.add(arc)
             loads[arc] = loads.get(arc, 0.0) + rate_bps
             if loads[arc] < _ROUNDING_BPS:
                 del loads[arc]
 
+    def take_changed_arcs(self) -> set[Arc]:
+        """Return the arcs whose load may have changed since the last call."""
+        changed, self._changed = self._changed, set()
+        return changed
+
     def limit_bps(self, arc: Arc, loss_tolerance: float = 0.0) -> float:
         """Return the most that all sessions together may put on the arc."""
         usable_bps = self.network.capacity_bps(arc) * (1 - self.headroom)
-        return (usable_bps - self.unicast_bps.get(arc, 0.0)) / (1 - loss_tolerance)
+        return (usable_bps - self.cross_shares.total_bps(arc)) / (1 - loss_tolerance)
 
     def residual_bps(self, arc: Arc) -> float:
-        """Return the capacity that the sessions and the unicast traffic leave on the arc."""
+        """Return the capacity that the sessions and the cross traffic leave on the arc."""
         return max(0.0, self.limit_bps(arc) - self._loads_bps.get(arc, 0.0))
 
     def is_overloaded(self, arc: Arc, loss_tolerance: float = 0.0) -> bool:

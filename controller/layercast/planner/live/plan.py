@@ -5,12 +5,13 @@ link's residual capacity. New rates, fair shares and cheaper trees come from `co
 later, and enter through `withdraw` and `adopt`.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import inf
 
 from layercast.model.network import Arc, Network
 from layercast.model.plan import (
+    CrossShares,
     IsolatedRate,
     Layer,
     Plan,
@@ -20,6 +21,7 @@ from layercast.model.plan import (
     summed_loads_bps,
 )
 from layercast.model.session import Member, Session
+from layercast.model.units import fits
 from layercast.planner.live.admission import admit, first_rates_bps
 from layercast.planner.live.link_loads import LinkLoads
 from layercast.planner.live.repair import Break, repair
@@ -57,7 +59,7 @@ class LivePlan:
     def snapshot(self) -> Plan:
         """Return the present state of all sessions as a frozen plan."""
         sessions = tuple(state.snapshot() for state in self.states())
-        return Plan(self.loads.network, sessions, self.loads.unicast_bps)
+        return Plan(self.loads.network, sessions, self.loads.cross_shares)
 
     def take_changed_sessions(self) -> set[str]:
         """Return the sessions whose trees, rates or receivers have changed since the last call."""
@@ -119,8 +121,8 @@ class LivePlan:
     def set_headroom(self, headroom: float) -> None:
         self.loads.headroom = headroom
 
-    def set_unicast_shares(self, unicast_bps: Mapping[Arc, float]) -> None:
-        self.loads.unicast_bps = unicast_bps
+    def set_cross_shares(self, shares: CrossShares) -> None:
+        self.loads.cross_shares = shares
 
     def set_network(self, network: Network, changed_arcs: Iterable[Arc]) -> set[str]:
         """Take a changed network and repair the trees. Return the sessions that needed repair."""
@@ -168,53 +170,71 @@ class LivePlan:
             for arc, load_bps in summed_loads_bps(plan.layers).items()
         )
 
-    def adopt(self, plans: Iterable[SessionPlan]) -> set[str]:
+    def outruns_newcomer(self, plan: SessionPlan) -> bool:
+        """Return whether the plan's base layer is too fast for a host that has joined since."""
+        state, base_bps = self._states[plan.session.name], sum(plan.rates_bps[:1])
+        planned = {receiver.member.host: receiver for receiver in plan.receivers}
+        return not fits(base_bps, sum(state.rates_bps[:1])) and any(
+            receiver.layers and not fits(base_bps, receiver.isolated.rate_bps)
+            for receiver in _newcomers(state, planned)
+        )
+
+    def adopt(self, plans: Sequence[SessionPlan]) -> set[str]:
         """Replace sessions' trees and rates, and redo the joins and leaves made during planning.
 
-        Return the sessions that now differ from their plan, and so should be planned again.
+        If that would cost such a newcomer its layers, the sessions stay as they are. Return the
+        sessions that now differ from their plan, and so should be planned again.
         """
-        members: dict[str, dict[str, Member]] = {}
+        olds = {plan.session.name: self._states[plan.session.name] for plan in plans}
         for plan in plans:
-            name = plan.session.name
-            receivers = self._states[name].receivers
-            members[name] = {host: receiver.member for host, receiver in receivers.items()}
             self._replace(plan)
-        adjusted = set()
-        for name, present in members.items():
-            for host in self._states[name].receivers.keys() - present.keys():
-                self.leave(name, host)
-                adjusted.add(name)
-        arcs = dict.fromkeys(arc for name in members for arc in self._states[name].arcs())
-        tolerance = max(self._states[name].session.highest_loss_tolerance for name in members)
-        displaced = self._displace_newcomers(arcs, tolerance)
-        adjusted |= self._repair((), arcs)
-        for name, host in displaced:
+        adjusted = {name for name, old in olds.items() if self._redo_joins_and_leaves(old)}
+        if any(map(self._harms_newcomers, olds.values(), plans)):
+            for name, old in olds.items():
+                self._states[name].close()
+                self._states[name] = old
+                old.reopen()
+            for name in olds:
+                self.admit_again(name)  # This undoes `withdraw`.
+            return set(olds)
+        arcs = dict.fromkeys(arc for name in olds for arc in self._states[name].arcs())
+        return adjusted | self._repair((), arcs)
+
+    def admit_again(self, name: str) -> None:
+        """Give each of a session's receivers whatever more now fits at the present rates."""
+        for host in list(self._states[name].receivers):
             admit(self._states[name], host, self.loads)
-            self._changed.add(name)
-            adjusted.add(name)
-        for name, present in members.items():
-            for host, member in present.items():
-                planned = self._states[name].receivers.get(host)
-                if planned is None or planned.member != member:
-                    self.join(name, member)
-                    adjusted.add(name)
-        return adjusted
+        self._changed.add(name)
 
-    def _displace_newcomers(self, arcs: Iterable[Arc], tolerance: float) -> list[tuple[str, str]]:
-        """Prune the newcomers below each overloaded arc, and return their sessions and hosts.
+    def _redo_joins_and_leaves(self, old: SessionState) -> bool:
+        """Give a session's new state the members of its old one. Return whether they differed."""
+        name = old.session.name
+        planned = self._states[name].receivers
+        left = planned.keys() - old.receivers.keys()
+        for host in left:
+            self.leave(name, host)
+        joined = [receiver.member for receiver in _newcomers(old, planned)]
+        for member in joined:
+            self.join(name, member)
+        return bool(left or joined)
 
-        A newcomer has joined since the plan was computed, so the plan may count on capacity that it
-        has taken. It must give way before any receiver that the plan includes.
+    def _harms_newcomers(self, old: SessionState, plan: SessionPlan) -> bool:
+        """Return whether a plan that has just been adopted costs a host what it has joined since.
+
+        That host may be in another session, and then the plan overloads a link of its branch.
         """
-        displaced = []
-        for arc in (arc for arc in arcs if self.loads.is_overloaded(arc, tolerance)):
-            for name, state in self._states.items():
-                for host in state.hosts_below(arc):
-                    receiver = state.receivers[host]
-                    if not receiver.isolated.path:
-                        state.prune(host, receiver.layers)
-                        displaced.append((name, host))
-        return displaced
+        new, tolerance = self._states[plan.session.name], plan.session.highest_loss_tolerance
+        planned = {receiver.member.host: receiver for receiver in plan.receivers}
+        served = (r.member.host for r in _newcomers(old, planned) if r.layers)
+        return not all(new.receivers[host].layers for host in served) or any(
+            self.loads.is_overloaded(arc, max(tolerance, self._highest_loss_tolerance()))
+            and not fits(new.load_bps(arc), old.load_bps(arc))
+            for arc in new.arcs()
+            if self.loads.is_overloaded(arc, tolerance)
+        )
+
+    def _highest_loss_tolerance(self) -> float:
+        return max(state.session.highest_loss_tolerance for state in self.states())
 
     def _repair(self, breaks: Iterable[Break], suspect_arcs: Iterable[Arc]) -> set[str]:
         repaired = repair(self._states, self.loads, breaks, suspect_arcs)
@@ -246,6 +266,13 @@ def _keeps_its_trees(state: SessionState, new: Session) -> bool:
         new.is_coded,
     )
     return same_kind and len(state.rates_bps) <= new.layer_count
+
+
+def _newcomers(state: SessionState, planned: Mapping[str, Receiver]) -> Iterator[Receiver]:
+    """Yield the receivers that have joined or changed their request since a plan was begun."""
+    for host, receiver in state.receivers.items():
+        if host not in planned or planned[host].member != receiver.member:
+            yield receiver
 
 
 def _still_current(state: SessionState, plan: SessionPlan) -> Iterator[Receiver]:

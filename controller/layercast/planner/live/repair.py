@@ -27,7 +27,7 @@ def repair(
 ) -> set[str]:
     """Route around the breaks, and relieve those of `suspect_arcs` that are overloaded.
 
-    Return the names of the sessions whose trees have changed.
+    Return the names of the sessions whose trees have changed, or that need lower rates.
     """
     work = _Repair(states, loads)
     work.reattach_subtrees(breaks)
@@ -64,7 +64,11 @@ class _Repair:
                 self._cut(name, substream, arc)
 
     def shed_overload(self, arcs: Iterable[Arc]) -> None:
-        """Take the highest layers off each overloaded arc until the rest fits."""
+        """Take the highest layers off each overloaded arc until the rest fits.
+
+        A base layer that a new plan can slow stays, since its receivers would otherwise get nothing
+        until that plan.
+        """
         for arc in arcs:
             while self._loads.is_overloaded(arc):
                 users = [
@@ -76,8 +80,27 @@ class _Repair:
                 tolerance = max(session.highest_loss_tolerance for session in sessions)
                 if not self._loads.is_overloaded(arc, tolerance):
                     break
-                substream, name = max(users)
+                staying = [user for user in users if self._awaits_lower_rate(*user, arc)]
+                self.changed.update(name for _, name in staying)
+                others = sorted(set(users).difference(staying))
+                if not others or (staying and self._are_fitting_base_layers(others, arc)):
+                    break
+                substream, name = others[-1]
                 self._cut(name, substream, arc)
+
+    def _awaits_lower_rate(self, substream: SubstreamId, name: str, arc: Arc) -> bool:
+        """Return whether the substream is all that its receivers can have, and can be slowed."""
+        state, (layer, _) = self._states[name], substream
+        is_last = layer == 0 or not (
+            state.session.mode.combines_layers
+            or fits(state.rates_bps[0], self._loads.limit_bps(arc))
+        )
+        return is_last and state.has_adjustable_rates
+
+    def _are_fitting_base_layers(self, users: list[tuple[SubstreamId, str]], arc: Arc) -> bool:
+        load_bps = sum(self._states[name].substream_rate_bps(s) for s, name in users)
+        are_base_layers = all(layer == 0 for (layer, _), _ in users)
+        return are_base_layers and fits(load_bps, self._loads.limit_bps(arc))
 
     def reconnect_receivers(self) -> None:
         """Graft everyone's base layer before anyone's second layer, and so on upwards."""

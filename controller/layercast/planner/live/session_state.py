@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from layercast.model.network import Arc, Network, Path
 from layercast.model.plan import IsolatedRate, Layer, Receiver, SessionPlan
-from layercast.model.session import Member
+from layercast.model.session import Member, mixed_nodes
 from layercast.model.units import fits
 from layercast.planner.live.link_loads import CapacityTest, LinkLoads
 from layercast.planner.routing.branch import cheapest_branch, repair_path
@@ -44,6 +44,7 @@ class SessionState:
         self._coding, self._notes = plan.coding, plan.notes
         self._loads = loads
         self._hosts_at: dict[str, set[str]] = {}  # by node
+        self._doubled: dict[str, list[tuple[int, Arc]]] = {}  # by node, the streams that go twice
         self._tree_changes: dict[SubstreamId, TreeChange] = defaultdict(TreeChange)
         self._changed_hosts: set[str] = set()
         self._snapshot: SessionPlan | None = None
@@ -56,6 +57,11 @@ class SessionState:
 
     # Questions.
 
+    @property
+    def has_adjustable_rates(self) -> bool:
+        """Whether a new plan can make the base layer slower."""
+        return not self.session.rates.fixed_bps
+
     def substream_rate_bps(self, substream: SubstreamId) -> float:
         layer, index = substream
         return self.layers[layer].substreams[index].rate_bps
@@ -65,13 +71,8 @@ class SessionState:
 
     def load_bps(self, arc: Arc) -> float:
         """Return the rate that this session puts on the arc."""
-        return sum(map(self.substream_rate_bps, self.substreams_on(arc)))
-
-    def hosts_below(self, arc: Arc) -> list[str]:
-        """Return the receivers at the nodes that any of the trees reaches over this arc."""
-        trees = [self.trees[substream] for substream in self.substreams_on(arc)]
-        nodes = {below.head for tree in trees for below in (arc, *tree.arcs(arc.head))}
-        return sorted(host for node in nodes for host in self._hosts_at.get(node, ()))
+        again = (self.rates_bps[k] for k, last in self._doubled.get(arc.head, ()) if last == arc)
+        return sum(map(self.substream_rate_bps, self.substreams_on(arc))) + sum(again)
 
     def arcs(self, layer: int | None = None) -> list[Arc]:
         """Return the arcs of one layer's trees, or of all. An arc appears once for each tree."""
@@ -135,6 +136,8 @@ class SessionState:
         self._changed_hosts.add(member.host)
         self._hosts_at.setdefault(member.node, set()).add(member.host)
         self._snapshot = None
+        if self.session.addressing.adaptive_group:
+            self._count_doubled(member.node)
 
     def set_isolated_rate(self, host: str, isolated: IsolatedRate) -> None:
         self.set_receiver(self.receivers[host]._replace(isolated=isolated))
@@ -153,6 +156,10 @@ class SessionState:
 
         Only the substreams that start at the source are extended, since they suffice to decode.
         """
+        if self._would_double(member, layer):
+            last = self.trees[layer, 0].parent.get(member.node)
+            if last and not has_capacity(last, self.rates_bps[layer]):
+                return False
         for substream, tree in self._trees_of(layer):
             if tree.root == self.source and not self._reach(substream, member, has_capacity):
                 self._prune_if_unused(member.node, layer)
@@ -206,8 +213,38 @@ class SessionState:
 
     def close(self) -> None:
         """Take the session's load off all links, before this state is dropped."""
+        self._account_all(-1)
+
+    def reopen(self) -> None:
+        """Undo `close`."""
+        self._account_all(+1)
+
+    def _account_all(self, sign: int) -> None:
         for substream, tree in self.trees.items():
-            self._account(substream, tree.arcs(), -1)
+            self._account(substream, tree.arcs(), sign)
+        for doubled in self._doubled.values():
+            for k, arc in doubled:
+                self._loads.add([arc], sign * self.rates_bps[k])
+
+    def _holders(self, node: str, layer: int) -> list[Member]:
+        receivers = (self.receivers[host] for host in self._hosts_at.get(node, ()))
+        return [receiver.member for receiver in receivers if layer in receiver.layers]
+
+    def _would_double(self, member: Member, layer: int) -> bool:
+        """Return whether the member's port so far gets the stream only at the other address."""
+        if not self.session.addressing.adaptive_group:
+            return False
+        kinds = {holder.is_adaptive for holder in self._holders(member.node, layer)}
+        return kinds == {not member.is_adaptive}
+
+    def _count_doubled(self, node: str) -> None:
+        """Enter the load of each stream that the node gets at both of its addresses."""
+        for k, arc in self._doubled.pop(node, ()):
+            self._loads.add([arc], -self.rates_bps[k])
+        for (k, _), tree in self.trees.items():
+            if node in tree.parent and mixed_nodes(self._holders(node, k)):
+                self._doubled.setdefault(node, []).append((k, tree.parent[node]))
+                self._loads.add([tree.parent[node]], self.rates_bps[k])
 
     def _trees_of(self, layer: int) -> Iterator[tuple[SubstreamId, Tree]]:
         for index in range(len(self.layers[layer].substreams)):
@@ -222,7 +259,9 @@ class SessionState:
             substream._replace(arcs=tuple(self.trees[k, index].arcs()))
             for index, substream in enumerate(layer.substreams)
         )
-        return Layer(layer.rate_bps, substreams, generation=layer.generation)
+        nodes = {node for node, listed in self._doubled.items() if k in dict(listed)}
+        doubled = tuple(arc for arc in substreams[0].arcs if arc.head in nodes) if nodes else ()
+        return Layer(layer.rate_bps, substreams, generation=layer.generation, doubled=doubled)
 
     def _reach(self, substream: SubstreamId, member: Member, has_capacity: CapacityTest) -> bool:
         """Make one tree reach the member within its delay bound. Return whether it does."""

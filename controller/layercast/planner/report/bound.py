@@ -23,16 +23,16 @@ Sinks = Sequence[tuple[str, Sequence[str]]]  # each session's source, and nodes 
 
 
 def common_bound_bps(plan: Plan, headroom: float) -> float:
-    """Return the bound on the capacity that headroom and unicast leave. It may be infinite.
+    """Return the bound on the capacity that headroom and cross traffic leave. It may be infinite.
 
     A linear program with a flow for every receiver would be huge, and few receivers decide it. So
     the program starts with none, and gains those that its solution leaves short.
     """
-    network = plan.network
+    network, cross_bps = plan.network, plan.cross_shares.total_bps
     usable_bps = {
         arc: usable
         for arc in network.links
-        if (usable := network.capacity_bps(arc) * (1 - headroom) - plan.unicast_bps.get(arc, 0)) > 0
+        if (usable := network.capacity_bps(arc) * (1 - headroom) - cross_bps(arc)) > 0
     }
     sessions = [
         (session.source, sorted({r.member.node for r in session.receivers} - {session.source}))

@@ -25,7 +25,7 @@ def report(plan: Plan, seconds: float, names: Mapping[str, str] | None = None) -
                 "delay_ms": _ms(link.delay_s),
                 "cost": link.cost,
                 "load_bps": loads.get(arc, 0.0),
-                "unicast_bps": plan.unicast_bps.get(arc, 0.0),
+                "unicast_bps": plan.cross_shares.unicast_bps.get(arc, 0.0),
                 "up": arc.id not in plan.network.failed,
             }
             for arc, link in plan.network.links.items()

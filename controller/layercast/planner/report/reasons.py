@@ -5,7 +5,12 @@ from math import inf
 
 from layercast.model.plan import Receiver, SessionPlan
 from layercast.model.units import fits, format_delay, format_rate
-from layercast.planner.isolated import demand_bps
+from layercast.planner.isolated import (
+    UNLIMITED_RATE_BPS,
+    demand_bps,
+    has_default_rate,
+    most_sent_bps,
+)
 from layercast.planner.kinds.table import kind_of
 from layercast.planner.layering import offered_bps
 
@@ -28,6 +33,11 @@ def reasons(plan: SessionPlan, name: Namer = str) -> list[str | None]:
     listed = []
     for receiver in plan.receivers:
         clauses = [_missing_layer(plan, receiver, name)]
+        if not any(clauses) and has_default_rate(receiver) and most_sent_bps(plan.session) == inf:
+            clauses.append(
+                f"no limit is known on its path, so it counts as {format_rate(UNLIMITED_RATE_BPS)}"
+                "; to raise that, set the session's max_rate or declare a capacity"
+            )
         if receiver.member.host in held_hosts:
             clauses.append(
                 f"other sessions leave it {format_rate(receiver.isolated.rate_bps)} "

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from layercast.model.plan import Problem
 from layercast.model.session import Session
 from layercast.model.units import fits
-from layercast.planner.isolated import Alone, Paths, demand_bps, path_claims, unicast_claims
+from layercast.planner.isolated import Alone, Paths, cross_claims, demand_bps, path_claims
 from layercast.planner.rates.filling import Filled, Filling
 from layercast.planner.sharing.crowding import Crowding
 from layercast.planner.sharing.objectives import Score, objective
@@ -80,9 +80,9 @@ class _Search:
         self._crowding = Crowding(problem.network, problem.seed)
         self._rerouter = Rerouter(problem, self._filling, self._crowding, self._random)
         self._placed: dict[str, Paths] = {}
-        for claim in unicast_claims(problem):
-            self._filling.place(claim.session, [claim])
-            self._crowding.place(claim.session, claim.route, claim.weight)
+        for index, claims in enumerate(cross_claims(problem)):
+            self._filling.place(index, claims)
+            self._crowding.place(index, chain.from_iterable(c.route for c in claims), 1.0)
         self._place(paths)
         filled = self._filling.fill()
         alone_bps = {name: self._rates_alone(s, filled) for name, s in self._sessions.items()}
@@ -175,7 +175,7 @@ class _Search:
         receivers that have more.
         """
         problem = self._problem
-        total_weight = sum(s.weight for s in self._sessions.values()) + len(problem.unicast_flows)
+        total_weight = sum(s.weight for s in self._sessions.values()) + len(problem.cross_traffic)
         while problem.policy.sharing == "max-min":
             changes = {}
             for session in self._movable:
@@ -251,9 +251,9 @@ class _Search:
         return min(self._parts(session, filled))
 
     def _can_gain(self, choice: _Choice) -> bool:
-        """Return whether any receiver or unicast flow gets less than it would alone."""
-        flows, levels = self._problem.unicast_flows, choice.filled.levels
+        """Return whether any receiver or cross traffic gets less than it would alone."""
+        flows, levels = self._problem.cross_traffic, choice.filled.levels
         return not (
             all(fits(1.0, self._least_part(s, choice.filled)) for s in self._sessions.values())
-            and all(fits(flow.rate_bps, levels[index][0]) for index, flow in enumerate(flows))
+            and all(fits(flow.rate_bps, min(levels[index])) for index, flow in enumerate(flows))
         )

@@ -10,7 +10,7 @@ from layercast.planner.coding.flows import UNBOUNDED
 
 
 class Crowding:
-    """The summed weight of the sessions and unicast flows that use each arc."""
+    """The summed weight of the sessions and the cross traffic that use each arc."""
 
     def __init__(self, network: Network, seed: int) -> None:
         self._noise = np.random.default_rng(abs(seed))

@@ -56,7 +56,7 @@ def share_by_prices(
     widest_paths: Mapping[str, Paths],
     reservations: Reservations,
 ) -> PricedShares:
-    """Share what coded sessions and unicast leave, and reserve each session's share.
+    """Share what coded sessions and cross traffic leave, and reserve each session's share.
 
     A rate is valued against the receiver's widest path, so that a narrow path cannot look fair.
     """

@@ -5,25 +5,27 @@ sections 2.1 and 3.1). A lone session keeps to the widest paths. Sessions that c
 from `balancing`.
 """
 
-from collections import defaultdict
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from itertools import zip_longest
 from math import inf
 from typing import NamedTuple
 
 from layercast.model.network import Arc, Network, Path
-from layercast.model.plan import IsolatedRate, Problem, SessionPlan
+from layercast.model.plan import CrossShares, IsolatedRate, Problem, SessionPlan
 from layercast.model.session import Member, Session
 from layercast.model.units import fits
 from layercast.planner.isolated import (
     Alone,
     Paths,
+    cross_claims,
+    demand_bps,
     isolated_rate,
     path_claims,
-    unicast_claims,
 )
 from layercast.planner.kinds.table import kind_of
+from layercast.planner.layering import least_useful_bps
 from layercast.planner.rates.filling import Filling
-from layercast.planner.rates.maxmin import Claim
+from layercast.planner.rates.maxmin import Claim, Shares, max_min_rates
 from layercast.planner.reservations import Reservations
 from layercast.planner.sharing.balancing import AllPaths, balance
 from layercast.planner.sharing.pricing import PricedShares, as_one_tree, share_by_prices
@@ -31,11 +33,11 @@ from layercast.planner.sharing.steps import usable_shares
 
 
 class Sharing(NamedTuple):
-    """The outcome of sharing the links between all sessions and the unicast traffic."""
+    """The outcome of sharing the links between all sessions and the cross traffic."""
 
     isolated_rates: Mapping[str, list[IsolatedRate]]  # per session and member
     reservations: Reservations  # with every session's share reserved
-    unicast_bps: Mapping[Arc, float]
+    cross_shares: CrossShares
 
 
 class _Allocation(NamedTuple):
@@ -43,14 +45,14 @@ class _Allocation(NamedTuple):
 
     paths: AllPaths
     reservations: Reservations
-    unicast_bps: Mapping[Arc, float]
+    cross_shares: CrossShares
     priced: PricedShares
 
 
 def is_contended(problem: Problem) -> bool:
     """Return whether a session has anything to share the links with."""
     active = [name for name in problem.sources if problem.members.get(name)]
-    return len(active) + len(problem.unicast_flows) > 1
+    return len(active) + len(problem.cross_traffic) > 1
 
 
 def share(
@@ -68,7 +70,7 @@ def share(
     sharer = _Sharer(problem, alone, [s for s in sessions if problem.members.get(s.name)])
     allocation = sharer.choose(current, stale, effort)
     isolated_rates = {s.name: _isolated_rates(problem, s, allocation) for s in sessions}
-    return Sharing(isolated_rates, allocation.reservations, allocation.unicast_bps)
+    return Sharing(isolated_rates, allocation.reservations, allocation.cross_shares)
 
 
 def _isolated_rates(problem: Problem, session: Session, shared: _Allocation) -> list[IsolatedRate]:
@@ -139,29 +141,49 @@ class _Sharer:
     def _allocate(self, paths: AllPaths) -> _Allocation:
         problem = self._problem
         reservations = Reservations(problem.network, problem.policy.headroom)
-        unicast_bps: dict[Arc, float] = defaultdict(float)
-        if len(self._sessions) > 1 or problem.unicast_flows:
-            claims = [claim for listed in self._claims(paths) for claim in listed]
-            useful = [claim for claim in claims if claim.demand_bps]
+        shares: Shares = {}
+        if len(self._sessions) > 1 or problem.cross_traffic:
+            claims = [c for listed in self._claims(paths) for c in listed if c.demand_bps]
             by_name: dict[Hashable, Session] = {s.name: s for s in self._sessions}
-            for owner, loads in usable_shares(useful, by_name, reservations.usable_bps).items():
-                reservations.reserve(owner, loads)
-                if isinstance(owner, int):  # a unicast flow, by its index
-                    for arc, load in loads.items():
-                        unicast_bps[arc] += load
+            least_bps = self._least_beside_plain_groups(claims, paths)
+            shares = usable_shares(claims, by_name, reservations.usable_bps, least_bps)
+        for owner, loads in shares.items():
+            reservations.reserve(owner, loads)
         priced = PricedShares({}, 0.0)
         if self._priced:
             widest = {session.name: self._paths(session, {}) for session in self._priced}
             priced = share_by_prices(problem, self._priced, paths, widest, reservations)
-        return _Allocation(paths, reservations, dict(unicast_bps), priced)
+        return _Allocation(paths, reservations, _cross_shares(problem, shares), priced)
+
+    def _least_beside_plain_groups(self, claims: Sequence[Claim], paths: AllPaths) -> list[float]:
+        """Return for each claim the rate that no plain group may take from it, if there are any.
+
+        That is the slowest rate that its receiver can use. A switch can thin a plain group out,
+        whereas a receiver whose share is under that rate would get nothing at all.
+        """
+        problem = self._problem
+        plain = {index for index, flow in enumerate(problem.cross_traffic) if not flow.is_unicast}
+        if not plain:
+            return []
+        slowest_bps = [
+            least_useful_bps(session, member)
+            for session in self._sessions
+            for member, path in zip(problem.members[session.name], paths[session.name], strict=True)
+            if path and demand_bps(session, member)
+        ]
+        others = [c._replace(demand_bps=0.0) if c.session in plain else c for c in claims]
+        rates_bps = max_min_rates(others, self._alone.usable_bps)
+        # The sessions' claims come first, and cross traffic can use any rate.
+        pairs = zip_longest(slowest_bps, rates_bps, fillvalue=0.0)
+        return [least_bps if fits(least_bps, rate_bps) else 0.0 for least_bps, rate_bps in pairs]
 
     def _claims(self, paths: AllPaths) -> list[list[Claim]]:
-        """Return the claims of each session and each unicast flow.
+        """Return the claims of each session and each flow of cross traffic.
 
         The sessions that can spread their claims over several paths do so, if that is fairer and
         gives them no less in all.
         """
-        problem, unicast = self._problem, [[claim] for claim in unicast_claims(self._problem)]
+        problem, cross = self._problem, cross_claims(self._problem)
         on_paths, on_flows, spreading = [], [], []
         for session in self._sessions:
             on_paths.append(
@@ -172,7 +194,7 @@ class _Sharer:
             if spread:
                 spreading.append(session)
         if not spreading:
-            return on_paths + unicast
+            return on_paths + cross
 
         def outcome(all_claims: list[list[Claim]]) -> tuple[list[float], float]:
             filling = Filling(self._alone.usable_bps)
@@ -183,10 +205,20 @@ class _Sharer:
             return slowest_first, sum(s.weight * sum(levels[s.name]) for s in spreading)
 
         (path_levels, path_bps), (flow_levels, flow_bps) = (
-            outcome(claims + unicast) for claims in (on_paths, on_flows)
+            outcome(claims + cross) for claims in (on_paths, on_flows)
         )
         is_better = flow_levels >= path_levels and fits(path_bps, flow_bps)
-        return (on_flows if is_better else on_paths) + unicast
+        return (on_flows if is_better else on_paths) + cross
+
+
+def _cross_shares(problem: Problem, shares: Shares) -> CrossShares:
+    unicast_bps: dict[Arc, float] = {}
+    plain_bps: dict[Arc, float] = {}
+    for index, flow in enumerate(problem.cross_traffic):
+        total_bps = unicast_bps if flow.is_unicast else plain_bps
+        for arc, share_bps in shares.get(index, {}).items():
+            total_bps[arc] = total_bps.get(arc, 0.0) + share_bps
+    return CrossShares(unicast_bps, plain_bps)
 
 
 def _known_paths(plan: SessionPlan) -> dict[str, Path]:

@@ -22,9 +22,10 @@ def usable_shares(
     claims: Sequence[Claim],
     sessions: Mapping[Hashable, Session],
     usable_bps: Callable[[Arc], float],
+    least_bps: Sequence[float] = (),
 ) -> Shares:
     """Return the max-min shares, after the sessions have passed on what they cannot use."""
-    rates_bps = max_min_rates(claims, usable_bps)
+    rates_bps = max_min_rates(claims, usable_bps, least_bps)
     steps = {name: _Steps(session) for name, session in sessions.items()}
     rounded_bps = [
         steps[claim.session].at_most(rate_bps) if claim.session in steps else rate_bps
@@ -33,7 +34,7 @@ def usable_shares(
     if len(sessions) < 2 or all(map(fits, rates_bps, rounded_bps)):
         return shares_of(claims, rates_bps, usable_bps)
     _step_up(claims, rounded_bps, steps, usable_bps)
-    # Unicast flows and stepped claims stay where they are, and the others rise from where they are.
+    # Cross traffic and stepped claims stay where they are, and the others rise from where they are.
     may_rise = [
         claim.session in steps and steps[claim.session].is_free_at(rate_bps)
         for claim, rate_bps in zip(claims, rounded_bps, strict=True)

@@ -1,0 +1,252 @@
+"""Capacities that correct themselves: lowered where a link loses packets, and raised again later.
+
+Both directions go by a *trial* with padding. A narrow link passes no more when it is offered more,
+and so is lowered to what gets through. A link with random loss passes more, and is left alone.
+"""
+
+import logging
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from math import inf
+
+from layercast.control.changes import CapacityMeasured, Post, StatusChanged
+from layercast.control.edge.host_table import HostTable
+from layercast.control.events import PortId
+from layercast.control.packets import Packet, PacketKind
+from layercast.control.topology.subject import TopologySubject
+from layercast.control.traffic.links import LinkTraffic
+from layercast.control.traffic.padding import (
+    TIMING_POSITION,
+    HostTiming,
+    Padding,
+    Timing,
+    time_host,
+)
+from layercast.model.clock import Clock, Task, Until
+from layercast.model.units import format_rate
+from layercast.openflow.outbox import Outbox
+from layercast.wire import lldp
+from layercast.wire.train import MEASURABLE_BPS
+
+REVIEW_S = 0.25
+MOST_TRIALS = 4  # of each kind at one time
+# A link that passes this much of its capacity is as wide as believed, and merely overloaded.
+AS_BELIEVED = 0.95
+LEAST_CAPACITY_BPS = 20e3  # A link that passes less has failed, which its probes will show.
+
+# The trial of a link that loses packets.
+WATCH_S, TEST_S = 0.4, 0.45
+TEST_PADDING = 0.5  # of what gets through
+STANDING_QUEUE_S = 0.005
+SETTLE_S = 2.0  # Losses are ignored for this long after a new capacity, while the plan follows.
+FIRST_RETEST_S, LAST_RETEST_S = 4.0, 120.0  # the growing pause while a loss seems to be random
+MOST_RANDOM_LOSS = 0.25  # A higher loss is tested again without a pause that grows.
+
+# The trial of a link that may have widened.
+STEP_S, CONFIRM_S = 0.25, 1.0
+GROWTH = 1.3  # of the rate, in each step
+WORTHWHILE_RISE = 1.07
+IDLE_PAUSE_S, FIRST_BUSY_PAUSE_S, LAST_BUSY_PAUSE_S = 6.0, 10.0, 45.0
+
+log = logging.getLogger(__name__)
+
+_Trial = Generator[float | Until, None, None]
+
+
+@dataclass
+class _History:
+    """What the earlier trials of one link mean for the next."""
+
+    tried_at: float
+    busy_pause_s: float = FIRST_BUSY_PAUSE_S
+    settled_at: float = 0.0
+    random_loss: float = 0.0
+    retest_at: float = 0.0
+    retest_pause_s: float = FIRST_RETEST_S
+
+
+class CapacityFollower:
+    """Decides which links to try, and posts the capacities that the trials find."""
+
+    def __init__(
+        self,
+        topology: TopologySubject,
+        links: LinkTraffic,
+        hosts: HostTable,
+        key: bytes,
+        post: Post,
+        outbox: Outbox,
+        clock: Clock,
+    ) -> None:
+        self._discovery, self._map = topology.discovery, topology.network_map
+        self._links, self._hosts, self._key = links, hosts, key
+        self._post, self._outbox, self._clock = post, outbox, clock
+        self._histories: dict[PortId, _History] = {}
+        self._running: dict[PortId, Padding] = {}
+        clock.every(REVIEW_S, self._review)
+
+    def has_random_loss(self, port: PortId) -> bool:
+        return port in self._histories and self._histories[port].random_loss > 0
+
+    def try_soon(self, *ports: PortId) -> None:
+        """Note that the ports have been plugged in again, perhaps to another link."""
+        for port in self._discovery.limited_ports.intersection(ports):
+            self._histories[port] = _History(-inf)
+
+    def receive(self, packet: Packet) -> None:
+        """Look at a packet that may be a trial's timing probe, or a host's answer to one."""
+        if not self._running:
+            return
+        if packet.kind is PacketKind.PROBE:
+            probe = lldp.parse_probe(packet.frame.payload, self._key)
+            padding = probe and self._running.get(PortId(probe.dpid, probe.port))
+            if probe and padding and probe.position == TIMING_POSITION:
+                padding.timing.answered(probe.sent_at, packet.arrived_at)
+        elif (padding := self._running.get(packet.port)) and isinstance(padding.timing, HostTiming):
+            padding.timing.receive(packet)
+
+    def _review(self) -> None:
+        for port in [port for port in self._links.losses if self._may_be_narrow(port)]:
+            self._start(port, self._test_loss, 2 * MOST_TRIALS)
+        limited = self._discovery.limited_ports
+        if limited and len(self._running) < MOST_TRIALS:
+            for port in sorted(filter(self._may_be_wider, limited), key=self._tried_at):
+                self._start(port, self._widen, MOST_TRIALS)
+
+    def _may_be_narrow(self, port: PortId) -> bool:
+        loss, history, now = self._links.losses[port], self._histories.get(port), self._clock.now
+        if not loss.is_ongoing or (history and now < history.settled_at):
+            return False
+        if history and now < history.retest_at and loss.share < 1.5 * history.random_loss + 0.03:
+            return False
+        return self._links.passed_bps(port) < AS_BELIEVED * self._capacity_bps(port)
+
+    def _may_be_wider(self, port: PortId) -> bool:
+        history = self._history(port)
+        if (waited_s := self._clock.now - history.tried_at) < IDLE_PAUSE_S:
+            return False
+        is_idle = self._links.passed_bps(port) < 0.1 * self._capacity_bps(port)
+        is_due = is_idle or waited_s >= history.busy_pause_s
+        return is_due and self._map.capacity_source(port) == "measured"
+
+    def _start(self, port: PortId, trial: Callable[[PortId, Padding], _Trial], most: int) -> None:
+        def run(padding: Padding) -> Task:
+            try:
+                yield from trial(port, padding)
+            finally:
+                del self._running[port]
+
+        is_possible = port.dpid in self._outbox.connected and self._capacity_bps(port)
+        if is_possible and port not in self._running and len(self._running) < most:
+            self._running[port] = self._padding(port)
+            self._clock.start_task(run(self._running[port]))
+
+    def _test_loss(self, port: PortId, padding: Padding) -> _Trial:
+        """Find out whether the link is narrow, and if so lower its capacity."""
+        started_at, timing, history = self._clock.now, padding.timing, self._history(port)
+        lost_share = self._links.losses[port].share
+        transit_s = timing.known_s if timing.known_s < inf else 0.0
+        plain = yield from padding.window(0.0, WATCH_S + transit_s)
+        if plain is None or plain.passed_bps < LEAST_CAPACITY_BPS:
+            history.settled_at = self._clock.now + SETTLE_S
+            return
+        has_queue = plain.is_queueing or timing.least_s > timing.known_s + STANDING_QUEUE_S
+        padding_bps = 0.0 if has_queue else min(TEST_PADDING * plain.passed_bps, MEASURABLE_BPS)
+        if (padded := (yield from padding.window(padding_bps, TEST_S))) is None:
+            return
+        # If the probes have held the padding back, there is a queue only with it, and none without.
+        is_fair_test = padded.padded_bps > 0.3 * padding_bps
+        gain_bps = padded.passed_bps - plain.passed_bps
+        if has_queue or (is_fair_test and gain_bps < 0.4 * padded.padded_bps * (1 - lost_share)):
+            yield from self._lower(port, (plain.passed_bps + padded.passed_bps) / 2, started_at)
+        else:
+            self._note_random_loss(port, lost_share)
+
+    def _lower(self, port: PortId, passed_bps: float, tried_at: float) -> _Trial:
+        """Lower a capacity if the loss has lasted through the trial, and was no passing burst."""
+        losses = self._links.losses
+        yield Until(lambda: port not in losses or losses[port].judged_at > tried_at + WATCH_S, 2.0)
+        is_lasting = port in losses and losses[port].is_ongoing
+        if is_lasting and LEAST_CAPACITY_BPS < passed_bps < AS_BELIEVED * self._capacity_bps(port):
+            self._set_capacity(port, passed_bps)
+            self._histories[port] = _History(self._clock.now, settled_at=self._clock.now + SETTLE_S)
+            self._clock.after(SETTLE_S, lambda: self._links.forget_loss(port))
+
+    def _note_random_loss(self, port: PortId, lost_share: float) -> None:
+        history, now = self._history(port), self._clock.now
+        if lost_share > MOST_RANDOM_LOSS or now > history.retest_at + LAST_RETEST_S:
+            history.retest_pause_s = FIRST_RETEST_S
+        history.random_loss = lost_share
+        history.retest_at = now + history.retest_pause_s
+        history.retest_pause_s = min(2 * history.retest_pause_s, LAST_RETEST_S)
+        self._post(StatusChanged())
+
+    def _widen(self, port: PortId, padding: Padding) -> _Trial:
+        """Raise the load in steps until the link is full, and take that rate if it is higher."""
+        history, believed_bps = self._history(port), self._capacity_bps(port)
+        history.tried_at = self._clock.now
+        history.busy_pause_s = min(2 * history.busy_pause_s, LAST_BUSY_PAUSE_S)
+        kept_share = 1 - history.random_loss if port in self._links.losses else 1.0
+        stated_bps = self._map.stated_capacity_bps(port)
+        if (window := (yield from padding.window(0.0, STEP_S))) is None:
+            return
+        load_bps, target_bps = window.passed_bps / kept_share, believed_bps
+        most_bps = min(stated_bps, load_bps + GROWTH * MEASURABLE_BPS)
+        passed_bps = target_bps
+        while passed_bps > 0.9 * target_bps and target_bps < most_bps:
+            target_bps = min(GROWTH * target_bps, most_bps)
+            if (window := (yield from padding.window(target_bps - load_bps, STEP_S))) is None:
+                return
+            passed_bps = window.passed_bps / kept_share
+        if target_bps <= believed_bps or passed_bps < min(
+            WORTHWHILE_RISE * believed_bps, 0.98 * most_bps
+        ):
+            return
+        # A shaper's bucket lets a burst pass, so only a longer window after that shows its rate.
+        if (window := (yield from padding.window(target_bps - load_bps, CONFIRM_S))) is None:
+            return
+        passed_bps = window.passed_bps / kept_share
+        if passed_bps > AS_BELIEVED * stated_bps or believed_bps <= MEASURABLE_BPS < passed_bps:
+            self._set_capacity(port, inf)
+        elif passed_bps > WORTHWHILE_RISE * believed_bps:
+            self._set_capacity(port, passed_bps)
+            history.tried_at = -inf  # A busy machine may have ended the trial too early.
+
+    def _set_capacity(self, port: PortId, rate_bps: float) -> None:
+        rate_bps = float(f"{rate_bps:.3g}")
+        found = format_rate(rate_bps) if rate_bps < inf else "more than was measured"
+        log.info("the link out of %s now carries %s", self._map.port_name(port), found)
+        self._post(CapacityMeasured(port, rate_bps))
+
+    def _padding(self, port: PortId) -> Padding:
+        state, far = (
+            self._discovery.switches[port.dpid].ports[port.number],
+            self._links.far_end(port),
+        )
+
+        def send_probe() -> None:
+            build = lldp.build_probe if state.trunk else lldp.build_beacon
+            probe = lldp.Probe(port.dpid, port.number, self._clock.now, TIMING_POSITION)
+            self._outbox.send_frame(port.dpid, [port.number], build(probe, self._key))
+
+        hosts = [host for host in self._hosts.at(port) if host.addresses]
+        if hosts and not far:
+            timing: Timing = time_host(max(hosts, key=lambda host: host.heard_at), self._outbox)
+        else:
+            known_s = state.trunk.directions[port].delay.probes.least_s if state.trunk else inf
+            timing = Timing(send_probe, known_s)
+        padding = Padding(port, far, timing, self._outbox, self._clock)
+        padding.crosses_bridges = bool(far and state.segment)
+        return padding
+
+    def _history(self, port: PortId) -> _History:
+        return self._histories.get(port) or self._histories.setdefault(
+            port, _History(self._clock.now)
+        )
+
+    def _tried_at(self, port: PortId) -> float:
+        return self._history(port).tried_at
+
+    def _capacity_bps(self, port: PortId) -> float:
+        arc = self._map.arc_from(port)
+        return self._map.network.capacity_bps(arc) if arc else 0.0

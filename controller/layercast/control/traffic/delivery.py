@@ -1,0 +1,152 @@
+"""Following each tree's packets from switch to switch, to find where a tree stops flowing."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from enum import Enum, auto
+from typing import NamedTuple
+
+from layercast.control.changes import GroupsSilent, Post, StatusChanged
+from layercast.control.events import PortId
+from layercast.control.topology.discovery import Discovery
+from layercast.control.traffic.streams import SILENCE_S, StreamRates
+from layercast.openflow import entries
+from layercast.openflow.counters import MeterCounts, SwitchCounts
+from layercast.openflow.installer import TreeInstaller
+from layercast.openflow.layout import TreeId
+from layercast.openflow.versions import TreeVersion
+
+
+class Place(Enum):
+    """Where a tree's packets can go missing, other than on a link that loses all kinds alike."""
+
+    SOURCE = auto()  # No packets arrive at the source's port.
+    METER = auto()
+    LINK = auto()  # None of the tree's packets reach the next switch's entry.
+
+
+class Fault(NamedTuple):
+    """A place at which a session's packets are missing now."""
+
+    place: Place
+    tree_id: TreeId
+    port: PortId  # the source's port, or the one by which the packets should leave
+    lost_share: float = 1.0
+
+
+class _Reading(NamedTuple):
+    """What one reading of a switch has shown of its trees, each known by `_mark`."""
+
+    read_at: float
+    position: int
+    meters: Mapping[int, MeterCounts]
+    packets: dict[int, int]
+    flowing: set[int]  # the trees that have passed packets on since the reading before
+    dry_s: dict[int, float]  # for how long a tree has got none, while the switch above had some
+
+
+class Delivery:
+    """Works out what the trees send to each port, and keeps the faults that their counters show."""
+
+    def __init__(
+        self,
+        installer: TreeInstaller,
+        streams: StreamRates,
+        discovery: Discovery,
+        post: Post,
+    ) -> None:
+        self._installer, self._streams, self._discovery = installer, streams, discovery
+        self._post = post
+        self._readings: dict[int, _Reading] = {}  # by switch
+        self._faults: dict[int, list[Fault]] = {}  # by the switch that has shown them
+
+    def faults(self) -> list[Fault]:
+        return [fault for _, listed in sorted(self._faults.items()) for fault in listed]
+
+    def take(self, counts: SwitchCounts) -> Counter[int]:
+        """Return by port the packets that the trees have surely sent since the last reading."""
+        dpid, before = counts.dpid, self._readings.get(counts.dpid)
+        after = _Reading(
+            counts.read_at, counts.position, counts.meters, _packets(counts), set(), {}
+        )
+        self._readings[dpid] = after
+        offered: Counter[int] = Counter()
+        faults: list[Fault] = []
+        for mark, version in self._trees_at(dpid).items():
+            entry = version.forwarding[dpid]
+            if not (before and mark in before.packets and mark in after.packets):
+                continue
+            arrived = after.packets[mark] - before.packets[mark]
+            if dpid == version.ingress.dpid:
+                faults += self._faults_at_source(version)
+                arrived = _past_the_meter(version, arrived, before, after)
+            elif not arrived and (above := self._flowing_port_above(version, dpid)):
+                after.dry_s[mark] = before.dry_s.get(mark, 0.0) + after.read_at - before.read_at
+                if mark in before.dry_s and after.dry_s[mark] >= SILENCE_S:
+                    faults.append(Fault(Place.LINK, version.tree_id, above))
+            if arrived > 0:
+                after.flowing.add(mark)
+                if version.written_at[dpid] < before.position:
+                    for number in entry.unlimited().out_ports:
+                        offered[number] += arrived
+        self._set_faults(dpid, [fault for fault in faults if not fault.tree_id.source])
+        return offered
+
+    def _trees_at(self, dpid: int) -> dict[int, TreeVersion]:
+        """Return the trees that the switch passes on, but for any two with the same mark."""
+        trees: dict[int, TreeVersion | None] = {}
+        for version in self._installer.live_versions():
+            if (entry := version.forwarding.get(dpid)) and entry.out_ports:
+                mark = _mark(version)
+                trees[mark] = None if mark in trees else version
+        return {mark: version for mark, version in trees.items() if version}
+
+    def _faults_at_source(self, version: TreeVersion) -> Iterator[Fault]:
+        port = PortId(version.ingress.dpid, version.ingress.port)
+        if stream := self._streams.at(port.dpid, version.tree_id):
+            if stream.has_stopped:
+                yield Fault(Place.SOURCE, version.tree_id, port)
+            elif stream.meter_loss.share:
+                yield Fault(Place.METER, version.tree_id, port, stream.meter_loss.share)
+
+    def _flowing_port_above(self, version: TreeVersion, dpid: int) -> PortId | None:
+        here = PortId(dpid, version.forwarding[dpid].in_port)
+        if (state := self._discovery.port_state(here)) and state.trunk:
+            above = state.trunk.far_end(here)
+            if (
+                above.dpid in self._readings
+                and _mark(version) in self._readings[above.dpid].flowing
+            ):
+                return above
+        return None
+
+    def _set_faults(self, dpid: int, faults: list[Fault]) -> None:
+        if len(faults) != len(self._faults.pop(dpid, ())):
+            self._post(StatusChanged())
+        if faults:
+            self._faults[dpid] = faults
+        if silent := {f.tree_id.scoped_group for f in faults if f.place is Place.SOURCE}:
+            self._post(GroupsSilent(silent))
+
+
+def _mark(version: TreeVersion) -> int:
+    """Return the version's number and its tree's label, as its entries' cookies hold them."""
+    return version.number << 16 | version.label
+
+
+def _packets(counts: SwitchCounts) -> dict[int, int]:
+    """Return by mark the packets that the trees' entries in table 0 have matched."""
+    packets: dict[int, int] = {}
+    for cookie, _, packet_count, table, _ in counts.flows:
+        if entries.BASE < cookie >> 40 & 0xFF < entries.FLOODING and not table:
+            mark = cookie >> 24 & 0xFFFFF
+            packets[mark] = packets.get(mark, 0) + packet_count
+    return packets
+
+
+def _past_the_meter(version: TreeVersion, arrived: int, before: _Reading, after: _Reading) -> int:
+    """Return how many packets the source's meter has passed, or 0 if that is not known."""
+    if not (meter_id := version.ingress_flow.meter if version.ingress_flow else 0):
+        return arrived
+    if not ((old := before.meters.get(meter_id)) and (new := after.meters.get(meter_id))):
+        return 0
+    return new.packets - new.drops - (old.packets - old.drops)

@@ -1,0 +1,155 @@
+"""Finding out how much more a link can carry, without harming the streams on it.
+
+The switch sends *padding* beside the streams, and a counter shows how much gets through in all.
+A timing probe goes with each batch. As in LEDBAT (RFC 6817), the padding stops whenever the probes
+are late, so the link's queue never grows long enough to drop a packet.
+"""
+
+from collections.abc import Callable, Generator
+from functools import partial
+from math import ceil, inf
+from typing import NamedTuple
+
+from layercast.control.edge.host_table import Host
+from layercast.control.events import PortId
+from layercast.control.packets import Packet
+from layercast.model.clock import Clock
+from layercast.openflow import messages
+from layercast.openflow.counters import PortCounts, elapsed_s
+from layercast.openflow.outbox import Outbox
+from layercast.wire import lldp, neighbours
+from layercast.wire.train import FRAME_BYTES
+
+TICK_S = 0.01
+QUEUE_S = 0.015  # Padding stops while the probes take this much longer than the quickest one.
+TIMING_POSITION = 0xFFFF  # This tells a timing probe from a train's packet.
+_SMALLEST_FRAME_BYTES = 64
+_FIRST_ANSWER_S = 0.3
+
+
+class Window(NamedTuple):
+    """What has happened on the link between two readings of its counter."""
+
+    passed_bps: float  # padding and streams together
+    padded_bps: float
+    is_queueing: bool  # Most probes of the window's second half were late.
+
+
+class Timing:
+    """Times a link by probes, which the far switch hands to the controller."""
+
+    def __init__(self, send: Callable[[], object], known_s: float = inf) -> None:
+        """`known_s` is the time that probes take when the queue is empty, if that is known."""
+        self.known_s, self.least_s = known_s, inf
+        self._send = send
+        self._latest_sent_at, self._latest_s = -inf, inf
+
+    def ask(self, now: float) -> None:
+        self._send()
+
+    def answered(self, sent_at: float, arrived_at: float) -> None:
+        self._latest_sent_at, self._latest_s = sent_at, arrived_at - sent_at
+        self.least_s = min(self.least_s, self._latest_s)
+
+    def is_queue_short(self, now: float) -> bool:
+        """Return whether the latest probe was in time, and the next is not overdue."""
+        limit_s = min(self.known_s, self.least_s) + QUEUE_S
+        return max(self._latest_s, now - self._latest_sent_at - 2 * TICK_S) <= limit_s < inf
+
+
+class HostTiming(Timing):
+    """Times a host's link by ARP. An answer does not name its request, so one is sent at a time."""
+
+    def __init__(self, send: Callable[[], object]) -> None:
+        super().__init__(send)
+        self._asked_at: float | None = None
+
+    def ask(self, now: float) -> None:
+        patience_s = _FIRST_ANSWER_S if self.least_s == inf else self.least_s + 4 * QUEUE_S
+        if self._asked_at is None or now - self._asked_at > patience_s:
+            self._asked_at = now
+            self._send()
+
+    def receive(self, packet: Packet) -> None:
+        if self._asked_at is not None and neighbours.is_answer(packet.frame):
+            self.answered(self._asked_at, packet.arrived_at)
+            self._asked_at = None
+
+    def is_queue_short(self, now: float) -> bool:
+        is_overdue = self._asked_at is not None and now - self._asked_at > self.least_s + QUEUE_S
+        return self._latest_s <= self.least_s + QUEUE_S < inf and not is_overdue
+
+
+class Padding:
+    """Pads the link out of one port, a window at a time."""
+
+    def __init__(
+        self, port: PortId, far: PortId | None, timing: Timing, outbox: Outbox, clock: Clock
+    ) -> None:
+        """What gets through is counted at `far`, or else at the port itself."""
+        self.timing, self.crosses_bridges = timing, False
+        self._port, self._far, self._outbox, self._clock = port, far, outbox, clock
+        self._counts: tuple[PortCounts, float] | None = None  # with the time of their arrival
+        self._owed_bytes = 0.0
+
+    def window(self, padding_bps: float, seconds: float) -> Generator[float, None, Window | None]:
+        """Pad for this long, and return the result. It is None if a counter could not be read."""
+        if self._counts is None:
+            yield from self._pad_until_read(0.0, 0.0)
+        before = self._counts
+        padded_bytes, were_late = yield from self._pad_until_read(padding_bps, seconds)
+        if before is None or self._counts is None:
+            return None
+        (old, started_at), (new, ended_at) = before, self._counts
+        seconds = elapsed_s(old, new, ended_at - started_at)
+        passed_bytes = (
+            new.received_bytes - old.received_bytes
+            if self._far
+            else new.sent_bytes - old.sent_bytes
+        )
+        recent = were_late[len(were_late) // 2 :]
+        is_queueing = 2 * sum(recent) > len(recent)
+        return Window(8 * passed_bytes / seconds, 8 * padded_bytes / seconds, is_queueing)
+
+    def _pad_until_read(
+        self, padding_bps: float, seconds: float
+    ) -> Generator[float, None, tuple[int, list[bool]]]:
+        """Return the bytes of padding, and for each tick whether the probes were late."""
+        clock, counted = self._clock, self._far or self._port
+        answers: list[tuple[PortCounts, float] | None] = []
+
+        def answered(body: list[PortCounts] | None) -> None:
+            answers.append((body[0], clock.now) if body else None)
+
+        read_at, last_tick_at = clock.now + seconds, clock.now - TICK_S
+        padded_bytes, were_late = 0, []
+        while not answers:
+            if clock.now >= read_at:
+                request = partial(messages.port_statistics, port=counted.number)
+                self._outbox.ask(counted.dpid, request, answered)
+                read_at = inf
+            were_late.append(not self.timing.is_queue_short(clock.now))
+            self.timing.ask(clock.now)
+            if not were_late[-1]:
+                padded_bytes += self._pad(padding_bps, min(clock.now - last_tick_at, 2 * TICK_S))
+            last_tick_at = clock.now
+            yield TICK_S
+        self._counts = answers[0]
+        return padded_bytes, were_late
+
+    def _pad(self, padding_bps: float, seconds: float) -> int:
+        """Send this time's worth of padding in one message, and return its size in bytes."""
+        self._owed_bytes += padding_bps * seconds / 8
+        if self._owed_bytes < _SMALLEST_FRAME_BYTES:
+            return 0
+        count = ceil(self._owed_bytes / FRAME_BYTES)
+        frame = lldp.build_padding(int(self._owed_bytes / count), self.crosses_bridges)
+        self._outbox.send_frame(self._port.dpid, [self._port.number] * count, frame)
+        self._owed_bytes = 0.0
+        return count * len(frame)
+
+
+def time_host(host: Host, outbox: Outbox) -> HostTiming:
+    frame = neighbours.timing_request(host.address, host.mac)
+    dpid, number = host.port
+    return HostTiming(partial(outbox.send_frame, dpid, [number], frame, host.vlan))
