@@ -436,8 +436,9 @@ class Simulation:
                         self.announce(host.name)
                     for port in host.hellos:
                         self._say_hello(host, port)
-                    for group in host.stock_bps if host.streams else ():
-                        self.send(host.name, packets.datagram(host.mac, host.address, group))
+                    for group, rate_bps in host.stock_bps.items():
+                        if rate_bps and host.streams:
+                            self.send(host.name, packets.datagram(host.mac, host.address, group))
 
     def settle(self):
         for _ in range(400):

@@ -149,7 +149,7 @@ class Switch:
         copies = []
         self.count(fields["in_port"], "received", packets, SMALL_FRAME_BYTES)
         for flow, outputs in self.steps(fields, now):
-            flow.packet_count += packets
+            self.count_flow(flow, packets, SMALL_FRAME_BYTES, rate_bps=1)
             copies += outputs
         return copies
 

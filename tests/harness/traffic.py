@@ -1,4 +1,4 @@
-"""The simulation's traffic, as rates. It drives the switches' counters, meters and hidden queues."""
+"""The simulation's traffic as rates, which drive the counters, meters and hidden queues."""
 
 from collections import Counter
 from dataclasses import dataclass

@@ -1,6 +1,8 @@
 from math import inf
 from random import Random
 
+import pytest
+
 from layercast.hosts.bottleneck import CONGESTED_WINDOWS, Bottleneck
 from layercast.hosts.coded import LayerDecoder, LayerEncoder
 from layercast.hosts.generations import MAX_OPEN_GENERATIONS
@@ -37,10 +39,30 @@ def test_only_sustained_loss_lowers_the_report_and_only_a_clearly_faster_train_r
     assert bottleneck.limit_bps == 3.8e6
     bottleneck.window(3.0, 3e6, 0.0, 0.0)
     assert not bottleneck.wants_train(4.0) and bottleneck.wants_train(8.0)
-    bottleneck.train(8.5, 4.2e6, first=False)
+    probe_beside_the_stream(bottleneck, 4.2e6)
     assert bottleneck.limit_bps == 3.8e6
-    bottleneck.train(20.0, 8e6, first=False)
-    assert bottleneck.limit_bps == 7.6e6
+    probe_beside_the_stream(bottleneck, 8e6)
+    assert bottleneck.limit_bps == pytest.approx(7.6e6, rel=0.01)
+
+
+def probe_beside_the_stream(bottleneck, rate_bps, bucket=10):
+    """Send trains through a token bucket while more are wanted. Return the longest queue."""
+    while True:
+        packets = bottleneck.train_packets
+        waits_s = [max(0, n - bucket) * 12_000 / rate_bps + n * 1e-6 for n in range(packets)]
+        bottleneck.train(10.0, waits_s, first=False)
+        if bottleneck.train_packets <= packets:
+            return waits_s[-1]
+
+
+@pytest.mark.parametrize("bucket", [0, 10, 30])
+@pytest.mark.parametrize("rate_bps", [2e6, 5e6, 20e6, 50e6])
+def test_trains_beside_a_stream_find_the_rate_without_filling_a_queue(rate_bps, bucket):
+    bottleneck = Bottleneck()
+    bottleneck.train(0.0, [n * 12_000 / 1e6 for n in range(60)], first=True)
+    one_step_s = (3 + bucket / 4) * 12_000 / rate_bps
+    assert probe_beside_the_stream(bottleneck, rate_bps, bucket) < 0.021 + one_step_s
+    assert bottleneck.limit_bps == pytest.approx(0.95 * rate_bps, rel=0.1)
 
 
 def generations(count, offer, redundancy=0.0):

@@ -67,14 +67,17 @@ class Bottleneck:
         return True
 
     def train(self, now: float, arrivals: Sequence[float], first: bool) -> None:
-        """Take a train's arrival times. Any but the first only raises the limit, by a clear step."""
+        """Take a train's arrival times. All but the first only raise the limit, by a clear step."""
         sent, self.train_packets = self.train_packets, SHORTEST_TRAIN
-        is_whole = first or len(arrivals) == TRAIN_PACKETS
-        if not is_whole and len(arrivals) < sent:
+        if not first and len(arrivals) < sent:
             return  # The bottleneck has dropped some, and so would drop more of a longer train.
-        rate_bps = train_rate_bps(arrivals) if is_whole else tail_rate_bps(arrivals)
-        if not is_whole and (arrivals[-1] - arrivals[0] < TRAIN_QUEUE_S or not rate_bps):
-            self.train_packets = min(TRAIN_PACKETS, sent + max(2, sent // 3))
+        rate_bps = train_rate_bps(arrivals) if first else tail_rate_bps(arrivals)
+        if (
+            not first
+            and sent < TRAIN_PACKETS
+            and (arrivals[-1] - arrivals[0] < TRAIN_QUEUE_S or not rate_bps)
+        ):
+            self.train_packets = min(TRAIN_PACKETS, sent + max(2, sent // 4))
             self._next_train_at = now + 1.1 * sent / HOST_TRAIN_PACKETS_PER_S
             return
         limit_bps = MARGIN * rate_bps if 0 < rate_bps <= MEASURABLE_BPS else inf

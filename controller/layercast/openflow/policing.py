@@ -43,3 +43,9 @@ def stages(limits: Sequence[Limit], meter_ids: Iterable[int], has_bursts: bool) 
         waiting = [limit for limit in waiting if limit.kbps < kbps]
         made.append(Stage(Meter(meter_id, kbps, burst), ports))
     return made
+
+
+def port_order(limits: Sequence[Limit]) -> list[list[int]]:
+    """Return the ports of each rate. Limits that agree in this need no port to change its stage."""
+    rates = sorted({limit.kbps for limit in limits} - {0})
+    return [[limit.port for limit in limits if limit.kbps == kbps] for kbps in rates]

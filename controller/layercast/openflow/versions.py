@@ -70,7 +70,7 @@ class TreeVersion:
         for dpid, forwarding in edits.items():
             if forwarding == self.forwarding.get(dpid):
                 continue
-            self._stop_stages_of_freed_ports(dpid, forwarding)
+            self._stop_stages_that_change(dpid, forwarding)
             old, new = self._table_entries.pop(dpid, []), []
             if forwarding:
                 features = self._features[dpid] = self._tables.group_features(dpid)
@@ -91,13 +91,14 @@ class TreeVersion:
             written.append(dpid)
         return written
 
-    def _stop_stages_of_freed_ports(self, dpid: int, new: ForwardingEntry | None) -> None:
-        """Send nothing to a port that is about to lose its limit, so that it gets nothing twice."""
+    def _stop_stages_that_change(self, dpid: int, new: ForwardingEntry | None) -> None:
+        """Send limited ports nothing while they change stages, so that no packet comes twice."""
         if new and (old := self.forwarding.get(dpid)) and old.limits:
-            staying = dict(new.limits)
-            limits = tuple(Limit(port, kbps if port in staying else 0) for port, kbps in old.limits)
-            if limits != old.limits:
-                self.write({dpid: old._replace(limits=limits)})
+            stopped = old._replace(limits=tuple(Limit(port, 0) for port, _ in old.limits))
+            if new != stopped and policing.port_order(old.limits) != policing.port_order(
+                new.limits
+            ):
+                self.write({dpid: stopped})
 
     def _stage_entries(self, dpid: int, entry: ForwardingEntry, old: list[Entry]) -> list[Entry]:
         held = sorted(meter.id for meter in old if isinstance(meter, Meter))

@@ -111,7 +111,7 @@ def test_hosts_behind_one_port_share_the_lowest_stream_and_a_plain_member_keeps_
     ring.join("plain", layers=1)
     assert streams_at(ring)["h3"] == streams_at(ring, "239.10.0.1")["plain"] == [1]
     ring.unsubscribe("box", [ADDRESS])
-    ring.settle()
+    ring.run(6)  # It has just moved down, and so has to wait.
     assert streams_at(ring)["h3"] == [3]
 
 

@@ -1,5 +1,7 @@
 """Switches that lack a feature or refuse entries, and streams that go missing. On the model."""
 
+import re
+
 import pytest
 from os_ken.ofproto import ofproto_v1_3 as of
 
@@ -98,11 +100,11 @@ def steal_the_packets(ring):
     ring.switch("s2").flows.insert(0, FlowEntry(7, 60_000, {"ipv4_dst": "239.10.0.1"}, []))
 
 
-def congest_a_link(ring):
+def spoil_a_link(ring):
     ring.lost_shares[ring.ends("s2", "s3")[0]] = 0.3
 
 
-def congest_the_hosts_link(ring):
+def spoil_the_hosts_link(ring):
     ring.lost_shares[ring.hosts["h2"].at] = 0.4
 
 
@@ -112,8 +114,8 @@ def congest_the_hosts_link(ring):
         (stop_the_sender, "layer 1 of tv does not flow: nothing arrives at s1:1"),
         (send_from_another_address, "its packets come from 10.5.5.5 at s1:1, but its source is"),
         (steal_the_packets, "layer 1 of tv does not flow from s1:2 to s2"),
-        (congest_a_link, "layer 2 of tv loses 30% between s2:2 and s3"),
-        (congest_the_hosts_link, "s3:3 drops 40% of the streams to its hosts"),
+        (spoil_a_link, "the link out of s2:2 loses 30% at random"),
+        (spoil_the_hosts_link, "the link out of s3:3 loses 40% at random"),
     ],
 )
 def test_a_layer_that_goes_missing_is_reported_with_its_cause_until_it_is_back(ring, harm, warning):
@@ -122,7 +124,7 @@ def test_a_layer_that_goes_missing_is_reported_with_its_cause_until_it_is_back(r
     assert not warnings(ring)
     harm(ring)
     ring.run(1 if harm is send_from_another_address else 12)
-    assert any(warning in text.replace("39%", "40%") for text in warnings(ring)), warnings(ring)
+    assert any(warning in re.sub("3[89]%", "40%", text) for text in warnings(ring)), warnings(ring)
     ring.hosts["studio"].streams, ring.lost_shares = True, {}
     ring.switch("s2").remove_flows(lambda flow: flow.cookie == 7)
     ring.run(7)
@@ -130,14 +132,14 @@ def test_a_layer_that_goes_missing_is_reported_with_its_cause_until_it_is_back(r
 
 
 def test_a_fault_is_found_in_a_network_too_large_to_watch_at_once(monkeypatch):
-    monkeypatch.setattr("layercast.control.multicast.delivery.STATIONS", 3)
+    monkeypatch.setattr("layercast.control.traffic.monitor.COUNTERS_PER_PERIOD", 1)
     campus = Simulation("campus", layer_rates="100k,100k")
     campus.join(*list(campus.hosts)[1:])
     campus.lost_shares[campus.hosts["dorm1"].at] = 1
     campus.run(100)
     for _ in range(30):
         campus.run(2)
-        assert ["drops 100%" in text for text in warnings(campus)] == [True]
+        assert ["halls:3 loses" in text for text in warnings(campus)] == [True]
 
 
 @pytest.mark.parametrize(

@@ -339,3 +339,17 @@ def test_a_coded_session_uses_a_relay_while_it_lives_and_then_trees():
         "left": 1,
         "right": 1,
     }
+
+
+@pytest.mark.parametrize("pause_s", [0.5, 1.5, 2.5, 4])
+def test_quick_restarts_leave_no_meter_behind_and_touch_nobody_elses(ring, pause_s):
+    ring.join("h2")
+    source = ring.switch("s1")
+    source.meters[990] = next(iter(source.meters.values()))
+    meters, flows = len(source.meters), len(source.flows)
+    for _ in range(5):
+        ring.start_controller()
+        ring.run(pause_s)
+    ring.run(20)
+    assert (len(source.meters), len(source.flows)) == (meters, flows) and 990 in source.meters
+    assert ring.layers_reaching("h2") == 2

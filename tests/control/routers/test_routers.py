@@ -167,5 +167,19 @@ def test_the_lowest_address_queries(own, wins):
     assert general_queriers(network, "r1", 5) == (ours if wins else set())
     assert general_queriers(network, "h2", 5) == ours
     network.hosts["r1"].router = None
-    network.run(262)
-    assert general_queriers(network, "r1", 5) == ours
+    network.run(530)
+    assert general_queriers(network, "r1", 5) == ours and not network.status()["routers"]
+
+
+def test_a_router_that_our_queries_have_silenced_stays_if_it_speaks_once_they_stop():
+    network = site("r1")
+    network.configure(replace(network.policy, querier=("10.0.0.3",), query_interval_s=30))
+    router = network.hosts["r1"].router
+    router.interval_s = 1e9
+    network.run(3)
+    for _ in range(3):
+        assert general_queriers(network, "r1", 200) == {"10.0.0.3"}
+        network.run(61)
+        assert general_queriers(network, "r1", 250) == {"0.0.0.0"}
+        assert network.layers_reaching("r1") == 2
+        network.announce("r1")

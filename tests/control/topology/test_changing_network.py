@@ -7,7 +7,7 @@ import pytest
 from harness import packets
 from harness.networks import topology_of
 from harness.simulation import Simulation
-from layercast.control.events import PacketIn, Port, PortChanged
+from layercast.control.events import PacketIn, Port, PortChanged, ShaperRead
 from layercast.wire.lldp import Probe, build_probe
 
 STAR = topology_of("studio h1 h2", "studio-s1:9M s1-h1:2M s1-h2:4M")
@@ -109,6 +109,7 @@ def test_hosts_that_are_cabled_in_another_order_than_the_file_are_known_by_addre
     star = Simulation(STAR, layer_rates="1M,2M")
     one, other = star.hosts["h1"], star.hosts["h2"]
     one.at, other.at = other.at, one.at
+    star.tell_controller(ShaperRead(*one.at, 2e6), ShaperRead(*other.at, 4e6))
     star.join("h1", "h2")
     assert [star.layers_reaching(receiver) for receiver in ("h1", "h2")] == [1, 2]
 

@@ -145,7 +145,8 @@ class RouterTable:
                 # This router will lose the election and stop querying. Later it is left to win
                 # again, and it times out only if it does not.
                 known.doubted_from = self._clock.now + query.valid_s
-                known.hosts[host] = max(known.hosts[host], known.doubted_from + 2 * query.valid_s)
+                expires = known.doubted_from + query.valid_s + self._policy.query_interval_s
+                known.hosts[host] = max(known.hosts[host], expires)
         interface = Interface(host.port, host.vlan, ":" in frame.source)
         if query and self.is_router_port(interface):
             self._post(QueryReceived(interface, query))

@@ -18,6 +18,7 @@ from layercast.control.traffic.links import LinkTraffic
 from layercast.control.traffic.padding import (
     TIMING_POSITION,
     HostTiming,
+    PaddedLink,
     Padding,
     Timing,
     time_host,
@@ -235,9 +236,10 @@ class CapacityFollower:
         else:
             known_s = state.trunk.directions[port].delay.probes.least_s if state.trunk else inf
             timing = Timing(send_probe, known_s)
-        padding = Padding(port, far, timing, self._outbox, self._clock)
-        padding.crosses_bridges = bool(far and state.segment)
-        return padding
+        is_losing = port in self._links.losses and self._links.losses[port].share
+        rate_bps = self._links.passed_bps(port) if is_losing else self._capacity_bps(port)
+        link = PaddedLink(port, far, bool(far and state.segment), rate_bps, self._links.own_frames)
+        return Padding(link, timing, self._outbox, self._clock)
 
     def _history(self, port: PortId) -> _History:
         return self._histories.get(port) or self._histories.setdefault(

@@ -73,9 +73,10 @@ class Delivery:
         faults: list[Fault] = []
         for mark, version in self._trees_at(dpid).items():
             entry = version.forwarding[dpid]
-            if not (before and mark in before.packets and mark in after.packets):
+            if before is None or (mark in before.packets) != (mark in after.packets):
                 continue
-            arrived = after.packets[mark] - before.packets[mark]
+            # An entry that the switch lacks has matched nothing.
+            arrived = after.packets.get(mark, 0) - before.packets.get(mark, 0)
             if dpid == version.ingress.dpid:
                 faults += self._faults_at_source(version)
                 arrived = _past_the_meter(version, arrived, before, after)

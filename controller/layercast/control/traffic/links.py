@@ -4,6 +4,7 @@ Packets can go missing at two places. A port may send fewer than the trees hand 
 or a full queue does. Or the far switch may receive fewer than the port has sent.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -84,6 +85,7 @@ class LinkTraffic:
     def __init__(self, discovery: Discovery, hosts: HostTable, post: Post) -> None:
         self.intervals: dict[int, Interval] = {}  # by switch
         self.losses: dict[PortId, LinkLoss] = {}
+        self.own_frames: Counter[PortId] = Counter()  # sent by trials since the port was last read
         self._discovery, self._hosts, self._post = discovery, hosts, post
         self._suspected_until: dict[int, float] = {}  # by switch
         self._sent_bps: dict[int, float] = {}  # by switch, as the status last showed it
@@ -133,7 +135,8 @@ class LinkTraffic:
                 self.forget_loss(port)
                 continue
             lag = FLOW_LAG_S / max(interval.seconds, TOGETHER_S)
-            self._judge(port, None, offered.get(number, 0), new.sent - old.sent, lag)
+            handed = offered.get(number, 0) + self.own_frames.pop(port, 0)
+            self._judge(port, None, handed, new.sent - old.sent, lag)
             if far := (state.trunk or state.segment) and self.far_end(port):
                 self._compare_ends(port, far, SWALLOWED_PER_S if state.segment else 0)
             elif port in self.losses:

@@ -5,6 +5,7 @@ A timing probe goes with each batch. As in LEDBAT (RFC 6817), the padding stops 
 are late, so the link's queue never grows long enough to drop a packet.
 """
 
+from collections import Counter
 from collections.abc import Callable, Generator
 from functools import partial
 from math import ceil, inf
@@ -20,7 +21,8 @@ from layercast.openflow.outbox import Outbox
 from layercast.wire import lldp, neighbours
 from layercast.wire.train import FRAME_BYTES
 
-TICK_S = 0.01
+SHORTEST_TICK_S, LONGEST_TICK_S = 0.01, 0.05
+_BITS_PER_TICK = 16_000  # On a slow link the ticks are longer, or the probes alone would fill it.
 QUEUE_S = 0.015  # Padding stops while the probes take this much longer than the quickest one.
 TIMING_POSITION = 0xFFFF  # This tells a timing probe from a train's packet.
 _SMALLEST_FRAME_BYTES = 64
@@ -35,6 +37,16 @@ class Window(NamedTuple):
     is_queueing: bool  # Most probes of the window's second half were late.
 
 
+class PaddedLink(NamedTuple):
+    """The link out of a port, as a trial needs to know it."""
+
+    port: PortId
+    far: PortId | None  # What gets through is counted here, or else at the port itself.
+    is_segment: bool  # It leads through a foreign switch, which passes no link-local frames.
+    rate_bps: float  # what it is expected to carry at least
+    frames_sent: Counter[PortId]  # The trial adds its own frames to this.
+
+
 class Timing:
     """Times a link by probes, which the far switch hands to the controller."""
 
@@ -44,17 +56,19 @@ class Timing:
         self._send = send
         self._latest_sent_at, self._latest_s = -inf, inf
 
-    def ask(self, now: float) -> None:
+    def ask(self, now: float) -> bool:
+        """Send a probe if one is due, and return whether it was."""
         self._send()
+        return True
 
     def answered(self, sent_at: float, arrived_at: float) -> None:
         self._latest_sent_at, self._latest_s = sent_at, arrived_at - sent_at
         self.least_s = min(self.least_s, self._latest_s)
 
-    def is_queue_short(self, now: float) -> bool:
+    def is_queue_short(self, now: float, tick_s: float) -> bool:
         """Return whether the latest probe was in time, and the next is not overdue."""
         limit_s = min(self.known_s, self.least_s) + QUEUE_S
-        return max(self._latest_s, now - self._latest_sent_at - 2 * TICK_S) <= limit_s < inf
+        return max(self._latest_s, now - self._latest_sent_at - 2 * tick_s) <= limit_s < inf
 
 
 class HostTiming(Timing):
@@ -64,18 +78,19 @@ class HostTiming(Timing):
         super().__init__(send)
         self._asked_at: float | None = None
 
-    def ask(self, now: float) -> None:
+    def ask(self, now: float) -> bool:
         patience_s = _FIRST_ANSWER_S if self.least_s == inf else self.least_s + 4 * QUEUE_S
-        if self._asked_at is None or now - self._asked_at > patience_s:
-            self._asked_at = now
-            self._send()
+        if self._asked_at is not None and now - self._asked_at <= patience_s:
+            return False
+        self._asked_at = now
+        return super().ask(now)
 
     def receive(self, packet: Packet) -> None:
         if self._asked_at is not None and neighbours.is_answer(packet.frame):
             self.answered(self._asked_at, packet.arrived_at)
             self._asked_at = None
 
-    def is_queue_short(self, now: float) -> bool:
+    def is_queue_short(self, now: float, tick_s: float) -> bool:
         is_overdue = self._asked_at is not None and now - self._asked_at > self.least_s + QUEUE_S
         return self._latest_s <= self.least_s + QUEUE_S < inf and not is_overdue
 
@@ -83,14 +98,11 @@ class HostTiming(Timing):
 class Padding:
     """Pads the link out of one port, a window at a time."""
 
-    def __init__(
-        self, port: PortId, far: PortId | None, timing: Timing, outbox: Outbox, clock: Clock
-    ) -> None:
-        """What gets through is counted at `far`, or else at the port itself."""
-        self.timing, self.crosses_bridges = timing, False
-        self._port, self._far, self._outbox, self._clock = port, far, outbox, clock
+    def __init__(self, link: PaddedLink, timing: Timing, outbox: Outbox, clock: Clock) -> None:
+        self.timing = timing
+        self._link, self._outbox, self._clock = link, outbox, clock
         self._counts: tuple[PortCounts, float] | None = None  # with the time of their arrival
-        self._owed_bytes = 0.0
+        self._owed_bytes, self._ticked_at = 0.0, clock.now
 
     def window(self, padding_bps: float, seconds: float) -> Generator[float, None, Window | None]:
         """Pad for this long, and return the result. It is None if a counter could not be read."""
@@ -104,7 +116,7 @@ class Padding:
         seconds = elapsed_s(old, new, ended_at - started_at)
         passed_bytes = (
             new.received_bytes - old.received_bytes
-            if self._far
+            if self._link.far
             else new.sent_bytes - old.sent_bytes
         )
         recent = were_late[len(were_late) // 2 :]
@@ -115,25 +127,27 @@ class Padding:
         self, padding_bps: float, seconds: float
     ) -> Generator[float, None, tuple[int, list[bool]]]:
         """Return the bytes of padding, and for each tick whether the probes were late."""
-        clock, counted = self._clock, self._far or self._port
+        clock, counted = self._clock, self._link.far or self._link.port
         answers: list[tuple[PortCounts, float] | None] = []
 
         def answered(body: list[PortCounts] | None) -> None:
             answers.append((body[0], clock.now) if body else None)
 
-        read_at, last_tick_at = clock.now + seconds, clock.now - TICK_S
+        tick_s = _BITS_PER_TICK / max(self._link.rate_bps, padding_bps, 1.0)
+        tick_s = min(max(tick_s, SHORTEST_TICK_S), LONGEST_TICK_S)
+        read_at = clock.now + seconds
         padded_bytes, were_late = 0, []
         while not answers:
             if clock.now >= read_at:
                 request = partial(messages.port_statistics, port=counted.number)
                 self._outbox.ask(counted.dpid, request, answered)
                 read_at = inf
-            were_late.append(not self.timing.is_queue_short(clock.now))
-            self.timing.ask(clock.now)
+            were_late.append(not self.timing.is_queue_short(clock.now, tick_s))
+            self._link.frames_sent[self._link.port] += self.timing.ask(clock.now)
             if not were_late[-1]:
-                padded_bytes += self._pad(padding_bps, min(clock.now - last_tick_at, 2 * TICK_S))
-            last_tick_at = clock.now
-            yield TICK_S
+                padded_bytes += self._pad(padding_bps, min(clock.now - self._ticked_at, 2 * tick_s))
+            self._ticked_at = clock.now
+            yield tick_s
         self._counts = answers[0]
         return padded_bytes, were_late
 
@@ -143,8 +157,10 @@ class Padding:
         if self._owed_bytes < _SMALLEST_FRAME_BYTES:
             return 0
         count = ceil(self._owed_bytes / FRAME_BYTES)
-        frame = lldp.build_padding(int(self._owed_bytes / count), self.crosses_bridges)
-        self._outbox.send_frame(self._port.dpid, [self._port.number] * count, frame)
+        frame = lldp.build_padding(int(self._owed_bytes / count), self._link.is_segment)
+        port = self._link.port
+        self._outbox.send_frame(port.dpid, [port.number] * count, frame)
+        self._link.frames_sent[port] += count
         self._owed_bytes = 0.0
         return count * len(frame)
 

@@ -21,22 +21,24 @@ def divided_limits_bps(
     """Lower the limits of the receivers at each mixed port, so that both kinds fit together.
 
     Those at a stream's own address choose first, but leave room for the slowest stream if they can.
+    Those at the adaptive group then share one stream.
     """
-    limits_bps = list(limits_bps)
-    for node in mixed_nodes(receiver.member for receiver in receivers if receiver.isolated.path):
-        here = [i for i, r in enumerate(receivers) if r.member.node == node and r.isolated.path]
-        port_bps = port_limit_bps(receivers[here[0]].isolated.path[-1])
-        taken: set[float] = set()
-        for index in sorted(here, key=lambda index: receivers[index].member.is_adaptive):
-            member, most_bps = receivers[index].member, min(limits_bps[index], port_bps)
-            if member.is_adaptive:
-                limits_bps[index] = min(most_bps, port_bps - sum(taken))
-                continue
-            asked = (rates_bps[k] for k in member.requested if k < len(rates_bps))
-            options = [rate_bps for rate_bps in asked if fits(rate_bps, most_bps)]
-            modest = [rate_bps for rate_bps in options if fits(rate_bps + rates_bps[0], port_bps)]
+    limits_bps, slowest_bps = list(limits_bps), min(rates_bps, default=0.0)
+    reached = {index: r for index, r in enumerate(receivers) if r.isolated.path}
+    for node in mixed_nodes(receiver.member for receiver in reached.values()):
+        here = {index: r.member for index, r in reached.items() if r.member.node == node}
+        port_bps = port_limit_bps(reached[min(here)].isolated.path[-1])
+        direct = [index for index, member in here.items() if not member.is_adaptive]
+        for index in direct:
+            asked = (rates_bps[k] for k in here[index].requested if k < len(rates_bps))
+            options = [rate for rate in asked if fits(rate, min(limits_bps[index], port_bps))]
+            modest = [rate for rate in options if fits(rate + slowest_bps, port_bps)]
             limits_bps[index] = max(modest or options[:1], default=0.0)
-            taken.add(limits_bps[index])
+        left_bps = port_bps - sum({limits_bps[index] for index in direct})
+        adaptive = [i for i in here.keys() - direct if fits(slowest_bps, limits_bps[i])]
+        shared_bps = min([left_bps, *(limits_bps[index] for index in adaptive)])
+        for index in adaptive:
+            limits_bps[index] = shared_bps
     return limits_bps
 
 
