@@ -1,6 +1,7 @@
 """Switches that speak OpenFlow 1.3 over loopback. They keep tables, but pass nothing but LLDP.
 
-Their counters grow as if every entry passed the same steady stream.
+Their packet counters grow as if every entry passed the same steady stream. The entries' byte
+counters stand still, so that no session is planned at measured rates.
 """
 
 import selectors
@@ -12,7 +13,7 @@ from itertools import count
 from random import Random
 from struct import pack, unpack_from
 
-from layercast.openflow.entries import FLOODING, TEMPORARY_FLOODING
+from layercast.openflow.entries import ANY, FLOODING, TEMPORARY_FLOODING
 from layercast.wire.frames import IGMP, IPV4, address_bytes, checksum
 
 HOST_PORTS = range(1, 13)
@@ -22,6 +23,7 @@ PACKET_OUT, FLOW_MOD, GROUP_MOD, LISTING, BARRIER, METER_MOD = 13, 14, 15, 18, 2
 _FLOWS, _PORT_COUNTS, _GROUPS, _GROUP_FEATURES = 1, 4, 7, 8
 _METER_COUNTS, _METERS, _METER_FEATURES, _PORTS = 9, 10, 11, 13
 _EXACT_COOKIE, _LIVE = b"\xff" * 8, 4
+_TEN_GIGABIT_MODE = 1 << 6  # A port that lists no mode counts as virtual, and so as unlimited.
 _IPV4_DESTINATION = pack("!HBB", 0x8000, 12 << 1, 4)
 
 
@@ -81,6 +83,10 @@ class Tables:
             pack("!H10x2s10x8sQ8x", len(m), m[30:32], m[8:16], _packets_so_far()) + m[48:]
             for m in map(self._flows.get, rules)
         )
+
+    def meter_counts(self):
+        meter_ids = (key for key, message in self._entries[METER_MOD].items() if message)
+        return b"".join(pack("!4sH10xQ32x", key, 56, _packets_so_far()) for key in meter_ids)
 
     def listing(self, kind):
         held = self._entries[GROUP_MOD if kind == _GROUPS else METER_MOD].values()
@@ -195,9 +201,11 @@ class Emulator:
         elif kind == _GROUP_FEATURES:
             body = pack("!II4I16x", 15, 7, *[100_000] * 4)
         elif kind == _PORT_COUNTS:
-            body = pack("!4s4xQQ88x", request[16:20], *[1000 * _packets_so_far()] * 2)
+            (asked,), packets = unpack_from("!I", request, 16), 1000 * _packets_so_far()
+            numbers = range(1, FIRST_TRUNK + self.degrees[dpid]) if asked == ANY else [asked]
+            body = b"".join(pack("!I4xQQ88x", number, packets, packets) for number in numbers)
         elif kind == _METER_COUNTS:
-            body = pack("!4sH50x", request[16:20], 56)
+            body = self._tables[dpid].meter_counts()
         elif kind == _FLOWS:
             is_one = request[40:48] == _EXACT_COOKIE
             body = self._tables[dpid].flows(request[32:40] if is_one else None)
@@ -209,4 +217,5 @@ class Emulator:
 def _port(dpid, number, live=True):
     kbps = 2000 << (dpid * 7 + number) % 4 if number in HOST_PORTS else 10_000_000
     state = _LIVE if live else 0
-    return pack("!I4x6s2x16s4xI16xI4x", number, b"\2" * 6, b"p%d" % number, state, kbps)
+    described = number, b"\2" * 6, b"p%d" % number, state, _TEN_GIGABIT_MODE, kbps
+    return pack("!I4x6s2x16s4xI8xI4xI4x", *described)

@@ -1,5 +1,8 @@
 """Equipment that is not ours, to put between the lab's switches and hosts."""
 
+import re
+from subprocess import PIPE
+
 from layercast.experiments.lab.namespaces import run
 
 
@@ -34,3 +37,64 @@ def access_switch(*vlans):
         run("ovs-vsctl", *command)
 
     return convert
+
+
+class HiddenShaper:
+    """A Linux bridge with TBF, in the namespace of a host that does nothing else.
+
+    It is put into the link between two switches, and passes LLDP unless it is told not to.
+    """
+
+    def __init__(self, testbed, host, tail, head, rate_bps, passes_lldp=True):
+        self._testbed, self._host = testbed, host
+        (arc,) = testbed.topology.arcs_by_ends[tail, head]
+        self.ports = [testbed.interface(direction) for direction in (arc, arc.reverse)]
+        passed_groups = 0x4000 * passes_lldp
+        pid = testbed.net[testbed.names[host]].pid
+        ip(
+            f"link del {self.ports[0]}",
+            *(
+                f"link add {port} type veth peer name in{n} netns {pid}"
+                for n, port in enumerate(self.ports)
+            ),
+        )
+        self._inside(
+            "sysctl -qw net.ipv6.conf.all.disable_ipv6=1 || true",
+            f"ip link add hidden type bridge mcast_snooping 0 group_fwd_mask {passed_groups}",
+            *(f"ip link set in{n} master hidden up" for n in (0, 1)),
+            "ip link set hidden up",
+        )
+        self.set_rate(rate_bps)
+        for switch, port, direction in zip(
+            (tail, head), self.ports, (arc, arc.reverse), strict=True
+        ):
+            ip(f"link set {port} up")
+            number = f"ofport_request={testbed.topology.ports[direction]}"
+            run("ovs-vsctl", "del-port", port)
+            run("ovs-vsctl", "add-port", switch, port, "--", "set", "interface", port, number)
+
+    def set_rate(self, rate_bps):
+        self._inside(
+            f"tc qdisc replace dev in1 root tbf rate {rate_bps:.0f}bit burst 15k latency 50ms"
+        )
+
+    def drops(self):
+        return int(re.search(r"dropped (\d+)", self._inside("tc -s qdisc show dev in1"))[1])
+
+    def lose_at_random(self, percent):
+        self._inside(
+            "nft add table netdev lossy",
+            "nft add chain netdev lossy way '{ type filter hook ingress device in0 priority 0; }'",
+            f"nft add rule netdev lossy way numgen random mod 100 '<' {percent} drop",
+        )
+
+    def replug(self):
+        ip(*(f"link set {self.ports[0]} {state}" for state in ("down", "up")))
+
+    def _inside(self, *lines):
+        process = self._testbed.start(
+            self._host, "sh", "-ec", "\n".join(lines), stdout=PIPE, text=True
+        )
+        output = process.communicate()[0]
+        assert process.returncode == 0
+        return output

@@ -60,8 +60,8 @@ def probe_beside_the_stream(bottleneck, rate_bps, bucket=10):
 def test_trains_beside_a_stream_find_the_rate_without_filling_a_queue(rate_bps, bucket):
     bottleneck = Bottleneck()
     bottleneck.train(0.0, [n * 12_000 / 1e6 for n in range(60)], first=True)
-    one_step_s = (3 + bucket / 4) * 12_000 / rate_bps
-    assert probe_beside_the_stream(bottleneck, rate_bps, bucket) < 0.021 + one_step_s
+    one_step_s = (2 + bucket / 4) * 12_000 / rate_bps
+    assert probe_beside_the_stream(bottleneck, rate_bps, bucket) < 0.026 + one_step_s
     assert bottleneck.limit_bps == pytest.approx(0.95 * rate_bps, rel=0.1)
 
 

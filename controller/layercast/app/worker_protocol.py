@@ -53,7 +53,9 @@ class WorkerProtocol:
         if new is not old:
             links: dict[Arc, Link | None] = dict.fromkeys(old.links.keys() - new.links.keys())
             links |= {arc: link for arc, link in new.links.items() if old.links.get(arc) != link}
-            changes, self._network = (links, new.switches, new.hosts, new.failed), new
+            # By number, since a lookup is quickest if plans and network share their arcs.
+            numbered = [(self._numbers[arc], link) for arc, link in links.items()]
+            changes, self._network = (numbered, new.switches, new.hosts, new.failed), new
         self._send((replace(job.problem, network=Network()), changes, job.stale, len(job.current)))
         for plan in job.current.values():
             self._send_plan(plan)
@@ -61,7 +63,8 @@ class WorkerProtocol:
     def receive_job(self) -> Job:
         problem, changes, stale, count = self._receive()
         if changes:
-            changed, switches, hosts, failed = changes
+            numbered, switches, hosts, failed = changes
+            changed = {self._numbers.arcs[number]: link for number, link in numbered}
             links = {a: link for a, link in {**self._network.links, **changed}.items() if link}
             self._network = Network(switches, hosts, links, failed).in_order()
         current = {plan.session.name: plan for plan in self._receive_plans(count)}

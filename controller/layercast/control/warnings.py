@@ -80,8 +80,8 @@ def _of_measurements(controller: Controller) -> Iterator[str]:
             (paced if state.limits_packet_ins else too_fast).add(arc.id)
     if too_fast:
         yield (
-            f"faster than the {format_rate(MEASURABLE_BPS)} that can be measured, so taken at port "
-            f"speed: {_listed(sorted(too_fast))}"
+            f"faster than the {format_rate(MEASURABLE_BPS)} that can be measured, so unlimited if "
+            f"virtual, and otherwise taken at port speed: {_listed(sorted(too_fast))}"
         )
     if paced:
         yield (

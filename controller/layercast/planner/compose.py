@@ -6,6 +6,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from types import MappingProxyType
+from zlib import crc32
 
 from layercast.model.deadline import NO_DEADLINE, Deadline, Stopwatch, stopped
 from layercast.model.network import Network
@@ -31,6 +32,9 @@ from layercast.planner.sharing.shares import share
 WORK_PER_SWITCH = 3_200  # arcs that the search for cheaper trees may examine, for all trees
 # One plan moves at most this many arcs merely to save cost. Further moves wait for a later plan.
 MAX_ARCS_MOVED = 1_000
+# New trees for sessions that have some may look at this many arcs. That is enough for all sessions
+# of most networks. The others grow their present trees, and get their turn in a later plan.
+REBUILDING_WORK = 800_000
 # The current trees stay unless new ones save this fraction of a session's cost.
 WORTHWHILE_SAVING = 0.03
 
@@ -81,6 +85,7 @@ class _Composer:
         self._isolated_rates, self._reservations, self._cross_shares = share(
             problem, self._alone, current, stale, effort
         )
+        self._rebuilt = _due_for_new_trees(problem, current, stale)
         self._plans: dict[str, SessionPlan] = {}
         # Only the sessions that this run has routed have a planner.
         self._planners: dict[str, TreePlanner] = {}
@@ -107,6 +112,8 @@ class _Composer:
         self._planners[name] = planner
         old = self._current.get(name)
         old = old if old and old.session == session else None
+        if old and name not in self._rebuilt:
+            planner.start_from(old.layers)
         self._set(planner.route(old, self._deadline(session)))
 
     def use_leftover_capacity(self) -> None:
@@ -196,6 +203,24 @@ class _Composer:
         return [
             (plan, planner) for plan, planner in routed if not kind_of(plan.session).uses_solver
         ]
+
+
+def _due_for_new_trees(
+    problem: Problem, current: Mapping[str, SessionPlan], stale: Collection[str]
+) -> set[str]:
+    """Return the sessions whose trees are to be built anew, if they are routed at all.
+
+    Stale sessions come first, in an order that changes with the trees, so that each gets its turn.
+    """
+    arc_count = sum(len(s.arcs) for p in current.values() for k in p.layers for s in k.substreams)
+    due, work_left = set(), REBUILDING_WORK
+    for name in sorted(current, key=lambda n: (n not in stale, crc32(n.encode(), arc_count))):
+        session = current[name].session
+        traits = session.routing.traits
+        if work_left > 0 or traits.is_users or traits.follows_delay or session.is_coded:
+            due.add(name)
+            work_left -= len(problem.network.links) * len(current[name].layers)
+    return due
 
 
 def _same_rates(old: SessionPlan, receivers: list[Receiver]) -> bool:

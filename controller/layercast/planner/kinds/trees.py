@@ -43,6 +43,7 @@ class TreePlanner:
             partition_of(problem, session),
         )
         self._priced = is_priced
+        self._starting_layers: Sequence[Layer] = ()
         # A receiver's own tolerance stretches only the arcs of its own path.
         self._tolerance: dict[Arc, float] = {}
         self._on_paths: set[Arc] = set()
@@ -65,6 +66,10 @@ class TreePlanner:
         return all(
             fits(load, self.limit_bps(arc)) for arc, load in summed_loads_bps(layers).items()
         )
+
+    def start_from(self, layers: Sequence[Layer]) -> None:
+        """Have `route` grow its trees from these, which is far quicker than building new ones."""
+        self._starting_layers = layers
 
     def route(
         self, current: SessionPlan | None = None, deadline: Deadline = NO_DEADLINE
@@ -160,6 +165,8 @@ class TreePlanner:
         demand = self._demand(
             rate_bps, [self._receivers[index] for index in candidates], below, below
         )
+        if len(below) < len(self._starting_layers):
+            demand = demand._replace(below=self._starting_layers[len(below)].loads_bps)
         tree = self._routing.build(demand) if candidates else Tree(demand.network, demand.root)
         served = [index for index, member in members.items() if member.node in tree]
         return as_layer(rate_bps, tree), served

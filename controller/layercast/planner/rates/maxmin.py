@@ -48,6 +48,12 @@ def max_min_rates(
         for arc, part in claim.route.items():
             crossing[arc].setdefault(claim.session, []).append((index, part * claim.weight))
     stops = [claim.demand_bps / claim.weight for claim in claims]  # the level where each stops
+    for arc, sessions in list(crossing.items()):
+        # An arc that only one receiver uses just caps that receiver, as its demand does.
+        if len(sessions) == 1 and len(receivers := next(iter(sessions.values()))) == 1:
+            ((index, slope),) = receivers
+            stops[index] = min(stops[index], usable_bps(arc) / slope if slope else inf)
+            del crossing[arc]
     held = shares_of(claims, least_bps, usable_bps) if least_bps else defaultdict(dict)
     users_of = {
         arc: [(users, held[session].get(arc, 0.0)) for session, users in sessions.items()]

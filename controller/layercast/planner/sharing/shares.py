@@ -5,13 +5,13 @@ sections 2.1 and 3.1). A lone session keeps to the widest paths. Sessions that c
 from `balancing`.
 """
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 from math import inf
 from typing import NamedTuple
 
 from layercast.model.network import Arc, Network, Path
-from layercast.model.plan import CrossShares, IsolatedRate, Problem, SessionPlan
+from layercast.model.plan import CrossShares, IsolatedRate, Problem, Receiver, SessionPlan
 from layercast.model.session import Member, Session
 from layercast.model.units import fits
 from layercast.planner.isolated import (
@@ -107,7 +107,8 @@ class _Sharer:
                 (is_shared and session.routing.is_load_aware)
                 or (name not in stale and not any(r.isolated.alone_bps for r in plan.receivers))
             )
-            start[name] = self._paths(session, _known_paths(plan) if plan and may_stay else {})
+            known = _known_paths(problem.network, plan, is_shared) if plan and may_stay else {}
+            start[name] = self._paths(session, known)
             if plan and is_shared and session.routing.is_load_aware:
                 pairs = zip(problem.members[name], start[name], strict=True)
                 chosen = {member.host: path for member, path in pairs if path}
@@ -221,29 +222,50 @@ def _cross_shares(problem: Problem, shares: Shares) -> CrossShares:
     return CrossShares(unicast_bps, plain_bps)
 
 
-def _known_paths(plan: SessionPlan) -> dict[str, Path]:
-    return {receiver.member.host: receiver.isolated.path for receiver in plan.receivers}
+def _known_paths(network: Network, plan: SessionPlan, is_shared: bool) -> dict[str, Path]:
+    """Return each receiver's path in the last plan.
+
+    Among sessions that compete, a newcomer has the path of its branch if none can be wider. That
+    spares a search of the network.
+    """
+    known = {receiver.member.host: receiver.isolated.path for receiver in plan.receivers}
+    newcomers = [r for r in plan.receivers if is_shared and not r.isolated.path]
+    for host, path in _top_layer_paths(plan, newcomers):
+        if _width_bps(network, path) == _width_bps(network, (path[0], path[-1])):
+            known[host] = path
+    return known
 
 
 def _installed_paths(
     network: Network, plan: SessionPlan, chosen: Mapping[str, Path]
 ) -> dict[str, Path]:
     """Return each receiver's path in its top layer, unless its `chosen` path is wider."""
-
-    def width_bps(path: Sequence[Arc]) -> float:
-        return min(map(network.capacity_bps, path), default=0.0)
-
-    parents = [{arc.head: arc for arc in layer.substreams[0].arcs} for layer in plan.layers]
     installed = dict(chosen)
-    for member, _, layers in plan.receivers:
-        if layers and member.host in chosen:
-            parent, node, path = parents[layers[-1]], member.node, []
-            while node in parent:
-                path.append(parent[node])
-                node = path[-1].tail
-            if node == plan.source and fits(width_bps(chosen[member.host]), width_bps(path)):
-                installed[member.host] = tuple(reversed(path))
+    for host, path in _top_layer_paths(plan, plan.receivers):
+        if host in chosen and path != chosen[host]:
+            is_as_wide = fits(_width_bps(network, chosen[host]), _width_bps(network, path))
+            installed[host] = path if is_as_wide else chosen[host]
     return installed
+
+
+def _top_layer_paths(
+    plan: SessionPlan, receivers: Sequence[Receiver]
+) -> Iterator[tuple[str, Path]]:
+    """Yield each of these receivers that gets a layer over some arcs, with those of its top one."""
+    if not receivers:
+        return
+    parents = [{arc.head: arc for arc in layer.substreams[0].arcs} for layer in plan.layers]
+    for member, _, layers in receivers:
+        parent, node, path = parents[layers[-1]] if layers else {}, member.node, []
+        while node in parent:
+            path.append(parent[node])
+            node = path[-1].tail
+        if path and node == plan.source:
+            yield member.host, tuple(reversed(path))
+
+
+def _width_bps(network: Network, path: Path) -> float:
+    return min(map(network.capacity_bps, path), default=0.0)
 
 
 def _serves(network: Network, path: Path, source: str, member: Member) -> bool:
