@@ -126,5 +126,9 @@ def is_of_a_tree(cookie: int) -> bool:
     return BASE < kind_of(cookie) < FLOODING
 
 
+def is_ingress(cookie: int) -> bool:
+    return INGRESS < cookie >> 40 & 0xFF < BORDER
+
+
 def label_of(cookie: int) -> int:
     return cookie >> 24 & 0xFFFF

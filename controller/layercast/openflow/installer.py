@@ -36,11 +36,17 @@ class TreeInstaller:
         self._tables, self._outbox, self._clock = tables, outbox, clock
         self._pool = VersionPool(tables, outbox, clock)
         self._trees: dict[TreeId, _Tree] = {}
+        self._moving: set[TreeId] = set()  # Some of these may have settled since.
 
     @property
     def moves(self) -> int:
         """The number of moves that have been completed."""
         return self._pool.replacements
+
+    @property
+    def switch_overs(self) -> int:
+        """The number of times that packets have begun to enter a new version, also a first one."""
+        return self._pool.switch_overs
 
     def all_live(self) -> bool:
         """Return whether every tree's packets enter a version that this run has installed."""
@@ -71,9 +77,9 @@ class TreeInstaller:
 
     def moving(self) -> Iterator[tuple[TreeVersion, Mapping[int, ForwardingEntry]]]:
         """Yield the live version and the wanted entries of each tree that is being moved."""
-        for tree in self._trees.values():
-            live = tree.mover.live
-            if live and tree.mover.state is not State.IDLE and live.ingress == tree.ingress:
+        self._moving = {tree_id for tree_id in self._moving if not self.is_settled(tree_id)}
+        for tree in map(self._trees.__getitem__, sorted(self._moving)):
+            if (live := tree.mover.live) and live.ingress == tree.ingress:
                 yield live, tree.wanted
 
     def source_counters(self, dpid: int, port: int, far: tuple[int, int]) -> list[Counter]:
@@ -142,6 +148,7 @@ class TreeInstaller:
             else:
                 tree.wanted.pop(dpid, None)
         if not in_place:
+            self._moving.add(tree_id)
             tree.mover.follow(tree.ingress, edits)
 
     def edit_live_version(self, tree_id: TreeId, edits: TreeEdits) -> None:

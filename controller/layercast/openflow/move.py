@@ -179,6 +179,7 @@ class TreeMover:
         assert self._next is not None
         self._advance(Trigger.ALL_CONFIRMED)
         old, self.live, self._next = self.live, self._next, None
+        self._pool.switch_overs += 1
         self.live.open_borders()
         self._rule.point_at(self.live)
         if old:

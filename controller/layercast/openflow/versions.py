@@ -145,6 +145,7 @@ class VersionPool:
 
     def __init__(self, tables: SwitchTables, outbox: Outbox, clock: Clock) -> None:
         self.replacements = 0  # how often a live version has been replaced by a newer one
+        self.switch_overs = 0  # the same, with the trees' first versions
         self._tables, self._outbox, self._clock = tables, outbox, clock
         self._tree_id_by_xid: dict[int, TreeId] = {}
         self._retiring: set[tuple[TreeId, int]] = set()

@@ -77,7 +77,7 @@ class GracefulRestart:
         for flow in stale.flows:
             port = PortId(dpid, flow.match.get("in_port", 0))
             group, source = group_and_source(flow.match)
-            if entries.kind_of(flow.cookie) - entries.INGRESS in entries.VERSIONS:
+            if entries.is_ingress(flow.cookie):
                 self._post(changes.StaleSenderFound(port, group, source))
             else:
                 self._expected_trunks.add(port)

@@ -1,6 +1,5 @@
 """Following each tree's packets from switch to switch, to find where a tree stops flowing."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from layercast.openflow import entries
 from layercast.openflow.counters import MeterCounts, SwitchCounts
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.layout import TreeId
+from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import TreeVersion
 
 
@@ -33,8 +33,18 @@ class Fault(NamedTuple):
     lost_share: float = 1.0
 
 
+class _Passage(NamedTuple):
+    """One tree at one switch."""
+
+    mark: int  # the version's number and the tree's label, as the entries' cookies hold them
+    version: TreeVersion
+    is_at_source: bool
+    ports: tuple[int, ...]  # those that get all of its packets
+    written_at: int
+
+
 class _Reading(NamedTuple):
-    """What one reading of a switch has shown of its trees, each known by `_mark`."""
+    """What one reading of a switch has shown of its trees, each known by its mark."""
 
     read_at: float
     position: int
@@ -50,56 +60,66 @@ class Delivery:
     def __init__(
         self,
         installer: TreeInstaller,
+        tables: SwitchTables,
         streams: StreamRates,
         discovery: Discovery,
         post: Post,
     ) -> None:
         self._installer, self._streams, self._discovery = installer, streams, discovery
-        self._post = post
+        self._tables, self._post = tables, post
+        # By switch, its trees, which are looked up again only after the tables have changed.
+        self._passages: dict[int, tuple[tuple[int, int], list[_Passage]]] = {}
         self._readings: dict[int, _Reading] = {}  # by switch
         self._faults: dict[int, list[Fault]] = {}  # by the switch that has shown them
 
     def faults(self) -> list[Fault]:
         return [fault for _, listed in sorted(self._faults.items()) for fault in listed]
 
-    def take(self, counts: SwitchCounts) -> Counter[int]:
+    def take(self, counts: SwitchCounts) -> dict[int, int]:
         """Return by port the packets that the trees have surely sent since the last reading."""
         dpid, before = counts.dpid, self._readings.get(counts.dpid)
         after = _Reading(
             counts.read_at, counts.position, counts.meters, _packets(counts), set(), {}
         )
         self._readings[dpid] = after
-        offered: Counter[int] = Counter()
+        offered: dict[int, int] = {}
         faults: list[Fault] = []
-        for mark, version in self._trees_at(dpid).items():
-            entry = version.forwarding[dpid]
+        for mark, version, is_at_source, ports, written_at in self._passages_at(dpid):
             if before is None or (mark in before.packets) != (mark in after.packets):
                 continue
             # An entry that the switch lacks has matched nothing.
             arrived = after.packets.get(mark, 0) - before.packets.get(mark, 0)
-            if dpid == version.ingress.dpid:
+            if is_at_source:
                 faults += self._faults_at_source(version)
                 arrived = _past_the_meter(version, arrived, before, after)
-            elif not arrived and (above := self._flowing_port_above(version, dpid)):
+            elif not arrived and (above := self._flowing_port_above(version, mark, dpid)):
                 after.dry_s[mark] = before.dry_s.get(mark, 0.0) + after.read_at - before.read_at
                 if mark in before.dry_s and after.dry_s[mark] >= SILENCE_S:
                     faults.append(Fault(Place.LINK, version.tree_id, above))
             if arrived > 0:
                 after.flowing.add(mark)
-                if version.written_at[dpid] < before.position:
-                    for number in entry.unlimited().out_ports:
-                        offered[number] += arrived
+                if written_at < before.position:
+                    for number in ports:
+                        offered[number] = offered.get(number, 0) + arrived
         self._set_faults(dpid, [fault for fault in faults if not fault.tree_id.source])
         return offered
 
-    def _trees_at(self, dpid: int) -> dict[int, TreeVersion]:
+    def _passages_at(self, dpid: int) -> list[_Passage]:
         """Return the trees that the switch passes on, but for any two with the same mark."""
-        trees: dict[int, TreeVersion | None] = {}
-        for version in self._installer.live_versions():
-            if (entry := version.forwarding.get(dpid)) and entry.out_ports:
-                mark = _mark(version)
-                trees[mark] = None if mark in trees else version
-        return {mark: version for mark, version in trees.items() if version}
+        changes = self._tables.change_count(dpid), self._installer.switch_overs
+        if dpid not in self._passages or self._passages[dpid][0] != changes:
+            found: dict[int, _Passage | None] = {}
+            for version in self._installer.live_versions():
+                if (entry := version.forwarding.get(dpid)) and entry.out_ports:
+                    mark, ports = version.number << 16 | version.label, entry.unlimited().out_ports
+                    is_at_source, written_at = (
+                        dpid == version.ingress.dpid,
+                        version.written_at[dpid],
+                    )
+                    passage = _Passage(mark, version, is_at_source, ports, written_at)
+                    found[mark] = None if mark in found else passage
+            self._passages[dpid] = changes, [passage for passage in found.values() if passage]
+        return self._passages[dpid][1]
 
     def _faults_at_source(self, version: TreeVersion) -> Iterator[Fault]:
         port = PortId(version.ingress.dpid, version.ingress.port)
@@ -109,14 +129,11 @@ class Delivery:
             elif stream.meter_loss.share:
                 yield Fault(Place.METER, version.tree_id, port, stream.meter_loss.share)
 
-    def _flowing_port_above(self, version: TreeVersion, dpid: int) -> PortId | None:
+    def _flowing_port_above(self, version: TreeVersion, mark: int, dpid: int) -> PortId | None:
         here = PortId(dpid, version.forwarding[dpid].in_port)
         if (state := self._discovery.port_state(here)) and state.trunk:
             above = state.trunk.far_end(here)
-            if (
-                above.dpid in self._readings
-                and _mark(version) in self._readings[above.dpid].flowing
-            ):
+            if above.dpid in self._readings and mark in self._readings[above.dpid].flowing:
                 return above
         return None
 
@@ -127,11 +144,6 @@ class Delivery:
             self._faults[dpid] = faults
         if silent := {f.tree_id.scoped_group for f in faults if f.place is Place.SOURCE}:
             self._post(GroupsSilent(silent))
-
-
-def _mark(version: TreeVersion) -> int:
-    """Return the version's number and its tree's label, as its entries' cookies hold them."""
-    return version.number << 16 | version.label
 
 
 def _packets(counts: SwitchCounts) -> dict[int, int]:

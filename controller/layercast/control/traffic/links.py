@@ -125,6 +125,7 @@ class LinkTraffic:
         earlier = self.intervals.get(dpid) or Interval(now, now, {}, {})
         interval = Interval(earlier.ended_at, now, earlier.after, counts.ports)
         self.intervals[dpid] = interval
+        lag = FLOW_LAG_S / max(interval.seconds, TOGETHER_S)
         for number, state in self._discovery.switches[dpid].ports.items():
             port, old, new = (
                 PortId(dpid, number),
@@ -134,7 +135,6 @@ class LinkTraffic:
             if not (old and new and state.is_up and old.sent <= new.sent < UNSUPPORTED):
                 self.forget_loss(port)
                 continue
-            lag = FLOW_LAG_S / max(interval.seconds, TOGETHER_S)
             handed = offered.get(number, 0) + self.own_frames.pop(port, 0)
             self._judge(port, None, handed, new.sent - old.sent, lag)
             if far := (state.trunk or state.segment) and self.far_end(port):

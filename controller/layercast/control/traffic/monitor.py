@@ -15,11 +15,12 @@ from layercast.control.changes import CountersRead, Post
 from layercast.model.clock import Clock, Task
 from layercast.openflow import entries, messages
 from layercast.openflow.counters import SwitchCounts
-from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.outbox import Outbox
 
 PERIOD_S = 1.0
-COUNTERS_PER_PERIOD = 2_500  # ports and flow entries
+# These count ports and flow entries. A large network's other routine work leaves less time.
+COUNTERS_PER_PERIOD, COUNTERS_IN_A_LARGE_NETWORK = 2_500, 800
+LARGE_NETWORK = 300  # switches
 MOST_SUSPECTS, MOST_ENTRANCES = 16, 200  # switches that are read out of turn in one period
 _COUNTERS_OF_A_NEW_SWITCH = 100
 _SWITCHES_PER_STEP = 16
@@ -59,40 +60,40 @@ class TrafficMonitor:
         self,
         suspects: Callable[[], Collection[int]],
         entrances: Callable[[], Collection[int]],
-        installer: TreeInstaller,
         post: Post,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         """`entrances` returns the switches at which traffic enters whose rate must be known."""
-        self._suspects, self._entrances, self._installer = suspects, entrances, installer
+        self._suspects, self._entrances = suspects, entrances
         self._post, self._outbox, self._clock = post, outbox, clock
         self._all_switches, self._entrance_switches = _Rota(), _Rota()
         self._counter_counts: dict[int, int] = {}  # by switch, as of its last reading
+        self._metered: set[int] = set()  # These switches had ingress entries when last read.
         self._being_read: set[int] = set()
         clock.every(PERIOD_S, lambda: clock.start_task(self._read_some()))
 
     def _read_some(self) -> Task:
         whole = dict.fromkeys([*islice(self._suspects(), MOST_SUSPECTS), *self._next_in_turn()])
         entrances = islice(self._entrance_switches.turn(self._entrances()), MOST_ENTRANCES)
-        metered = {version.ingress.dpid for version in self._installer.live_versions()}
         for count, dpid in enumerate(whole | dict.fromkeys(entrances), 1):
             if dpid in self._outbox.connected and dpid not in self._being_read:
-                self._read(dpid, dpid in whole, dpid in metered)
+                self._read(dpid, dpid in whole)
             if count % _SWITCHES_PER_STEP == 0:
                 yield 0.01
 
     def _next_in_turn(self) -> Iterator[int]:
-        counter_count = 0
+        is_large = len(self._outbox.connected) > LARGE_NETWORK
+        counter_count, most = 0, COUNTERS_IN_A_LARGE_NETWORK if is_large else COUNTERS_PER_PERIOD
         for dpid in self._all_switches.turn(self._outbox.connected):
             yield dpid
             counter_count += self._counter_counts.get(dpid, _COUNTERS_OF_A_NEW_SWITCH)
-            if counter_count >= COUNTERS_PER_PERIOD:
+            if counter_count >= most:
                 return
 
-    def _read(self, dpid: int, is_whole: bool, has_meters: bool) -> None:
+    def _read(self, dpid: int, is_whole: bool) -> None:
         listings: list[_Request] = [_ALL_FLOWS] if is_whole else [_INGRESS_FLOWS, _UNICAST_FLOWS]
-        requests = listings + [messages.meter_statistics] * has_meters
+        requests = listings + [messages.meter_statistics] * (dpid in self._metered)
         requests += [messages.port_statistics] * is_whole
         answers: dict[_Request, Sequence[Any] | None] = {}
         position = self._outbox.position
@@ -109,6 +110,8 @@ class TrafficMonitor:
             ports = {port.number: port for port in answers.get(messages.port_statistics) or ()}
             if is_whole:
                 self._counter_counts[dpid] = len(flows) + len(ports)
+            has_ingress = any(entries.is_ingress(flow.cookie) for flow in flows)
+            (self._metered.add if has_ingress else self._metered.discard)(dpid)
             counts = SwitchCounts(dpid, self._clock.now, position, flows, meters, ports)
             self._post(CountersRead(counts))
 

@@ -111,7 +111,7 @@ class StreamRates:
         """Yield each tree that enters at the switch, with its flow entry and its meter's id."""
         old, known = self._known.pop(counts.dpid, {}), {}
         for flow in counts.flows:
-            if entries.INGRESS < flow.cookie >> 40 & 0xFF < entries.BORDER:
+            if entries.is_ingress(flow.cookie):
                 known[flow.cookie] = old.get(flow.cookie) or (_tree_id_of(flow), flow.meter)
                 tree_id, meter_id = known[flow.cookie]
                 yield tree_id, (flow, meter_id)

@@ -31,13 +31,13 @@ class TrafficSubject:
         post, outbox, clock = context.post, context.outbox, context.clock
         discovery, installer = topology.discovery, context.installer
         self.streams = streams = StreamRates(context.tables, post)
-        self.delivery = Delivery(installer, streams, discovery, post)
+        self.delivery = Delivery(installer, context.tables, streams, discovery, post)
         self.links = links = LinkTraffic(discovery, edge.hosts, post)
         self.capacities = CapacityFollower(
             topology, links, edge.hosts, context.key, post, outbox, clock
         )
         self._monitor = TrafficMonitor(
-            lambda: links.suspects(clock.now), entrances, installer, post, outbox, clock
+            lambda: links.suspects(clock.now), entrances, post, outbox, clock
         )
         self._subscribe(context.queue)
 
