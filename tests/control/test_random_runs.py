@@ -183,6 +183,64 @@ def test_routers_segments_and_vlans_cost_no_receiver_a_promise(seed):
     assert any(feed["layers"] for s in simulation.status()["sessions"] for feed in s["routers"])
 
 
+PLAIN_GROUPS = "239.77.0.1", "239.77.0.2"
+
+
+def change_what_flows(simulation, witness, random):
+    """Hide or change a bottleneck, change a plain group's rate or members, or do the usual."""
+    draw, group = random.random(), random.choice(PLAIN_GROUPS)
+    if draw < 0.15:
+        simulation.traffic.advance(0)
+        used = [at for at in sorted(simulation.peers) if simulation.traffic.offered_bps[at]]
+        arc = simulation.arc_from[
+            random.choice([*used, *simulation.bottlenecks] or sorted(simulation.peers))
+        ]
+        witness.narrow(arc, random.choice([0.6e6, 1.2e6, 2.5e6, 20e6]))
+    elif draw < 0.3:
+        witness.send("ab"[PLAIN_GROUPS.index(group)], group, random.choice([0, 0.3e6, 1.5e6, 4e6]))
+    elif draw < 0.55:
+        host = simulation.hosts[f"h{random.randrange(6)}"]
+        (simulation.unsubscribe if group in host.filters else simulation.subscribe)(
+            host.name, [group]
+        )
+    elif draw < 0.58:
+        witness.watch_flows(6)
+        simulation.start_controller()
+        witness.watch_flows(3)
+    else:
+        churn(simulation, random)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_hidden_capacities_and_plain_groups_overload_no_link_for_long(seed):
+    def equip(simulation):
+        if seed % 2:
+            at = simulation.add_port(random.choice(list(simulation.dpids)))
+            simulation.add_host("router", at, "10.0.0.254", router=Router())
+
+    random = Random(seed)
+    policy = random_policy(
+        random, **[{}, {}, {"protect": True}, {"mode": "replicated"}][seed // 2 % 4]
+    )
+    simulation = Simulation(random_topology(random), policy, seed, prepare=equip)
+    witness = Witness(simulation)
+    for step in range(1, 61):
+        change_what_flows(simulation, witness, random)
+        witness.watch_flows(random.choice([0, 0.25, 1, 4]))
+        if step % 20 == 0:
+            witness.watch_flows(6)
+            witness.check_at_rest()
+
+
+@pytest.mark.parametrize(
+    "blind_to", ["capacities.CapacityFollower._review", "streams.StreamRates.take"]
+)
+def test_the_witness_notices_a_controller_that_ignores_what_flows(blind_to, monkeypatch):
+    monkeypatch.setattr(f"layercast.control.traffic.{blind_to}", lambda *_: None)
+    with pytest.raises(AssertionError, match="overload"):
+        test_hidden_capacities_and_plain_groups_overload_no_link_for_long(0)
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_layer_that_a_receiver_has_before_and_after_a_change_is_never_missed(seed, monkeypatch):
     simulation, random = random_simulation(seed, monkeypatch)

@@ -43,6 +43,7 @@ def max_flow_bps(document, source, host, headroom):
 def check_promises(document, policy, damped=()):
     links = {(link["id"], link["from"]): link for link in document["links"]}
     loads = Counter()
+    has_plain_groups = any(group["rate_bps"] for group in document.get("plain_groups", ()))
     for listed, session in zip(document["sessions"], policy.sessions, strict=True):
         for layer in listed["layers"]:
             for link in layer["links"]:
@@ -61,10 +62,13 @@ def check_promises(document, policy, damped=()):
                     least_bps = most_bps if session.audience.max_delay_s == inf else alone_bps
                 if (session.name, receiver["host"]) in damped:
                     least_bps = receiver["rate_bps"]  # Damping holds it at this rate.
+                if has_plain_groups:
+                    least_bps = 0  # They take their shares also from a receiver that is alone.
                 assert least_bps * 0.999999 <= receiver["alone_bps"] <= most_bps * 1.000001, (
                     receiver
                 )
-                assert not is_alone or receiver["isolated_bps"] == receiver["alone_bps"], receiver
+                if is_alone and not has_plain_groups:
+                    assert receiver["isolated_bps"] == receiver["alone_bps"], receiver
     tolerance = max(session.audience.loss_tolerance for session in policy.sessions)
     for key, link in links.items():
         others_bps = link.get("plain_bps", 0) + link.get("feeds_bps", 0)

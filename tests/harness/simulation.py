@@ -510,16 +510,17 @@ class Simulation:
             how(at, frame)
 
     def _leave_by(self, at, frame):
-        if (wait_s := self.traffic.send_frame(at, frame)) is None:
+        if (queued := self.traffic.send_frame(at, frame)) is None:
             return
-        fields, self._queued_s = _fields(frame), wait_s  # A host's answer is as late as this frame.
+        fields = _fields(frame)
+        self._queued_s, counted = queued  # A host's answer is as late as this frame.
         for far in self.beyond(at, fields):
-            self._enter(far, frame)
+            self._enter(far, frame, counted)
         for host in self.hosts_behind(at, fields):
             self._hear(host, frame)
         self._queued_s = 0
 
-    def _enter(self, at, frame):
+    def _enter(self, at, frame, counted=1):
         fields = _fields(frame)
         is_probe = fields["eth_type"] in (0x88CC, 0x0806)
         delay_s = self._queued_s + (self.probe_delays_s.get(at, 0) if is_probe else 0)
@@ -529,7 +530,7 @@ class Simulation:
             self._inbox.append(events.PacketIn(*port, frame, arrived_at))
 
         if arrived_at < inf and at[0] not in self.frozen:
-            self._walk(at, fields, trace, punt, packets=1)
+            self._walk(at, fields, trace, punt, packets=counted)
         for name in trace.copies if self.may_loop else trace.copies.elements():
             self._hear(self.hosts[name], frame)
 

@@ -57,6 +57,7 @@ class Traffic:
         self.offered_bps = Counter()  # by port
         self.received_bps = Counter()  # by host and group
         self.sent_bps = {}  # by group
+        self.session_ports = set()  # by which a session's packets leave
 
     def loss(self, host, group):
         """The share of a group's stream that does not reach a host now."""
@@ -77,17 +78,20 @@ class Traffic:
             self._flow(streams, seconds)
 
     def send_frame(self, at, frame):
-        """Count a frame of the controller's. Return its wait, or None if it goes no further."""
+        """Count a frame of the controller's. Return its wait and whether it counts, or None.
+
+        Padding goes no further. Any other frame arrives even through a full queue, but uncounted.
+        """
         simulation, bottleneck = self._simulation, self._simulation.bottlenecks.get(at)
         wait_s, fits = bottleneck.enqueue(len(frame), simulation.now) if bottleneck else (0, True)
         is_padding = frame[6:14] == packets.PADDING_SOURCE_AND_TYPE
-        passed = fits * (1 - simulation.lost_shares.get(at, 0)) if is_padding else 1
+        passed = fits * (1 - simulation.lost_shares.get(at, 0)) if is_padding else fits
         simulation.switches[at[0]].count(
             at[1], "sent", passed if self._drops_in_port(at) else 1, len(frame)
         )
         for far in simulation.beyond(at, {"eth_type": 0, "vlan_vid": 0}) if is_padding else ():
             simulation.switches[far[0]].count(far[1], "received", passed, len(frame))
-        return None if is_padding else wait_s
+        return None if is_padding else (wait_s, fits)
 
     def _drops_in_port(self, at):
         bottleneck = self._simulation.bottlenecks.get(at)
@@ -134,6 +138,8 @@ class Traffic:
     def _flow(self, streams, seconds):
         simulation, offered_bps = self._simulation, Counter()
         self.received_bps, self.sent_bps = Counter(), Counter()
+        of_sessions = {group for session in simulation.sessions for group in session.groups}
+        self.session_ports = set()
         packets_per_bps = seconds / 8 / PACKET_BYTES
         for group, sent_bps, hops in streams:
             self.sent_bps[group] += sent_bps
@@ -148,6 +154,8 @@ class Traffic:
                     share = switch.count_flow(flow, count, PACKET_BYTES, rate_bps)
                 else:
                     offered_bps[at] += rate_bps
+                    if group in of_sessions:
+                        self.session_ports.add(at)
                     share = self._passed_share(at)
                     switch.count(
                         at[1],

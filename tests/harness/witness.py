@@ -9,6 +9,7 @@ from math import inf
 
 from harness.promises import CLOSE, check_promises, widest_rates_bps
 from harness.streams import trace_layers
+from harness.traffic import Bottleneck
 
 # The bounds of promise 1 on an overload while a change is being installed. The model's switches
 # answer at once, and each step of a task takes 1 ms.
@@ -18,6 +19,9 @@ MAX_OVERLOAD_S = 0.05
 # Promise 5 does not cover a receiver while a plan from before its join may still be rolled out, nor
 # anyone between a link's failure and the plan that answers it. In the model either takes this long.
 PLAN_AND_ROLLOUT_S = 0.1
+# What the manual allows for measuring: a plain group's new rate, and a hidden bottleneck's loss.
+NEW_RATE_S, NARROWING_S = 3, 5
+UNNOTICED = 1.04  # A link may be overloaded by this factor without being lowered.
 RELAY_CHANGE_S = 0.001  # after the rollout, for the last announcements to arrive
 
 
@@ -39,6 +43,9 @@ class Witness:
         self._failed_links = frozenset()
         self._failed_at = -inf
         self._contact_lost_at = inf
+        self._narrowest_bps = {}  # by arc, the least that a hidden bottleneck has ever passed
+        self._rates_known_at = -inf
+        self._congested_since = {}  # by port
         self._owed_layers = cache(self._count_owed_layers)
         simulation.after_each_change.append(self.look)
 
@@ -84,6 +91,53 @@ class Witness:
             self._failed_at = self.simulation.now
         self._reached &= self._trace()[0]
         self.look()
+
+    def narrow(self, arc, rate_bps):
+        """Hide a bottleneck in a link between switches, or change its rate."""
+        at = next(at for at, other in self.simulation.arc_from.items() if other == arc)
+        self.simulation.traffic.advance(0)
+        self.simulation.bottlenecks.setdefault(at, Bottleneck(rate_bps)).rate_bps = rate_bps
+        self._congested_since.pop(at, None)
+        self._narrowest_bps[arc] = min(rate_bps, self._narrowest_bps.get(arc, inf))
+        self._owed_layers.cache_clear()
+
+    def send(self, host, group, rate_bps):
+        """Have a host send to a plain group at another rate."""
+        self.simulation.traffic.advance(0)
+        self.simulation.hosts[host].stock_bps[group] = rate_bps
+        self._rates_known_at = self.simulation.now + NEW_RATE_S
+        self._owed_layers.cache_clear()
+
+    def watch_flows(self, seconds):
+        """Run, and check promise 1 against all that flows and the links' real capacities."""
+        simulation = self.simulation
+        for _ in range(round(seconds / 0.25)):
+            simulation.run(0.25)
+            simulation.traffic.advance(0)
+            self._check_flows(simulation.traffic)
+
+    def _check_flows(self, traffic):
+        simulation, congested = self.simulation, set()
+        for port, arc in simulation.arc_from.items():
+            stated_bps, load_bps = simulation.network.capacity_bps(arc), traffic.offered_bps[port]
+            # Plain groups that are alone on a link need leave no headroom.
+            usable_bps = stated_bps * (
+                1 - simulation.policy.headroom * (port in traffic.session_ports)
+            )
+            if simulation.now >= self._rates_known_at and simulation.controller.is_settled:
+                assert load_bps <= 1.02 * usable_bps, f"what flows overloads {arc}"
+            if (
+                port in simulation.bottlenecks
+                and load_bps > UNNOTICED * simulation.bottlenecks[port].rate_bps
+            ):
+                congested.add(port)
+                since = max(
+                    self._congested_since.setdefault(port, simulation.now), self._rates_known_at
+                )
+                assert simulation.now - since <= NARROWING_S, (
+                    f"a hidden bottleneck in {arc} stays overloaded"
+                )
+        self._congested_since = {port: self._congested_since[port] for port in congested}
 
     def check_at_rest(self):
         simulation = self.simulation
@@ -146,12 +200,10 @@ class Witness:
 
     def _check_loads(self, loads):
         simulation, overloaded = self.simulation, set()
-        # A detour reserves no capacity, so only the duration of its overload is bounded.
-        on_detours = self._is_repairing() and any(s.routing.protect for s in simulation.sessions)
         for port, load_bps in loads.items():
             capacity_bps = simulation.network.capacity_bps(simulation.arc_from[port])
             usable_bps = capacity_bps * (1 - simulation.policy.headroom) * CLOSE
-            assert on_detours or load_bps <= MAX_OVERLOAD_FACTOR * usable_bps, "too large a load"
+            assert load_bps <= MAX_OVERLOAD_FACTOR * usable_bps, "too large a load"
             if load_bps > usable_bps:
                 overloaded.add(port)
                 self._overloaded_since.setdefault(port, simulation.now)
@@ -190,7 +242,9 @@ class Witness:
             {
                 "from": arc.tail,
                 "to": arc.head,
-                "capacity_bps": link.capacity_bps,
+                "capacity_bps": min(
+                    link.capacity_bps, self._narrowest_bps.get(arc, inf) / UNNOTICED
+                ),
                 "delay_ms": link.delay_s * 1e3,
                 "up": {arc.tail, arc.head} not in failed_links,
             }
@@ -200,7 +254,8 @@ class Witness:
         width_bps = widest_rates_bps({"links": links}, source, bound_ms, policy.headroom).get(
             host, 0.0
         )
-        share_bps = width_bps / len(simulation.sessions)
+        groups = sum(len(host.stock_bps) for host in simulation.hosts.values())
+        share_bps = width_bps / (len(simulation.sessions) + groups)
         if session.rates.fixed_bps:
             return sum(total <= share_bps * CLOSE for total in accumulate(session.rates.fixed_bps))
         return 1 if share_bps else 0  # chosen rates always have a base layer that suits everyone

@@ -43,11 +43,6 @@ class TreeInstaller:
         """The number of moves that have been completed."""
         return self._pool.replacements
 
-    @property
-    def switch_overs(self) -> int:
-        """The number of times that packets have begun to enter a new version, also a first one."""
-        return self._pool.switch_overs
-
     def all_live(self) -> bool:
         """Return whether every tree's packets enter a version that this run has installed."""
         return all(tree.mover.live for tree in self._trees.values())
@@ -74,6 +69,10 @@ class TreeInstaller:
 
     def live_versions(self) -> list[TreeVersion]:
         return [tree.mover.live for tree in self._trees.values() if tree.mover.live]
+
+    def live_versions_at(self, dpid: int) -> list[TreeVersion]:
+        """Return the live versions that have entries on a switch."""
+        return [version for version in self._pool.by_switch[dpid] if version.is_live]
 
     def moving(self) -> Iterator[tuple[TreeVersion, Mapping[int, ForwardingEntry]]]:
         """Yield the live version and the wanted entries of each tree that is being moved."""

@@ -114,6 +114,7 @@ class TreeMover:
     def remove(self) -> None:
         """Erase the live version, and give up any move."""
         if self.live:
+            self.live.is_live = False
             self._pool.withdraw(self.live)
         self.live = None
         self._abandon(Trigger.CANCELLED)
@@ -179,10 +180,11 @@ class TreeMover:
         assert self._next is not None
         self._advance(Trigger.ALL_CONFIRMED)
         old, self.live, self._next = self.live, self._next, None
-        self._pool.switch_overs += 1
+        self.live.is_live = True
         self.live.open_borders()
         self._rule.point_at(self.live)
         if old:
+            old.is_live = False
             old.close_borders()
             self._pool.drain(old, self.live)
 

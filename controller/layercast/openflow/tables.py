@@ -58,10 +58,6 @@ class SwitchTables:
     def entry_count(self, dpid: int) -> int:
         return len(self._shadows[dpid])
 
-    def change_count(self, dpid: int) -> int:
-        """Return a number that grows whenever the switch's entries are changed."""
-        return self._shadows[dpid].change_count
-
     def has_been_listed(self, dpid: int) -> bool:
         return self._shadows[dpid].has_been_listed
 

@@ -22,6 +22,7 @@ DRAIN_S = 2.0  # how long a replaced version stays, for the packets that are sti
 SWITCHES_PER_STEP = 8
 
 TreeEdits = Mapping[int, ForwardingEntry | None]  # by switch; None takes the switch off the tree
+VersionsBySwitch = dict[int, dict["TreeVersion", None]]  # the versions that each has entries of
 
 
 class TreeVersion:
@@ -31,7 +32,13 @@ class TreeVersion:
     """
 
     def __init__(
-        self, tree_id: TreeId, number: int, ingress: Ingress, xid: int, tables: SwitchTables
+        self,
+        tree_id: TreeId,
+        number: int,
+        ingress: Ingress,
+        xid: int,
+        tables: SwitchTables,
+        by_switch: VersionsBySwitch,
     ) -> None:
         self.tree_id, self.number, self.ingress, self.xid = tree_id, number, ingress, xid
         self.label = tree_id.label
@@ -39,7 +46,8 @@ class TreeVersion:
         self.ingress_flow: Flow | None = None  # set once packets enter this version
         self.refused_by: set[int] = set()  # switches that lack their entries
         self.written_at: dict[int, int] = {}  # by switch, the outbox's position at the last write
-        self._tables = tables
+        self.is_live = False  # Whether the tree's packets enter this version now.
+        self._tables, self._by_switch = tables, by_switch
         self._is_open = False  # Whether the version's borders let packets in.
         self._edited: set[int] = set()  # switches whose entries have changed since first written
         self._features: dict[int, GroupFeatures] = {}
@@ -81,10 +89,12 @@ class TreeVersion:
                     new.append(self.layout.arrival_flow(forwarding, features))
                 self.forwarding[dpid], self._table_entries[dpid] = forwarding, new
                 self.written_at[dpid] = self._tables.position
+                self._by_switch[dpid][self] = None
                 if old:
                     self._edited.add(dpid)
             else:
                 del self.forwarding[dpid], self._features[dpid], self.written_at[dpid]
+                del self._by_switch[dpid][self]
                 self._edited.discard(dpid)
                 self.refused_by.discard(dpid)
             self._tables.change(dpid, old, new, self.xid)
@@ -145,7 +155,7 @@ class VersionPool:
 
     def __init__(self, tables: SwitchTables, outbox: Outbox, clock: Clock) -> None:
         self.replacements = 0  # how often a live version has been replaced by a newer one
-        self.switch_overs = 0  # the same, with the trees' first versions
+        self.by_switch: VersionsBySwitch = defaultdict(dict)
         self._tables, self._outbox, self._clock = tables, outbox, clock
         self._tree_id_by_xid: dict[int, TreeId] = {}
         self._retiring: set[tuple[TreeId, int]] = set()
@@ -179,7 +189,7 @@ class VersionPool:
             return None
         xid = self._outbox.new_xid()
         self._tree_id_by_xid[xid] = tree_id
-        return TreeVersion(tree_id, number, ingress, xid, self._tables)
+        return TreeVersion(tree_id, number, ingress, xid, self._tables, self.by_switch)
 
     def drain(self, version: TreeVersion, successor: TreeVersion) -> None:
         """Erase a replaced version `DRAIN_S` after its successor's entry points are confirmed."""

@@ -75,7 +75,7 @@ def test_each_port_gets_its_own_part_and_never_a_packet_twice():
     send(network, 3e6, "viewer", "wide", "narrow")
     network.run(4)
     rates_bps = [received_bps(network, host) for host in ("wide", "narrow", "viewer")]
-    assert rates_bps == pytest.approx([3e6, 1e6, 0.85e6], rel=0.01)
+    assert rates_bps == pytest.approx([3e6, 0.95e6, 0.85e6], rel=0.01)
 
     def look():
         copies = network.trace("server", PLAIN).copies

@@ -95,7 +95,7 @@ class GroupBudget:
         return {t for t in old.keys() | self.limits.keys() if old.get(t) != self.limits.get(t)}
 
     def _fair_limits(self) -> dict[TreeId, Limits]:
-        room_bps = {arc: self._room_bps(arc) for arc in self._overfull}
+        room_bps = {arc: max(0.0, self._left_by_others_bps(arc)) for arc in self._overfull}
         tree_ids = sorted({tree_id for arc in room_bps for tree_id in self._users[arc]})
         members = [c for t in tree_ids for c in self._claims(t, self.streams[t].members)]
         granted_bps = max_min_rates(members, room_bps.__getitem__)
@@ -134,14 +134,11 @@ class GroupBudget:
         # Without a meter the switch would send nothing, which only a session's sake is worth.
         if not (self._tables.meter_features(dpid).highest_id or arc in self._planned):
             return False
-        return not fits(sum(self._users[arc].values()), self._room_bps(arc))
-
-    def _room_bps(self, arc: Arc) -> float:
-        """Return what the groups may have of an arc. Alone on it, they need no headroom."""
-        is_unicast = arc in self._planned.cross_shares.unicast_bps
-        if is_unicast or arc in self._planned or self._feeds.uses(arc):
-            return max(0.0, self._left_by_others_bps(arc))
-        return self._planned.network.capacity_bps(arc)
+        planned, offered_bps = self._planned, sum(self._users[arc].values())
+        if arc in planned or arc in planned.cross_shares.unicast_bps or self._feeds.uses(arc):
+            return not fits(offered_bps, self._left_by_others_bps(arc))
+        # Groups that are alone on a link may use its headroom, as on a plain switch.
+        return not fits(offered_bps, planned.network.capacity_bps(arc))
 
     def _left_by_others_bps(self, arc: Arc) -> float:
         planned = self._planned

@@ -28,8 +28,7 @@ IDLE_S = 60  # a sender that is silent for this long is forgotten
 MAX_SENDERS_PER_PORT, MAX_SENDERS_PER_ROUTER = 256, 4096
 # Each sender is assumed to send this rate, when a later tree chooses between equal paths.
 ASSUMED_BPS = MEGABIT
-# A stream that has become faster is held back only after this long. By then a new plan may have
-# made room for it.
+# A new stream is held back only after this long. By then a new plan may have made room for it.
 GRACE_S = 0.4
 
 
@@ -83,7 +82,8 @@ class PlainGroups:
         """Note that a sender's rate has changed, for the planner now and for the budget soon."""
         if tree_id in self._trees:
             self._post_if_shared(self._trees[tree_id].arcs())
-            self._clock.after(GRACE_S, partial(self._count_new_rate, tree_id))
+            grace_s = 0.0 if self._rates_bps.get(tree_id) else GRACE_S
+            self._clock.after(grace_s, partial(self._count_new_rate, tree_id))
 
     def forward(self, packet: Packet) -> bool:
         """Deliver a packet that has come before its tree. Return False if it will get no tree."""

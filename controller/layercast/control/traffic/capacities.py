@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from math import inf
+from statistics import fmean
 
 from layercast.control.changes import CapacityMeasured, Post, StatusChanged
 from layercast.control.edge.host_table import HostTable
@@ -21,6 +22,7 @@ from layercast.control.traffic.padding import (
     PaddedLink,
     Padding,
     Timing,
+    Window,
     time_host,
 )
 from layercast.model.clock import Clock, Task, Until
@@ -155,11 +157,11 @@ class CapacityFollower:
         padding_bps = 0.0 if has_queue else min(TEST_PADDING * plain.passed_bps, MEASURABLE_BPS)
         if (padded := (yield from padding.window(padding_bps, TEST_S))) is None:
             return
-        # If the probes have held the padding back, there is a queue only with it, and none without.
-        is_fair_test = padded.padded_bps > 0.3 * padding_bps
-        gain_bps = padded.passed_bps - plain.passed_bps
-        if has_queue or (is_fair_test and gain_bps < 0.4 * padded.padded_bps * (1 - lost_share)):
-            yield from self._lower(port, (plain.passed_bps + padded.passed_bps) / 2, started_at)
+        if _is_narrow(plain, padded, padding_bps, lost_share):
+            # Two windows that differ much show that the link has changed in between.
+            is_steady = abs(padded.passed_bps - plain.passed_bps) < 0.1 * padded.passed_bps
+            windows = [plain, padded] if is_steady else [padded]
+            yield from self._lower(port, fmean(window.passed_bps for window in windows), started_at)
         else:
             self._note_random_loss(port, lost_share)
 
@@ -252,3 +254,12 @@ class CapacityFollower:
     def _capacity_bps(self, port: PortId) -> float:
         arc = self._map.arc_from(port)
         return self._map.network.capacity_bps(arc) if arc else 0.0
+
+
+def _is_narrow(plain: Window, padded: Window, wanted_bps: float, lost_share: float) -> bool:
+    """Judge a lossy link by a window without padding, and one in which `wanted_bps` was tried."""
+    if padded.padded_bps <= 0.05 * wanted_bps:
+        return True  # The streams alone keep a queue.
+    if padded.padded_bps < 0.3 * wanted_bps:
+        return False  # Only the padding has made a queue, so the link had a little to spare.
+    return padded.passed_bps - plain.passed_bps < 0.4 * padded.padded_bps * (1 - lost_share)

@@ -12,7 +12,6 @@ from layercast.openflow import entries
 from layercast.openflow.counters import MeterCounts, SwitchCounts
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.layout import TreeId
-from layercast.openflow.tables import SwitchTables
 from layercast.openflow.versions import TreeVersion
 
 
@@ -33,18 +32,11 @@ class Fault(NamedTuple):
     lost_share: float = 1.0
 
 
-class _Passage(NamedTuple):
-    """One tree at one switch."""
-
-    mark: int  # the version's number and the tree's label, as the entries' cookies hold them
-    version: TreeVersion
-    is_at_source: bool
-    ports: tuple[int, ...]  # those that get all of its packets
-    written_at: int
-
-
 class _Reading(NamedTuple):
-    """What one reading of a switch has shown of its trees, each known by its mark."""
+    """What one reading of a switch has shown of its trees.
+
+    A tree is known by its *mark*: its version's number and its label, as its cookies hold them.
+    """
 
     read_at: float
     position: int
@@ -60,15 +52,12 @@ class Delivery:
     def __init__(
         self,
         installer: TreeInstaller,
-        tables: SwitchTables,
         streams: StreamRates,
         discovery: Discovery,
         post: Post,
     ) -> None:
         self._installer, self._streams, self._discovery = installer, streams, discovery
-        self._tables, self._post = tables, post
-        # By switch, its trees, which are looked up again only after the tables have changed.
-        self._passages: dict[int, tuple[tuple[int, int], list[_Passage]]] = {}
+        self._post = post
         self._readings: dict[int, _Reading] = {}  # by switch
         self._faults: dict[int, list[Fault]] = {}  # by the switch that has shown them
 
@@ -84,12 +73,15 @@ class Delivery:
         self._readings[dpid] = after
         offered: dict[int, int] = {}
         faults: list[Fault] = []
-        for mark, version, is_at_source, ports, written_at in self._passages_at(dpid):
-            if before is None or (mark in before.packets) != (mark in after.packets):
+        for mark, version in self._trees_at(dpid).items():
+            entry = version.forwarding[dpid]
+            if not (before and entry.out_ports) or (mark in before.packets) != (
+                mark in after.packets
+            ):
                 continue
             # An entry that the switch lacks has matched nothing.
             arrived = after.packets.get(mark, 0) - before.packets.get(mark, 0)
-            if is_at_source:
+            if dpid == version.ingress.dpid:
                 faults += self._faults_at_source(version)
                 arrived = _past_the_meter(version, arrived, before, after)
             elif not arrived and (above := self._flowing_port_above(version, mark, dpid)):
@@ -98,28 +90,20 @@ class Delivery:
                     faults.append(Fault(Place.LINK, version.tree_id, above))
             if arrived > 0:
                 after.flowing.add(mark)
-                if written_at < before.position:
-                    for number in ports:
+                if version.written_at[dpid] < before.position:
+                    for number in entry.unlimited().out_ports:
                         offered[number] = offered.get(number, 0) + arrived
         self._set_faults(dpid, [fault for fault in faults if not fault.tree_id.source])
         return offered
 
-    def _passages_at(self, dpid: int) -> list[_Passage]:
-        """Return the trees that the switch passes on, but for any two with the same mark."""
-        changes = self._tables.change_count(dpid), self._installer.switch_overs
-        if dpid not in self._passages or self._passages[dpid][0] != changes:
-            found: dict[int, _Passage | None] = {}
-            for version in self._installer.live_versions():
-                if (entry := version.forwarding.get(dpid)) and entry.out_ports:
-                    mark, ports = version.number << 16 | version.label, entry.unlimited().out_ports
-                    is_at_source, written_at = (
-                        dpid == version.ingress.dpid,
-                        version.written_at[dpid],
-                    )
-                    passage = _Passage(mark, version, is_at_source, ports, written_at)
-                    found[mark] = None if mark in found else passage
-            self._passages[dpid] = changes, [passage for passage in found.values() if passage]
-        return self._passages[dpid][1]
+    def _trees_at(self, dpid: int) -> dict[int, TreeVersion]:
+        """Return by mark the live trees on a switch, but for any two with the same mark."""
+        versions = self._installer.live_versions_at(dpid)
+        marks = [version.number << 16 | version.label for version in versions]
+        trees = dict(zip(marks, versions, strict=True))
+        if len(trees) < len(versions):
+            return {mark: version for mark, version in trees.items() if marks.count(mark) == 1}
+        return trees
 
     def _faults_at_source(self, version: TreeVersion) -> Iterator[Fault]:
         port = PortId(version.ingress.dpid, version.ingress.port)

@@ -4,6 +4,7 @@ from collections import deque
 from heapq import nlargest
 from itertools import islice
 from math import inf
+from statistics import median
 
 NOTICEABLE_BPS = 50e3
 # A rise is followed more closely than a fall, since only too low an estimate overloads a link.
@@ -22,7 +23,7 @@ class RateEstimate:
     @property
     def measured_bps(self) -> float:
         """The median of the last three samples."""
-        return sorted(islice(self._samples_bps, 3))[1]
+        return median(islice(self._samples_bps, 3))
 
     @property
     def peak_bps(self) -> float:
@@ -33,13 +34,14 @@ class RateEstimate:
     def has_seen_all_peaks(self) -> bool:
         return len(self._samples_bps) == PEAK_SAMPLES
 
-    def add(self, sample_bps: float, certain_bps: float = 0.0) -> bool:
+    def add(self, sample_bps: float, jump: float = inf) -> bool:
         """Take a sample, and return whether `rate_bps` has changed.
 
-        The rate is at least `certain_bps`, whatever the earlier samples say.
+        A sample is believed at once if it is over `jump` times the rate before the last two.
         """
         self._samples_bps.appendleft(sample_bps)
-        rate_bps = max(self.measured_bps, certain_bps)
+        has_jumped = sample_bps / jump > median(islice(self._samples_bps, 2, 5))
+        rate_bps = max(self.measured_bps, sample_bps * has_jumped)
         if not NOTICEABLE_BPS <= rate_bps < inf:
             rate_bps = 0.0
         rise_bps = rate_bps - self.rate_bps

@@ -103,7 +103,8 @@ class StreamRates:
             stream.meter_loss = Loss()
         stream.flowing_s = stream.flowing_s + seconds if packets else 0.0
         stream.silent_s = 0.0 if packets else stream.silent_s + seconds
-        return stream.estimate.add(8 * byte_count / seconds, 8 * byte_count / (seconds + lag_s))
+        # The counter's lag cannot explain a larger jump than this.
+        return stream.estimate.add(8 * byte_count / seconds, jump=1 + lag_s / seconds)
 
     def _ingress_flows(
         self, counts: SwitchCounts

@@ -31,7 +31,7 @@ class TrafficSubject:
         post, outbox, clock = context.post, context.outbox, context.clock
         discovery, installer = topology.discovery, context.installer
         self.streams = streams = StreamRates(context.tables, post)
-        self.delivery = Delivery(installer, context.tables, streams, discovery, post)
+        self.delivery = Delivery(installer, streams, discovery, post)
         self.links = links = LinkTraffic(discovery, edge.hosts, post)
         self.capacities = CapacityFollower(
             topology, links, edge.hosts, context.key, post, outbox, clock
