@@ -89,7 +89,16 @@ class HiddenShaper:
         )
 
     def replug(self):
-        ip(*(f"link set {self.ports[0]} {state}" for state in ("down", "up")))
+        for state in ("down", "up"):
+            ip(f"link set {self.ports[0]} {state}")
+            run(
+                "ovs-vsctl",
+                "--timeout=9",
+                "wait-until",
+                "interface",
+                self.ports[0],
+                f"link_state={state}",
+            )
 
     def _inside(self, *lines):
         process = self._testbed.start(

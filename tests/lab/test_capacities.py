@@ -1,10 +1,7 @@
 """Capacities that correct themselves, behind a shaper that the controller cannot see."""
 
-import time
-
 import pytest
 
-from harness.foreign import HiddenShaper
 from harness.lab import (
     GROUP,
     arc,
@@ -18,48 +15,19 @@ from harness.lab import (
     link,
     listed,
     policy_flag,
-    scenario,
     start_etcd,
     steady_rate_bps,
     stream_to,
     warned,
 )
 from harness.networks import topology_of
+from harness.shaped_chain import LAYERS, await_capacity, behind_a_shaper, send_layers
 from harness.sockets import arrives_whole, counted, probe, stopped
 from layercast.experiments.lab.processes import ControllerProcess
-from layercast.experiments.lab.testbed import Testbed, wait_for
+from layercast.experiments.lab.testbed import wait_for
 from layercast.model.script import CapacityChange
 
 pytestmark = pytest.mark.alone
-
-CHAIN = topology_of("studio viewer box", "studio-s1 s1-s2 s2-viewer box-s3")
-LAYERS = GROUP, "239.10.0.2", "239.10.0.3"
-
-
-def behind_a_shaper(rate_bps, *controllers, **kind):
-    testbed = Testbed(scenario(CHAIN).topology)
-    testbed.net.switches.remove(testbed.net["s3"])
-    shaper = HiddenShaper(testbed, "box", "s1", "s2", rate_bps, **kind)
-    for controller in controllers:
-        controller.wait_until_up()
-    testbed.connect(*(controller.target for controller in controllers))
-    return testbed, shaper
-
-
-def await_capacity(controller, rate_bps, timeout_s=30):
-    """Return how long it has taken."""
-    started, expected = time.monotonic(), pytest.approx(rate_bps, rel=0.1)
-    wait_for(
-        lambda: link(controller, "s1", "s2").get("capacity_bps") == expected,
-        f"{rate_bps}",
-        timeout_s,
-    )
-    return time.monotonic() - started
-
-
-def send_layers(testbed, *rates_bps):
-    for group, rate_bps in zip(LAYERS, rates_bps, strict=False):
-        probe(testbed, "studio", "send", group, rate_bps, 150)
 
 
 @pytest.mark.needs("etcd")

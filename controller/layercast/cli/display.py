@@ -94,6 +94,9 @@ def _surroundings(document: Json) -> Iterable[str]:
     for segment in document.get("segments", ()):
         blocked = f"; blocked: {', '.join(segment['blocked'])}" if segment["blocked"] else ""
         yield f"shared segment at {', '.join(segment['forwarding'])}{blocked}"
+    for group in (g for g in document.get("plain_groups", ()) if g.get("rate_bps")):
+        sent = format_rate(group["measured_bps"] or 0)
+        yield f"plain group {group['group']}: measured {sent}; ports with members: {group['ports']}"
     for line_up in document.get("line_ups", ()):
         yield f"line-up {line_up['name']}: {line_up['open']} of {line_up['channels']} channels open"
 
@@ -113,9 +116,11 @@ def _session(session: Json) -> Iterable[RenderableType]:
         (session["name"], "bold"), f" from {session['source']}, routed by {routing}"
     )
     for number, layer in enumerate(session["layers"], 1):
+        sent_bps = layer.get("measured_bps")
         yield Text(
             f"  layer {number}: {format_rate(layer['rate_bps'])} to {layer['group']}, "
             f"over {len(layer['links'])} links"
+            + ("" if sent_bps is None else f"; measured {format_rate(sent_bps)}")
         )
     if "adaptive_group" in session:
         yield Text(f"  the stream that fits: {session['adaptive_group']}")

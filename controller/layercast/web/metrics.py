@@ -53,6 +53,9 @@ class Metrics(Collector):
         links, sessions = status["links"], status["sessions"]
         yield _by_link("capacity_bps", "Capacity", links, lambda link: link["capacity_bps"])
         yield _by_link("load_bps", "Planned load", links, lambda link: link["load_bps"])
+        yield _by_link(
+            "measured_bps", "Measured rate", links, lambda link: link.get("measured_bps")
+        )
         yield _by_link("up", "1 if working", links, lambda link: link["up"])
         yield _by_session("fairness", "Mean fairness", sessions, lambda s: s["fairness"])
         yield _by_session(

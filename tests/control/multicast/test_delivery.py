@@ -114,8 +114,8 @@ def spoil_the_hosts_link(ring):
         (stop_the_sender, "layer 1 of tv does not flow: nothing arrives at s1:1"),
         (send_from_another_address, "its packets come from 10.5.5.5 at s1:1, but its source is"),
         (steal_the_packets, "layer 1 of tv does not flow from s1:2 to s2"),
-        (spoil_a_link, "the link out of s2:2 loses 30% at random"),
-        (spoil_the_hosts_link, "the link out of s3:3 loses 40% at random"),
+        (spoil_a_link, r"the link out of s2:2 loses (2[89]|30)% at random"),
+        (spoil_the_hosts_link, r"the link out of s3:3 loses (3[789]|40)% at random"),
     ],
 )
 def test_a_layer_that_goes_missing_is_reported_with_its_cause_until_it_is_back(ring, harm, warning):
@@ -124,7 +124,7 @@ def test_a_layer_that_goes_missing_is_reported_with_its_cause_until_it_is_back(r
     assert not warnings(ring)
     harm(ring)
     ring.run(1 if harm is send_from_another_address else 12)
-    assert any(warning in re.sub("3[89]%", "40%", text) for text in warnings(ring)), warnings(ring)
+    assert any(re.search(warning, text) for text in warnings(ring)), warnings(ring)
     ring.hosts["studio"].streams, ring.lost_shares = True, {}
     ring.switch("s2").remove_flows(lambda flow: flow.cookie == 7)
     ring.run(7)

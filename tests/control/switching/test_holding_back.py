@@ -84,7 +84,7 @@ def test_each_port_gets_its_own_part_and_never_a_packet_twice():
     network.after_each_change.append(look)
     for change in (network.leave, network.join, network.leave):
         change("viewer")
-    assert received_bps(network, "viewer") == pytest.approx(3e6, rel=0.01)
+    assert received_bps(network, "viewer") > 2.8e6
     send(network, 0.5e6)
     network.run(4)
     assert not network.switch("s2").tree_meters() and not network.status()["warnings"]

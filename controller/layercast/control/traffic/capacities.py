@@ -92,9 +92,10 @@ class CapacityFollower:
         return port in self._histories and self._histories[port].random_loss > 0
 
     def try_soon(self, *ports: PortId) -> None:
-        """Note that the ports have been plugged in again, perhaps to another link."""
+        """Have these ports' links tried now and again soon, since they may well have widened."""
         for port in self._discovery.limited_ports.intersection(ports):
-            self._histories[port] = _History(-inf)
+            history = self._history(port)
+            history.tried_at, history.busy_pause_s = -inf, IDLE_PAUSE_S / 2
 
     def receive(self, packet: Packet) -> None:
         """Look at a packet that may be a trial's timing probe, or a host's answer to one."""
@@ -153,7 +154,7 @@ class CapacityFollower:
         if plain is None or plain.passed_bps < LEAST_CAPACITY_BPS:
             history.settled_at = self._clock.now + SETTLE_S
             return
-        has_queue = plain.is_queueing or timing.least_s > timing.known_s + STANDING_QUEUE_S
+        has_queue = plain.late_share > 0.5 or timing.least_s > timing.known_s + STANDING_QUEUE_S
         padding_bps = 0.0 if has_queue else min(TEST_PADDING * plain.passed_bps, MEASURABLE_BPS)
         if (padded := (yield from padding.window(padding_bps, TEST_S))) is None:
             return
@@ -185,35 +186,19 @@ class CapacityFollower:
         self._post(StatusChanged())
 
     def _widen(self, port: PortId, padding: Padding) -> _Trial:
-        """Raise the load in steps until the link is full, and take that rate if it is higher."""
+        """Find out whether the link carries more than believed, and if so raise its capacity."""
         history, believed_bps = self._history(port), self._capacity_bps(port)
         history.tried_at = self._clock.now
         history.busy_pause_s = min(2 * history.busy_pause_s, LAST_BUSY_PAUSE_S)
         kept_share = 1 - history.random_loss if port in self._links.losses else 1.0
         stated_bps = self._map.stated_capacity_bps(port)
-        if (window := (yield from padding.window(0.0, STEP_S))) is None:
-            return
-        load_bps, target_bps = window.passed_bps / kept_share, believed_bps
-        most_bps = min(stated_bps, load_bps + GROWTH * MEASURABLE_BPS)
-        passed_bps = target_bps
-        while passed_bps > 0.9 * target_bps and target_bps < most_bps:
-            target_bps = min(GROWTH * target_bps, most_bps)
-            if (window := (yield from padding.window(target_bps - load_bps, STEP_S))) is None:
-                return
-            passed_bps = window.passed_bps / kept_share
-        if target_bps <= believed_bps or passed_bps < min(
-            WORTHWHILE_RISE * believed_bps, 0.98 * most_bps
-        ):
-            return
-        # A shaper's bucket lets a burst pass, so only a longer window after that shows its rate.
-        if (window := (yield from padding.window(target_bps - load_bps, CONFIRM_S))) is None:
-            return
-        passed_bps = window.passed_bps / kept_share
+        passed_bps = yield from _fill(padding, believed_bps, stated_bps, kept_share)
         if passed_bps > AS_BELIEVED * stated_bps or believed_bps <= MEASURABLE_BPS < passed_bps:
             self._set_capacity(port, inf)
         elif passed_bps > WORTHWHILE_RISE * believed_bps:
             self._set_capacity(port, passed_bps)
-            history.tried_at = -inf  # A busy machine may have ended the trial too early.
+            # A busy machine may have ended the trial too early, so the next one follows at once.
+            self.try_soon(port)
 
     def _set_capacity(self, port: PortId, rate_bps: float) -> None:
         rate_bps = float(f"{rate_bps:.3g}")
@@ -254,6 +239,35 @@ class CapacityFollower:
     def _capacity_bps(self, port: PortId) -> float:
         arc = self._map.arc_from(port)
         return self._map.network.capacity_bps(arc) if arc else 0.0
+
+
+def _fill(
+    padding: Padding, believed_bps: float, stated_bps: float, kept_share: float
+) -> Generator[float, None, float]:
+    """Raise a link's load in steps until it is full, and return what it then carries.
+
+    Return 0 if that is little more than believed. `kept_share` is what random loss lets through.
+    """
+    if (window := (yield from padding.window(0.0, STEP_S))) is None:
+        return 0.0
+    load_bps = window.passed_bps / kept_share
+    most_bps = min(stated_bps, load_bps + GROWTH * MEASURABLE_BPS)
+    target_bps, seconds = min(GROWTH * believed_bps, most_bps), STEP_S
+    while target_bps > max(load_bps, believed_bps):
+        if (window := (yield from padding.window(target_bps - load_bps, seconds))) is None:
+            break
+        passed_bps = window.passed_bps / kept_share
+        is_full = window.late_share > 0.2 or passed_bps < 0.9 * (load_bps + window.padded_bps)
+        if not is_full and target_bps < most_bps:
+            target_bps, seconds = min(GROWTH * target_bps, most_bps), STEP_S
+        elif seconds == CONFIRM_S:
+            return passed_bps
+        elif is_full and passed_bps < WORTHWHILE_RISE * believed_bps:
+            break
+        else:
+            # A shaper's bucket lets a burst pass, so only a longer window after it shows its rate.
+            seconds = CONFIRM_S
+    return 0.0
 
 
 def _is_narrow(plain: Window, padded: Window, wanted_bps: float, lost_share: float) -> bool:

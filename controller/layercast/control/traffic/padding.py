@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Generator
 from functools import partial
 from math import ceil, inf
+from statistics import fmean
 from typing import NamedTuple
 
 from layercast.control.edge.host_table import Host
@@ -34,7 +35,7 @@ class Window(NamedTuple):
 
     passed_bps: float  # padding and streams together
     padded_bps: float
-    is_queueing: bool  # Most probes of the window's second half were late.
+    late_share: float  # of the ticks in the window's second half, when probes held padding back
 
 
 class PaddedLink(NamedTuple):
@@ -120,8 +121,7 @@ class Padding:
             else new.sent_bytes - old.sent_bytes
         )
         recent = were_late[len(were_late) // 2 :]
-        is_queueing = 2 * sum(recent) > len(recent)
-        return Window(8 * passed_bytes / seconds, 8 * padded_bytes / seconds, is_queueing)
+        return Window(8 * passed_bytes / seconds, 8 * padded_bytes / seconds, fmean(recent))
 
     def _pad_until_read(
         self, padding_bps: float, seconds: float

@@ -88,7 +88,8 @@ function renderLinks(links) {
   byId("link-form").hidden = !link;
   if (!link) return;
   const unicast = link.unicast_bps ? ` and ${rate(link.unicast_bps)} of unicast` : "";
-  const facts = `${rate(link.load_bps)}${unicast} of ${rate(link.capacity_bps)} (${link.capacity_source}), ${link.delay_ms} ms`;
+  const measured = link.measured_bps == null ? "" : `; it carries ${rate(link.measured_bps)}`;
+  const facts = `${rate(link.load_bps)}${unicast} of ${rate(link.capacity_bps)} (${link.capacity_source}), ${link.delay_ms} ms${measured}`;
   setText(byId("link-facts"), link.up ? facts : "down");
   setText(byId("cut"), link.up ? "Cut" : "Restore");
   byId("link-controls").hidden = !state.inLab;

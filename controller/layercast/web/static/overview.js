@@ -4,6 +4,7 @@ import { byId, counted, element, keep, rate, setText } from "./dom.js";
 import { MAX_LINES, utilisation } from "./graph.js";
 
 const BUSIEST = 8;
+const OTHER_TRAFFIC = { unicast: "unicast_bps", "plain groups": "plain_bps", "routers' feeds": "feeds_bps" };
 const directionOf = (link) => JSON.stringify([link.id, link.from]);
 const linksUsedBy = (session) => session.layers.flatMap((layer) => layer.links);
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
@@ -41,7 +42,7 @@ function renderBusiest(status, pickedLink, onLink) {
     row(`${link.from} → ${link.to}`, () => onLink(link.id), element("td", {}, element("progress")), element("td", { className: "number" }), element("td"));
   keep(byId("busiest"), busiest, directionOf, create, (made, link) => {
     const [, bar, load, carried] = made.children;
-    const names = [...users.get(directionOf(link)), ...(link.unicast_bps ? ["unicast"] : [])];
+    const names = [...users.get(directionOf(link)), ...Object.keys(OTHER_TRAFFIC).filter((name) => link[OTHER_TRAFFIC[name]])];
     made.className = link.id === pickedLink ? "picked" : "";
     bar.firstChild.value = utilisation(link);
     setText(load, link.capacity_bps ? `${Math.round(100 * utilisation(link))}% of ${rate(link.capacity_bps)}` : rate(link.load_bps + link.unicast_bps));
