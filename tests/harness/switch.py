@@ -109,6 +109,7 @@ class Switch:
         self.group_types, self.chains = {of.OFPGT_ALL, of.OFPGT_FF}, True
         self.meter_flags = of.OFPMF_KBPS | of.OFPMF_PKTPS | of.OFPMF_BURST
         self.counts = Counter()  # by a port or a meter, and the name of the counter
+        self.lagging_counts = None  # If these are set, the switch reports them for its ports.
         self.errors = []
 
     def tree_meters(self):
@@ -283,7 +284,8 @@ class Switch:
             (port,) = struct.unpack_from("!I", body, 8)
             numbers = self.ports_up if port == of.OFPP_ANY else [port]
             names = "received", "sent", "received bytes", "sent bytes"
-            return [PortCounts(n, *self._counted(n, *names), now) for n in numbers]
+            counts = self.lagging_counts or self.counts
+            return [PortCounts(n, *(int(counts[n, name]) for name in names), now) for n in numbers]
         if kind == of.OFPMP_METER:
             counts = {
                 n: self._counted(n, "metered", "metered bytes", "dropped") for n in self.meters

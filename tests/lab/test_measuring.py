@@ -9,6 +9,7 @@ from harness import packets
 from harness.lab import (
     await_warning,
     experiment,
+    faults,
     in_lab,
     join,
     keep_receiving,
@@ -16,8 +17,10 @@ from harness.lab import (
     listed,
     ofctl,
     patched,
+    policy_flag,
     scenario,
     steady_rate_bps,
+    stream_to,
 )
 from harness.networks import topology_of
 from layercast.experiments.lab.experiment import Experiment, Options
@@ -131,6 +134,34 @@ def test_a_receiver_behind_a_hidden_shaper_finds_its_layer_and_keeps_it(declared
     assert (listed(controller, "h1")["layers"], receiver.counted()["lost"]) == (2, lost)
     testbed.shape({a: 9e6 for a in testbed.topology.network.links if a.head == "h1"})
     wait_for(lambda: listed(controller, "h1")["layers"] == 3, "the report to rise", 20)
+
+
+@in_lab
+def test_a_receivers_trains_cost_it_no_packet_behind_a_queue_that_is_shorter_than_a_train():
+    testbed, controller = start_blind(
+        topology_of("studio h1", "studio-s1 s1-h1"), *policy_flag(layer_rates=None)
+    )
+    shaper = (
+        "tc",
+        "qdisc",
+        "replace",
+        "dev",
+        "s1-eth2",
+        "root",
+        "tbf",
+        "burst",
+        "15k",
+        "limit",
+        "45k",
+    )
+    run(*shaper, "rate", "3mbit")
+    receiver = stream_to(testbed, "h1")
+    assert receiver.counted()["reported_bps"] == pytest.approx(2.85e6, rel=0.1)
+    before, first_packet_at = faults(receiver), receiver.counted()["at"]
+    wait_for(lambda: receiver.counted()["at"] > first_packet_at + 7, "the first trains beside it")
+    assert faults(receiver) == before
+    run(*shaper, "rate", "9mbit")
+    wait_for(lambda: listed(controller, "10.0.0.2")["rate_bps"] > 7e6, "the report to rise", 40)
 
 
 @in_lab

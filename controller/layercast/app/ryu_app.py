@@ -130,6 +130,7 @@ def _port(port: Any) -> events.Port:
         return events.Port(port.port_no, name, is_out_of_sight=True)
     # A virtual port claims 10 Gb/s, or 10 Mb/s if it is an older tap device. That is no evidence.
     # A real port also lists the modes that it supports.
+    described = events.Port(port.port_no, name, port.hw_addr, not down, speed_bps, is_live)
     if speed_bps in _VIRTUAL_SPEEDS_BPS and not (port.supported | port.advertised) & _RATE_MODES:
-        speed_bps = 0.0
-    return events.Port(port.port_no, name, port.hw_addr, not down, speed_bps, is_live)
+        return described._replace(speed_bps=0.0, is_virtual=True)
+    return described

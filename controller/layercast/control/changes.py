@@ -350,6 +350,8 @@ class PlainLoadsChanged(NamedTuple):
 class CrossTrafficChanged(NamedTuple):
     """The unicast traffic or the plain groups that compete with the sessions have changed."""
 
+    is_urgent: bool = False  # A host has joined a group, and may get none of it until a new plan.
+
 
 # Posted by recovery.
 

@@ -16,6 +16,7 @@ work waits for `flush`, and so is done once for a whole batch of events. Its ste
 2. The network is mapped anew, and broken trees are repaired. That comes before the joins, so that
    no one is grafted onto a failed link, or takes capacity that a repair needs.
 3. Leaves and then joins are applied to the live plan, so that a join can use what a leave frees.
+   The plain groups are routed too.
 4. The routers' feeds take what capacity the receivers have left.
 5. The trees are written to the switches, and the agents are told. The plain groups are then held to
    what those trees leave. The routers are asked for a group only after that, so that its first
@@ -132,7 +133,7 @@ class Controller:
         clock.advance(now)
         self._run(clock.run_due)
         self._update_network()
-        self._run(self.multicast.update_live_plan)
+        self._run(self.multicast.update_live_plan, self.switching.plain_groups.route)
         if not self.recovery.restart.defers_changes:
             self._run(
                 self.routers.feeds.update,

@@ -21,6 +21,12 @@ class Port(NamedTuple):
     live: bool = False  # the bit OFPPS_LIVE, which some switches never set
     deleted: bool = False
     is_out_of_sight: bool = False  # The switch cannot see the port, which counts as up.
+    is_virtual: bool = False  # The port claims a speed that is no evidence, and so has none here.
+
+    @property
+    def has_lagging_counters(self) -> bool:
+        """Whether it may be a tunnel or a patch port, whose counters lag as a flow entry's do."""
+        return not (self.speed_bps or self.is_virtual)
 
 
 class SwitchUp(NamedTuple):

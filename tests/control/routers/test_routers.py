@@ -89,6 +89,13 @@ def test_a_channel_that_is_off_the_air_does_not_disturb_the_others_of_its_source
     assert "layer 1 of tv-2 does not flow" in str(network.status()["warnings"])
 
 
+def test_all_layers_from_outside_are_joined_if_their_rates_have_to_be_measured():
+    network = site("r1", source=FAR, layers=2)
+    network.subscribe("h2", LAYERS)
+    forward(network, "r1")
+    assert len(network.status()["sessions"][0]["layers"]) == 1 and tuple(joined(network)) == LAYERS
+
+
 def test_plain_groups_are_joined_with_the_sources_that_members_name():
     network = site("r1", policy={"querier": "10.0.0.99"})
     network.subscribe("h1", ["232.1.1.1"], packets.IS_INCLUDE, [FAR])

@@ -104,6 +104,18 @@ def test_a_join_takes_its_room_from_a_group_at_once_and_a_restart_does_not_give_
         assert carried_bps(network, "s2", "viewer") <= 2.85e6
 
 
+def test_a_group_that_fits_its_share_loses_nothing_to_a_restart_and_is_joined_quickly():
+    network = site(layers=1)
+    send(network, 0.5e6, "wide")
+    network.run(4)
+    network.subscribe("viewer", [PLAIN])
+    network.run(0.1)
+    network.start_controller()
+    for _ in range(200):
+        assert received_bps(network, "viewer") == 0.5e6
+        network.run(0.05)
+
+
 def test_a_switch_without_meters_holds_a_whole_group_back_but_only_for_a_session():
     def equip(network):
         network.switch("s2").meter_flags = 0

@@ -1,9 +1,12 @@
 """Capacities that nobody has stated, and that change. On the model."""
 
+from random import Random
+
 import pytest
 
 from harness.networks import topology_of
 from harness.simulation import Simulation
+from layercast.control.events import Port, PortChanged
 
 BASE = "239.10.0.1"
 CHAIN = topology_of("studio viewer", "studio-s1:50M s1-s2:30M s2-viewer:40M")
@@ -123,6 +126,30 @@ def test_a_link_that_is_as_wide_as_stated_again_is_no_longer_called_measured():
         "declared",
     )
     assert network.receiver("viewer")["rate_bps"] == 28.5e6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tunnel_whose_counters_lag_is_lowered_only_when_it_is_narrow(seed):
+    network, random = watched(layer_rates="1M,2M,4M"), Random(seed)
+    network.tell_controller(
+        *(PortChanged(dpid, Port(number)) for dpid, number in network.ends("s1", "s2"))
+    )
+    due = dict.fromkeys(network.switches.values(), 0)
+
+    def run(seconds):
+        """Open vSwitch updates them twice a second, and also whenever a table is changed."""
+        for _ in range(20 * seconds):
+            network.run(0.05)
+            for switch in due:
+                if network.now >= due[switch] or random.random() < 0.02:
+                    network.traffic.advance(0)
+                    switch.lagging_counts, due[switch] = switch.counts.copy(), network.now + 0.49
+
+    run(120)
+    assert network.link("s1", "s2")["capacity_source"] == "declared"
+    network.narrow("s1", "s2", 4e6)
+    run(20)
+    assert network.receiver("viewer")["layers"] == 2
 
 
 def test_what_was_measured_outlasts_any_number_of_restarts():

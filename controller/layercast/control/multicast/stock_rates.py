@@ -53,21 +53,13 @@ class StockRates:
     def review(self, dpid: int, tree_ids: Iterable[TreeId]) -> None:
         """Take the new samples of the trees that enter at a switch."""
         found = (self._sessions.of_group(t.scoped_group) for t in tree_ids if not t.source)
-        for session in {s.name: s for s in found if s and s.may_be_measured}.values():
-            port, now = self._sources.port_of(session.name), self._clock.now
+        for name, session in {s.name: s for s in found if s and s.may_be_measured}.items():
+            port, now = self._sources.port_of(name), self._clock.now
             if not self.applies_to(session):
-                self._agent_heard_at[session.name] = now
+                self._agent_heard_at[name] = now
             # The last samples of an agent that has ended are not a stock sender's.
-            elif (
-                port
-                and port.dpid == dpid
-                and now > self._agent_heard_at.get(session.name, 0.0) + SILENCE_S
-            ):
-                streams = (self._streams.at(dpid, tree_id) for tree_id in _tree_ids(session))
-                rates_bps = tuple(map(_planned_bps, streams, self._sessions.measured_bps(session)))
-                # A sender that pauses as a whole is likely to come back at the same rates.
-                if any(rates_bps):
-                    self._set(session, dpid, rates_bps)
+            if port and port.dpid == dpid and now > self._agent_heard_at.get(name, 0.0) + SILENCE_S:
+                self._measure(session, dpid)
 
     def recall(self, dpid: int, stale: StaleEntries) -> None:
         """Start from the rates that an earlier run has noted on this switch."""
@@ -95,6 +87,14 @@ class StockRates:
             session = self._sessions.named(name)
             if not (session and session.rates.is_measured and self._sessions.is_open(name)):
                 self._note(name, 0, {})
+
+    def _measure(self, session: Session, dpid: int) -> None:
+        streams = [self._streams.at(dpid, tree_id) for tree_id in _tree_ids(session)]
+        # A sender that pauses as a whole is likely to come back at the same rates.
+        if any(stream and stream.flowing_s >= FIRST_MEASUREMENT_S for stream in streams):
+            rates_bps = tuple(map(_planned_bps, streams, self._sessions.measured_bps(session)))
+            if any(rates_bps):
+                self._set(session, dpid, rates_bps)
 
     def _set(self, session: Session, dpid: int, rates_bps: tuple[float, ...]) -> None:
         self._note(session.name, dpid, dict(zip(_tree_ids(session), rates_bps, strict=True)))

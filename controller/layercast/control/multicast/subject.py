@@ -156,7 +156,7 @@ class MulticastSubject:
 
         # Reasons for a new plan.
         on(changes.NetworkChanged, self._network_changed)
-        on(changes.CrossTrafficChanged, lambda _: replanner.request())
+        on(changes.CrossTrafficChanged, lambda c: replanner.request(urgent=c.is_urgent))
         on(changes.StreamsMeasured, lambda c: self.stock_rates.review(c.dpid, c.tree_ids))
         on(changes.StockRatesChanged, lambda c: self._stock_rates_changed(c.session))
         on(changes.RefusingSwitchesChanged, lambda _: replanner.invalidate(self.live.names()))

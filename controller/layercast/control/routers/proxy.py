@@ -1,7 +1,7 @@
 """The IGMP and MLD proxy (RFC 4605), which joins groups at the routers on behalf of all members."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from layercast.control.edge.host_table import HostTable
@@ -33,7 +33,8 @@ class Proxy:
     """Tells each router port what is wanted from there.
 
     Of a session, that is the layers that someone is being sent, at the port where its source is.
-    While the source is not yet found, it is the base layer, at all router ports.
+    While the source is not yet found, it is the base layer, at all router ports. If the layers'
+    rates have to be measured, it is all of them.
     """
 
     def __init__(
@@ -44,12 +45,13 @@ class Proxy:
         routers: RouterTable,
         hosts: HostTable,
         network_map: NetworkMap,
+        is_measured: Callable[[Session], bool],
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         self._sessions, self._live, self._membership = sessions, live, membership
         self._routers, self._hosts, self._map = routers, hosts, network_map
-        self._outbox, self._clock = outbox, clock
+        self._is_measured, self._outbox, self._clock = is_measured, outbox, clock
         self._joined: dict[Scoped, dict[PortId, _Sources]] = {}
         self._marked: set[Scoped] = set()
         # Each borrowed address is kept with the version of the host table that it was chosen from.
@@ -131,7 +133,8 @@ class Proxy:
         if state.source is None:
             return ports if layer == 0 else []
         is_sent = layer < len(state.rates_bps) and state.has_receivers(layer)
-        return [port for port in ports if is_sent and port == self._map.port_of(state.source)]
+        is_needed = is_sent or self._is_measured(session)
+        return [port for port in ports if is_needed and port == self._map.port_of(state.source)]
 
     def _report(self, interface: Interface, groups: list[Scoped]) -> None:
         records = []

@@ -28,7 +28,10 @@ class RoutersSubject:
         sessions, live, network_map = multicast.sessions, multicast.live, topology.network_map
         routers, hosts, membership = edge.routers, edge.hosts, edge.membership
         self.feeds = RouterFeeds(feeds, sessions, live, routers, hosts, network_map, post, clock)
-        self.proxy = Proxy(sessions, live, membership, routers, hosts, network_map, outbox, clock)
+        is_measured = multicast.stock_rates.applies_to
+        self.proxy = Proxy(
+            sessions, live, membership, routers, hosts, network_map, is_measured, outbox, clock
+        )
         self._notes = RouterNotes(routers, context.tables, post)
         self._subscribe(context.queue)
 

@@ -1,7 +1,7 @@
 """Plain groups, which belong to no session: ordinary multicast, on one tree for each sender."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 from layercast.control.changes import CrossTrafficChanged, PlainLoadsChanged
@@ -55,6 +55,7 @@ class PlainGroups:
         self._trees: dict[TreeId, Tree] = {}
         self._rates_bps: dict[TreeId, float] = {}  # those that the budget is to count with
         self._sender_counts: Counter[PortId] = Counter()
+        self._routed: set[TreeId] = set()  # These trees have yet to be installed.
         self._marked: set[Scoped] = set()  # the groups to route again
 
     def senders_of(self, group: Scoped) -> list[str]:
@@ -81,7 +82,8 @@ class PlainGroups:
     def rate_changed(self, tree_id: TreeId) -> None:
         """Note that a sender's rate has changed, for the planner now and for the budget soon."""
         if tree_id in self._trees:
-            self._post_if_shared(self._trees[tree_id].arcs())
+            if self._budget.is_shared(self._trees[tree_id].arcs()):
+                self._post(CrossTrafficChanged())
             grace_s = 0.0 if self._rates_bps.get(tree_id) else GRACE_S
             self._clock.after(grace_s, partial(self._count_new_rate, tree_id))
 
@@ -144,21 +146,30 @@ class PlainGroups:
         if group in self._senders:
             self._marked.add(group)
 
-    def install(self) -> None:
-        """Route the groups that have changed, and install their trees and any new limits."""
+    def route(self) -> None:
+        """Route the groups that have changed."""
         marked, self._marked = self._marked, set()
-        routed = set()
         for group in sorted(marked):
             for source, port in list(self._senders.get(group, {}).items()):
                 if root := self._map.node_at(port):
-                    routed.add(tree_id := _tree_id(group, source))
+                    self._routed.add(tree_id := _tree_id(group, source))
                     self._route(tree_id, root)
                     self._rates_bps.setdefault(tree_id, self._estimate_bps(tree_id))
                     self._count(tree_id)
                 else:
                     self.remove_sender(group, source)
+
+    def route_afresh(self) -> None:
+        """Forget the trees that were routed on a network that was only partly discovered."""
+        for tree_id in self._routed.intersection(self._trees):
+            self._router.assume(self._trees.pop(tree_id).arcs(), -ASSUMED_BPS)
+        self.mark_all()
+
+    def install(self) -> None:
+        """Install the trees that have been routed, and those whose limits have to change."""
         if limited := self._budget.update():
             self._post(PlainLoadsChanged())
+        routed, self._routed = self._routed, set()
         for tree_id in sorted(routed.union(limited).intersection(self._trees)):
             port = self._senders[tree_id.scoped_group][tree_id.source]
             self._installer.install(tree_id, Ingress(*port, idle_s=IDLE_S), self._entries(tree_id))
@@ -185,16 +196,13 @@ class PlainGroups:
     def _set_stream(self, tree_id: TreeId, stream: GroupStream | None) -> None:
         before = self._budget.streams.get(tree_id)
         self._budget.set_stream(tree_id, stream)
-        if before != (after := self._budget.streams.get(tree_id)):
-            self._post(PlainLoadsChanged())
-            if not (
-                before and after and (before.arcs, before.members) == (after.arcs, after.members)
-            ):
-                self._post_if_shared(arc for s in (before, after) if s for arc in s.arcs)
-
-    def _post_if_shared(self, arcs: Iterable[Arc]) -> None:
-        if self._budget.is_shared(arcs):
-            self._post(CrossTrafficChanged())
+        if before == (after := self._budget.streams.get(tree_id)):
+            return
+        self._post(PlainLoadsChanged())
+        old, new = (set(s.arcs if s else ()) for s in (before, after))
+        old_members, new_members = (set(s.members if s else ()) for s in (before, after))
+        if (old, old_members) != (new, new_members) and self._budget.is_shared(old | new):
+            self._post(CrossTrafficChanged(is_urgent=not new_members <= old_members))
 
     def _estimate_bps(self, tree_id: TreeId) -> float:
         stream = self.stream_of(tree_id)

@@ -88,6 +88,7 @@ class SwitchingSubject:
         on(changes.PolicyChanged, lambda _: groups.policy_changed())
         on(StaleEntriesFound, lambda c: self.flooder.adopt(c.dpid, c.stale))
         on(changes.StaleSenderFound, self._inherit_sender)
+        on(changes.RelearningEnded, lambda _: groups.route_afresh())
         on(changes.RelearningEnded, lambda _: unicast.remove_unknown_entries(outbox.connected))
 
     def cross_traffic(self) -> tuple[CrossTraffic, ...]:

@@ -32,7 +32,8 @@ from layercast.wire import lldp
 from layercast.wire.train import MEASURABLE_BPS
 
 REVIEW_S = 0.25
-MOST_TRIALS = 4  # of each kind at one time
+MOST_TRIALS = 4  # At one time this many may run, and as many more for links that lose packets.
+LINKS_REVIEWED_PER_S = 400  # With many measured links, each is tried less often.
 # A link that passes this much of its capacity is as wide as believed, and merely overloaded.
 AS_BELIEVED = 0.95
 LEAST_CAPACITY_BPS = 20e3  # A link that passes less has failed, which its probes will show.
@@ -43,7 +44,7 @@ TEST_PADDING = 0.5  # of what gets through
 STANDING_QUEUE_S = 0.005
 SETTLE_S = 2.0  # Losses are ignored for this long after a new capacity, while the plan follows.
 FIRST_RETEST_S, LAST_RETEST_S = 4.0, 120.0  # the growing pause while a loss seems to be random
-MOST_RANDOM_LOSS = 0.25  # A higher loss is tested again without a pause that grows.
+MOST_RANDOM_LOSS = 0.25  # Above this, the pause does not grow.
 
 # The trial of a link that may have widened.
 STEP_S, CONFIRM_S = 0.25, 1.0
@@ -86,6 +87,7 @@ class CapacityFollower:
         self._post, self._outbox, self._clock = post, outbox, clock
         self._histories: dict[PortId, _History] = {}
         self._running: dict[PortId, Padding] = {}
+        self._next_review_at = 0.0
         clock.every(REVIEW_S, self._review)
 
     def has_random_loss(self, port: PortId) -> bool:
@@ -113,7 +115,8 @@ class CapacityFollower:
         for port in [port for port in self._links.losses if self._may_be_narrow(port)]:
             self._start(port, self._test_loss, 2 * MOST_TRIALS)
         limited = self._discovery.limited_ports
-        if limited and len(self._running) < MOST_TRIALS:
+        if len(self._running) < MOST_TRIALS and self._clock.now >= self._next_review_at:
+            self._next_review_at = self._clock.now + len(limited) / LINKS_REVIEWED_PER_S
             for port in sorted(filter(self._may_be_wider, limited), key=self._tried_at):
                 self._start(port, self._widen, MOST_TRIALS)
 
@@ -225,7 +228,8 @@ class CapacityFollower:
             timing = Timing(send_probe, known_s)
         is_losing = port in self._links.losses and self._links.losses[port].share
         rate_bps = self._links.passed_bps(port) if is_losing else self._capacity_bps(port)
-        link = PaddedLink(port, far, bool(far and state.segment), rate_bps, self._links.own_frames)
+        is_segment, is_lagging = bool(far and state.segment), self._links.has_lagging_counters(port)
+        link = PaddedLink(port, far, is_segment, is_lagging, rate_bps, self._links.own_frames)
         return Padding(link, timing, self._outbox, self._clock)
 
     def _history(self, port: PortId) -> _History:

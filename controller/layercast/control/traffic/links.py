@@ -105,6 +105,11 @@ class LinkTraffic:
             return dict(zip(segment.active, reversed(segment.active), strict=True)).get(port)
         return None
 
+    def has_lagging_counters(self, port: PortId) -> bool:
+        """Return whether the counters at either end of the port's link may be out of date."""
+        states = (self._discovery.port_state(end) for end in (port, self.far_end(port)) if end)
+        return any(state.description.has_lagging_counters for state in states if state)
+
     def traffic(self, port: PortId) -> PortTraffic | None:
         interval = self.intervals.get(port.dpid)
         return interval.of(port.number) if interval else None
@@ -151,7 +156,8 @@ class LinkTraffic:
         swallowed = round(swallowed_per_s * ours.seconds)
         for port, other, sender, receiver in ((near, far, here, there), (far, near, there, here)):
             if skew_s < TOGETHER_S:
-                lag = (skew_s + TRANSIT_S) / ours.seconds
+                lag_s = FLOW_LAG_S if self.has_lagging_counters(port) else TRANSIT_S
+                lag = (skew_s + lag_s) / ours.seconds
                 self._judge(port, other, sender.sent - swallowed, receiver.received, lag)
             elif receiver.received_bps + NOTICEABLE_BPS < (1 - NOTICEABLE_LOSS) * sender.sent_bps:
                 self._suspect([near, far], ours.ended_at)

@@ -25,6 +25,7 @@ from layercast.wire.train import FRAME_BYTES
 SHORTEST_TICK_S, LONGEST_TICK_S = 0.01, 0.05
 _BITS_PER_TICK = 16_000  # On a slow link the ticks are longer, or the probes alone would fill it.
 QUEUE_S = 0.015  # Padding stops while the probes take this much longer than the quickest one.
+LAGGING_WINDOW_S = 2.0  # the shortest window, on a link whose counters move only twice a second
 TIMING_POSITION = 0xFFFF  # This tells a timing probe from a train's packet.
 _SMALLEST_FRAME_BYTES = 64
 _FIRST_ANSWER_S = 0.3
@@ -44,6 +45,7 @@ class PaddedLink(NamedTuple):
     port: PortId
     far: PortId | None  # What gets through is counted here, or else at the port itself.
     is_segment: bool  # It leads through a foreign switch, which passes no link-local frames.
+    has_lagging_counters: bool
     rate_bps: float  # what it is expected to carry at least
     frames_sent: Counter[PortId]  # The trial adds its own frames to this.
 
@@ -107,6 +109,8 @@ class Padding:
 
     def window(self, padding_bps: float, seconds: float) -> Generator[float, None, Window | None]:
         """Pad for this long, and return the result. It is None if a counter could not be read."""
+        if self._link.has_lagging_counters:
+            seconds = max(seconds, LAGGING_WINDOW_S)
         if self._counts is None:
             yield from self._pad_until_read(0.0, 0.0)
         before = self._counts
