@@ -4,6 +4,7 @@ import pytest
 
 from harness.networks import topology_of
 from harness.simulation import Router, Simulation
+from layercast.control.traffic.rate_estimate import RateEstimate
 
 BASE, PLAIN, OTHER = "239.10.0.1", "239.77.0.1", "239.77.0.2"
 LINKS = "studio-s1:50M server-s1:50M s1-s2:20M s2-viewer:3M s2-wide:50M s2-narrow:1M"
@@ -62,7 +63,7 @@ def test_a_session_with_free_rates_shares_a_link_by_weight_and_gets_it_back():
     assert received_bps(network, "viewer", BASE) == pytest.approx(1.9e6)
     assert received_bps(network, "viewer") == pytest.approx(0.95e6, rel=0.01)
     send(network, 0.5e6)
-    network.run(4)
+    network.run(5)
     assert received_bps(network, "viewer") == 0.5e6
     assert received_bps(network, "viewer", BASE) == pytest.approx(2.35e6, rel=0.01)
     network.unsubscribe("viewer", [PLAIN])
@@ -86,7 +87,7 @@ def test_each_port_gets_its_own_part_and_never_a_packet_twice():
         change("viewer")
     assert received_bps(network, "viewer") > 2.8e6
     send(network, 0.5e6)
-    network.run(4)
+    network.run(5)
     assert not network.switch("s2").tree_meters() and not network.status()["warnings"]
 
 
@@ -154,3 +155,12 @@ def test_a_routers_feed_gives_way_to_a_members_group():
     send(network, 2e6, "viewer")
     network.run(4)
     assert received_bps(network, "viewer") == 2e6 and network.layers_reaching("wide") == 1
+
+
+def test_one_short_sample_beside_a_streams_first_does_not_lower_its_rate():
+    """These are the samples of a stream of 1 Mb/s, as Open vSwitch's lagging counters give them."""
+    estimate, rates_bps = RateEstimate(), []
+    for sample_bps in (0.45e6, 1e6, 0.53e6, 1e6, 1.45e6, 1e6, 0, 0, 0):
+        estimate.add(sample_bps, jump=1.6)
+        rates_bps.append(estimate.rate_bps)
+    assert rates_bps[:4] == [0.45e6, 1e6, 1e6, 1e6] and rates_bps[-1] == 0

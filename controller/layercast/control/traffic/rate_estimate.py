@@ -42,6 +42,9 @@ class RateEstimate:
         self._samples_bps.appendleft(sample_bps)
         has_jumped = sample_bps / jump > median(islice(self._samples_bps, 2, 5))
         rate_bps = max(self.measured_bps, sample_bps * has_jumped)
+        if rate_bps < self.rate_bps:
+            # It falls only as far as all of the last three samples have.
+            rate_bps = min(self.rate_bps, max(islice(self._samples_bps, 3)))
         if not NOTICEABLE_BPS <= rate_bps < inf:
             rate_bps = 0.0
         rise_bps = rate_bps - self.rate_bps
