@@ -26,6 +26,8 @@ class ChangeQueue:
 
     def deliver(self) -> None:
         """Deliver each waiting change, and right after it the changes that it has caused."""
+        if not self._waiting:
+            return
         waiting = self._waiting.copy()
         self._waiting.clear()
         for change in waiting:

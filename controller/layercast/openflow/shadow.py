@@ -65,9 +65,10 @@ class ShadowTable:
         Both lists have each entry after those that it refers to. Additions precede deletions,
         and a barrier keeps a group or meter from being deleted while anything still leads to it.
         """
-        outgoing = []
+        outgoing, staying = [], set()
         for entry in new:
-            before = self._wanted.get(entry.key)
+            staying.add(key := entry.key)
+            before = self._wanted.get(key)
             if before != entry:
                 if before:
                     self._forget(before)
@@ -75,7 +76,7 @@ class ShadowTable:
                 outgoing.append(messages.add(entry, xid, replacing=before is not None))
                 if before is None and not isinstance(entry, Flow):
                     outgoing.append(messages.ORDERING_BARRIER)
-        staying, needs_barrier = {entry.key for entry in new}, bool(outgoing)
+        needs_barrier = bool(outgoing)
         for entry in reversed(old):
             # An entry that a newer tree version has replaced is no longer the caller's to delete.
             if entry.key not in staying and self._wanted.get(entry.key) == entry:

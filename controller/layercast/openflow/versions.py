@@ -76,9 +76,10 @@ class TreeVersion:
         """Send the edits to the switches. Return the switches whose entries really differ."""
         written = []
         for dpid, forwarding in edits.items():
-            if forwarding == self.forwarding.get(dpid):
+            if forwarding == (present := self.forwarding.get(dpid)):
                 continue
-            self._stop_stages_that_change(dpid, forwarding)
+            if forwarding and present and present.limits:
+                self._stop_stages_that_change(dpid, present, forwarding)
             old, new = self._table_entries.pop(dpid, []), []
             if forwarding:
                 features = self._features[dpid] = self._tables.group_features(dpid)
@@ -101,14 +102,13 @@ class TreeVersion:
             written.append(dpid)
         return written
 
-    def _stop_stages_that_change(self, dpid: int, new: ForwardingEntry | None) -> None:
+    def _stop_stages_that_change(
+        self, dpid: int, old: ForwardingEntry, new: ForwardingEntry
+    ) -> None:
         """Send limited ports nothing while they change stages, so that no packet comes twice."""
-        if new and (old := self.forwarding.get(dpid)) and old.limits:
-            stopped = old._replace(limits=tuple(Limit(port, 0) for port, _ in old.limits))
-            if new != stopped and policing.port_order(old.limits) != policing.port_order(
-                new.limits
-            ):
-                self.write({dpid: stopped})
+        stopped = old._replace(limits=tuple(Limit(port, 0) for port, _ in old.limits))
+        if new != stopped and policing.port_order(old.limits) != policing.port_order(new.limits):
+            self.write({dpid: stopped})
 
     def _stage_entries(self, dpid: int, entry: ForwardingEntry, old: list[Entry]) -> list[Entry]:
         held = sorted(meter.id for meter in old if isinstance(meter, Meter))

@@ -34,7 +34,7 @@ WORK_PER_SWITCH = 3_200  # arcs that the search for cheaper trees may examine, f
 MAX_ARCS_MOVED = 1_000
 # New trees for sessions that have some may look at this many arcs. That is enough for all sessions
 # of most networks. The others grow their present trees, and get their turn in a later plan.
-REBUILDING_WORK = 800_000
+REBUILDING_WORK = 500_000
 # The current trees stay unless new ones save this fraction of a session's cost.
 WORTHWHILE_SAVING = 0.03
 
@@ -157,12 +157,12 @@ class _Composer:
         network, arcs_moved = self._network, 0
         for name, planner in self._planners.items():
             new, old = self._plans[name], self._current.get(name)
-            similar = old and _with_least_change(network, planner, old, new)
+            is_rebuilt = name in self._rebuilt
+            similar = old and _with_least_change(network, planner, old, new, is_rebuilt)
             if not similar:
                 continue
-            worthwhile_cost = traffic_cost(network, similar) * (1 - WORTHWHILE_SAVING)
             may_move = arcs_moved < MAX_ARCS_MOVED and not new.session.routing.traits.follows_delay
-            if may_move and traffic_cost(network, new) < worthwhile_cost:
+            if may_move and is_rebuilt and _is_much_cheaper(network, new, similar):
                 arcs_moved += sum(len(layer.loads_bps) for layer in new.layers)
             else:
                 self._set(similar)
@@ -223,6 +223,10 @@ def _due_for_new_trees(
     return due
 
 
+def _is_much_cheaper(network: Network, new: SessionPlan, old: SessionPlan) -> bool:
+    return traffic_cost(network, new) < traffic_cost(network, old) * (1 - WORTHWHILE_SAVING)
+
+
 def _same_rates(old: SessionPlan, receivers: list[Receiver]) -> bool:
     """Return whether the plan has exactly these members, with these isolated rates."""
     return len(old.receivers) == len(receivers) and all(
@@ -240,7 +244,7 @@ def _serves_more(new: SessionPlan, old: SessionPlan) -> bool:
 
 
 def _with_least_change(
-    network: Network, planner: TreePlanner, old: SessionPlan, new: SessionPlan
+    network: Network, planner: TreePlanner, old: SessionPlan, new: SessionPlan, is_rebuilt: bool
 ) -> SessionPlan | None:
     """Return the new plan on the old trees, or on trees grown from them, if that is possible."""
     if (old.session, old.source) != (new.session, new.source):
@@ -250,7 +254,7 @@ def _with_least_change(
         return None
     if _delivers_the_same(network, old, new) and planner.has_capacity_for(old.layers):
         return replace(new, layers=old.layers)
-    return None if traits.follows_delay else planner.regrow(new, old.layers)
+    return planner.regrow(new, old.layers) if is_rebuilt and not traits.follows_delay else None
 
 
 def _delivers_the_same(network: Network, old: SessionPlan, new: SessionPlan) -> bool:
@@ -260,6 +264,8 @@ def _delivers_the_same(network: Network, old: SessionPlan, new: SessionPlan) -> 
         return False
     if any(layer.generation for layer in old.layers + new.layers):
         return False  # recoded layers depend on relays, which come and go
+    if not new.session.is_delay_sensitive:
+        return True
     old_s, new_s = (
         [layer_delays_s(network, layer) for layer in plan.layers] for plan in (old, new)
     )

@@ -118,15 +118,17 @@ class SessionForwarding:
         for tree_id, entries, repaired in edits:
             if tree_id in self._owners:
                 self._installer.edit(tree_id, entries, repaired)
-        for name in whole:
-            state = self._live.get(name)
-            others = self._detours.update(name, state and self._feeds.extended(state))
-            self._to_reinstall |= others
-        # One session's layers may have taken another's room on a detour.
-        whole, self._to_reinstall = sorted(self._to_reinstall.union(whole)), set()
-        for name in whole:
+        for name in self._update_detours(whole):
             self._install_whole(name)
         self._post(TreesInstalled(names))
+
+    def _update_detours(self, names: list[str]) -> list[str]:
+        """Return these sessions, and any whose room on a detour they take or free."""
+        affected = set(names)
+        for name in names:
+            state = self._live.get(name)
+            affected |= self._detours.update(name, state and self._feeds.extended(state))
+        return sorted(affected)
 
     def _edits(self, state: SessionState, changed_outlets: dict[int, set[str]]) -> Iterator[_Edit]:
         changes = state.take_tree_changes()

@@ -99,8 +99,9 @@ class ReceiverReview:
         """Mark a host whose filter for a group has changed, if the group is a session's."""
         if session := self._sessions.of_group(group):
             # An older host's report speaks for its neighbours too.
-            stand_ins = self._membership.stand_ins_at(host.port, group.vlan)
-            self.mark(session.name, (*stand_ins, host, *self._hosts.at(host.port)))
+            self.mark(session.name, (host, *self._hosts.at(host.port)))
+            if session.addressing.adaptive_group:
+                self.mark(session.name, self._membership.stand_ins_at(host.port, group.vlan))
 
     def mark_port(self, port: PortId, hosts: list[Host]) -> None:
         """Mark hosts of a port in every session that they could be members of."""

@@ -19,6 +19,9 @@ from layercast.planner.live.plan import LivePlan
 
 DAMPING_S = 0.25  # changes within this time share one plan
 URGENT_S = 0.002
+# Each plan costs the event thread time too. So one that can wait starts only after a rest as long
+# as the last plan took, up to this limit.
+LONGEST_REST_S = 3.0
 RETRY_S = 5.0  # the pause after planning has failed
 
 
@@ -39,7 +42,7 @@ class Replanner:
         self._live, self._rollout, self._clock, self._problem = live, rollout, clock, problem
         self._post = post
         self._stale: set[str] = set()  # the sessions that the next plan must route again
-        self._due_at = inf
+        self._due_at, self._is_urgent, self._rested_at = inf, False, 0.0
         self._in_progress: frozenset[str] | None = None  # the stale sessions of the plan under way
         self._is_outdated = False  # the plan under way is for a network or policy that is gone
         self._job: Job | None = None
@@ -52,6 +55,7 @@ class Replanner:
         """Ask for a new plan, in which these sessions are routed again."""
         self._stale.update(names)
         delay_s = URGENT_S if urgent else DAMPING_S
+        self._is_urgent |= urgent
         if self._clock.now + delay_s < self._due_at:
             self._due_at = self._clock.now + delay_s
             # The timer makes the owner call `flush`, and so `take_job`.
@@ -90,9 +94,10 @@ class Replanner:
 
     def take_job(self) -> Job | None:
         """Start on a plan if one is due, and return its job once that is ready to run."""
-        if self._in_progress is None and self._clock.now >= self._due_at:
+        start_at = self._due_at if self._is_urgent else max(self._due_at, self._rested_at)
+        if self._in_progress is None and self._clock.now >= start_at:
             self._in_progress, self._stale = frozenset(self._stale), set()
-            self._due_at, self._is_outdated = inf, False
+            self._due_at, self._is_urgent, self._is_outdated = inf, False, False
             self._clock.start_task(self._prepare_job(self._in_progress))
         job, self._job = self._job, None
         return job
@@ -104,6 +109,9 @@ class Replanner:
             self._in_progress = None
             self._clock.after(RETRY_S, partial(self.request, stale))
         else:
+            rest_s = min(result.seconds, LONGEST_REST_S)
+            self._rested_at = self._clock.now + rest_s
+            self._clock.wake_after(rest_s)
             self._clock.start_task(self._roll_out(result, stale))
 
     def _prepare_job(self, stale: frozenset[str]) -> Task:

@@ -42,6 +42,11 @@ class GroupBudget:
         self._overfull: set[Arc] = set()
         self._marked: set[Arc] = set()
 
+    @property
+    def is_marked(self) -> bool:
+        """Whether `update` has anything to look at."""
+        return bool(self._marked)
+
     def rates_bps(self, tree_id: TreeId) -> dict[Arc, float]:
         """Return the rate that a stream puts on each of its arcs."""
         stream, limits = self.streams[tree_id], self.limits.get(tree_id, {})
@@ -79,7 +84,8 @@ class GroupBudget:
 
     def mark(self, arcs: Collection[Arc]) -> None:
         """Note that these arcs may have another capacity, or other traffic."""
-        self._marked |= self._users.keys() & arcs
+        if self._users:
+            self._marked |= self._users.keys() & arcs
 
     def mark_all(self) -> None:
         self._marked.update(self._users)

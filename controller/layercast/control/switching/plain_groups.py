@@ -148,6 +148,8 @@ class PlainGroups:
 
     def route(self) -> None:
         """Route the groups that have changed."""
+        if not self._marked:
+            return
         marked, self._marked = self._marked, set()
         for group in sorted(marked):
             for source, port in list(self._senders.get(group, {}).items()):
@@ -167,6 +169,8 @@ class PlainGroups:
 
     def install(self) -> None:
         """Install the trees that have been routed, and those whose limits have to change."""
+        if not (self._routed or self._budget.is_marked):
+            return
         if limited := self._budget.update():
             self._post(PlainLoadsChanged())
         routed, self._routed = self._routed, set()

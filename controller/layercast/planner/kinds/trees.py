@@ -165,9 +165,12 @@ class TreePlanner:
         demand = self._demand(
             rate_bps, [self._receivers[index] for index in candidates], below, below
         )
-        if len(below) < len(self._starting_layers):
-            demand = demand._replace(below=self._starting_layers[len(below)].loads_bps)
-        tree = self._routing.build(demand) if candidates else Tree(demand.network, demand.root)
+        if not candidates:
+            tree = Tree(demand.network, demand.root)
+        elif len(below) < len(self._starting_layers):
+            tree = _grown_from(self._starting_layers[len(below)], demand)
+        else:
+            tree = self._routing.build(demand)
         served = [index for index, member in members.items() if member.node in tree]
         return as_layer(rate_bps, tree), served
 
@@ -217,9 +220,7 @@ class TreePlanner:
         for k, layer in enumerate(plan.layers):
             holders = [receiver for receiver in plan.receivers if k in receiver.layers]
             demand = self._demand(layer.rate_bps, holders, layers, layers)
-            tree = lvmsr(
-                demand._replace(below=current[k].loads_bps) if k < len(current) else demand
-            )
+            tree = _grown_from(current[k], demand) if k < len(current) else lvmsr(demand)
             if not all(node in tree for node in demand.bounds_s):
                 return None
             layers.append(as_layer(layer.rate_bps, tree))
@@ -253,3 +254,14 @@ class TreePlanner:
                 if fits(cost(summed_loads_bps(trial)), limit) and self.has_capacity_for(trial):
                     layers = trial
         return replace(plan, layers=tuple(layers))
+
+
+def _grown_from(layer: Layer, demand: Demand) -> Tree:
+    """Return a tree for the demand that keeps as much as possible of this layer's."""
+    root, _, arcs, *_ = layer.substreams[0]
+    if root == demand.root and len(layer.substreams) == 1 and all(map(demand.has_capacity, arcs)):
+        tree, bounds_s = Tree(demand.network, root, arcs), demand.bounds_s
+        if all(node in tree and fits(tree.delay_s[node], bounds_s[node]) for node in bounds_s):
+            tree.prune_all(bounds_s)
+            return tree
+    return lvmsr(demand._replace(below=layer.loads_bps))

@@ -49,7 +49,9 @@ class LinkLoads:
     def limit_bps(self, arc: Arc, loss_tolerance: float = 0.0) -> float:
         """Return the most that all sessions together may put on the arc."""
         usable_bps = self.network.capacity_bps(arc) * (1 - self.headroom)
-        return (usable_bps - self.cross_shares.total_bps(arc)) / (1 - loss_tolerance)
+        if any(self.cross_shares):
+            usable_bps -= self.cross_shares.total_bps(arc)
+        return usable_bps / (1 - loss_tolerance)
 
     def residual_bps(self, arc: Arc) -> float:
         """Return the capacity that the sessions and the cross traffic leave on the arc."""

@@ -1,7 +1,7 @@
 """One session's part of the live plan, as trees that joins and leaves edit in place."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from layercast.model.network import Arc, Network, Path
@@ -52,6 +52,10 @@ class SessionState:
             for index, substream in enumerate(layer.substreams):
                 self.trees[k, index] = Tree(loads.network, substream.root, substream.arcs)
                 self._account((k, index), substream.arcs, +1)
+        self._trees_by_layer = [
+            [item for item in self.trees.items() if item[0][0] == k]
+            for k in range(len(self.layers))
+        ]
         for receiver in plan.receivers:
             self.set_receiver(receiver)
 
@@ -81,7 +85,7 @@ class SessionState:
 
     def has_receivers(self, layer: int) -> bool:
         """Return whether anyone gets the layer, if only by sharing the source's port."""
-        if any(tree.parent for _, tree in self._trees_of(layer)):
+        if any(tree.parent for _, tree in self._trees_by_layer[layer]):
             return True
         return self._is_received_at(self.source or "", layer)
 
@@ -160,7 +164,7 @@ class SessionState:
             last = self.trees[layer, 0].parent.get(member.node)
             if last and not has_capacity(last, self.rates_bps[layer]):
                 return False
-        for substream, tree in self._trees_of(layer):
+        for substream, tree in self._trees_by_layer[layer]:
             if tree.root == self.source and not self._reach(substream, member, has_capacity):
                 self._prune_if_unused(member.node, layer)
                 return False
@@ -246,10 +250,6 @@ class SessionState:
                 self._doubled.setdefault(node, []).append((k, tree.parent[node]))
                 self._loads.add([tree.parent[node]], self.rates_bps[k])
 
-    def _trees_of(self, layer: int) -> Iterator[tuple[SubstreamId, Tree]]:
-        for index in range(len(self.layers[layer].substreams)):
-            yield (layer, index), self.trees[layer, index]
-
     def _is_received_at(self, node: str, layer: int) -> bool:
         return any(layer in self.receivers[host].layers for host in self._hosts_at.get(node, ()))
 
@@ -287,12 +287,13 @@ class SessionState:
 
     def _prune_if_unused(self, node: str, layer: int) -> None:
         if not self._is_received_at(node, layer):
-            for substream, tree in self._trees_of(layer):
+            for substream, tree in self._trees_by_layer[layer]:
                 self._account(substream, tree.prune(node), -1)
 
     def _account(self, substream: SubstreamId, arcs: Iterable[Arc], sign: int) -> None:
         """Record that a tree has gained (+1) or lost (-1) these arcs."""
-        arcs = tuple(arcs)
+        if not (arcs := tuple(arcs)):
+            return
         self._loads.add(arcs, sign * self.substream_rate_bps(substream))
         nodes = self._tree_changes[substream].nodes
         for arc in arcs:

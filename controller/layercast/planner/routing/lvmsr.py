@@ -22,11 +22,7 @@ def lvmsr(demand: Demand) -> Tree:
     This takes about as long as a few runs of Dijkstra's algorithm, plus one search for each
     receiver whose cheapest path is too slow.
     """
-    tree, bounds_s = _inherited(demand), demand.bounds_s
-    if all(node in tree and fits(tree.delay_s[node], bounds_s[node]) for node in bounds_s):
-        tree.prune_all(bounds_s)
-        return tree
-    return grow(tree, demand, demand.network.successors)
+    return grow(_inherited(demand), demand, demand.network.successors)
 
 
 def _inherited(demand: Demand) -> Tree:
