@@ -81,11 +81,15 @@ class Traffic:
         """Count a frame of the controller's. Return its wait and whether it counts, or None.
 
         Padding goes no further. Any other frame arrives even through a full queue, but uncounted.
+        Of these, only ARP meets the link's random loss.
         """
         simulation, bottleneck = self._simulation, self._simulation.bottlenecks.get(at)
         wait_s, fits = bottleneck.enqueue(len(frame), simulation.now) if bottleneck else (0, True)
         is_padding = frame[6:14] == packets.PADDING_SOURCE_AND_TYPE
-        passed = fits * (1 - simulation.lost_shares.get(at, 0)) if is_padding else fits
+        lost_share = simulation.lost_shares.get(at, 0)
+        if lost_share and frame[12:14] == b"\x08\x06" and simulation.random.random() < lost_share:
+            return None
+        passed = fits * (1 - lost_share) if is_padding else fits
         simulation.switches[at[0]].count(
             at[1], "sent", passed if self._drops_in_port(at) else 1, len(frame)
         )

@@ -80,6 +80,18 @@ def test_a_link_with_random_loss_is_still_lowered_when_it_narrows():
     assert network.receiver("viewer")["layers"] == 2
 
 
+@pytest.mark.parametrize("ends", [("s1", "s2"), ("s2", "viewer")])
+def test_random_loss_is_no_narrow_link_although_the_stream_swings_and_the_probes_jitter(ends):
+    network, random = watched(layer_rates="3M"), Random(0)
+    network.hosts["studio"].hellos.clear()
+    network.lost_shares[network.port(*ends)] = 0.3
+    for _ in range(600):
+        network.hosts["studio"].stock_bps = {BASE: random.uniform(5e5, 2.5e6)}
+        network.probe_delays_s[network.hosts["viewer"].at] = random.uniform(0, 0.04)
+        network.run(0.2)
+        assert network.link(*ends)["capacity_source"] == "declared"
+
+
 def narrowed(ends=("s1", "s2"), **kind):
     network = watched(layers=1)
     bottleneck = network.narrow(*ends, 2e6, **kind)
@@ -115,6 +127,17 @@ def test_a_link_that_has_widened_is_found_within_15_s_when(how):
     bottleneck.rate_bps = 20e6
     network.run(15)
     assert capacity_bps(network) == pytest.approx(20e6, rel=0.08)
+
+
+@pytest.mark.parametrize("ends", [("s1", "s2"), ("s2", "viewer")])
+def test_a_link_too_narrow_for_any_layer_is_found_to_have_widened_despite_random_loss(ends):
+    network = watched(layer_rates="2M")
+    bottleneck = network.narrow(*ends, 1e6)
+    network.run(12)
+    assert network.receiver("viewer")["layers"] == 0
+    bottleneck.rate_bps, network.lost_shares[network.port(*ends)] = 20e6, 0.2
+    network.run(15)
+    assert network.receiver("viewer")["layers"] == 1
 
 
 def test_a_link_that_is_as_wide_as_stated_again_is_no_longer_called_measured():

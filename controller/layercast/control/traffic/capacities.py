@@ -40,7 +40,8 @@ LEAST_CAPACITY_BPS = 20e3  # A link that passes less has failed, which its probe
 
 # The trial of a link that loses packets.
 WATCH_S, TEST_S = 0.4, 0.45
-TEST_PADDING = 0.5  # of what gets through
+GENTLE_PADDING, FORCED_PADDING = 0.5, 2.0  # of what gets through
+LEAST_FORCED_BPS = 1e6  # Fewer frames than this would leave the result to chance.
 STANDING_QUEUE_S = 0.005
 SETTLE_S = 2.0  # Losses are ignored for this long after a new capacity, while the plan follows.
 FIRST_RETEST_S, LAST_RETEST_S = 4.0, 120.0  # the growing pause while a loss seems to be random
@@ -157,17 +158,17 @@ class CapacityFollower:
         if plain is None or plain.passed_bps < LEAST_CAPACITY_BPS:
             history.settled_at = self._clock.now + SETTLE_S
             return
-        has_queue = plain.late_share > 0.5 or timing.least_s > timing.known_s + STANDING_QUEUE_S
-        padding_bps = 0.0 if has_queue else min(TEST_PADDING * plain.passed_bps, MEASURABLE_BPS)
-        if (padded := (yield from padding.window(padding_bps, TEST_S))) is None:
-            return
-        if _is_narrow(plain, padded, padding_bps, lost_share):
-            # Two windows that differ much show that the link has changed in between.
-            is_steady = abs(padded.passed_bps - plain.passed_bps) < 0.1 * padded.passed_bps
-            windows = [plain, padded] if is_steady else [padded]
-            yield from self._lower(port, fmean(window.passed_bps for window in windows), started_at)
+        if timing.least_s > timing.known_s + STANDING_QUEUE_S:
+            full = yield from padding.window(0.0, TEST_S)
         else:
+            full = yield from _saturate(padding, plain, lost_share, self._capacity_bps(port))
+        if full is None:
             self._note_random_loss(port, lost_share)
+            return
+        # Two windows that differ much show that the link has changed in between.
+        is_steady = abs(full.passed_bps - plain.passed_bps) < 0.1 * full.passed_bps
+        windows = [plain, full] if is_steady else [full]
+        yield from self._lower(port, fmean(window.passed_bps for window in windows), started_at)
 
     def _lower(self, port: PortId, passed_bps: float, tried_at: float) -> _Trial:
         """Lower a capacity if the loss has lasted through the trial, and was no passing burst."""
@@ -195,7 +196,9 @@ class CapacityFollower:
         history.busy_pause_s = min(2 * history.busy_pause_s, LAST_BUSY_PAUSE_S)
         kept_share = 1 - history.random_loss if port in self._links.losses else 1.0
         stated_bps = self._map.stated_capacity_bps(port)
-        passed_bps = yield from _fill(padding, believed_bps, stated_bps, kept_share)
+        # An empty link has not shown its random loss, and has no stream that more loss would harm.
+        least_share = 0.5 if self._links.passed_bps(port) < LEAST_CAPACITY_BPS else 0.9
+        passed_bps = yield from _fill(padding, believed_bps, stated_bps, kept_share, least_share)
         if passed_bps > AS_BELIEVED * stated_bps or believed_bps <= MEASURABLE_BPS < passed_bps:
             self._set_capacity(port, inf)
         elif passed_bps > WORTHWHILE_RISE * believed_bps:
@@ -246,11 +249,12 @@ class CapacityFollower:
 
 
 def _fill(
-    padding: Padding, believed_bps: float, stated_bps: float, kept_share: float
+    padding: Padding, believed_bps: float, stated_bps: float, kept_share: float, least_share: float
 ) -> Generator[float, None, float]:
     """Raise a link's load in steps until it is full, and return what it then carries.
 
-    Return 0 if that is little more than believed. `kept_share` is what random loss lets through.
+    Return 0 if that is little more than believed. `kept_share` is what random loss lets through,
+    and the link is full if less than `least_share` of that arrives.
     """
     if (window := (yield from padding.window(0.0, STEP_S))) is None:
         return 0.0
@@ -261,7 +265,8 @@ def _fill(
         if (window := (yield from padding.window(target_bps - load_bps, seconds))) is None:
             break
         passed_bps = window.passed_bps / kept_share
-        is_full = window.late_share > 0.2 or passed_bps < 0.9 * (load_bps + window.padded_bps)
+        is_losing = passed_bps < least_share * (load_bps + window.padded_bps)
+        is_full = window.late_share > 0.2 or is_losing
         if not is_full and target_bps < most_bps:
             target_bps, seconds = min(GROWTH * target_bps, most_bps), STEP_S
         elif seconds == CONFIRM_S:
@@ -272,6 +277,25 @@ def _fill(
             # A shaper's bucket lets a burst pass, so only a longer window after it shows its rate.
             seconds = CONFIRM_S
     return 0.0
+
+
+def _saturate(
+    padding: Padding, plain: Window, lost_share: float, believed_bps: float
+) -> Generator[float, None, Window | None]:
+    """Pad a lossy link. Return the last window if the link is narrow, and otherwise None."""
+    gentle_bps = min(GENTLE_PADDING * plain.passed_bps, MEASURABLE_BPS)
+    wanted_bps = 0.0 if plain.late_share > 0.5 else gentle_bps
+    gentle = yield from padding.window(wanted_bps, TEST_S)
+    if not (gentle and _is_narrow(plain, gentle, wanted_bps, lost_share)):
+        return None
+    # Jitter, chance or a stream's own swings may have misled that test. So the link is given much
+    # more, whatever the probes say, but only what it has room for if it is as wide as believed.
+    room_bps = min(believed_bps - plain.passed_bps / max(1 - lost_share, 0.01), MEASURABLE_BPS)
+    forced_bps = min(max(FORCED_PADDING * plain.passed_bps, LEAST_FORCED_BPS), room_bps)
+    if forced_bps < gentle_bps:
+        return gentle
+    forced = yield from padding.window(forced_bps, TEST_S, gives_way=False)
+    return forced if forced and _is_narrow(plain, forced, forced_bps, lost_share) else None
 
 
 def _is_narrow(plain: Window, padded: Window, wanted_bps: float, lost_share: float) -> bool:

@@ -36,7 +36,7 @@ class Window(NamedTuple):
 
     passed_bps: float  # padding and streams together
     padded_bps: float
-    late_share: float  # of the ticks in the window's second half, when probes held padding back
+    late_share: float  # of the ticks in the window's second half, when the latest answer was late
 
 
 class PaddedLink(NamedTuple):
@@ -68,10 +68,18 @@ class Timing:
         self._latest_sent_at, self._latest_s = sent_at, arrived_at - sent_at
         self.least_s = min(self.least_s, self._latest_s)
 
-    def is_queue_short(self, now: float, tick_s: float) -> bool:
-        """Return whether the latest probe was in time, and the next is not overdue."""
-        limit_s = min(self.known_s, self.least_s) + QUEUE_S
-        return max(self._latest_s, now - self._latest_sent_at - 2 * tick_s) <= limit_s < inf
+    @property
+    def was_late(self) -> bool:
+        """Whether the latest answer was late, or none has come yet."""
+        return not self._latest_s <= self._limit_s < inf
+
+    def is_overdue(self, now: float, tick_s: float) -> bool:
+        """Return whether an answer is missing, which a queue or random loss may cause."""
+        return now - self._latest_sent_at - 2 * tick_s > self._limit_s
+
+    @property
+    def _limit_s(self) -> float:
+        return min(self.known_s, self.least_s) + QUEUE_S
 
 
 class HostTiming(Timing):
@@ -93,9 +101,8 @@ class HostTiming(Timing):
             self.answered(self._asked_at, packet.arrived_at)
             self._asked_at = None
 
-    def is_queue_short(self, now: float, tick_s: float) -> bool:
-        is_overdue = self._asked_at is not None and now - self._asked_at > self.least_s + QUEUE_S
-        return self._latest_s <= self.least_s + QUEUE_S < inf and not is_overdue
+    def is_overdue(self, now: float, tick_s: float) -> bool:
+        return self._asked_at is not None and now - self._asked_at > self._limit_s
 
 
 class Padding:
@@ -107,14 +114,16 @@ class Padding:
         self._counts: tuple[PortCounts, float] | None = None  # with the time of their arrival
         self._owed_bytes, self._ticked_at = 0.0, clock.now
 
-    def window(self, padding_bps: float, seconds: float) -> Generator[float, None, Window | None]:
+    def window(
+        self, padding_bps: float, seconds: float, gives_way: bool = True
+    ) -> Generator[float, None, Window | None]:
         """Pad for this long, and return the result. It is None if a counter could not be read."""
         if self._link.has_lagging_counters:
             seconds = max(seconds, LAGGING_WINDOW_S)
         if self._counts is None:
-            yield from self._pad_until_read(0.0, 0.0)
+            yield from self._pad_until_read(0.0, 0.0, gives_way)
         before = self._counts
-        padded_bytes, were_late = yield from self._pad_until_read(padding_bps, seconds)
+        padded_bytes, were_late = yield from self._pad_until_read(padding_bps, seconds, gives_way)
         if before is None or self._counts is None:
             return None
         (old, started_at), (new, ended_at) = before, self._counts
@@ -128,7 +137,7 @@ class Padding:
         return Window(8 * passed_bytes / seconds, 8 * padded_bytes / seconds, fmean(recent))
 
     def _pad_until_read(
-        self, padding_bps: float, seconds: float
+        self, padding_bps: float, seconds: float, gives_way: bool
     ) -> Generator[float, None, tuple[int, list[bool]]]:
         """Return the bytes of padding, and for each tick whether the probes were late."""
         clock, counted = self._clock, self._link.far or self._link.port
@@ -146,9 +155,10 @@ class Padding:
                 request = partial(messages.port_statistics, port=counted.number)
                 self._outbox.ask(counted.dpid, request, answered)
                 read_at = inf
-            were_late.append(not self.timing.is_queue_short(clock.now, tick_s))
+            were_late.append(self.timing.was_late)
+            may_be_queued = self.timing.was_late or self.timing.is_overdue(clock.now, tick_s)
             self._link.frames_sent[self._link.port] += self.timing.ask(clock.now)
-            if not were_late[-1]:
+            if not (gives_way and may_be_queued):
                 padded_bytes += self._pad(padding_bps, min(clock.now - self._ticked_at, 2 * tick_s))
             self._ticked_at = clock.now
             yield tick_s
