@@ -8,7 +8,7 @@ from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.router_table import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
-from layercast.model.clock import Clock
+from layercast.model.clock import Clock, Task
 from layercast.model.names import Scoped
 from layercast.model.session import Policy
 from layercast.openflow.outbox import Outbox
@@ -100,13 +100,17 @@ class Querier:
         self._outbox.send_frame(port.dpid, [port.number], frame, group.vlan)
 
     def _round(self, dpid: int, before_each_round: Callable[[list[PortId]], int]) -> None:
+        def query_in_a_step() -> Task:
+            yield None  # A turn has many switches, and a join should wait for one at most.
+            if dpid in self._outbox.connected:
+                answers = before_each_round(self._discovery.ports(dpid))
+                # Answers that come close together cost the controller least.
+                response_s = max(_LEAST_RESPONSE_S, round(answers / _ANSWERS_PER_S, 1))
+                self._query_switch(dpid, min(response_s, self._response_s), is_periodic=True)
+
         next_round = partial(self._round, dpid, before_each_round)
         self._clock.around(self._interval_s, next_round, self._interval_s / _TURNS)
-        if dpid in self._outbox.connected:
-            answers = before_each_round(self._discovery.ports(dpid))
-            # Answers that come close together cost the controller least.
-            response_s = max(_LEAST_RESPONSE_S, round(answers / _ANSWERS_PER_S, 1))
-            self._query_switch(dpid, min(response_s, self._response_s), is_periodic=True)
+        self._clock.start_task(query_in_a_step())
 
     def _query_switch(
         self, dpid: int, response_s: float = PROMPT_RESPONSE_S, is_periodic: bool = False

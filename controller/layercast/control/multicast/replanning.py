@@ -19,9 +19,9 @@ from layercast.planner.live.plan import LivePlan
 
 DAMPING_S = 0.25  # changes within this time share one plan
 URGENT_S = 0.002
-# Each plan costs the event thread time too. So one that can wait starts only after a rest as long
-# as the last plan took, up to this limit.
-LONGEST_REST_S = 3.0
+# Each plan costs the event thread time too. So one that can wait starts only after a rest of twice
+# the time that the last plan took, up to this limit.
+LONGEST_REST_S = 5.0
 RETRY_S = 5.0  # the pause after planning has failed
 
 
@@ -109,7 +109,7 @@ class Replanner:
             self._in_progress = None
             self._clock.after(RETRY_S, partial(self.request, stale))
         else:
-            rest_s = min(result.seconds, LONGEST_REST_S)
+            rest_s = min(2 * result.seconds, LONGEST_REST_S)
             self._rested_at = self._clock.now + rest_s
             self._clock.wake_after(rest_s)
             self._clock.start_task(self._roll_out(result, stale))
