@@ -114,7 +114,7 @@ def _layers_bps(controller: Controller, state: SessionState) -> list[float | Non
 def _group(controller: Controller, group: Scoped) -> _Group:
     groups, budget = controller.switching.plain_groups, controller.switching.budget
     senders = groups.senders_of(group)
-    tree_ids = [TreeId(group.address, source, vlan=group.vlan) for source in senders]
+    tree_ids = [TreeId.of(group, source) for source in senders]
     return _Group(
         group,
         senders,

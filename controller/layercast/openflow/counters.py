@@ -42,9 +42,8 @@ class SwitchCounts(NamedTuple):
     position: int  # the outbox's, when they were asked for
     flows: Sequence[ListedFlow]
     meters: Mapping[int, MeterCounts]
-    ports: Mapping[
-        int, PortCounts
-    ]  # If this is empty, `flows` has only those where traffic enters.
+    # Without ports, the reading has only the flow entries at which traffic enters the network.
+    ports: Mapping[int, PortCounts]
 
 
 def elapsed_s(

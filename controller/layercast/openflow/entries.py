@@ -127,7 +127,7 @@ def is_of_a_tree(cookie: int) -> bool:
 
 
 def is_ingress(cookie: int) -> bool:
-    return INGRESS < cookie >> 40 & 0xFF < BORDER
+    return INGRESS < kind_of(cookie) < BORDER
 
 
 def label_of(cookie: int) -> int:

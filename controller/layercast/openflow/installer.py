@@ -62,11 +62,6 @@ class TreeInstaller:
         """Return whether a switch's entries may be other than those last written to it."""
         return dpid in self._tables.behind
 
-    def live_version(self, tree_id: TreeId) -> TreeVersion | None:
-        """Return the version that the tree's packets enter, if there is one."""
-        tree = self._trees.get(tree_id)
-        return tree.mover.live if tree else None
-
     def live_versions(self) -> list[TreeVersion]:
         return [tree.mover.live for tree in self._trees.values() if tree.mover.live]
 

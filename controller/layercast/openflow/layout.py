@@ -1,6 +1,6 @@
 """The flow and group entries that make up a tree on each switch."""
 
-from collections.abc import Callable, Container, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 from zlib import crc32
@@ -36,6 +36,11 @@ class TreeId(NamedTuple):
     source: str = ""  # set for a group outside every session, which has a tree per source
     udp_port: int = 0  # the source port, for a substream of a coded layer
     vlan: int = 0
+
+    @classmethod
+    def of(cls, group: Scoped, source: str = "") -> "TreeId":
+        """Return the id of a layer's tree or, with a source, of that sender's tree to a group."""
+        return cls(group.address, source, vlan=group.vlan)
 
     @property
     def scoped_group(self) -> Scoped:
@@ -125,6 +130,10 @@ class ForwardingEntry(NamedTuple):
             readdressed_ports=tuple(port for port in self.readdressed_ports if port not in ports),
         )
 
+    def only(self, ports: Iterable[int]) -> "ForwardingEntry":
+        """Return the entry with no other outgoing ports than these."""
+        return self.without(set(self.out_ports).difference(ports))
+
     def unlimited(self) -> "ForwardingEntry":
         """Return the entry with only the ports that get all of the tree's packets."""
         return self.without(dict(self.limits)) if self.limits else self
@@ -203,8 +212,7 @@ class Layout:
         first = Flow(policing.PRIORITY, match, (), self._version, self._label, table=FIRST_TABLE)
         table_entries: list[Entry] = []
         for table, (meter, ports) in enumerate(stages, FIRST_TABLE):
-            served = forwarding.without(set(forwarding.out_ports).difference(ports))
-            actions = (*self._outputs(served, forwarding.in_port), marking)
+            actions = (*self._outputs(forwarding.only(ports), forwarding.in_port), marking)
             onward = table + 1 if table + 1 < FIRST_TABLE + len(stages) else 0
             flow = first._replace(actions=actions, meter=meter.id, table=table, next_table=onward)
             table_entries[:0] = meter, flow

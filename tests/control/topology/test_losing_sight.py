@@ -161,7 +161,8 @@ def test_a_version_number_is_not_used_again_while_the_sources_switch_may_still_t
         assert not installer.live_versions()
         chain.join("far", settle=False)
         chain.run(2)
-        assert installer.live_version(old.tree_id).number != old.number
+        (live,) = (v for v in installer.live_versions() if v.tree_id == old.tree_id)
+        assert live.number != old.number
 
 
 def test_a_change_that_races_the_audit_of_a_returning_switch_is_made_good_at_once():

@@ -192,10 +192,8 @@ class ReceiverReview:
         joined = (self._membership.members_at(stand_in.port, g) for g in session.joinable_groups)
         if all(host.is_stand_in for members in joined for host in members):
             return False
-        arc, fastest_bps = (
-            self._map.arc_from(stand_in.port),
-            max(self._live[session.name].rates_bps, default=0.0),
-        )
+        arc = self._map.arc_from(stand_in.port)
+        fastest_bps = max(self._live[session.name].rates_bps, default=0.0)
         return arc is not None and not fits(2 * fastest_bps, self._live.loads.limit_bps(arc))
 
     def _silent_members(self, session: Session) -> dict[str, Member]:

@@ -128,4 +128,4 @@ def _planned_bps(stream: Stream | None, present_bps: float) -> float:
 
 
 def _tree_ids(session: Session) -> list[TreeId]:
-    return [TreeId(group, vlan=session.addressing.vlan) for group in session.groups]
+    return [TreeId.of(group) for group in session.scoped_groups]

@@ -268,7 +268,7 @@ class MulticastSubject:
             self.replanner.invalidate(names)
 
     def _sender_changed(self, name: str) -> None:
-        """A session is measured only while it has no agent, and then has trees that count."""
+        """Start or stop measuring a session's rates when its agent goes or comes."""
         if (has_agent := bool(self.agents.senders(name))) != (name in self._with_agent):
             self._with_agent ^= {name}
             self.forwarding.reinstall([name])

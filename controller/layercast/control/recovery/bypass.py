@@ -61,7 +61,7 @@ class Bypass:
                 entry = old.without([new.in_port])._replace(
                     in_port=new.in_port, is_border=new.is_border, merge_points=()
                 )
-            entry = entry.grafted(_OFF_THE_TREE, new.without(set(new.out_ports).difference(ports)))
+            entry = entry.grafted(_OFF_THE_TREE, new.only(ports))
             if dpid in absent and entry != old:
                 return {}
             edits[dpid] = entry

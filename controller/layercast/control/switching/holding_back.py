@@ -137,7 +137,7 @@ class GroupBudget:
     def _is_overfull(self, arc: Arc) -> bool:
         if arc not in self._users or (dpid := self._map.dpid_of(arc.tail)) is None:
             return False  # Only a switch can hold a stream back.
-        # Without a meter the switch would send nothing, which only a session's sake is worth.
+        # A switch without meters can only stop a group, so it does that only to protect a session.
         if not (self._tables.meter_features(dpid).highest_id or arc in self._planned):
             return False
         planned, offered_bps = self._planned, sum(self._users[arc].values())

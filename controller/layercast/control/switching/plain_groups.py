@@ -92,7 +92,7 @@ class PlainGroups:
         group, source = Scoped(packet.frame.destination, packet.frame.vlan), packet.frame.source
         if not self.add_sender(packet.port, group, source):
             return False
-        for port in self._member_ports(_tree_id(group, source)):
+        for port in self._member_ports(TreeId.of(group, source)):
             self._outbox.send_frame(port.dpid, [port.number], packet.data)
         return True
 
@@ -118,11 +118,11 @@ class PlainGroups:
             self._sender_counts[self._senders[group].pop(source)] -= 1
             if not self._senders[group]:
                 del self._senders[group]
-            if tree := self._trees.pop(_tree_id(group, source), None):
+            if tree := self._trees.pop(TreeId.of(group, source), None):
                 self._router.assume(tree.arcs(), -ASSUMED_BPS)
-            self._rates_bps.pop(_tree_id(group, source), None)
-            self._set_stream(_tree_id(group, source), None)
-            self._installer.remove(_tree_id(group, source))
+            self._rates_bps.pop(TreeId.of(group, source), None)
+            self._set_stream(TreeId.of(group, source), None)
+            self._installer.remove(TreeId.of(group, source))
 
     def remove_senders_at(self, port: PortId) -> None:
         """Forget the senders on a port. Their next packets show where they are."""
@@ -154,7 +154,7 @@ class PlainGroups:
         for group in sorted(marked):
             for source, port in list(self._senders.get(group, {}).items()):
                 if root := self._map.node_at(port):
-                    self._routed.add(tree_id := _tree_id(group, source))
+                    self._routed.add(tree_id := TreeId.of(group, source))
                     self._route(tree_id, root)
                     self._rates_bps.setdefault(tree_id, self._estimate_bps(tree_id))
                     self._count(tree_id)
@@ -239,7 +239,3 @@ class PlainGroups:
         group = tree_id.scoped_group
         ports = self._subscribers(tree_id).union(self._routers.ports(group.vlan, group.is_ipv6))
         return sorted(ports - {self._senders[group][tree_id.source]})
-
-
-def _tree_id(group: Scoped, source: str) -> TreeId:
-    return TreeId(group.address, source, vlan=group.vlan)

@@ -33,10 +33,10 @@ def stated_link(
     declared, opposite = links.get(arc, _UNDECLARED), links.get(arc.reverse, _UNDECLARED)
     delay_s = declared.delay_s if has_declared_delay(topology, arc) else measured_delay_s
     is_declared = declared.capacity_source == "declared"
-    differs = is_declared and (declared.capacity_bps, "declared") != (
-        opposite.capacity_bps,
-        opposite.capacity_source,
+    is_symmetric = opposite.capacity_source == "declared" and (
+        opposite.capacity_bps == declared.capacity_bps
     )
+    differs = is_declared and not is_symmetric
     shaper_bps = None if differs and arc.tail in topology.network.host_set else port.shaper_bps
     # A shaper holds whole bytes a second, so it may be a little under the rate that it was given.
     if shaper_bps is not None and not (is_declared and 0.999 * declared.capacity_bps <= shaper_bps):

@@ -1,6 +1,6 @@
 """Capacities that correct themselves: lowered where a link loses packets, and raised again later.
 
-Both directions go by a *trial* with padding. A narrow link passes no more when it is offered more,
+Either change follows a *trial* with padding. A narrow link passes no more when it is offered more,
 and so is lowered to what gets through. A link with random loss passes more, and is left alone.
 """
 
@@ -213,10 +213,8 @@ class CapacityFollower:
         self._post(CapacityMeasured(port, rate_bps))
 
     def _padding(self, port: PortId) -> Padding:
-        state, far = (
-            self._discovery.switches[port.dpid].ports[port.number],
-            self._links.far_end(port),
-        )
+        state = self._discovery.switches[port.dpid].ports[port.number]
+        far = self._links.far_end(port)
 
         def send_probe() -> None:
             build = lldp.build_probe if state.trunk else lldp.build_beacon

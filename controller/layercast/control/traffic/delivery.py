@@ -14,6 +14,8 @@ from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.layout import TreeId
 from layercast.openflow.versions import TreeVersion
 
+_TreeKey = tuple[int, int]  # a version's number and its tree's label, as its cookies hold them
+
 
 class Place(Enum):
     """Where a tree's packets can go missing, other than on a link that loses all kinds alike."""
@@ -33,17 +35,14 @@ class Fault(NamedTuple):
 
 
 class _Reading(NamedTuple):
-    """What one reading of a switch has shown of its trees.
-
-    A tree is known by its *mark*: its version's number and its label, as its cookies hold them.
-    """
+    """What one reading of a switch has shown of its trees."""
 
     read_at: float
     position: int
     meters: Mapping[int, MeterCounts]
-    packets: dict[int, int]
-    flowing: set[int]  # the trees that have passed packets on since the reading before
-    dry_s: dict[int, float]  # for how long a tree has got none, while the switch above had some
+    packets: dict[_TreeKey, int]
+    flowing: set[_TreeKey]  # the trees that have passed packets on since the reading before
+    dry_s: dict[_TreeKey, float]  # for how long a tree has got none, though the switch above has
 
 
 class Delivery:
@@ -73,36 +72,36 @@ class Delivery:
         self._readings[dpid] = after
         offered: dict[int, int] = {}
         faults: list[Fault] = []
-        for mark, version in self._trees_at(dpid).items():
+        for key, version in self._trees_at(dpid).items():
             entry = version.forwarding[dpid]
-            if not (before and entry.out_ports) or (mark in before.packets) != (
-                mark in after.packets
-            ):
+            if not (before and entry.out_ports):
+                continue
+            if (key in before.packets) != (key in after.packets):
                 continue
             # An entry that the switch lacks has matched nothing.
-            arrived = after.packets.get(mark, 0) - before.packets.get(mark, 0)
+            arrived = after.packets.get(key, 0) - before.packets.get(key, 0)
             if dpid == version.ingress.dpid:
                 faults += self._faults_at_source(version)
                 arrived = _past_the_meter(version, arrived, before, after)
-            elif not arrived and (above := self._flowing_port_above(version, mark, dpid)):
-                after.dry_s[mark] = before.dry_s.get(mark, 0.0) + after.read_at - before.read_at
-                if mark in before.dry_s and after.dry_s[mark] >= SILENCE_S:
+            elif not arrived and (above := self._flowing_port_above(version, key, dpid)):
+                after.dry_s[key] = before.dry_s.get(key, 0.0) + after.read_at - before.read_at
+                if key in before.dry_s and after.dry_s[key] >= SILENCE_S:
                     faults.append(Fault(Place.LINK, version.tree_id, above))
             if arrived > 0:
-                after.flowing.add(mark)
+                after.flowing.add(key)
                 if version.written_at[dpid] < before.position:
                     for number in entry.unlimited().out_ports:
                         offered[number] = offered.get(number, 0) + arrived
         self._set_faults(dpid, [fault for fault in faults if not fault.tree_id.source])
         return offered
 
-    def _trees_at(self, dpid: int) -> dict[int, TreeVersion]:
-        """Return by mark the live trees on a switch, but for any two with the same mark."""
+    def _trees_at(self, dpid: int) -> dict[_TreeKey, TreeVersion]:
+        """Return the live trees on a switch, except for those whose cookies look alike."""
         versions = self._installer.live_versions_at(dpid)
-        marks = [version.number << 16 | version.label for version in versions]
-        trees = dict(zip(marks, versions, strict=True))
+        keys = [(version.number, version.label) for version in versions]
+        trees = dict(zip(keys, versions, strict=True))
         if len(trees) < len(versions):
-            return {mark: version for mark, version in trees.items() if marks.count(mark) == 1}
+            return {key: version for key, version in trees.items() if keys.count(key) == 1}
         return trees
 
     def _faults_at_source(self, version: TreeVersion) -> Iterator[Fault]:
@@ -113,11 +112,11 @@ class Delivery:
             elif stream.meter_loss.share:
                 yield Fault(Place.METER, version.tree_id, port, stream.meter_loss.share)
 
-    def _flowing_port_above(self, version: TreeVersion, mark: int, dpid: int) -> PortId | None:
+    def _flowing_port_above(self, version: TreeVersion, key: _TreeKey, dpid: int) -> PortId | None:
         here = PortId(dpid, version.forwarding[dpid].in_port)
         if (state := self._discovery.port_state(here)) and state.trunk:
             above = state.trunk.far_end(here)
-            if above.dpid in self._readings and mark in self._readings[above.dpid].flowing:
+            if above.dpid in self._readings and key in self._readings[above.dpid].flowing:
                 return above
         return None
 
@@ -130,13 +129,13 @@ class Delivery:
             self._post(GroupsSilent(silent))
 
 
-def _packets(counts: SwitchCounts) -> dict[int, int]:
-    """Return by mark the packets that the trees' entries in table 0 have matched."""
-    packets: dict[int, int] = {}
+def _packets(counts: SwitchCounts) -> dict[_TreeKey, int]:
+    """Return the packets that each tree's entries in table 0 have matched."""
+    packets: dict[_TreeKey, int] = {}
     for cookie, _, packet_count, table, _ in counts.flows:
-        if entries.BASE < cookie >> 40 & 0xFF < entries.FLOODING and not table:
-            mark = cookie >> 24 & 0xFFFFF
-            packets[mark] = packets.get(mark, 0) + packet_count
+        if entries.is_of_a_tree(cookie) and not table:
+            key = entries.kind_of(cookie) % entries.INGRESS, entries.label_of(cookie)
+            packets[key] = packets.get(key, 0) + packet_count
     return packets
 
 

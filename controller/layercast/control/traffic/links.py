@@ -132,11 +132,8 @@ class LinkTraffic:
         self.intervals[dpid] = interval
         lag = FLOW_LAG_S / max(interval.seconds, TOGETHER_S)
         for number, state in self._discovery.switches[dpid].ports.items():
-            port, old, new = (
-                PortId(dpid, number),
-                earlier.after.get(number),
-                counts.ports.get(number),
-            )
+            port = PortId(dpid, number)
+            old, new = earlier.after.get(number), counts.ports.get(number)
             if not (old and new and state.is_up and old.sent <= new.sent < UNSUPPORTED):
                 self.forget_loss(port)
                 continue

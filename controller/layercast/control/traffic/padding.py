@@ -1,8 +1,9 @@
-"""Finding out how much more a link can carry, without harming the streams on it.
+"""Finding out how much more a link can carry, while streams use it.
 
 The switch sends *padding* beside the streams, and a counter shows how much gets through in all.
 A timing probe goes with each batch. As in LEDBAT (RFC 6817), the padding stops whenever the probes
-are late, so the link's queue never grows long enough to drop a packet.
+are late, before the link's queue overflows. Only a link that is already losing packets is ever
+padded regardless, for one window.
 """
 
 from collections import Counter
@@ -117,7 +118,10 @@ class Padding:
     def window(
         self, padding_bps: float, seconds: float, gives_way: bool = True
     ) -> Generator[float, None, Window | None]:
-        """Pad for this long, and return the result. It is None if a counter could not be read."""
+        """Pad for this long, and return the result. It is None if a counter could not be read.
+
+        With `gives_way`, the padding pauses while the probes are late.
+        """
         if self._link.has_lagging_counters:
             seconds = max(seconds, LAGGING_WINDOW_S)
         if self._counts is None:

@@ -54,7 +54,7 @@ class StreamRates:
         for rate_bps, flow in read_notes(entries.RATE_NOTE, stale.notes):
             group, source = group_and_source(flow.match)
             if source:
-                tree_id = TreeId(group.address, source, vlan=group.vlan)
+                tree_id = TreeId.of(group, source)
                 self._streams.setdefault(dpid, {})[tree_id] = Stream(RateEstimate(rate_bps))
                 self._rate_changed(dpid, tree_id, rate_bps)
 
@@ -87,10 +87,8 @@ class StreamRates:
         if stream.read_at is None or flow.packet_count < stream.packets:
             return False
         seconds, before = now - stream.read_at, stream.meter
-        packets, byte_count = (
-            flow.packet_count - stream.packets,
-            flow.byte_count - stream.byte_count,
-        )
+        packets = flow.packet_count - stream.packets
+        byte_count = flow.byte_count - stream.byte_count
         lag_s = FLOW_LAG_S
         if meter and before and meter.id == before.id and meter.packets >= before.packets:
             seconds, lag_s = elapsed_s(before, meter, seconds), 0.0
@@ -125,7 +123,7 @@ class StreamRates:
 
 
 def _tree_id_of(flow: ListedFlow) -> TreeId:
-    """A session's entry may match the sender's address too, which is no part of its tree's id."""
+    """Return an ingress entry's tree. A session's may match a sender that its id leaves out."""
     match = flow.match
     group, source = group_and_source(match)
     tree_id = TreeId(group.address, source, match.get("udp_src", 0), group.vlan)

@@ -5,7 +5,7 @@ link's residual capacity. New rates, fair shares and cheaper trees come from `co
 later, and enter through `withdraw` and `adopt`.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from math import inf
 
@@ -173,10 +173,9 @@ class LivePlan:
     def outruns_newcomer(self, plan: SessionPlan) -> bool:
         """Return whether the plan's base layer is too fast for a host that has joined since."""
         state, base_bps = self._states[plan.session.name], sum(plan.rates_bps[:1])
-        planned = {receiver.member.host: receiver for receiver in plan.receivers}
         return not fits(base_bps, sum(state.rates_bps[:1])) and any(
             receiver.layers and not fits(base_bps, receiver.isolated.rate_bps)
-            for receiver in _newcomers(state, planned)
+            for receiver in _newcomers(state, plan)
         )
 
     def adopt(self, plans: Sequence[SessionPlan]) -> set[str]:
@@ -188,7 +187,9 @@ class LivePlan:
         olds = {plan.session.name: self._states[plan.session.name] for plan in plans}
         for plan in plans:
             self._replace(plan)
-        adjusted = {name for name, old in olds.items() if self._redo_joins_and_leaves(old)}
+        adjusted = {
+            p.session.name for p in plans if self._redo_joins_and_leaves(olds[p.session.name], p)
+        }
         if any(map(self._harms_newcomers, olds.values(), plans)):
             for name, old in olds.items():
                 self._states[name].close()
@@ -206,14 +207,13 @@ class LivePlan:
             admit(self._states[name], host, self.loads)
         self._changed.add(name)
 
-    def _redo_joins_and_leaves(self, old: SessionState) -> bool:
+    def _redo_joins_and_leaves(self, old: SessionState, plan: SessionPlan) -> bool:
         """Give a session's new state the members of its old one. Return whether they differed."""
         name = old.session.name
-        planned = self._states[name].receivers
-        left = planned.keys() - old.receivers.keys()
+        left = self._states[name].receivers.keys() - old.receivers.keys()
         for host in left:
             self.leave(name, host)
-        joined = [receiver.member for receiver in _newcomers(old, planned)]
+        joined = [receiver.member for receiver in _newcomers(old, plan)]
         for member in joined:
             self.join(name, member)
         return bool(left or joined)
@@ -224,8 +224,7 @@ class LivePlan:
         That host may be in another session, and then the plan overloads a link of its branch.
         """
         new, tolerance = self._states[plan.session.name], plan.session.highest_loss_tolerance
-        planned = {receiver.member.host: receiver for receiver in plan.receivers}
-        served = (r.member.host for r in _newcomers(old, planned) if r.layers)
+        served = (r.member.host for r in _newcomers(old, plan) if r.layers)
         return not all(new.receivers[host].layers for host in served) or any(
             self.loads.is_overloaded(arc, max(tolerance, self._highest_loss_tolerance()))
             and not fits(new.load_bps(arc), old.load_bps(arc))
@@ -268,10 +267,11 @@ def _keeps_its_trees(state: SessionState, new: Session) -> bool:
     return same_kind and len(state.rates_bps) <= new.layer_count
 
 
-def _newcomers(state: SessionState, planned: Mapping[str, Receiver]) -> Iterator[Receiver]:
+def _newcomers(state: SessionState, plan: SessionPlan) -> Iterator[Receiver]:
     """Yield the receivers that have joined or changed their request since a plan was begun."""
+    planned = {receiver.member.host: receiver.member for receiver in plan.receivers}
     for host, receiver in state.receivers.items():
-        if host not in planned or planned[host].member != receiver.member:
+        if planned.get(host) != receiver.member:
             yield receiver
 
 
