@@ -4,11 +4,8 @@ from ipaddress import ip_address
 
 from os_ken.ofproto import ofproto_v1_3 as of
 
+from layercast.openflow import entries
 from layercast.openflow.entries import (
-    SET_DSCP,
-    SET_IPV4,
-    SET_IPV6,
-    SET_MAC,
     Bucket,
     Group,
     ListedFlow,
@@ -16,6 +13,11 @@ from layercast.openflow.entries import (
     Rule,
 )
 
+_SET_FIELDS = {name: kind for kind, name in entries.SET_FIELDS.items()} | {
+    "reg13": entries.SET_ADMITTED,
+    "reg14": entries.SET_READDRESSED,
+    "reg15": entries.SET_EXIT_PORT,
+}
 _ARGUMENTS = {of.OFPAT_OUTPUT: "port", of.OFPAT_GROUP: "group_id", of.OFPAT_SET_QUEUE: "queue_id"}
 
 
@@ -41,10 +43,11 @@ def listed_meter(meter_id, flags, bands):
 
 
 def _action(action):
-    if action.type == of.OFPAT_SET_FIELD and action.key == "eth_dst":
-        return SET_MAC, int(action.value.replace(":", ""), 16)
-    if action.type == of.OFPAT_SET_FIELD and action.key == "ip_dscp":
-        return SET_DSCP, action.value
-    if action.type == of.OFPAT_SET_FIELD and action.key in ("ipv4_dst", "ipv6_dst"):
-        return SET_IPV4 if action.key == "ipv4_dst" else SET_IPV6, int(ip_address(action.value))
+    if action.type == of.OFPAT_SET_FIELD:
+        kind, value = _SET_FIELDS[action.key], action.value
+        if kind == entries.SET_MAC:
+            return kind, int(value.replace(":", ""), 16)
+        return kind, int(ip_address(value)) if isinstance(value, str) else value
+    if hasattr(action, "table_id"):
+        return entries.RESUBMIT, action.table_id
     return action.type, getattr(action, _ARGUMENTS.get(action.type, ""), 0)

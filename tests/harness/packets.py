@@ -136,14 +136,26 @@ def decode(frame):
     return {getattr(p, "protocol_name", "payload"): p for p in packet.Packet(frame).protocols}
 
 
+def rewritten(frame, fields):
+    """The frame with the tag and the destination that a switch has given it."""
+    original = header_fields(frame)
+    if fields.get("ipv4_dst") != original.get("ipv4_dst"):
+        mac, ends = fields["eth_src"], (fields["ipv4_src"], fields["ipv4_dst"])
+        frame = datagram(mac, *ends, decode(frame)["payload"], fields["udp_src"], fields["udp_dst"])
+    elif fields["vlan_vid"] == original["vlan_vid"]:
+        return frame
+    return tagged(untagged(frame)[0], fields["vlan_vid"] & 0xFFF)
+
+
+@lru_cache(maxsize=1024)
 def header_fields(frame):
     """What a switch would match on."""
-    frame, vlan = untagged(frame)
+    has_tag, (frame, vlan) = frame[12:14] == b"\x81\x00", untagged(frame)
     fields = {
         "eth_dst": frame[:6].hex(":"),
         "eth_src": frame[6:12].hex(":"),
         "eth_type": int.from_bytes(frame[12:14], "big"),
-        "vlan_vid": vlan and 0x1000 | vlan,
+        "vlan_vid": 0x1000 * has_tag | vlan,
     }
     parts = decode(frame) if fields["eth_type"] in (0x0800, 0x86DD) else {}
     if v4 := parts.get("ipv4"):

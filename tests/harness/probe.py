@@ -1,6 +1,6 @@
 """A plain socket program for the lab's hosts, which shares no code with Layercast.
 
-send GROUP RATE SECONDS            numbered and timed packets, at a rate of whole frames
+send GROUPS RATE SECONDS [SOURCE [BYTES]]   numbered and timed packets, at a rate of whole frames
 listen SECONDS GROUP...            count them, also at the host's own address; print the totals
 churn COUNT PAUSE GROUP...         join and leave again and again; print each join's wait
 only GROUP SOURCE                  stay a member for one source alone
@@ -10,6 +10,7 @@ sniff                              print every frame that arrives, in hex, until
 """
 
 import json
+import os
 import select
 import signal
 import socket
@@ -17,11 +18,14 @@ import struct
 import sys
 import time
 from ipaddress import ip_address
+from itertools import groupby, pairwise
 from pathlib import Path
 
 PORT, PAYLOAD_BYTES = 5004, 1000
-HEADER = struct.Struct("!Id")  # the number, and the time by the clock that all hosts share
+# A packet has its number, the time by the clock that all hosts share, and its sender's random mark.
+HEADER = struct.Struct("!Id4s")
 SO_RCVBUFFORCE, MCAST_BLOCK_SOURCE, MCAST_JOIN_SOURCE_GROUP, ETH_P_ALL = 33, 43, 46, 3
+SOL_PACKET, PACKET_AUXDATA, TP_STATUS_VLAN_VALID = 263, 8, 16
 
 
 def interface():
@@ -58,13 +62,18 @@ def paced(per_s, count):
         yield number
 
 
-def send(group, rate_bps, seconds):
-    sock = socket.socket(family_and_level(group)[0], socket.SOCK_DGRAM)
+def send(groups, rate_bps, seconds, source=None, payload_bytes=PAYLOAD_BYTES):
+    sock = socket.socket(family_and_level(groups)[0], socket.SOCK_DGRAM)
+    if source:
+        sock.bind((source, 0))
     sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-    per_s = float(rate_bps) / 8 / (PAYLOAD_BYTES + 42)
+    per_s = float(rate_bps) / 8 / (int(payload_bytes) + 42)
+    run = os.urandom(4)
     for number in paced(per_s, int(float(seconds) * per_s)):
-        sock.sendto(HEADER.pack(number, time.monotonic()).ljust(PAYLOAD_BYTES), (group, PORT))
+        for group in groups.split(","):
+            payload = HEADER.pack(number, time.monotonic(), run)
+            sock.sendto(payload.ljust(int(payload_bytes)), (group, PORT))
 
 
 def readable(sockets, seconds):
@@ -80,12 +89,12 @@ def listen(seconds, *groups):
     sockets = {joined(group): group for group in groups}
     arrivals = {group: [] for group in groups}
     for sock in readable(list(sockets), seconds):
-        number, sent_at = HEADER.unpack_from(sock.recv(2048).ljust(HEADER.size))
-        arrivals[sockets[sock]].append((number, time.monotonic(), sent_at))
+        number, sent_at, run = HEADER.unpack_from(sock.recv(2048).ljust(HEADER.size))
+        arrivals[sockets[sock]].append((number, time.monotonic(), sent_at, run))
     totals = {}
     for group, listed in arrivals.items():
         numbers = {number for number, *_ in listed}
-        delays_ms = sorted(1e3 * (arrived_at - sent_at) for _, arrived_at, sent_at in listed)
+        delays_ms = sorted(1e3 * (arrived_at - sent_at) for _, arrived_at, sent_at, _ in listed)
         span_s = listed[-1][1] - listed[0][1] if listed else 0
         totals[group] = {
             "packets": len(listed),
@@ -93,6 +102,10 @@ def listen(seconds, *groups):
             "duplicates": len(listed) - len(numbers),
             "rate_bps": 8 * (PAYLOAD_BYTES + 42) * (len(listed) - 1) / span_s if span_s else 0,
             "delay_ms": delays_ms[len(listed) // 10] if listed else None,  # without queueing
+            "first": min(numbers, default=None),
+            "reordered": sum(later[0] < earlier[0] for earlier, later in pairwise(listed)),
+            "turns": sum(1 for _ in groupby(run for *_, run in listed)),  # of different senders
+            "gap_s": max((b[1] - a[1] for a, b in pairwise(listed)), default=None),
         }
     print(json.dumps(totals))
 
@@ -142,9 +155,13 @@ def frames(per_s, rounds, path):
 
 
 def sniff():
-    arrived = []
-    for sock in readable([raw_socket(ETH_P_ALL)], 120):
-        frame, (_, _, direction, *_) = sock.recvfrom(2048)
+    arrived, tap = [], raw_socket(ETH_P_ALL)
+    tap.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
+    for sock in readable([tap], 120):
+        frame, extras, _, (_, _, direction, *_) = sock.recvmsg(2048, 64)
+        status, tag, tag_type = struct.unpack("I12xHH", extras[0][2])
+        if status & TP_STATUS_VLAN_VALID:  # The kernel has taken the tag off.
+            frame = frame[:12] + struct.pack("!HH", tag_type, tag) + frame[12:]
         if direction != socket.PACKET_OUTGOING:
             arrived.append(frame.hex())
     print(json.dumps(arrived))

@@ -3,7 +3,6 @@
 from collections import Counter, deque
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from math import inf
 from random import Random
 
@@ -24,7 +23,7 @@ from layercast.wire import agent
 STEP_S = 0.001  # of a task, so that events can fall between two steps
 _TABLE_CHANGES = (of.OFPT_FLOW_MOD, of.OFPT_GROUP_MOD, of.OFPT_METER_MOD)
 _COUNTER_REQUESTS = (of.OFPMP_FLOW, of.OFPMP_PORT_STATS, of.OFPMP_METER)
-_fields = lru_cache(maxsize=1024)(packets.header_fields)
+_fields = packets.header_fields
 
 
 def _is_igmp_query(frame, fields):
@@ -373,7 +372,7 @@ class Simulation:
             exit_at = at[0], port
             if port == of.OFPP_CONTROLLER:
                 if punt:
-                    punt(at)
+                    punt(at[0], out)
             elif self.passes(exit_at):
                 trace.crossed.append(exit_at)
                 switch.count(port, "sent", packets, SMALL_FRAME_BYTES)
@@ -526,8 +525,9 @@ class Simulation:
         delay_s = self._queued_s + (self.probe_delays_s.get(at, 0) if is_probe else 0)
         trace, arrived_at = Trace(), self.now + delay_s
 
-        def punt(port):
-            self._inbox.append(events.PacketIn(*port, frame, arrived_at))
+        def punt(dpid, punted):
+            data, cookie = packets.rewritten(frame, punted), punted["cookie"]
+            self._inbox.append(events.PacketIn(dpid, punted["in_port"], data, arrived_at, cookie))
 
         if arrived_at < inf and at[0] not in self.frozen:
             self._walk(at, fields, trace, punt, packets=counted)

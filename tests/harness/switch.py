@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from functools import lru_cache
 from ipaddress import ip_address
 from math import inf
+from zlib import crc32
 
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
+from harness import actions, packets
 from harness.listings import listed_flow, listed_group, listed_meter
 from layercast.control.events import Answered, FlowRemoved, Refused
 from layercast.openflow.counters import MeterCounts, PortCounts
@@ -17,6 +19,8 @@ from layercast.openflow.entries import is_of_a_tree
 from layercast.openflow.features import GroupFeatures, MeterFeatures
 
 SMALL_FRAME_BYTES = 60
+_NO_METADATA = {"reg12": 0, "reg13": 0, "reg14": 0, "reg15": 0}
+_IN_PORT_16 = of.OFPP_IN_PORT & 0xFFFF
 
 
 @dataclass
@@ -67,26 +71,6 @@ def _number(field):
     return int(field.replace(":", ""), 16) if is_mac else int(ip_address(field))
 
 
-def _sequence(data, parse):
-    items, start = [], 0
-    while start < len(data):
-        items.append(parse(data, start))
-        start += items[-1].len
-    return items
-
-
-@lru_cache(maxsize=4096)
-def _rule(data):
-    match = parser.OFPMatch.parser(data, 0)
-    instructions = data[match.length + -match.length % 8 :]
-    return dict(match.items()), _sequence(instructions, parser.OFPInstruction.parser)
-
-
-@lru_cache(maxsize=4096)
-def _buckets(data):
-    return _sequence(data, parser.OFPBucket.parser)
-
-
 def split_messages(data):
     start = 0
     while start < len(data):
@@ -124,8 +108,9 @@ class Switch:
         body = message[8:]
         if kind == of.OFPT_PACKET_OUT:
             (length,) = struct.unpack_from("!H", body, 8)
-            actions = _sequence(body[16 : 16 + length], parser.OFPAction.parser)
-            return [], [(action.port, body[16 + length :]) for action in actions]
+            return [], self._packet_out(
+                actions.actions(body[16 : 16 + length]), body[16 + length :]
+            )
         if kind in (of.OFPT_BARRIER_REQUEST, of.OFPT_ECHO_REQUEST):
             return [Answered(self.dpid, xid, True)] if xid else [], []
         about_groups = of.OFPMP_GROUP_DESC, of.OFPMP_GROUP_FEATURES
@@ -145,24 +130,37 @@ class Switch:
             return [Refused(self.dpid, xid, outcome)], []
         return outcome or [], []
 
-    def forward(self, fields, now=0.0, packets=0):
-        """The (port, fields) of every copy that leaves. So many `packets` are counted."""
+    def forward(self, fields, now=0.0, count=0):
+        """The (port, fields) of every copy that leaves. It counts as so many packets."""
         copies = []
-        self.count(fields["in_port"], "received", packets, SMALL_FRAME_BYTES)
+        self.count(fields["in_port"], "received", count, SMALL_FRAME_BYTES)
         for flow, outputs in self.steps(fields, now):
-            self.count_flow(flow, packets, SMALL_FRAME_BYTES, rate_bps=1)
+            self.count_flow(flow, count, SMALL_FRAME_BYTES, rate_bps=1)
             copies += outputs
         return copies
 
     def steps(self, fields, now):
-        """Yield the entry that a packet matches in each table, with the copies that it sends."""
-        table = 0
+        """Return each entry that a packet matches, in order, with the copies that it sends."""
+        steps = []
+        self._submit(0, fields | _NO_METADATA, now, steps)
+        return steps
+
+    def _submit(self, table, fields, now, steps):
+        """Look a packet up in a table. Its fields are changed in place, as in Open vSwitch."""
         for flow in self.flows:
             if flow.table_id == table and flow.matches(fields) and flow.expires > now:
-                yield flow, list(self._act(flow.actions, fields))
+                steps.append((flow, outputs := []))
+                self._act(flow.actions, fields, now, steps, outputs, flow.cookie)
                 if not (table := flow.next_table):
                     return
-                fields = fields | {a.key: a.value for a in flow.actions if hasattr(a, "key")}
+
+    def _packet_out(self, listed, frame):
+        if all(action.type == of.OFPAT_OUTPUT for action in listed):
+            return [(action.port, frame) for action in listed]
+        fields = packets.header_fields(frame) | _NO_METADATA | {"in_port": of.OFPP_CONTROLLER}
+        steps = [(None, [])]
+        self._act(listed, fields, 0.0, steps, steps[0][1], 0)
+        return [(port, packets.rewritten(frame, out)) for _, sent in steps for port, out in sent]
 
     def count(self, port, direction, packets, frame_bytes):
         self.counts[port, direction] += packets
@@ -187,33 +185,58 @@ class Switch:
         self.flows = [flow for flow in self.flows if not which(flow)]
         return [FlowRemoved(self.dpid, f.cookie, f.match, False) for f in gone if f.notifies]
 
-    def _act(self, actions, fields):
-        for action in actions:
-            if action.type == of.OFPAT_OUTPUT:
-                if action.port == of.OFPP_IN_PORT:
-                    yield fields["in_port"], fields
-                elif action.port != fields["in_port"]:
-                    yield action.port, fields
-            elif action.type == of.OFPAT_GROUP:
-                kind, buckets = self.groups[action.group_id]
-                if kind == of.OFPGT_FF:
-                    buckets = [bucket for bucket in buckets if self.ports_up[bucket.watch_port]][:1]
-                for bucket in buckets:
-                    yield from self._act(bucket.actions, fields)
-            elif action.type == of.OFPAT_SET_QUEUE:
-                fields = fields | {"queue": action.queue_id}
-            else:
-                assert action.type == of.OFPAT_SET_FIELD
-                fields = fields | {action.key: action.value}
+    def _act(self, listed, fields, now, steps, outputs, cookie):
+        def output(port):
+            if port in (of.OFPP_IN_PORT, _IN_PORT_16):
+                outputs.append((fields["in_port"], fields.copy()))
+            elif port not in (None, fields["in_port"]):
+                outputs.append((port, fields | {"cookie": cookie}))
 
-    def _lacks_group(self, actions):
-        return any(a.type == of.OFPAT_GROUP and a.group_id not in self.groups for a in actions)
+        for action in listed:
+            match action:
+                case parser.OFPActionOutput():
+                    output(action.port)
+                case parser.OFPActionSetField():
+                    fields[action.key] = action.value
+                case parser.OFPActionGroup():
+                    kind, buckets = self.groups[action.group_id]
+                    if kind == of.OFPGT_FF:
+                        buckets = [b for b in buckets if self.ports_up[b.watch_port]][:1]
+                    for bucket in buckets:
+                        self._act(bucket.actions, fields.copy(), now, steps, outputs, cookie)
+                case parser.OFPActionSetQueue():
+                    fields["queue"] = action.queue_id
+                case parser.OFPActionPushVlan():
+                    assert not fields["vlan_vid"], "the model has one tag at most"
+                case parser.OFPActionPopVlan():
+                    fields["vlan_vid"] = 0
+                case actions.Clone():
+                    self._act(action.actions, fields.copy(), now, steps, outputs, cookie)
+                case parser.NXActionResubmitTable():
+                    self._submit(action.table_id, fields, now, steps)
+                case parser.NXActionOutputReg():
+                    output(fields[action.src])
+                case parser.NXActionBundleLoad():
+                    fields[action.dst] = self._member(action, fields)
+                case parser.NXActionBundle():
+                    output(self._member(action, fields))
+                case _:
+                    raise AssertionError(f"an unknown action: {action}")
+
+    def _member(self, bundle, fields):
+        """The first member that is up or, with a hash, any that is."""
+        working = [member for member in bundle.slaves if self.ports_up[member]]
+        digest = crc32(f"{fields['eth_src']} {fields.get('ipv4_dst')}".encode())
+        return working[bundle.algorithm * digest % len(working)] if working else None
+
+    def _lacks_group(self, listed):
+        return any(a.type == of.OFPAT_GROUP and a.group_id not in self.groups for a in listed)
 
     def _flow_mod(self, body, now):
         cookie, mask, table, command, _, hard_s, priority, _, _, _, flags = struct.unpack_from(
             "!QQBBHHHIIIH", body
         )
-        match, instructions = _rule(body[40:])
+        match, instructions = actions.rule(body[40:])
         if command == of.OFPFC_DELETE:
             assert table == of.OFPTT_ALL and not match
             return self.remove_flows(lambda flow: flow.cookie & mask == cookie & mask)
@@ -251,12 +274,14 @@ class Switch:
             return "the group exists, or does not"
         if group_id not in self.groups and len(self.groups) >= self.max_groups:
             return "its group table is full"
-        if any(self._lacks_group(bucket.actions) for bucket in _buckets(body[8:])):
+        if any(self._lacks_group(bucket.actions) for bucket in actions.buckets(body[8:])):
             return "no such group"
-        chained = any(a.type == of.OFPAT_GROUP for b in _buckets(body[8:]) for a in b.actions)
+        chained = any(
+            a.type == of.OFPAT_GROUP for b in actions.buckets(body[8:]) for a in b.actions
+        )
         if kind not in self.group_types or (chained and not self.chains):
             return "it lacks this type of group"
-        self.groups[group_id] = kind, _buckets(body[8:])
+        self.groups[group_id] = kind, actions.buckets(body[8:])
         return None
 
     def _meter_mod(self, body, _):
@@ -268,7 +293,7 @@ class Switch:
             return "the meter exists, or does not"
         if flags & ~self.meter_flags:
             return "OFPMMFC_BAD_FLAGS"
-        self.meters[meter_id] = flags, _sequence(body[8:], parser.OFPMeterBandHeader.parser)
+        self.meters[meter_id] = flags, actions.sequence(body[8:], parser.OFPMeterBandHeader.parser)
         return None
 
     def _listing(self, body, now):

@@ -25,8 +25,6 @@ from harness.sockets import (
     stopped,
     streams_in,
 )
-from layercast.control.edge.host_table import MAX_HOSTS_PER_PORT
-from layercast.control.edge.membership import MAX_GROUPS_PER_PORT
 from layercast.experiments.lab.processes import scratch_file
 from layercast.experiments.lab.testbed import wait_for
 from layercast.wire.lldp import Probe, build_probe

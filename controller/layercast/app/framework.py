@@ -58,7 +58,7 @@ def read_no_options() -> None:
 
 
 def load_app(app_class: type, **arguments: Any) -> Any:
-    """Load an app beside the framework's handshake app. `listener` drives both, with no threads."""
+    """Load an app beside the handshake app. `connection` drives both, without threads."""
     read_no_options()
     manager = AppManager.get_instance()
     manager.instantiate(OFPHandler)

@@ -1,189 +1,97 @@
-"""The switches' connections, with or without TLS, on the runtime's asyncio loop.
+"""Accepting the connections of the switches and of their databases, with or without TLS.
 
-The framework's own server is not used, because it gives each switch two threads. With a thousand
-switches these spend their time contending for the interpreter, and a join has to pass through three
-of them.
+Both come to the same address. A switch begins with its OpenFlow hello, whereas a database waits to
+be asked, or begins with JSON.
 """
 
 import asyncio
 import logging
 import socket
 import ssl
-import threading
-from collections import deque
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
-from layercast.app.framework import Datapath, dispatch
+from layercast.app.connection import SwitchConnection
 from layercast.app.runtime import Runtime
 from layercast.app.ryu_app import LayercastApp
 from layercast.app.sockets import listen
-from layercast.model.errors import InputError
-from layercast.openflow import replies
-from layercast.openflow.outbox import LAST_XID
+from layercast.app.tls import Tls
+from layercast.model.errors import LayercastError
 
-HANDSHAKE_TIMEOUT_S = 30
+OVSDB_PORT = 6640  # `ovs-vsctl set-manager` takes this port if it is given none.
+HELLO_WAIT_S = 1.0
 ACCEPT_RETRY_S = 1.0
-MAX_UNSENT_BYTES = 32 * 2**20
-
-_HEADER_BYTES = 8
-# All connections read into this buffer, since allocating one for each read takes longer than most
-# messages do.
-_BUFFER = memoryview(bytearray(65536))
 
 log = logging.getLogger(__name__)
 
 
-class Tls(NamedTuple):
-    """The paths of the PEM files that the listener needs for TLS."""
-
-    certificate: str
-    key: str
-    authority: str  # a switch must show a certificate that this has signed
-
-
 class Listener:
-    """Accepts the switches' connections."""
+    """Accepts connections, and gives each to the protocol that its peer speaks."""
 
     def __init__(self, address: tuple[str, int], tls: Tls | None) -> None:
-        self._tls_context = _tls_context(tls) if tls else None
-        self._socket = listen(*address, "listen for switches")
-        self._socket.setblocking(False)
+        self._tls_context = tls.context(ssl.PROTOCOL_TLS_SERVER) if tls else None
+        self._sockets = [listen(*address, "listen for switches")]
+        try:
+            self._sockets.append(listen(address[0], OVSDB_PORT, "also listen for databases"))
+        except LayercastError as error:
+            log.info("%s; they can connect to port %d", error, address[1])
 
-    async def serve(self, runtime: Runtime, app: LayercastApp, has_guests: bool) -> NoReturn:
+    async def serve(self, runtime: Runtime, app: LayercastApp, has_guests: bool) -> None:
+        as_switch = partial(SwitchConnection, runtime=runtime, app=app, has_guests=has_guests)
+        accepting = (self._accept(sock, runtime, as_switch) for sock in self._sockets)
+        await asyncio.gather(runtime.switches.databases.follow_local(), *accepting)
+
+    async def _accept(
+        self, server: socket.socket, runtime: Runtime, as_switch: Callable[..., SwitchConnection]
+    ) -> NoReturn:
+        server.setblocking(False)
         opening: set[asyncio.Task] = set()  # The loop itself holds no reference to a task.
         while True:
             try:
-                sock, address = await runtime.loop.sock_accept(self._socket)
+                sock, address = await runtime.loop.sock_accept(server)
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-                connection = _Connection(sock, address, runtime, app, has_guests)
             except OSError as error:
                 runtime.notice(f"cannot accept a switch: {error.strerror}")
                 await asyncio.sleep(ACCEPT_RETRY_S)
             else:
-                opening.add(task := asyncio.create_task(connection.open(self._tls_context)))
+                peer = _NewPeer(runtime, partial(as_switch, sock, address))
+                opening.add(task := asyncio.create_task(self._open(peer, sock, address, runtime)))
                 task.add_done_callback(opening.discard)
 
+    async def _open(
+        self, peer: "_NewPeer", sock: socket.socket, address: tuple, runtime: Runtime
+    ) -> None:
+        try:
+            await runtime.loop.connect_accepted_socket(lambda: peer, sock, ssl=self._tls_context)
+        except ssl.SSLError as error:
+            runtime.notice(f"a switch at {address[0]} failed the TLS handshake: {error.reason}")
+        except OSError as error:
+            log.debug("%s has hung up: %s", address[0], error)
 
-class _Connection(Datapath, asyncio.BufferedProtocol):
-    """One switch's connection, which is a datapath to the framework and a protocol to asyncio."""
+
+class _NewPeer(asyncio.Protocol):
+    """A connection whose protocol is not known yet."""
 
     _transport: asyncio.Transport
+    _timer: asyncio.TimerHandle
 
-    def __init__(
-        self,
-        sock: socket.socket,
-        address: tuple,
-        runtime: Runtime,
-        app: LayercastApp,
-        has_guests: bool,
-    ) -> None:
-        super().__init__(sock, address)
-        sock.setblocking(False)
-        self.xid = LAST_XID  # The framework numbers other apps' messages from here on.
-        self._runtime, self._app, self._has_guests = runtime, app, has_guests
-        self._thread = threading.get_ident()
-        self._unread, self._has_sent_data = b"", False
-        self._chosen_xids: deque[int] = deque(maxlen=64)
-
-    async def open(self, tls_context: ssl.SSLContext | None) -> None:
-        """Start to serve the switch, and hang up if it does not complete the OpenFlow handshake."""
-        loop = self._runtime.loop
-        try:
-            await loop.connect_accepted_socket(lambda: self, self.socket, ssl=tls_context)
-        except OSError as error:
-            self.connection_lost(error)
-            return
-        await asyncio.sleep(HANDSHAKE_TIMEOUT_S)
-        if self.id is None:
-            self.hang_up()
-
-    # The framework and the runtime call these methods.
-
-    def send_msg(self, msg: Any, close_socket: bool = False) -> bool:
-        """Send a message of the framework or of another app. Layercast's own come as bytes."""
-        if msg.xid and msg.xid <= LAST_XID and threading.get_ident() != self._thread:
-            self._chosen_xids.append(msg.xid)
-        return super().send_msg(msg, close_socket)
-
-    def is_anothers(self, xid: int) -> bool:
-        """Return whether a reply with this transaction id is for another app."""
-        return xid > LAST_XID or xid in self._chosen_xids
-
-    def send(self, buf: bytes, close_socket: bool = False) -> bool:
-        if threading.get_ident() != self._thread:
-            self._runtime.post(partial(self.send, bytes(buf), close_socket))
-        elif not self._transport.is_closing():
-            self._transport.write(buf)
-            if close_socket or self._transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
-                self.hang_up()
-        return True
-
-    def hang_up(self) -> None:
-        """Close the connection, and ignore whatever else has come on it."""
-        self._transport.abort()
-
-    # The loop calls these methods.
+    def __init__(self, runtime: Runtime, as_switch: Callable[[], SwitchConnection]) -> None:
+        self._runtime, self._as_switch = runtime, as_switch
 
     def connection_made(self, transport: Any) -> None:
         self._transport = transport
-        self.send_msg(self.ofproto_parser.OFPHello(self))
+        self._timer = self._runtime.loop.call_later(HELLO_WAIT_S, self.data_received, b"")
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return _BUFFER
-
-    def buffer_updated(self, nbytes: int) -> None:
-        """Pass on each whole message that has arrived, and keep the rest for the next read."""
-        data, start, self._has_sent_data = self._unread + _BUFFER[:nbytes], 0, True
-        while len(data) - start >= _HEADER_BYTES and not self._transport.is_closing():
-            version, length = data[start], data[start + 2] << 8 | data[start + 3]
-            if length < _HEADER_BYTES or not 1 <= version <= 6:
-                self.hang_up()
-            elif start + length > len(data):
-                break
-            else:
-                try:
-                    self._pass_on(data[start : start + length])
-                except Exception:
-                    log.exception("a message from %s could not be handled", self.address[0])
-                start += length
-        self._unread = data[start:]
-        self._runtime.flush_soon()
+    def data_received(self, data: bytes) -> None:
+        self._timer.cancel()
+        is_database = data[:1] in (b"", b"{")
+        protocol = (
+            self._runtime.switches.databases.new_connection if is_database else self._as_switch
+        )()
+        self._transport.set_protocol(protocol)
+        protocol.connection_made(self._transport)
+        protocol.data_received(data)
 
     def connection_lost(self, error: Exception | None) -> None:
-        who = f"a switch at {self.address[0]}"
-        if self.id is None and isinstance(error, ssl.SSLError):
-            self._runtime.notice(f"{who} failed the TLS handshake: {error.reason}")
-        elif self.id is None and self._has_sent_data:
-            self._runtime.notice(f"{who} does not speak OpenFlow 1.3")
-        self.close()
-        self._runtime.flush_soon()
-
-    def _pass_on(self, message: bytes) -> None:
-        """Give a message to the apps. Each gets every packet-in, but only its own replies."""
-        if not self._has_guests:
-            is_done = self._app.takes(self, message)
-        elif message[1] == replies.PACKET_IN:
-            self._app.takes(self, message)
-            is_done = False
-        else:
-            is_anothers = self.is_anothers(int.from_bytes(message[4:8], "big"))
-            is_done = not is_anothers and self._app.takes(self, message)
-        if not is_done:
-            dispatch(self, message)
-
-
-def _tls_context(tls: Tls) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.verify_mode = ssl.CERT_REQUIRED
-    try:
-        context.load_cert_chain(tls.certificate, tls.key)
-    except OSError as error:
-        raise InputError(
-            f"{tls.certificate}, {tls.key}: not a PEM certificate and its key ({error})"
-        ) from None
-    try:
-        context.load_verify_locations(tls.authority)
-    except OSError as error:
-        raise InputError(f"{tls.authority}: not a PEM certificate ({error})") from None
-    return context
+        self._timer.cancel()

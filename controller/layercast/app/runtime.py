@@ -10,26 +10,25 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
 from math import inf
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from layercast import __version__
 from layercast.app.settings import Settings
-from layercast.app.shapers import Shapers
+from layercast.app.switches import Connection, Switches
 from layercast.app.worker import Worker
 from layercast.control import events, playlist
 from layercast.control.controller import Controller
-from layercast.control.events import Port, PortId
+from layercast.control.events import PortId
 from layercast.control.status import Snapshot, capture
 from layercast.model.errors import InputError
 from layercast.model.network import Topology
 from layercast.model.status import Status
 from layercast.openflow import messages
-from layercast.openflow.entries import LOCAL
 from layercast.planner.job import Result
 
 if TYPE_CHECKING:  # etcd's client is slow to import, and only a cluster needs it.
@@ -44,14 +43,6 @@ REBUILD_SPACING_S = 10.0  # the least time between two takeovers after internal 
 log = logging.getLogger(__name__)
 
 
-class Connection(Protocol):
-    """A switch's control connection."""
-
-    def send(self, buf: bytes) -> object: ...
-
-    def hang_up(self) -> None: ...
-
-
 class Runtime:
     """Owns the `Controller`, feeds it the switches' events, and carries out what it returns.
 
@@ -64,15 +55,13 @@ class Runtime:
     ) -> None:
         self.settings = settings
         self.loop = asyncio.new_event_loop()
+        self.switches = Switches(self.loop, self._claim_and_flush, self._handle_and_flush)
         self.report_seconds: deque[float] = deque(maxlen=4096)  # from a report to its messages
         self._topology, self._probe, self._cluster = topology, probe, cluster
         self._worker = Worker(methods=settings.methods)
         self._unflushed_since = inf  # when the first event of the present batch was handled
         self._timer: asyncio.TimerHandle | None = None
-        self._connections: dict[int, Connection] = {}
         self._mastered: set[int] = set()  # the switches that the controller may write to
-        self._ports: dict[int, dict[int, Port]] = {}  # kept for a standby that is elected
-        self._shapers = Shapers()
         self._generation: int | None = None  # set while this controller leads a cluster
         self._notices: dict[str, float] = {}  # the time at which each was last given
         self._policy_error = ""
@@ -164,7 +153,7 @@ class Runtime:
             self._cluster.resign()
 
     def _watch_shapers(self) -> None:
-        for rates_bps in self._shapers.poll():
+        for rates_bps in self.switches.shapers.poll():
             self.post(partial(self._shapers_read, rates_bps))
 
     def _reload_state(self) -> None:
@@ -190,36 +179,25 @@ class Runtime:
 
     def switch_up(self, event: events.SwitchUp, connection: Connection) -> bool:
         """Take over a switch that has connected, and return whether it is accepted."""
-        dpid = event.dpid
-        if known := self._ports.get(dpid):
-            if {(p.name, p.mac) for p in known.values()}.isdisjoint(
-                (p.name, p.mac) for p in event.ports
-            ):
-                first, second = _bridge(known.values()), _bridge(event.ports)
-                self.notice(
-                    f"duplicate datapath id {dpid:016x}: {second} is turned away, because {first} "
-                    "has the same id; give each switch its own"
-                )
-                connection.hang_up()
-                return False
-            self._hang_up(dpid)
-        log.info("switch %016x is connected", dpid)
-        self._connections[dpid], self._ports[dpid] = connection, {}
-        for port in event.ports:
-            self._note_port(dpid, port)
-        self._claim(dpid)
+        if clash := self.switches.clash(event):
+            self.notice(clash)
+            connection.hang_up()
+            return False
+        if event.dpid in self.switches.connected:
+            self._hang_up(event.dpid)
+        log.info("switch %016x is connected", event.dpid)
+        self.switches.add(event, connection)
         return True
 
     def switch_down(self, dpid: int) -> None:
-        if self._connections.pop(dpid, None):
+        if dpid in self.switches.connected:
             log.warning("switch %016x is disconnected", dpid)
             self.handle(events.SwitchDown(dpid))
             self._mastered.discard(dpid)
-            for port in self._ports.pop(dpid).values():
-                self._shapers.remove(port)
+            self.switches.remove(dpid)
 
     def became_master(self, dpid: int, generation: int) -> None:
-        if generation == self._generation and dpid in self._connections:
+        if generation == self._generation and dpid in self.switches.connected:
             self._take_over(dpid)
 
     def fenced(self) -> bool:
@@ -230,8 +208,8 @@ class Runtime:
         return bool(self._cluster)
 
     def handle(self, event: events.Event) -> None:
-        if isinstance(event, events.PortChanged) and event.dpid in self._connections:
-            self._note_port(event.dpid, event.port)
+        if isinstance(event, events.PortChanged) and event.dpid in self.switches.connected:
+            self.switches.note_port(event.dpid, event.port)
         if event.dpid in self._mastered:
             started = time.monotonic()
             try:
@@ -239,6 +217,14 @@ class Runtime:
             except Exception:
                 self._rebuild()
             self._handling_s += time.monotonic() - started
+
+    def _handle_and_flush(self, event: events.Event) -> None:
+        self.handle(event)
+        self.flush_soon()
+
+    def _claim_and_flush(self, dpid: int) -> None:
+        self._claim(dpid)
+        self.flush_soon()
 
     def _run_posted(self, action: Callable[[], object]) -> None:
         try:
@@ -271,7 +257,7 @@ class Runtime:
         """Send the controller's messages to the switches, and its planning job to the worker."""
         if time.monotonic() >= self._rebuild_at:
             self._rebuilt_at, self._rebuild_at = time.monotonic(), inf
-            for dpid in self._connections:
+            for dpid in self.switches.ready():
                 self._claim(dpid)
         controller, started = self._controller, time.monotonic()
         try:
@@ -284,7 +270,9 @@ class Runtime:
             self.report_seconds.append((self._handling_s + time.monotonic() - started) / reports)
         self._handling_s = 0.0
         for dpid, data in output.messages.items():
-            self._connections[dpid].send(data)
+            self.switches.connected[dpid].connection.send(data)
+        for dpid, names in output.reservations.items():
+            self.switches.reserve_ports(dpid, names)
         for dpid in output.dead:
             log.warning("switch %016x has stopped answering", dpid)
             self._hang_up(dpid)
@@ -307,7 +295,7 @@ class Runtime:
         self._rebuild_at = max(time.monotonic(), self._rebuilt_at + REBUILD_SPACING_S)
 
     def _hang_up(self, dpid: int) -> None:
-        self._connections[dpid].hang_up()
+        self.switches.connected[dpid].connection.hang_up()
         self.switch_down(dpid)
 
     def _claim(self, dpid: int) -> None:
@@ -315,7 +303,7 @@ class Runtime:
         if not self._cluster:
             self._take_over(dpid)
         elif self._generation is not None:
-            self._connections[dpid].send(messages.claim_master(self._generation))
+            self.switches.connected[dpid].connection.send(messages.claim_master(self._generation))
 
     def _capture(self) -> Snapshot:
         self._flush()
@@ -339,13 +327,8 @@ class Runtime:
         if self._rebuild_at < inf:
             return
         self._mastered.add(dpid)
-        self.handle(events.SwitchUp(dpid, tuple(sorted(self._ports[dpid].values()))))
-        self._shapers_read(self._shapers.read(dpid))
-
-    def _note_port(self, dpid: int, port: Port) -> None:
-        self._shapers.remove(self._ports[dpid].get(port.number, port))
-        self._ports[dpid][port.number] = port
-        self._shapers.add(dpid, port)
+        for event in self.switches.introduce(dpid):
+            self.handle(event)
 
     def _shapers_read(self, rates_bps: Mapping[PortId, float | None]) -> None:
         for port, rate_bps in rates_bps.items():
@@ -359,9 +342,5 @@ class Runtime:
         # A new leader begins with a graceful restart, from the entries that the switches hold.
         self._generation, self._mastered = generation, set()
         self._controller = self._new_controller()
-        for dpid in self._connections:
+        for dpid in self.switches.ready():
             self._claim(dpid)
-
-
-def _bridge(ports: Iterable[Port]) -> str:
-    return next((port.name for port in ports if port.number == LOCAL), "a switch")

@@ -38,9 +38,8 @@ class LayercastApp(App):
             return False
         kind, xid = message[1], int.from_bytes(message[4:8], "big")
         if kind == replies.PACKET_IN:
-            self._runtime.handle(
-                events.PacketIn(dpid, *replies.packet_in(message), time.monotonic())
-            )
+            port, frame, cookie = replies.packet_in(message)
+            self._runtime.handle(events.PacketIn(dpid, port, frame, time.monotonic(), cookie))
         elif kind in (replies.BARRIER_REPLY, replies.ECHO_REPLY):
             if xid:
                 self._runtime.handle(events.Answered(dpid, xid, True))
@@ -49,6 +48,8 @@ class LayercastApp(App):
             self._parts.setdefault((dpid, xid), []).extend(items)
             if not has_more:
                 self._runtime.handle(events.Answered(dpid, xid, self._parts.pop((dpid, xid))))
+        elif replies.is_description(message):
+            self._runtime.switches.note_description(dpid, replies.describes_open_vswitch(message))
         else:
             return False
         return True

@@ -15,6 +15,8 @@ COMMANDS = {
     "demo": "run the lab on a shipped network, with shipped events",
     "lab": "stream over Mininet and Open vSwitch, and measure what arrives",
     "run": "run the controller",
+    "attach": "hand a bridge of this machine over to a controller",
+    "detach": "give a bridge back as it was before it was attached",
     "status": "show what a running controller is doing",
     "plan": "plan a network offline",
     "partition": "choose layer rates for an audience's bandwidths",

@@ -10,6 +10,7 @@ from layercast.formats.value import Value
 from layercast.model.errors import InputError
 
 if TYPE_CHECKING:
+    from layercast.app.tls import Tls
     from layercast.experiments.scenario import Scenario
 
 TOPOLOGY_HELP = (
@@ -124,6 +125,23 @@ def address(value: Value) -> tuple[str, int]:
     if not port.isdecimal() or int(port) > 65535:
         raise value.error(f"expected HOST:PORT, not '{value.content}'")
     return host.strip("[]") if colon and host else "127.0.0.1", int(port)
+
+
+def add_tls(parser: ArgumentParser, peer: str) -> None:
+    add = parser.add_argument
+    add("--tls-cert", metavar="FILE", help=f"speak TLS to {peer}, with this certificate,")
+    add("--tls-key", metavar="FILE", help="its key,")
+    add("--tls-ca", metavar="FILE", help="and the authority that must have signed theirs")
+
+
+def tls(arguments: Namespace) -> "Tls | None":
+    """Return the files with whole paths, since Open vSwitch runs in another folder."""
+    from layercast.app.tls import Tls
+
+    files = arguments.tls_cert, arguments.tls_key, arguments.tls_ca
+    if any(files) and not all(files):
+        raise InputError("TLS needs all of --tls-cert, --tls-key and --tls-ca")
+    return Tls(*map(os.path.abspath, files)) if all(files) else None
 
 
 def add_token(parser: ArgumentParser) -> None:

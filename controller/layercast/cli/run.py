@@ -14,7 +14,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--policy", metavar="P", help="a file or a shipped name; SIGHUP reloads it")
     add("--topo", metavar="T", help="names, costs and capacities to go with what is discovered")
     for name, port, meaning in (
-        ("listen", 6653, "switches"),
+        ("listen", 6653, "switches and their databases"),
         ("http", 8080, "the API and dashboard"),
     ):
         described = f"for {meaning} (default %(default)s)"
@@ -30,9 +30,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--etcd-cert", metavar="FILE", help="a client certificate for etcd,")
     add("--etcd-key", metavar="FILE", help="and its key")
     add("--no-probe", action="store_true", help="never measure a link with packet trains")
-    add("--tls-cert", metavar="FILE", help="speak TLS to switches, with this certificate,")
-    add("--tls-key", metavar="FILE", help="its key,")
-    add("--tls-ca", metavar="FILE", help="and the authority that must have signed theirs")
+    flags.add_tls(parser, "switches")
     add("--also-serve", type=int, help=SUPPRESS)  # a listening socket that the lab hands down
     add("--lab", help=SUPPRESS)
 
@@ -46,9 +44,7 @@ def run(arguments: Namespace) -> None:
     from layercast.formats.topology.reading import read_topology
     from layercast.web.proxy import PublicUrl
 
-    tls_files = arguments.tls_cert, arguments.tls_key, arguments.tls_ca
-    if any(tls_files) and not all(tls_files):
-        raise InputError("TLS needs all of --tls-cert, --tls-key and --tls-ca")
+    tls = flags.tls(arguments)
     if arguments.cluster and arguments.state:
         raise InputError("with --cluster the state lives in etcd; leave out --state")
     etcd_files = arguments.etcd_ca, arguments.etcd_cert, arguments.etcd_key
@@ -70,7 +66,7 @@ def run(arguments: Namespace) -> None:
         sockets.append(socket.socket(fileno=arguments.also_serve))
 
     from layercast.app.launcher import launch
-    from layercast.app.listener import Listener, Tls
+    from layercast.app.listener import Listener
     from layercast.app.runtime import Runtime
     from layercast.web.server import build_app, serve
 
@@ -79,7 +75,7 @@ def run(arguments: Namespace) -> None:
     log.setLevel(logging.INFO)
     for note in topology.notes if topology else ():
         log.info("note: %s", note)
-    listener = Listener(address, Tls(*tls_files) if all(tls_files) else None)
+    listener = Listener(address, tls)
     # The address is bound first, so that a second controller cannot write the first one's state.
     store = cluster or FolderStore(arguments.state or default_folder(arguments.policy, address))
     settings = Settings(arguments.policy, topology, store, methods)

@@ -68,6 +68,18 @@ class PortLost(NamedTuple):
     port: PortId
 
 
+class PortReconfigured(NamedTuple):
+    """A port carries other VLANs, or its bond has other members or another active one."""
+
+    port: PortId
+
+
+class BridgeChanged(NamedTuple):
+    """A switch's database shows something new, or can no longer be read."""
+
+    dpid: int
+
+
 class ProbationEnded(NamedTuple):
     """Ports of this switch may now flood, since probes have shown what they lead to."""
 
@@ -115,7 +127,8 @@ class NetworkChanged(NamedTuple):
 
     def gains_capacity(self) -> bool:
         """Return whether any arc can carry more than before."""
-        return any(self.after.capacity_bps(a) > self.before.capacity_bps(a) for a in self.arcs)
+        widened = (self.after.capacity_bps(a) > self.before.capacity_bps(a) for a in self.arcs)
+        return any(widened) or self.changes_vlans()
 
     def loses_capacity(self) -> bool:
         """Return whether any arc can carry less than before, or has appeared or disappeared."""
@@ -126,6 +139,10 @@ class NetworkChanged(NamedTuple):
     def changes_delay(self) -> bool:
         before, after = self.before.links, self.after.links
         return any(before[arc].delay_s != after[arc].delay_s for arc in self._kept_arcs())
+
+    def changes_vlans(self) -> bool:
+        before, after = self.before.links, self.after.links
+        return any(before[a].barred_vlans != after[a].barred_vlans for a in self._kept_arcs())
 
     def host_nodes(self) -> set[str]:
         """Return the host nodes whose link has changed."""
@@ -169,7 +186,7 @@ class HelloReceived(NamedTuple):
 
 
 class QueryReceived(NamedTuple):
-    """A router has asked which groups are wanted from it."""
+    """A query on a router port has asked which groups are wanted from there."""
 
     interface: Interface
     query: Query
@@ -255,6 +272,12 @@ class SourceRenumbered(NamedTuple):
     session: Session
 
 
+class OriginsChanged(NamedTuple):
+    """The packets of a session or a line-up have been seen to come from a further place."""
+
+    entry: Session
+
+
 class AgentChanged(NamedTuple):
     """An agent has appeared, has fallen silent, or reports something new."""
 
@@ -338,9 +361,16 @@ class StaleRouterFound(NamedTuple):
     port: PortId
     mac: bytes
     address: Scoped
+    version: int  # of its queries, or 0 if it had sent none
 
 
 # Posted by switching.
+
+
+class FloodingChanged(NamedTuple):
+    """Some ports of this switch have another part in flooding."""
+
+    dpid: int
 
 
 class PlainLoadsChanged(NamedTuple):
@@ -418,7 +448,7 @@ Change = (
     | SharesChanged | PlainLoadsChanged | StockRatesChanged | DetoursChanged
     | TrunkUsesChanged | RefusingSwitchesChanged | StaleSenderFound
     | StaleMemberFound | StaleMemberDue | MembersAwaited | RelearningEnded | SwitchReady
-    | StaleEntriesFound
+    | StaleEntriesFound | PortReconfigured | BridgeChanged | FloodingChanged | OriginsChanged
 )  # fmt: skip
 
 Post = Callable[[Change], object]  # adds a change to the controller's queue

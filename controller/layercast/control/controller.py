@@ -54,6 +54,7 @@ class Output(NamedTuple):
     messages: dict[int, bytes]  # the bytes to send to each switch
     job: Job | None  # a plan to compute elsewhere, whose result goes to `planned`
     dead: list[int]  # the switches whose connections are to be closed
+    reservations: dict[int, frozenset[str]]  # by switch, the ports to keep in-band control off
 
 
 class Controller:
@@ -139,12 +140,13 @@ class Controller:
                 self.routers.feeds.update,
                 self.multicast.forwarding.install,
                 self.switching.plain_groups.install,
+                self.switching.return_paths.install,
                 self.routers.proxy.report_changes,
                 self.multicast.rollout.raise_rates_when_confirmed,
             )
         job = self.multicast.replanner.take_job()
         clock.resume_waiting_tasks()
-        return Output(outbox.take(), job, outbox.take_hung_up())
+        return Output(outbox.take(), job, outbox.take_hung_up(), outbox.take_reservations())
 
     def step(self, now: float) -> bool:
         """Run one step of a task. Return whether there was one; if so, `flush` must follow."""

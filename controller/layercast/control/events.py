@@ -1,6 +1,10 @@
 """The events that the controller handles. The app makes them from the switches' messages."""
 
+from math import inf
 from typing import Any, NamedTuple
+
+from layercast.model.bridge import Bridge
+from layercast.model.vlans import PortVlans
 
 
 class PortId(NamedTuple):
@@ -22,6 +26,8 @@ class Port(NamedTuple):
     deleted: bool = False
     is_out_of_sight: bool = False  # The switch cannot see the port, which counts as up.
     is_virtual: bool = False  # The port claims a speed that is no evidence, and so has none here.
+    vlans: PortVlans = PortVlans()  # This and the next come from the switch's database.
+    policing_bps: float = inf  # the limit on what the port receives
 
     @property
     def has_lagging_counters(self) -> bool:
@@ -34,6 +40,7 @@ class SwitchUp(NamedTuple):
 
     dpid: int
     ports: tuple[Port, ...]
+    is_open_vswitch: bool = False
 
 
 class SwitchDown(NamedTuple):
@@ -56,6 +63,7 @@ class PacketIn(NamedTuple):
     port: int
     data: bytes
     arrived_at: float
+    cookie: int = 0  # of the flow entry that has sent it
 
 
 class Answered(NamedTuple):
@@ -91,6 +99,14 @@ class ShaperRead(NamedTuple):
     rate_bps: float | None
 
 
+class DatabaseRead(NamedTuple):
+    """A switch's database has shown its bridge. With None, it can no longer be read."""
+
+    dpid: int
+    bridge: Bridge | None
+
+
 Event = (
     SwitchUp | SwitchDown | PortChanged | PacketIn | Answered | Refused | FlowRemoved | ShaperRead
-)
+    | DatabaseRead
+)  # fmt: skip

@@ -27,6 +27,7 @@ class Packet(NamedTuple):
     frame: Frame
     data: bytes  # the whole frame
     arrived_at: float  # This time is on the controller's clock, which leaves out its stalls.
+    is_copy: bool = False  # The switch has also flooded the frame, or sent it down a shared tree.
 
     @property
     def is_from_host(self) -> bool:

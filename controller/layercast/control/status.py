@@ -141,6 +141,7 @@ def _switches(controller: Controller) -> list[status.Switch]:
             "name": name,
             "dpid": f"{dpid:016x}",
             "connected": dpid in controller.context.outbox.connected,
+            "database": controller.topology.ports.views[dpid].is_readable,
             "entries": controller.context.tables.entry_count(dpid),
         }
         for dpid, name in sorted(controller.topology.network_map.switch_names().items())

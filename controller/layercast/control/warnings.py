@@ -6,15 +6,18 @@ from math import inf
 from layercast.control.controller import Controller
 from layercast.control.events import PortId
 from layercast.control.traffic.delivery import Fault, Place
+from layercast.model.names import Scoped
 from layercast.model.session import Session
 from layercast.model.units import format_rate
+from layercast.model.vlans import joined_vlans
 from layercast.wire.train import MEASURABLE_BPS
 
 _MOST_LISTED = 10
 
 
 def warnings(controller: Controller) -> list[str]:
-    kinds = _of_switches, _of_features, _of_measurements, _of_sessions, _of_delivery, _of_links
+    of_the_network = _of_switches, _of_features, _of_ports, _of_measurements
+    kinds = *of_the_network, _of_sources, _of_sessions, _of_delivery, _of_links
     return list(dict.fromkeys(warning for kind in kinds for warning in kind(controller)))
 
 
@@ -70,6 +73,28 @@ def _of_features(controller: Controller) -> Iterator[str]:
             yield f"the meters of {name} take no burst size, so `burst` has no effect there"
 
 
+def _of_ports(controller: Controller) -> Iterator[str]:
+    topology, limits = controller.topology, controller.edge.limits
+    views = (
+        (dpid, topology.ports.views[dpid]) for dpid in sorted(controller.context.outbox.connected)
+    )
+    if unread := [dpid for dpid, view in views if view.is_open_vswitch and not view.is_readable]:
+        yield (
+            "the database cannot be read, so bonds, VLAN settings, rate limits and in-band control "
+            "are unseen or out of date; run `layercast attach` for: "
+            + _listed(map(topology.network_map.switch_name, unread))
+        )
+    for near, far in topology.discovery.trunks:
+        if pair := joined_vlans(*map(topology.discovery.vlans_of, (near, far))):
+            yield (
+                f"VLAN {pair[0]} at {_port(controller, near)} is VLAN {pair[1]} at "
+                f"{_port(controller, far)}, so only flooding joins the two, which leaves multicast "
+                "out; give both ports the same `tag`"
+            )
+    for port, key in sorted(limits.reached_at):
+        yield f"{_port(controller, port)} has reached `{key}`, {getattr(limits.policy, key)}"
+
+
 def _of_measurements(controller: Controller) -> Iterator[str]:
     discovery, network_map = controller.topology.discovery, controller.topology.network_map
     too_fast: set[str] = set()
@@ -90,12 +115,22 @@ def _of_measurements(controller: Controller) -> Iterator[str]:
         )
 
 
-def _of_sessions(controller: Controller) -> Iterator[str]:
-    yield from controller.multicast.sources.warnings(controller.multicast.sessions)
+def _of_sources(controller: Controller) -> Iterator[str]:
+    sources, hosts = controller.multicast.sources, controller.edge.hosts
+    yield from sources.warnings(controller.multicast.sessions)
     for state in controller.multicast.live.states():
-        if state.receivers and state.source is None:
-            session = state.session
-            yield f"{session.name} has receivers, but its source {session.source} is not found"
+        session, origin = state.session, sources.origin(state.session)
+        if origin and origin.source != session.source:
+            yield f"{session.name} comes from its backup {origin.source}, not from {session.source}"
+        if state.source is None:
+            for vlan in sorted(set(hosts.vlans()) - {session.addressing.vlan, 0}):
+                if hosts.with_address(Scoped(session.source, vlan)):
+                    yield f"the source of {session.name} is in VLAN {vlan}; give it `vlan: {vlan}`"
+            if state.receivers:
+                yield f"{session.name} has receivers, but its source {session.source} is not found"
+
+
+def _of_sessions(controller: Controller) -> Iterator[str]:
     for name, dpid in controller.multicast.postponement.waiting.items():
         switch = controller.topology.network_map.switch_name(dpid)
         yield f"{name} keeps its layer rates until {switch} is in contact again"
@@ -122,6 +157,12 @@ def _explain(controller: Controller, session: Session, layer: str, fault: Fault)
                 f"{_port(controller, port)}, but its source is {session.source} at {where}"
             )
         return f"{layer} does not flow: nothing arrives at {where}; is its sender running?"
+    if fault.place is Place.READDRESSING:
+        switch = controller.topology.network_map.switch_name(fault.port.dpid)
+        return (
+            f"{switch} drops fragmented datagrams at adaptive groups such as that of "
+            f"{session.name}, since its datapath may damage them; send datagrams that fit one frame"
+        )
     if fault.place is Place.METER:
         return (
             f"{layer} loses {lost} in its meter at {where}: the sender exceeds the layer's rate, "

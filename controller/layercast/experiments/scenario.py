@@ -56,7 +56,11 @@ class Scenario:
         addresses = self.topology.addresses
         policy = replace(self.policy, sessions=self.sessions_in_use(joins))
         names = {session.name for session in policy.sessions}
-        sources = {name: host for name, host in self.sources().items() if name in names}
+        sources = {
+            name: next((host for host in hosts if network.successors[host]), hosts[0])
+            for name, hosts in self.sources().items()
+            if name in names
+        }
         members = {
             session.name: tuple(
                 session.member(
@@ -73,7 +77,7 @@ class Scenario:
         }
         router, unicast_flows = BestEffortRouter(LinkLoads(network, self.policy.headroom)), []
         for flow in traffic:
-            path = router.path(flow.sender, flow.receiver) or ()
+            path = router.path(flow.sender, flow.receiver, vlan=0) or ()
             router.assume(path, flow.rate_bps)
             unicast_flows.append(CrossTraffic((path,), flow.rate_bps))
         flows = tuple(unicast_flows)
@@ -85,10 +89,14 @@ class Scenario:
         sessions = self.policy.sessions
         return tuple(c for s in sessions for c in s.expanded() if c is s or c.name in joined)
 
-    def sources(self) -> dict[str, str]:
-        """Return the sending host of each session, line-up and channel, by name."""
-        hosts = ((s, self.topology.host_named(s.source)) for s in self.policy.sessions)
-        return {each.name: host for s, host in hosts if host for each in (s, *s.expanded())}
+    def sources(self) -> dict[str, list[str]]:
+        """Return the sending hosts of each session, line-up and channel, the preferred first."""
+        named, sessions = self.topology.host_named, self.policy.sessions
+        found = ((s, list(filter(None, map(named, s.sources)))) for s in sessions)
+        return {each.name: hosts for s, hosts in found if hosts for each in (s, *s.expanded())}
+
+    def senders(self) -> set[str]:
+        return {host for hosts in self.sources().values() for host in hosts}
 
 
 def assumptions(settings: Mapping[str, Value]) -> Assumptions:
@@ -143,7 +151,7 @@ def load_scenario(
     )
     if events_source is None:
         return replace(scenario, events=tuple(_joins(scenario, chosen, is_random=bool(count))))
-    receivers = _receivers(scenario, chosen, set(scenario.sources().values()), Random(seed))
+    receivers = _receivers(scenario, chosen, scenario.senders(), Random(seed))
     script = _document(events_source, "events", read_events_document)
     folder = Path() if isinstance(events_source, Mapping) else events_folder(events_source)
     events = (
@@ -165,15 +173,15 @@ def _document(source: Source, kind: str, read: Callable[[Any], Value]) -> Value:
 def _joins(scenario: Scenario, chosen: Value | None, is_random: bool) -> Iterator[Join]:
     """Yield the joins at time 0. All sessions have the same receivers, unless they are random."""
     sources, seed = scenario.sources(), scenario.seed
-    common = [] if is_random else _receivers(scenario, chosen, set(sources.values()), Random(seed))
+    common = [] if is_random else _receivers(scenario, chosen, scenario.senders(), Random(seed))
     for session in scenario.policy.sessions:
-        source, receivers = sources.get(session.name, ""), common
+        own, receivers = sources.get(session.name, []), common
         if is_random:
             receivers = _receivers(
-                scenario, chosen, {source}, Random(f"{session.name} {seed}"), False
+                scenario, chosen, set(own), Random(f"{session.name} {seed}"), False
             )
         yield from (
-            Join(0.0, host, session.expanded()[0].name) for host in receivers if host != source
+            Join(0.0, host, session.expanded()[0].name) for host in receivers if host not in own
         )
 
 

@@ -14,6 +14,7 @@ from layercast.model.session import Policy, Session
 from layercast.model.settings import MAX_LAYERS, ReceiverSettings
 
 MAX_CHANNELS = 4096
+MAX_SOURCES = 8
 
 
 class Key(NamedTuple):
@@ -33,7 +34,8 @@ def read_session(fields: dict[str, Value]) -> Session:
     settings = read_keys(fields, SESSION_KEYS)
     layered = CUMULATIVE if settings.pop("cumulative", True) else NON_CUMULATIVE
     settings["mode"] = REPLICATED if settings.get("mode") == REPLICATED.name else layered
-    session = Session(settings.pop("name"), settings.pop("source"))
+    source, *backups = settings.pop("source")
+    session = Session(settings.pop("name"), source, backups=tuple(backups))
     for path, value in settings.items():
         field, _, inner = path.partition(".")
         changed = replace(getattr(session, field), **{inner: value}) if inner else value
@@ -91,6 +93,22 @@ def group_address(value: Value) -> str:
 
 
 _ROUTED: Any = ip_address("224.0.1.0")
+
+
+def source_values(value: Value) -> list[Value]:
+    """Return the items of a session's `source`. One name stays whole, even if it has a comma."""
+    return value.items() if isinstance(value.content, list) else [value]
+
+
+def _sources(value: Value) -> tuple[str, ...]:
+    sources = tuple(canonical(item.text()) for item in source_values(value))
+    if not 1 <= len(sources) <= MAX_SOURCES:
+        raise value.error(f"name one source, or a list of up to {MAX_SOURCES}")
+    return sources
+
+
+def _limit(value: Value) -> int:
+    return value.whole(1, 10**6)
 
 
 def _networks(value: Value) -> tuple[str, ...]:
@@ -164,7 +182,7 @@ RECEIVER_KEYS = {
 
 SESSION_KEYS = {
     "name": Key("name", Value.text, "the session's name"),
-    "source": Key("source", lambda v: canonical(v.text()), "the sending host's name or address"),
+    "source": Key("source", _sources, "the sending host's name or address"),
     "group": Key(
         "addressing.group", group_address, "layer 1's address; layer k uses this + (k - 1)"
     ),
@@ -224,4 +242,8 @@ POLICY_KEYS = {
     "detect_routers": Key("detect_routers", Value.boolean, "false: only `router_ports` count"),
     "host_ports": Key("host_ports", _ports, "ports that never lead to a switch: 's2:*'"),
     "storm_limit": Key("storm_limit", lambda v: v.whole(100, 10**8), "flooded packets per second"),
+    "hosts_per_port": Key("hosts_per_port", _limit, "the most hosts on one port"),
+    "groups_per_port": Key("groups_per_port", _limit, "the most groups that one port may join"),
+    "senders_per_port": Key("senders_per_port", _limit, "the most plain streams from one port"),
+    "packets_per_port": Key("packets_per_port", _limit, "to the controller, per kind and second"),
 }

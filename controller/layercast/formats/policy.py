@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from layercast.formats.document import locate, read_document
 from layercast.formats.hosts import check_host, host_identity
-from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys, read_session
+from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys, read_session, source_values
 from layercast.formats.value import Value
 from layercast.model.methods import traits_of
 from layercast.model.modes import REPLICATED
@@ -60,8 +60,12 @@ def parse_policy(
 def check_hosts(session: Value, topology: Topology | None) -> None:
     """Make sure that a session's source and receivers could be hosts, and that none is repeated."""
     fields = session.fields(SESSION_KEYS)
-    if "source" in fields:
-        fields["source"].parsed(lambda text: check_host(text, topology))
+    listed: set[str] = set()
+    for source in source_values(fields["source"]) if "source" in fields else ():
+        source.parsed(lambda text: check_host(text, topology))
+        if (identity := host_identity(source.text(), topology)) in listed:
+            raise source.error(f"lists '{source.text()}' twice")
+        listed.add(identity)
     spellings: dict[str, str] = {}
     for host, settings in fields.get("receivers", Value(None, "")).mapping().items():
         Value(host, settings.place, "receivers").parsed(lambda text: check_host(text, topology))

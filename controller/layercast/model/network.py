@@ -6,6 +6,8 @@ from functools import cached_property
 from math import inf
 from typing import Any, NamedTuple
 
+from layercast.model.vlans import VlanSet, has_vlan
+
 
 class Arc(NamedTuple):
     """One direction of a link. Both directions share `id`; parallel links do not."""
@@ -29,6 +31,7 @@ class Link(NamedTuple):
     delay_s: float = 0.0
     cost: float = 1.0
     capacity_source: str = "declared"
+    barred_vlans: VlanSet = 0  # These do not cross a link between switches.
 
 
 # An entry of an adjacency list: the node at the far end, the arc, its cost and its delay. It is a
@@ -91,6 +94,23 @@ class Network:
         """The switch that each host is attached to."""
         return {arc.tail: arc.head for arc in self.links if arc.tail in self.host_set}
 
+    def in_vlan(self, vlan: int) -> "Network":
+        """Return the network as one VLAN has it, in which the links that bar it are down."""
+        if not self._barring:
+            return self
+        barring = frozenset(arc.id for arc, vlans in self._barring.items() if has_vlan(vlans, vlan))
+        if barring not in self._views:
+            self._views[barring] = replace(self, failed=self.failed | barring)
+        return self._views[barring]
+
+    @cached_property
+    def _barring(self) -> dict[Arc, VlanSet]:
+        return {arc: link.barred_vlans for arc, link in self.links.items() if link.barred_vlans}
+
+    @cached_property
+    def _views(self) -> dict[frozenset[str], "Network"]:
+        return {}
+
     def is_up(self, arc: Arc) -> bool:
         return arc in self.links and arc.id not in self.failed
 
@@ -139,7 +159,9 @@ class Network:
                 if not link:
                     del hosts[arc.head]
         network = Network(switches, tuple(hosts), all_links, failed)
-        vars(network).update(successors=successors, predecessors=predecessors)
+        barring = {arc: vlans for arc, vlans in self._barring.items() if arc not in links}
+        barring |= {arc: k.barred_vlans for arc, k in links.items() if k and k.barred_vlans}
+        vars(network).update(successors=successors, predecessors=predecessors, _barring=barring)
         if network.hosts == self.hosts:
             vars(network).update(host_set=self.host_set)
         return network

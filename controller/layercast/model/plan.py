@@ -45,6 +45,10 @@ class Problem:
     seed: int = DEFAULT_SEED
     methods: AddedMethods = field(default_factory=dict)
 
+    def network_of(self, session: Session) -> Network:
+        """Return the network with only the links up that carry the session's VLAN."""
+        return self.network.in_vlan(session.addressing.vlan)
+
 
 class Substream(NamedTuple):
     """A part of a layer that travels on one tree. A layer has one, unless it is coded."""

@@ -76,6 +76,11 @@ class Session:
     coding: CodingSettings = field(default_factory=CodingSettings)
     qos: QosSettings = field(default_factory=QosSettings)
     audience: AudienceSettings = field(default_factory=AudienceSettings)
+    backups: tuple[str, ...] = ()  # the other sources, in order of preference
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        return self.source, *self.backups
 
     @property
     def layer_count(self) -> int:
@@ -232,3 +237,7 @@ class Policy:
     detect_routers: bool = True
     host_ports: tuple[str, ...] = ()  # patterns of the same kind
     storm_limit: int = 10_000  # flooded packets per second and switch
+    hosts_per_port: int = 4096
+    groups_per_port: int = 8192
+    senders_per_port: int = 8192  # A sender counts once for each plain group that it sends to.
+    packets_per_port: int = 400  # of each kind that go to the controller, per second

@@ -126,6 +126,7 @@ class Switch(TypedDict):
     name: str
     dpid: str
     connected: bool
+    database: bool  # whether its Open vSwitch database is being read
     entries: int
 
 

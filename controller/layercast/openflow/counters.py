@@ -1,14 +1,16 @@
 """The counters that switches keep, and reading a few of them from within a task."""
 
-from collections.abc import Generator, Iterable, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 from layercast.openflow import messages
-from layercast.openflow.entries import ListedFlow
+from layercast.openflow.entries import ANY, ListedFlow
 from layercast.openflow.outbox import PROMPT_ANSWER_S, Outbox
+from layercast.openflow.ports import SwitchPorts
 
 _POLL_S = 0.05
+_SUMMED = "received", "sent", "received_bytes", "sent_bytes"
 UNSUPPORTED = 2**64 - 1  # A switch gives this value for a counter that it lacks.
 FLOW_LAG_S = 0.6  # Open vSwitch brings a flow entry's counters up to date twice a second.
 
@@ -57,6 +59,23 @@ def elapsed_s(
     return after.age_s - before.age_s if is_fine else own_s
 
 
+def port_request(ports: SwitchPorts, number: int) -> Callable[[int], bytes]:
+    """Return the request for a port's statistics, which for a bond are those of all ports."""
+    return partial(messages.port_statistics, port=ANY if number in ports.bond_of else number)
+
+
+def by_port(ports: SwitchPorts, listed: Iterable[PortCounts]) -> dict[int, PortCounts]:
+    """Return the statistics by the port's number. A bond has the sums of its members'."""
+    found: dict[int, PortCounts] = {}
+    for counts in listed:
+        number = ports.bond_of.get(counts.number, counts.number)
+        if other := found.get(number):
+            sums = (getattr(other, name) + getattr(counts, name) for name in _SUMMED)
+            counts = PortCounts._make((number, *(min(s, UNSUPPORTED) for s in sums), other.age_s))
+        found[number] = counts
+    return found
+
+
 class Counter(NamedTuple):
     """One number that a switch keeps. The functions below name the kinds."""
 
@@ -86,30 +105,31 @@ def read(outbox: Outbox, counters: Iterable[Counter]) -> Generator[float, None, 
     answers: dict[Counter, int | None] = {}
 
     def answered(counter: Counter, body: Any) -> None:
-        answers[counter] = None if body is None else _value(counter, body)
+        answers[counter] = None if body is None else _value(outbox, counter, body)
 
     asked = [counter for counter in dict.fromkeys(counters) if counter.dpid in outbox.connected]
     for counter in asked:
-        outbox.ask(counter.dpid, partial(_request, counter), partial(answered, counter))
+        outbox.ask(counter.dpid, partial(_request, outbox, counter), partial(answered, counter))
     for _ in range(round(PROMPT_ANSWER_S / _POLL_S)):
         if len(answers) < len(asked):
             yield _POLL_S
     return {c: value for c, value in answers.items() if value is not None and value < UNSUPPORTED}
 
 
-def _request(counter: Counter, xid: int) -> bytes:
+def _request(outbox: Outbox, counter: Counter, xid: int) -> bytes:
     match counter.kind:
         case "flow":
             return messages.list_flows(xid, counter.key, messages.EXACT_COOKIE)
         case "received":
-            return messages.port_statistics(xid, counter.key)
+            return port_request(outbox.ports[counter.dpid], counter.key)(xid)
     return messages.barrier(xid)
 
 
-def _value(counter: Counter, body: Any) -> int | None:
+def _value(outbox: Outbox, counter: Counter, body: Any) -> int | None:
     match counter.kind:
         case "flow":  # an entry that the switch lacks has matched nothing
             return sum(flow.packet_count for flow in body)
         case "received":
-            return body[0].received if body else None
+            counts = by_port(outbox.ports[counter.dpid], body).get(counter.key)
+            return counts.received if counts else None
     return 1

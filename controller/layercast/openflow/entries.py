@@ -7,10 +7,28 @@ IN_PORT, CONTROLLER, LOCAL, ANY = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFE, 0xFFFFFFFF
 MAX_PORT = 0xFFFFFF00
 VLAN_PRESENT = 0x1000
 ALL, FAST_FAILOVER = 0, 3
-OUTPUT, SET_QUEUE, GROUP, SET_FIELD = 0, 21, 22, 25
-# These stand for SET_FIELD with one field each.
-SET_MAC, SET_DSCP, SET_IPV4, SET_IPV6 = -1, -2, -3, -4
-SET_FIELDS = {SET_MAC: "eth_dst", SET_DSCP: "ip_dscp", SET_IPV4: "ipv4_dst", SET_IPV6: "ipv6_dst"}
+OUTPUT, PUSH_VLAN, POP_VLAN, SET_QUEUE, GROUP, SET_FIELD = 0, 17, 18, 21, 22, 25
+# These stand for SET_FIELD with one field each. The last four work only on Open vSwitch.
+SET_MAC, SET_DSCP, SET_IPV4, SET_IPV6, SET_VLAN = range(-1, -6, -1)
+SET_IN_PORT, SET_ADMITTED, SET_READDRESSED, SET_EXIT_PORT = range(-6, -10, -1)
+SET_FIELDS = {
+    SET_MAC: "eth_dst",
+    SET_DSCP: "ip_dscp",
+    SET_IPV4: "ipv4_dst",
+    SET_IPV6: "ipv6_dst",
+    SET_VLAN: "vlan_vid",
+    SET_IN_PORT: "in_port",
+    SET_ADMITTED: "admitted",
+    SET_READDRESSED: "readdressed",
+    SET_EXIT_PORT: "exit_port",
+}
+OUTPUTS = OUTPUT, SET_EXIT_PORT  # Either sends a frame out of a port, as `ports` explains.
+# These are Open vSwitch's actions bundle, bundle_load, resubmit, output to a register, and clone.
+EXTENSION = 0x10000
+BUNDLE, FIND_MEMBER, RESUBMIT, OUTPUT_TO_EXIT_PORT, CLONE = (
+    EXTENSION | subtype for subtype in (12, 13, 14, 15, 42)
+)
+HASH_SOURCE, HASH_FLOW = 0, 3  # the fields eth_src and symmetric_l3l4+udp of a bundle
 
 OWN_GROUPS = range(0x4C000000, 0x4D000000)
 
@@ -24,12 +42,14 @@ VERSIONS = range(1, 16)  # the kind of a tree's entry is the number of the tree'
 INGRESS = 16  # the kind of a tree's ingress entry is this plus the version's number
 BORDER = 32  # The same holds for the entry at which a tree comes in from a shared segment.
 FLOODING, IDLE_CHANNELS = 48, 49
-NOTES = range(50, 54)  # see `notes`
-ROUTER_NOTE, CAPACITY_NOTE, RATE_NOTE, METER_NOTE = NOTES
+NOTES = range(50, 55)  # see `notes`
+ROUTER_NOTE, CAPACITY_NOTE, RATE_NOTE, METER_NOTE, PORT_NOTE = NOTES
+FILTERS = PORTS, STANDBY = 60, 61
 UNICAST, TEMPORARY, TEMPORARY_FLOODING = 64, 65, 66
-SELF_EXPIRING = range(UNICAST, 256)  # these kinds time out, and are not audited
+SELF_EXPIRING = range(UNICAST, 128)  # these kinds time out, and are not audited
+SHARED_TREE = 128  # This kind alone has the highest bit, so that a listing can leave it out.
 
-Action = tuple[int, int]  # an action's type, and its port, group, queue or value
+Action = tuple[int, Any]  # an action's type, and its port, group, queue or value
 Match = tuple[tuple[str, Any], ...]  # OXM field names; a masked value is (value, mask)
 
 
@@ -51,6 +71,13 @@ class Flow(NamedTuple):
     def key(self) -> tuple:
         """What identifies the entry on a switch: another with the same key replaces it."""
         return self.priority, self.match, self.table
+
+
+class Bundle(NamedTuple):
+    """The ports among which a switch chooses one that works: by a hash, or else the first."""
+
+    members: tuple[int, ...]
+    hashed_fields: int | None = None
 
 
 class Bucket(NamedTuple):

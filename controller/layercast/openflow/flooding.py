@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import NamedTuple
 
-from layercast.openflow import entries, messages, pipeline
+from layercast.model.vlans import VlanSet, has_vlan, vlan_blocks
+from layercast.openflow import entries, messages, pipeline, ports
 from layercast.openflow.entries import (
     GROUP,
     OUTPUT,
@@ -29,6 +31,7 @@ _LIMIT_FACTORS = 1, 1, 3
 _LEAST_METERS = 16  # A switch with fewer meters than this keeps them all for the sessions.
 _BURST_S = 0.2
 _KBITS_PER_PACKET = 4  # A meter that cannot count packets assumes this size for each.
+_IN_A_TUNNEL: Match = ("admitted", ports.TUNNELLED), ("eth_dst", (1 << 40, 1 << 40))
 
 
 class Role(Enum):
@@ -54,14 +57,22 @@ class Role(Enum):
         return self in (Role.EDGE, Role.TREE)
 
 
-Roles = Mapping[int, Role]  # by the port's number
+class Duty(NamedTuple):
+    """A port's role, and the VLANs in which it is blocked although the role forwards."""
+
+    role: Role
+    blocked_vlans: VlanSet = 0
+
+
+Duties = Mapping[int, Duty]  # by the port's number
+_UNKNOWN = Duty(Role.LISTENING)
 
 
 @dataclass
 class _Flooding:
     """What one switch holds."""
 
-    roles: Roles = field(default_factory=dict)
+    duties: Duties = field(default_factory=dict)
     entries: list[Entry] = field(default_factory=list)
     actions: tuple[Action, ...] = ()  # the actions that flood a frame
     meter_ids: list[int] = field(default_factory=list)
@@ -76,11 +87,16 @@ class FloodTables:
         self._tables, self._outbox, self._storm_limit = tables, outbox, storm_limit
         self._switches: dict[int, _Flooding] = {}
 
-    def roles(self, dpid: int) -> Roles:
-        return self._switches[dpid].roles if dpid in self._switches else {}
+    def duties(self, dpid: int) -> Duties:
+        return self._switches[dpid].duties if dpid in self._switches else {}
 
     def role(self, dpid: int, port: int) -> Role:
-        return self.roles(dpid).get(port, Role.LISTENING)
+        return self.duties(dpid).get(port, _UNKNOWN).role
+
+    def floods_from(self, dpid: int, port: int, vlan: int) -> bool:
+        """Return whether the switch floods the frames that arrive at this port in the VLAN."""
+        role, blocked_vlans = self.duties(dpid).get(port, _UNKNOWN)
+        return role.forwards and not has_vlan(blocked_vlans, vlan)
 
     def set_storm_limit(self, packets_per_s: int) -> None:
         if packets_per_s != self._storm_limit:
@@ -97,23 +113,27 @@ class FloodTables:
             for flow in stale.flooding
             for action in flow.actions
             for kind, port in (buckets.get(action[1], ()) if action[0] == GROUP else [action])
-            if kind == OUTPUT and port != entries.CONTROLLER
+            if kind in entries.OUTPUTS and port != entries.CONTROLLER
         }
-        roles = dict.fromkeys(outputs, Role.EDGE)
+        duties = dict.fromkeys(outputs, Duty(Role.EDGE))
         for flow in stale.flooding:
             if port := flow.match.get("in_port"):
-                roles[port] = list(Role)[entries.label_of(flow.cookie)]
-        self._switches[dpid] = _Flooding(roles, stale=stale.flooding)
+                blocked_vlans = duties.get(port, _UNKNOWN).blocked_vlans
+                if "vlan_vid" in flow.match:
+                    blocked_vlans |= pipeline.vlans_matched(flow.match)
+                duties[port] = Duty(list(Role)[entries.label_of(flow.cookie)], blocked_vlans)
+        self._switches[dpid] = _Flooding(duties, stale=stale.flooding)
 
-    def set_roles(self, dpid: int, roles: Roles) -> None:
+    def set_duties(self, dpid: int, duties: Duties) -> None:
         flooding = self._switches.setdefault(dpid, _Flooding())
-        if roles != flooding.roles or not flooding.entries:
-            flooding.roles = roles
+        if duties != flooding.duties or not flooding.entries:
+            flooding.duties = duties
             self._write(dpid, flooding)
 
-    def send_frame(self, dpid: int, frame: bytes, vlan: int) -> None:
-        """Flood a frame of the controller's, starting at this switch."""
-        self._outbox.send_frame(dpid, _flooded_ports(self.roles(dpid)), frame, vlan)
+    def send_frame(self, dpid: int, frame: bytes, vlan: int = 0, in_port: int = 0) -> None:
+        """Flood a frame, starting at this switch. It is not sent back out of `in_port`."""
+        others = [port for port in _flooded_ports(self.duties(dpid)) if port != in_port]
+        self._outbox.send_frame(dpid, others, frame, vlan)
 
     def flood_quietly(self, dpid: int, port: int, match: Match, seconds: int) -> None:
         """Keep some of an edge port's frames from the controller for a while, but flood them."""
@@ -121,12 +141,20 @@ class FloodTables:
         if flooding.entries:
             match, meter_id = (("in_port", port), *match), _meter_id(flooding, _HEAVY)
             flow = Flow(pipeline.QUIET, match, flooding.actions, entries.TEMPORARY_FLOODING)
-            self._outbox.send(dpid, messages.add(flow._replace(meter=meter_id, hard_s=seconds), 0))
+            flow = self._tables.ports(dpid).adapted(flow._replace(meter=meter_id, hard_s=seconds))
+            self._outbox.send(dpid, messages.add(flow, 0))
+
+    def ports_reconfigured(self, dpid: int) -> None:
+        """Write a switch's entries anew, since its ports have other settings."""
+        if (flooding := self._switches.get(dpid)) and flooding.entries:
+            flooding.actions = ()  # The temporary entries have outputs of the old form.
+            self._write(dpid, flooding)
 
     def _write(self, dpid: int, flooding: _Flooding) -> None:
         old, old_actions = flooding.entries, flooding.actions
         meters, groups = self._meters(dpid, flooding), self._fan_out(dpid, flooding)
-        flooding.entries = [*meters, *groups, *_flows(flooding)]
+        tunnels = [n for n, s in self._tables.ports(dpid).setups.items() if s.vlans.tunnel_type]
+        flooding.entries = [*meters, *groups, *_flows(flooding, tunnels)]
         if old and flooding.actions != old_actions:
             temporary = entries.OWN_COOKIE | entries.TEMPORARY_FLOODING << 40
             self._outbox.send(dpid, messages.delete_flows(temporary, entries.KIND_MASK))
@@ -148,7 +176,7 @@ class FloodTables:
 
     def _fan_out(self, dpid: int, flooding: _Flooding) -> list[Group]:
         """Set the actions that flood. They use groups only if a plain list would be too long."""
-        outputs = tuple((OUTPUT, port) for port in _flooded_ports(flooding.roles))
+        outputs = tuple((OUTPUT, port) for port in _flooded_ports(flooding.duties))
         if len(outputs) <= MAX_BUCKETS or not self._tables.group_features(dpid).replication:
             flooding.actions = outputs
             return []
@@ -164,19 +192,29 @@ class FloodTables:
         return groups
 
 
-def _flooded_ports(roles: Roles) -> list[int]:
-    return sorted(port for port, role in roles.items() if role.is_sent_floods)
+def has_flooded(cookie: int) -> bool:
+    """Return whether a frame that this entry has sent to the controller may be flooded too."""
+    return entries.kind_of(cookie) == entries.FLOODING and not entries.label_of(cookie)
+
+
+def _flooded_ports(duties: Duties) -> list[int]:
+    return sorted(port for port, duty in duties.items() if duty.role.is_sent_floods)
 
 
 def _meter_id(flooding: _Flooding, traffic: int) -> int:
     return flooding.meter_ids[traffic] if traffic < len(flooding.meter_ids) else 0
 
 
-def _flows(flooding: _Flooding) -> Iterator[Flow]:
+def _flows(flooding: _Flooding, tunnel_ports: Sequence[int]) -> Iterator[Flow]:
     """Yield a switch's flow entries. Those that hold frames back come first."""
     kind, flood = entries.FLOODING, flooding.actions
-    for port, role in flooding.roles.items():
+    ordinary, heavy = _meter_id(flooding, _ORDINARY), _meter_id(flooding, _HEAVY)
+    for port, (role, blocked_vlans) in flooding.duties.items():
         match, label = (("in_port", port),), list(Role).index(role)
+        for block in vlan_blocks(blocked_vlans):
+            yield Flow(pipeline.DISCARD, (*match, *pipeline.in_vlan_block(block)), (), kind, label)
+        if role is Role.EDGE and port in tunnel_ports:
+            yield Flow(pipeline.TUNNELLED, (*match, *_IN_A_TUNNEL), flood, kind, label, heavy)
         if role is Role.SHUT:
             yield Flow(pipeline.SHUT, match, (), kind, label)
         elif role is Role.BLOCKED:
@@ -189,7 +227,6 @@ def _flows(flooding: _Flooding) -> Iterator[Flow]:
     for unflooded in (*pipeline.MULTICAST, pipeline.FOR_THE_CONTROLLER):
         yield Flow(pipeline.ROUTED, unflooded, TO_CONTROLLER, kind)
     yield Flow(pipeline.LOOP_TEST, (("eth_src", lldp.LOOP_TEST_MAC),), TO_CONTROLLER, kind)
-    ordinary, heavy = _meter_id(flooding, _ORDINARY), _meter_id(flooding, _HEAVY)
     yield Flow(pipeline.PIM, pipeline.PIM_ROUTERS, TO_CONTROLLER + flood, kind, meter=ordinary)
     yield Flow(pipeline.LINK_LOCAL, pipeline.LOCAL_GROUPS, flood, kind, meter=heavy)
     yield Flow(pipeline.FLOOD, (), TO_CONTROLLER + flood, kind, meter=ordinary)

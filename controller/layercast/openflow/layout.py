@@ -182,7 +182,7 @@ class Layout:
         self._match, self._label, self._group_id = tree_id.match(), tree_id.label, group_id
         self._unmarking = _setting_mac(tree_id.group)
         self._readdressing = (
-            _readdressing(ingress.rewritten_group) if ingress.rewritten_group else ()
+            readdressing(ingress.rewritten_group) if ingress.rewritten_group else ()
         )
         self._queueing = () if ingress.queue is None else ((entries.SET_QUEUE, ingress.queue),)
 
@@ -312,7 +312,8 @@ def _setting_mac(group: str) -> Action:
     return SET_MAC, int.from_bytes(frames.multicast_mac(group), "big")
 
 
-def _readdressing(group: str) -> tuple[Action, ...]:
+def readdressing(group: str) -> tuple[Action, ...]:
+    """Return the actions that send a packet to another group."""
     kind = entries.SET_IPV6 if ":" in group else entries.SET_IPV4
     return _setting_mac(group), (kind, int.from_bytes(frames.address_bytes(group), "big"))
 

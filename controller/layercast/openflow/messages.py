@@ -4,7 +4,7 @@ They are not built with os-ken's classes, because packing them here is many time
 the logic free of the framework. The tests read every message back with os-ken's parser.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from struct import pack
 from typing import Any
@@ -23,25 +23,33 @@ _FLOW_DELETE = 3
 _SEND_FLOW_REMOVED = 1
 _ALL_TABLES = 0xFF
 KBPS, PACKETS, BURST = 1, 2, 4
-_OUTPUTS_PER_MESSAGE = 2048
+_NICIRA = 0x2320  # the experimenter id of Open vSwitch's actions
 
-# name -> OXM field number and width, in an order that puts prerequisites first
+_BASIC, _NXM = 0x8000 << 7, 0x0001 << 7
+# Each field's class and number, and its width. Their order puts prerequisites first.
 FIELDS = {
-    "in_port": (0, 4),
-    "eth_dst": (3, 6),
-    "eth_src": (4, 6),
-    "eth_type": (5, 2),
-    "vlan_vid": (6, 2),
-    "ip_dscp": (8, 1),
-    "ip_proto": (10, 1),
-    "ipv4_src": (11, 4),
-    "ipv4_dst": (12, 4),
-    "udp_src": (15, 2),
-    "udp_dst": (16, 2),
-    "ipv6_src": (26, 16),
-    "ipv6_dst": (27, 16),
-    "icmpv6_type": (29, 1),
+    "in_port": (_BASIC | 0, 4),
+    "eth_dst": (_BASIC | 3, 6),
+    "eth_src": (_BASIC | 4, 6),
+    "eth_type": (_BASIC | 5, 2),
+    "vlan_vid": (_BASIC | 6, 2),
+    "ip_dscp": (_BASIC | 8, 1),
+    "ip_proto": (_BASIC | 10, 1),
+    "ipv4_src": (_BASIC | 11, 4),
+    "ipv4_dst": (_BASIC | 12, 4),
+    "udp_src": (_BASIC | 15, 2),
+    "udp_dst": (_BASIC | 16, 2),
+    "ipv6_src": (_BASIC | 26, 16),
+    "ipv6_dst": (_BASIC | 27, 16),
+    "icmpv6_type": (_BASIC | 29, 1),
+    # Only Open vSwitch has the rest, of which the first four are its registers 12 to 15.
+    "member_in_use": (_NXM | 12, 4),
+    "admitted": (_NXM | 13, 4),
+    "readdressed": (_NXM | 14, 4),
+    "exit_port": (_NXM | 15, 4),
+    "ip_frag": (_NXM | 26, 1),
 }
+_FIELD_ORDER = {name: place for place, name in enumerate(FIELDS)}
 
 
 def _message(kind: int, xid: int, body: bytes = b"") -> bytes:
@@ -84,17 +92,12 @@ def cookie(flow: Flow) -> int:
     return _flow(flow)[0]
 
 
-def packet_out(ports: list[int], frame: bytes) -> bytes:
-    """Return the packet-out for a frame, split into several if there are very many ports."""
-    if len(ports) == 1:  # Nearly every packet-out has one port, so that case is made quick.
-        head = pack("!IIH6x", ANY, entries.CONTROLLER, 16)
-        return _message(_PACKET_OUT, 0, head + _action((entries.OUTPUT, ports[0])) + frame)
-    messages = []
-    for start in range(0, len(ports), _OUTPUTS_PER_MESSAGE):
-        actions = _actions((entries.OUTPUT, p) for p in ports[start : start + _OUTPUTS_PER_MESSAGE])
-        head = pack("!IIH6x", ANY, entries.CONTROLLER, len(actions))
-        messages.append(_message(_PACKET_OUT, 0, head + actions + frame))
-    return b"".join(messages)
+def packet_out(outputs: Sequence[Action], frame: bytes) -> bytes:
+    """Return the packet-out that applies these actions to a frame."""
+    actions = _actions(outputs)
+    return _message(
+        _PACKET_OUT, 0, pack("!IIH6x", ANY, entries.CONTROLLER, len(actions)) + actions + frame
+    )
 
 
 def echo(xid: int) -> bytes:
@@ -114,8 +117,22 @@ def claim_master(generation: int) -> bytes:
     return _message(_ROLE, 0, pack("!I4xQ", 2, generation))
 
 
+def description(xid: int) -> bytes:
+    return _multipart(0, xid)
+
+
 def list_flows(xid: int, cookie: int, mask: int) -> bytes:
     return _multipart(1, xid, pack("!B3xII4xQQ", _ALL_TABLES, ANY, ANY, cookie, mask) + _match(()))
+
+
+def list_flows_of_kind(xid: int, kind: int) -> bytes:
+    return list_flows(xid, entries.OWN_COOKIE | kind << 40, entries.KIND_MASK)
+
+
+def list_ingress_flows(xid: int) -> bytes:
+    """Ask for the ingress entries of all versions, whose kinds have the same upper half."""
+    cookie = entries.OWN_COOKIE | entries.INGRESS << 40
+    return list_flows(xid, cookie, entries.OWN_MASK | 0xF0 << 40)
 
 
 def list_groups(xid: int) -> bytes:
@@ -166,7 +183,7 @@ def _flow(flow: Flow) -> tuple[int, bytes]:
 
 
 def _match(match: Match) -> bytes:
-    fields = b"".join([_field(*field) for field in sorted(match, key=lambda f: FIELDS[f[0]])])
+    fields = b"".join([_field(*field) for field in sorted(match, key=lambda f: _FIELD_ORDER[f[0]])])
     return pack("!HH", 1, 4 + len(fields)) + fields + bytes(-(4 + len(fields)) % 8)
 
 
@@ -180,7 +197,7 @@ def _field(name: str, value: Any) -> bytes:
         else part
         for part in parts
     )  # fmt: skip
-    return pack("!HBB", 0x8000, number << 1 | (len(parts) == 2), len(data)) + data
+    return pack("!I", number << 9 | (len(parts) == 2) << 8 | len(data)) + data
 
 
 def _actions(actions: Iterable[Action]) -> bytes:
@@ -196,7 +213,30 @@ def _action(action: Action) -> bytes:
         field = _field(entries.SET_FIELDS[kind], value)
         field += bytes(-(4 + len(field)) % 8)
         return pack("!HH", entries.SET_FIELD, 4 + len(field)) + field
-    return pack("!HHI", kind, 8, value)
+    if kind & entries.EXTENSION:
+        body = pack("!IH", _NICIRA, kind - entries.EXTENSION) + _extension_body(kind, value)
+        body += bytes(-(4 + len(body)) % 8)
+        return pack("!HH", 0xFFFF, 4 + len(body)) + body
+    return pack("!HHH2x" if kind == entries.PUSH_VLAN else "!HHI", kind, 8, value)
+
+
+def _extension_body(kind: int, value: Any) -> bytes:
+    """Return the arguments of one of Open vSwitch's actions, as its ofp-actions.c lays them out."""
+    if kind == entries.RESUBMIT:
+        return pack("!HB", entries.IN_PORT & 0xFFFF, value)
+    if kind == entries.CLONE:
+        return bytes(6) + _actions(value)
+    if kind == entries.OUTPUT_TO_EXIT_PORT:
+        return _port_in_register("exit_port") + bytes(2)
+    members, hashed_fields = value
+    target = _port_in_register("member_in_use") if kind == entries.FIND_MEMBER else bytes(6)
+    head = pack("!HHHIH", hashed_fields is not None, hashed_fields or 0, 0, 2, len(members))
+    return head + target + bytes(4) + pack(f"!{len(members)}H", *members)
+
+
+def _port_in_register(name: str) -> bytes:
+    """Return the reference to a register's lowest 16 bits, which hold a port's number."""
+    return pack("!H", 16 - 1) + _field(name, 0)[:4]
 
 
 @lru_cache(maxsize=16384)

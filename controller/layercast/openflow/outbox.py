@@ -1,10 +1,14 @@
 """Messages on their way to the switches, and the requests that await a reply."""
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from layercast.model.clock import Clock
 from layercast.openflow import messages
+from layercast.openflow.entries import OUTPUT, Action
+from layercast.openflow.pipeline import MAX_BUCKETS
+from layercast.openflow.ports import SwitchPorts
 from layercast.wire.frames import tagged
 
 LAST_XID = 0x7FFF_FFFF  # Higher transaction ids are left to other apps on the same connection.
@@ -31,7 +35,9 @@ class Outbox:
     def __init__(self, clock: Clock) -> None:
         self.connected: set[int] = set()
         self.position = 0  # the number of requests so far, by which they can be put in order
+        self.ports: dict[int, SwitchPorts] = defaultdict(SwitchPorts)  # by switch
         self._clock = clock
+        self._reservations: dict[int, frozenset[str]] = {}
         self._queued: dict[int, list[bytes]] = {}
         self._waiting: dict[int, _Request] = {}  # by xid
         self._answered_up_to: dict[int, int] = {}  # each switch's last answered position
@@ -48,10 +54,27 @@ class Outbox:
         if dpid in self.connected:
             self._queued.setdefault(dpid, []).append(message)
 
-    def send_frame(self, dpid: int, ports: list[int], frame: bytes, vlan: int = 0) -> None:
-        """Queue a packet-out that sends the frame out of these ports, with a tag for the VLAN."""
-        if ports:
-            self.send(dpid, messages.packet_out(ports, tagged(frame, vlan)))
+    def send_frame(
+        self,
+        dpid: int,
+        ports: list[int],
+        frame: bytes,
+        vlan: int = 0,
+        rewriting: Sequence[Action] = (),
+    ) -> None:
+        """Queue a packet-out that sends the frame out of these ports, in the VLAN."""
+        for start in range(0, len(ports), MAX_BUCKETS):
+            outputs = [(OUTPUT, port) for port in ports[start : start + MAX_BUCKETS]]
+            actions = self.ports[dpid].with_exits([*rewriting, *outputs])
+            self.send(dpid, messages.packet_out(actions, tagged(frame, vlan)))
+
+    def reserve_ports(self, dpid: int, names: frozenset[str]) -> None:
+        """Queue a change of a bridge's database, which keeps in-band control off these ports."""
+        self._reservations[dpid] = names
+
+    def take_reservations(self) -> dict[int, frozenset[str]]:
+        reservations, self._reservations = self._reservations, {}
+        return reservations
 
     def ask(
         self,

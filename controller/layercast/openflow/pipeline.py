@@ -1,5 +1,9 @@
-"""The layout of table 0: its priorities, and its fixed entries. Only `policing` uses others."""
+"""The layout of the flow tables: the priorities in table 0, and its fixed entries."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from layercast.model.vlans import VLAN_IDS, VlanBlock, VlanSet
 from layercast.openflow import entries
 from layercast.openflow.entries import OUTPUT, Flow, Match
 from layercast.wire import frames, lldp
@@ -7,19 +11,29 @@ from layercast.wire.agent import AGENT_GROUP, AGENT_PORT
 from layercast.wire.membership import MLD_TYPES
 from layercast.wire.routers import ALL_PIM_ROUTERS
 
+# Table 0 does the forwarding. Tables 1 to 8 belong to `policing`, and these three to `ports`.
+MEMBERS, VLANS, EXITS = 9, 10, 11
+
 # The priorities of the flow entries, from the highest down.
+BOND_MEMBER = 19_014  # frames that have yet to be admitted, from a member of a bond
+ADMISSION = 19_013  # the same from any other port
+PRIORITY_TAG = 19_012  # frames that lose their tag of VLAN 0, and start again
+TUNNELLED = 19_011  # multicast within a customer's VLAN, which is flooded unseen
 TREE = 19_010  # a tree's packets between switches
 STRAY = 19_009  # marked packets that no tree expects, and the controller's frames for hosts
 LIMITED = 19_008  # a port that floods the controller
 PUNT = 19_007  # probes, IGMP, MLD and the agents' hellos, which go to the controller
 SHUT = 19_006  # all else from a shared segment that another port serves
+STANDBY = 19_006  # a session's packets from a source that is not in use, which are only counted
 INGRESS = 19_005  # a source's packets, where they enter
 UNICAST = 19_004
 # Other programs' entries fit in here.
 DISCARD = 11  # what a bridge must not forward, what no one wants, and all from a blocked port
 HELD = 10  # a port whose frames only go to the controller
 PIM = 9  # PIM, which is flooded and copied to the controller
+NAMED_SOURCE = 9  # a plain group's shared tree, for one source that some member names
 LINK_LOCAL = 8  # flooded
+ANY_SOURCE = 8  # a plain group's shared tree
 IGNORED = 7  # the packets of ROUTED, from a port that floods the controller
 ROUTED = 6  # multicast that has no tree yet, and answers to the controller: never flooded
 TREE_PORT = 5  # flooded from a trunk
@@ -28,7 +42,7 @@ QUIET = 3  # flooded for a while without a copy for the controller
 FLOOD = 2  # all else is flooded, and copied to the controller
 MISS = 1  # everything, until flooding is set up
 
-MAX_BUCKETS = 1024  # A group has at most this many buckets, so that it fits in one message.
+MAX_BUCKETS = 512  # So many of the largest buckets, of 104 bytes, fit in one message.
 
 # Between switches, a tree's packets have this destination address, plus a number (see `layout`).
 MARK, MARK_MASK = 0x034C_0000_0000, 0xFFFF_0000_0000
@@ -48,6 +62,7 @@ PUNTS: dict[str, list[Match]] = {
     "agent": [(IPV4, ("ip_proto", frames.UDP), ("ipv4_dst", AGENT_GROUP), ("udp_dst", AGENT_PORT))],
 }
 
+BRIDGE_GROUPS = "eth_dst", (0x0180C2000000, 0xFFFFFFFFFFF0)  # No bridge forwards these.
 FOR_THE_CONTROLLER: Match = (("eth_dst", frames.CONTROLLER_MAC),)
 PIM_ROUTERS: Match = (IPV4, ("ipv4_dst", ALL_PIM_ROUTERS[0]))
 LOCAL_GROUPS: Match = (IPV4, ("ipv4_dst", ("224.0.0.0", "255.255.255.0")))
@@ -67,7 +82,7 @@ BASE_FLOWS = (
     Flow(STRAY, (("eth_dst", (MARK, MARK_MASK)),)),
     Flow(STRAY, (("eth_src", frames.CONTROLLER_MAC),)),
     *(Flow(PUNT, match, TO_CONTROLLER) for matches in PUNTS.values() for match in matches),
-    Flow(DISCARD, (("eth_dst", (0x0180C2000000, 0xFFFFFFFFFFF0)),)),
+    Flow(DISCARD, (BRIDGE_GROUPS,)),
     Flow(MISS, (), TO_CONTROLLER),
 )
 
@@ -75,6 +90,16 @@ BASE_FLOWS = (
 def in_vlan(vlan: int) -> tuple[str, int]:
     """Return the match field for the frames of a VLAN, or for untagged ones if it is 0."""
     return "vlan_vid", vlan and entries.VLAN_PRESENT | vlan
+
+
+def in_vlan_block(block: VlanBlock) -> Match:
+    return (("vlan_vid", (block.first, VLAN_IDS - block.size)),) if block.size < VLAN_IDS else ()
+
+
+def vlans_matched(match: Mapping[str, Any]) -> VlanSet:
+    """Return the VLANs in a listed match that `in_vlan_block` has made."""
+    first, mask = match.get("vlan_vid", (0, 0))
+    return VlanBlock(first, VLAN_IDS - mask).vlans
 
 
 def dropping_flow(priority: int, port: int, match: Match, seconds: int) -> Flow:

@@ -18,18 +18,26 @@ from layercast.wire.frames import address_text
 ECHO_REPLY, PACKET_IN, MULTIPART_REPLY, BARRIER_REPLY = 3, 10, 19, 21
 
 _APPLY_ACTIONS, _METER = 4, 6
-_BASIC_FIELDS = 0x8000
+_EXPERIMENTER = 0xFFFF
 _IN_PORT = bytes.fromhex("80000004")  # the header of that field, which switches put first
 _PORT_COUNTS = Struct("!I4x4Q64xII")
 _NAMES = {number: name for name, (number, _) in FIELDS.items()}
 _SET_FIELDS = {name: kind for kind, name in entries.SET_FIELDS.items()}
 
 
-def packet_in(message: bytes) -> tuple[int, bytes]:
-    """Return the port at which a packet-in's frame has arrived, and the frame."""
+def packet_in(message: bytes) -> tuple[int, bytes, int]:
+    """Return a packet-in's port, its frame, and the cookie of the flow entry that has sent it."""
     at = message.index(_IN_PORT, 28) + len(_IN_PORT)
-    port = int.from_bytes(message[at : at + 4], "big")
-    return port, message[_after_match(message, 24) + 2 :]
+    port, cookie = int.from_bytes(message[at : at + 4]), int.from_bytes(message[16:24])
+    return port, message[_after_match(message, 24) + 2 :], cookie
+
+
+def is_description(message: bytes) -> bool:
+    return message[1] == MULTIPART_REPLY and message[8:10] == bytes(2)
+
+
+def describes_open_vswitch(description: bytes) -> bool:
+    return b"Nicira" in description or b"Open vSwitch" in description
 
 
 def listing(message: bytes) -> tuple[list, bool] | None:
@@ -116,8 +124,10 @@ def _bucket(bucket: bytes) -> Bucket:
 
 def _action(action: bytes) -> Action:
     kind, argument = unpack_from("!H2xI", action)
-    if kind == entries.SET_FIELD and (name := _NAMES.get(action[6] >> 1)) in _SET_FIELDS:
+    if kind == entries.SET_FIELD and (name := _NAMES.get(argument >> 9)) in _SET_FIELDS:
         return _SET_FIELDS[name], int.from_bytes(action[8 : 8 + action[7]], "big")
+    if kind == _EXPERIMENTER and entries.EXTENSION | action[9] == entries.RESUBMIT:
+        return entries.RESUBMIT, action[12]
     return kind, argument if kind in (entries.OUTPUT, entries.GROUP, entries.SET_QUEUE) else 0
 
 
@@ -125,9 +135,9 @@ def _fields(data: bytes, match_at: int) -> Iterator[tuple[str, bytes, bytes]]:
     """Yield the name, the value and any mask of each field of a match that Layercast uses."""
     start, end = match_at + 4, match_at + unpack_from("!H", data, match_at + 2)[0]
     while start < end:
-        kind, field, length = unpack_from("!HBB", data, start)
+        field, length = divmod(unpack_from("!I", data, start)[0], 256)
         content, width = data[start + 4 : start + 4 + length], length >> (field & 1)
-        if kind == _BASIC_FIELDS and field >> 1 in _NAMES:
+        if field >> 1 in _NAMES:
             yield _NAMES[field >> 1], content[:width], content[width:]
         start += 4 + length
 

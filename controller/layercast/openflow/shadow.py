@@ -6,6 +6,7 @@ from typing import NamedTuple
 from layercast.openflow import entries, messages
 from layercast.openflow.entries import Entry, Flow, Group, ListedFlow, Meter
 from layercast.openflow.features import GroupFeatures, MeterFeatures
+from layercast.openflow.ports import SwitchPorts
 
 _HIGHEST_METER_ID = 0xFFFF
 
@@ -25,6 +26,7 @@ class StaleEntries(NamedTuple):
     groups: Sequence[Group]
     flooding: Sequence[ListedFlow]
     notes: Sequence[ListedFlow]
+    filters: Sequence[ListedFlow]  # those of the ports' settings, and of standby sources
 
 
 class ShadowTable:
@@ -35,6 +37,8 @@ class ShadowTable:
         self.change_count = 0
         self.group_features, self.meter_features = GroupFeatures(), MeterFeatures()
         self._wanted: dict[Hashable, Entry] = {}  # by key
+        self._ports = SwitchPorts()
+        self._unadapted: dict[Hashable, Entry] = {}  # those that the ports' settings have altered
         self._cookies: set[int] = set()
         self._foreign_meter_ids: set[int] = set()  # all the meters that the first listing showed
         # These are the meters that stale entries use, or that this run has written.
@@ -66,26 +70,33 @@ class ShadowTable:
         and a barrier keeps a group or meter from being deleted while anything still leads to it.
         """
         outgoing, staying = [], set()
-        for entry in new:
-            staying.add(key := entry.key)
-            before = self._wanted.get(key)
+        for given in new:
+            staying.add(key := given.key)
+            before, entry = self._wanted.get(key), self._ports.adapted(given)
             if before != entry:
                 if before:
                     self._forget(before)
                 self._remember(entry)
+                if entry is not given and entry != given:
+                    self._unadapted[key] = given
                 outgoing.append(messages.add(entry, xid, replacing=before is not None))
                 if before is None and not isinstance(entry, Flow):
                     outgoing.append(messages.ORDERING_BARRIER)
         needs_barrier = bool(outgoing)
-        for entry in reversed(old):
+        for entry in (self._ports.adapted(e) for e in reversed(old) if e.key not in staying):
             # An entry that a newer tree version has replaced is no longer the caller's to delete.
-            if entry.key not in staying and self._wanted.get(entry.key) == entry:
+            if self._wanted.get(entry.key) == entry:
                 self._forget(entry)
                 if needs_barrier and not isinstance(entry, Flow):
                     outgoing.append(messages.ORDERING_BARRIER)
                 outgoing.append(messages.delete(entry))
                 needs_barrier |= isinstance(entry, Group)
         return outgoing
+
+    def adapt_to(self, ports: SwitchPorts) -> list[bytes]:
+        """Take the ports' new settings, and return the messages that adapt the entries to them."""
+        self._ports = ports
+        return self.change((), list((self._wanted | self._unadapted).values()), 0)
 
     def start_audit(self) -> None:
         self._written_during_audit = set()
@@ -103,7 +114,8 @@ class ShadowTable:
         self._own_meter_ids |= {flow.meter for flow in flows if flow.meter}
         self._keeps_stale_trees, self._keeps_stale_flooding = bool(trees), bool(flooding)
         notes = [flow for flow in flows if entries.kind_of(flow.cookie) in entries.NOTES]
-        return StaleEntries(trees, groups, flooding, notes)
+        filters = [flow for flow in flows if entries.kind_of(flow.cookie) in entries.FILTERS]
+        return StaleEntries(trees, groups, flooding, notes, filters)
 
     def release_stale_flooding(self) -> None:
         self._keeps_stale_flooding = False
@@ -178,6 +190,7 @@ class ShadowTable:
 
     def _forget(self, entry: Entry) -> None:
         del self._wanted[entry.key]
+        self._unadapted.pop(entry.key, None)
         if isinstance(entry, Flow):
             self._cookies.discard(messages.cookie(entry))
         self._note_write(entry)

@@ -13,6 +13,8 @@ from layercast.openflow.features import GroupFeatures, MeterFeatures
 from layercast.openflow.notes import meter_note, note
 from layercast.openflow.outbox import PATIENT_TIMEOUT_S, Outbox
 from layercast.openflow.pipeline import BASE_FLOWS
+from layercast.openflow.port_notes import port_notes
+from layercast.openflow.ports import SwitchPorts
 from layercast.openflow.shadow import Listing, ShadowTable, StaleEntries
 
 _BARRIERS_PER_STEP = 16
@@ -70,6 +72,9 @@ class SwitchTables:
     def wants_flow(self, dpid: int, cookie: int) -> bool:
         return self._shadows[dpid].wants_flow(cookie)
 
+    def ports(self, dpid: int) -> SwitchPorts:
+        return self._outbox.ports[dpid]
+
     def unused_meter_ids(self, dpid: int, at_most: int) -> list[int]:
         return list(islice(self._shadows[dpid].unused_meter_ids(), at_most))
 
@@ -86,8 +91,18 @@ class SwitchTables:
 
     def change(self, dpid: int, old: Sequence[Entry], new: Sequence[Entry], xid: int = 0) -> None:
         """Replace the entries `old` by `new` on a switch. Only differences are sent."""
+        self._send(dpid, self._shadows[dpid].change(old, new, xid))
+
+    def set_ports(self, dpid: int, ports: SwitchPorts) -> None:
+        """Have a switch apply these settings of its ports to every frame."""
+        old, self._outbox.ports[dpid] = self._outbox.ports[dpid], ports
+        before, after = ([*known.flows(), *port_notes(known.setups)] for known in (old, ports))
+        self.change(dpid, before, after)
+        self._send(dpid, self._shadows[dpid].adapt_to(ports))
+
+    def _send(self, dpid: int, outgoing: list[bytes]) -> None:
         self._unconfirmed.add(dpid)
-        if outgoing := self._shadows[dpid].change(old, new, xid):
+        if outgoing:
             self._outbox.send(dpid, b"".join(outgoing))
             if dpid not in self._outbox.connected:
                 self.behind.add(dpid)
@@ -202,12 +217,16 @@ class SwitchTables:
         """Return a tree's stale version numbers, each with whether packets still enter it."""
         return self._stale_versions.get(label, {})
 
-    def replace_stale_flooding(self, dpid: int, stale: Sequence[ListedFlow]) -> None:
-        """Delete an earlier run's flooding entries, once this run has written its own."""
-        self._shadows[dpid].release_stale_flooding()
+    def delete_stale_flows(self, dpid: int, stale: Sequence[ListedFlow]) -> None:
+        """Delete those of an earlier run's flow entries that this run has not written too."""
         for flow in stale:
             if not self.wants_flow(dpid, flow.cookie):
                 self._outbox.send(dpid, messages.delete_flows(flow.cookie))
+
+    def replace_stale_flooding(self, dpid: int, stale: Sequence[ListedFlow]) -> None:
+        """Delete an earlier run's flooding entries, once this run has written its own."""
+        self._shadows[dpid].release_stale_flooding()
+        self.delete_stale_flows(dpid, stale)
         for meter_id in sorted({flow.meter for flow in stale} - {0}):
             self._outbox.send(
                 dpid, messages.ORDERING_BARRIER + messages.delete(Meter(meter_id, 0, 0))

@@ -65,7 +65,7 @@ class TreeVersion:
             flow = self.ingress_flow
         else:
             flow = self.layout.arrival_flow(self.forwarding[dpid], self.features_at(dpid))
-        return counters.flow_matches(dpid, messages.cookie(flow))
+        return counters.flow_matches(dpid, messages.cookie(self._tables.ports(dpid).adapted(flow)))
 
     def note_refusal(self, dpid: int) -> None:
         """Record that a switch lacks this version, unless it may have refused only a later edit."""

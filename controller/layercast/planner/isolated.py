@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cache, partial
 from math import inf
 
-from layercast.model.network import Arc, Path
+from layercast.model.network import Arc, Network, Path
 from layercast.model.plan import IsolatedRate, Problem, Receiver, SessionPlan
 from layercast.model.session import Member, Session
 from layercast.model.units import MEGABIT, SLACK, fits
@@ -42,7 +42,7 @@ def flow_graph(
     problem: Problem, session: Session, residual_bps: Callable[[Arc], float]
 ) -> FlowGraph:
     """Return the arcs that a session could use, with their residual capacities."""
-    network = problem.network
+    network = problem.network_of(session)
     sinks = {member.node for member in problem.members.get(session.name, ())}
     capacities = {
         arc: residual
@@ -121,14 +121,14 @@ class Alone:
         self._problem = problem
         self.usable_bps = Reservations(problem.network, problem.policy.headroom).usable_bps
         # Caching a method would make a cycle, and keep all the searches until a full collection.
-        self._widest = cache(partial(WidestPaths, problem.network))
+        self._widest = cache(partial(_widest_paths, problem.network))
         self._width_for = cache(partial(_width_beside_cross_traffic, problem, self.usable_bps))
         self._max_flows_bps: dict[str, list[float]] = {}
 
     def path(self, session: Session, member: Member) -> Path | None:
         """Return the widest path within the member's delay bound, whatever else uses it."""
         source = self._problem.sources[session.name]
-        return self._widest(source).to(member.node, member.max_delay_s)
+        return self._widest(session.addressing.vlan, source).to(member.node, member.max_delay_s)
 
     def rate_bps(self, session: Session, member: Member, path: Path, at_least_bps: float) -> float:
         """Return the member's isolated rate, given that it can have `at_least_bps` on `path`."""
@@ -140,8 +140,8 @@ class Alone:
         # All of a member's paths share their first and last arc, so none can be wider than those.
         if fits(rate_on(path[:1] + path[-1:]), at_least_bps):
             return at_least_bps
-        source = problem.sources[session.name]
-        widest = self._widest(source, width_bps) if problem.cross_traffic else self._widest(source)
+        start = session.addressing.vlan, problem.sources[session.name]
+        widest = self._widest(*start, width_bps) if problem.cross_traffic else self._widest(*start)
         widest_bps = rate_on(widest.to(member.node, member.max_delay_s) or path)
         return max(at_least_bps, _finite_rate_bps(session, widest_bps))
 
@@ -153,6 +153,12 @@ class Alone:
             flows = by_max_flow(problem, session, [r.isolated for r in plan.receivers], graph)
             self._max_flows_bps[session.name] = [isolated.rate_bps for isolated in flows]
         return self._max_flows_bps[session.name]
+
+
+def _widest_paths(
+    network: Network, vlan: int, source: str, width_bps: Callable[[Arc], float] | None = None
+) -> WidestPaths:
+    return WidestPaths(network.in_vlan(vlan), source, width_bps)
 
 
 def _width_beside_cross_traffic(

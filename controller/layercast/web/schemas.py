@@ -20,9 +20,10 @@ class Error(BaseModel):
     error: str
 
 
+_REQUIRED = {"name": str, "source": str | list[str], "group": str}
 _session_fields: dict[str, Any] = {
-    name: (str, Field(description=key.help))
-    if name in ("name", "source", "group")
+    name: (_REQUIRED[name], Field(description=key.help))
+    if name in _REQUIRED
     else (Setting, Field(None, description=key.help))
     for name, key in SESSION_KEYS.items()
 }

@@ -10,12 +10,13 @@ from ipaddress import IPv6Address, ip_address
 from typing import NamedTuple
 
 IPV4, ARP, IPV6, LLDP = 0x0800, 0x0806, 0x86DD, 0x88CC
+VLAN_TAG, SERVICE_TAG = 0x8100, 0x88A8
 IGMP, UDP, ICMPV6, PIM = 2, 17, 58, 103
 
 CONTROLLER_MAC = bytes.fromhex("0e4c43000001")
 BROADCAST_MAC = b"\xff" * 6
 UNSPECIFIED = ("0.0.0.0", "::", "")
-_VLAN_TAGS = (b"\x81\x00", b"\x88\xa8")
+_VLAN_TAGS = VLAN_TAG.to_bytes(2), SERVICE_TAG.to_bytes(2)
 _IPV6_EXTENSIONS = (0, 43, 60)
 _FRAGMENT_BYTES = 1472
 

@@ -14,6 +14,7 @@ from layercast.wire.membership import MLD_QUERIER
 ARP_SENDER = "169.254.0.76"  # no host may choose it (RFC 3927, section 2.1)
 
 _ICMP = 1
+_RARP, _REVERSE_REQUEST = 0x8035, 3  # RFC 903
 _ECHO_REQUEST, _ECHO_REQUEST_V6, _NEIGHBOUR_SOLICITATION = 8, 128, 135
 _ARP_REPLY, _NEIGHBOUR_ADVERTISEMENT = b"\0\2", bytes([136])
 
@@ -54,6 +55,12 @@ def prefix_checks(network: IPv6Network, mac: bytes) -> list[bytes]:
         return checks(str(network.network_address), mac)
     sender = address_text(network.network_address.packed[:8] + address_bytes(MLD_QUERIER)[8:])
     return [_icmpv6(mac, sender, "ff02::1", struct.pack("!B7x", _ECHO_REQUEST_V6))]
+
+
+def announcement(mac: bytes) -> bytes:
+    """Return a broadcast in a host's name, from which switches learn and which hosts ignore."""
+    body = struct.pack("!HHBBH", 1, frames.IPV4, 6, 4, _REVERSE_REQUEST) + (mac + bytes(4)) * 2
+    return frames.ethernet(BROADCAST_MAC, _RARP, body, mac)
 
 
 def is_answer(frame: frames.Frame) -> bool:

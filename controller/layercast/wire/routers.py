@@ -17,7 +17,7 @@ ALL_SNOOPERS = "224.0.0.106", "ff02::6a"
 _QUERIES = (frames.IGMP, 0x11), (frames.ICMPV6, 130)
 _ADVERTISEMENTS = (frames.IGMP, 0x30), (frames.ICMPV6, 151)
 _PIM_HELLO = frames.PIM, 0x20
-_DEFAULT_QUERY_INTERVAL_S = 125.0
+DEFAULT_QUERY_INTERVAL_S = 125.0
 _DEFAULT_PIM_HOLD_S = 105.0
 # Both are set aside for documentation (RFCs 5737 and 5771), and the first loses any election.
 _MARKER_SOURCE, _MARKER_GROUP = "203.0.113.254", "233.252.0.254"
@@ -44,10 +44,10 @@ def parse_query(frame: Frame) -> Query | None:
         return None
     group = address_text(body[group_at:end]) if any(body[group_at:end]) else ""
     if len(body) < end + 4:
-        return Query(group, 2 if width == 16 or body[1] else 1, _DEFAULT_QUERY_INTERVAL_S)
+        return Query(group, 2 if width == 16 or body[1] else 1, DEFAULT_QUERY_INTERVAL_S)
     code = body[end + 1]
     interval_s = code if code < 128 else (code & 15 | 16) << (code >> 4 & 7) + 3
-    return Query(group, 3, interval_s or _DEFAULT_QUERY_INTERVAL_S)
+    return Query(group, 3, interval_s or DEFAULT_QUERY_INTERVAL_S)
 
 
 def announced_lifetime_s(frame: Frame) -> float | None:

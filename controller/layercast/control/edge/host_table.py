@@ -11,7 +11,6 @@ from layercast.model.clock import Clock
 from layercast.model.names import Scoped
 from layercast.wire.frames import UNSPECIFIED
 
-MAX_HOSTS_PER_PORT = 256
 MAX_ADDRESSES = 16  # per host
 HOST_IDLE_S = 300.0
 
@@ -94,6 +93,11 @@ class HostTable:
     def at(self, port: PortId) -> list[Host]:
         return list(self._by_port.get(port, {}).values())
 
+    def count_beside(self, port: PortId, mac: bytes, vlan: int) -> int:
+        """Return the number of hosts that a new one would find on its port, or 0 if it is known."""
+        on_port = self._by_port.get(port, {})
+        return 0 if (mac, vlan) in on_port else len(on_port)
+
     def with_key(self, key: str) -> Host | None:
         return self._by_key.get(key)
 
@@ -118,14 +122,12 @@ class HostTable:
         long_ago = self._clock.now - HOST_IDLE_S
         return [host for host in self.all() if host.heard_at < long_ago]
 
-    def learn(self, port: PortId, mac: bytes, address: str, vlan: int) -> Sighting | None:
-        """Record the sender of a frame. Return None if its port already has too many hosts."""
+    def learn(self, port: PortId, mac: bytes, address: str, vlan: int) -> Sighting:
+        """Record the sender of a frame."""
         on_port = self._by_port.setdefault(port, {})
         is_first = False
         if (host := on_port.get((mac, vlan))) is None:
             is_first = vlan != 0 and vlan not in self.vlans_at(port)
-            if len(on_port) >= MAX_HOSTS_PER_PORT:
-                return None
             host = Host(port, mac, _key(mac.hex(), port, vlan), self._clock.now, vlan=vlan)
             on_port[mac, vlan] = self._by_key[host.key] = host
             self._count_by_vlan[vlan] += 1

@@ -5,6 +5,7 @@ from functools import partial
 
 from layercast.control.changes import MembershipChanged, Post
 from layercast.control.edge.host_table import Host
+from layercast.control.edge.port_limits import PortLimits
 from layercast.control.edge.querier import PROMPT_RESPONSE_S, Querier
 from layercast.control.edge.router_table import Interface
 from layercast.control.edge.source_filter import SourceFilter
@@ -15,7 +16,6 @@ from layercast.openflow.outbox import Outbox
 from layercast.wire.frames import is_routed_group, is_source_specific
 from layercast.wire.membership import IGMP_V1_RESPONSE_S, ROBUSTNESS, Record, RecordType
 
-MAX_GROUPS_PER_PORT = 1024
 LAST_MEMBER_QUERY_TIME_S = (ROBUSTNESS + 1) * PROMPT_RESPONSE_S
 SLOWEST_ANSWER_S = IGMP_V1_RESPONSE_S + LAST_MEMBER_QUERY_TIME_S
 
@@ -23,15 +23,19 @@ SLOWEST_ANSWER_S = IGMP_V1_RESPONSE_S + LAST_MEMBER_QUERY_TIME_S
 class GroupMembership:
     """The source filter of every host for every group that it has joined."""
 
-    def __init__(self, querier: Querier, post: Post, outbox: Outbox, clock: Clock) -> None:
+    def __init__(
+        self, querier: Querier, limits: PortLimits, post: Post, outbox: Outbox, clock: Clock
+    ) -> None:
         self.report_count = 0
         self.joins_and_leaves = 0  # the reports that have changed something
         self._querier, self._post, self._outbox, self._clock = querier, post, outbox, clock
+        self._limits = limits
         self._filters: dict[PortId, dict[Scoped, dict[Host, SourceFilter]]] = {}
         self._ports: dict[Scoped, set[PortId]] = {}  # by group
         # An IGMPv2 host may have joined these groups before we were listening. Its neighbours'
         # reports then suppress its own, so we never hear of it.
         self._inherited: set[tuple[PortId, Scoped]] = set()
+        self._older: dict[PortId, dict[Host, None]] = {}  # They have sent such a report.
         self._stand_ins: dict[tuple[PortId, int], Host] = {}  # by port and VLAN
 
     def groups(self) -> Collection[Scoped]:
@@ -43,9 +47,13 @@ class GroupMembership:
     def ports_of(self, group: Scoped) -> Collection[PortId]:
         return self._ports.get(group, ())
 
-    def has_joined(self, host: Host) -> bool:
-        """Return whether the host is a member of any group."""
-        return any(host in members for members in self._filters.get(host.port, {}).values())
+    def hosts_at(self, port: PortId) -> set[Host]:
+        """Return the hosts on a port that are members of any group."""
+        return {host for members in self._filters.get(port, {}).values() for host in members}
+
+    def older_hosts_at(self, port: PortId) -> Collection[Host]:
+        """Return the hosts on a port whose reports a neighbour's may have suppressed."""
+        return self._older.get(port, ())
 
     def host_wants(self, host: Host, group: Scoped, source: str) -> bool:
         """Return whether the host wants the source's packets to the group, or may want them."""
@@ -120,6 +128,7 @@ class GroupMembership:
 
     def remove_host(self, host: Host) -> None:
         """End all of a host's memberships."""
+        self._older.get(host.port, {}).pop(host, None)
         groups = [g for g in self.groups_at(host.port) if host in self._members(host.port, g)]
         for group in groups:
             self._remove(group, host)
@@ -130,7 +139,9 @@ class GroupMembership:
         port, group = host.port, Scoped(record.group, host.vlan)
         groups = self._filters.setdefault(port, {})
         if group not in groups:
-            if len(groups) >= MAX_GROUPS_PER_PORT or not is_routed_group(group.address):
+            if not is_routed_group(group.address):
+                return False
+            if not self._limits.has_room(port, "groups_per_port", len(groups)):
                 return False
             groups[group] = {}
             self._ports.setdefault(group, set()).add(port)
@@ -148,6 +159,7 @@ class GroupMembership:
                 self._query_after_leave(port, group, record.suppressible)
             return changed
         if record.suppressible:
+            self._older.setdefault(port, {})[host] = None
             for neighbour in members.values():
                 # The neighbour has heard this report, and so will send none of its own.
                 if neighbour.suppressible:

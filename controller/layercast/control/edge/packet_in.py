@@ -3,10 +3,12 @@
 from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.rate_limits import RateLimiter
 from layercast.control.events import PacketIn, PortId
-from layercast.control.packets import Packet, PacketKind
+from layercast.control.packets import Packet, PacketKind, is_stream
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.switches import PortState
 from layercast.model.clock import Clock
+from layercast.openflow import entries
+from layercast.openflow.flooding import has_flooded
 from layercast.wire import frames
 from layercast.wire.agent import AGENT_GROUP, AGENT_PORT
 from layercast.wire.frames import Frame
@@ -23,6 +25,9 @@ class PacketClassifier:
         self.packet_count = 0
         self._discovery, self._hosts, self._limiter = discovery, hosts, limiter
         self._clock = clock
+        # These streams have been seen within the last second, each with the port that it came by.
+        self._recent_streams: set[tuple[PortId, int, str, str]] = set()
+        clock.every(1.0, self._recent_streams.clear)
 
     def classify(self, event: PacketIn) -> Packet | None:
         """Return the packet, or None if it is damaged, out of place, or over its port's limit."""
@@ -31,19 +36,37 @@ class PacketClassifier:
         if frame is None or state is None or not state.is_up:
             return None
         self.packet_count += 1
+        is_copy = False
         if frame.ethertype == frames.LLDP or frame.ethertype == BEACON:
             kind = PacketKind.LOOP_TEST if frame.source_mac == LOOP_TEST_MAC else PacketKind.PROBE
             if not (state.trunk or self._limiter.admits(port, "lldp")):
                 return None
         else:
-            if not self._is_from_a_host(frame, state):
+            # A frame of a VLAN that its port does not carry has come before the port's entries.
+            if not (
+                self._is_from_a_host(frame, state) and state.description.vlans.carries(frame.vlan)
+            ):
                 return None
             kind, counted_as = _kind_of(frame)
+            is_copy = has_flooded(event.cookie)
+            if kind is PacketKind.DATA and is_stream(frame):
+                is_copy = entries.kind_of(event.cookie) == entries.SHARED_TREE
+                if self._is_repeated(port, frame):
+                    if is_copy:
+                        return None
+                    counted_as = "stream"
             if (state.trunk or state.segment) and not self._starts_here(port, state, frame, kind):
                 kind = PacketKind.TRANSIT
             if not self._limiter.admits(port, counted_as):
                 return None
-        return Packet(kind, port, frame, event.data, event.arrived_at - self._clock.stalled_s)
+        arrived_at = event.arrived_at - self._clock.stalled_s
+        return Packet(kind, port, frame, event.data, arrived_at, is_copy)
+
+    def _is_repeated(self, port: PortId, frame: Frame) -> bool:
+        """Note a stream's packet, and return whether it only follows another that has no tree."""
+        count = len(self._recent_streams)
+        self._recent_streams.add((port, frame.vlan, frame.source, frame.destination))
+        return len(self._recent_streams) == count
 
     def _starts_here(self, port: PortId, state: PortState, frame: Frame, kind: PacketKind) -> bool:
         """Return whether a frame's sender is on this trunk or segment, and this port serves it."""

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from functools import partial
 
+from layercast.control.changes import Post, QueryReceived
 from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.router_table import Interface, RouterTable
 from layercast.control.events import PortId
@@ -13,7 +14,7 @@ from layercast.model.names import Scoped
 from layercast.model.session import Policy
 from layercast.openflow.outbox import Outbox
 from layercast.wire.membership import ROBUSTNESS, query
-from layercast.wire.routers import router_marks
+from layercast.wire.routers import Query, router_marks
 
 PROMPT_RESPONSE_S = 0.5  # the response time of all queries but the periodic ones
 # A survey queries every port, so only this many VLANs get one beside the sessions' own.
@@ -35,11 +36,12 @@ class Querier:
         discovery: Discovery,
         hosts: HostTable,
         routers: RouterTable,
+        post: Post,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         self._discovery, self._hosts, self._routers = discovery, hosts, routers
-        self._outbox, self._clock = outbox, clock
+        self._post, self._outbox, self._clock = post, outbox, clock
         self._interval_s = Policy.query_interval_s
         # These VLANs are queried on every port, whether or not a host is known there.
         self._vlans = {0}
@@ -90,7 +92,7 @@ class Querier:
 
     def query_port(self, port: PortId, vlans: Iterable[int] = ()) -> None:
         """Ask the hosts on one port to report their groups promptly, by default in all VLANs."""
-        vlans = vlans or sorted(self._surveyed | self._hosts.vlans_at(port))
+        vlans = vlans or self._vlans_at(port, self._surveyed)
         self._query(port.dpid, {vlan: [port.number] for vlan in vlans})
 
     def query_group(self, port: PortId, group: Scoped) -> None:
@@ -98,6 +100,9 @@ class Querier:
         source = self._routers.own_address(group.is_ipv6)
         frame = query(group.address, PROMPT_RESPONSE_S, self._interval_s, source)
         self._outbox.send_frame(port.dpid, [port.number], frame, group.vlan)
+        # The query lowers a router's timer too (RFC 3376, section 6.6.1), so the proxy must answer.
+        if self._routers.is_router_port(interface := Interface(port, group.vlan, group.is_ipv6)):
+            self._post(QueryReceived(interface, Query(group.address, 3, self._interval_s)))
 
     def _round(self, dpid: int, before_each_round: Callable[[list[PortId]], int]) -> None:
         def query_in_a_step() -> Task:
@@ -118,11 +123,17 @@ class Querier:
         everywhere = self._vlans if is_periodic else self._surveyed
         ports_by_vlan: dict[int, list[int]] = defaultdict(list)
         for number in self._discovery.host_ports(dpid):
-            for vlan in everywhere | self._hosts.vlans_at(PortId(dpid, number)):
+            for vlan in self._vlans_at(PortId(dpid, number), everywhere):
                 ports_by_vlan[vlan].append(number)
         for number in self._transit_ports(dpid):
             self.claim_streams(PortId(dpid, number))
         self._query(dpid, ports_by_vlan, response_s, is_periodic)
+
+    def _vlans_at(self, port: PortId, everywhere: set[int]) -> list[int]:
+        """Return those VLANs to query that a port carries, among them its own and its hosts'."""
+        settings = self._discovery.vlans_of(port)
+        vlans = {settings.native, *everywhere, *self._hosts.vlans_at(port)}
+        return sorted(filter(settings.carries, vlans))
 
     def _query(
         self,

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from layercast.control.edge.port_limits import PortLimits
 from layercast.control.events import PortId
 from layercast.model.clock import Clock
 from layercast.openflow import messages, pipeline
@@ -12,8 +13,7 @@ from layercast.openflow.flooding import FloodTables, Role
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import DISCARD, IGNORED, LIMITED, PUNTS, dropping_flow
 
-PACKETS_PER_S = 400
-BURST_PACKETS = 800
+BURST_S = 10  # All hosts behind an uplink may answer a query at once.
 BLOCK_S = 2  # how long the controller is spared a kind of packet that has exceeded its limit
 FORGET_S = 10
 
@@ -21,17 +21,20 @@ log = logging.getLogger(__name__)
 
 
 class Limited(NamedTuple):
-    """What one token bucket counts: a port's "lldp", "membership", "agent" or "other" packets."""
+    """What one token bucket counts: one kind of a port's packets."""
 
     port: PortId
-    kind: str
+    kind: str  # "lldp", "membership", "agent", "stream" or "other"
 
 
 class RateLimiter:
     """A token bucket for each port and kind of packet. The switch holds back any excess."""
 
-    def __init__(self, flooding: FloodTables, outbox: Outbox, clock: Clock) -> None:
+    def __init__(
+        self, limits: PortLimits, flooding: FloodTables, outbox: Outbox, clock: Clock
+    ) -> None:
         self._flooding, self._outbox, self._clock = flooding, outbox, clock
+        self._limits = limits
         # Each bucket has its tokens, and the time at which they were counted.
         self._buckets: dict[Limited, tuple[float, float]] = {}
         self._blocked_until: dict[Limited, float] = {}
@@ -42,8 +45,9 @@ class RateLimiter:
         key, now = Limited(port, kind), self._clock.now
         if self._blocked_until and self._blocked_until.get(key, 0.0) > now:
             return False
-        tokens, counted_at = self._buckets.get(key, (BURST_PACKETS, now))
-        tokens = min(BURST_PACKETS, tokens + (now - counted_at) * PACKETS_PER_S)
+        per_s = self._limits.policy.packets_per_port
+        tokens, counted_at = self._buckets.get(key, (per_s * BURST_S, now))
+        tokens = min(per_s * BURST_S, tokens + (now - counted_at) * per_s)
         if tokens >= 1:
             self._buckets[key] = tokens - 1, now
             return True
@@ -51,7 +55,7 @@ class RateLimiter:
             message = "port %x:%d floods the controller with %s packets, and is limited"
             log.warning(message, port.dpid, port.number, kind)
         self._blocked_until[key] = now + BLOCK_S
-        self._buckets[key] = PACKETS_PER_S / 10, now + BLOCK_S
+        self._buckets[key] = per_s / 10, now + BLOCK_S
         self._block(port, kind)
         return False
 
@@ -64,6 +68,8 @@ class RateLimiter:
         role = self._flooding.role(*port)
         if kind in PUNTS:
             self._drop(port, LIMITED, PUNTS[kind], BLOCK_S)
+        elif kind == "stream" and role.forwards:
+            self._drop(port, IGNORED, pipeline.MULTICAST, BLOCK_S)
         elif role.forwards:
             self._drop(port, IGNORED, [*pipeline.MULTICAST, pipeline.FOR_THE_CONTROLLER], BLOCK_S)
             self._drop(port, DISCARD, [pipeline.PIM_ROUTERS], BLOCK_S)

@@ -10,15 +10,20 @@ from typing import NamedTuple
 from layercast.control.changes import Post, QueryReceived, RoutersChanged
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
+from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock
 from layercast.model.session import Policy
 from layercast.openflow.outbox import Outbox
 from layercast.wire.frames import UNSPECIFIED, Frame, address_bytes
-from layercast.wire.routers import Query, announced_lifetime_s, parse_query
+from layercast.wire.routers import (
+    DEFAULT_QUERY_INTERVAL_S,
+    Query,
+    announced_lifetime_s,
+    parse_query,
+)
 
 REVIEW_S = 2.0
-INHERITED_S = 260.0
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +50,15 @@ class _Neighbours:
 class RouterTable:
     """The router ports, as detected and as the policy names them."""
 
-    def __init__(self, network_map: NetworkMap, post: Post, outbox: Outbox, clock: Clock) -> None:
-        self._map = network_map
+    def __init__(
+        self,
+        discovery: Discovery,
+        network_map: NetworkMap,
+        post: Post,
+        outbox: Outbox,
+        clock: Clock,
+    ) -> None:
+        self._discovery, self._map = discovery, network_map
         self._post, self._outbox, self._clock = post, outbox, clock
         self._policy = Policy()
         self._neighbours: dict[Interface, _Neighbours] = {}
@@ -81,7 +93,8 @@ class RouterTable:
     def ports(self, vlan: int, is_ipv6: bool) -> list[PortId]:
         """Return the router ports of one VLAN and family."""
         detected = (i.port for i in self._detected() if (i.vlan, i.is_ipv6) == (vlan, is_ipv6))
-        return sorted(self._declared.union(detected))
+        declared = (port for port in self._declared if self._discovery.vlans_of(port).carries(vlan))
+        return sorted({*declared, *detected})
 
     def detected(self) -> list[tuple[Interface, Host]]:
         return [(i, host) for i in self._detected() for host in self._neighbours[i].hosts]
@@ -138,22 +151,30 @@ class RouterTable:
         if not query:
             known.doubted_from = inf  # This router shows in another way that it is there.
         if query and not query.group:
+            if not known.query or known.query.version != query.version:
+                self._post(RoutersChanged())
             known.query, own = query, self.own_address(":" in frame.source)
             if not own or address_bytes(frame.source) < address_bytes(own):
                 known.yields_until, known.doubted_from = self._clock.now + query.valid_s, inf
             else:
-                # This router will lose the election and stop querying. Later it is left to win
-                # again, and it times out only if it does not.
-                known.doubted_from = self._clock.now + query.valid_s
-                expires = known.doubted_from + query.valid_s + self._policy.query_interval_s
-                known.hosts[host] = max(known.hosts[host], expires)
+                self._doubt(known, host, query, self._clock.now + query.valid_s)
         interface = Interface(host.port, host.vlan, ":" in frame.source)
         if query and self.is_router_port(interface):
             self._post(QueryReceived(interface, query))
 
-    def inherit(self, host: Host, address: str) -> None:
+    def inherit(self, host: Host, address: str, version: int) -> None:
         """Count a router that an earlier run has detected, until its next query is overdue."""
-        self._add(host, address, INHERITED_S)
+        query = Query("", version, DEFAULT_QUERY_INTERVAL_S)
+        known = self._add(host, address, query.valid_s)
+        if version and not known.query:
+            known.query = query
+            self._doubt(known, host, query, self._clock.now)
+
+    def _doubt(self, known: _Neighbours, host: Host, query: Query, since: float) -> None:
+        """Let a router that our queries silence win the election again, and time out if not."""
+        known.doubted_from = since
+        expires = since + query.valid_s + self._policy.query_interval_s
+        known.hosts[host] = max(known.hosts[host], expires)
 
     def remove_host(self, host: Host) -> None:
         for is_ipv6 in (False, True):

@@ -1,11 +1,14 @@
 """Learning from the hosts' packets: who sends them, what they join, and which hosts are routers."""
 
+from collections.abc import Callable
+
 from layercast.control.changes import HelloReceived, HostChanged, HostHeard, HostMoved, Post
 from layercast.control.edge.addresses import AddressProber
 from layercast.control.edge.host_table import Host, HostTable
 from layercast.control.edge.membership import GroupMembership
 from layercast.control.edge.querier import Querier
 from layercast.control.edge.router_table import RouterTable
+from layercast.control.events import PortId
 from layercast.control.packets import Packet, PacketKind, is_stream
 from layercast.control.topology.discovery import Discovery
 from layercast.model.names import Scoped
@@ -24,11 +27,13 @@ class Snooper:
         membership: GroupMembership,
         querier: Querier,
         prober: AddressProber,
+        has_room: Callable[[PortId, int], bool],
         post: Post,
     ) -> None:
+        """`has_room` returns whether a port with so many hosts may have another."""
         self._discovery, self._hosts, self._routers = discovery, hosts, routers
         self._membership, self._querier, self._prober = membership, querier, prober
-        self._post = post
+        self._has_room, self._post = has_room, post
 
     def receive(self, packet: Packet) -> None:
         port, frame = packet.port, packet.frame
@@ -53,8 +58,10 @@ class Snooper:
         if not self._discovery.serves_hosts(port):
             return None  # Another port serves this segment's hosts.
         address = "" if self._is_routed(packet) else frame.source
-        if (sighting := self._hosts.learn(port, frame.source_mac, address, frame.vlan)) is None:
+        count = self._hosts.count_beside(port, frame.source_mac, frame.vlan)
+        if count and not self._has_room(port, count):
             return None
+        sighting = self._hosts.learn(port, frame.source_mac, address, frame.vlan)
         host = sighting.host
         if sighting.moved_from:
             self._post(HostMoved(sighting.moved_from, host))

@@ -7,6 +7,7 @@ from functools import partial
 
 from layercast.control.changes import AgentChanged, Post
 from layercast.control.edge.host_table import Host
+from layercast.control.events import PortId
 from layercast.model.clock import Clock
 from layercast.openflow.outbox import Outbox
 from layercast.wire import agent as wire
@@ -56,6 +57,10 @@ class AgentTable:
 
     def senders(self, session: str) -> Mapping[str, Agent]:
         return self._agents.get(("send", session), {})
+
+    def senders_at(self, session: str, port: PortId | None) -> list[Agent]:
+        """Return a session's senders on one port. Only those at its source's port are in use."""
+        return [agent for agent in self.senders(session).values() if agent.host.port == port]
 
     def receivers(self, session: str) -> Mapping[str, Agent]:
         return self._agents.get(("receive", session), {})

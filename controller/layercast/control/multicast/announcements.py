@@ -59,7 +59,7 @@ class Announcer:
             if agent.hello.role == "receive":
                 self._agents.tell(agent, [self._for_receiver(agent, state)])
             elif state.session.name not in self._on_stale_substreams:
-                self._agents.tell(agent, [self._for_sender(self._feeds.extended(state))])
+                self._agents.tell(agent, [self._for_sender(agent, self._feeds.extended(state))])
 
     def announce(self, name: str) -> None:
         """Tell a session's sender and relays, and those of its receivers that have changed."""
@@ -94,7 +94,7 @@ class Announcer:
 
     def cap_at_present_rates(self, name: str) -> None:
         """Cap the sender at its reported rates, and on the substreams of an earlier run."""
-        for agent in self._agents.senders(name).values():
+        for agent in self._senders_in_use(name):
             self._rate_caps[name] = _capped(self._present_offers(name), agent.hello.sending_bps)
             if self._live[name].session.is_coded:
                 self._on_stale_substreams.add(name)
@@ -112,9 +112,12 @@ class Announcer:
         caps_bps = [offer.rate_bps for offer in self._rate_caps.get(name, ())]
         return all(
             fits(rate_bps, caps_bps[k] if k < len(caps_bps) else 0.0)
-            for agent in self._agents.senders(name).values()
+            for agent in self._senders_in_use(name)
             for k, rate_bps in enumerate(agent.hello.sending_bps)
         )
+
+    def _senders_in_use(self, name: str) -> list[Agent]:
+        return self._agents.senders_at(name, self._sources.port_of(name))
 
     def _present_offers(self, name: str) -> Offers:
         return self._rate_caps.get(name) or _sender_offers(self._feeds.extended(self._live[name]))
@@ -129,13 +132,13 @@ class Announcer:
             return f"the controller has no such session (it has: {known})"
         if host.vlan != (vlan := state.session.addressing.vlan):
             return f"this host is in VLAN {host.vlan}, and the session in {vlan}"
-        if role == "send" and state.source != self._map.node_at(host.port):
-            return f"this host is not the session's source, {state.session.source}"
+        if role == "send" and not self._sources.origin_at(state.session, host):
+            return f"this host is not the session's source, {' or '.join(state.session.sources)}"
         if role == "receive" and not state.session.allows(host.addresses):
             return "this host is not on a network that the session allows"
         return None
 
-    def _for_sender(self, state: SessionState) -> Announcement:
+    def _for_sender(self, agent: Agent, state: SessionState) -> Announcement:
         offers = _sender_offers(state)
         if (cap := self._rate_caps.get(state.session.name)) is not None:
             offers = _capped(cap, tuple(offer.rate_bps for offer in offers))
@@ -143,9 +146,10 @@ class Announcer:
             offer if state.has_receivers(k) else offer._replace(rate_bps=0.0)
             for k, offer in enumerate(offers)
         )
-        name = state.session.name
+        origin = self._sources.origin_at(state.session, agent.host)
         return _announcement(state.session, offers)._replace(
-            source=self._sources.address_of(name), key_requests=self._key_requests[name]
+            source=origin.address if origin else "",
+            key_requests=self._key_requests[state.session.name],
         )
 
     def _for_receiver(self, agent: Agent, state: SessionState) -> Announcement:

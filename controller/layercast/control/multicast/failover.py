@@ -14,6 +14,7 @@ from typing import NamedTuple
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.network import Arc, Path
 from layercast.model.units import fits
+from layercast.model.vlans import vlan_set
 from layercast.openflow.layout import MAX_DETOURS, Failover, ForwardingEntry, MergePoint, Transit
 from layercast.openflow.tables import SwitchTables
 from layercast.planner.live.session_state import SessionState
@@ -28,6 +29,7 @@ class _Load(NamedTuple):
     session: str
     rate_bps: float
     needs_lower_layers: bool
+    vlan: int
 
 
 @dataclass
@@ -144,8 +146,8 @@ class Detours:
                 rates_bps: dict[int, float] = defaultdict(float)
                 for substream in state.substreams_on(arc):
                     rates_bps[substream[0]] += state.substream_rate_bps(substream)
-                is_nested = session.mode.needs_lower_layers
-                yield arc, [_Load(k, session.name, r, is_nested) for k, r in rates_bps.items()]
+                traits = session.mode.needs_lower_layers, session.addressing.vlan
+                yield arc, [_Load(k, session.name, r, *traits) for k, r in rates_bps.items()]
 
     def _path(self, arc: Arc, detour: _Detour) -> Path | None:
         """Return a path around the arc with room for as many layers as possible, or any path."""
@@ -154,13 +156,15 @@ class Detours:
             return None
         if not self._tables.group_features(self._map.tail_port(arc).dpid).allows_detours:
             return None
+        vlans = vlan_set(load.vlan for load in detour.loads)
         tops = sorted({load.layer for load in detour.loads}, reverse=True)
         sums_bps = [sum(d.rate_bps for d in detour.loads if d.layer <= top) for top in tops]
         for rate_bps in dict.fromkeys([*sums_bps, detour.loads[0].rate_bps, 0.0]):
 
             def has_room(other: Arc, rate_bps: float = rate_bps) -> bool:
                 works = other.id != arc.id and network.capacity_bps(other) > 0
-                return works and fits(rate_bps, self._spare_bps(other))
+                is_open = works and not network.links[other].barred_vlans & vlans
+                return is_open and fits(rate_bps, self._spare_bps(other))
 
             if detour.path and all(map(has_room, detour.path)):
                 return detour.path

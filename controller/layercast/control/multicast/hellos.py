@@ -47,5 +47,6 @@ class HelloHandler:
         """Ask a refused agent's host for an address that the session would accept."""
         if agent.hello.role == "receive":
             self._refused.note(session, agent.host)
-        elif is_address(session.source):
-            self._prober.search_at(agent.host.port, Scoped(session.source, session.addressing.vlan))
+            return
+        for address in filter(is_address, session.sources):
+            self._prober.search_at(agent.host.port, Scoped(address, session.addressing.vlan))

@@ -8,6 +8,7 @@ from layercast.control.multicast.agents import AgentTable
 from layercast.control.multicast.receivers import ReceiverReview
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
+from layercast.control.multicast.standbys import Standbys
 from layercast.model.names import Scoped
 from layercast.model.session import Session
 from layercast.openflow import entries
@@ -21,7 +22,7 @@ class LineUps:
     """Opens and closes the channels of the line-ups.
 
     A closed channel has no plan and no tree. A few entries for each line-up drop its packets at the
-    source's port.
+    sources' ports.
     """
 
     def __init__(
@@ -29,6 +30,7 @@ class LineUps:
         sessions: SessionTable,
         live: LivePlan,
         sources: SourceLocator,
+        standbys: Standbys,
         receivers: ReceiverReview,
         membership: GroupMembership,
         agents: AgentTable,
@@ -36,13 +38,15 @@ class LineUps:
     ) -> None:
         self._sessions, self._membership, self._agents = sessions, membership, agents
         self._live, self._sources, self._receivers, self._tables = live, sources, receivers, tables
-        self._drops: dict[str, tuple[int, list[Flow]]] = {}  # by line-up, with their switch
+        self._standbys = standbys
+        self._drops: dict[str, dict[PortId, list[Flow]]] = {}  # by line-up
 
     def open(self, session: Session) -> None:
         """Open the session if it is a closed channel."""
         if not self._sessions.is_open(session.name):
             self._sessions.open(session)
-            self._live.open(session, self._sources.add_channel(session))
+            line_up = self._sessions.entry_of(session)
+            self._live.open(session, self._sources.add_channel(session, line_up))
             self._receivers.mark_session(session)
 
     def open_if_joined(self, group: Scoped) -> None:
@@ -59,28 +63,28 @@ class LineUps:
                 self._live.close(channel.name)
 
     def follow_source(self, line_up: Session) -> None:
-        """Put the entries that drop a line-up's closed channels where its source is now."""
-        if port := self._sources.port_of(line_up.name):
-            self._set_drops(line_up.name, port.dpid, _drops(line_up, port))
-        else:
-            self._set_drops(line_up.name, 0, [])
+        """Put the entries that drop a line-up's closed channels where its sources are now."""
+        if line_up.addressing.channels:
+            ports = filter(
+                None, {self._sources.port_of(line_up.name), *self._standbys.ports_of(line_up)}
+            )
+            self._set_drops(line_up.name, {port: _drops(line_up, port) for port in ports})
 
     def policy_changed(self) -> None:
         line_ups = self._sessions.line_ups()
         for name in self._drops.keys() - {line_up.name for line_up in line_ups}:
-            self._set_drops(name, 0, [])
+            self._set_drops(name, {})
         for line_up in line_ups:
             self.follow_source(line_up)
         for group in self._membership.groups():
             self.open_if_joined(group)
 
-    def _set_drops(self, name: str, dpid: int, flows: list[Flow]) -> None:
-        old_dpid, old = self._drops.pop(name, (dpid, []))
-        if old_dpid != dpid:
-            self._tables.change(old_dpid, old, ())
-        if flows:
-            self._tables.change(dpid, old if old_dpid == dpid else (), flows)
-            self._drops[name] = dpid, flows
+    def _set_drops(self, name: str, new: dict[PortId, list[Flow]]) -> None:
+        old = self._drops.pop(name, {})
+        for port in sorted(old.keys() | new.keys()):
+            self._tables.change(port.dpid, old.get(port, ()), new.get(port, ()))
+        if new:
+            self._drops[name] = new
 
     def _is_in_use(self, channel: Session) -> bool:
         name, agents = channel.name, self._agents

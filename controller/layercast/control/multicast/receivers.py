@@ -99,7 +99,7 @@ class ReceiverReview:
         """Mark a host whose filter for a group has changed, if the group is a session's."""
         if session := self._sessions.of_group(group):
             # An older host's report speaks for its neighbours too.
-            self.mark(session.name, (host, *self._hosts.at(host.port)))
+            self.mark(session.name, (host, *self._membership.older_hosts_at(host.port)))
             if session.addressing.adaptive_group:
                 self.mark(session.name, self._membership.stand_ins_at(host.port, group.vlan))
 

@@ -28,7 +28,7 @@ class SessionTable:
         self.overrides: Overrides = {}
         self._by_name: dict[str, Session] = {}
         self._by_group: dict[Scoped, Session] = {}
-        self._channels: set[str] = set()
+        self._channels: dict[str, Session] = {}  # the line-up of each channel
         self._open: dict[str, Session] = {}
         self._configured: dict[str, Session] = {}  # as the policy has them, without measured rates
         self._measured_bps: dict[tuple[Scoped, ...], tuple[float, ...]] = {}  # by the groups
@@ -45,6 +45,10 @@ class SessionTable:
 
     def is_channel(self, name: str) -> bool:
         return name in self._channels
+
+    def entry_of(self, session: Session) -> Session:
+        """Return a channel's line-up, or any other session itself."""
+        return self._channels.get(session.name, session)
 
     def is_open(self, name: str) -> bool:
         return name in self._open
@@ -96,7 +100,7 @@ class SessionTable:
         self._measured_bps = {g: r for g, r in self._measured_bps.items() if g in measurable}
         self._by_name = {name: self._as_sent(name) for name in self._configured}
         self._by_group = {g: s for s in self._by_name.values() for g in s.joinable_groups}
-        self._channels = {s.name for line_up in self.line_ups() for s in line_up.expanded()}
+        self._channels = {s.name: entry for entry in self.line_ups() for s in entry.expanded()}
         self._open = {
             name: session
             for name, session in self._by_name.items()

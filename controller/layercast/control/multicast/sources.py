@@ -3,10 +3,11 @@
 import logging
 from collections.abc import Container, Iterable
 from functools import partial
+from typing import NamedTuple
 
 from layercast.control.changes import Post, SourceMoved, SourceRenumbered
 from layercast.control.edge.addresses import AddressProber
-from layercast.control.edge.host_table import HostTable
+from layercast.control.edge.host_table import Host, HostTable
 from layercast.control.edge.router_table import Interface, RouterTable
 from layercast.control.events import PortId
 from layercast.control.topology.network_map import NetworkMap
@@ -20,12 +21,21 @@ CHALLENGE_S = 0.8  # how long a source has to answer at its old port
 log = logging.getLogger(__name__)
 
 
-class SourceLocator:
-    """Tracks the port of each source address, and from that the node of each session's source.
+class Origin(NamedTuple):
+    """A place from which one of a session's sources may send."""
 
-    A source that is heard on another port moves only if it stays silent when challenged at its old
-    port. A host therefore cannot take over a stream by using the source's address. A source behind
-    a router cannot be challenged, so it moves only when its stream stops.
+    source: str  # as the policy lists it
+    port: PortId
+    address: str  # "" if the source is known only by its name
+
+
+class SourceLocator:
+    """Tracks the *home* port of each source address, and the origin of each session's stream.
+
+    An address that is heard on another port moves home only if it stays silent when challenged at
+    its old one. An address behind a router cannot be challenged, so it moves only when its streams
+    stop. A session comes from the first of its sources that has a home, until `standbys` chooses
+    another origin.
     """
 
     def __init__(
@@ -47,6 +57,7 @@ class SourceLocator:
         self._ports: dict[Scoped, PortId | None] = {}
         self._heard_at: dict[Scoped, float] = {}
         self._challenged: set[Scoped] = set()
+        self._chosen: dict[str, Origin] = {}  # by session
         self._nodes: dict[str, str | None] = {}  # by session
         self._addresses: dict[str, str] = {}  # by session
 
@@ -61,6 +72,40 @@ class SourceLocator:
     def port_of(self, name: str) -> PortId | None:
         return self._map.port_of(self._nodes.get(name))
 
+    def origin(self, session: Session) -> Origin | None:
+        """Return where a session's packets are let in now."""
+        chosen = self._chosen.get(session.name)
+        if chosen and self._map.node_at(chosen.port):
+            return chosen
+        return next(filter(None, (self._home(session, source) for source in session.sources)), None)
+
+    def origin_of(self, session: Session, port: PortId, address: str) -> Origin | None:
+        """Return the origin of a packet to the session, or None unless it is from a source."""
+        for source in session.sources:
+            if source == address:
+                return Origin(source, port, address)
+            home = self._home(session, source)
+            if home and home.port == port and home.address in ("", address):
+                return home
+        return None
+
+    def origin_at(self, session: Session, host: Host) -> Origin | None:
+        """Return the origin that a host's stream would have, or None if the host is no source."""
+        homes = (self._home(session, source) for source in session.sources)
+        found = [origin for origin in homes if origin and origin.port == host.port]
+        found += [Origin(s, host.port, s) for s in session.sources if s in host.addresses]
+        return min(found, key=lambda o: o.address not in host.addresses, default=None)
+
+    def rank(self, session: Session, origin: Origin) -> tuple[int, bool]:
+        """Return a key by which the preferred origins sort first: by the list, and then at home."""
+        return session.sources.index(origin.source), origin != self._home(session, origin.source)
+
+    def choose(self, session: Session, origin: Origin) -> None:
+        """Let a session's packets in from this origin, wherever its address has its home."""
+        if session.name in self._sessions and origin != self._chosen.get(session.name):
+            self._chosen[session.name] = origin
+            self._locate(self._sessions[session.name])
+
     def ports(self) -> dict[Scoped, PortId | None]:
         """Return the port of each source address, or None for one that has not been heard."""
         return self._ports.copy()
@@ -69,9 +114,10 @@ class SourceLocator:
         """Return the addresses of the sources that have not been heard."""
         sessions, addresses = self._sessions.values(), self._declared_addresses
         declared = (
-            Scoped(addresses[s.source], s.addressing.vlan)
-            for s in sessions
-            if s.source in addresses
+            Scoped(addresses[source], session.addressing.vlan)
+            for session in sessions
+            for source in session.sources
+            if source in addresses
         )
         missing = [address for address in declared if not self._hosts.with_address(address)]
         return missing + [address for address, port in self._ports.items() if port is None]
@@ -79,9 +125,10 @@ class SourceLocator:
     def warnings(self, sessions: Iterable[Session]) -> list[str]:
         """Return a warning for each of these sessions whose source can never be found."""
         return [
-            f"the source of {s.name}, '{s.source}', is no address, and names need --topo"
-            for s in sessions
-            if not is_address(s.source) and not self._map.declared_hosts
+            f"the source of {session.name}, '{source}', is no address, and names need --topo"
+            for session in sessions
+            for source in session.sources
+            if not is_address(source) and not self._map.declared_hosts
         ]
 
     def configure(self, sessions: Iterable[Session], changed: Iterable[Session]) -> None:
@@ -89,7 +136,16 @@ class SourceLocator:
         self._sessions = {session.name: session for session in sessions}
         for name in self._nodes.keys() - self._sessions.keys():
             del self._nodes[name], self._addresses[name]
-        addresses = (_source(s) for s in self._sessions.values() if is_address(s.source))
+        self._chosen = {
+            name: origin
+            for name, origin in self._chosen.items()
+            if name in self._sessions and origin.source in self._sessions[name].sources
+        }
+        addresses = (
+            Scoped(source, session.addressing.vlan)
+            for session in self._sessions.values()
+            for source in filter(is_address, session.sources)
+        )
         self._ports = {address: self._ports.get(address) for address in addresses}
         for address in self._ports:
             if host := self._hosts.with_address(address):
@@ -98,20 +154,23 @@ class SourceLocator:
         for warning in self.warnings(changed):
             log.warning("%s", warning)
 
-    def add_channel(self, channel: Session) -> str | None:
+    def add_channel(self, channel: Session, line_up: Session) -> str | None:
         """Track a channel whose line-up is tracked already, and return its source's node."""
         self._sessions[channel.name] = channel
+        if line_up.name in self._chosen:
+            self._chosen[channel.name] = self._chosen[line_up.name]
         self._nodes[channel.name], self._addresses[channel.name] = self._find(channel)
         return self._nodes[channel.name]
 
     def remove_channel(self, name: str) -> None:
         del self._sessions[name], self._nodes[name], self._addresses[name]
+        self._chosen.pop(name, None)
 
     def review_silence(self, watched: Iterable[Session], silent: Container[Scoped]) -> None:
         """Look for a source at the other routers, if all its streams through one have stopped."""
         has_stopped: dict[Scoped, bool] = {}
         for session in watched:
-            address = _source(session)
+            address = Scoped(self.address_of(session.name), session.addressing.vlan)
             has_stopped[address] = (
                 has_stopped.get(address, True) and session.scoped_groups[0] in silent
             )
@@ -121,6 +180,9 @@ class SourceLocator:
                 self._routers.ports(address.vlan, address.is_ipv6),
             )
             if port and self._is_routed(address, port) and routers != [port]:
+                self._chosen = {
+                    n: o for n, o in self._chosen.items() if o.address != address.address
+                }
                 self._move(address, None)
 
     def locate_all(self) -> None:
@@ -128,7 +190,7 @@ class SourceLocator:
         for session in self._sessions.values():
             self._locate(session)
 
-    def heard(self, address: Scoped, port: PortId) -> None:
+    def heard(self, address: Scoped, port: PortId, may_move: bool = True) -> None:
         """Note that the address has been used on the port."""
         if address not in self._ports:
             return
@@ -137,10 +199,13 @@ class SourceLocator:
             self._move(address, port)
         elif known == port:
             self._heard_at[address] = self._clock.now
-        elif address not in self._challenged and not self._is_routed(address, known):
+        elif may_move and address not in self._challenged and not self._is_routed(address, known):
             self._challenge(address, known, port)
 
     def port_lost(self, port: PortId) -> None:
+        for name in [name for name, origin in self._chosen.items() if origin.port == port]:
+            del self._chosen[name]
+            self._locate(self._sessions[name])
         for address, known in self._ports.items():
             if known == port:
                 self._move(address, None)
@@ -155,14 +220,23 @@ class SourceLocator:
 
     def _find(self, session: Session) -> tuple[str | None, str]:
         """Return the source's node and the address that it sends from, as far as they are known."""
-        host = self._declared_hosts.get(session.source, session.source)
-        node = host if self._map.port_of(host) else None
-        address = self._declared_addresses.get(host, "")
-        if node is None and _source(session) in self._ports:
-            port, address = self._ports[_source(session)], session.source
-            node = self._map.node_at(port) if port else None
-        same_family = (":" in address) == (":" in session.addressing.group)
-        return node, address if same_family else ""
+        if origin := self.origin(session):
+            return self._map.node_at(origin.port), origin.address
+        return None, self._sending_address(session, session.source)
+
+    def _home(self, session: Session, source: str) -> Origin | None:
+        """Return where one source is, by the topology file or else by where it has been heard."""
+        declared = self._map.port_of(self._declared_hosts.get(source, source))
+        if len(session.sources) > 1 and declared and not self._map.is_up(declared):
+            return None
+        port = declared or self._ports.get(Scoped(source, session.addressing.vlan))
+        if port is None or self._map.node_at(port) is None:
+            return None
+        return Origin(source, port, self._sending_address(session, source))
+
+    def _sending_address(self, session: Session, source: str) -> str:
+        address = source if is_address(source) else self._declared_addresses.get(source, "")
+        return address if (":" in address) == (":" in session.addressing.group) else ""
 
     def _is_routed(self, address: Scoped, port: PortId) -> bool:
         hosts = (host for host in self._hosts.at(port) if not self._routers.is_router(host))
@@ -183,9 +257,5 @@ class SourceLocator:
     def _move(self, address: Scoped, port: PortId | None) -> None:
         self._ports[address], self._heard_at[address] = port, self._clock.now
         for session in self._sessions.values():
-            if session.source == address.address:
+            if address.address in session.sources:
                 self._locate(session)
-
-
-def _source(session: Session) -> Scoped:
-    return Scoped(session.source, session.addressing.vlan)

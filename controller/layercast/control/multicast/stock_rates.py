@@ -44,7 +44,8 @@ class StockRates:
 
     def applies_to(self, session: Session) -> bool:
         """Return whether neither the policy nor the controller decides what the source sends."""
-        return session.may_be_measured and not self._agents.senders(session.name)
+        port = self._sources.port_of(session.name)
+        return session.may_be_measured and not self._agents.senders_at(session.name, port)
 
     def entrances(self) -> set[int]:
         """Return the switches at which the streams of the measured sessions enter."""

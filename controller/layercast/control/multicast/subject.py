@@ -23,6 +23,7 @@ from layercast.control.multicast.replanning import Replanner
 from layercast.control.multicast.rollout import Rollout
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
+from layercast.control.multicast.standbys import Standbys
 from layercast.control.multicast.stock_rates import StockRates
 from layercast.control.multicast.strays import Strays
 from layercast.control.packets import Packet, PacketKind
@@ -67,6 +68,7 @@ class MulticastSubject:
         hosts, membership, prober = edge.hosts, edge.membership, edge.prober
         self.live, self.feeds, self._cross_traffic = live, feeds, cross_traffic
         self._post, self._map, self._hosts, self._prober = post, network_map, hosts, prober
+        self._is_deferring = is_deferring
 
         # Who sends each session, and who receives it.
         self.sessions = sessions = SessionTable()
@@ -79,7 +81,12 @@ class MulticastSubject:
         self.receivers = receivers = ReceiverReview(
             sessions, live, hosts, membership, agents, sources, network_map, damping, refused
         )
-        self._line_ups = LineUps(sessions, live, sources, receivers, membership, agents, tables)
+        self._standbys = standbys = Standbys(
+            sessions, sources, topology.discovery, self._is_due_to_flow, context
+        )
+        self._line_ups = LineUps(
+            sessions, live, sources, standbys, receivers, membership, agents, tables
+        )
 
         self.stock_rates = stock_rates = StockRates(
             sessions, agents, sources, traffic.streams, tables, post, clock
@@ -140,7 +147,10 @@ class MulticastSubject:
         on(changes.SourceRenumbered, lambda c: self._source_renumbered(c.session))
         on(changes.GroupsSilent, lambda c: self.sources.review_silence(self._watched(), c.groups))
         on(changes.PortOpened, lambda c: self._search_at(c.port))
+        on(changes.PortReconfigured, lambda c: self._search_at(c.port))
         on(changes.PortLost, lambda c: self.sources.port_lost(c.port))
+        on(changes.PortLost, lambda c: self._standbys.port_lost(c.port))
+        on(changes.OriginsChanged, lambda c: self._line_ups.follow_source(c.entry))
         on(SwitchReady, lambda c: self._search_for_hosts(c.dpid))
 
         # Trees and announcements.
@@ -199,13 +209,23 @@ class MulticastSubject:
 
     def _host_heard(self, packet: Packet, address: str) -> None:
         port, frame = packet.port, packet.frame
+        group, is_data = Scoped(frame.destination, frame.vlan), packet.kind is PacketKind.DATA
+        session = self.sessions.of_group(group) if is_data else None
         # A stream that a router forwards shows that its source is behind that router.
         if address or frames.is_routed_group(frame.destination):
-            self.sources.heard(Scoped(frame.source, frame.vlan), port)
-        if packet.kind is PacketKind.DATA:
+            self.sources.heard(Scoped(frame.source, frame.vlan), port, may_move=not session)
+        if is_data:
             self._host_links.receive(packet)
-            if self.sessions.of_group(group := Scoped(frame.destination, frame.vlan)):
-                self.strays.note(group, port, frame.source)
+        if session:
+            self.strays.note(group, port, frame.source)
+            self._standbys.note(session, port, frame.source)
+
+    def _is_due_to_flow(self, session: Session) -> bool:
+        """Return False while a session's own sender may have been told to send nothing."""
+        name = session.name
+        is_wanted = self.live[name].receivers or self.feeds.rates_bps(name)
+        has_agent = self.agents.senders_at(name, self.sources.port_of(name))
+        return bool(is_wanted or not has_agent) and not self._is_deferring()
 
     def _network_changed(self, change: changes.NetworkChanged) -> None:
         """Repair the trees at once, and then see to what else depends on the links."""
@@ -269,7 +289,8 @@ class MulticastSubject:
 
     def _sender_changed(self, name: str) -> None:
         """Start or stop measuring a session's rates when its agent goes or comes."""
-        if (has_agent := bool(self.agents.senders(name))) != (name in self._with_agent):
+        has_agent = bool(self.agents.senders_at(name, self.sources.port_of(name)))
+        if has_agent != (name in self._with_agent):
             self._with_agent ^= {name}
             self.forwarding.reinstall([name])
             if has_agent:
@@ -289,8 +310,11 @@ class MulticastSubject:
             self._line_ups.follow_source(session)
         else:
             as_sent = self.sessions.named(session.name) or session
+            if (state := self.live.get(session.name)) and state.source:
+                self._announcer.request_key(session.name)  # A standby is in mid-stream.
             self.live.open(as_sent, self.sources.node_of(session.name))
             self.replanner.invalidate([session.name])
+            self._sender_changed(session.name)
 
     def _source_renumbered(self, session: Session) -> None:
         if not session.addressing.channels:
@@ -307,6 +331,10 @@ class MulticastSubject:
     def _inherit_sender(self, change: changes.StaleSenderFound) -> None:
         if change.source:
             self.sources.heard(Scoped(change.source, change.group.vlan), change.port)
+        session = self.sessions.of_group(change.group)
+        if session and (origin := self.sources.origin_of(session, change.port, change.source)):
+            self.sources.choose(self.sessions.entry_of(session), origin)
+            self.sources.choose(session, origin)
 
     def _inherit_adaptive_member(self, change: changes.StaleMemberDue) -> None:
         if change.stream != change.group and (session := self.sessions.of_group(change.stream)):

@@ -138,7 +138,7 @@ def _outputs(
             is_marked = False
         elif kind in (entries.SET_IPV4, entries.SET_IPV6):
             address = str(ip_address(value))
-        elif kind == entries.OUTPUT:
+        elif kind in entries.OUTPUTS:
             yield value, is_marked, address
         elif kind == entries.GROUP and value in groups:
             for bucket in groups[value].buckets:

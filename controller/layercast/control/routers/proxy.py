@@ -20,8 +20,8 @@ from layercast.wire.membership import Record, RecordType, old_report, reports
 from layercast.wire.routers import Query
 
 REPEAT_S = 0.5  # a change is reported twice, in case one report is lost
-# Reports are also sent unasked, since a router that has lost the election sends no queries.
-REFRESH_S = 30.0
+LONGEST_REFRESH_S = 30.0
+REVIEW_S = 0.5
 MAX_SOURCES = 64
 
 # These are the sources that are joined. The empty set stands for any source.
@@ -33,8 +33,8 @@ class Proxy:
     """Tells each router port what is wanted from there.
 
     Of a session, that is the layers that someone is being sent, at the port where its source is.
-    While the source is not yet found, it is the base layer, at all router ports. If the layers'
-    rates have to be measured, it is all of them.
+    While the source is not yet found, or if it has backups, the base layer is wanted at all router
+    ports. If the layers' rates have to be measured, all of them are.
     """
 
     def __init__(
@@ -56,7 +56,8 @@ class Proxy:
         self._marked: set[Scoped] = set()
         # Each borrowed address is kept with the version of the host table that it was chosen from.
         self._borrowed: dict[Interface, tuple[str, int]] = {}
-        clock.every(REFRESH_S, self._refresh)
+        self._refreshed_at = clock.now
+        clock.every(REVIEW_S, self._refresh_if_due)
 
     def joined_at(self, port: PortId) -> list[Scoped]:
         return sorted(group for group, ports in self._joined.items() if port in ports)
@@ -112,9 +113,11 @@ class Proxy:
     def _wanted(self, group: Scoped) -> Iterator[tuple[PortId, _Sources]]:
         ports = self._routers.ports(group.vlan, group.is_ipv6)
         if session := self._sessions.of_group(group):
-            is_specific = is_source_specific(group.address) and is_address(session.source)
+            is_specific = is_source_specific(group.address) and all(
+                map(is_address, session.sources)
+            )
             for port in self._session_ports(session, group, ports):
-                yield port, frozenset([session.source]) if is_specific else _ANY
+                yield port, frozenset(session.sources) if is_specific else _ANY
             return
         for port in ports:
             others = (p for p in self._membership.ports_of(group) if p != port)
@@ -130,7 +133,7 @@ class Proxy:
         state, layer = self._live.get(session.name), session.layer_at(group)
         if state is None or layer is None or not state.receivers:
             return []
-        if state.source is None:
+        if state.source is None or (session.backups and layer == 0):
             return ports if layer == 0 else []
         is_sent = layer < len(state.rates_bps) and state.has_receivers(layer)
         is_needed = is_sent or self._is_measured(session)
@@ -144,11 +147,21 @@ class Proxy:
             records.append(Record(change, group.address, tuple(sorted(sources or ()))))
         self._send(interface, records)
 
-    def _refresh(self) -> None:
+    def _refresh_if_due(self) -> None:
+        """Report unasked to the routers that have lost the election, and so use our interval."""
+        interval_s = min(self._sessions.policy.query_interval_s, LONGEST_REFRESH_S)
+        if self._clock.now - self._refreshed_at < interval_s - REVIEW_S / 2:
+            return
+        self._refreshed_at = self._clock.now
         joined = ((port, group) for group, ports in self._joined.items() for port in ports)
         for interface in sorted({Interface(port, g.vlan, g.is_ipv6) for port, g in joined}):
             if not self._routers.other_querier(interface):
-                self.answer(interface, Query("", 3, REFRESH_S))
+                self.answer(interface, Query("", 3, interval_s))
+
+    def rejoin(self, port: PortId) -> None:
+        """Report all groups at a port, since another member of its bond may have taken over."""
+        for vlan, is_ipv6 in sorted({(g.vlan, g.is_ipv6) for g in self.joined_at(port)}):
+            self.answer(Interface(port, vlan, is_ipv6), Query("", 3, LONGEST_REFRESH_S))
 
     def _send(self, interface: Interface, records: list[Record]) -> None:
         """Send the records in the version that the router speaks (RFC 3376, section 7.2.1)."""

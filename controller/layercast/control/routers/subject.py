@@ -42,6 +42,7 @@ class RoutersSubject:
         on(changes.SessionsChanged, lambda c: self.proxy.mark_sessions(c.names))
         on(changes.HostChanged, lambda c: self.feeds.mark_port(c.host.port))
         on(changes.QueryReceived, lambda c: self.proxy.answer(c.interface, c.query))
+        on(changes.PortReconfigured, lambda c: self.proxy.rejoin(c.port))
         on(changes.NetworkChanged, lambda _: self.feeds.mark_all())
         on(changes.SharesChanged, lambda _: self.feeds.mark_all())
         on(changes.RoutersChanged, lambda _: self._review_all())

@@ -9,17 +9,18 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from math import inf
 
+from layercast.control.changes import FloodingChanged, Post
 from layercast.control.events import PortId
 from layercast.control.packets import Packet
-from layercast.control.topology.discovery import Discovery
-from layercast.control.topology.keepalive import Keepalive
-from layercast.control.topology.network_map import NetworkMap
+from layercast.control.switching.in_band import InBandControl
+from layercast.control.switching.spanning_tree import SpanningTree
+from layercast.control.topology.subject import TopologySubject
 from layercast.control.topology.switches import PortState
 from layercast.control.topology.trunks import Trunk
 from layercast.model.clock import Clock, Task, Until
-from layercast.model.disjoint_sets import DisjointSets
+from layercast.model.vlans import ALL_VLANS
 from layercast.openflow import messages
-from layercast.openflow.flooding import FloodTables, Role, Roles
+from layercast.openflow.flooding import Duties, Duty, FloodTables, Role
 from layercast.openflow.outbox import Outbox
 from layercast.openflow.pipeline import in_vlan
 from layercast.openflow.shadow import StaleEntries
@@ -42,19 +43,19 @@ class Flooder:
 
     def __init__(
         self,
-        discovery: Discovery,
-        network_map: NetworkMap,
-        keepalive: Keepalive,
+        topology: TopologySubject,
         tables: FloodTables,
+        in_band: InBandControl,
+        post: Post,
         outbox: Outbox,
         clock: Clock,
         vlans: Callable[[], Iterable[int]],
     ) -> None:
         """`vlans` returns the VLANs that are in use."""
-        self._discovery, self._map, self._keepalive = discovery, network_map, keepalive
+        self._discovery, self._map = topology.discovery, topology.network_map
+        self._keepalive, self._in_band, self._post = topology.keepalive, in_band, post
         self._tables, self._outbox, self._clock, self._vlans = tables, outbox, clock, vlans
-        self._tree: set[Trunk] = set()
-        self._islands = DisjointSets()  # the switches that the tree connects
+        self._tree = SpanningTree((), self._discovery.vlans_of)
         self._marked: set[int] = set()  # switches whose roles may have changed
         self._is_tree_stale = self._is_updating = False
         # An earlier run knew that these ports lead to other ports of ours.
@@ -64,7 +65,7 @@ class Flooder:
         # The loop tests start at one switch of each island. These were connected when they were
         # chosen.
         self._tested: set[int] | None = None
-        self._test_starts: list[int] = []
+        self._test_starts: dict[int, list[int]] = {}  # by VLAN
         self._vlans_to_test: list[int] = []
         self._flooded: Counter[tuple] = Counter()
         clock.every(LOOP_TEST_PERIOD_S, self._test_for_loops)
@@ -86,8 +87,8 @@ class Flooder:
         if stale.flooding:
             self._tables.adopt(dpid, stale)
             linked = Role.TREE, Role.DESIGNATED, Role.BLOCKED, Role.SHUT
-            roles = self._tables.roles(dpid).items()
-            self._inherited.update(PortId(dpid, number) for number, role in roles if role in linked)
+            duties = self._tables.duties(dpid).items()
+            self._inherited.update(PortId(dpid, n) for n, duty in duties if duty.role in linked)
             self._hold_until = self._clock.now + MAX_HOLD_S
 
     def note_flooded(self, packet: Packet) -> None:
@@ -111,7 +112,7 @@ class Flooder:
                 self._out_of_contact = set(self._keepalive.out_of_contact())
                 if self._is_tree_stale:
                     self._choose_tree()
-                wanted, self._marked = {d: self._roles(d) for d in sorted(self._marked)}, set()
+                wanted, self._marked = {d: self._duties(d) for d in sorted(self._marked)}, set()
                 yield from self._close(wanted)
                 yield from self._open(wanted)
         finally:
@@ -137,24 +138,25 @@ class Flooder:
             capacity_bps = network.links[arc].capacity_bps if arc else inf
             return 1, -capacity_bps, not is_current, trunk.ends
 
-        old, islands = self._tree, DisjointSets()
         working = sorted((t for t in self._discovery.trunks.values() if t.working), key=rank)
-        self._tree = {t for t in working if islands.join(t.ends[0].dpid, t.ends[1].dpid)}
-        self._islands, self._is_tree_stale, self._tested = islands, False, None
-        self._marked.update(end.dpid for trunk in old ^ self._tree for end in trunk.ends)
+        old, self._tree = self._tree, SpanningTree(working, self._discovery.vlans_of)
+        self._is_tree_stale, self._tested = False, None
+        self._marked.update(
+            end.dpid for end, _ in old.vlans_at.items() ^ self._tree.vlans_at.items()
+        )
 
-    def _close(self, roles: dict[int, Roles]) -> Task:
+    def _close(self, duties: dict[int, Duties]) -> Task:
         """Stop the ports that may no longer forward, and wait until the switches have done so."""
         unconfirmed: set[int] = set()
-        for count, (dpid, wanted) in enumerate(roles.items(), 1):
-            present = self._tables.roles(dpid)
+        for count, (dpid, wanted) in enumerate(duties.items(), 1):
+            present = self._tables.duties(dpid)
             closed = {
-                number: Role.BLOCKED if wanted[number].is_sent_floods else wanted[number]
-                for number, role in present.items()
-                if number in wanted and role.forwards and not wanted[number].forwards
+                number: between
+                for number, duty in present.items()
+                if number in wanted and (between := _on_the_way(duty, wanted[number])) != duty
             }
             if closed:
-                self._tables.set_roles(dpid, {**present, **closed})
+                self._tables.set_duties(dpid, {**present, **closed})
                 if dpid in self._outbox.connected:
                     unconfirmed.add(dpid)
                     self._outbox.ask(dpid, messages.barrier, partial(_discard, unconfirmed, dpid))
@@ -162,16 +164,23 @@ class Flooder:
                 yield None
         yield Until(lambda: not unconfirmed, CONFIRM_S)
 
-    def _open(self, roles: dict[int, Roles]) -> Task:
-        for count, (dpid, wanted) in enumerate(roles.items(), 1):
+    def _open(self, duties: dict[int, Duties]) -> Task:
+        for count, (dpid, wanted) in enumerate(duties.items(), 1):
             if self._discovery.switches[dpid].is_ready and dpid not in self._marked:
-                self._tables.set_roles(dpid, wanted)
+                if wanted != self._tables.duties(dpid):
+                    self._post(FloodingChanged(dpid))
+                self._tables.set_duties(dpid, wanted)
+                self._in_band.reserve_ports(dpid)
             if count % _SWITCHES_PER_STEP == 0:
                 yield None
 
-    def _roles(self, dpid: int) -> Roles:
-        ports = self._discovery.switches[dpid].ports.items()
-        return {number: self._role(PortId(dpid, number), state) for number, state in ports}
+    def _duties(self, dpid: int) -> Duties:
+        duties = {}
+        for number, state in self._discovery.switches[dpid].ports.items():
+            role = self._role(port := PortId(dpid, number), state)
+            blocked_vlans = ALL_VLANS ^ self._tree.vlans_at[port] if role is Role.TREE else 0
+            duties[number] = Duty(role, blocked_vlans)
+        return duties
 
     def _role(self, port: PortId, state: PortState) -> Role:
         if not state.is_up:
@@ -179,7 +188,7 @@ class Flooder:
         if trunk := state.trunk:
             if not trunk.working:
                 return Role.LISTENING
-            if trunk in self._tree:
+            if port in self._tree.vlans_at:
                 return Role.TREE
             # Hosts on a spare trunk must hear floods too, or they would never be found. That would
             # make a loop if the far switch is out of contact and still floods from this trunk.
@@ -187,7 +196,8 @@ class Flooder:
             is_far_closed = (
                 far.dpid not in self._out_of_contact or not self._tables.role(*far).forwards
             )
-            return Role.DESIGNATED if port == trunk.ends[0] and is_far_closed else Role.BLOCKED
+            is_safe = is_far_closed and not self._in_band.touches(trunk)
+            return Role.DESIGNATED if port == trunk.ends[0] and is_safe else Role.BLOCKED
         if state.segment and port not in state.segment.active:
             return Role.SHUT
         is_trusted = state.is_host_only or self._tables.role(*port) is Role.EDGE
@@ -197,15 +207,25 @@ class Flooder:
         """Flood one frame in each VLAN. If it comes back at an edge port, there is a loop."""
         self._flooded.clear()
         if self._tested != self._outbox.connected:
-            self._tested = set(self._outbox.connected)
-            self._test_starts = list({self._islands.root(d): d for d in self._tested}.values())
+            self._tested, self._test_starts = set(self._outbox.connected), {}
         if not self._vlans_to_test:
             self._vlans_to_test = sorted(set(self._vlans()) - {0}, reverse=True)
         vlans = [0, *self._vlans_to_test[-VLANS_PER_LOOP_TEST:]]
         del self._vlans_to_test[-VLANS_PER_LOOP_TEST:]
-        for dpid in self._test_starts:
-            for vlan in vlans:
+        for vlan in vlans:
+            if vlan not in self._test_starts:
+                self._test_starts[vlan] = self._tree.one_of_each_island(self._tested, vlan)
+            for dpid in self._test_starts[vlan]:
                 self._tables.send_frame(dpid, LOOP_TEST, vlan)
+
+
+def _on_the_way(present: Duty, wanted: Duty) -> Duty:
+    """Return the duty with which a port forwards only what both of these let it."""
+    if not present.role.forwards:
+        return present
+    if not wanted.role.forwards:
+        return Duty(Role.BLOCKED) if wanted.role.is_sent_floods else wanted
+    return Duty(present.role, present.blocked_vlans | wanted.blocked_vlans)
 
 
 def _discard(unconfirmed: set[int], dpid: int, answer: object) -> None:

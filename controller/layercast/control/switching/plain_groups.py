@@ -6,8 +6,7 @@ from functools import partial
 
 from layercast.control.changes import CrossTrafficChanged, PlainLoadsChanged
 from layercast.control.context import Context
-from layercast.control.edge.membership import GroupMembership
-from layercast.control.edge.router_table import Interface, RouterTable
+from layercast.control.edge.subject import EdgeSubject
 from layercast.control.events import PortId
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.tree_entries import all_entries
@@ -25,7 +24,6 @@ from layercast.planner.live.best_effort import BestEffortRouter
 from layercast.planner.routing.tree import Tree
 
 IDLE_S = 60  # a sender that is silent for this long is forgotten
-MAX_SENDERS_PER_PORT, MAX_SENDERS_PER_ROUTER = 256, 4096
 # Each sender is assumed to send this rate, when a later tree chooses between equal paths.
 ASSUMED_BPS = MEGABIT
 # A new stream is held back only after this long. By then a new plan may have made room for it.
@@ -38,8 +36,7 @@ class PlainGroups:
     def __init__(
         self,
         sessions: SessionTable,
-        membership: GroupMembership,
-        routers: RouterTable,
+        edge: EdgeSubject,
         network_map: NetworkMap,
         router: BestEffortRouter,
         budget: GroupBudget,
@@ -48,9 +45,9 @@ class PlainGroups:
     ) -> None:
         self._budget, self._streams = budget, streams
         self._post, self._clock = context.post, context.clock
-        self._sessions, self._membership, self._map = sessions, membership, network_map
+        self._sessions, self._membership, self._map = sessions, edge.membership, network_map
         self._router, self._installer, self._outbox = router, context.installer, context.outbox
-        self._routers = routers
+        self._routers, self._limits = edge.routers, edge.limits
         self._senders: dict[Scoped, dict[str, PortId]] = {}  # by group and source address
         self._trees: dict[TreeId, Tree] = {}
         self._rates_bps: dict[TreeId, float] = {}  # those that the budget is to count with
@@ -92,8 +89,9 @@ class PlainGroups:
         group, source = Scoped(packet.frame.destination, packet.frame.vlan), packet.frame.source
         if not self.add_sender(packet.port, group, source):
             return False
-        for port in self._member_ports(TreeId.of(group, source)):
-            self._outbox.send_frame(port.dpid, [port.number], packet.data)
+        if not packet.is_copy:
+            for port in self._member_ports(TreeId.of(group, source)):
+                self._outbox.send_frame(port.dpid, [port.number], packet.data)
         return True
 
     def add_sender(self, port: PortId, group: Scoped, source: str) -> bool:
@@ -102,10 +100,8 @@ class PlainGroups:
             return False
         if self._senders.get(group, {}).get(source) == port:
             return True
-        is_router = self._routers.is_router_port(Interface(port, group.vlan, group.is_ipv6))
-        if self._sender_counts[port] >= (
-            MAX_SENDERS_PER_ROUTER if is_router else MAX_SENDERS_PER_PORT
-        ):
+        count, make_way = self._sender_counts[port], partial(self._remove_silent_senders, port)
+        if not self._limits.has_room(port, "senders_per_port", count, make_way):
             return False
         self.remove_sender(group, source)
         self._senders.setdefault(group, {})[source] = port
@@ -126,10 +122,19 @@ class PlainGroups:
 
     def remove_senders_at(self, port: PortId) -> None:
         """Forget the senders on a port. Their next packets show where they are."""
-        if self._sender_counts[port]:
-            for group, senders in list(self._senders.items()):
-                for source in [source for source, at in senders.items() if at == port]:
-                    self.remove_sender(group, source)
+        for tree_id in self._senders_at(port):
+            self.remove_sender(tree_id.scoped_group, tree_id.source)
+
+    def _remove_silent_senders(self, port: PortId) -> bool:
+        """Forget the senders on a port that have paused, and return whether any had."""
+        silent = [t for t in self._senders_at(port) if (s := self.stream_of(t)) and s.silent_s]
+        for tree_id in silent:
+            self.remove_sender(tree_id.scoped_group, tree_id.source)
+        return bool(silent)
+
+    def _senders_at(self, port: PortId) -> list[TreeId]:
+        groups = self._senders.items() if self._sender_counts[port] else ()
+        return [TreeId.of(g, s) for g, senders in groups for s, at in senders.items() if at == port]
 
     def mark_all(self) -> None:
         """Note a change of the routers or the trunks, which every tree may depend on."""
@@ -222,17 +227,11 @@ class PlainGroups:
         return {p for p in self._membership.ports_of(group) if subscribes(p, group, tree_id.source)}
 
     def _route(self, tree_id: TreeId, root: str) -> None:
-        """Prune and graft a sender's tree to its members. A broken tree is built anew."""
-        network, tree = self._map.network, self._trees.get(tree_id)
-        if tree:
+        """Prune and graft a sender's tree to its members."""
+        if tree := self._trees.get(tree_id):
             self._router.assume(tree.arcs(), -ASSUMED_BPS)
-        if tree is None or tree.root != root or not all(map(network.capacity_bps, tree.arcs())):
-            tree = self._trees[tree_id] = Tree(network, root)
-        tree.network = network
         members = list(filter(None, map(self._map.node_at, self._member_ports(tree_id))))
-        tree.prune_all(set(members))
-        for node in members:
-            tree.graft(self._router.branch(tree, node, lambda a: network.capacity_bps(a) > 0) or ())
+        tree = self._trees[tree_id] = self._router.follow(tree, root, members, tree_id.vlan)
         self._router.assume(tree.arcs(), ASSUMED_BPS)
 
     def _member_ports(self, tree_id: TreeId) -> list[PortId]:

@@ -2,14 +2,20 @@
 
 from layercast.control import changes
 from layercast.control.context import Context
+from layercast.control.edge.host_table import Host
 from layercast.control.edge.subject import EdgeSubject
-from layercast.control.events import FlowRemoved
+from layercast.control.events import FlowRemoved, PortId
 from layercast.control.multicast.subject import MulticastSubject
 from layercast.control.packets import Packet, PacketKind, is_stream
 from layercast.control.queue import ChangeQueue
+from layercast.control.switching.bonds import announce_hosts
+from layercast.control.switching.first_frames import FirstFrames
 from layercast.control.switching.flooding import Flooder
 from layercast.control.switching.holding_back import GroupBudget
+from layercast.control.switching.in_band import InBandControl
 from layercast.control.switching.plain_groups import PlainGroups
+from layercast.control.switching.return_paths import ReturnPaths
+from layercast.control.switching.shared_trees import SharedTrees
 from layercast.control.switching.unicast import UnicastForwarding
 from layercast.control.topology.subject import TopologySubject
 from layercast.control.traffic.subject import TrafficSubject
@@ -41,24 +47,28 @@ class SwitchingSubject:
         discovery, network_map, hosts = topology.discovery, topology.network_map, edge.hosts
         self._outbox, self._flood_tables = outbox, tables
         router = BestEffortRouter(multicast.live.loads)
-        self.unicast = UnicastForwarding(hosts, network_map, router, tables, post, outbox, clock)
+        in_band = InBandControl(topology, tables, outbox)
+        self.unicast = UnicastForwarding(
+            hosts, network_map, router, tables, in_band, post, outbox, clock
+        )
         self.budget = GroupBudget(
             multicast.live.loads, multicast.feeds, network_map, context.tables
         )
         self.plain_groups = PlainGroups(
             multicast.sessions,
-            edge.membership,
-            edge.routers,
+            edge,
             network_map,
             router,
             self.budget,
             traffic.streams,
             context,
         )
-        self.flooder = Flooder(
-            discovery, network_map, topology.keepalive, tables, outbox, clock, hosts.vlans
-        )
-        self._tables = context.tables
+        self._shared_trees = SharedTrees(multicast.sessions, edge, discovery, context)
+        self.return_paths = ReturnPaths(multicast, network_map, router, context)
+        self.flooder = Flooder(topology, tables, in_band, post, outbox, clock, hosts.vlans)
+        self._first_frames = FirstFrames(tables, clock)
+        self._tables, self._clock = context.tables, clock
+        self._discovery, self._hosts = discovery, hosts
         self._subscribe(context.queue)
 
     def _subscribe(self, queue: ChangeQueue) -> None:
@@ -90,6 +100,22 @@ class SwitchingSubject:
         on(changes.StaleSenderFound, self._inherit_sender)
         on(changes.RelearningEnded, lambda _: groups.route_afresh())
         on(changes.RelearningEnded, lambda _: unicast.remove_unknown_entries(outbox.connected))
+        on(changes.PortReconfigured, lambda c: self._port_reconfigured(c.port))
+        on(changes.BridgeChanged, self._bridge_changed)
+        on(changes.FloodingChanged, lambda c: self._first_frames.release(c.dpid))
+        on(changes.PortLost, lambda c: self._first_frames.drop(c.port))
+
+        shared, returns = self._shared_trees, self.return_paths
+        on(changes.MembershipChanged, lambda c: shared.mark([c.group]))
+        on(changes.FloodingChanged, lambda _: shared.mark_all())
+        on(changes.RoutersChanged, lambda _: shared.mark_all())
+        on(changes.PolicyChanged, lambda _: shared.mark_all())
+        on(changes.MembershipChanged, lambda c: returns.mark_host(c.host))
+        on(changes.HostChanged, lambda c: returns.mark_host(c.host))
+        on(changes.SourceMoved, lambda _: returns.mark_all())
+        on(changes.StreamStarted, lambda _: returns.mark_all())
+        on(changes.NetworkChanged, lambda _: returns.mark_all())
+        on(changes.PolicyChanged, lambda _: returns.mark_all())
 
     def cross_traffic(self) -> tuple[CrossTraffic, ...]:
         """Return the measured traffic that competes with the sessions."""
@@ -99,19 +125,23 @@ class SwitchingSubject:
         """Return the switches at which such traffic could enter."""
         return self.unicast.entrances() | self.plain_groups.entrances()
 
-    def _forward(self, packet: Packet) -> None:
-        """Find a tree or a path for a host's packet. The switch has flooded any other packet."""
+    def _forward(self, host: Host, packet: Packet) -> None:
+        """Find a tree or a path for a host's packet, or else see that it is flooded."""
         frame = packet.frame
         if is_stream(frame):
-            if not self.plain_groups.forward(packet):
+            if not (self.plain_groups.forward(packet) or self.return_paths.forward(host, packet)):
                 self._ignore_stream(packet)
         elif frame.destination_mac != frames.CONTROLLER_MAC and not self.unicast.forward(packet):
-            self.flooder.note_flooded(packet)
+            if packet.is_copy:
+                self.flooder.note_flooded(packet)
+            else:
+                self._first_frames.flood(packet)
 
     def _forward_in_transit(self, packet: Packet) -> None:
         """Handle a packet that has come over a link between switches. No tree starts there."""
         if is_stream(packet.frame) and not is_membership(packet.frame):
-            self._ignore_stream(packet)
+            if not packet.is_copy:
+                self._ignore_stream(packet)
         elif not self.unicast.forward(packet):
             self.flooder.note_flooded(packet)
 
@@ -127,13 +157,26 @@ class SwitchingSubject:
 
     def _host_heard(self, change: changes.HostHeard) -> None:
         if change.packet.kind is PacketKind.DATA:
-            self._forward(change.packet)
+            self._forward(change.host, change.packet)
 
     def _flow_removed(self, event: FlowRemoved) -> None:
         self.unicast.flow_removed(event.dpid, event.cookie)
-        # Of the audited entries, only the one at a plain group's sender can time out.
+        # Of the audited entries, only the first of a plain group's tree or a return path times out.
         if event.idle and self._tables.wants_flow(event.dpid, event.cookie):
-            self.plain_groups.remove_sender(*group_and_source(event.match))
+            group, source = group_and_source(event.match)
+            self.plain_groups.remove_sender(group, source)
+            self.return_paths.remove(TreeId.of(group, source))
+
+    def _port_reconfigured(self, port: PortId) -> None:
+        self.unicast.remove_paths_at(port)
+        self._flood_tables.ports_reconfigured(port.dpid)
+        self.flooder.mark([port.dpid], trunks_changed=True)
+        self._clock.start_task(announce_hosts(port, self._hosts, self._discovery, self._outbox))
+
+    def _bridge_changed(self, change: changes.BridgeChanged) -> None:
+        """Review the roles at both ends of a switch's trunks, which in-band control affects."""
+        trunks = (state.trunk for state in self._discovery.switches[change.dpid].ports.values())
+        self.flooder.mark([change.dpid, *(end.dpid for t in trunks if t for end in t.ends)])
 
     def _network_changed(self, change: changes.NetworkChanged) -> None:
         if change.renumbered:

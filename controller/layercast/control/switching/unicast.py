@@ -1,6 +1,6 @@
 """Unicast forwarding on a path for each pair of hosts, and the rates of the traffic on them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -9,9 +9,10 @@ from layercast.control.changes import CrossTrafficChanged, Post
 from layercast.control.edge.host_table import Host, HostTable
 from layercast.control.events import PortId
 from layercast.control.packets import Packet
+from layercast.control.switching.in_band import InBandControl
 from layercast.control.topology.network_map import NetworkMap
 from layercast.control.traffic.rate_estimate import NOTICEABLE_BPS, CounterRate
-from layercast.model.clock import Clock
+from layercast.model.clock import Clock, Task, Until
 from layercast.model.network import Arc, Path
 from layercast.model.plan import CrossTraffic
 from layercast.openflow import entries, messages
@@ -26,12 +27,12 @@ IDLE_S = 30
 # A path's later entries outlive its first one by this long, for the frames on their way.
 DRAIN_S = 0.5
 FILTER_S = 2
+FLOOD_DRAIN_S = 0.05  # for a pair's last flooded frames to arrive
 MAX_ROUTES = 20_000
 # Each path is assumed to carry this rate, so that new ones spread before they are measured.
 ASSUMED_BPS = NOTICEABLE_BPS / 5
 
-_COOKIE = entries.OWN_COOKIE | entries.UNICAST << 40
-_LIST_ENTRIES = partial(messages.list_flows, cookie=_COOKIE, mask=entries.KIND_MASK)
+_LIST_ENTRIES = partial(messages.list_flows_of_kind, kind=entries.UNICAST)
 
 _Pair = tuple[Host, Host]
 _Placed = tuple[int, int]  # a switch, and the cookie of a flow entry on it
@@ -45,6 +46,14 @@ class _Route(NamedTuple):
     hops: list[tuple[int, Flow]]  # each switch with its entry, from the first
     estimate: CounterRate
 
+    def arrivals(self) -> list[PortId]:
+        """Return the port at which the path enters each of its switches."""
+        return [PortId(dpid, flow.match[0][1]) for dpid, flow in self.hops]
+
+    def departures(self) -> list[PortId]:
+        """Return the port by which the path leaves each of its switches."""
+        return [PortId(dpid, flow.actions[0][1]) for dpid, flow in self.hops]
+
     def placed(self) -> list[_Placed]:
         return [(dpid, messages.cookie(flow)) for dpid, flow in self.hops]
 
@@ -54,6 +63,9 @@ class UnicastForwarding:
 
     Until then the switches flood the pair's frames. Each flow entry matches its incoming port as
     well as the two MAC addresses, so no packet loops.
+
+    A flooded frame that met a path which leaves the flooding tree would arrive twice. So the pair's
+    frames are first kept to their way along that tree, and only then is such a path installed.
     """
 
     def __init__(
@@ -62,12 +74,14 @@ class UnicastForwarding:
         network_map: NetworkMap,
         router: BestEffortRouter,
         flooding: FloodTables,
+        in_band: InBandControl,
         post: Post,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         self._hosts, self._map, self._outbox, self._clock = hosts, network_map, outbox, clock
         self._router, self._flooding, self._post = router, flooding, post
+        self._in_band = in_band
         self._routes: dict[_Pair, _Route] = {}
         self._by_entry: dict[_Placed, _Route] = {}
         self._by_host: dict[Host, set[_Pair]] = {}
@@ -79,8 +93,7 @@ class UnicastForwarding:
 
     def ports_in_use(self) -> set[PortId]:
         """Return the ports by which the paths leave their switches."""
-        hops = (hop for route in self._routes.values() for hop in route.hops)
-        return {PortId(dpid, flow.actions[0][1]) for dpid, flow in hops}
+        return {port for route in self._routes.values() for port in route.departures()}
 
     def has_paths(self, host: Host) -> bool:
         return host in self._by_host
@@ -108,7 +121,7 @@ class UnicastForwarding:
         source = self._hosts.with_mac(frame.source_mac, frame.vlan)
         if (target := self._hosts.with_mac(frame.destination_mac, frame.vlan)) is None:
             return False
-        is_flooded = self._flooding.role(*port).forwards
+        is_flooded = packet.is_copy
         if target.port != port and not (is_flooded and self._flooding.role(*target.port).forwards):
             self._outbox.send_frame(target.port.dpid, [target.port.number], packet.data)
         if source is None:
@@ -116,7 +129,7 @@ class UnicastForwarding:
         if (source, target) not in self._routes and source.port != target.port:
             self._add_route((source, target))
         route = self._routes.get((source, target))
-        arrivals = (PortId(dpid, flow.match[0][1]) for dpid, flow in route.hops) if route else ()
+        arrivals = route.arrivals() if route else ()
         if is_flooded and (route or source.port == target.port) and port not in arrivals:
             # A hub has repeated this frame to a port that is not on its path, so drop such frames.
             flow = dropping_flow(DISCARD, port.number, _match(source, target), FILTER_S)
@@ -131,6 +144,11 @@ class UnicastForwarding:
         """Remove the paths that cross a link in either direction."""
         both = {arc, arc.reverse}
         self._remove([route for route in self._routes.values() if not both.isdisjoint(route.path)])
+
+    def remove_paths_at(self, port: PortId) -> None:
+        """Remove the paths that enter or leave a switch by a port which has other settings now."""
+        routes = self._routes.values()
+        self._remove([r for r in routes if port in r.arrivals() or port in r.departures()])
 
     def remove_all_paths(self) -> None:
         self._remove(list(self._routes.values()))
@@ -160,24 +178,58 @@ class UnicastForwarding:
             self._outbox.ask(dpid, _LIST_ENTRIES, partial(listed, dpid))
 
     def _add_route(self, pair: _Pair) -> None:
-        start, end = (self._map.node_at(host.port) for host in pair)
-        if start is None or end is None or len(self._routes) >= MAX_ROUTES:
+        if len(self._routes) >= MAX_ROUTES:
             return
-        if not (path := self._router.path(start, end)):
+        if not (path := self._path(pair, self._in_band.may_carry_unicast)):
             return
-        hops: list[tuple[int, Flow]] = []
-        for arriving, leaving in pairwise(path):
-            if (dpid := self._map.dpid_of(arriving.head)) is not None:
-                match = (("in_port", self._map.head_port(arriving).number), *_match(*pair))
-                actions = ((entries.OUTPUT, self._map.tail_port(leaving).number),)
-                # The first switch's entry times out first, and the others are then deleted.
-                idle_s = 2 * IDLE_S if hops else IDLE_S
-                hops.append((dpid, Flow(UNICAST, match, actions, entries.UNICAST, idle_s=idle_s)))
+        # The first switch's entry times out first, and the others are then deleted.
+        hops = [
+            (dpid, flow._replace(idle_s=2 * IDLE_S if index else IDLE_S))
+            for index, (dpid, flow) in enumerate(self._hops(pair, path))
+        ]
         route = self._routes[pair] = _Route(pair, path, hops, CounterRate(self._clock.now))
         for host in pair:
             self._by_host.setdefault(host, set()).add(pair)
         self._router.assume(path, ASSUMED_BPS)
-        self._install(route, len(hops) - 1, True)
+        self._clock.start_task(self._end_flooding_and_install(route))
+
+    def _path(self, pair: _Pair, may_arrive_at: Callable[[PortId], bool]) -> Path | None:
+        """Return a pair's cheapest path among those whose links all end at such ports."""
+
+        def is_usable(arc: Arc) -> bool:
+            is_trunk = None not in map(self._map.dpid_of, (arc.tail, arc.head))
+            return not is_trunk or may_arrive_at(self._map.head_port(arc))
+
+        start, end = (self._map.node_at(host.port) for host in pair)
+        return self._router.path(start, end, pair[0].vlan, is_usable) if start and end else None
+
+    def _hops(self, pair: _Pair, path: Path) -> Iterator[tuple[int, Flow]]:
+        for arriving, leaving in pairwise(path):
+            if (dpid := self._map.dpid_of(arriving.head)) is not None:
+                match = (("in_port", self._map.head_port(arriving).number), *_match(*pair))
+                actions = ((entries.OUTPUT, self._map.tail_port(leaving).number),)
+                flow = Flow(UNICAST, match, actions, entries.UNICAST)
+                yield dpid, self._outbox.ports[dpid].adapted(flow)
+
+    def _end_flooding_and_install(self, route: _Route) -> Task:
+        vlan, unconfirmed = route.pair[0].vlan, set[int]()
+
+        def is_flooding(port: PortId) -> bool:
+            return self._flooding.floods_from(*port, vlan)
+
+        def confirmed(dpid: int, _: object) -> None:
+            unconfirmed.remove(dpid)
+
+        if not all(map(is_flooding, route.arrivals()[1:])):
+            for dpid, flow in self._hops(route.pair, self._path(route.pair, is_flooding) or ()):
+                temporary = flow._replace(kind=entries.TEMPORARY, hard_s=FILTER_S)
+                unconfirmed.add(dpid)
+                self._outbox.send(dpid, messages.add(temporary, 0))
+                self._outbox.ask(dpid, messages.barrier, partial(confirmed, dpid))
+        if unconfirmed:
+            yield Until(lambda: not unconfirmed, FILTER_S / 2)
+            yield FLOOD_DRAIN_S
+        self._install(route, len(route.hops) - 1, True)
 
     def _install(self, route: _Route, index: int, next_is_confirmed: object) -> None:
         """Write the entries from the last to the first, so that no frame runs into a dead end."""

@@ -2,6 +2,7 @@
 
 from math import inf
 
+from layercast.control.events import Port
 from layercast.control.topology.switches import PortState
 from layercast.model.network import Arc, Link, Topology
 
@@ -46,6 +47,13 @@ def stated_link(
     else:
         capacity_bps, source = port.description.speed_bps or inf, "port"
     return Link(capacity_bps, delay_s, declared.cost, source)
+
+
+def policed(link: Link, receiving: Port) -> Link:
+    """Return a link with no more capacity than the policer of the port at its head lets in."""
+    if receiving.policing_bps < link.capacity_bps:
+        return link._replace(capacity_bps=receiving.policing_bps, capacity_source="shaper")
+    return link
 
 
 def has_declared_delay(topology: Topology, arc: Arc) -> bool:

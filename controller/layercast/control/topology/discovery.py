@@ -10,6 +10,7 @@ from layercast.control.topology.delays import DelayEstimate
 from layercast.control.topology.switches import PortState, Segment, Switch
 from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.clock import Clock
+from layercast.model.vlans import PortVlans
 from layercast.openflow import entries
 from layercast.openflow.entries import LOCAL, MAX_PORT
 from layercast.openflow.outbox import Outbox
@@ -56,6 +57,9 @@ class Discovery:
 
     def ports(self, dpid: int) -> list[PortId]:
         return [PortId(dpid, number) for number in self.switches[dpid].ports]
+
+    def vlans_of(self, port: PortId) -> PortVlans:
+        return self._state(port).description.vlans
 
     def host_ports(self, dpid: int) -> list[int]:
         """Return the numbers of the ports by which this switch would reach hosts.
@@ -117,6 +121,8 @@ class Discovery:
             was_up = state.is_up
         if description != state.description:
             self._changed[dpid] = None
+            if state.trunk:
+                self.mark_changed(state.trunk)
         state.description = description
         state.has_been_live |= description.live
         if state.is_up and not was_up:
@@ -273,12 +279,12 @@ class Discovery:
             frame = build_probe(Probe(port.dpid, port.number, self._clock.now), self._key)
             self._outbox.send_frame(port.dpid, [port.number], frame)
 
-    def explore(self, port: PortId, vlans: Iterable[int] = (0,)) -> None:
+    def explore(self, port: PortId, vlans: Iterable[int] = ()) -> None:
         """Send LLDP, and a beacon in each VLAN, to find all our ports that this port leads to."""
         self.probe(port)
         if self._may_probe(port) and not self._state(port).has_working_trunk:
             frame = build_beacon(Probe(port.dpid, port.number, self._clock.now), self._key)
-            for vlan in vlans:
+            for vlan in vlans or [self.vlans_of(port).default_vlan]:
                 self._outbox.send_frame(port.dpid, [port.number], frame, vlan)
 
     def _may_probe(self, port: PortId) -> bool:

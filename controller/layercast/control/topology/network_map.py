@@ -12,7 +12,12 @@ from typing import NamedTuple
 
 from layercast.control.changes import NetworkChanged
 from layercast.control.events import PortId
-from layercast.control.topology.capacities import describe_link, has_declared_delay, stated_link
+from layercast.control.topology.capacities import (
+    describe_link,
+    has_declared_delay,
+    policed,
+    stated_link,
+)
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.placement import (
     by_position,
@@ -24,6 +29,7 @@ from layercast.control.topology.switches import PortState, Segment, Switch, matc
 from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.names import unique_name
 from layercast.model.network import Arc, Link, Network, Topology
+from layercast.model.vlans import ALL_VLANS, common_vlans
 
 LAST_RESORT_COST = 1e6  # This cost is added to a link that trees should use only if they must.
 
@@ -100,6 +106,9 @@ class NetworkMap:
         """Return the switch port of a host node, or None if there is no such host node."""
         return self._host_ports.get(node or "")
 
+    def is_up(self, port: PortId) -> bool:
+        return port in self._arcs and self.network.is_up(self._arcs[port])
+
     def arc_from(self, port: PortId) -> Arc | None:
         return self._arcs.get(port)
 
@@ -124,7 +133,7 @@ class NetworkMap:
         arc, state = self._arcs.get(port), self._discovery.port_state(port)
         if arc is None or state is None:
             return None
-        return describe_link(self._topology, arc, state).capacity_source
+        return self._describe(arc, port).capacity_source
 
     def stated_capacity_bps(self, port: PortId) -> float:
         """Return the capacity that the link out of the port would have without a measurement."""
@@ -293,7 +302,12 @@ class NetworkMap:
     ) -> Link:
         state = self._state(start)
         delay = state.trunk.directions[start].delay if state.trunk else state.host_delay
-        return describe(self._topology, arc, state, delay.delay_s if delay else 0.0)
+        link = describe(self._topology, arc, state, delay.delay_s if delay else 0.0)
+        if not state.trunk:
+            return link
+        far = self._state(state.trunk.far_end(start)).description
+        crossing = common_vlans(state.description.vlans, far.vlans)
+        return policed(link, far)._replace(barred_vlans=ALL_VLANS ^ crossing)
 
     def _state(self, port: PortId) -> PortState:
         return self._discovery.switches[port.dpid].ports[port.number]
@@ -314,8 +328,8 @@ class NetworkMap:
             if downlink is None:
                 downlink = self._new_arc(f"{name}-{port_label(number)}", name, self.port_name(port))
             uplink = downlink.reverse
-            for direction, describe in ((uplink, stated_link), (downlink, describe_link)):
-                link = self._describe(direction, port, describe)
+            received = policed(self._describe(uplink, port, stated_link), state.description)
+            for direction, link in ((uplink, received), (downlink, self._describe(downlink, port))):
                 mapped[direction] = _MappedArc(port, link, not state.is_up)
             self._tail_ports[downlink] = self._head_ports[uplink] = port
             self._arcs[port] = downlink
@@ -329,10 +343,13 @@ class NetworkMap:
         # The topology file may show the segment as a link between two of its switches.
         ends = ((name, self._names.get(other.dpid, "")) for other in segment.active)
         declared = next((a for pair in ends for a in self._declared_between.get(pair, ())), arc)
-        links = {}
-        for direction, describe in ((arc, describe_link), (arc.reverse, stated_link)):
-            link = self._describe(declared, port, describe)
-            links[direction] = link._replace(delay_s=link.delay_s / 2, cost=link.cost / 2)
+        description = self._state(port).description
+        received = policed(self._describe(declared, port, stated_link), description)
+        barred = ALL_VLANS ^ description.vlans.carried
+        links = {
+            direction: k._replace(delay_s=k.delay_s / 2, cost=k.cost / 2, barred_vlans=barred)
+            for direction, k in ((arc, self._describe(declared, port)), (arc.reverse, received))
+        }
         self._attachments[port] = [arc]
         if port == segment.appointed:
             to_hosts = self._new_arc(f"{node}-hosts", node, host)

@@ -63,7 +63,9 @@ class Segments:
                 self.review()
             return True
         for end in pair:
-            self._vlans[end] = min(vlan, self._vlans.get(end, vlan))
+            vlans = self._discovery.vlans_of(end)
+            passed = vlan if vlans.carries(vlan) else vlans.default_vlan
+            self._vlans[end] = min(passed, self._vlans.get(end, passed))
         trunks = (frozenset(s.trunk.ends) for s in states if s.trunk and s.trunk.working)
         self._note([pair, *trunks])
         return False
@@ -85,7 +87,7 @@ class Segments:
         is_known = state.has_working_trunk or (state.segment and state.segment.is_transit)
         if not is_known and now >= self._suspected_at.get(port, 0.0) + SUSPICION_S:
             self._suspected_at[port] = now
-            self._discovery.explore(port, sorted({0, vlan}))
+            self._discovery.explore(port, sorted({state.description.vlans.default_vlan, vlan}))
 
     def review(self) -> None:
         """Work out the segments anew from the ports that hear each other."""
@@ -148,7 +150,7 @@ class Segments:
 
     def _probe_all(self) -> None:
         for port in self._segments:
-            self._discovery.explore(port, [self._vlans.get(port, 0)])
+            self._discovery.explore(port, [self._vlans[port]] if port in self._vlans else ())
         for pair, heard_at in self._heard_at.items():
             if any(end.dpid not in self._outbox.connected for end in pair):
                 self._heard_at[pair] = self._clock.now

@@ -6,7 +6,7 @@ from layercast.control import changes
 from layercast.control.context import Context
 from layercast.control.events import (
     Answered,
-    Port,
+    DatabaseRead,
     PortChanged,
     PortId,
     Refused,
@@ -20,6 +20,7 @@ from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.keepalive import Keepalive
 from layercast.control.topology.liveness import TrunkMonitor
 from layercast.control.topology.network_map import NetworkMap
+from layercast.control.topology.ports import PortTracker
 from layercast.control.topology.segments import Segments
 from layercast.control.topology.trains import PacketTrains
 from layercast.control.topology.trunk_delays import TrunkDelays
@@ -41,10 +42,10 @@ class TopologySubject:
         """Packet trains measure a link while `is_idle` allows it. With None, they measure none."""
         post, outbox, clock, key = context.post, context.outbox, context.clock, context.key
         self._post, self._outbox, self._tables, self._key = post, outbox, context.tables, key
-        self._host_ports: tuple[str, ...] = ()
         self.declared = declared
         self.discovery = discovery = Discovery(context.tables, post, outbox, clock, key)
         self.network_map = network_map = NetworkMap(discovery, declared)
+        self.ports = PortTracker(discovery, network_map, context.tables, post)
         self.keepalive = keepalive = Keepalive(discovery, outbox, clock)
         self.segments = Segments(discovery, keepalive, post, outbox, clock)
         self._delays = TrunkDelays(discovery, keepalive, clock)
@@ -58,12 +59,14 @@ class TopologySubject:
         on(Answered, lambda c: self.keepalive.heard(c.dpid))
         on(Answered, lambda c: self._outbox.answer(c.dpid, c.xid, c.body))
         on(Refused, self._refused)
-        on(SwitchUp, lambda c: self._connect(c.dpid, c.ports))
+        on(SwitchUp, self._connect)
         on(SwitchReady, lambda c: self.discovery.switch_ready(c.dpid))
         on(SwitchDown, lambda c: self._outbox.disconnect(c.dpid))
         on(SwitchDown, lambda _: self._post(changes.StatusChanged()))
-        on(PortChanged, self._port_changed)
-        on(ShaperRead, lambda c: self.discovery.set_shaper_rate(PortId(c.dpid, c.port), c.rate_bps))
+        on(PortChanged, self.ports.port_changed)
+        on(ShaperRead, self.ports.shaper_read)
+        on(DatabaseRead, self.ports.database_read)
+        on(StaleEntriesFound, lambda c: self.ports.recall(c.dpid, c.stale))
         on(StaleEntriesFound, lambda c: self._recall_capacities(c.dpid, c.stale))
         on(changes.CapacityMeasured, lambda c: self.discovery.set_measured_rate(*c))
         on(changes.HostHeard, lambda c: self.network_map.note_address(c.host.port, c.address))
@@ -71,7 +74,7 @@ class TopologySubject:
         on(changes.HostTimed, lambda c: self.discovery.note_round_trip(*c))
         on(changes.TrunkFound, lambda c: self._monitor.watch(c.trunk))
         on(changes.TrunkUsesChanged, self._set_uses)
-        on(changes.PolicyChanged, self._configure)
+        on(changes.PolicyChanged, lambda c: self.ports.set_host_ports(c.policy.host_ports))
         if trains := self._trains:
             on(changes.TrunkFound, lambda c: trains.measure(c.trunk))
 
@@ -99,35 +102,19 @@ class TopologySubject:
             else:
                 self.discovery.repeat_if_stale(port, probe, arrived_at)
 
-    def _connect(self, dpid: int, ports: tuple[Port, ...]) -> None:
-        is_known = dpid in self.discovery.switches
+    def _connect(self, event: SwitchUp) -> None:
+        dpid, is_known = event.dpid, event.dpid in self.discovery.switches
         self._outbox.connect(dpid)
         self._tables.connect(dpid)
-        self.discovery.switch_up(dpid, ports)
-        self._mark_host_ports(dpid)
+        self.ports.switch_up(event)
         self.keepalive.start(dpid)
-        for port in self.discovery.lost_ports(dpid):
-            self._post(changes.PortLost(port))
         if is_known:
             self._post(changes.SwitchReturned(dpid))
-
-    def _mark_host_ports(self, dpid: int) -> None:
-        host_only = set(self.network_map.ports_matching(self._host_ports, dpid))
-        for port in self.discovery.ports(dpid):
-            self.discovery.set_host_only(port, port in host_only)
 
     def _refused(self, refusal: Refused) -> None:
         was_request = self._outbox.answer(refusal.dpid, refusal.xid, None)
         if not was_request:
             self._post(changes.EntryRefused(*refusal))
-
-    def _port_changed(self, event: PortChanged) -> None:
-        port = PortId(event.dpid, event.port.number)
-        if self.discovery.port_changed(event.dpid, event.port):
-            self._mark_host_ports(event.dpid)
-            self._post(changes.PortOpened(port))
-        else:
-            self._post(changes.PortLost(port))
 
     def _recall_capacities(self, dpid: int, stale: StaleEntries) -> None:
         for rate_bps, flow in read_notes(CAPACITY_NOTE, stale.notes):
@@ -136,8 +123,3 @@ class TopologySubject:
     def _set_uses(self, change: changes.TrunkUsesChanged) -> None:
         for trunk, use in change.uses.items():
             self.discovery.set_use(trunk, use)
-
-    def _configure(self, change: changes.PolicyChanged) -> None:
-        self._host_ports = change.policy.host_ports
-        for dpid in self.discovery.switches:
-            self._mark_host_ports(dpid)

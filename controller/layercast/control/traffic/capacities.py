@@ -215,11 +215,12 @@ class CapacityFollower:
     def _padding(self, port: PortId) -> Padding:
         state = self._discovery.switches[port.dpid].ports[port.number]
         far = self._links.far_end(port)
+        vlan = state.description.vlans.default_vlan if far and state.segment else 0
 
         def send_probe() -> None:
             build = lldp.build_probe if state.trunk else lldp.build_beacon
             probe = lldp.Probe(port.dpid, port.number, self._clock.now, TIMING_POSITION)
-            self._outbox.send_frame(port.dpid, [port.number], build(probe, self._key))
+            self._outbox.send_frame(port.dpid, [port.number], build(probe, self._key), vlan)
 
         hosts = [host for host in self._hosts.at(port) if host.addresses]
         if hosts and not far:
@@ -230,7 +231,7 @@ class CapacityFollower:
         is_losing = port in self._links.losses and self._links.losses[port].share
         rate_bps = self._links.passed_bps(port) if is_losing else self._capacity_bps(port)
         is_segment, is_lagging = bool(far and state.segment), self._links.has_lagging_counters(port)
-        link = PaddedLink(port, far, is_segment, is_lagging, rate_bps, self._links.own_frames)
+        link = PaddedLink(port, far, is_segment, vlan, is_lagging, rate_bps, self._links.own_frames)
         return Padding(link, timing, self._outbox, self._clock)
 
     def _history(self, port: PortId) -> _History:

@@ -2,18 +2,23 @@
 
 from collections.abc import Iterator, Mapping
 from enum import Enum, auto
+from math import inf
 from typing import NamedTuple
 
 from layercast.control.changes import GroupsSilent, Post, StatusChanged
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.control.traffic.streams import SILENCE_S, StreamRates
-from layercast.openflow import entries
+from layercast.openflow import entries, messages
 from layercast.openflow.counters import MeterCounts, SwitchCounts
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.layout import TreeId
+from layercast.openflow.ports import FRAGMENT_FLOWS
 from layercast.openflow.versions import TreeVersion
 
+FRAGMENTS_SHOWN_S = 20.0
+
+_FRAGMENT_COOKIES = set(map(messages.cookie, FRAGMENT_FLOWS))
 _TreeKey = tuple[int, int]  # a version's number and its tree's label, as its cookies hold them
 
 
@@ -22,6 +27,7 @@ class Place(Enum):
 
     SOURCE = auto()  # No packets arrive at the source's port.
     METER = auto()
+    READDRESSING = auto()  # A switch drops the fragments whose address it would have to rewrite.
     LINK = auto()  # None of the tree's packets reach the next switch's entry.
 
 
@@ -43,6 +49,8 @@ class _Reading(NamedTuple):
     packets: dict[_TreeKey, int]
     flowing: set[_TreeKey]  # the trees that have passed packets on since the reading before
     dry_s: dict[_TreeKey, float]  # for how long a tree has got none, though the switch above has
+    fragments: int  # that the switch has dropped
+    fragment_dropped_at: float
 
 
 class Delivery:
@@ -66,9 +74,7 @@ class Delivery:
     def take(self, counts: SwitchCounts) -> dict[int, int]:
         """Return by port the packets that the trees have surely sent since the last reading."""
         dpid, before = counts.dpid, self._readings.get(counts.dpid)
-        after = _Reading(
-            counts.read_at, counts.position, counts.meters, _packets(counts), set(), {}
-        )
+        after = _next_reading(before, counts)
         self._readings[dpid] = after
         offered: dict[int, int] = {}
         faults: list[Fault] = []
@@ -87,6 +93,13 @@ class Delivery:
                 after.dry_s[key] = before.dry_s.get(key, 0.0) + after.read_at - before.read_at
                 if key in before.dry_s and after.dry_s[key] >= SILENCE_S:
                     faults.append(Fault(Place.LINK, version.tree_id, above))
+            if (
+                entry.readdressed_ports
+                and after.read_at - after.fragment_dropped_at < FRAGMENTS_SHOWN_S
+            ):
+                port = PortId(dpid, entry.readdressed_ports[0])
+                faults.append(Fault(Place.READDRESSING, version.tree_id, port))
+                entry = entry._replace(readdressed_ports=())
             if arrived > 0:
                 after.flowing.add(key)
                 if version.written_at[dpid] < before.position:
@@ -127,6 +140,15 @@ class Delivery:
             self._faults[dpid] = faults
         if silent := {f.tree_id.scoped_group for f in faults if f.place is Place.SOURCE}:
             self._post(GroupsSilent(silent))
+
+
+def _next_reading(before: _Reading | None, counts: SwitchCounts) -> _Reading:
+    fragments = sum(flow.packet_count for flow in counts.flows if flow.cookie in _FRAGMENT_COOKIES)
+    dropped_at = before.fragment_dropped_at if before else -inf
+    if before and fragments > before.fragments:
+        dropped_at = counts.read_at
+    read = counts.read_at, counts.position, counts.meters, _packets(counts)
+    return _Reading(*read, set(), {}, fragments, dropped_at)
 
 
 def _packets(counts: SwitchCounts) -> dict[_TreeKey, int]:

@@ -14,7 +14,7 @@ from typing import Any
 from layercast.control.changes import CountersRead, Post
 from layercast.model.clock import Clock, Task
 from layercast.openflow import entries, messages
-from layercast.openflow.counters import SwitchCounts
+from layercast.openflow.counters import SwitchCounts, by_port
 from layercast.openflow.outbox import Outbox
 
 PERIOD_S = 1.0
@@ -26,15 +26,16 @@ _COUNTERS_OF_A_NEW_SWITCH = 100
 _SWITCHES_PER_STEP = 16
 
 _Request = Callable[[int], bytes]
-_ALL_FLOWS = partial(messages.list_flows, cookie=entries.OWN_COOKIE, mask=entries.OWN_MASK)
-# The ingress entries of all versions have the same upper half in their kind.
-_INGRESS_FLOWS, _UNICAST_FLOWS = (
-    partial(messages.list_flows, cookie=entries.OWN_COOKIE | kind << 40, mask=mask)
-    for kind, mask in (
-        (entries.INGRESS, entries.OWN_MASK | 0xF0 << 40),
-        (entries.UNICAST, entries.KIND_MASK),
-    )
+# The shared trees have many entries, whose counters are of no use.
+_ALL_FLOWS = partial(
+    messages.list_flows,
+    cookie=entries.OWN_COOKIE,
+    mask=entries.OWN_MASK | entries.SHARED_TREE << 40,
 )
+_ENTRANCE_FLOWS: list[_Request] = [
+    messages.list_ingress_flows,
+    partial(messages.list_flows_of_kind, kind=entries.UNICAST),
+]
 
 
 class _Rota:
@@ -92,7 +93,7 @@ class TrafficMonitor:
                 return
 
     def _read(self, dpid: int, is_whole: bool) -> None:
-        listings: list[_Request] = [_ALL_FLOWS] if is_whole else [_INGRESS_FLOWS, _UNICAST_FLOWS]
+        listings: list[_Request] = [_ALL_FLOWS] if is_whole else _ENTRANCE_FLOWS
         requests = listings + [messages.meter_statistics] * (dpid in self._metered)
         requests += [messages.port_statistics] * is_whole
         answers: dict[_Request, Sequence[Any] | None] = {}
@@ -107,7 +108,7 @@ class TrafficMonitor:
                 return
             flows = [flow for listing in listings for flow in answers[listing] or ()]
             meters = {meter.id: meter for meter in answers.get(messages.meter_statistics) or ()}
-            ports = {port.number: port for port in answers.get(messages.port_statistics) or ()}
+            ports = by_port(self._outbox.ports[dpid], answers.get(messages.port_statistics) or ())
             if is_whole:
                 self._counter_counts[dpid] = len(flows) + len(ports)
             has_ingress = any(entries.is_ingress(flow.cookie) for flow in flows)

@@ -17,8 +17,7 @@ from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
 from layercast.control.packets import Packet
 from layercast.model.clock import Clock
-from layercast.openflow import messages
-from layercast.openflow.counters import PortCounts, elapsed_s
+from layercast.openflow.counters import PortCounts, by_port, elapsed_s, port_request
 from layercast.openflow.outbox import Outbox
 from layercast.wire import lldp, neighbours
 from layercast.wire.train import FRAME_BYTES
@@ -46,6 +45,7 @@ class PaddedLink(NamedTuple):
     port: PortId
     far: PortId | None  # What gets through is counted here, or else at the port itself.
     is_segment: bool  # It leads through a foreign switch, which passes no link-local frames.
+    vlan: int  # the one in which it is padded
     has_lagging_counters: bool
     rate_bps: float  # what it is expected to carry at least
     frames_sent: Counter[PortId]  # The trial adds its own frames to this.
@@ -145,10 +145,12 @@ class Padding:
     ) -> Generator[float, None, tuple[int, list[bool]]]:
         """Return the bytes of padding, and for each tick whether the probes were late."""
         clock, counted = self._clock, self._link.far or self._link.port
+        ports = self._outbox.ports[counted.dpid]
         answers: list[tuple[PortCounts, float] | None] = []
 
         def answered(body: list[PortCounts] | None) -> None:
-            answers.append((body[0], clock.now) if body else None)
+            counts = by_port(ports, body or ()).get(counted.number)
+            answers.append((counts, clock.now) if counts else None)
 
         tick_s = _BITS_PER_TICK / max(self._link.rate_bps, padding_bps, 1.0)
         tick_s = min(max(tick_s, SHORTEST_TICK_S), LONGEST_TICK_S)
@@ -156,8 +158,7 @@ class Padding:
         padded_bytes, were_late = 0, []
         while not answers:
             if clock.now >= read_at:
-                request = partial(messages.port_statistics, port=counted.number)
-                self._outbox.ask(counted.dpid, request, answered)
+                self._outbox.ask(counted.dpid, port_request(ports, counted.number), answered)
                 read_at = inf
             were_late.append(self.timing.was_late)
             may_be_queued = self.timing.was_late or self.timing.is_overdue(clock.now, tick_s)
@@ -177,7 +178,7 @@ class Padding:
         count = ceil(self._owed_bytes / FRAME_BYTES)
         frame = lldp.build_padding(int(self._owed_bytes / count), self._link.is_segment)
         port = self._link.port
-        self._outbox.send_frame(port.dpid, [port.number] * count, frame)
+        self._outbox.send_frame(port.dpid, [port.number] * count, frame, self._link.vlan)
         self._link.frames_sent[port] += count
         self._owed_bytes = 0.0
         return count * len(frame)

@@ -271,7 +271,7 @@ class Experiment:
         )
 
     def _start_sender(self, name: str) -> None:
-        if name in self.senders or (host := self.scenario.sources().get(name)) is None:
+        if name in self.senders or not (hosts := self.scenario.sources().get(name)):
             return
         session = next(
             c for s in self.scenario.policy.sessions for c in s.expanded() if c.name == name
@@ -282,9 +282,10 @@ class Experiment:
         if video:
             self._with_video.add(name)
         options = [f"--video={video}", "--pad"] if video else []
-        self.senders = self.senders | {name: self._agent(host, "send", *options, "--", name)}
-        if video:
-            favour(self.senders[name].pid, ENCODER_NICENESS)
+        for label, host in zip([name, *(f"{name} on {h}" for h in hosts[1:])], hosts, strict=True):
+            self.senders = self.senders | {label: self._agent(host, "send", *options, "--", name)}
+            if video:
+                favour(self.senders[label].pid, ENCODER_NICENESS)
 
     def _join(self, event: Join) -> None:
         key = event.session, event.host

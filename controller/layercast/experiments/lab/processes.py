@@ -45,6 +45,7 @@ class ControllerProcess:
         self._command = [*launcher, "run", *addresses, *also, *map(str, arguments)]
         # What is changed in a lab ends with it, and stays out of the user's state folder.
         self._environment = os.environ | {"STATE_DIRECTORY": scratch_file(".state")}
+        self._environment["OVS_RUNDIR"] = str(SCRATCH)
         self.start()
 
     def start(self) -> None:

@@ -103,7 +103,7 @@ class Fitting:
             held[member.host] if held.get(member.host) in allowed or other is plan else ()
             for member, allowed in zip(members, self._selections, strict=True)
         ]
-        network = self._problem.network
+        network = self._problem.network_of(self._plan.session)
         trees = LayerTrees(network, self._source, plan.rates_bps, members, self._limit_bps)
         trees.follow(other.layers, received)
         return trees
@@ -161,7 +161,9 @@ class Fitting:
 
     @cached_property
     def _widest(self) -> WidestPaths:
-        return WidestPaths(self._problem.network, self._source, self._limit_bps)
+        return WidestPaths(
+            self._problem.network_of(self._plan.session), self._source, self._limit_bps
+        )
 
     @cached_property
     def _flow_graph(self) -> FlowGraph:

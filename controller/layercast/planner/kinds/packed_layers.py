@@ -50,6 +50,7 @@ class PackedSession:
             lambda rates_bps: weights * value(alone_bps, rates_bps),
             session.rates.layers,
             session.weight,
+            session.addressing.vlan,
         )
 
     @property
@@ -78,7 +79,7 @@ class PackedSession:
 
     def packing_of(self, plan: SessionPlan, index: int, posed: MultipathProblem) -> Packing:
         """Return the layers of a plan of this session, as far as they still work."""
-        network, members = posed.network, self.posed.members
+        network, members = posed.network_of(self.posed), self.posed.members
         layers_of = {receiver.member.host: receiver.layers for receiver in plan.receivers}
         packing: dict[LayerTree, float] = defaultdict(float)
         holders = list(range(len(members)))
@@ -163,14 +164,11 @@ class _LayerBuilder:
         others_bps = dict(self._loads_bps)
         limit_bps = cache(lambda arc: max(0.0, posed.capacity_bps(arc) - others_bps.get(arc, 0.0)))
         rates_bps = [layer.rate_bps for layer in self._layers]
-        trees = LayerTrees(
-            posed.network, part.posed.source, rates_bps, part.posed.members, limit_bps
-        )
+        network = posed.network_of(part.posed)
+        trees = LayerTrees(network, part.posed.source, rates_bps, part.posed.members, limit_bps)
         trees.follow(self._layers, [tuple(layers) for layers in self._received])
         score = part.scoring(posed.is_max_min)
-        search = LimitedSearch(
-            posed.network, part.posed, self._constraints, limit_bps, score, random
-        )
+        search = LimitedSearch(network, part.posed, self._constraints, limit_bps, score, random)
         trees = search.improved(trees, work)
         in_use = 1 + max((k for layers in trees.received for k in layers), default=-1)
         self._layers = list(trees.layers()[:in_use])
@@ -197,7 +195,7 @@ class _LayerBuilder:
             if k in posed.members[i].requested
             and may_add_layer(session, rates_bps, self._received[i], k, most_bps)
         ]
-        tree = Tree(self._posed.network, posed.source, arcs)
+        tree = Tree(self._posed.network_of(posed), posed.source, arcs)
         holders = [i for i in eligible if i in reached]
         tree.prune_all({posed.members[i].node for i in holders})
 

@@ -34,7 +34,7 @@ class TreePlanner:
     ) -> None:
         """A session that `is_priced` keeps to the paths for which the prices were set."""
         self._session, self._reservations, self._seed = session, reservations, problem.seed
-        self._network, self._source = problem.network, problem.sources[session.name]
+        self._network, self._source = problem.network_of(session), problem.sources[session.name]
         active = sum(bool(members) for members in problem.members.values())
         self._problem, self._work = problem, FITTING_WORK / max(1, active)
         self._receivers = [receiver._replace(layers=()) for receiver in receivers]

@@ -42,7 +42,8 @@ def first_rates_bps(
 ) -> tuple[float, ...]:
     """Return layer rates that suit a session's first member, so that it need not await a plan."""
     width_bps = loads.residual_bps if session.routing.is_load_aware else None
-    path = WidestPaths(loads.network, source, width_bps).to(member.node, member.max_delay_s)
+    network = loads.network.in_vlan(session.addressing.vlan)
+    path = WidestPaths(network, source, width_bps).to(member.node, member.max_delay_s)
     reservations = Reservations(loads.network, loads.headroom)
     arcs, cross_bps = path or (), loads.cross_shares.total_bps
     reservations.reserve(("sessions",), {arc: loads.load_bps(arc) for arc in arcs})

@@ -1,6 +1,6 @@
 """Routing plain groups and unicast traffic, which reserve no capacity, around the known load."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from layercast.model.network import Arc, Path
 from layercast.planner.coding.flows import UNBOUNDED
@@ -20,19 +20,29 @@ class BestEffortRouter:
         self._loads = loads
         self._assumed = LinkLoads(loads.network, loads.headroom)
 
-    def path(self, start: str, end: str) -> Path | None:
-        """Return a least-cost path between two nodes, or None."""
-        return self.branch(Tree(self._loads.network, start), end)
-
-    def branch(
-        self, tree: Tree, target: str, is_usable: Callable[[Arc], bool] = lambda _: True
+    def path(
+        self, start: str, end: str, vlan: int, is_usable: Callable[[Arc], bool] = lambda _: True
     ) -> Path | None:
-        """Return a least-cost branch from the tree to the target, or None."""
-        return least_loaded_branch(tree, target, self._utilisation, is_usable)
+        """Return a least-cost path between two nodes within a VLAN, or None."""
+        return self._branch(Tree(self._loads.network.in_vlan(vlan), start), end, is_usable)
+
+    def follow(self, tree: Tree | None, root: str, leaves: Sequence[str], vlan: int) -> Tree:
+        """Return the tree, pruned and grafted to these leaves. A broken one is built anew."""
+        network = self._loads.network.in_vlan(vlan)
+        if tree is None or tree.root != root or not all(map(network.capacity_bps, tree.arcs())):
+            tree = Tree(network, root)
+        tree.network = network
+        tree.prune_all(set(leaves))
+        for node in leaves:
+            tree.graft(self._branch(tree, node, lambda arc: network.capacity_bps(arc) > 0) or ())
+        return tree
 
     def assume(self, arcs: Iterable[Arc], rate_bps: float) -> None:
         """Count a stream on these arcs. A negative rate takes it off again."""
         self._assumed.add(arcs, rate_bps)
+
+    def _branch(self, tree: Tree, target: str, is_usable: Callable[[Arc], bool]) -> Path | None:
+        return least_loaded_branch(tree, target, self._utilisation, is_usable)
 
     def _utilisation(self, arc: Arc) -> float:
         loads = self._loads

@@ -134,12 +134,14 @@ class LivePlan:
             for arc in loaded
             if network.capacity_bps(arc) and network.links[arc].delay_s != old.links[arc].delay_s
         ]
+        barring = [a for a in loaded if network.is_up(a) and network.links[a].barred_vlans]
         breaks = []
         for name, state in self._states.items():
             state.set_network(network)
-            must_avoid = failed
+            vlan = state.session.addressing.vlan
+            must_avoid = failed + [arc for arc in barring if not network.in_vlan(vlan).is_up(arc)]
             if with_new_delay and state.session.is_delay_sensitive:
-                must_avoid = failed + with_new_delay
+                must_avoid += with_new_delay
             for arc in must_avoid:
                 breaks += [Break(substream, name, arc) for substream in state.substreams_on(arc)]
         return self._repair(breaks, loaded)
@@ -264,7 +266,8 @@ def _keeps_its_trees(state: SessionState, new: Session) -> bool:
         new.mode.name,
         new.is_coded,
     )
-    return same_kind and len(state.rates_bps) <= new.layer_count
+    same_vlan = old.addressing.vlan == new.addressing.vlan
+    return same_kind and same_vlan and len(state.rates_bps) <= new.layer_count
 
 
 def _newcomers(state: SessionState, plan: SessionPlan) -> Iterator[Receiver]:

@@ -48,9 +48,10 @@ class SessionState:
         self._tree_changes: dict[SubstreamId, TreeChange] = defaultdict(TreeChange)
         self._changed_hosts: set[str] = set()
         self._snapshot: SessionPlan | None = None
+        network = loads.network.in_vlan(plan.session.addressing.vlan)
         for k, layer in enumerate(plan.layers):
             for index, substream in enumerate(layer.substreams):
-                self.trees[k, index] = Tree(loads.network, substream.root, substream.arcs)
+                self.trees[k, index] = Tree(network, substream.root, substream.arcs)
                 self._account((k, index), substream.arcs, +1)
         self._trees_by_layer = [
             [item for item in self.trees.items() if item[0][0] == k]
@@ -127,7 +128,7 @@ class SessionState:
 
     def set_network(self, network: Network) -> None:
         for tree in self.trees.values():
-            tree.network = network
+            tree.network = network.in_vlan(self.session.addressing.vlan)
 
     def set_notes(self, plan: SessionPlan) -> None:
         """Take over the notes and the coding report of a newer plan for the same trees."""

@@ -39,7 +39,7 @@ def profitable_tree(
 
     def grown(receivers: range | list[int]) -> Tree:
         bounds_s = delay_bounds_s(session.members[i] for i in receivers)
-        demand = Demand(problem.network, session.source, bounds_s, is_open)
+        demand = Demand(problem.network_of(session), session.source, bounds_s, is_open)
         return priced_tree(demand, price)
 
     def own_profit(i: int) -> float:

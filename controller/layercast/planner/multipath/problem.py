@@ -30,6 +30,7 @@ class MultipathSession(NamedTuple):
     utility: Callable[[Floats], Floats]  # from rates to utilities; members are on the last axis
     layers: int
     weight: float
+    vlan: int = 0
 
 
 class LayerTree(NamedTuple):
@@ -65,6 +66,9 @@ class MultipathProblem:
     capacity_bps: Callable[[Arc], float]
     sessions: Sequence[MultipathSession]
     is_max_min: bool  # If this is False, the summed utility is maximised.
+
+    def network_of(self, session: MultipathSession) -> Network:
+        return self.network.in_vlan(session.vlan)
 
     @cached_property
     def unit_bps(self) -> float:

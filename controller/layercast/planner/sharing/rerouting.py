@@ -1,12 +1,12 @@
 """One random step of load-aware routing: a new tree for one session, which avoids loaded links."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import compress
 from math import inf
 from random import Random
 
-from layercast.model.network import Arc
+from layercast.model.network import Arc, Network
 from layercast.model.plan import Problem
 from layercast.model.session import Session, delay_bounds_s
 from layercast.planner.coding.flows import UNBOUNDED
@@ -31,9 +31,7 @@ class Rerouter:
     ) -> None:
         self._problem, self._filling, self._random = problem, filling, random
         self._crowding = crowding
-        self._closed = {
-            arc for arc in problem.network.links if not problem.network.capacity_bps(arc)
-        }
+        self._closed = cache(partial(_closed_arcs, problem.network))
 
     def by_rates(self, session: Session, paths: Paths, filled: Filled) -> Paths:
         """Return new paths, which avoid the arcs where the session would get a low rate.
@@ -79,7 +77,8 @@ class Rerouter:
         """
         random = self._random
         power, noise = (4, min(_NOISES)) if afresh else map(random.choice, (_POWERS, _NOISES))
-        demand = self._demand(session, paths, lambda arc: arc not in self._closed)
+        closed = self._closed(session.addressing.vlan)
+        demand = self._demand(session, paths, lambda arc: arc not in closed)
         start = Tree(demand.network, demand.root) if afresh else self._part_kept(demand, paths)
         tree = grow(start, demand, self._crowding.priced(session.name, power, noise))
         return self._paths_in(tree, session, paths)
@@ -87,7 +86,7 @@ class Rerouter:
     def _demand(self, session: Session, paths: Paths, is_open: Callable[[Arc], bool]) -> Demand:
         problem = self._problem
         bounds_s = delay_bounds_s(compress(problem.members[session.name], paths))
-        return Demand(problem.network, problem.sources[session.name], bounds_s, is_open)
+        return Demand(problem.network_of(session), problem.sources[session.name], bounds_s, is_open)
 
     def _part_kept(self, demand: Demand, paths: Paths) -> Tree:
         """Return the tree to grow from. Half of the time, it has about half of the old paths."""
@@ -105,3 +104,9 @@ class Rerouter:
         if not all(member.node in tree for member, path in pairs if path):
             return old
         return [tree.path_to(member.node) if path else path for member, path in pairs]
+
+
+def _closed_arcs(network: Network, vlan: int) -> set[Arc]:
+    """Return the arcs that can carry nothing in a VLAN."""
+    capacity_bps = network.in_vlan(vlan).capacity_bps
+    return {arc for arc in network.links if not capacity_bps(arc)}

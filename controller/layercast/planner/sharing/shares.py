@@ -129,7 +129,7 @@ class _Sharer:
 
     def _paths(self, session: Session, known: Mapping[str, Path]) -> Paths:
         """Return each member's known path if that still serves it, or else its widest."""
-        network, source = self._problem.network, self._problem.sources[session.name]
+        network, source = self._problem.network_of(session), self._problem.sources[session.name]
         members = self._problem.members[session.name]
         paths: Paths = [
             path

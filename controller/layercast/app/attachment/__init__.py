@@ -1,0 +1,1 @@
+"""Handing a bridge to a controller and taking it back, on the switch's own machine."""

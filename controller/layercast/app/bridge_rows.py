@@ -1,0 +1,152 @@
+"""Reading bridges from the rows of Open vSwitch's database, as ovs-vswitchd.conf.db(5) has them."""
+
+from collections.abc import Collection, Iterator, Mapping
+from math import inf
+from typing import Any
+
+from layercast.app.ovsdb import Replica, Row
+from layercast.model.bridge import RESERVATION, Bonding, Bridge, BridgeInterface, BridgePort
+from layercast.model.vlans import ALL_VLANS, PortVlans, vlan_set
+from layercast.openflow.entries import LOCAL
+from layercast.wire.frames import SERVICE_TAG, VLAN_TAG
+
+COLUMNS = {
+    "Bridge": ["datapath_id", "datapath_type", "ports", "controller", "mirrors", "other_config"],
+    "Port": [
+        "name",
+        "interfaces",
+        "tag",
+        "trunks",
+        "cvlans",
+        "vlan_mode",
+        "bond_mode",
+        "lacp",
+        "bond_active_slave",
+        "qos",
+        "other_config",
+    ],
+    "Interface": ["name", "ofport", "mac_in_use", "lacp_current", "ingress_policing_rate"],
+    "QoS": ["type", "queues", "other_config"],
+    "Queue": ["other_config"],
+    "Controller": ["target", "connection_mode"],
+    "Manager": ["target", "connection_mode"],
+    "Mirror": ["name", "output_port"],
+}
+
+_BALANCES = {"balance-slb": Bonding.LACP_BY_SOURCE, "balance-tcp": Bonding.LACP_BY_FLOW}
+
+
+def read_bridges(replica: Replica) -> dict[int, Bridge]:
+    """Return each bridge that is running, by its datapath id."""
+    return {dpid: _bridge(replica, row) for dpid, _, row in _running(replica)}
+
+
+def reserving(replica: Replica, dpid: int, names: Collection[str]) -> Iterator[dict[str, Any]]:
+    """Yield the operations after which these are a bridge's reserved ports.
+
+    `NORMAL` never uses a port that is the output of a mirror, even of one that selects no frames.
+    """
+    uuid, bridge = next((uuid, row) for found, uuid, row in _running(replica) if found == dpid)
+    added: list[list[str]] = []
+    for port in (port for port in bridge["ports"] if replica["Port"][port]["name"] in names):
+        added.append(["named-uuid", label := f"mirror{len(added)}"])
+        row = {"name": RESERVATION, "output_port": ["uuid", port]}
+        yield {"op": "insert", "table": "Mirror", "row": row, "uuid-name": label}
+    removed = [["uuid", mirror] for mirror in _reservations(replica, bridge)]
+    mutations = [["mirrors", "delete", ["set", removed]], ["mirrors", "insert", ["set", added]]]
+    where = [["_uuid", "==", ["uuid", uuid]]]
+    yield {"op": "mutate", "table": "Bridge", "where": where, "mutations": mutations}
+
+
+def _running(replica: Replica) -> Iterator[tuple[int, str, Row]]:
+    for uuid, row in replica["Bridge"].items():
+        for datapath_id in row["datapath_id"]:
+            yield int(datapath_id, 16), uuid, row
+
+
+def _bridge(replica: Replica, row: Row) -> Bridge:
+    controllers = [replica["Controller"][uuid] for uuid in row["controller"]]
+    managers = [m for m in replica["Manager"].values() if ":127." not in m["target"]]
+    is_in_band = row["other_config"].get("disable-in-band") != "true" and any(
+        remote["target"].startswith(("tcp:", "ssl:"))
+        and remote["connection_mode"] != ["out-of-band"]
+        for remote in (*controllers, *managers)
+    )
+    outputs = (replica["Mirror"][uuid]["output_port"] for uuid in _reservations(replica, row))
+    return Bridge(
+        tuple(sorted(_port(replica, replica["Port"][uuid]) for uuid in row["ports"])),
+        has_kernel_datapath=row["datapath_type"] in ("", "system"),
+        is_in_band=is_in_band and bool(controllers),
+        reserved=frozenset(replica["Port"][port]["name"] for ports in outputs for port in ports),
+    )
+
+
+def _reservations(replica: Replica, bridge: Row) -> list[str]:
+    return [uuid for uuid in bridge["mirrors"] if replica["Mirror"][uuid]["name"] == RESERVATION]
+
+
+def _port(replica: Replica, row: Row) -> BridgePort:
+    members = [replica["Interface"][uuid] for uuid in row["interfaces"]]
+    bonding = _bonding(row, members)
+    # A hash must keep choosing the same member, so only other bonds put their active one first.
+    active = [] if bonding in _BALANCES.values() else row["bond_active_slave"]
+    members.sort(
+        key=lambda member: (bool(active) and member["mac_in_use"] != active, member["name"])
+    )
+    interfaces = (
+        BridgeInterface(
+            member["name"],
+            _port_number(member["ofport"]),
+            "".join(member["mac_in_use"]),
+            1e3 * member["ingress_policing_rate"] or inf,
+        )
+        for member in members
+    )
+    shaping_bps = min((_shaping_bps(replica, replica["QoS"][q]) for q in row["qos"]), default=inf)
+    return BridgePort(row["name"], tuple(interfaces), _vlans(row), bonding, shaping_bps)
+
+
+def _port_number(ofport: list[int]) -> int:
+    """Return the number that OpenFlow 1.3 has for a port, or 0. The database has 16 bits for it."""
+    number = max([0, *ofport])
+    return LOCAL if number == LOCAL & 0xFFFF else number
+
+
+def _bonding(port: Row, members: list[Row]) -> Bonding:
+    if len(members) < 2:
+        return Bonding.NONE
+    has_partner = any(member["lacp_current"] == [True] for member in members)
+    falls_back = port["other_config"].get("lacp-fallback-ab") == "true" and not has_partner
+    # Without LACP, a second member would bring back the frames that the first has sent.
+    if port["lacp"] in ([], ["off"]) or falls_back:
+        return Bonding.ACTIVE_BACKUP
+    return _BALANCES.get("".join(port["bond_mode"]), Bonding.LACP_ACTIVE_BACKUP)
+
+
+def _vlans(port: Row) -> PortVlans:
+    mode = "".join(port["vlan_mode"]) or ("access" if port["tag"] else "trunk")
+    native, trunks = sum(port["tag"]), vlan_set(port["trunks"]) or ALL_VLANS
+    if mode == "trunk":
+        return PortVlans(trunks)
+    if mode in ("native-tagged", "native-untagged"):
+        return PortVlans(trunks | vlan_set([native]), native, mode == "native-tagged")
+    access = PortVlans(vlan_set([native]), native, admits_tags=False)
+    if mode == "access":
+        return access
+    tag = VLAN_TAG if port["other_config"].get("qinq-ethtype") == "802.1q" else SERVICE_TAG
+    return access._replace(tunnel_type=tag, customers=vlan_set(port["cvlans"]) or ALL_VLANS)
+
+
+def _shaping_bps(replica: Replica, qos: Row) -> float:
+    """Return the most that a port sends of the packets which are given no queue."""
+    if qos["type"] == "egress-policer":
+        return 8 * _rate(qos["other_config"], "cir")
+    if qos["type"] not in ("linux-htb", "linux-hfsc"):
+        return inf
+    default_queue = replica["Queue"].get(qos["queues"].get(0), {"other_config": {}})
+    return min(_rate(row["other_config"], "max-rate") for row in (qos, default_queue))
+
+
+def _rate(settings: Mapping[str, str], key: str) -> float:
+    text = settings.get(key, "")
+    return (text.isdecimal() and float(text)) or inf
