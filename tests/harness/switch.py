@@ -197,7 +197,7 @@ class Switch:
                 case parser.OFPActionOutput():
                     output(action.port)
                 case parser.OFPActionSetField():
-                    fields[action.key] = action.value
+                    fields[action.key.removesuffix("_nxm")] = action.value
                 case parser.OFPActionGroup():
                     kind, buckets = self.groups[action.group_id]
                     if kind == of.OFPGT_FF:

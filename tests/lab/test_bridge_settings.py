@@ -158,5 +158,5 @@ def test_a_bond_is_one_port_whose_members_may_fail(kind):
         totals = stopped(listener)[GROUP]
         assert totals["gap_s"] < 1.5 and not totals["duplicates"]
         ip(f"link set {member} up")
-        wait_for(lambda: "disabled" not in run("ovs-appctl", "bond/show"), "the member")
+        wait_for(lambda: f"{member}: enabled" in run("ovs-appctl", "bond/show"), "the member")
     assert "failed" not in controller.log()

@@ -17,7 +17,7 @@ SET_FIELDS = {
     SET_IPV4: "ipv4_dst",
     SET_IPV6: "ipv6_dst",
     SET_VLAN: "vlan_vid",
-    SET_IN_PORT: "in_port",
+    SET_IN_PORT: "in_port_nxm",
     SET_ADMITTED: "admitted",
     SET_READDRESSED: "readdressed",
     SET_EXIT_PORT: "exit_port",

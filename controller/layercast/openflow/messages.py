@@ -48,6 +48,7 @@ FIELDS = {
     "readdressed": (_NXM | 14, 4),
     "exit_port": (_NXM | 15, 4),
     "ip_frag": (_NXM | 26, 1),
+    "in_port_nxm": (0, 2),  # Unlike in_port, this form of the field may be set.
 }
 _FIELD_ORDER = {name: place for place, name in enumerate(FIELDS)}
 

@@ -159,6 +159,7 @@ def _vlan_flows(number: int, vlans: PortVlans) -> Iterator[Flow]:
     yield _flow(VLANS, _UNFILTERED, [at, BRIDGE_GROUPS], _TO_TABLE_0)
     if vlans.native and (has_vlan(vlans.customers, 0) or not vlans.tunnel_type):
         yield _flow(VLANS, _NATIVE, [at, _UNTAGGED], *tagging, _TO_TABLE_0)
+    if vlans.native and not vlans.tunnel_type:
         yield _flow(VLANS, _NATIVE, [at, _PRIORITY_TAGGED], set_vlan, _TO_TABLE_0)
     for block in vlan_blocks(vlans.customers):
         marking = entries.SET_ADMITTED, TUNNELLED

@@ -292,6 +292,9 @@ def test_a_reload_changes_only_what_differs():
         )
         ring.run(3)
     assert copies == {1}
+    assert [session["name"] for session in ring.status()["sessions"]] == ["a"]
+    ring.unsubscribe("h3", second.groups)
+    ring.run(1)
     assert not ring.trace("studio", second.addressing.group).copies
 
 
