@@ -83,14 +83,14 @@ def controlled(topology, *arguments, hubs=(), foreign=None, launcher=LAYERCAST):
     return testbed, controller
 
 
-def start_etcd():
+def start_etcd(host="127.0.0.1"):
     """Returns its process, and the flag for `layercast run`."""
-    url = "http://127.0.0.1:2379"
+    url = f"http://{host}:2379"
     urls = f"--listen-client-urls={url}", f"--advertise-client-urls={url}"
     etcd = subprocess.Popen(
         ["etcd", f"--data-dir={SCRATCH}/etcd", *urls], stderr=subprocess.DEVNULL
     )
-    return etcd, ("--cluster", "etcd://127.0.0.1:2379")
+    return etcd, ("--cluster", f"etcd://{host}:2379")
 
 
 def leads(controller):

@@ -5,7 +5,7 @@ listen SECONDS GROUP...            count them, also at the host's own address; p
 churn COUNT PAUSE GROUP...         join and leave again and again; print each join's wait
 only GROUP SOURCE                  stay a member for one source alone
 without GROUP SOURCE               stay a member for all sources but one
-frames RATE ROUNDS FILE            raw frames, from a file with one in hex on each line
+frames RATE ROUNDS FILE [DELAY]    raw frames from a file of hex; with a delay, after link-up
 sniff                              print every frame that arrives, in hex, until terminated
 """
 
@@ -15,6 +15,7 @@ import select
 import signal
 import socket
 import struct
+import subprocess
 import sys
 import time
 from ipaddress import ip_address
@@ -70,10 +71,10 @@ def send(groups, rate_bps, seconds, source=None, payload_bytes=PAYLOAD_BYTES):
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
     per_s = float(rate_bps) / 8 / (int(payload_bytes) + 42)
     run = os.urandom(4)
-    for number in paced(per_s, int(float(seconds) * per_s)):
-        for group in groups.split(","):
-            payload = HEADER.pack(number, time.monotonic(), run)
-            sock.sendto(payload.ljust(int(payload_bytes)), (group, PORT))
+    listed = groups.split(",")
+    for turn in paced(per_s * len(listed), int(float(seconds) * per_s) * len(listed)):
+        payload = HEADER.pack(turn // len(listed), time.monotonic(), run)
+        sock.sendto(payload.ljust(int(payload_bytes)), (listed[turn % len(listed)], PORT))
 
 
 def readable(sockets, seconds):
@@ -89,12 +90,14 @@ def listen(seconds, *groups):
     sockets = {joined(group): group for group in groups}
     arrivals = {group: [] for group in groups}
     for sock in readable(list(sockets), seconds):
-        number, sent_at, run = HEADER.unpack_from(sock.recv(2048).ljust(HEADER.size))
-        arrivals[sockets[sock]].append((number, time.monotonic(), sent_at, run))
+        payload, (source, *_) = sock.recvfrom(65536)
+        number, sent_at, run = HEADER.unpack_from(payload.ljust(HEADER.size))
+        is_whole = not payload[HEADER.size :].strip()
+        arrivals[sockets[sock]].append((number, time.monotonic(), sent_at, is_whole, source, run))
     totals = {}
     for group, listed in arrivals.items():
         numbers = {number for number, *_ in listed}
-        delays_ms = sorted(1e3 * (arrived_at - sent_at) for _, arrived_at, sent_at, _ in listed)
+        delays_ms = sorted(1e3 * (arrived_at - sent_at) for _, arrived_at, sent_at, *_ in listed)
         span_s = listed[-1][1] - listed[0][1] if listed else 0
         totals[group] = {
             "packets": len(listed),
@@ -105,6 +108,8 @@ def listen(seconds, *groups):
             "first": min(numbers, default=None),
             "reordered": sum(later[0] < earlier[0] for earlier, later in pairwise(listed)),
             "turns": sum(1 for _ in groupby(run for *_, run in listed)),  # of different senders
+            "sources": [source for source, _ in groupby(source for *_, source, _ in listed)],
+            "damaged": sum(not is_whole for *_, is_whole, _, _ in listed),
             "gap_s": max((b[1] - a[1] for a, b in pairwise(listed)), default=None),
         }
     print(json.dumps(totals))
@@ -148,7 +153,10 @@ def raw_socket(protocol=0):
     return sock
 
 
-def frames(per_s, rounds, path):
+def frames(per_s, rounds, path, after_link_up_s=None):
+    if after_link_up_s:
+        subprocess.run(["ip", "link", "set", socket.if_indextoname(interface()), "up"], check=True)
+        time.sleep(float(after_link_up_s))
     sock, listed = raw_socket(), list(map(bytes.fromhex, Path(path).read_text().split()))
     for number in paced(float(per_s), int(rounds) * len(listed)):
         sock.send(listed[number % len(listed)])

@@ -3,13 +3,15 @@
 import json
 import subprocess
 import sys
-from contextlib import contextmanager
+from collections import Counter
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from harness import packets
 from layercast.experiments.lab.processes import scratch_file
 
 PROBE = (sys.executable, str(Path(__file__).with_name("probe.py")))
+_MARK = b"\x88\xb6a test"
 
 
 def probe(testbed, host, *arguments):
@@ -34,10 +36,10 @@ def is_flawless(totals):
     return all(t["packets"] and not t["lost"] and not t["duplicates"] for t in totals.values())
 
 
-def send_frames(testbed, host, frames, per_s=200, rounds=1):
+def send_frames(testbed, host, frames, per_s=200, rounds=1, after_link_up_s=""):
     path = Path(scratch_file(".hex"))
     path.write_text("\n".join(frame.hex() for frame in frames))
-    return probe(testbed, host, "frames", per_s, rounds, path)
+    return probe(testbed, host, "frames", per_s, rounds, path, after_link_up_s)
 
 
 @contextmanager
@@ -88,3 +90,36 @@ def arrives_whole(totals, at_least=20):
     )
     assert enough and all(map(is_flawless, totals.values())), totals
     return True
+
+
+def mac_of(testbed, host):
+    return bytes.fromhex(testbed.net[host].MAC().replace(":", ""))
+
+
+def exchanged(testbed, hosts, tags=("",), to=None):
+    """Count who gets whose frames with which tags, when each host sends some with each tag."""
+    with ExitStack() as stack:
+        heard = {host: stack.enter_context(sniffing(testbed, host)) for host in hosts}
+        senders = []
+        for host in hosts:
+            targets = (
+                [mac_of(testbed, other) for other in to if other != host] if to else [b"\xff" * 6]
+            )
+            frames = [
+                target
+                + mac_of(testbed, host)
+                + bytes.fromhex(tag)
+                + _MARK
+                + f"{host} {tag}|".encode().ljust(50)
+                for target in targets
+                for tag in tags
+            ]
+            senders.append(send_frames(testbed, host, frames, per_s=100, rounds=3))
+        assert not any(sender.wait() for sender in senders)
+        answers_ping(testbed, hosts[0], testbed.net[hosts[1]].IP())  # It follows those frames.
+    return Counter(
+        (content.partition(b"|")[0].decode(), host, head[12:].hex())
+        for host, frames in heard.items()
+        for head, mark, content in (frame.partition(_MARK) for frame in frames)
+        if mark and head[:6] in (b"\xff" * 6, mac_of(testbed, host))
+    )

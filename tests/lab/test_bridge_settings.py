@@ -1,8 +1,5 @@
 """VLAN settings and bonds, first on plain Open vSwitch and then after the hand-over."""
 
-from collections import Counter
-from contextlib import ExitStack
-
 import pytest
 
 from harness.foreign import ip
@@ -13,50 +10,15 @@ from harness.sockets import (
     answers_ping,
     arrives_whole,
     counted,
+    exchanged,
     probe,
-    send_frames,
-    sniffing,
     stopped,
 )
 from layercast.experiments.lab.namespaces import run
 from layercast.experiments.lab.processes import ControllerProcess
 from layercast.experiments.lab.testbed import wait_for
 
-MARK = b"\x88\xb6a test"
 TAGS = "", "81006000", "8100000a", "81000014", "8100001e"  # none, a priority, and VLANs 10 to 30
-
-
-def mac_of(testbed, host):
-    return bytes.fromhex(testbed.net[host].MAC().replace(":", ""))
-
-
-def exchanged(testbed, hosts, tags=("",), to=None):
-    """Count who gets whose frames with which tags, when each host sends some with each tag."""
-    with ExitStack() as stack:
-        heard = {host: stack.enter_context(sniffing(testbed, host)) for host in hosts}
-        senders = []
-        for host in hosts:
-            targets = (
-                [mac_of(testbed, other) for other in to if other != host] if to else [b"\xff" * 6]
-            )
-            frames = [
-                target
-                + mac_of(testbed, host)
-                + bytes.fromhex(tag)
-                + MARK
-                + f"{host} {tag}|".encode().ljust(50)
-                for target in targets
-                for tag in tags
-            ]
-            senders.append(send_frames(testbed, host, frames, per_s=100, rounds=3))
-        assert not any(sender.wait() for sender in senders)
-        answers_ping(testbed, hosts[0], testbed.net[hosts[1]].IP())  # It follows those frames.
-    return Counter(
-        (content.partition(b"|")[0].decode(), host, head[12:].hex())
-        for host, frames in heard.items()
-        for head, mark, content in (frame.partition(MARK) for frame in frames)
-        if mark and head[:6] in (b"\xff" * 6, mac_of(testbed, host))
-    )
 
 
 def configure(testbed, switch, neighbour, *settings):

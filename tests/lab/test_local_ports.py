@@ -4,6 +4,7 @@ import pytest
 
 from harness.foreign import ip
 from harness.lab import GROUP, controlled, in_lab, link, policy_flag
+from harness.machines import hand_over
 from harness.networks import topology_of
 from harness.sockets import answers_ping, arrives_whole, counted, probe, result, shell
 from layercast.experiments.lab.namespaces import run
@@ -39,7 +40,7 @@ def test_the_local_port_and_internal_ports_are_hosts():
 
 @in_lab
 def test_a_machine_with_its_address_on_the_bridge_stays_reachable():
-    """The bridge works as a plain switch, and is then handed over with the manual's commands."""
+    """The bridge works as a plain switch, and is then handed over with `attach`."""
 
     def plain_switch(name):
         run("ovs-vsctl", "del-fail-mode", name)
@@ -48,8 +49,7 @@ def test_a_machine_with_its_address_on_the_bridge_stays_reachable():
     topology = topology_of("studio admin", "studio-s1 s1-br0 br0-admin")
     testbed, controller = controlled(topology, foreign={"br0": plain_switch})
     assert reaches(testbed, "admin", "10.0.0.50")
-    run("ovs-vsctl", "set", "bridge", "br0", "protocols=OpenFlow13", "fail_mode=secure")
-    run("ovs-vsctl", "set-controller", "br0", controller.target)
+    hand_over(controller, "br0")
     wait_for(lambda: link(controller, "s1", "br0"), "the link")
     assert reaches(testbed, "admin", "10.0.0.50") and reaches(testbed, "studio", "10.0.0.50")
     listener = probe(testbed, None, "listen", 1, "10.0.0.50")

@@ -6,7 +6,7 @@ from harness import packets
 from harness.foreign import ip, linux_bridge
 from harness.lab import GROUP, TV, controlled, in_lab, ofctl
 from harness.networks import topology_of
-from harness.sockets import arrives_whole, counted, probe, shell, sniffing, streams_in
+from harness.sockets import arrives_whole, counted, probe, shell, sniffing, stopped, streams_in
 from layercast.experiments.lab.namespaces import SCRATCH, run
 from layercast.experiments.lab.processes import scratch_file
 from layercast.experiments.lab.testbed import wait_for
@@ -58,6 +58,24 @@ def test_a_line_up_behind_a_querier_costs_nothing_until_a_channel_is_joined():
     with sniffing(testbed, "h2") as frames:
         assert arrives_whole(counted(testbed, ["outside"], idle))
     assert not streams_in(frames) and controller.status()["counters"]["packets"] < before + 40
+
+
+@in_lab
+def test_a_neighbours_leave_on_a_querying_bridge_costs_those_inside_nothing():
+    """The bridge's next general query is two minutes away, and ours lowers its timer."""
+    querier = "mcast_querier 1 mcast_query_use_ifaddr 1 mcast_startup_query_interval 100"
+    timers = "mcast_query_response_interval 50 mcast_last_member_interval 50"
+    foreign = {"b1": linux_bridge(f"{querier} {timers} mcast_igmp_version 3", "10.0.0.100/8")}
+    topology = topology_of("studio h1 neighbour", "studio-b1 neighbour-b1 b1-s1 s1-s2 s2-h1")
+    testbed, controller = controlled(topology, *policy(TV, querier="10.0.0.200"), foreign=foreign)
+    ip("link set b1 down", "link set b1 up")
+    wait_for(lambda: controller.status()["routers"], "the querier")
+    probe(testbed, "studio", "send", f"{GROUP},{PLAIN}", 3e5, 60)
+    member = probe(testbed, "h1", "listen", 60, GROUP, PLAIN)
+    wait_for(lambda: joined(controller) == [GROUP, PLAIN], "the joins")
+    assert arrives_whole(counted(testbed, ["neighbour"], GROUP, PLAIN, seconds=1))
+    assert arrives_whole(counted(testbed, ["h1"], GROUP, PLAIN, seconds=5), at_least=170)
+    assert arrives_whole({"h1": stopped(member)})
 
 
 @pytest.mark.kernel

@@ -77,6 +77,7 @@ def _bridge(replica: Replica, row: Row) -> Bridge:
         tuple(sorted(_port(replica, replica["Port"][uuid]) for uuid in row["ports"])),
         has_kernel_datapath=row["datapath_type"] in ("", "system"),
         is_in_band=is_in_band and bool(controllers),
+        needs_in_band=any(remote["connection_mode"] == ["in-band"] for remote in controllers),
         reserved=frozenset(replica["Port"][port]["name"] for ports in outputs for port in ports),
     )
 

@@ -44,4 +44,5 @@ class Bridge(NamedTuple):
     ports: tuple[BridgePort, ...] = ()
     has_kernel_datapath: bool = False
     is_in_band: bool = False  # Hidden flow entries switch the controller's traffic.
+    needs_in_band: bool = False  # That mode was chosen, as `attach` does, and is not the default.
     reserved: frozenset[str] = frozenset()  # the ports that those entries are kept from using

@@ -134,6 +134,8 @@ class Flooder:
             is_current = self._tables.role(*near) is self._tables.role(*far) is Role.TREE
             if near.dpid in out_of_contact or far.dpid in out_of_contact:
                 return 0 if is_current else 2, 0.0, False, trunk.ends
+            if is_current and self._in_band.touches(trunk):
+                return 0, 1.0, False, trunk.ends  # The hidden entries would not follow a move.
             arc = self._map.arc_from(near)
             capacity_bps = network.links[arc].capacity_bps if arc else inf
             return 1, -capacity_bps, not is_current, trunk.ends

@@ -24,6 +24,7 @@ from layercast.control.topology.ports import PortTracker
 from layercast.control.topology.segments import Segments
 from layercast.control.topology.trains import PacketTrains
 from layercast.control.topology.trunk_delays import TrunkDelays
+from layercast.control.topology.trunks import Trunk
 from layercast.model.network import Topology
 from layercast.openflow.entries import CAPACITY_NOTE
 from layercast.openflow.notes import read_notes
@@ -75,8 +76,7 @@ class TopologySubject:
         on(changes.TrunkFound, lambda c: self._monitor.watch(c.trunk))
         on(changes.TrunkUsesChanged, self._set_uses)
         on(changes.PolicyChanged, lambda c: self.ports.set_host_ports(c.policy.host_ports))
-        if trains := self._trains:
-            on(changes.TrunkFound, lambda c: trains.measure(c.trunk))
+        on(changes.TrunkFound, lambda c: self._send_trains(c.trunk))
 
     def update_network(self) -> None:
         """Map the switches that have changed since the last call, and post what is different."""
@@ -123,3 +123,9 @@ class TopologySubject:
     def _set_uses(self, change: changes.TrunkUsesChanged) -> None:
         for trunk, use in change.uses.items():
             self.discovery.set_use(trunk, use)
+
+    def _send_trains(self, trunk: Trunk) -> None:
+        """Measure a trunk, unless a train would time a control connection that shares the links."""
+        bridges = (self.ports.views[end.dpid].bridge for end in trunk.ends)
+        if self._trains and not any(bridge and bridge.needs_in_band for bridge in bridges):
+            self._trains.measure(trunk)
