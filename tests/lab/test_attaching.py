@@ -44,12 +44,16 @@ def settings_of(machine):
     """All that `attach` might change, without the rows' identities and what the switch writes."""
     columns = {
         "open_vswitch": "external_ids,ssl",
-        "bridge": "protocols,fail_mode,other_config,external_ids,mirrors",
+        "bridge": "protocols,fail_mode,other_config,external_ids",
+        "port": "name,vlan_mode,cvlans,external_ids",
         "controller": "target,connection_mode,max_backoff",
         "manager": "target",
     }
     return machine.shell(
-        *(f"ovs-vsctl --columns={names} list {table}" for table, names in columns.items()),
+        *(
+            f"ovs-vsctl --format=csv --columns={names} list {table} | sort"
+            for table, names in columns.items()
+        ),
         "ovs-vsctl get interface eth1 bfd",
         "ovs-ofctl -O OpenFlow13 --no-stats dump-flows br0 | sort",
         "ovs-ofctl -O OpenFlow13 dump-groups br0",
@@ -162,6 +166,12 @@ def test_machines_in_a_triangle_reach_the_controller_through_their_bridges_witho
         wait_for(is_whole, "the restarted switch", 40)
         assert arp_requests_heard(testbed, "h2", h3) == 1
     assert arrives_whole(counted(testbed, ["h2", "h3"], GROUP))
+
+    assert sum("4095" in settings_of(machine) for machine in machines) == 1, controller.log()
+    m2.shell("ip link set to3 down")
+    for machine in (m3, m2):
+        assert "4095" not in machine.shell("layercast detach br0") + settings_of(machine)
+        reaches(testbed, "studio", machine.host)
 
 
 @in_lab

@@ -1,17 +1,17 @@
 """Reading bridges from the rows of Open vSwitch's database, as ovs-vswitchd.conf.db(5) has them."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from math import inf
-from typing import Any
 
 from layercast.app.ovsdb import Replica, Row
-from layercast.model.bridge import RESERVATION, Bonding, Bridge, BridgeInterface, BridgePort
+from layercast.app.reserved_ports import as_configured, is_reserved
+from layercast.model.bridge import Bonding, Bridge, BridgeInterface, BridgePort
 from layercast.model.vlans import ALL_VLANS, PortVlans, vlan_set
 from layercast.openflow.entries import LOCAL
 from layercast.wire.frames import SERVICE_TAG, VLAN_TAG
 
 COLUMNS = {
-    "Bridge": ["datapath_id", "datapath_type", "ports", "controller", "mirrors", "other_config"],
+    "Bridge": ["datapath_id", "datapath_type", "ports", "controller", "other_config"],
     "Port": [
         "name",
         "interfaces",
@@ -23,6 +23,7 @@ COLUMNS = {
         "lacp",
         "bond_active_slave",
         "qos",
+        "external_ids",
         "other_config",
     ],
     "Interface": ["name", "ofport", "mac_in_use", "lacp_current", "ingress_policing_rate"],
@@ -30,7 +31,6 @@ COLUMNS = {
     "Queue": ["other_config"],
     "Controller": ["target", "connection_mode"],
     "Manager": ["target", "connection_mode"],
-    "Mirror": ["name", "output_port"],
 }
 
 _BALANCES = {"balance-slb": Bonding.LACP_BY_SOURCE, "balance-tcp": Bonding.LACP_BY_FLOW}
@@ -38,30 +38,18 @@ _BALANCES = {"balance-slb": Bonding.LACP_BY_SOURCE, "balance-tcp": Bonding.LACP_
 
 def read_bridges(replica: Replica) -> dict[int, Bridge]:
     """Return each bridge that is running, by its datapath id."""
-    return {dpid: _bridge(replica, row) for dpid, _, row in _running(replica)}
+    return {dpid: _bridge(replica, row) for dpid, row in _running(replica)}
 
 
-def reserving(replica: Replica, dpid: int, names: Collection[str]) -> Iterator[dict[str, Any]]:
-    """Yield the operations after which these are a bridge's reserved ports.
-
-    `NORMAL` never uses a port that is the output of a mirror, even of one that selects no frames.
-    """
-    uuid, bridge = next((uuid, row) for found, uuid, row in _running(replica) if found == dpid)
-    added: list[list[str]] = []
-    for port in (port for port in bridge["ports"] if replica["Port"][port]["name"] in names):
-        added.append(["named-uuid", label := f"mirror{len(added)}"])
-        row = {"name": RESERVATION, "output_port": ["uuid", port]}
-        yield {"op": "insert", "table": "Mirror", "row": row, "uuid-name": label}
-    removed = [["uuid", mirror] for mirror in _reservations(replica, bridge)]
-    mutations = [["mirrors", "delete", ["set", removed]], ["mirrors", "insert", ["set", added]]]
-    where = [["_uuid", "==", ["uuid", uuid]]]
-    yield {"op": "mutate", "table": "Bridge", "where": where, "mutations": mutations}
+def port_rows(replica: Replica, dpid: int) -> dict[str, Row]:
+    """Return the ports of a bridge that is running, by their UUIDs."""
+    return {uuid: replica["Port"][uuid] for uuid in dict(_running(replica))[dpid]["ports"]}
 
 
-def _running(replica: Replica) -> Iterator[tuple[int, str, Row]]:
-    for uuid, row in replica["Bridge"].items():
+def _running(replica: Replica) -> Iterator[tuple[int, Row]]:
+    for row in replica["Bridge"].values():
         for datapath_id in row["datapath_id"]:
-            yield int(datapath_id, 16), uuid, row
+            yield int(datapath_id, 16), row
 
 
 def _bridge(replica: Replica, row: Row) -> Bridge:
@@ -72,18 +60,14 @@ def _bridge(replica: Replica, row: Row) -> Bridge:
         and remote["connection_mode"] != ["out-of-band"]
         for remote in (*controllers, *managers)
     )
-    outputs = (replica["Mirror"][uuid]["output_port"] for uuid in _reservations(replica, row))
+    ports = [replica["Port"][uuid] for uuid in row["ports"]]
     return Bridge(
-        tuple(sorted(_port(replica, replica["Port"][uuid]) for uuid in row["ports"])),
+        tuple(sorted(_port(replica, as_configured(port)) for port in ports)),
         has_kernel_datapath=row["datapath_type"] in ("", "system"),
         is_in_band=is_in_band and bool(controllers),
         needs_in_band=any(remote["connection_mode"] == ["in-band"] for remote in controllers),
-        reserved=frozenset(replica["Port"][port]["name"] for ports in outputs for port in ports),
+        reserved=frozenset(port["name"] for port in ports if is_reserved(port)),
     )
-
-
-def _reservations(replica: Replica, bridge: Row) -> list[str]:
-    return [uuid for uuid in bridge["mirrors"] if replica["Mirror"][uuid]["name"] == RESERVATION]
 
 
 def _port(replica: Replica, row: Row) -> BridgePort:

@@ -6,8 +6,9 @@ from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from typing import NoReturn
 
-from layercast.app.bridge_rows import COLUMNS, read_bridges, reserving
+from layercast.app.bridge_rows import COLUMNS, port_rows, read_bridges
 from layercast.app.ovsdb import DatabaseConnection
+from layercast.app.reserved_ports import reserving
 from layercast.control.events import Port
 from layercast.model.bridge import Bridge
 
@@ -46,7 +47,7 @@ class Databases:
     def reserve(self, dpid: int, ports: Iterable[Port], names: Collection[str]) -> None:
         """Make these the reserved ports of the switch's bridge."""
         if source := self._source(dpid, ports):
-            source.transact(list(reserving(source.replica, dpid, names)))
+            source.transact(list(reserving(port_rows(source.replica, dpid), names)))
 
     def _source(self, dpid: int, ports: Iterable[Port]) -> DatabaseConnection | None:
         """Return a switch's database. Another machine may have a bridge with the same id."""

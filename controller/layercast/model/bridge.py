@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from layercast.model.vlans import PortVlans
 
-RESERVATION = "layercast-in-band"  # the name of the mirrors that reserve ports
-
 
 class Bonding(IntEnum):
     """Which of a bond's working members carry its frames."""

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from layercast.app import reserved_ports
 from layercast.app.attachment import snapshot
 from layercast.app.attachment.snapshot import Snapshot
 from layercast.app.attachment.tools import (
@@ -20,7 +21,6 @@ from layercast.app.attachment.tools import (
 )
 from layercast.app.tls import Tls
 from layercast.formats.text import suggestion
-from layercast.model.bridge import RESERVATION
 from layercast.model.errors import InputError, LayercastError
 from layercast.openflow.entries import OWN_COOKIE, OWN_MASK
 
@@ -82,9 +82,11 @@ def detach(bridge: str) -> None:
     if (stored := Snapshot.stored(bridge)) is None:
         raise InputError(f"{bridge} was not handed over by `layercast attach`")
     stored.restore(bridge, _forgetting(bridge))
-    for mirror in references("bridge", bridge, "mirrors"):
-        if text_of("mirror", mirror, "name") == RESERVATION:
-            vsctl(["remove", "bridge", bridge, "mirrors", mirror])
+    for port in vsctl(["list-ports", bridge]):
+        if own := text_of("port", port, f"external_ids:{reserved_ports.KEY}"):
+            columns = (f"{column}={json.dumps(value)}" for column, value in json.loads(own).items())
+            forgetting = ["remove", "port", port, "external_ids", reserved_ports.KEY]
+            vsctl(["set", "port", port, *columns], forgetting)
     _tidy_up()
 
 

@@ -6,12 +6,16 @@ unicast path uses one. Where the other side floods all the same, the port is *re
 bridge's database, which keeps the hidden entries off it and leaves it open to the trees.
 """
 
+import logging
+
 from layercast.control.events import PortId
 from layercast.control.topology.subject import TopologySubject
 from layercast.control.topology.switches import PortState
 from layercast.control.topology.trunks import Trunk
 from layercast.openflow.flooding import FloodTables, Role
 from layercast.openflow.outbox import Outbox
+
+log = logging.getLogger(__name__)
 
 
 class InBandControl:
@@ -42,6 +46,11 @@ class InBandControl:
             and self._is_reserved(PortId(dpid, number), state, name in view.bridge.reserved)
         )
         if wanted != view.bridge.reserved:
+            log.info(
+                "switch %016x has these reserved ports: %s",
+                dpid,
+                ", ".join(sorted(wanted)) or "none",
+            )
             self._outbox.reserve_ports(dpid, wanted)
 
     def _is_reserved(self, port: PortId, state: PortState, was_reserved: bool) -> bool:
