@@ -183,6 +183,61 @@ def test_routers_segments_and_vlans_cost_no_receiver_a_promise(seed):
     assert any(feed["layers"] for s in simulation.status()["sessions"] for feed in s["routers"])
 
 
+def broadcasts_stay_in_their_vlans(simulation):
+    for host in simulation.hosts.values():
+        others = (h.name for h in simulation.hosts.values() if h.vlan == host.vlan and h != host)
+        assert simulation.broadcast(host.name) == dict.fromkeys(others, 1)
+    return True
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_bonds_and_access_ports_cost_no_receiver_a_promise(seed):
+    """Both sessions use the same groups, in two VLANs. Half of the links are bonds."""
+    bonds = []
+
+    def equip(simulation):
+        for vlan, names in ((10, "a h0 h1 h2"), (20, "b h3 h4 h5")):
+            for name in names.split():
+                simulation.hosts[name].vlan = vlan
+                if random.random() < 0.8:
+                    simulation.put_on_access_port(name, vlan)
+        ends = [at for at in sorted(simulation.arc_from) if at <= simulation.peers.get(at, at)]
+        bonds.extend(map(simulation.make_bond, random.sample(ends, len(ends) // 2)))
+
+    random = Random(seed)
+    policy = random_policy(random, 2, group="239.1.1.1", vlan=20, protect=seed % 3 == 1)
+    policy["sessions"][0] = {"name": "tv", "source": "a"} | [{}, KINDS["adaptive"], KINDS["coded"]][
+        seed % 3
+    ]
+    policy["sessions"][0] |= {"group": "239.1.1.1", "vlan": 10}
+    simulation = Simulation(random_topology(random), policy, seed, prepare=equip)
+    witness = Witness(simulation)
+    for _ in range(4):
+        play(simulation, witness, random, 25)
+        with witness.one_change():
+            simulation.set_ports(cable := random.choice(random.choice(bonds)), up=False)
+            witness.look()
+        assert broadcasts_stay_in_their_vlans(simulation)
+        with witness.one_change():
+            simulation.set_ports(cable, up=True)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_backup_takes_over_in_time_and_never_mixes_with_the_first_source(seed):
+    random = Random(seed)
+    keys = [{"layers": 3}, {"layer_rates": ["0.4M", "0.5M"]}, KINDS["adaptive"], {"protect": True}]
+    policy = {"sessions": [{"name": "tv", "source": ["a", "b"]} | keys[seed % 4]]}
+    simulation = Simulation(random_topology(random, one_way=0), policy, seed)
+    witness = Witness(simulation)
+    for streams in (False, True) * 2:
+        for _ in range(8):
+            churn(simulation, random)
+            simulation.run(random.choice([0, 0.3, 1]))
+        simulation.join("h0")
+        simulation.run(1)
+        witness.set_streaming("a", streams)
+
+
 PLAIN_GROUPS = "239.77.0.1", "239.77.0.2"
 
 

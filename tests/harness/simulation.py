@@ -9,6 +9,7 @@ from random import Random
 from os_ken.ofproto import ofproto_v1_3 as of
 
 from harness import packets
+from harness.databases import LACP, Databases
 from harness.switch import SMALL_FRAME_BYTES, Switch, split_messages
 from harness.traffic import Bottleneck, Traffic
 from layercast.control import events
@@ -50,7 +51,13 @@ class Host:
     streams: bool = True  # its `send` agents send packets, and not only hellos
     stock_bps: dict = field(default_factory=dict)  # by group, what it sends without an agent
     vlan: int = 0
+    is_on_access_port: bool = False
     router: "Router | None" = None
+
+    @property
+    def tag(self):
+        """The VLAN that its frames show on the wire."""
+        return 0 if self.is_on_access_port else self.vlan
 
     @property
     def is_relay(self):
@@ -66,6 +73,7 @@ class Router:
     reporters: set = field(default_factory=set)
     interval_s: float = 2.0
     speaks_at: float = 0.0
+    yields: bool = False  # It is silent for 255 s after each general query from a real address.
 
 
 @dataclass
@@ -116,6 +124,7 @@ class Simulation:
         self.arc_from = {(self.dpids[a.tail], ports[a]): a for a in ports if a.tail in self.dpids}
         self.peers, self.hosts, self.silent_ports = {}, {}, set()
         self.bridges = {}  # by each of their ports
+        self.databases = None  # until some port is given settings
         self.may_loop = False  # until the controller has found a new segment; a storm is cut short
         self.frozen = set()  # switches that stay connected, and do nothing
         self.mute = set()  # switches that forward, but whose connection passes nothing
@@ -139,7 +148,9 @@ class Simulation:
         self._hellos_at = self._next_step_at = 0.0
         self.start_controller()
         for session in self.policy.sessions:
-            if agents and (source := self.source_of(session)) and not session.addressing.channels:
+            for source in (
+                self.sources_of(session) if agents and not session.addressing.channels else ()
+            ):
                 self.hello(source, "send", session.name)
         self.settle()
 
@@ -162,9 +173,11 @@ class Simulation:
         self.connected.add(dpid)
         self._hung_up.discard(dpid)
         ports = [
-            events.Port(n, f"{name}-eth{n}", up=up, speed_bps=1e10)
+            self._described(n, up)._replace(name=f"{name}-eth{n}")
             for n, up in self.switches[dpid].ports_up.items()
         ]
+        if self.databases:
+            self.read_database(dpid)
         self._inbox.append(
             events.SwitchUp(dpid, (*ports, events.Port(of.OFPP_LOCAL, name, up=False)))
         )
@@ -194,9 +207,48 @@ class Simulation:
         return [at for at, arc in self.arc_from.items() if {arc.tail, arc.head} == {a, b}]
 
     def set_link(self, a, b, up):
-        for dpid, number in self.ends(a, b):
+        for at in self.ends(a, b):
+            self.set_ports(self.members(at), up)
+
+    def set_ports(self, ports, up):
+        for dpid, number in ports:
             self.switches[dpid].ports_up[number] = up
-            self._inbox.append(events.PortChanged(dpid, events.Port(number, up=up, speed_bps=1e10)))
+            self._inbox.append(events.PortChanged(dpid, self._described(number, up)))
+
+    def _described(self, number, up):
+        """Only a switch with a database is an Open vSwitch, which says which ports are live."""
+        return events.Port(number, up=up, speed_bps=1e10, live=up and bool(self.databases))
+
+    def read_database(self, dpid):
+        self.tell_controller(events.DatabaseRead(dpid, self.databases.bridge(self.switches[dpid])))
+
+    def configure_port(self, at, **columns):
+        """Set columns of a port's row in its switch's database."""
+        self.databases = self.databases or Databases()
+        self.databases.columns[at] |= columns
+        if hasattr(self, "controller"):
+            self.read_database(at[0])
+
+    def put_on_access_port(self, name, vlan):
+        self.hosts[name].vlan, self.hosts[name].is_on_access_port = vlan, True
+        self.configure_port(self.hosts[name].at, tag=[vlan])
+
+    def make_bond(self, at):
+        """Give a link a second cable, with LACP between switches. Return both cables' ends."""
+        ends = [at, self.peers[at]] if at in self.peers else [at]
+        added = [self.add_port(self.arc_from[end].tail) for end in ends]
+        if at in self.peers:
+            self.peers |= {added[0]: added[1], added[1]: added[0]}
+        for end, member in zip(ends, added, strict=True):
+            self.configure_port(end, **LACP if at in self.peers else {})
+            self.databases.bond_of[member] = end
+        return ends, added
+
+    def members(self, at):
+        return self.databases.members(at) if self.databases else [at]
+
+    def bond_or_port(self, at):
+        return self.databases.bond_of.get(at, at) if self.databases else at
 
     def port(self, tail, head):
         """The port by which the link from a switch to this node leaves."""
@@ -220,7 +272,7 @@ class Simulation:
         at = switch.dpid, max(switch.ports_up) + 1
         switch.ports_up[at[1]] = True
         if hasattr(self, "controller"):
-            self.tell_controller(events.PortChanged(at[0], events.Port(at[1], speed_bps=1e10)))
+            self.tell_controller(events.PortChanged(at[0], self._described(at[1], True)))
         return at
 
     def add_bridge(self, ports, **kind):
@@ -248,7 +300,7 @@ class Simulation:
     # The hosts.
 
     def add_host(self, name, at, address, **traits):
-        mac = f"02:00:00:00:00:{len(self.hosts) + 1:02x}"
+        mac = "02:00:00:00:" + (len(self.hosts) + 1).to_bytes(2).hex(":")
         self.hosts[name] = Host(name, mac, address, at, **traits)
         return self.hosts[name]
 
@@ -261,16 +313,18 @@ class Simulation:
         else:
             self.send(name, packets.pim_hello(host.mac, host.address))
 
+    def sources_of(self, session):
+        hosts = [host for host in self.hosts.values() if host.vlan == session.addressing.vlan]
+        return [h.name for s in session.sources for h in hosts if s in (h.name, h.address)]
+
     def source_of(self, session):
-        hosts = (host for host in self.hosts.values() if host.vlan == session.addressing.vlan)
-        return next(
-            (host.name for host in hosts if session.source in (host.name, host.address)), None
-        )
+        """The first of a session's sources that sends, or else the first."""
+        return min(self.sources_of(session), key=lambda n: not self.hosts[n].streams, default=None)
 
     def send(self, name, frame):
         """Really send a frame: hosts hear it, and so may the controller."""
         host = self.hosts[name]
-        frame = packets.tagged(frame, host.vlan)
+        frame = packets.tagged(frame, host.tag)
         for at in self.entrances(host.at, _fields(frame)):
             self._carry(at, frame, self._enter)
 
@@ -329,7 +383,7 @@ class Simulation:
     def trace_frame(self, name, frame):
         trace = Trace()
         host = self.hosts[name]
-        fields = _fields(packets.tagged(frame, host.vlan))
+        fields = _fields(packets.tagged(frame, host.tag))
         for at in self.entrances(host.at, fields):
             self._walk(at, fields, trace)
         if host.at in self.bridges:
@@ -374,7 +428,7 @@ class Simulation:
                 if punt:
                     punt(at[0], out)
             elif self.passes(exit_at):
-                trace.crossed.append(exit_at)
+                trace.crossed.append(self.bond_or_port(exit_at))
                 switch.count(port, "sent", packets, SMALL_FRAME_BYTES)
                 for far in self.beyond(exit_at, out):
                     self._walk(far, out, trace, punt, packets)
@@ -389,12 +443,12 @@ class Simulation:
         return [self.peers[at]] if at in self.peers else []
 
     def entrances(self, at, fields):
-        return [at, *self.beyond(at, fields)]
+        return [next(filter(self.passes, self.members(at)), at), *self.beyond(at, fields)]
 
     def hosts_behind(self, at, fields):
-        ports = self.bridges[at].ports if at in self.bridges else {at}
+        ports = self.bridges[at].ports if at in self.bridges else {self.bond_or_port(at)}
         vlan = fields["vlan_vid"] & 0xFFF
-        return [host for host in self.hosts.values() if host.at in ports and host.vlan == vlan]
+        return [host for host in self.hosts.values() if host.at in ports and host.tag == vlan]
 
     def _deliver(self, at, fields, trace, but=None):
         """Count the hosts whose network cards accept the frame."""
@@ -431,13 +485,20 @@ class Simulation:
                     if dpid in self._hung_up - self.frozen - self.mute:
                         self.connect(name)
                 for host in self.hosts.values():
-                    if host.router and self.now >= host.router.speaks_at:
-                        self.announce(host.name)
-                    for port in host.hellos:
-                        self._say_hello(host, port)
-                    for group, rate_bps in host.stock_bps.items():
-                        if rate_bps and host.streams:
-                            self.send(host.name, packets.datagram(host.mac, host.address, group))
+                    self._speak(host)
+
+    def _speak(self, host):
+        """Send what a host repeats. Of the streams, only those that may yet be unknown are sent."""
+        if host.router and self.now >= host.router.speaks_at:
+            self.announce(host.name)
+        for port in host.hellos:
+            self._say_hello(host, port)
+        groups = [group for group, rate_bps in host.stock_bps.items() if rate_bps]
+        for session in (session for session in self.policy.sessions if session.backups):
+            told = host.announcements.get(("send", session.name))
+            groups += [offer.group for offer in (told.layers if told else ()) if offer.rate_bps]
+        for group in groups if host.streams else ():
+            self.send(host.name, packets.datagram(host.mac, host.address, group))
 
     def settle(self):
         for _ in range(400):
@@ -560,6 +621,12 @@ class Simulation:
                 self.report(host.name, *records)
 
     def _route(self, router, frame, fields):
+        if (
+            router.yields
+            and fields.get("ipv4_dst") == "224.0.0.1"
+            and fields["ipv4_src"] != "0.0.0.0"
+        ):
+            router.speaks_at = self.now + 255
         for kind, group, sources in packets.records_in(frame):
             router.reporters.add(fields.get("ipv4_src") or fields["ipv6_src"])
             if sources or kind in (packets.IS_EXCLUDE, packets.TO_EXCLUDE):

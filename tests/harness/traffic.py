@@ -104,7 +104,10 @@ class Traffic:
 
     def _senders(self):
         for host in self._simulation.hosts.values():
-            if not (host.streams and self._simulation.passes(host.at)):
+            if not (
+                host.streams
+                and any(map(self._simulation.passes, self._simulation.members(host.at)))
+            ):
                 continue
             yield from ((host, group, 50000, rate) for group, rate in host.stock_bps.items())
             for hello in (hello for hello in host.hellos.values() if hello.role == "send"):
@@ -121,7 +124,7 @@ class Traffic:
 
     def _hops(self, host, group, port):
         simulation, hops = self._simulation, []
-        fields = packets.stream_fields(host.mac, host.address, group, port, host.vlan)
+        fields = packets.stream_fields(host.mac, host.address, group, port, host.tag)
         waiting = [(None, at, fields) for at in simulation.entrances(host.at, fields)]
         for before, at, arriving in waiting:
             if len(hops) > 2000:

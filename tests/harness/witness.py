@@ -21,6 +21,7 @@ MAX_OVERLOAD_S = 0.05
 PLAN_AND_ROLLOUT_S = 0.1
 # What the manual allows for measuring: a plain group's new rate, and a hidden bottleneck's loss.
 NEW_RATE_S, NARROWING_S = 3, 5
+TAKE_OVER_S, RETURN_S = 1.5, 5  # for a backup, and for the preferred source
 UNNOTICED = 1.04  # A link may be overloaded by this factor without being lowered.
 RELAY_CHANGE_S = 0.001  # after the rollout, for the last announcements to arrive
 
@@ -107,6 +108,32 @@ class Witness:
         self.simulation.hosts[host].stock_bps[group] = rate_bps
         self._rates_known_at = self.simulation.now + NEW_RATE_S
         self._owed_layers.cache_clear()
+
+    def set_streaming(self, name, streams):
+        """Stop or start a preferred source. Nobody gets it and its backup at once meanwhile."""
+        simulation, looks = self.simulation, self.simulation.after_each_change
+
+        def no_one_gets_both():
+            for session in (session for session in simulation.sessions if session.backups):
+                sources = simulation.sources_of(session)
+                first, backup = (
+                    {h for g in session.groups for h in simulation.trace(s, g).copies}
+                    for s in sources
+                )
+                assert not first & backup, "a host gets two sources at once"
+
+        self.check_at_rest()
+        simulation.traffic.advance(0)
+        simulation.hosts[name].streams = streams
+        looks[looks.index(self.look)] = no_one_gets_both
+        simulation.run(RETURN_S if streams else TAKE_OVER_S)
+        looks[looks.index(no_one_gets_both)] = self.look
+        self._owed_layers.cache_clear()
+        self._reached = self._served = self._trace()[0]
+        assert {s for s in self._owed() if s[1] == 0} <= self._reached, (
+            "a source takes over too late"
+        )
+        self.check_at_rest()
 
     def watch_flows(self, seconds):
         """Run, and check promise 1 against all that flows and the links' real capacities."""

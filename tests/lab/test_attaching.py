@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from harness import packets
 from harness.certificates import Authority
 from harness.foreign import ip
 from harness.lab import (
@@ -28,7 +29,15 @@ from harness.machines import (
     remote_controller,
 )
 from harness.networks import topology_of
-from harness.sockets import answers_ping, arrives_whole, counted, exchanged, probe, sniffing
+from harness.sockets import (
+    answers_ping,
+    arrives_whole,
+    counted,
+    exchanged,
+    probe,
+    send_frames,
+    sniffing,
+)
 from layercast.experiments.lab.namespaces import SCRATCH, run
 from layercast.experiments.lab.testbed import Testbed, wait_for
 
@@ -122,14 +131,14 @@ def test_a_remote_bridge_is_attached_followed_and_given_back_as_it_was():
     assert settings_of(box) == before and exchanged(testbed, hosts) == plain
 
 
-def arp_requests_heard(testbed, host, asking):
-    """Count the copies of the requests for the controller's address that one ping causes."""
-    asking.shell("ip neighbour flush all")
-    with sniffing(testbed, host) as frames:
-        pinged = asking.shell(f"ping -c 5 -i 0.2 {CONTROLLER}")
-    assert "5 received, 0%" in pinged, pinged
-    asked = bytes(map(int, f"{asking.address}.0.0.0.0.0.0.{CONTROLLER}".split(".")))
-    return sum(frame[:6] == b"\xff" * 6 and asked in frame for frame in frames)
+def arp_requests_heard(testbed, hearing, asking):
+    """Count the copies of one request for the controller's address, during some pings of it."""
+    host = testbed.net[asking]
+    request = packets.arp_frame(host.MAC(), host.IP(), CONTROLLER) + b"marked"
+    with sniffing(testbed, hearing) as frames:
+        send_frames(testbed, asking, [request]).wait()
+        assert all(answers_ping(testbed, asking, CONTROLLER) for _ in range(5))
+    return frames.count(request)
 
 
 @pytest.mark.kernel
@@ -157,17 +166,16 @@ def test_machines_in_a_triangle_reach_the_controller_through_their_bridges_witho
 
     wait_for(is_whole, "the triangle")
     probe(testbed, "studio", "send", GROUP, 3e5, 120)
-    h3 = Machine(testbed, "h3")
-    assert arp_requests_heard(testbed, "h2", h3) == 1
+    assert arp_requests_heard(testbed, "h2", "h3") == 1
     assert arrives_whole(counted(testbed, ["h2", "h3"], GROUP))
     for machine in (m2, m3):
         machine.restart_switch()
         reaches(testbed, "studio", machine.host)
         wait_for(is_whole, "the restarted switch", 40)
-        assert arp_requests_heard(testbed, "h2", h3) == 1
+        assert arp_requests_heard(testbed, "h2", "h3") == 1
     assert arrives_whole(counted(testbed, ["h2", "h3"], GROUP))
 
-    assert sum("4095" in settings_of(machine) for machine in machines) == 1, controller.log()
+    assert sum("4095" in settings_of(machine) for machine in machines) == 1  # a spare link's end
     m2.shell("ip link set to3 down")
     for machine in (m3, m2):
         assert "4095" not in machine.shell("layercast detach br0") + settings_of(machine)
@@ -187,7 +195,7 @@ def test_bridges_that_are_in_band_by_default_make_no_storm():
     wait_for(lambda: link(controller, "s2", "s3") and link(controller, "s1", "s3"), "the links")
     wait_for(lambda: link(controller, "s1", "s2") and controller.status()["settled"], "the tree")
     for asking, hearing in (("h1", "h2"), ("h2", "h3"), ("h3", "h1")):
-        assert arp_requests_heard(testbed, hearing, Machine(testbed, asking)) == 1
+        assert arp_requests_heard(testbed, hearing, asking) == 1
 
 
 def commands_under(heading):

@@ -5,6 +5,7 @@ from math import inf
 
 from layercast.control.controller import Controller
 from layercast.control.events import PortId
+from layercast.control.multicast.sources import Origin
 from layercast.control.traffic.delivery import Fault, Place
 from layercast.model.names import Scoped
 from layercast.model.session import Session
@@ -116,18 +117,26 @@ def _of_measurements(controller: Controller) -> Iterator[str]:
 
 
 def _of_sources(controller: Controller) -> Iterator[str]:
-    sources, hosts = controller.multicast.sources, controller.edge.hosts
+    sources = controller.multicast.sources
     yield from sources.warnings(controller.multicast.sessions)
     for state in controller.multicast.live.states():
         session, origin = state.session, sources.origin(state.session)
         if origin and origin.source != session.source:
             yield f"{session.name} comes from its backup {origin.source}, not from {session.source}"
-        if state.source is None:
-            for vlan in sorted(set(hosts.vlans()) - {session.addressing.vlan, 0}):
-                if hosts.with_address(Scoped(session.source, vlan)):
-                    yield f"the source of {session.name} is in VLAN {vlan}; give it `vlan: {vlan}`"
-            if state.receivers:
-                yield f"{session.name} has receivers, but its source {session.source} is not found"
+        for vlan in _other_vlans(controller, session, origin):
+            yield f"the source of {session.name} is in VLAN {vlan}; give it `vlan: {vlan}`"
+        if state.receivers and state.source is None:
+            yield f"{session.name} has receivers, but its source {session.source} is not found"
+
+
+def _other_vlans(controller: Controller, session: Session, origin: Origin | None) -> list[int]:
+    """Return the VLANs in which a session's source is, if it is not in the session's own."""
+    if origin:
+        vlans = controller.topology.discovery.vlans_of(origin.port)
+        return [] if vlans.carries(session.addressing.vlan) else [vlans.default_vlan]
+    hosts = controller.edge.hosts
+    others = set(hosts.vlans()) - {session.addressing.vlan, 0}
+    return sorted(vlan for vlan in others if hosts.with_address(Scoped(session.source, vlan)))
 
 
 def _of_sessions(controller: Controller) -> Iterator[str]:

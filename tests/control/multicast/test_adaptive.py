@@ -210,3 +210,19 @@ def test_the_playlist_lists_what_stock_players_can_open():
         *("#EXTINF:-1,two (2 Mb/s)", "udp://@[ff15::2]:1234"),
         "",
     ]
+
+
+def test_more_players_on_one_switch_than_fit_one_message_each_get_one_copy():
+    names = [f"p{n}" for n in range(1100)]
+
+    def equip(simulation):
+        for number, name in enumerate(names):
+            simulation.add_host(
+                name, simulation.add_port("s2"), f"10.1.{number >> 8}.{number & 255}"
+            )
+
+    topology = topology_of("studio", "studio-s1:50M s1-s2:50M")
+    network = Simulation(topology, {"sessions": [FIXED]}, prepare=equip)
+    tune_in(network, *names)
+    assert streams_at(network) == {name: [3] for name in names}
+    assert not network.switch("s2").errors

@@ -190,3 +190,27 @@ def test_a_router_that_our_queries_have_silenced_stays_if_it_speaks_once_they_st
         assert general_queriers(network, "r1", 250) == {"0.0.0.0"}
         assert network.layers_reaching("r1") == 2
         network.announce("r1")
+
+
+def test_an_igmpv2_router_that_has_lost_the_election_is_kept_in_its_version_after_a_restart():
+    network = site("r1", version=2, source=FAR, policy={"querier": "10.0.0.3"})
+    router, heard = network.hosts["r1"].router, network.hosts["r1"].heard
+    network.join("h2")
+    router.yields, router.speaks_at = True, network.now + 255
+    network.start_controller()
+    for _ in range(16):
+        heard.clear()
+        network.run(20)
+        assert not any("igmpv3_report" in packets.decode(frame) for frame in heard)
+        assert network.status()["routers"]
+    assert list(joined(network)) == [LAYERS[0]]
+
+
+def test_a_router_that_has_lost_the_election_gets_a_report_in_each_of_our_query_intervals():
+    network = site("r1", source=FAR, policy={"querier": "10.0.0.3", "query_interval": "5s"})
+    network.hosts["r1"].router.speaks_at = network.now + 255
+    network.join("h2")
+    for _ in range(8):
+        network.hosts["r1"].router.joined.clear()
+        network.run(5)
+        assert list(joined(network)) == [LAYERS[0]]

@@ -57,12 +57,13 @@ class Activity:
         return now - max(self.read_at, self.watched_from) >= SILENCE_S
 
     def add_reading(self, packets: int, is_lagging: bool, now: float) -> None:
-        if packets > self._packets:
+        silence_s = SILENCE_S + FLOW_LAG_S * is_lagging
+        # A meter's count cannot be compared with a flow entry's.
+        if packets > self._packets and silence_s == self._silence_s:
             if not self.is_alive(now):
                 self._steady_from = now
             self._grown_at = now
-        self._packets, self.read_at = packets, now
-        self._silence_s = SILENCE_S + FLOW_LAG_S * is_lagging
+        self._packets, self.read_at, self._silence_s = packets, now, silence_s
 
 
 class OriginCounters:
@@ -107,7 +108,7 @@ class OriginCounters:
         """Add up each origin's packets. A meter's count is up to date, so it is preferred."""
         by_meter, old = {meter.id: meter.packets for meter in meters}, self._rules.get(dpid, {})
         rules = self._rules[dpid] = {f.cookie: old.get(f.cookie) or _rule_of(f) for f in flows}
-        metered: dict[_Place, int] = defaultdict(int)
+        metered: dict[_Place, set[int]] = defaultdict(set)  # A tree's versions may share a meter.
         matched: dict[_Place, int] = defaultdict(int)
         for flow in flows:
             group, number, address, meter_id = rules[flow.cookie]
@@ -115,10 +116,10 @@ class OriginCounters:
                 place = session.name, PortId(dpid, number), address
                 matched[place] += flow.packet_count
                 if meter_id in by_meter:
-                    metered[place] += by_meter[meter_id]
+                    metered[place].add(meter_id)
         for place, activity in activities.items():
-            packets = metered.get(place, matched[place])
-            activity.add_reading(packets, place not in metered, self._clock.now)
+            packets = sum(by_meter[meter_id] for meter_id in metered[place]) or matched[place]
+            activity.add_reading(packets, not metered[place], self._clock.now)
 
 
 def _rule_of(flow: ListedFlow) -> tuple[Scoped, int, str, int]:

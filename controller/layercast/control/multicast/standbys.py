@@ -168,7 +168,7 @@ class Standbys:
             self._sources.choose(entry, new)
             self._sources.choose(session, new)
             self._block(watch, session, [origin for origin in watch.blocked if origin != new])
-            watch.activities[new] = Activity(self._clock.now)
+            watch.activities |= {origin: Activity(self._clock.now) for origin in (old, new)}
 
     def _block(self, watch: _Watch, session: Session | None, origins: Iterable[Origin]) -> None:
         """Have the switches drop the session's packets from these origins, and from no others."""
