@@ -90,9 +90,9 @@ def test_every_link_between_the_pages_leads_somewhere():
             assert path.exists(), f"{page.name}: {target}"
             if heading:
                 title = heading.replace("-", " ")
-                assert f"# {title}\n" in path.read_text().lower().replace("`", ""), (
-                    f"{page.name}: {heading}"
-                )
+                assert f"# {title}\n" in path.read_text().lower().replace("`", "").replace(
+                    "-", " "
+                ), f"{page.name}: {heading}"
 
 
 def test_every_policy_key_is_documented():

@@ -41,7 +41,7 @@ pytestmark = pytest.mark.alone
 
 TUNSETIFF, TAP_WITHOUT_HEADER = 0x400454CA, 0x1002
 # A controller that sees no shapers, as if it ran on another machine.
-BLIND = patched("from layercast.app.runtime import Shapers", "Shapers.read = lambda *_: {}")
+BLIND = patched("from layercast.app.shapers import Shapers", "Shapers.read = lambda *_: {}")
 
 
 def start_blind(topology, *arguments):

@@ -31,9 +31,8 @@ def run(arguments: Namespace) -> None:
     )
     controllers = [_address(item) for item in listed]
     bfd_ports = [item.text() for item in flags.flag(arguments, "bfd").listed()]
-    signal.signal(
-        signal.SIGHUP, signal.SIG_IGN
-    )  # The terminal may be connected through the bridge.
+    # The terminal may be connected through the bridge.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     attached = attach(arguments.bridge, controllers, flags.tls(arguments), bfd_ports)
     how = ", in-band" if attached.is_in_band else ""
     print(f"{arguments.bridge} is attached to {' and '.join(attached.targets)}{how}")

@@ -11,8 +11,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from layercast.app.attachment.bridge import detach
 
-    signal.signal(
-        signal.SIGHUP, signal.SIG_IGN
-    )  # The terminal may be connected through the bridge.
+    # The terminal may be connected through the bridge.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     detach(arguments.bridge)
     print(f"{arguments.bridge} is back as it was")

@@ -233,6 +233,13 @@ SESSION_KEYS = {
     "receivers": Key("audience.receivers", _receivers, "settings of single receivers"),
 }
 
+PORT_LIMIT_KEYS = {
+    "hosts_per_port": Key("hosts_per_port", _limit, "the most hosts on one port"),
+    "groups_per_port": Key("groups_per_port", _limit, "the most groups that one port may join"),
+    "senders_per_port": Key("senders_per_port", _limit, "the most plain streams from one port"),
+    "packets_per_port": Key("packets_per_port", _limit, "to the controller, per kind and second"),
+}
+
 POLICY_KEYS = {
     "headroom": Key("headroom", Value.share, "share of each link kept free (default 0.05)"),
     "sharing": Key("sharing", Value.text, "between sessions: max-min or prices"),
@@ -242,8 +249,5 @@ POLICY_KEYS = {
     "detect_routers": Key("detect_routers", Value.boolean, "false: only `router_ports` count"),
     "host_ports": Key("host_ports", _ports, "ports that never lead to a switch: 's2:*'"),
     "storm_limit": Key("storm_limit", lambda v: v.whole(100, 10**8), "flooded packets per second"),
-    "hosts_per_port": Key("hosts_per_port", _limit, "the most hosts on one port"),
-    "groups_per_port": Key("groups_per_port", _limit, "the most groups that one port may join"),
-    "senders_per_port": Key("senders_per_port", _limit, "the most plain streams from one port"),
-    "packets_per_port": Key("packets_per_port", _limit, "to the controller, per kind and second"),
+    **PORT_LIMIT_KEYS,
 }

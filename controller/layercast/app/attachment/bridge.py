@@ -25,6 +25,7 @@ from layercast.model.errors import InputError, LayercastError
 from layercast.openflow.entries import OWN_COOKIE, OWN_MASK
 
 CONNECT_S = 5.0
+HEAD_START_S = 1.2  # The controller reads the database meanwhile, while the bridge still forwards.
 TAKEOVER_S = 15.0
 BFD = "bfd:enable=true", "bfd:min_tx=100", "bfd:min_rx=100"
 
@@ -57,14 +58,17 @@ def attach(
     targets = [_target(peer, tls) for peer in peers]
     before, stored = Snapshot.take(bridge, bfd_ports), Snapshot.stored(bridge)
     ssl_before, had_entries = _restoring_ssl(), _has_our_entries(bridge)
-    vsctl(
+    handing_over = [
         (stored.with_bfd_of(before) if stored else before).storing(bridge),
         *_connecting(bridge, targets, is_in_band=bool(devices)),
         *(command for device in devices for command in _for_in_band(bridge, device)),
-        *(_using_tls(tls, ssl_before) if tls else ()),
         *(["set", "interface", name, *BFD] for name in bfd_ports),
-    )
+    ]
     try:
+        if preparing := [*_managing(targets), *(_using_tls(tls, ssl_before) if tls else ())]:
+            vsctl(*preparing)
+            time.sleep(HEAD_START_S)
+        vsctl(*handing_over)
         _await_takeover(bridge, had_entries)
     except BaseException:
         before.restore(
@@ -123,26 +127,22 @@ def _target(peer: tuple[str, int], tls: Tls | None) -> str:
     return f"{'ssl' if tls else 'tcp'}:{f'[{host}]' if ':' in host else host}:{port}"
 
 
-def _connecting(bridge: str, targets: Sequence[str], is_in_band: bool) -> Iterator[Command]:
-    """Yield the commands that connect the bridge and its database to each target."""
-    mode = f"connection_mode={'in-band' if is_in_band else 'out-of-band'}"
+def _managing(targets: Sequence[str]) -> Iterator[Command]:
+    """Yield the commands that connect the database to each target that it does not have yet."""
     managed = {text_of("manager", row, "target") for row in references(*_ROOT, "manager_options")}
-    for k, target in enumerate(targets):
-        yield [
-            f"--id=@controller{k}",
-            "create",
-            "controller",
-            f'target="{target}"',
-            mode,
-            _RETRYING,
-        ]
-        if target not in managed:
-            # An in-band manager would affect every bridge. The bridge's own mode covers this one.
-            own = f'target="{target}"', "connection_mode=out-of-band", f"{_OUR_MANAGER}=true"
-            yield [f"--id=@manager{k}", "create", "manager", *own, _RETRYING]
-            yield ["add", *_ROOT, "manager_options", f"@manager{k}"]
-    controllers = ",".join(f"@controller{k}" for k in range(len(targets)))
-    yield ["set", "bridge", bridge, f"controller=[{controllers}]"]
+    for k, target in enumerate(target for target in targets if target not in managed):
+        # An in-band manager would affect every bridge. The bridge's own mode covers this one.
+        columns = f'target="{target}"', "connection_mode=out-of-band", f"{_OUR_MANAGER}=true"
+        yield [f"--id=@manager{k}", "create", "manager", *columns, _RETRYING]
+        yield ["add", *_ROOT, "manager_options", f"@manager{k}"]
+
+
+def _connecting(bridge: str, targets: Sequence[str], is_in_band: bool) -> Iterator[Command]:
+    mode = f"connection_mode={'in-band' if is_in_band else 'out-of-band'}"
+    rows = [f"@controller{k}" for k in range(len(targets))]
+    for row, target in zip(rows, targets, strict=True):
+        yield [f"--id={row}", "create", "controller", f'target="{target}"', mode, _RETRYING]
+    yield ["set", "bridge", bridge, f"controller=[{','.join(rows)}]"]
     yield ["set", "bridge", bridge, "protocols=OpenFlow13", "fail_mode=secure"]
 
 

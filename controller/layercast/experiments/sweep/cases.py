@@ -1,8 +1,10 @@
 """The cases of a sweep, with what describes each in a file of runs and tells it from others."""
 
+from collections import namedtuple
 from collections.abc import Iterator, Mapping
 from hashlib import sha256
 from math import inf
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from layercast import __version__
@@ -17,11 +19,19 @@ from layercast.experiments.sweep.grid import (
     file_label,
     label,
 )
-from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, default_of
+from layercast.formats.keys import POLICY_KEYS, PORT_LIMIT_KEYS, SESSION_KEYS, default_of
 from layercast.formats.value import Value
 from layercast.model.plan import DEFAULT_SEED
 
-SETTING_COLUMNS = tuple(dict.fromkeys((*METHOD_KEYS, "receivers", "sessions", *SETTINGS)))
+# No plan depends on a port's limits, so a file of runs has no columns for them.
+SETTING_COLUMNS = tuple(
+    key
+    for key in dict.fromkeys((*METHOD_KEYS, "receivers", "sessions", *SETTINGS))
+    if key not in PORT_LIMIT_KEYS
+)
+
+# Stored digests are made from the text of this, which has what a topology file can say of a link.
+_StatedLink = namedtuple("Link", "capacity_bps delay_s cost capacity_source")  # type: ignore[name-match]
 
 
 class Case(NamedTuple):
@@ -47,7 +57,9 @@ def cases(grid: Grid, plugins: Plugins) -> Iterator[Case]:
     for point in grid.points():
         scenario = grid.scenario(point, DEFAULT_SEED)  # so that other seeds leave the digests alone
         network = scenario.topology.network
-        files = _digest("", network.hosts, network.links, scenario.events)
+        stated = attrgetter(*_StatedLink._fields)
+        links = {arc: _StatedLink(*stated(link)) for arc, link in network.links.items()}
+        files = _digest("", network.hosts, links, scenario.events)
         for variant in grid.variants(point, scenario):
             applied = variant.applied_to(scenario)
             methods = [(kind, getattr(variant, kind)) for kind in plugins.methods]
@@ -68,7 +80,7 @@ def _settings(point: Point, variant: Variant, scenario: Scenario) -> Labels:
     document = Value.of(scenario.policy_document, "")
     sessions = [session.mapping() for session in document.mapping()["sessions"].items()]
     settings: Labels = dict.fromkeys(SETTING_COLUMNS, "") | {"sessions": len(sessions)}
-    for key in POLICY_KEYS:
+    for key in POLICY_KEYS.keys() - PORT_LIMIT_KEYS.keys():
         settings[key] = _value(document.mapping(), key)
     for key in SESSION_KEYS:
         values = [_value(session, key) for session in sessions]
