@@ -1,9 +1,11 @@
 """Traffic that a plain switch simply passes, first on one and then after the hand-over."""
 
+import signal
+
 import pytest
 
 from harness import packets
-from harness.lab import GROUP, await_warning, controlled, in_lab, policy_flag, served, warned
+from harness.lab import GROUP, await_warning, controlled, in_lab, policy_flag, warned
 from harness.machines import hand_over, plain_testbed
 from harness.networks import topology_of
 from harness.sockets import (
@@ -21,6 +23,7 @@ from layercast.experiments.lab.testbed import wait_for
 
 CHAIN = topology_of("studio h1 h2 box", "studio-s1 s1-s2 s2-s3 h1-s3 h2-s2 box-s1")
 ADAPTIVE = "239.20.0.1"
+FAST_PACKETS = 250
 
 
 def plain_and_then_controlled(*flags):
@@ -34,12 +37,13 @@ def plain_and_then_controlled(*flags):
     yield testbed, controller
 
 
-def arrive_complete_and_in_order(totals, count):
-    """At each hop, a packet that misses the datapath's cache may overtake the rest of its batch."""
-    for group, counts in totals.items():
-        assert (counts["packets"], counts["duplicates"]) == (count, 0), f"{group}: {counts}"
-        assert counts["reordered"] <= 2, f"{group}: {counts}"
-    return True
+def await_joins(controller, have_arrived):
+    wait_for(lambda: have_arrived(status := controller.status()) and status["settled"], "the joins")
+
+
+def send_fast(testbed, host, address):
+    """Send 2,500 small packets a second, and no more than the datapath's buffer can hold."""
+    probe(testbed, host, "send", address, 8 * 142 * 2500, FAST_PACKETS / 2500, "", 100).wait()
 
 
 @in_lab
@@ -63,27 +67,37 @@ def test_the_first_frames_of_a_port_and_of_a_pair_of_hosts_arrive_once():
             announcement = packets.arp_frame(mac, address, address)
             send_frames(testbed, receiver, [announcement]).wait()
             listener = probe(testbed, receiver, "listen", 60, address)
-            probe(testbed, sender, "send", address, 8 * 142 * 2500, 0.4, "", 100).wait()
+            send_fast(testbed, sender, address)
             assert answers_ping(testbed, sender, address)  # It follows those packets.
             totals = stopped(listener)[address]
-            assert (totals["packets"], totals["duplicates"]) == (1000, 0), totals
+            assert (totals["packets"], totals["duplicates"]) == (FAST_PACKETS, 0), totals
 
 
 @in_lab
-def test_four_hundred_groups_start_at_once_without_loss_and_a_fast_one_in_order():
+def test_four_hundred_groups_start_at_once_without_loss_and_fast_ones_need_no_controller():
     groups = [f"239.{77 + n // 200}.0.{1 + n % 200}" for n in range(400)]
+    unseen, seen = "239.80.0.1", "239.80.0.2"
     for testbed, controller in plain_and_then_controlled():
         shell(testbed, "h1", "sysctl -qw net.ipv4.igmp_max_memberships=500")
-        listener = probe(testbed, "h1", "listen", 60, *groups)
-        fast = probe(testbed, "h2", "listen", 60, "239.80.0.1")
+        listener = probe(testbed, "h1", "listen", 60, *groups, unseen, seen)
         if controller:
-            wait_for(lambda: len(controller.status()["plain_groups"]) == 401, "the joins")
-            wait_for(lambda: controller.status()["settled"], "their entries")
-        probe(testbed, "box", "send", "239.80.0.1", 8 * 142 * 2500, 0.4, "", 100).wait()
-        probe(testbed, "studio", "send", ",".join(groups), 8 * 142 * 5, 3, "", 100).wait()
+            await_joins(controller, lambda status: len(status["plain_groups"]) == 402)
+            controller.process.send_signal(signal.SIGSTOP)
+        send_fast(testbed, "box", unseen)
+        if controller:
+            controller.process.send_signal(signal.SIGCONT)
+        send_fast(testbed, "box", seen)
+        probe(testbed, "studio", "send", ",".join(groups), 8 * 142 * 3, 2, "", 100).wait()
         assert answers_ping(testbed, "studio", "10.0.0.2")  # It follows those packets.
-        assert arrive_complete_and_in_order(stopped(fast), 1000)
-        assert arrive_complete_and_in_order(stopped(listener), 15)
+        totals = {
+            g: (t["packets"], t["duplicates"], t["reordered"]) for g, t in stopped(listener).items()
+        }
+        # When a stream gets its own tree, a packet that misses the datapath's cache can jump ahead.
+        assert totals.pop(unseen) == (FAST_PACKETS, 0, 0) and totals.pop(seen)[:2] == (
+            FAST_PACKETS,
+            0,
+        )
+        assert set(totals.values()) == {(6, 0, 0)}
     assert not warned(controller, "reached") and not warned(controller, "floods")
 
 
@@ -92,12 +106,10 @@ def test_priority_tags_pass_and_a_viewers_reports_reach_only_the_camera():
     for testbed, controller in plain_and_then_controlled(*policy_flag()):
         viewer, other = (probe(testbed, host, "listen", 60, GROUP) for host in ("h1", "h2"))
         if controller:
-            wait_for(lambda: len(served(controller)) == 2, "the joins")
-            wait_for(lambda: controller.status()["settled"], "the trees")
+            await_joins(controller, lambda status: len(status["sessions"][0]["receivers"]) == 2)
         frame = packets.datagram(testbed.net["studio"].MAC(), "10.0.0.1", GROUP, bytes(100))
-        send_frames(
-            testbed, "studio", [frame[:12] + b"\x81\x00\xa0\x00" + frame[12:]], rounds=50
-        ).wait()
+        with_priority = frame[:12] + bytes.fromhex("8100a000") + frame[12:]
+        send_frames(testbed, "studio", [with_priority], rounds=50).wait()
         report = packets.datagram(
             testbed.net["h1"].MAC(), "10.0.0.2", GROUP, b"RR" * 40, 5005, 5005
         )

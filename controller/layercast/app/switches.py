@@ -72,7 +72,9 @@ class Switches:
             switch.ports[port.number] = port
             self.shapers.add(dpid, port)
         switch.bridge = self.databases.bridge(dpid, event.ports)
-        if switch.bridge or dpid in self._is_open_vswitch:
+        if switch.bridge:
+            self._is_open_vswitch[dpid] = True
+        if dpid in self._is_open_vswitch:
             self._on_ready(dpid)
         else:
             connection.send(messages.description(0))

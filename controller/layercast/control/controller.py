@@ -116,7 +116,7 @@ class Controller:
         """Whether all that has happened so far is planned and installed."""
         if self.topology.discovery.has_changes or self.recovery.restart.is_relearning:
             return False
-        return self.multicast.is_settled and self.switching.flooder.is_settled
+        return self.multicast.is_settled and self.switching.is_settled
 
     def configure(self, policy: Policy, overrides: Overrides, now: float) -> None:
         """Apply a policy and the operator's overrides. Only what differs is changed."""

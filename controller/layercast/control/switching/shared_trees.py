@@ -39,15 +39,15 @@ class SharedTrees:
         self._flows: dict[Scoped, dict[int, list[Flow]]] = {}  # by group and switch
         self._entry_count = 0
         self._marked: dict[Scoped, None] = {}
-        self._is_updating = False
+        self.is_updating = False
 
     def mark(self, groups: Iterable[Scoped]) -> None:
         """Note that the members of these groups have changed."""
         for group in groups:
             if group in self._flows or not self._sessions.of_group(group):
                 self._marked[group] = None
-        if self._marked and not self._is_updating:
-            self._is_updating = True
+        if self._marked and not self.is_updating:
+            self.is_updating = True
             self._clock.start_task(self._update())
 
     def mark_all(self) -> None:
@@ -71,7 +71,7 @@ class SharedTrees:
                 self._tables.change(dpid, old.get(dpid, ()), new.get(dpid, ()))
                 if count % _SWITCHES_PER_STEP == 0:
                     yield None
-        self._is_updating = False
+        self.is_updating = False
 
     def _wanted(self, group: Scoped) -> dict[int, list[Flow]]:
         """Return each switch's entries: one for every source that a member names, and the rest."""

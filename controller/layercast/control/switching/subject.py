@@ -117,6 +117,10 @@ class SwitchingSubject:
         on(changes.NetworkChanged, lambda _: returns.mark_all())
         on(changes.PolicyChanged, lambda _: returns.mark_all())
 
+    @property
+    def is_settled(self) -> bool:
+        return self.flooder.is_settled and not self._shared_trees.is_updating
+
     def cross_traffic(self) -> tuple[CrossTraffic, ...]:
         """Return the measured traffic that competes with the sessions."""
         return *self.unicast.flows(), *self.plain_groups.flows()
