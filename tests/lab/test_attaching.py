@@ -2,6 +2,8 @@
 
 import json
 import re
+import socket
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -35,7 +37,6 @@ from harness.sockets import (
     counted,
     exchanged,
     probe,
-    send_frames,
     sniffing,
 )
 from layercast.experiments.lab.namespaces import SCRATCH, run
@@ -131,14 +132,15 @@ def test_a_remote_bridge_is_attached_followed_and_given_back_as_it_was():
     assert settings_of(box) == before and exchanged(testbed, hosts) == plain
 
 
-def arp_requests_heard(testbed, hearing, asking):
-    """Count the copies of one request for the controller's address, during some pings of it."""
-    host = testbed.net[asking]
-    request = packets.arp_frame(host.MAC(), host.IP(), CONTROLLER) + b"marked"
-    with sniffing(testbed, hearing) as frames:
-        send_frames(testbed, asking, [request]).wait()
-        assert all(answers_ping(testbed, asking, CONTROLLER) for _ in range(5))
-    return frames.count(request)
+def copies_of_the_controllers_arp(testbed, bridge, hosts):
+    """Count the copies that each host gets of one request, which the hidden entries flood."""
+    with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as raw, ExitStack() as stack:
+        raw.bind((bridge, 0))
+        request = packets.arp_frame(raw.getsockname()[4].hex(":"), CONTROLLER, "10.0.0.99")
+        heard = [stack.enter_context(sniffing(testbed, host)) for host in hosts]
+        raw.send(request)
+        assert all(answers_ping(testbed, host, CONTROLLER) for host in hosts * 3)
+    return [frames.count(request) for frames in heard]
 
 
 @pytest.mark.kernel
@@ -166,13 +168,13 @@ def test_machines_in_a_triangle_reach_the_controller_through_their_bridges_witho
 
     wait_for(is_whole, "the triangle")
     probe(testbed, "studio", "send", GROUP, 3e5, 120)
-    assert arp_requests_heard(testbed, "h2", "h3") == 1
+    assert copies_of_the_controllers_arp(testbed, "lan", ["h2", "h3"]) == [1, 1]
     assert arrives_whole(counted(testbed, ["h2", "h3"], GROUP))
     for machine in (m2, m3):
         machine.restart_switch()
         reaches(testbed, "studio", machine.host)
         wait_for(is_whole, "the restarted switch", 40)
-        assert arp_requests_heard(testbed, "h2", "h3") == 1
+        assert copies_of_the_controllers_arp(testbed, "lan", ["h2", "h3"]) == [1, 1]
     assert arrives_whole(counted(testbed, ["h2", "h3"], GROUP))
 
     assert sum("4095" in settings_of(machine) for machine in machines) == 1  # a spare link's end
@@ -194,8 +196,7 @@ def test_bridges_that_are_in_band_by_default_make_no_storm():
         run("ovs-vsctl", "set-controller", bridge, f"tcp:{CONTROLLER}:6653")
     wait_for(lambda: link(controller, "s2", "s3") and link(controller, "s1", "s3"), "the links")
     wait_for(lambda: link(controller, "s1", "s2") and controller.status()["settled"], "the tree")
-    for asking, hearing in (("h1", "h2"), ("h2", "h3"), ("h3", "h1")):
-        assert arp_requests_heard(testbed, hearing, asking) == 1
+    assert copies_of_the_controllers_arp(testbed, "s1", ["h1", "h2", "h3"]) == [1, 1, 1]
 
 
 def commands_under(heading):

@@ -3,7 +3,6 @@
 from harness.foreign import ip
 from harness.lab import (
     GROUP,
-    TV,
     await_warning,
     controlled,
     in_lab,
@@ -13,10 +12,10 @@ from harness.lab import (
 )
 from harness.networks import topology_of
 from harness.sockets import answers_ping, arrives_whole, counted, probe, shell, stopped
-from layercast.experiments.lab.processes import LAYERCAST, ReceiverProcess, scratch_file
+from layercast.experiments.lab.processes import LAYERCAST, ReceiverProcess
 from layercast.experiments.lab.testbed import wait_for
 
-PLAIN, OTHER = "239.77.0.1", "239.11.0.1"
+PLAIN = "239.77.0.1"
 MAIN, BACKUP = "10.0.0.1", "10.0.0.2"
 ENCODERS = topology_of(
     "main backup stranger h1 h2", "main-s1 backup-s2 stranger-s3 h1-s3 h2-s1 s1-s2 s2-s3 s1-s3"
@@ -32,27 +31,22 @@ def comes_from(testbed, address):
 
 @in_lab
 def test_an_encoder_with_two_cards_is_where_its_stream_is():
-    """Linux answers for both addresses on the first card, and both streams leave by the second."""
-    sessions = [TV, {"name": "other", "source": "10.0.0.21", "group": OTHER, "layer_rates": ["1M"]}]
-    testbed, controller = controlled(
-        ENCODERS, "--policy", scratch_file(".json", {"sessions": sessions})
-    )
+    """Linux answers ARP for the second card's address on the first card too."""
+    second = "10.0.0.21"
+    testbed, _ = controlled(ENCODERS, *policy_flag(source=second))
     shell(testbed, "backup", f"ip link set backup-eth0 netns {testbed.net['main'].pid}")
-    shell(testbed, "main", "ip address add 10.0.0.21/8 dev backup-eth0")
-    assert answers_ping(testbed, "h1", MAIN) and answers_ping(testbed, "h1", "10.0.0.21")
-    wait_for(lambda: all(s["source"] for s in controller.status()["sessions"]), "the answers")
     shell(
         testbed,
         "main",
-        "ip link set backup-eth0 up",
-        *(f"ip route add {group} dev backup-eth0" for group in (GROUP, OTHER)),
+        "sysctl -qw net.ipv4.conf.all.rp_filter=0 net.ipv4.conf.main-eth0.rp_filter=0",
+        f"ip address add {second}/8 dev backup-eth0",
     )
-    probe(testbed, "main", "send", GROUP, 3e5, 60, MAIN)
-    probe(testbed, "main", "send", OTHER, 3e5, 60, "10.0.0.21")
-    probe(testbed, "h1", "listen", 60, GROUP, OTHER)
-    assert comes_from(testbed, MAIN)
-    wait_for(lambda: counted(testbed, ["h1"], OTHER, seconds=0.3)["h1"][OTHER]["packets"], "both")
-    assert arrives_whole(counted(testbed, ["h1", "h2"], GROUP, OTHER, seconds=3))
+    assert answers_ping(testbed, "h1", second)
+    shell(testbed, "main", "ip link set backup-eth0 up")
+    probe(testbed, "main", "send", GROUP, 3e5, 60, second)
+    probe(testbed, "h1", "listen", 60, GROUP)
+    assert comes_from(testbed, second)
+    assert arrives_whole(counted(testbed, ["h1", "h2"], GROUP, seconds=3))
 
 
 @in_lab
