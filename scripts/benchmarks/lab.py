@@ -5,6 +5,7 @@ in place of the controller. Each failure is caused on a ring of four switches, a
 the usual 3 ms between packets. An overload hits layers of 2, 3 and 4 Mb/s on a link of 10 Mb/s.
 """
 
+import random
 import signal
 import sys
 import time
@@ -103,6 +104,19 @@ def gap_ms(failure, protect):
     return receiver.counted()["longest_gap_ms"]
 
 
+def backups_gap_ms():
+    """At h2, when the studio's stock sender is killed while h3 sends too."""
+    testbed, controller = controlled("ring", *policy_flag(source=["10.0.0.1", "10.0.0.4"]))
+    first, _ = (probe(testbed, host, "send", GROUP, 9e5, 60) for host in ("studio", "h3"))
+    wait_for(lambda: link(controller, "10.0.0.1", "s1"), "the source")
+    listener = probe(testbed, "h2", "listen", 5, GROUP)
+    time.sleep(2 + random.random())
+    first.kill()
+    totals = result(listener)[GROUP]
+    assert totals["turns"] == 2
+    return 1e3 * totals["gap_s"]
+
+
 def gaps():
     for failure, protect in (
         ("link cut", False),
@@ -114,6 +128,8 @@ def gaps():
         gaps_ms = [run_in_namespaces(partial(gap_ms, failure, protect)) for _ in range(FAILURES)]
         name = f"{failure}{', protect: true, controller frozen' if protect else ''}"
         yield name, median(gaps_ms), max(gaps_ms)
+    gaps_ms = [run_in_namespaces(backups_gap_ms) for _ in range(FAILURES)]
+    yield "source stops, with a backup", median(gaps_ms), max(gaps_ms)
 
 
 def losses(overload, base_first):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from harness.networks import topology_of
 from layercast import InputError, plan
 from layercast.experiments.checking import check
 from layercast.experiments.scenario import load_scenario
@@ -139,6 +140,10 @@ def test_json_with_tabs_round_trips(tmp_path):
             "  - {name: b, source: a, group: 239.1.3.88}",
             ":3: group: 'b' overlaps session 'a' at 239.1.3.88",
         ),
+        ("sessions:\n  - {name: tv, source: []}", ":2: source: name one source, or a list"),
+        ("sessions:\n  - {name: tv, source: [a, b, a]}", ":2: source: lists 'a' twice"),
+        ("sessions:\n  - {name: tv, source: [a, 239.1.1.1]}", ":2: source: 239.1.1.1 is a"),
+        ("hosts_per_port: 0", ":1: hosts_per_port: must be a whole number from 1"),
         ("querier: fd00::1", ":1: querier: MLD needs a link-local address"),
         ("querier: [10.0.0.1, 10.0.0.2]", ":1: querier: at most one IPv4"),
         ("router_ports: [eth0]", ":1: router_ports: expected SWITCH:PORT"),
@@ -203,4 +208,15 @@ def test_files_of_the_first_release_open_whole():
     assert [(r["host"], r["isolated_bps"], r["rate_bps"]) for r in session["receivers"]] == [
         ("h1", 3.8e6, 3.8e6),
         ("h2", 1e6, 1e6),
+    ]
+
+
+def test_a_plan_takes_the_backup_once_the_first_source_is_cut_off():
+    topology = topology_of("main backup h1", "main-s1:9M backup-s1:2M s1-h1")
+    policy = {"headroom": 0, "sessions": [{"name": "tv", "source": ["main", "backup"]}]}
+    cut = {"events": [{"join": "h1"}, {"at": "1s", "fail": ["main", "s1"]}]}
+    sessions = (plan(topology, policy, events)["sessions"][0] for events in (None, cut))
+    assert [(s["source"], [r["rate_bps"] for r in s["receivers"]]) for s in sessions] == [
+        ("main", [9e6]),
+        ("backup", [2e6]),
     ]
