@@ -6,6 +6,7 @@ from pathlib import Path
 from harness.foreign import ip
 from harness.lab import scenario
 from harness.networks import topology_of
+from layercast.app.attachment.bridge import attach
 from layercast.experiments.lab.namespaces import SCRATCH, run
 from layercast.experiments.lab.processes import LAYERCAST, ControllerProcess
 from layercast.experiments.lab.testbed import Testbed, wait_for
@@ -42,7 +43,7 @@ def hand_over(controller, *bridges):
     """Attach the lab's own bridges, and wait until they flood."""
     controller.wait_until_up()
     for bridge in bridges:
-        run(*LAYERCAST, "attach", bridge, "--controller", controller.target.removeprefix("tcp:"))
+        attach(bridge, [("127.0.0.1", 6653)], None, ())
     wait_for(lambda: controller.status()["settled"], "the ports to flood")
 
 

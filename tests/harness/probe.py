@@ -162,17 +162,26 @@ def frames(per_s, rounds, path, after_link_up_s=None):
         sock.send(listed[number % len(listed)])
 
 
-def sniff():
-    arrived, tap = [], raw_socket(ETH_P_ALL)
-    tap.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
-    for sock in readable([tap], 120):
+def tap():
+    sock = raw_socket(ETH_P_ALL)
+    sock.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
+    return sock
+
+
+def arrived_frames(sock):
+    """Yield the frames that wait at a tap, with their tags, except the host's own."""
+    while select.select([sock], [], [], 0)[0]:
         frame, extras, _, (_, _, direction, *_) = sock.recvmsg(2048, 64)
         status, tag, tag_type = struct.unpack("I12xHH", extras[0][2])
         if status & TP_STATUS_VLAN_VALID:  # The kernel has taken the tag off.
             frame = frame[:12] + struct.pack("!HH", tag_type, tag) + frame[12:]
         if direction != socket.PACKET_OUTGOING:
-            arrived.append(frame.hex())
-    print(json.dumps(arrived))
+            yield frame
+
+
+def sniff():
+    frames = (frame for sock in readable([tap()], 120) for frame in arrived_frames(sock))
+    print(json.dumps([frame.hex() for frame in frames]))
 
 
 if __name__ == "__main__":

@@ -1,17 +1,20 @@
 """What the lab's hosts do without Layercast's agents: `probe.py`, from the test's side."""
 
+import ctypes
 import json
 import subprocess
 import sys
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from harness import packets
+from harness.probe import arrived_frames, paced, tap
 from layercast.experiments.lab.processes import scratch_file
 
 PROBE = (sys.executable, str(Path(__file__).with_name("probe.py")))
-_MARK = b"\x88\xb6a test"
+_MARK, _BROADCAST = b"\x88\xb6a test", b"\xff" * 6
 
 
 def probe(testbed, host, *arguments):
@@ -92,34 +95,39 @@ def arrives_whole(totals, at_least=20):
     return True
 
 
-def mac_of(testbed, host):
-    return bytes.fromhex(testbed.net[host].MAC().replace(":", ""))
+def _tap_on(testbed, host):
+    """A raw socket in a host's namespace. A thread enters that, so no program has to start."""
+
+    def enter_and_open():
+        with open(f"/proc/{testbed.net[host].pid}/ns/net") as namespace:
+            assert not ctypes.CDLL(None).setns(namespace.fileno(), 0)
+        return tap()
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(enter_and_open).result()
 
 
 def exchanged(testbed, hosts, tags=("",), to=None):
-    """Count who gets whose frames with which tags, when each host sends some with each tag."""
+    """Count who gets whose frames with which tags, when each host sends three with each tag."""
+    macs = {host: bytes.fromhex(testbed.net[host].MAC().replace(":", "")) for host in hosts}
+    frames = [
+        (
+            host,
+            target + macs[host] + bytes.fromhex(tag) + _MARK + f"{host} {tag}|".encode().ljust(50),
+        )
+        for host in hosts
+        for target in ([macs[other] for other in to if other != host] if to else [_BROADCAST])
+        for tag in tags
+    ]
     with ExitStack() as stack:
-        heard = {host: stack.enter_context(sniffing(testbed, host)) for host in hosts}
-        senders = []
-        for host in hosts:
-            targets = (
-                [mac_of(testbed, other) for other in to if other != host] if to else [b"\xff" * 6]
-            )
-            frames = [
-                target
-                + mac_of(testbed, host)
-                + bytes.fromhex(tag)
-                + _MARK
-                + f"{host} {tag}|".encode().ljust(50)
-                for target in targets
-                for tag in tags
-            ]
-            senders.append(send_frames(testbed, host, frames, per_s=100, rounds=3))
-        assert not any(sender.wait() for sender in senders)
+        taps = {host: stack.enter_context(_tap_on(testbed, host)) for host in hosts}
+        for number in paced(500, 3 * len(frames)):
+            host, frame = frames[number % len(frames)]
+            taps[host].send(frame)
         answers_ping(testbed, hosts[0], testbed.net[hosts[1]].IP())  # It follows those frames.
-    return Counter(
-        (content.partition(b"|")[0].decode(), host, head[12:].hex())
-        for host, frames in heard.items()
-        for head, mark, content in (frame.partition(_MARK) for frame in frames)
-        if mark and head[:6] in (b"\xff" * 6, mac_of(testbed, host))
-    )
+        return Counter(
+            (content.partition(b"|")[0].decode(), host, head[12:].hex())
+            for host, sock in taps.items()
+            for head, mark, content in (frame.partition(_MARK) for frame in arrived_frames(sock))
+            if mark and head[:6] in (_BROADCAST, macs[host])
+        )

@@ -6,8 +6,6 @@ import socket
 from contextlib import ExitStack
 from pathlib import Path
 
-import pytest
-
 from harness import packets
 from harness.certificates import Authority
 from harness.foreign import ip
@@ -143,7 +141,6 @@ def copies_of_the_controllers_arp(testbed, bridge, hosts):
     return [frames.count(request) for frames in heard]
 
 
-@pytest.mark.kernel
 @in_lab
 def test_machines_in_a_triangle_reach_the_controller_through_their_bridges_without_a_storm():
     testbed = lan_of("studio", "h2", "h3", "m1", "m2", "m3")

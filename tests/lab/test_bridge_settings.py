@@ -80,8 +80,7 @@ def add_bond(testbed, switch, neighbour, *settings):
 LACP = "lacp=active", "bond_mode=balance-tcp", "other_config:lacp-time=fast"
 
 
-@pytest.mark.kernel
-@pytest.mark.parametrize("kind", ["lacp", "active-backup"])
+@pytest.mark.parametrize("kind", [pytest.param("lacp", marks=pytest.mark.kernel), "active-backup"])
 @in_lab
 def test_a_bond_is_one_port_whose_members_may_fail(kind):
     """The bond leads from s1 to a switch that stays plain, and with LACP is then attached too."""
