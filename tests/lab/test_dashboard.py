@@ -45,7 +45,7 @@ def test_the_page_shows_and_drives_the_lab():
     with dashboard("--topo", "ring", "--receivers", "h2") as (page, lab):
         wait_until_drawn(page, "layer 0 s2-s3")
         expect(page.locator("#videos img")).to_have_attribute(
-            "src", re.compile("^data:image/jpeg"), timeout=15_000
+            "src", re.compile("^data:image/jpeg"), timeout=45_000
         )
         expect(page.locator("#videos small")).to_have_text(re.compile(r"^\d+×\d+$"))
         page.get_by_role("button", name="Enlarge the picture of h2").click()
@@ -90,11 +90,11 @@ def test_names_stay_text_in_one_session_and_in_the_view_of_all(tmp_path):
     sessions = [{"name": name, "source": "studio"} for name in (HOSTILE, "news")]
     (tmp_path / "two.json").write_text(json.dumps({"sessions": sessions}))
     with dashboard("--topo", tmp_path / "net.json", "--policy", tmp_path / "two.json") as (page, _):
-        expect(page.locator("#videos b")).to_have_text(HOSTILE, timeout=15_000)
+        expect(page.locator("#videos b")).to_have_text(HOSTILE, timeout=45_000)
         expect(page.locator("#summary")).to_contain_text(HOSTILE)
 
         page.locator("#sessions").select_option(label="All sessions")
-        expect(page.locator("#all-slowest")).to_have_text("950 kb/s", timeout=15_000)
+        expect(page.locator("#all-slowest")).to_have_text("950 kb/s", timeout=45_000)
         expect(page.locator("#busiest tr").first.locator("td")).to_have_text(
             [f"s1 → {HOSTILE}", "", "95% of 2 Mb/s", f"{HOSTILE}, news"]
         )

@@ -27,6 +27,7 @@ def heights(players):
     return [wait_for(player.height, "a steady picture", 40) for player in players]
 
 
+@pytest.mark.alone  # Its sender must encode three streams in real time.
 @in_lab
 def test_players_adapt_to_the_manuals_ffmpeg_command_and_never_get_two_streams(tmp_path):
     video = clip(tmp_path / "in.mp4", "testsrc2=128x96:rate=15", "-f", "lavfi", "-i", "sine")
