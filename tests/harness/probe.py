@@ -84,6 +84,10 @@ def readable(sockets, seconds):
     print("ready", flush=True)
     while time.monotonic() < end[0]:
         yield from select.select(sockets, [], [], 0.05)[0]
+    # A starved process has not read all that came in time. A stream that goes on must not hold it.
+    last = time.monotonic() + 0.2
+    while time.monotonic() < last and (waiting := select.select(sockets, [], [], 0)[0]):
+        yield from waiting
 
 
 def listen(seconds, *groups):

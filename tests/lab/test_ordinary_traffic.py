@@ -1,12 +1,13 @@
 """Traffic that a plain switch simply passes, first on one and then after the hand-over."""
 
+import os
 import signal
 
 import pytest
 
 from harness import packets
 from harness.lab import GROUP, await_warning, controlled, in_lab, policy_flag, warned
-from harness.machines import hand_over, plain_testbed
+from harness.machines import hand_over, plain_testbed, port_of
 from harness.networks import topology_of
 from harness.sockets import (
     answers_ping,
@@ -18,6 +19,7 @@ from harness.sockets import (
     sniffing,
     stopped,
 )
+from layercast.experiments.lab.namespaces import SCRATCH, run
 from layercast.experiments.lab.processes import ControllerProcess
 from layercast.experiments.lab.testbed import wait_for
 
@@ -46,19 +48,33 @@ def send_fast(testbed, host, address):
     probe(testbed, host, "send", address, 8 * 142 * 2500, FAST_PACKETS / 2500, "", 100).wait()
 
 
+def heard_after_link_up(testbed, controller, first_frames, is_switch_busy):
+    """Return what h1 hears. A busy switch finds the box's frames before it sees the link up."""
+    switch_pid = int((SCRATCH / "ovs-vswitchd.pid").read_text())
+    link_state = "ovs-vsctl", "get", "interface", *port_of(testbed, "s1", "box"), "link_state"
+    shell(testbed, "box", "ip link set box-eth0 down")
+    wait_for(lambda: run(*link_state).strip() == "down", "the link to go down")
+    wait_for(lambda: not controller or controller.status()["settled"], "the port to be closed")
+    with sniffing(testbed, "h1") as frames:
+        if is_switch_busy:
+            os.kill(switch_pid, signal.SIGSTOP)
+        send_frames(testbed, "box", first_frames, after_link_up_s=0.1).wait()
+        os.kill(switch_pid, signal.SIGCONT)
+        wait_for(lambda: answers_ping(testbed, "box", "10.0.0.2"), "the port")
+    return frames
+
+
 @in_lab
 def test_the_first_frames_of_a_port_and_of_a_pair_of_hosts_arrive_once():
-    for testbed, _ in plain_and_then_controlled():
+    for testbed, controller in plain_and_then_controlled():
         mac = testbed.net["box"].MAC()
         first_frames = [
             packets.arp_frame(mac, "10.0.0.77", "10.0.0.77"),
             b"\xff" * 6 + packets.datagram(mac, "0.0.0.0", "255.255.255.255", b"DHCP", 68, 67)[6:],
         ]
-        shell(testbed, "box", "ip link set box-eth0 down")
-        with sniffing(testbed, "h1") as frames:
-            send_frames(testbed, "box", first_frames, after_link_up_s=0.1).wait()
-            wait_for(lambda: answers_ping(testbed, "box", "10.0.0.2"), "the port")
-        assert [sum(f.startswith(frame) for f in frames) for frame in first_frames] == [1, 1]
+        for is_switch_busy in (False, True):
+            frames = heard_after_link_up(testbed, controller, first_frames, is_switch_busy)
+            assert [sum(f.startswith(frame) for f in frames) for frame in first_frames] == [1, 1]
 
         # Each pair of hosts is new, and the sender does not wait for ARP.
         for sender, receiver in (("studio", "h1"), ("h2", "box"), ("h1", "h2"), ("studio", "h2")):

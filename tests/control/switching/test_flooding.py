@@ -19,6 +19,36 @@ def test_a_new_port_floods_within_half_a_second_and_a_host_only_port_at_once(rin
         assert ring.broadcast("h1")[f"new-{switch}"] == 1
 
 
+def speak_before_the_port_is_reported(network, reported_after_s):
+    """Have h3 announce itself and join as soon as its link is back, and return the announcement."""
+    host = network.hosts["h3"]
+    network.set_ports([host.at], up=False)
+    network.settle()
+    network.switches[host.at[0]].ports_up[host.at[1]] = True
+    network.send("h3", announcement := packets.arp_frame(host.mac, "10.0.0.77", "10.0.0.77"))
+    network.report("h3", (packets.TO_EXCLUDE, "239.10.0.1", ()))
+    network.run(reported_after_s)
+    network.set_ports([host.at], up=True)
+    return announcement
+
+
+@pytest.mark.parametrize(("reported_after_s", "copies"), [(0, 1), (0.5, 1), (1.5, 0)])
+def test_frames_that_overtake_the_news_of_their_port_count_if_they_are_recent(
+    ring, reported_after_s, copies
+):
+    announcement = speak_before_the_port_is_reported(ring, reported_after_s)
+    ring.settle()
+    assert ring.hosts["h1"].heard.count(announcement) == ring.layers_reaching("h3") == copies
+
+
+def test_a_waiting_frame_is_not_flooded_once_its_port_is_in_another_vlan(ring):
+    announcement = speak_before_the_port_is_reported(ring, 0)
+    ring.run(0.1)
+    ring.put_on_access_port("h3", 10)
+    ring.settle()
+    assert announcement not in ring.hosts["h1"].heard
+
+
 @pytest.mark.parametrize("apart_s", [0, 0.0195, 0.0205, 0.0215, 0.0225, 0.03])
 def test_links_that_change_in_quick_succession_leave_one_tree(ring, apart_s):
     ring.after_each_change.append(lambda: ring.broadcast("studio"))  # which asserts that none loops

@@ -1,5 +1,7 @@
 """The first step of packet-in dispatch: parsing a frame, telling its kind, and rate limiting."""
 
+from collections import deque
+
 from layercast.control.edge.host_table import HostTable
 from layercast.control.edge.rate_limits import RateLimiter
 from layercast.control.events import PacketIn, PortId
@@ -15,6 +17,10 @@ from layercast.wire.frames import Frame
 from layercast.wire.lldp import BEACON, LOOP_TEST_MAC
 from layercast.wire.membership import is_membership, parse_report
 
+# A busy Open vSwitch sends a port's first frames before the news that the port has come up.
+EARLY_S = 1.0
+MAX_EARLY = 1024  # frames of all ports
+
 
 class PacketClassifier:
     """Sorts packet-ins by kind, and discards those that the controller must not act on."""
@@ -28,12 +34,17 @@ class PacketClassifier:
         # These streams have been seen within the last second, each with the port that it came by.
         self._recent_streams: set[tuple[PortId, int, str, str]] = set()
         clock.every(1.0, self._recent_streams.clear)
+        self._early: deque[tuple[float, PacketIn]] = deque(maxlen=MAX_EARLY)  # with their times
 
     def classify(self, event: PacketIn) -> Packet | None:
         """Return the packet, or None if it is damaged, out of place, or over its port's limit."""
         port = PortId(event.dpid, event.port)
         frame, state = frames.parse_frame(event.data), self._discovery.port_state(port)
-        if frame is None or state is None or not state.is_up:
+        if frame is None:
+            return None
+        if state is None or not state.is_up:
+            if not (state and state.trunk):
+                self._early.append((self._clock.now, event))
             return None
         self.packet_count += 1
         is_copy = False
@@ -61,6 +72,13 @@ class PacketClassifier:
                 return None
         arrived_at = event.arrived_at - self._clock.stalled_s
         return Packet(kind, port, frame, event.data, arrived_at, is_copy)
+
+    def take_early(self, port: PortId) -> list[PacketIn]:
+        """Return the packet-ins that came from a port just before it was known to be up."""
+        recent = [(at, event) for at, event in self._early if self._clock.now - at < EARLY_S]
+        self._early.clear()
+        self._early.extend((at, e) for at, e in recent if (e.dpid, e.port) != port)
+        return [event for _, event in recent if (event.dpid, event.port) == port]
 
     def _is_repeated(self, port: PortId, frame: Frame) -> bool:
         """Note a stream's packet, and return whether it only follows another that has no tree."""

@@ -62,6 +62,7 @@ class EdgeSubject:
         on(changes.SwitchReturned, lambda c: membership.extend_timers(ports_of(c.dpid)))
         on(changes.PortOpened, lambda c: routers.find_declared_ports(c.port.dpid))
         on(changes.PortOpened, lambda c: querier.query_port(c.port))
+        on(changes.PortOpened, lambda c: self._classify_early(c.port))
         on(changes.PortLost, lambda c: self._forget(self.hosts.at(c.port)))
         on(changes.PortReconfigured, lambda c: self._port_reconfigured(c.port))
         on(changes.PolicyChanged, lambda c: self.limits.configure(c.policy))
@@ -128,6 +129,10 @@ class EdgeSubject:
     def _classify(self, event: PacketIn) -> None:
         if packet := self.classifier.classify(event):
             self._post(packet)
+
+    def _classify_early(self, port: PortId) -> None:
+        for event in self.classifier.take_early(port):
+            self._classify(event)
 
     def _port_reconfigured(self, port: PortId) -> None:
         """Forget the hosts in the VLANs that a port no longer carries, and look for new ones."""

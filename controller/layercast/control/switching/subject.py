@@ -173,6 +173,7 @@ class SwitchingSubject:
 
     def _port_reconfigured(self, port: PortId) -> None:
         self.unicast.remove_paths_at(port)
+        self._first_frames.drop(port)
         self._flood_tables.ports_reconfigured(port.dpid)
         self.flooder.mark([port.dpid], trunks_changed=True)
         self._clock.start_task(announce_hosts(port, self._hosts, self._discovery, self._outbox))
