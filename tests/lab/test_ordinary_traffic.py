@@ -61,6 +61,9 @@ def heard_after_link_up(testbed, controller, first_frames, is_switch_busy):
         send_frames(testbed, "box", first_frames, after_link_up_s=0.1).wait()
         os.kill(switch_pid, signal.SIGCONT)
         wait_for(lambda: answers_ping(testbed, "box", "10.0.0.2"), "the port")
+        # Unicast passes while a port is probed, so only a later ping follows the held frames.
+        wait_for(lambda: not controller or controller.status()["settled"], "the port to flood")
+        assert answers_ping(testbed, "box", "10.0.0.2")
     return frames
 
 
