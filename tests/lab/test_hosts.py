@@ -6,6 +6,7 @@ from harness import packets
 from harness.lab import GROUP, controlled, in_lab, link, policy_flag, served
 from harness.networks import topology_of
 from harness.sockets import (
+    answers_ping,
     enable_ipv6,
     is_flawless,
     probe,
@@ -147,6 +148,7 @@ def test_a_late_sender_reaches_receivers_on_its_own_port_and_switch_once():
 def test_a_sender_and_a_receiver_that_move_are_followed():
     testbed, controller = controlled("ring", *policy_flag(**QUICK))
     start_sender(testbed, controller).kill()
+    assert answers_ping(testbed, "h1", "10.0.0.3")  # It is first known by its own address.
     shell(testbed, "studio", "ip address del 10.0.0.1/8 dev studio-eth0")
     shell(
         testbed,

@@ -22,7 +22,7 @@ class Snapshot:
     plan_seconds: float
     hosts: list[Host]
     host_nodes: dict[PortId, str]
-    source_ports: dict[Scoped, PortId | None]  # by address
+    source_addresses: dict[PortId, Scoped]
     declared_hosts: frozenset[str]
     protection: dict[str, status.Protection]  # by session
     refused: dict[str, list[Host]]  # by session
@@ -74,7 +74,7 @@ class Snapshot:
         else of its first host with IPv4, or else of its first host.
         """
         names = {host: host for host in self.declared_hosts}
-        for address, port in self.source_ports.items():
+        for port, address in self.source_addresses.items():
             if port in self.host_nodes:
                 names.setdefault(self.host_nodes[port], _label(address))
         named: set[str] = set()
@@ -125,7 +125,7 @@ def capture(controller: Controller) -> Snapshot:
         controller.multicast.replanner.plan_seconds,
         list(controller.edge.hosts.all()),
         controller.topology.network_map.host_nodes(),
-        controller.multicast.sources.ports(),
+        controller.multicast.sources.addresses_by_port(),
         controller.topology.network_map.declared_hosts,
         _protection(controller),
         controller.multicast.refused.by_session(),

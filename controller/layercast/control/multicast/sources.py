@@ -106,9 +106,16 @@ class SourceLocator:
             self._chosen[session.name] = origin
             self._locate(self._sessions[session.name])
 
-    def ports(self) -> dict[Scoped, PortId | None]:
-        """Return the port of each source address, or None for one that has not been heard."""
-        return self._ports.copy()
+    def addresses_by_port(self) -> dict[PortId, Scoped]:
+        """Return where the source addresses are: at their streams' origins, or else at home."""
+        sending = {
+            origin.port: Scoped(origin.address, self._sessions[name].addressing.vlan)
+            for name, origin in self._chosen.items()
+            if origin.address
+        }
+        found = set(sending.values())
+        homes = reversed(self._ports.items())  # A port with several is known by the first.
+        return {port: a for a, port in homes if port and a not in found} | sending
 
     def missing_addresses(self) -> list[Scoped]:
         """Return the addresses of the sources that have not been heard."""
