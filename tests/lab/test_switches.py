@@ -94,6 +94,7 @@ def test_a_move_through_a_switch_that_refuses_groups_leaves_the_old_tree(error, 
 @in_lab
 def test_switches_that_lack_features_deliver_and_one_that_refuses_is_routed_around():
     running = experiment("ring", layer_rates="200k,200k", protect=True)
+    wait_for(lambda: running.controller.status()["settled"], "the entries of capable switches")
     for switch, lacks in (("s1", ["chaining", "bursts"]), ("s3", ["groups"]), ("s4", ["failover"])):
         FaultyConnection(switch, lacks=lacks)
     run("ovs-vsctl", "--", *FULL_TABLE, "--", "set", "bridge", "s2", "flow_tables:0=@t")

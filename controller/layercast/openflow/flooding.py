@@ -101,9 +101,13 @@ class FloodTables:
     def set_storm_limit(self, packets_per_s: int) -> None:
         if packets_per_s != self._storm_limit:
             self._storm_limit = packets_per_s
-            for dpid, flooding in self._switches.items():
-                if flooding.entries:
-                    self._write(dpid, flooding)
+            for dpid in self._switches:
+                self.refresh(dpid)
+
+    def refresh(self, dpid: int) -> None:
+        """Bring a switch's entries in line with the storm limit and the features that it has."""
+        if (flooding := self._switches.get(dpid)) and flooding.entries:
+            self._write(dpid, flooding)
 
     def adopt(self, dpid: int, stale: StaleEntries) -> None:
         """Read the roles from the entries that an earlier run has left on a switch."""

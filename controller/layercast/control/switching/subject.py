@@ -23,7 +23,7 @@ from layercast.model.plan import CrossTraffic
 from layercast.openflow import messages
 from layercast.openflow.layout import TreeId, group_and_source
 from layercast.openflow.pipeline import DISCARD, dropping_flow
-from layercast.openflow.tables import StaleEntriesFound
+from layercast.openflow.tables import StaleEntriesFound, SwitchReady
 from layercast.planner.live.best_effort import BestEffortRouter
 from layercast.wire import frames
 from layercast.wire.membership import is_membership
@@ -96,6 +96,7 @@ class SwitchingSubject:
         on(changes.SwitchReturned, lambda c: unicast.remove_paths_through(c.dpid))
         on(changes.PolicyChanged, lambda c: flood_tables.set_storm_limit(c.policy.storm_limit))
         on(changes.PolicyChanged, lambda _: groups.policy_changed())
+        on(SwitchReady, lambda c: flood_tables.refresh(c.dpid))
         on(StaleEntriesFound, lambda c: self.flooder.adopt(c.dpid, c.stale))
         on(changes.StaleSenderFound, self._inherit_sender)
         on(changes.RelearningEnded, lambda _: groups.route_afresh())
