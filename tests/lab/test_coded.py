@@ -1,5 +1,7 @@
 """A coded session that changes, on real switches."""
 
+import pytest
+
 from harness.lab import in_lab, join, keep_receiving, listed, steady_rate_bps
 from layercast.experiments.lab.experiment import Experiment, Options
 from layercast.experiments.lab.sizing import with_relays
@@ -8,6 +10,7 @@ from layercast.experiments.scenario import load_scenario
 from layercast.model.script import Leave
 
 
+@pytest.mark.alone
 @in_lab
 def test_a_coded_session_follows_joins_leaves_and_the_death_of_its_relay():
     policy = {"sessions": [{"name": "tv", "source": "source", "routing": "coded"}]}

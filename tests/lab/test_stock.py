@@ -50,6 +50,7 @@ def test_stock_mininet_is_discovered_and_plain_sockets_get_what_fits():
     for host in hosts:
         prepare_host(host)
     wait_for(lambda: all(link(controller, *ends) for ends in list(speeds)[:3]), "links")
+    wait_for(lambda: controller.status()["settled"], "the ports to flood")
     assert net.pingAll(timeout="2") == 0
     for (tail, head), megabits in speeds.items():
         head = net[head].IP() if head.startswith("h") else head
