@@ -84,7 +84,7 @@ def readable(sockets, seconds):
     print("ready", flush=True)
     while time.monotonic() < end[0]:
         yield from select.select(sockets, [], [], 0.05)[0]
-    # A starved process has not read all that came in time. A stream that goes on must not hold it.
+    # On a busy machine, packets may still be unread. The time limit is for streams that go on.
     last = time.monotonic() + 0.2
     while time.monotonic() < last and (waiting := select.select(sockets, [], [], 0)[0]):
         yield from waiting

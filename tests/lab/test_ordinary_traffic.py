@@ -19,7 +19,7 @@ from harness.sockets import (
     sniffing,
     stopped,
 )
-from layercast.experiments.lab.namespaces import SCRATCH, run
+from layercast.experiments.lab.namespaces import run
 from layercast.experiments.lab.processes import ControllerProcess
 from layercast.experiments.lab.testbed import wait_for
 
@@ -50,16 +50,15 @@ def send_fast(testbed, host, address):
 
 def heard_after_link_up(testbed, controller, first_frames, is_switch_busy):
     """Return what h1 hears. A busy switch finds the box's frames before it sees the link up."""
-    switch_pid = int((SCRATCH / "ovs-vswitchd.pid").read_text())
     link_state = "ovs-vsctl", "get", "interface", *port_of(testbed, "s1", "box"), "link_state"
     shell(testbed, "box", "ip link set box-eth0 down")
     wait_for(lambda: run(*link_state).strip() == "down", "the link to go down")
     wait_for(lambda: not controller or controller.status()["settled"], "the port to be closed")
     with sniffing(testbed, "h1") as frames:
         if is_switch_busy:
-            os.kill(switch_pid, signal.SIGSTOP)
+            os.kill(testbed.switch_pid, signal.SIGSTOP)
         send_frames(testbed, "box", first_frames, after_link_up_s=0.1).wait()
-        os.kill(switch_pid, signal.SIGCONT)
+        os.kill(testbed.switch_pid, signal.SIGCONT)
         wait_for(lambda: answers_ping(testbed, "box", "10.0.0.2"), "the port")
         # Unicast passes while a port is probed, so only a later ping follows the held frames.
         wait_for(lambda: not controller or controller.status()["settled"], "the port to flood")

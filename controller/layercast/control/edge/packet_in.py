@@ -17,9 +17,10 @@ from layercast.wire.frames import Frame
 from layercast.wire.lldp import BEACON, LOOP_TEST_MAC
 from layercast.wire.membership import is_membership, parse_report
 
-# A busy Open vSwitch sends a port's first frames before the news that the port has come up.
+# A busy Open vSwitch sends a port's first packet-ins before its port status message. Such early
+# packet-ins are kept for this long, and all ports together keep at most this many.
 EARLY_S = 1.0
-MAX_EARLY = 1024  # frames of all ports
+MAX_EARLY = 1024
 
 
 class PacketClassifier:
@@ -37,13 +38,16 @@ class PacketClassifier:
         self._early: deque[tuple[float, PacketIn]] = deque(maxlen=MAX_EARLY)  # with their times
 
     def classify(self, event: PacketIn) -> Packet | None:
-        """Return the packet, or None if it is damaged, out of place, or over its port's limit."""
+        """Return the packet, or None if it is damaged, out of place, or over its port's limit.
+
+        A packet-in from a port that is not known to be up is kept for `take_early`.
+        """
         port = PortId(event.dpid, event.port)
         frame, state = frames.parse_frame(event.data), self._discovery.port_state(port)
         if frame is None:
             return None
         if state is None or not state.is_up:
-            if not (state and state.trunk):
+            if not (state and state.trunk):  # Only a host's frames are worth keeping.
                 self._early.append((self._clock.now, event))
             return None
         self.packet_count += 1
@@ -74,7 +78,7 @@ class PacketClassifier:
         return Packet(kind, port, frame, event.data, arrived_at, is_copy)
 
     def take_early(self, port: PortId) -> list[PacketIn]:
-        """Return the packet-ins that came from a port just before it was known to be up."""
+        """Remove and return the packet-ins that a port sent just before it was known to be up."""
         recent = [(at, event) for at, event in self._early if self._clock.now - at < EARLY_S]
         self._early.clear()
         self._early.extend((at, e) for at, e in recent if (e.dpid, e.port) != port)

@@ -107,14 +107,18 @@ class SourceLocator:
             self._locate(self._sessions[session.name])
 
     def addresses_by_port(self) -> dict[PortId, Scoped]:
-        """Return where the source addresses are: at their streams' origins, or else at home."""
+        """Return the source address at each port that has one.
+
+        An address counts at the port that its stream comes from, or else at its home port.
+        """
         sending = {
             origin.port: Scoped(origin.address, self._sessions[name].addressing.vlan)
             for name, origin in self._chosen.items()
             if origin.address
         }
         found = set(sending.values())
-        homes = reversed(self._ports.items())  # A port with several is known by the first.
+        # The order is reversed so that a port with several addresses keeps the first.
+        homes = reversed(self._ports.items())
         return {port: a for a, port in homes if port and a not in found} | sending
 
     def missing_addresses(self) -> list[Scoped]:

@@ -88,9 +88,9 @@ class Testbed:
         for first in self.net.switches[:1]:  # the socket is opened for the first frame that is sent
             frame = f"in_port=controller packet={_INERT_FRAME} actions=all"
             run("ovs-ofctl", "-O", "OpenFlow13", "packet-out", first.name, frame)
-        switch_pid = int((SCRATCH / "ovs-vswitchd.pid").read_text())
-        shaping.enlarge_send_buffers(switch_pid)
-        favour(switch_pid, SWITCH_NICENESS)
+        self.switch_pid = int((SCRATCH / "ovs-vswitchd.pid").read_text())
+        shaping.enlarge_send_buffers(self.switch_pid)
+        favour(self.switch_pid, SWITCH_NICENESS)
         self.shape({arc: link.capacity_bps for arc, link in topology.network.links.items()})
 
     def connect(self, *targets: str) -> None:
