@@ -4,7 +4,7 @@ ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 VENV=${LAYERCAST_VENV:-$ROOT/.venv}
 PATH=$VENV/bin:$PATH:/usr/sbin:/sbin
 LAB_PACKAGES=(mnexec:mininet ovs-vswitchd:openvswitch-switch ethtool:ethtool tc:iproute2
-  ifconfig:net-tools ping:iputils-ping iperf:iperf)
+  ifconfig:net-tools ping:iputils-ping iperf:iperf nft:nftables)
 
 say() { echo "layercast: $*" >&2; }
 

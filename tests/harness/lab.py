@@ -43,6 +43,16 @@ def scenario(topology, policy=None, **settings):
     return load_scenario(topology, policy, {"events": []}, Value.of(settings, "test").mapping())
 
 
+def star(capacities_bps, **link):
+    """A topology of one switch with `studio`, and the hosts h1, h2 and so on with these links."""
+    hosts = {f"h{n}": capacity_bps for n, capacity_bps in enumerate(capacities_bps, 1)}
+    links = [{"between": ["s1", h], "capacity": f"{c:.0f}bps", **link} for h, c in hosts.items()]
+    return {
+        "hosts": ["studio", *hosts],
+        "links": [{"between": ["studio", "s1"], "capacity": "100M"}, *links],
+    }
+
+
 def experiment(topology, policy=None, options=None, **settings):
     return Experiment(scenario(topology, policy, **settings), options or Options(), tell)
 

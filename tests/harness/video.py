@@ -14,7 +14,7 @@ from layercast.hosts.video.layers import LayeredEncoding
 from layercast.hosts.video.media import Sound
 from layercast.wire.data import VIDEO, Packet
 
-CONTENT_BYTES = 1432
+CONTENT_BYTES = 1428
 
 # A flash and a beep that begin together at each full second.
 FLASHES = "color=black:160x90:rate={rate},drawbox=c=white:t=fill:enable='lt(mod(t+0.001,1),0.2)'"

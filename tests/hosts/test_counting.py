@@ -8,6 +8,7 @@ from layercast.hosts.coded import LayerDecoder, LayerEncoder
 from layercast.hosts.generations import MAX_OPEN_GENERATIONS
 from layercast.hosts.relay import Mixer
 from layercast.hosts.tally import Tally
+from layercast.hosts.windows import Window
 from layercast.wire.agent import LayerOffer, SubstreamOffer
 from layercast.wire.data import parse_data
 
@@ -30,14 +31,14 @@ def test_a_layer_granted_again_or_a_new_sender_is_no_loss():
 
 def test_only_sustained_loss_lowers_the_report_and_only_a_clearly_faster_train_raises_it():
     bottleneck = Bottleneck()
-    for interruption in (bottleneck.rates_changed, lambda: bottleneck.window(1, 4e6, 0, 0), list):
+    for interruption in (bottleneck.rates_changed, lambda: bottleneck.window(1, Window(4e6)), list):
         for _ in range(CONGESTED_WINDOWS - 1):
-            bottleneck.window(1, 4e6, 0.3, 0.0)
+            bottleneck.window(1, Window(4e6, 70, 30, 30))
         interruption()
     assert bottleneck.limit_bps == inf
-    bottleneck.window(2.5, 4e6, 0.0, queue_growth_s=0.2)
+    bottleneck.window(2.5, Window(4e6, 100, queue_growth_s=0.2))
     assert bottleneck.limit_bps == 3.8e6
-    bottleneck.window(3.0, 3e6, 0.0, 0.0)
+    bottleneck.window(3.0, Window(3e6))
     assert not bottleneck.wants_train(4.0) and bottleneck.wants_train(8.0)
     probe_beside_the_stream(bottleneck, 4.2e6)
     assert bottleneck.limit_bps == 3.8e6

@@ -142,7 +142,7 @@ def test_no_payload_crashes_a_parser(payload):
     for parse, kinds in [
         (agent.parse_hello, agent.Hello),
         (agent.parse_announcement, agent.Announcement),
-        (data.parse_data, data.Packet | data.CodedPacket),
+        (data.parse_data, data.Packet | data.RepairPacket | data.CodedPacket),
         (lambda payload: lldp.parse_probe(payload, KEY), lldp.Probe),
     ]:
         assert isinstance(parse(payload), kinds | None)

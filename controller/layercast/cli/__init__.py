@@ -21,6 +21,7 @@ COMMANDS = {
     "plan": "plan a network offline",
     "partition": "choose layer rates for an audience's bandwidths",
     "compare": "compare methods over topologies, settings and seeds",
+    "curve": "measure a video's quality at each rate",
     "check": "check topology, policy and events files",
     "send": "send a session's layers from this host",
     "receive": "receive a session on this host",

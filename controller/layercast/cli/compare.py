@@ -145,5 +145,7 @@ def _cell(row: Mapping[str, Any], key: str, unit: float) -> str:
     def rounded(number: float, digits: int) -> str:
         return f"{float(f'{number:.{digits}g}'):g}"
 
+    if row[key] is None:
+        return "-"
     mean, spread = row[key] / unit, (row[f"{key}_spread"] or 0.0) / unit
     return rounded(mean, 3) + (f" ±{rounded(spread, 2)}" if spread > 1e-9 * mean else "")

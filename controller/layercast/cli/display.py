@@ -127,17 +127,21 @@ def _session(session: Json) -> Iterable[RenderableType]:
     receivers = session["receivers"]
     if receivers:
         measured = "measured_bps" in receivers[0]
+        has_quality = "curve" in session or session.get("utility") == "quality"
         columns = [
             "receiver",
             "isolated",
             "layers",
             "planned",
-            *(["measured", "lost", "twice"] if measured else ["delay"]),
+            *(["quality"] if has_quality else []),
+            *(["measured", "lost", "repaired", "twice"] if measured else ["delay"]),
             "held back because",
         ]
         yield Text()
         yield table(
-            columns, (_receiver(r, measured) for r in receivers), left=(0, len(columns) - 1)
+            columns,
+            (_receiver(r, measured, has_quality) for r in receivers),
+            left=(0, len(columns) - 1),
         )
         if "psnr_db" in receivers[0]:
             yield Text()
@@ -167,9 +171,10 @@ def _session(session: Json) -> Iterable[RenderableType]:
     yield from (Text(f"note: {note}") for note in session["notes"])
 
 
-def _receiver(receiver: Json, measured: bool) -> list[object]:
+def _receiver(receiver: Json, measured: bool, has_quality: bool) -> list[object]:
     if measured:
-        middle = [format_rate(receiver["measured_bps"]), receiver["lost"], receiver["duplicates"]]
+        counts = (receiver[key] for key in ("lost", "repaired", "duplicates"))
+        middle = [format_rate(receiver["measured_bps"]), *counts]
     else:
         middle = [f"{receiver['delay_ms']:.3g} ms"]
     rates = (
@@ -177,7 +182,8 @@ def _receiver(receiver: Json, measured: bool) -> list[object]:
         receiver["layers"],
         format_rate(receiver["rate_bps"]),
     )
-    return [receiver["host"], *rates, *middle, receiver["reason"] or ""]
+    quality = [f"{receiver['quality']:.0f}"] if has_quality else []
+    return [receiver["host"], *rates, *quality, *middle, receiver["reason"] or ""]
 
 
 def _quality(receiver: Json) -> list[object]:

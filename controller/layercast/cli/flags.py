@@ -49,7 +49,7 @@ def add_plugin(parser: ArgumentParser) -> None:
         metavar="FILE.py",
         action="append",
         default=[],
-        help="run this file, so that its routing and partition functions can be named",
+        help="run this file, so that its routing, partition and utility functions can be named",
     )
 
 

@@ -12,7 +12,7 @@ from layercast.cli.progress import ProgressLine
 from layercast.formats.value import Value
 from layercast.hosts.agent import Agent
 from layercast.model.errors import InputError, LayercastError
-from layercast.model.settings import DATA_PORT
+from layercast.model.settings import DATA_PORT, LATENCY_S, MAX_REPAIR_SHARE
 from layercast.wire.agent import Announcement, LayerOffer
 
 
@@ -25,21 +25,33 @@ def add_flags(parser: ArgumentParser, standalone: bool = True) -> None:
         group.add_argument("--group", help="layer 1's address")
         group.add_argument("--layer-rates", metavar="R,R", help="each layer's own rate")
         group.add_argument("--port", default=str(DATA_PORT), help="default %(default)s")
+        group.add_argument(
+            "--latency", metavar="T", help="the longest wait for repair (default 250ms); 0 for none"
+        )
 
 
 def fixed_announcement(arguments: Namespace) -> Announcement | None:
     if not arguments.group and not arguments.layer_rates:
+        if arguments.latency:
+            raise InputError("--latency: with a controller, set the session's `latency` instead")
         return None
     if not arguments.group or not arguments.layer_rates:
         raise InputError("without a controller, give both --group and --layer-rates")
-    from layercast.formats.keys import group_address, layer_rates
+    from layercast.formats.keys import group_address, latency, layer_rates
 
     first = ip_address(group_address(Value(arguments.group, "--group")))
     rates = layer_rates(Value(arguments.layer_rates, "--layer-rates"))
     offers = tuple(LayerOffer(str(first + index), rate) for index, rate in enumerate(rates))
     port = Value(arguments.port, "--port").whole(1, 65535)
+    latency_s = latency(Value(arguments.latency, "--latency")) if arguments.latency else LATENCY_S
     return Announcement(
-        arguments.session, port, offers, tuple(range(len(rates))), max_layers=len(rates)
+        arguments.session,
+        port,
+        offers,
+        granted=tuple(range(len(rates))),
+        max_layers=len(rates),
+        latency_s=latency_s,
+        repair_bps=tuple(MAX_REPAIR_SHARE * rate_bps for rate_bps in rates if latency_s),
     )
 
 

@@ -31,7 +31,11 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--layers", metavar="K", required=True, help="the most groups to make")
     add("--method", default="exact", help="exact (default), dp, lmmc, equal, single or your own")
-    add("--utility", default="fairness", help="fairness (default), throughput or log")
+    add(
+        "--utility",
+        default="fairness",
+        help="fairness (default), throughput, log, quality or yours",
+    )
     add("--loss-tolerance", metavar="L", help="for all; or give a loss_tolerance column")
     add("--max-rate", metavar="R", help="cap on the session; rates are in the unit of the input")
     add("--min-rate", metavar="R", help="floor under the base layer; slower receivers go unserved")

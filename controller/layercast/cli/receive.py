@@ -82,5 +82,5 @@ def run(arguments: Namespace) -> None:
 def _words(totals: dict[str, Any]) -> str:
     return (
         f"received {totals['packets']} packets at {format_rate(totals['measured_bps'])}; "
-        f"{totals['lost']} lost, {totals['duplicates']} twice"
+        f"{totals['lost']} lost, {totals['repaired']} repaired, {totals['duplicates']} twice"
     )

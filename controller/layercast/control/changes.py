@@ -285,10 +285,24 @@ class AgentChanged(NamedTuple):
 
 
 class ReceiverDamped(NamedTuple):
-    """An adaptive receiver's rate has been capped, or the cap has been lifted."""
+    """A receiver is being held back for changing too often, or is no longer."""
 
     session: str
     host: str
+
+
+class RepairNeedsChanged(NamedTuple):
+    """These hosts of a session now need repair, or another share of it, or none."""
+
+    session: str
+    hosts: list[str]
+
+
+class RepairRouted(NamedTuple):
+    """A session's repair trees are in place. They reach these hosts, or did so before."""
+
+    session: str
+    hosts: set[str]
 
 
 class StreamStopped(NamedTuple):
@@ -314,8 +328,8 @@ class SharesChanged(NamedTuple):
     """A new plan leaves other shares of the links to the cross traffic."""
 
 
-class StockRatesChanged(NamedTuple):
-    """A session is to be planned at other measured rates, or no longer at measured ones."""
+class SessionAsSentChanged(NamedTuple):
+    """What is known of a session's stream has changed: its measured rates, or its curve."""
 
     session: Session
 
@@ -445,10 +459,11 @@ Change = (
     | SourceRenumbered | AgentChanged | ReceiverDamped | StreamStopped | StreamStarted
     | SessionsChanged | TreesInstalled | PostponementEnded | FeedsChanged | StaleRouterFound
     | CrossTrafficChanged | TrunkRestored | GroupRateChanged | CapacityMeasured
-    | SharesChanged | PlainLoadsChanged | StockRatesChanged | DetoursChanged
+    | SharesChanged | PlainLoadsChanged | SessionAsSentChanged | DetoursChanged
     | TrunkUsesChanged | RefusingSwitchesChanged | StaleSenderFound
     | StaleMemberFound | StaleMemberDue | MembersAwaited | RelearningEnded | SwitchReady
     | StaleEntriesFound | PortReconfigured | BridgeChanged | FloodingChanged | OriginsChanged
+    | RepairNeedsChanged | RepairRouted
 )  # fmt: skip
 
 Post = Callable[[Change], object]  # adds a change to the controller's queue

@@ -139,6 +139,7 @@ class Controller:
             self._run(
                 self.routers.feeds.update,
                 self.multicast.forwarding.install,
+                self.multicast.loss_repair.install,
                 self.switching.plain_groups.install,
                 self.switching.return_paths.install,
                 self.routers.proxy.report_changes,

@@ -36,16 +36,19 @@ class TrafficSnapshot:
     layers_bps: Mapping[str, list[float | None]]  # by session
     plain_bps: Mapping[Arc, float]
     feeds_bps: Mapping[Arc, float]
+    repair_bps: Mapping[Arc, float]
     groups: list[_Group]
 
     def link(self, arc: Arc, planned: status.Link) -> status.Link:
         """Return a link of the plan with its other traffic, and with what it carries."""
         plain_bps, feeds_bps = self.plain_bps.get(arc, 0.0), self.feeds_bps.get(arc, 0.0)
+        repair_bps = self.repair_bps.get(arc, 0.0)
         return {
             **planned,
-            "load_bps": planned["load_bps"] + plain_bps + feeds_bps,
+            "load_bps": planned["load_bps"] + plain_bps + feeds_bps + repair_bps,
             "plain_bps": plain_bps,
             "feeds_bps": feeds_bps,
+            "repair_bps": repair_bps,
             "measured_bps": self._carried_bps(arc),
         }
 
@@ -98,6 +101,7 @@ def capture_traffic(controller: Controller) -> TrafficSnapshot:
         {state.session.name: _layers_bps(controller, state) for state in multicast.live.states()},
         plain_bps,
         multicast.feeds.loads_bps(),
+        multicast.loss_repair.loads_bps(),
         [_group(controller, group) for group in listed if not multicast.sessions.of_group(group)],
     )
 

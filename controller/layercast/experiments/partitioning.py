@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from layercast.experiments.plugins import Files, Plugins
 from layercast.formats.text import suggestion
 from layercast.model.errors import InputError
+from layercast.model.units import MEGABIT
 from layercast.planner.methods import choices
 from layercast.planner.rates.aggregate import Interval, assumed_audience, expand, merge
 from layercast.planner.rates.audience import Audience, Constraints, Method
 from layercast.planner.rates.lmmc import MOVE_RULES
 from layercast.planner.rates.partition import PARTITIONS, group_rates
-from layercast.planner.rates.utility import UTILITIES, Utility
+from layercast.planner.rates.utility import UTILITIES, Utility, users_utility
 
 MAX_GROUPS = 1000
 
@@ -66,8 +67,6 @@ def partition(
     layers, aggregate = _int_if_whole(layers), _int_if_whole(aggregate)
     _check_choice("mode", mode, ("layered", "replicated"))
     _check_choice("move_rule", move_rule, MOVE_RULES)
-    if isinstance(utility, str):
-        _check_choice("utility", utility, UTILITIES)
     _require(
         isinstance(layers, int) and 1 <= layers <= MAX_GROUPS,
         f"layers must be from 1 to {MAX_GROUPS}",
@@ -80,7 +79,7 @@ def partition(
         list(group_caps) == sorted(group_caps), "each group's cap must be at least the one before"
     )
     _require(aggregate >= 0 and min_rate >= 0, "aggregate and min_rate must not be negative")
-    curve = UTILITIES[utility](megabit) if isinstance(utility, str) else Utility(utility)
+    curve = _utility(utility, plugin, megabit)
     constraints = Constraints(
         layers, curve, tuple(group_caps), max_rate, min_rate, tuple(ladder), move_rule
     )
@@ -110,6 +109,17 @@ def _method(method: Any, plugin: Files) -> Method:
     name, known = plugins.with_names(method, "partition"), choices(plugins.methods)["partition"]
     _check_choice("method", name, known)
     return known[name]
+
+
+def _utility(utility: Any, plugin: Files, megabit: float) -> Utility:
+    if not isinstance(utility, str):
+        return Utility(utility)
+    if utility in UTILITIES:
+        return UTILITIES[utility](megabit)
+    known = choices(Plugins(plugin).methods)["utility"]
+    _check_choice("utility", utility, known)
+    value, unit_bps = users_utility(known[utility]).value, MEGABIT / megabit
+    return Utility(lambda r, g: value(r * unit_bps, g * unit_bps))
 
 
 def _int_if_whole(number: Any) -> Any:

@@ -32,7 +32,7 @@ def plan(
 
     The first three arguments are each a path, the name of a shipped file, or such a file's content
     as a dict. The topology may also be a NetworkX graph. The other arguments are the command's
-    flags, and `routing` and `partition` may be functions. Bad input raises `InputError`.
+    flags, and `routing`, `partition` and `utility` may be functions. Bad input raises `InputError`.
 
     >>> session = plan("campus", layers=2, receivers=["dorm1", "lab1"])["sessions"][0]
     >>> [(receiver["host"], receiver["layers"]) for receiver in session["receivers"]]

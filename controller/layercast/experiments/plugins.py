@@ -29,7 +29,16 @@ from layercast.planner.routing.users import UsersRouting
 
 Files = str | PathLike | Iterable[str | PathLike]
 
-_ARGUMENTS = {"routing": ("graph", "source", "receivers"), "partition": ("rates", "layers")}
+_ARGUMENTS = {
+    "routing": ("graph", "source", "receivers"),
+    "partition": ("rates", "layers"),
+    "utility": ("isolated", "rate"),
+}
+_AS_METHOD: dict[str, Callable[[UsersFunction], Any]] = {
+    "routing": lambda users: Routing(UsersRouting(users)),
+    "partition": UsersPartition,
+    "utility": lambda users: users,
+}
 
 log = logging.getLogger(__name__)
 
@@ -132,16 +141,12 @@ class Plugins:
 
     def _add(self, kind: str, name: str, function: Callable) -> str:
         name = unique_name(name, choices(self.methods)[kind])
-        users = UsersFunction(kind, name, function)
-        is_routing = kind == "routing"
-        self.methods[kind][name] = (
-            Routing(UsersRouting(users)) if is_routing else UsersPartition(users)
-        )
+        self.methods[kind][name] = _AS_METHOD[kind](UsersFunction(kind, name, function))
         self._functions[kind, name] = function
         return name
 
     def _add_file(self, path: str) -> None:
-        """Add the file's public functions. The arguments that each takes tell its kind."""
+        """Add the file's public functions. The arguments that each takes tell its kinds."""
         source, path = read_source(path), str(Path(path).resolve())
         allow_imports_beside(path)
         imports = _digest(imported_code(source))
@@ -156,7 +161,9 @@ class Plugins:
             for kind in (
                 kind for kind in _ARGUMENTS if _accepts(getattr(module, name, None), kind)
             ):
-                if self._add(kind, name, _FileFunction(path, source, imports, name)) != name:
+                # Any partition method could be a utility too, so there its name may be taken.
+                added = self._add(kind, name, _FileFunction(path, source, imports, name))
+                if added != name and kind != "utility":
                     raise InputError(
                         f"{path}: there already is a {kind} method '{name}'; rename the function, "
                         "or start its name with _ if it is a helper"

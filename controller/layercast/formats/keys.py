@@ -8,6 +8,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from layercast.formats.value import Value
+from layercast.model.curve import Curve, fault_in
 from layercast.model.modes import CUMULATIVE, NON_CUMULATIVE, REPLICATED
 from layercast.model.names import canonical
 from layercast.model.session import Policy, Session
@@ -40,7 +41,8 @@ def read_session(fields: dict[str, Value]) -> Session:
         field, _, inner = path.partition(".")
         changed = replace(getattr(session, field), **{inner: value}) if inner else value
         session = replace(session, **{field: changed})
-    return session
+    session = session.with_rates(names_utility="utility" in fields)
+    return session.with_curve(session.rates.curve) if session.rates.curve else session
 
 
 def default_of(key: str) -> Any:
@@ -129,6 +131,31 @@ def _burst(value: Value) -> float:
     return seconds
 
 
+def latency(value: Value) -> float:
+    if (seconds := value.time()) and not 0.05 <= seconds <= 2:
+        raise value.error("must be from 50ms to 2s, or 0 for no repair")
+    return seconds
+
+
+def curve(value: Value) -> Curve:
+    """Read a mapping of rates to scores, or the same as a list in the form RATE:SCORE."""
+    if isinstance(value.content, dict):
+        rows = [(replace(score, content=rate), score) for rate, score in value.mapping().items()]
+    else:
+        rows = list(map(_point, value.listed()))
+    points = tuple(sorted((_finite_rate(rate), score.number()) for rate, score in rows))
+    if fault := fault_in(points):
+        raise value.error(fault)
+    return Curve(points)
+
+
+def _point(item: Value) -> tuple[Value, Value]:
+    rate, colon, score = item.text().partition(":")
+    if not colon:
+        raise item.error(f"expected RATE:SCORE, as in 1M:80, not '{item.text()}'")
+    return replace(item, content=rate), replace(item, content=score)
+
+
 def _query_interval(value: Value) -> float:
     if not 1 <= (interval := value.time()) <= 125:
         raise value.error("must be from 1s to 125s")
@@ -209,7 +236,9 @@ SESSION_KEYS = {
     "group_caps": Key("rates.group_caps_bps", _caps, "cap on each group's cumulative rate"),
     "ladder": Key("rates.ladder_bps", _rates, "the cumulative rates that the encoder can make"),
     "max_delay": Key("audience.max_delay_s", Value.time, "delay bound: 80ms"),
-    "utility": Key("rates.utility", Value.text, "fairness, throughput or log"),
+    "utility": Key("rates.utility", Value.text, "fairness, throughput, log, quality or your own"),
+    "curve": Key("rates.curve", curve, "the video's score at each rate: 400k:62,1600k:86,6M:95"),
+    "latency": Key("audience.latency_s", latency, "the longest wait for repair: 250ms"),
     "loss_tolerance": Key(
         "audience.loss_tolerance", Value.share, "share of packets that may be lost"
     ),

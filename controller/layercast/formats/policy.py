@@ -11,7 +11,7 @@ from layercast.formats.document import locate, read_document
 from layercast.formats.hosts import check_host, host_identity
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS, read_keys, read_session, source_values
 from layercast.formats.value import Value
-from layercast.model.methods import traits_of
+from layercast.model.methods import UsersFunction, traits_of
 from layercast.model.modes import REPLICATED
 from layercast.model.names import Scoped
 from layercast.model.network import Topology
@@ -103,6 +103,8 @@ def _session(entry: Value, overrides: Mapping[str, Value], choices: Choices) -> 
     routing = replace(session.routing, traits=traits_of(choices["routing"][session.routing.method]))
     partition_traits = traits_of(choices["partition"][session.rates.partition])
     session = replace(session, routing=routing).with_rates(partition_traits=partition_traits)
+    if isinstance(utility := choices["utility"][session.rates.utility], UsersFunction):
+        session = session.with_rates(users_utility=utility)
     _check_consistent(session, fields)
     return session
 

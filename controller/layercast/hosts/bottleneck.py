@@ -2,7 +2,10 @@
 
 from collections.abc import Sequence
 from math import inf
+from statistics import fmean, median_high
+from typing import NamedTuple
 
+from layercast.hosts.windows import WINDOW_S, Window
 from layercast.wire.train import (
     HOST_TRAIN_PACKETS_PER_S,
     MEASURABLE_BPS,
@@ -11,17 +14,30 @@ from layercast.wire.train import (
     train_rate_bps,
 )
 
-WINDOW_S = 0.5
 CONGESTED_WINDOWS = 8  # in a row: longer than the controller takes to notice unicast traffic
-NOTICEABLE = 0.03  # of packets lost, or of a window by which the queue grew
+NOTICEABLE = 0.03  # of packets lost for good, or of a window by which the queue grew
 MARGIN = 0.95
 FIRST_BACKOFF_S, LONGEST_BACKOFF_S = 5.0, 120.0
 SHORTEST_TRAIN = 4  # packets
 TRAIN_QUEUE_S = 0.02  # A train that takes this long to arrive has queued enough to be timed.
+_UNCURED = 0.7  # If so much of a loss remains at a lower rate, the rate was not its cause.
+_RANDOM_LOSS_MARGIN = 1.5
+
+
+class _Lowering(NamedTuple):
+    """How things were before the limit was lowered for loss without a queue."""
+
+    limit_bps: float
+    rate_bps: float
+    loss: float
 
 
 class Bottleneck:
     """Lowers `limit_bps` on lasting congestion, and raises it when a packet train allows more.
+
+    Congestion shows as a growing queue, or as loss that repair cannot mend, since repair packets
+    find no room either. Where repair is off, loss that a lower rate does not cure is taken for
+    random, and the limit is restored.
 
     A whole train could overflow the bottleneck's queue, and cost the stream packets. So beside a
     stream the trains start short, and grow only while they pass without queueing.
@@ -30,36 +46,52 @@ class Bottleneck:
     def __init__(self) -> None:
         self.limit_bps = inf
         self.train_packets = TRAIN_PACKETS  # the length of the next train
-        self._congested_bps: list[float] = []
+        self._congested: list[Window] = []
+        self._lowering: _Lowering | None = None
+        self._random_loss = 0.0  # the share that a lower rate has failed to cure
+        self._clean_windows = 0
         self._backoff_s = FIRST_BACKOFF_S
         self._next_train_at = self._raised_at = -inf
         self._ignore_until = 0.0
 
-    def window(self, now: float, rate_bps: float, loss: float, queue_growth_s: float) -> None:
+    def window(self, now: float, window: Window, loss_tolerance: float = 0.0) -> None:
         """Take one window's measurements. Under congestion, what arrives is the bottleneck rate."""
-        if (
-            now < self._ignore_until
-            or not rate_bps
-            or max(loss, queue_growth_s / WINDOW_S) < NOTICEABLE
-        ):
-            self._congested_bps = []
+        loss = window.unrepaired_share - loss_tolerance - _RANDOM_LOSS_MARGIN * self._random_loss
+        has_grown = not loss_tolerance and window.queue_growth_s >= NOTICEABLE * WINDOW_S
+        self._clean_windows = 0 if window.lost else self._clean_windows + 1
+        if self._clean_windows >= CONGESTED_WINDOWS:
+            self._random_loss, self._lowering = 0.0, None
+        if now < self._ignore_until or not window.rate_bps or not (has_grown or loss >= NOTICEABLE):
+            self._congested = []
             return
-        self._congested_bps.append(rate_bps)
-        if len(self._congested_bps) == CONGESTED_WINDOWS:
-            # If a train has just raised the limit, trains miss this bottleneck. So back off.
-            misled = now - self._raised_at < 2 * FIRST_BACKOFF_S
-            self._backoff_s = LONGEST_BACKOFF_S if misled else FIRST_BACKOFF_S
-            self.limit_bps = MARGIN * sorted(self._congested_bps)[CONGESTED_WINDOWS // 2]
-            self.train_packets = SHORTEST_TRAIN
-            self._next_train_at, self._ignore_until = now + self._backoff_s, now + 3 * WINDOW_S
+        self._congested.append(window)
+        if len(self._congested) == CONGESTED_WINDOWS:
+            self._lower_or_restore(now)
 
     def rates_changed(self) -> None:
         """Forget the congestion so far, which says nothing about the new layer rates."""
-        self._congested_bps = []
+        self._congested = []
+
+    def _lower_or_restore(self, now: float) -> None:
+        rate_bps = median_high(window.rate_bps for window in self._congested)
+        loss = fmean(window.lost_share for window in self._congested)
+        is_queued = any(window.is_queued for window in self._congested)
+        last, self._lowering = self._lowering, None
+        self._ignore_until = now + 3 * WINDOW_S
+        if last and not is_queued and rate_bps < last.rate_bps and loss > _UNCURED * last.loss:
+            self.limit_bps, self._random_loss = last.limit_bps, loss
+            return
+        if not is_queued:
+            self._lowering = _Lowering(self.limit_bps, rate_bps, loss)
+        # If a train has just raised the limit, trains miss this bottleneck. So back off.
+        misled = now - self._raised_at < 2 * FIRST_BACKOFF_S
+        self._backoff_s = LONGEST_BACKOFF_S if misled else FIRST_BACKOFF_S
+        self.limit_bps, self.train_packets = MARGIN * rate_bps, SHORTEST_TRAIN
+        self._next_train_at = now + self._backoff_s
 
     def wants_train(self, now: float) -> bool:
         """Return whether it is time to probe for a higher limit. The pauses double."""
-        if self.limit_bps == inf or now < self._next_train_at or self._congested_bps:
+        if self.limit_bps == inf or now < self._next_train_at or self._congested:
             return False
         if self.train_packets == SHORTEST_TRAIN:
             self._backoff_s = min(2 * self._backoff_s, LONGEST_BACKOFF_S)

@@ -5,14 +5,13 @@ from math import ceil
 from random import Random
 from zlib import crc32
 
-from layercast.hosts.generations import Generations, Key
+from layercast.hosts.generations import DECODING_WAIT_S, Generations, Key
 from layercast.planner.coding import codec
 from layercast.wire import data
 from layercast.wire.agent import LayerOffer
 
 GENERATION = 16
 PAYLOAD_BYTES = 1400
-MAX_WAIT_S = 0.4  # after a generation's latest packet
 _CHECK_BYTES = 4
 
 
@@ -75,7 +74,7 @@ class LayerDecoder:
 
     def __init__(self) -> None:
         self.corrupt = 0
-        self._generations = Generations(lambda key: codec.Decoder(key.size), MAX_WAIT_S)
+        self._generations = Generations(lambda key: codec.Decoder(key.size), DECODING_WAIT_S)
         self._started = False  # generations before the first whole one were joined midway
 
     def add(self, packet: data.CodedPacket, now: float) -> list[bytes]:

@@ -6,12 +6,12 @@ import sys
 from collections.abc import Sequence
 from typing import BinaryIO
 
+from layercast.model.curve import Curve
 from layercast.model.errors import InputError
 from layercast.wire.agent import Announcement
 from layercast.wire.data import BYTES, FILLER, Packet
 
 LEAD_IN_S = 0.3  # of filler on a layer that starts, so that no content goes before its tree stands
-REORDER_S = 0.5
 _END_MARKS = 3
 
 
@@ -26,6 +26,10 @@ class Source:
 
     def request_key(self) -> None:
         """Note that a receiver is waiting for a point at which it can start."""
+
+    def curve(self) -> Curve | None:
+        """Return the quality that each rate gives, if the content is a video."""
+        return None
 
     def is_finished(self) -> bool:
         return False
@@ -80,34 +84,16 @@ class ByteSource(Source):
 
 
 class ByteSink:
-    """Writes one layer's bytes in order. It waits briefly at a gap, and then skips it."""
+    """Writes the bytes of one layer's packets, which come in order."""
 
     def __init__(self, path: str) -> None:
         self.ended = False
         self._file = open_output(path)
-        self._run = self._next = -1
-        self._waiting: dict[int, tuple[float, Packet]] = {}
 
-    def add(self, packet: Packet, now: float) -> None:
-        if packet.run != self._run:
-            self._run, self._next = packet.run, packet.number
-            self._waiting.clear()
-        if packet.number >= self._next:
-            self._waiting[packet.number] = now, packet
-        self.drain(now)
-
-    def drain(self, now: float) -> None:
-        while self._waiting:
-            if self._next not in self._waiting:
-                if now - next(iter(self._waiting.values()))[0] < REORDER_S:
-                    return
-                self._next = min(self._waiting)
-            _, packet = self._waiting.pop(self._next)
-            self._next += 1
-            if packet.kind == BYTES:
-                self._file.write(packet.content)
-                self._file.flush()
-                self.ended = not packet.content
+    def add(self, packet: Packet) -> None:
+        self._file.write(packet.content)
+        self._file.flush()
+        self.ended = not packet.content
 
 
 def open_output(path: str) -> BinaryIO:

@@ -8,6 +8,7 @@ from layercast.wire.data import CodedPacket
 T = TypeVar("T")
 
 MAX_OPEN_GENERATIONS = 64
+DECODING_WAIT_S = 0.4  # at a receiver, after a generation's latest packet
 
 
 class Key(NamedTuple):

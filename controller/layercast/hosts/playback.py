@@ -78,8 +78,12 @@ class VideoSink:
             if self._recording:
                 self._recording.add_sound(sound)
 
-    def play(self, now: float) -> bool:
-        """Pass on the pictures that are ready. Return whether to ask for a key frame now."""
+    def play(self, now: float, under_repair: Collection[int] = ()) -> bool:
+        """Pass on the pictures that are ready. Return whether to ask for a key frame now.
+
+        The layers that are `under_repair` have packets to come, however long they seem silent.
+        """
+        self._assembler.under_repair = under_repair
         # A wait ends by the time of the latest packet, so a stall of this process loses nothing.
         self._pass_on(self._heard_at, now)
         is_due = self._heard_at > self._asked_at + KEY_REQUEST_PERIOD_S
@@ -89,6 +93,7 @@ class VideoSink:
 
     def close(self, now: float) -> None:
         """End with the last picture whose layers have all come."""
+        self._assembler.under_repair = ()
         self._pass_on(self._heard_at + 2 * REORDER_S, now)
         if self._recording:
             self._recording.close()

@@ -1,39 +1,35 @@
 """The `layercast receive` agent."""
 
 import json
+import os
 import socket
 import time
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, islice
 from math import inf
-from typing import Any, NamedTuple, TextIO
+from typing import Any, TextIO
 
 from layercast.hosts.agent import Agent
-from layercast.hosts.bottleneck import WINDOW_S, Bottleneck
+from layercast.hosts.bottleneck import Bottleneck
 from layercast.hosts.content import ByteSink
 from layercast.hosts.playback import VideoSink, Viewing
-from layercast.hosts.sockets import joined_socket
-from layercast.hosts.tally import Tally
+from layercast.hosts.reception import Reception
+from layercast.hosts.repair.buffer import RepairBuffer
+from layercast.hosts.sockets import joined_socket, sending_socket
+from layercast.hosts.windows import WINDOW_S, RandomLoss, Window
 from layercast.model.units import fits
 from layercast.wire import data
 from layercast.wire.agent import Announcement, Hello, encode
+from layercast.wire.repair import MAX_REQUESTS, build_requests, request_port
 
 TRAIN_TIMEOUT_S = 2.0
 LOG_PERIOD_S = 0.25
 VIDEO_TURN_S = 0.01  # once a video plays, its packets are read in batches, which halves the work
+GAP_TURN_S = 0.005  # While a packet is missing, the requests are reviewed this often.
+NEED_S = 10.0  # For so long after a loss, the receiver says that it needs repair.
 _BATCH = 256
-
-
-class _Window(NamedTuple):
-    """The start of a measuring window, and the receiver's totals at that time."""
-
-    started_at: float
-    bytes: int = 0
-    packets: int = 0
-    lost: int = 0
 
 
 class Receiver(Agent):
@@ -55,21 +51,23 @@ class Receiver(Agent):
         self._bottleneck = Bottleneck() if measure and not fixed else None
         self._outputs, self._viewing, self._log = outputs, viewing or Viewing(), log
         self._sockets: dict[tuple[str, int], socket.socket] = {}
-        self._tallies: dict[int, Tally] = defaultdict(Tally)
+        self._receptions: dict[int, Reception] = {}  # by layer
         self._granted: tuple[int, ...] = ()
-        self._decoders: dict[int, Any] = {}
         self._byte_sinks: dict[int, ByteSink] = {}
         self._video: VideoSink | None = None
         self._watched: set[int] = set()  # the layers that are both granted and joined
-        self._sender: tuple = ()  # the address that the latest packet came from
+        self._sender: tuple = ()  # the address that the latest original packet came from
+        self._asking: dict[bool, socket.socket] = {}  # for requests, by whether it is for IPv6
+        self._ssrc = int.from_bytes(os.urandom(4), "big")
         self._train: list[float] = []
         self._train_until = inf
         self._joined_at = self._first_packet_at = self._next_log = 0.0
-        self._window = _Window(time.monotonic())
-        self._lag_ms = self._earlier_lag_ms = inf  # the least in this window, and in the one before
+        self._window_started_at, self._lost_at = time.monotonic(), -inf
+        self._random_loss = RandomLoss()
 
     def summary(self) -> dict[str, Any]:
-        now, tallies = time.monotonic(), self._tallies.values()
+        now, receptions = time.monotonic(), self._receptions.values()
+        tallies = [reception.tally for reception in receptions]
         received = sum(tally.bytes for tally in tallies)
         started = self._first_packet_at
         shown = self._video.first_picture_at if self._video else 0.0
@@ -82,8 +80,10 @@ class Receiver(Agent):
             "bytes": received,
             "packets": sum(tally.packets for tally in tallies),
             "lost": sum(tally.lost(now) for tally in tallies),
+            "repaired": sum(reception.buffer.repaired for reception in receptions),
+            "repair_bytes": sum(reception.repair_bytes for reception in receptions),
             "duplicates": sum(tally.duplicates for tally in tallies),
-            "corrupt": sum(decoder.corrupt for decoder in self._decoders.values()),
+            "corrupt": sum(reception.corrupt for reception in receptions),
             "first_packet_ms": 1e3 * (started - self._joined_at) if started else None,
             "longest_gap_ms": 1e3 * max((tally.longest_gap_s for tally in tallies), default=0.0),
             "frames": 0,
@@ -91,20 +91,24 @@ class Receiver(Agent):
         } | (self._video.summary(now) if self._video else {})
 
     def finish(self) -> None:
-        for sink in self._byte_sinks.values():
-            sink.drain(inf)
+        now = time.monotonic()
+        for reception in self._receptions.values():
+            reception.tally.give_up()
+            self._pass_on(reception.buffer.restart(), now)
         if self._video:
-            self._video.close(time.monotonic())
+            self._video.close(now)
         self._write_log()
 
     def announced(self, announcement: Announcement) -> None:
-        for layer in set(self._granted).symmetric_difference(announcement.granted):
-            self._tallies[layer].restart()
-            self._decoders.pop(layer, None)
+        before, regranted = self.announcement, set(self._granted) ^ set(announcement.granted)
+        for layer, reception in self._receptions.items():
+            reception.buffer.latency_s = announcement.latency_s
+            if layer in regranted:
+                self._pass_on(reception.restart(), time.monotonic())
         self._granted = announcement.granted
-        if self._bottleneck:
+        if self._bottleneck and (regranted or not before or before.layers != announcement.layers):
             self._bottleneck.rates_changed()
-        if self._bottleneck and announcement.measure and self.announcement is None:
+        if self._bottleneck and announcement.measure and before is None:
             self._ask_for_train()  # before joining, when there is no stream to disturb
         elif self._sockets or self._train_until == inf:
             self._subscribe(announcement)
@@ -122,20 +126,22 @@ class Receiver(Agent):
             self._train_until = inf
             self._bottleneck.train(now, self._train, first=not self._sockets)
             self._report()
-        if now >= self._window.started_at + WINDOW_S:
+        if now >= self._window_started_at + WINDOW_S:
             self._end_window(now)
         if self._log and now >= self._next_log:
             self._next_log = now + LOG_PERIOD_S
             self._write_log()
-        for layer, decoder in self._decoders.items():
-            self._decoded(layer, decoder.expire(self.heard_until), now)
-        if self._video and self._video.play(now):
+        for reception in self._receptions.values():
+            self._pass_on(reception.expire(self.heard_until, now), now)
+        gaps = {k: r.buffer for k, r in self._receptions.items() if r.buffer.has_gap}
+        if gaps and self.announcement and self.announcement.latency_s:
+            self._ask_for_repair(self.announcement, gaps, now)
+        if self._video and self._video.play(now, gaps):
             self._ask_for_key()
-        for sink in self._byte_sinks.values():
-            sink.drain(self.heard_until)
         if self._byte_sinks and all(sink.ended for sink in self._byte_sinks.values()):
             self.finished = True
-        return min(self._train_until, self._window.started_at + WINDOW_S, self._next_log or inf)
+        timers = self._train_until, self._window_started_at + WINDOW_S, self._next_log or inf
+        return min(*timers, now + GAP_TURN_S if gaps else inf)
 
     def _subscribe(self, announcement: Announcement) -> None:
         """Join the base layer, and each whose cumulative rate fits r / (1 - L) (Yang, 3.4)."""
@@ -159,68 +165,74 @@ class Receiver(Agent):
     def _read(self, sock: socket.socket, layer: int, overhead_bytes: int) -> None:
         for _ in range(_BATCH):
             try:
-                datagram, self._sender = sock.recvfrom(2048)
+                datagram, sender = sock.recvfrom(2048)
             except BlockingIOError:
                 return
             packet, now = data.parse_data(datagram), time.monotonic()
-            if isinstance(packet, data.Packet):
-                self._take(packet, len(datagram) + overhead_bytes, now)
-                self._lag_ms = min(self._lag_ms, (int(now * 1000) - packet.sent_ms) % 2**32)
-            elif packet:
-                if packet.layer not in self._decoders:
-                    from layercast.hosts.coded import LayerDecoder
+            is_plain = packet is None and data.is_transport_stream(datagram)
+            if is_plain and layer == max(self._watched, default=0):
+                number = self._reception(0).tally.packets  # it has none, so none is missed
+                packet = data.Packet(data.BYTES, 0, 0, number, data.timestamp(now), datagram)
+            if packet:
+                if isinstance(packet, data.Packet):
+                    self._sender = sender
+                frame_bytes = len(datagram) + overhead_bytes
+                self._pass_on(self._reception(packet.layer).add(packet, frame_bytes, now), now)
 
-                    self._decoders[packet.layer] = LayerDecoder()
-                self._decoded(packet.layer, self._decoders[packet.layer].add(packet, now), now)
-            elif data.is_transport_stream(datagram) and layer == max(self._watched, default=0):
-                number = self._tallies[0].packets  # it has none of its own, so none is missed
-                plain = data.Packet(data.BYTES, 0, 0, number, 0, datagram)
-                self._take(plain, len(datagram) + overhead_bytes, now)
+    def _reception(self, layer: int) -> Reception:
+        if layer not in self._receptions:
+            latency_s = self.announcement.latency_s if self.announcement else 0.0
+            self._receptions[layer] = Reception(layer, latency_s)
+        return self._receptions[layer]
 
-    def _decoded(self, layer: int, payloads: Sequence[bytes], now: float) -> None:
-        for payload in payloads:
-            if (
-                isinstance(packet := data.parse_data(payload), data.Packet)
-                and packet.layer == layer
-            ):
-                self._take(packet, len(payload), now)
+    def _pass_on(self, packets: Iterable[data.Packet], now: float) -> None:
+        for packet in packets:
+            self._first_packet_at = self._first_packet_at or now
+            if packet.kind == data.VIDEO and self._viewing.is_wanted:
+                if self._video is None:
+                    is_coded = self._receptions[packet.layer].is_coded
+                    self._video = VideoSink(self._viewing, is_coded)
+                self._video.add(packet, self._watched, now)
+            elif packet.kind == data.BYTES:
+                self._write_bytes(packet)
 
-    def _take(self, packet: data.Packet, size: int, now: float) -> None:
-        self._first_packet_at = self._first_packet_at or now
-        if not self._tallies[packet.layer].count(packet.run, packet.number, size, now):
-            return
-        if packet.kind == data.VIDEO and self._viewing.is_wanted:
-            if self._video is None:
-                self._video = VideoSink(self._viewing, is_coded=bool(self._decoders))
-            self._video.add(packet, self._watched, now)
-        elif self._outputs:
-            index = 0 if self.announcement and self.announcement.replicated else packet.layer
-            if (
-                packet.kind == data.BYTES
-                and index < len(self._outputs)
-                and index not in self._byte_sinks
-            ):
+    def _write_bytes(self, packet: data.Packet) -> None:
+        index = 0 if self.announcement and self.announcement.replicated else packet.layer
+        if index < len(self._outputs):
+            if index not in self._byte_sinks:
                 self._byte_sinks[index] = ByteSink(self._outputs[index])
-            if index in self._byte_sinks:
-                self._byte_sinks[index].add(packet, now)
+            self._byte_sinks[index].add(packet)
 
     def _end_window(self, now: float) -> None:
-        totals = self.summary()
-        old, new = self._window, _Window(now, totals["bytes"], totals["packets"], totals["lost"])
-        self._window = new
-        rate_bps = 8 * (new.bytes - old.bytes) / (now - old.started_at)
-        packets, lost = new.packets - old.packets, new.lost - old.lost
-        growth_ms = self._lag_ms - self._earlier_lag_ms if self._lag_ms < inf else 0.0
-        self._earlier_lag_ms, self._lag_ms = self._lag_ms, inf
-        if self._bottleneck and self.announcement:
-            tolerance = self.announcement.loss_tolerance
-            loss = lost / max(1, packets + lost) - tolerance
-            growth_s = 0.0 if tolerance else growth_ms / 1e3
-            self._bottleneck.window(now, rate_bps, loss, growth_s)
+        seconds, self._window_started_at = now - self._window_started_at, now
+        window = Window.summed([r.end_window(seconds, now) for r in self._receptions.values()])
+        if not self.announcement:
+            return
+        needs_repair = now < self._lost_at + NEED_S
+        self._random_loss.add(window)
+        loss = self._random_loss.share if needs_repair else 0.0
+        # The next hello is soon enough for this.
+        self.hello = self.hello._replace(needs_repair=needs_repair, loss=round(loss, 3))
+        if self._bottleneck:
+            self._bottleneck.window(now, window, self.announcement.loss_tolerance)
             if self._train_until == inf:
                 self._report()
                 if self._bottleneck.wants_train(now):
                     self._ask_for_train()
+
+    def _ask_for_repair(
+        self, announcement: Announcement, gaps: Mapping[int, RepairBuffer], now: float
+    ) -> None:
+        """Ask the controller to route repair to this host, and the sender for what is routed."""
+        if any(buffer.has_loss(self.heard_until) for buffer in gaps.values()):
+            self._lost_at = now
+            if not self.hello.needs_repair:
+                self.send_hello(self.hello._replace(needs_repair=True))
+        routed = (buffer for k, buffer in sorted(gaps.items()) if announcement.repair_bps_of(k))
+        due = (request for buffer in routed for request in buffer.requests(self.heard_until))
+        if requests := list(islice(due, MAX_REQUESTS)):
+            group = announcement.layers[0].group, request_port(announcement.port)
+            self._send(build_requests(self._ssrc, requests), self._sender if self._fixed else group)
 
     def _ask_for_train(self) -> None:
         self._train, self._train_until = [], time.monotonic() + TRAIN_TIMEOUT_S
@@ -229,12 +241,18 @@ class Receiver(Agent):
 
     def _ask_for_key(self) -> None:
         request = self.hello._replace(wants_key=True)
-        if not self._fixed:
+        if self._fixed:
+            self._send(encode(request), self._sender)
+        else:
             self.send_hello(request)
+
+    def _send(self, datagram: bytes, address: tuple) -> None:
+        if not address:
             return
-        family = socket.AF_INET6 if ":" in self._sender[0] else socket.AF_INET
-        with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as sock:
-            sock.sendto(encode(request), self._sender)
+        if (is_ipv6 := ":" in address[0]) not in self._asking:
+            self._asking[is_ipv6] = sending_socket(address[0], self.interface, loop=False)
+        with suppress(OSError):  # the link may be down for a while
+            self._asking[is_ipv6].sendto(datagram, socket.MSG_DONTWAIT, address)
 
     def _report(self) -> None:
         assert self._bottleneck and self.announcement

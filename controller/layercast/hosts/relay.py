@@ -28,6 +28,7 @@ class Mixer:
         self._expected = min(
             sum(packets for _, packets in substream.inputs), 256 - substream.weight
         )
+        self.stream = data.SideStream(substream.port)
         self._random = random
         self._generations = Generations[list[bytes]](lambda _: [], MAX_WAIT_S)
 
@@ -112,12 +113,12 @@ class Relay(Agent):
             self._send(key, mixer, mixer.add(port, packet, now))
 
     def _send(self, key: tuple[str, int], mixer: Mixer, datagrams: list[bytes]) -> None:
-        socket_key = ":" in key[0], mixer.substream.port
+        socket_key, now = (":" in key[0], mixer.substream.port), time.monotonic()
         for datagram in datagrams:
             if socket_key not in self._sending:
                 self._sending[socket_key] = sending_socket(
                     key[0], self.interface, socket_key[1], loop=False
                 )
             with suppress(OSError):
-                self._sending[socket_key].sendto(datagram, key)
+                self._sending[socket_key].sendto(mixer.stream.stamped(datagram, now), key)
                 self._sent += 1

@@ -11,12 +11,16 @@ from typing import Any
 
 from layercast.hosts.agent import Agent
 from layercast.hosts.content import Source
-from layercast.hosts.sockets import sending_socket
+from layercast.hosts.repair.history import FLUSHES_S, History
+from layercast.hosts.sockets import joined_socket, sending_socket
+from layercast.model.key_requests import KeyRequests
 from layercast.wire import data
 from layercast.wire.agent import Announcement, Hello, LayerOffer, parse_hello
+from layercast.wire.repair import REPAIR_PORT, parse_requests, request_port
 
 MAX_CATCH_UP_S = 0.1  # after a stall, no more than this is sent in a burst
 MIN_PACKETS_PER_S = 50  # slow layers use small packets, so that a joiner hears one soon
+LEAST_REPAIR_PACE_BPS = 2e6  # Repair packets are paced like their layer, unless that is slower.
 _SMALLEST_DATAGRAM_BYTES = 128
 _NULL_PACKETS = 3
 _IDLE_POLL_S = 0.004
@@ -46,14 +50,16 @@ class _Window:
 class _Layer:
     """The sender's counters and pacing for one layer."""
 
-    def __init__(self) -> None:
+    def __init__(self, index: int, run: int) -> None:
         self.offer = LayerOffer("", 0.0)
-        self.number = 0
-        self.sent_bytes = 0
+        self.sent_bytes = self.repair_packets = 0
         self.due = self.started_at = inf
+        self.repair_due = 0.0
         self.ready: deque[tuple[int, bytes]] = deque()  # source port, datagram
         self.coder: Any = None
         self.window = _Window()
+        self.history = History(index, run)
+        self.side_streams: dict[int, data.SideStream] = {}  # by source port
 
     @property
     def content_bps(self) -> float:
@@ -83,14 +89,19 @@ class Sender(Agent):
         self._sockets: dict[tuple[bool, int], socket.socket] = {}
         self._port, self._address = 0, ""
         self._source_ports: set[int] = set()
+        self._listening: dict[tuple[str, int], socket.socket] = {}  # for requests, at most one
+        self._key_requests_by_host = KeyRequests()
+        self._ends_at = inf
+        self.hello = self._with_curve()
 
     def summary(self) -> dict[str, Any]:
         layers = [
             {
                 "group": k.offer.group,
                 "rate_bps": k.offer.rate_bps,
-                "packets": k.number,
+                "packets": k.history.number,
                 "bytes": k.sent_bytes,
+                "repair_packets": k.repair_packets,
             }
             for k in self._layers
         ]
@@ -104,24 +115,11 @@ class Sender(Agent):
                 self.close(self._sockets.popitem()[1])
         self._port, self._address = announcement.port, announcement.source
         self._source_ports = source_ports
-        self._layers += [_Layer() for _ in range(len(offers) - len(self._layers))]
+        self._layers += [_Layer(k, self._run) for k in range(len(self._layers), len(offers))]
         for index, layer in enumerate(self._layers):
             offer = offers[index] if index < len(offers) else layer.offer._replace(rate_bps=0.0)
-            if not announcement.coded:
-                layer.coder = None
-            elif offer.substreams:
-                from layercast.hosts.coded import LayerEncoder
-
-                layer.coder = layer.coder or LayerEncoder(index, self._run)
-                layer.coder.configure(offer, announcement.redundancy)
-            if not offer.rate_bps:
-                layer.due = layer.started_at = inf
-            elif not layer.offer.rate_bps:
-                # Only now, or loading the codec would use up the lead-in.
-                layer.due = layer.started_at = time.monotonic()
-            if offer.rate_bps != layer.offer.rate_bps:
-                layer.window = _Window()
-            layer.offer = offer
+            self._follow(announcement, index, layer, offer)
+        self._listen_for_requests(announcement)
         self._source.configure(announcement, [k.content_bps for k in self._layers[: len(offers)]])
         self.send_hello(self.hello._replace(sending_bps=tuple(offer.rate_bps for offer in offers)))
 
@@ -130,21 +128,83 @@ class Sender(Agent):
 
     def work(self, now: float) -> float:
         for index, layer in enumerate(self._layers):
-            layer.due = max(layer.due, now - MAX_CATCH_UP_S)
-            for _ in range(_BATCH):
-                if layer.due > now:
-                    break
-                if not layer.ready and not self._prepare(index, layer, now):
-                    layer.due = now + _IDLE_POLL_S
-                    break
-                if self._source.is_video and (free_at := self._free_at(layer, now)) > now:
-                    layer.due = free_at
-                    break
-                self._transmit(layer, *layer.ready.popleft())
-        waiting = (layer.ready for layer in self._layers if layer.due < inf)
-        if self._source.is_finished() and not any(waiting):
-            self.finished = True
-        return min((layer.due for layer in self._layers), default=inf)
+            self._send_repairs(layer, now)
+            self._send_originals(index, layer, now)
+        if (hello := self._with_curve()) != self.hello:
+            self.send_hello(hello)
+        if self._ends_at == inf and self.announcement and self._source.is_finished():
+            self._end_once_sent(self.announcement, now)
+        self.finished |= now >= self._ends_at
+        repairs_due = (k.repair_due for k in self._layers if k.history.has_repairs)
+        return min((*(layer.due for layer in self._layers), *repairs_due, self._ends_at))
+
+    def _end_once_sent(self, announcement: Announcement, now: float) -> None:
+        """Stay for as long as receivers may find that they lack the last packets, and ask."""
+        if not any(layer.ready for layer in self._layers if layer.due < inf):
+            is_repaired = announcement.latency_s and not self._source.is_plain
+            self._ends_at = now + (FLUSHES_S[-1] + announcement.latency_s if is_repaired else 0.0)
+
+    def _follow(
+        self, announcement: Announcement, index: int, layer: _Layer, offer: LayerOffer
+    ) -> None:
+        if not announcement.coded:
+            layer.coder = None
+        elif offer.substreams:
+            from layercast.hosts.coded import LayerEncoder
+
+            layer.coder = layer.coder or LayerEncoder(index, self._run)
+            layer.coder.configure(offer, announcement.redundancy)
+        if not offer.rate_bps:
+            layer.due = layer.started_at = inf
+        elif not layer.offer.rate_bps:
+            # Only now, or loading the codec would use up the lead-in.
+            layer.due = layer.started_at = time.monotonic()
+        if offer.rate_bps != layer.offer.rate_bps:
+            layer.window = _Window()
+        layer.offer = offer
+        repair_bps = announcement.repair_bps_of(index)
+        layer.history.configure(announcement.latency_s, offer.rate_bps, repair_bps)
+
+    def _with_curve(self) -> Hello:
+        curve = self._source.curve()
+        if curve is None:
+            return self.hello
+        return self.hello._replace(curve=curve.points, max_layers=curve.max_layers)
+
+    def _listen_for_requests(self, announcement: Announcement) -> None:
+        """While any repair is routed, join the base layer's group, to which requests are sent."""
+        wanted = set()
+        if any(announcement.repair_bps) and announcement.layers and not self._fixed:
+            wanted.add((announcement.layers[0].group, request_port(announcement.port)))
+        for key in self._listening.keys() - wanted:
+            self.close(self._listening.pop(key))
+        for key in wanted - self._listening.keys():
+            sock = self._listening[key] = joined_socket(*key, self.interface)
+            self.watch(sock, partial(self._read_requests, sock))
+
+    def _send_repairs(self, layer: _Layer, now: float) -> None:
+        layer.repair_due = max(layer.repair_due, now - _IDLE_POLL_S)
+        while layer.history.has_repairs and layer.repair_due <= now:
+            frame_bytes = self._transmit(layer, REPAIR_PORT, layer.history.next_repair())
+            layer.repair_packets += 1
+            layer.repair_due += 8 * frame_bytes / max(layer.offer.rate_bps, LEAST_REPAIR_PACE_BPS)
+
+    def _send_originals(self, index: int, layer: _Layer, now: float) -> None:
+        layer.due = max(layer.due, now - MAX_CATCH_UP_S)
+        for _ in range(_BATCH):
+            if layer.due > now:
+                break
+            if not layer.ready and not self._prepare(index, layer, now):
+                layer.due = now + _IDLE_POLL_S
+                break
+            if self._source.is_video and (free_at := self._free_at(layer, now)) > now:
+                layer.due = free_at
+                break
+            frame_bytes = self._transmit(layer, *layer.ready.popleft())
+            layer.sent_bytes += frame_bytes
+            if self._source.is_video:
+                layer.window.add(frame_bytes, time.monotonic())
+            layer.due += 8 * frame_bytes / layer.offer.rate_bps
 
     def _free_at(self, layer: _Layer, now: float) -> float:
         _, datagram = layer.ready[0]
@@ -158,6 +218,8 @@ class Sender(Agent):
             layer.ready.extend(layer.coder.encode(packets))
         elif packet := self._packet(index, layer, data.MAX_DATAGRAM_BYTES, now, self._pad):
             layer.ready.append((0, packet))
+        elif now >= layer.history.flush_at:
+            layer.ready.append((0, layer.history.flush(now)))
         return bool(layer.ready)
 
     def _packet(self, index: int, layer: _Layer, size: int, now: float, pad: bool) -> bytes:
@@ -165,33 +227,38 @@ class Sender(Agent):
         if item is None and not pad:
             return b""
         kind, content = item or (data.FILLER, b"")
-        packet = data.Packet(kind, index, self._run, layer.number, int(now * 1000), content)
-        layer.number += 1
         if self._source.is_plain:
+            layer.history.number += 1
             return content or data.TS_NULL_PACKET * _NULL_PACKETS
         if not layer.coder:
             smooth = int(layer.offer.rate_bps / 8 / MIN_PACKETS_PER_S)
             size = min(size, max(smooth, _SMALLEST_DATAGRAM_BYTES)) if kind == data.FILLER else 0
-        return data.build_packet(packet, size)
+        return layer.history.add(kind, content, size, now)
 
-    def _transmit(self, layer: _Layer, source_port: int, datagram: bytes) -> None:
+    def _transmit(self, layer: _Layer, source_port: int, datagram: bytes) -> int:
+        """Send a datagram to the layer's group, and return the size of its frame."""
         group = layer.offer.group
         key = ":" in group, source_port
         if key not in self._sockets:
             sock = sending_socket(group, self.interface, source_port, address=self._address)
             self._sockets[key] = sock
-            self.watch(sock, partial(self._read_request, sock))
+            self.watch(sock, partial(self._read_requests, sock))
+        if source_port:
+            stream = layer.side_streams.setdefault(source_port, data.SideStream(source_port))
+            datagram = stream.stamped(datagram, time.monotonic())
         with suppress(OSError):  # the link may be down for a while
             self._sockets[key].sendto(datagram, (group, self._port))
-        frame_bytes = len(datagram) + data.frame_overhead_bytes(group)
-        layer.sent_bytes += frame_bytes
-        if self._source.is_video:
-            layer.window.add(frame_bytes, time.monotonic())
-        layer.due += 8 * frame_bytes / layer.offer.rate_bps
+        return len(datagram) + data.frame_overhead_bytes(group)
 
-    def _read_request(self, sock: socket.socket) -> None:
-        """Without a controller to pass it on, a receiver's request comes straight back here."""
+    def _read_requests(self, sock: socket.socket) -> None:
+        """Without a controller, requests of both kinds come straight back to a sending socket."""
         with suppress(OSError):
-            hello = parse_hello(sock.recv(2048, socket.MSG_DONTWAIT))
-            if self._fixed and hello and hello.wants_key:
-                self._source.request_key()
+            for _ in range(_BATCH):
+                datagram, (host, *_) = sock.recvfrom(2048, socket.MSG_DONTWAIT)
+                now = time.monotonic()
+                for request in parse_requests(datagram):
+                    if request.layer < len(self._layers):
+                        self._layers[request.layer].history.ask(host, request, now)
+                hello = parse_hello(datagram) if self._fixed else None
+                if hello and hello.wants_key and self._key_requests_by_host.grants(host, now):
+                    self._source.request_key()

@@ -20,6 +20,10 @@ class Tally:
         """Treat the next jump in numbers as no loss, since the layer was withdrawn or granted."""
         self._run = -1
 
+    def give_up(self) -> None:
+        """Count all missing packets as lost, since no more will come."""
+        self._given_up, self._missing = self._given_up + len(self._missing), {}
+
     def count(self, run: int, number: int, size: int, now: float) -> bool:
         """Count a packet, and return whether it is new."""
         if run != self._run:

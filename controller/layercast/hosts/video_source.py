@@ -14,10 +14,17 @@ from layercast.hosts.video.encoding import Encoding
 from layercast.hosts.video.layers import LayeredEncoding
 from layercast.hosts.video.media import Media, Picture, Sound
 from layercast.hosts.video.transport import TransportEncoding
+from layercast.model.curve import DEFAULT_CURVE, Curve
 from layercast.model.errors import InputError, LayercastError
 from layercast.wire.agent import Announcement
 from layercast.wire.data import TS_PACKET_BYTES, VIDEO
-from layercast.wire.video import DEFAULT_MAX_HEIGHT, MAX_LAYERS, PATTERNS, PIECE_HEADER_BYTES
+from layercast.wire.video import (
+    DEFAULT_MAX_HEIGHT,
+    MAX_LAYERS,
+    PATTERNS,
+    PIECE_HEADER_BYTES,
+    UNITS_SHARE,
+)
 
 KEY_SPACING_S = 0.5  # the least time between two key frames that viewers have asked for
 MAX_LATENESS_S = 0.2  # a picture that the encoder gets to later than this is skipped
@@ -56,7 +63,8 @@ class VideoSource(Source):
         self._items: queue.SimpleQueue[Picture | Sound | None] = queue.SimpleQueue()
         self._read_ahead = threading.Semaphore(READ_AHEAD)
         self._encoding: Encoding | None = None
-        self._rates: tuple[Sequence[float], bool] = (), False
+        self._rates: tuple[Sequence[float], bool, tuple[float, ...]] = (), False, ()
+        self._curves = DEFAULT_CURVE, DEFAULT_CURVE  # the encoding's, and that for frames' rates
         self._is_key_wanted, self._key_sent_at = False, -inf
         self._failure: Exception | None = None
         self._has_ended = False
@@ -70,8 +78,11 @@ class VideoSource(Source):
     def configure(self, announcement: Announcement, capacities_bps: Sequence[float]) -> None:
         self._check(announcement)
         rates_bps = [_CAPACITY_SHARE * capacity_bps for capacity_bps in capacities_bps]
-        self._rates = rates_bps, announcement.replicated or self._settings.is_transport
-        self._hurry.set()
+        are_streams = announcement.replicated or self._settings.is_transport
+        has_new_rates = rates_bps != self._rates[0]
+        self._rates = rates_bps, are_streams, announcement.viewers
+        if has_new_rates:
+            self._hurry.set()
         if self._reader.ident is None:
             self._reader.start()
             self._encoder.start()
@@ -81,6 +92,13 @@ class VideoSource(Source):
         if time.monotonic() >= self._key_sent_at + KEY_SPACING_S:
             self._hurry.set()
 
+    def curve(self) -> Curve:
+        expected = (self._encoding and self._encoding.curve) or DEFAULT_CURVE
+        if expected is not self._curves[0]:
+            points = ((float(f"{r / UNITS_SHARE:.3g}"), round(s, 1)) for r, s in expected.points)
+            self._curves = expected, expected._replace(points=tuple(points))
+        return self._curves[1]
+
     def is_finished(self) -> bool:
         if isinstance(self._failure, LayercastError):
             raise self._failure
@@ -88,7 +106,7 @@ class VideoSource(Source):
             raise LayercastError(f"the video cannot be encoded: {self._failure}")
         if not (self._has_ended and self._encoding):
             return False
-        rates_bps, _ = self._rates
+        rates_bps, *_ = self._rates
         queues = self._encoding.queues
         return not any(queues.get(k) for k, rate_bps in enumerate(rates_bps) if rate_bps)
 
@@ -104,7 +122,7 @@ class VideoSource(Source):
     def next(self, layer: int, max_bytes: int, age_s: float) -> tuple[int, bytes] | None:
         if not (self._encoding and (waiting := self._encoding.queues.get(layer))):
             return None
-        rates_bps, _ = self._rates
+        rates_bps, *_ = self._rates
         soon_sent_bytes = int(rates_bps[layer] / 8 * _LONGEST_PACKET_S)
         least_bytes = TS_PACKET_BYTES + PIECE_HEADER_BYTES
         content = waiting.take(min(max_bytes, max(least_bytes, soon_sent_bytes)))

@@ -2,7 +2,8 @@
 
 import os
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,7 +13,7 @@ F = TypeVar("F", bound=Callable)
 
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
-# The methods beside those in the tables: "routing" or "partition" -> name -> method
+# The methods beside those in the tables: "routing", "partition" or "utility" -> name -> method
 AddedMethods = Mapping[str, Mapping[str, Any]]
 
 
@@ -47,7 +48,7 @@ def with_traits(**flags: bool) -> Callable[[F], F]:
 class UsersFunction(NamedTuple):
     """A function that a user has written. Whatever goes wrong in it is an `InputError`."""
 
-    kind: str  # "routing" or "partition"
+    kind: str  # "routing", "partition" or "utility"
     name: str
     function: Callable
 
@@ -56,14 +57,20 @@ class UsersFunction(NamedTuple):
 
     def listed_result(self, expected: str, *arguments: object) -> list:
         """Call the function, and return the items of what it returns."""
-        try:
+        with self.blamed():
             result = self.function(*arguments)
             result = result.edges if hasattr(result, "is_directed") else result  # a graph
             if hasattr(result, "__iter__") and not isinstance(result, str | bytes):
                 return list(result)
+        raise self.error(f"returned {result!r:.60}, and not {expected}")
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Report whatever fails within as a failure of the function, with its file and line."""
+        try:
+            yield
         except (Exception, SystemExit) as error:
             frames = traceback.extract_tb(error.__traceback__)
             outside = [frame for frame in frames if not frame.filename.startswith(_PACKAGE)]
             place = f" at {outside[0].filename}:{outside[0].lineno}" if outside else ""
             raise self.error(f"failed{place}: {type(error).__name__}: {error}") from error
-        raise self.error(f"returned {result!r:.60}, and not {expected}")

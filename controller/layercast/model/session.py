@@ -7,6 +7,7 @@ from ipaddress import ip_address, ip_network
 from math import inf
 from typing import Any, NamedTuple
 
+from layercast.model.curve import Curve
 from layercast.model.modes import CUMULATIVE, Mode
 from layercast.model.names import Scoped
 from layercast.model.settings import (
@@ -34,6 +35,7 @@ class Member(NamedTuple):
     loss_tolerance: float = 0.0
     is_adaptive: bool = False  # The host has joined the adaptive group.
     is_damped: bool = False  # `reported_bps` is a cap that keeps it from moving up too soon.
+    repair_share: float = 0.0  # of its rate, which repair packets add on its path
 
 
 def delay_bounds_s(members: Iterable[Member]) -> dict[str, float]:
@@ -185,6 +187,14 @@ class Session:
         rates_bps[0] = min(rates_bps[0], self.rates.max_bps)
         silent = (k for k, rate in enumerate(sent_bps) if not (rate or self.mode.combines_layers))
         return self.with_rates(fixed_bps=tuple(rates_bps), is_measured=True, silent=tuple(silent))
+
+    def with_curve(self, curve: Curve) -> "Session":
+        """Return the session for a video with this curve, whose points yield to the policy's."""
+        rates = self.rates
+        return self.with_rates(
+            curve=curve._replace(points=rates.curve.points) if rates.curve else curve,
+            utility=rates.utility if rates.names_utility else "quality",
+        )
 
     def allows(self, addresses: Iterable[str]) -> bool:
         """Return whether a host with these addresses may join."""

@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from ipaddress import ip_address
 from math import inf
 
-from layercast.model.methods import ORDINARY, Traits
+from layercast.model.curve import DEFAULT_CURVE, Curve
+from layercast.model.methods import ORDINARY, Traits, UsersFunction
 
 MAX_LAYERS = 64
 DATA_PORT = 5004
+LATENCY_S = 0.25
+MAX_REPAIR_SHARE = 0.3  # of a layer's rate
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,37 @@ class RateSettings:
     group_caps_bps: tuple[float, ...] = ()
     ladder_bps: tuple[float, ...] = ()
     utility: str = "fairness"
+    names_utility: bool = False  # If the policy names none, a curve makes it "quality".
+    users_utility: UsersFunction | None = None
+    curve: Curve | None = None  # the policy's, or the sender's
     partition: str = "exact"
     partition_traits: Traits = ORDINARY
     move_rule: str = "release"
     aggregate: int = 0
+
+    @property
+    def quality_curve(self) -> Curve | None:
+        """The curve by which the rates are chosen, if they are chosen for the picture."""
+        is_chosen = self.utility == "quality" and not self.fixed_bps
+        return (self.curve or DEFAULT_CURVE) if is_chosen else None
+
+    @cached_property
+    def floor_bps(self) -> float:
+        """The lowest rate of the base layer: `min_bps`, or what a usable picture needs."""
+        if self.fixed_bps or not (curve := self.curve or self.quality_curve):
+            return self.min_bps
+        allowed_bps = min(self.max_bps, *self.group_caps_bps, inf)
+        rungs_bps = (rung for rung in self.ladder_bps if rung <= allowed_bps)
+        return max(self.min_bps, min(curve.floor_bps, max(rungs_bps, default=allowed_bps)))
+
+    @cached_property
+    def ceiling_bps(self) -> float:
+        """The highest rate for one receiver: `max_bps`, or all that the picture can use."""
+        if not (curve := self.quality_curve):
+            return self.max_bps
+        useful_bps = max(curve.useful_bps, self.floor_bps)
+        rungs_bps = (rung for rung in self.ladder_bps if rung >= useful_bps)
+        return min(self.max_bps, min(rungs_bps, default=useful_bps))
 
 
 @dataclass(frozen=True)
@@ -105,4 +136,5 @@ class AudienceSettings:
     allow: tuple[str, ...] = ()
     max_delay_s: float = inf
     loss_tolerance: float = 0.0
+    latency_s: float = LATENCY_S
     receivers: Mapping[str, ReceiverSettings] = field(default_factory=dict)

@@ -25,6 +25,7 @@ class Link(Arc):
     # A running controller adds the rest. The first two are parts of `load_bps`.
     plain_bps: NotRequired[float]
     feeds_bps: NotRequired[float]
+    repair_bps: NotRequired[float]
     measured_bps: NotRequired[float | None]
 
 
@@ -64,10 +65,18 @@ class Receiver(TypedDict):
     layer_numbers: list[int]
     rate_bps: float
     fairness: float
+    quality: float
     delay_ms: float
     mean_delay_ms: float
     jitter_ms: float
     reason: str | None
+
+
+class CurvePoint(TypedDict):
+    """The VMAF score that a session's video is expected to get in one layer of this rate."""
+
+    rate_bps: float
+    quality: float
 
 
 class Feed(TypedDict):
@@ -84,9 +93,11 @@ class PlannedSession(TypedDict):
     source: str
     mode: Literal["layered", "replicated"]
     partition: str | None
+    utility: str | None
     routing: str
     multipath: bool
     fairness: float | None
+    quality: float | None
     throughput_bps: float
     satisfaction: float | None
     cost: float
@@ -98,6 +109,7 @@ class PlannedSession(TypedDict):
     receivers: list[Receiver]
     notes: list[str]
     adaptive_group: NotRequired[str]
+    curve: NotRequired[list[CurvePoint]]
     coding: NotRequired[str]
     bound_bps: NotRequired[float]
     gap: NotRequired[float]

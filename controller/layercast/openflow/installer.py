@@ -161,6 +161,10 @@ class TreeInstaller:
             if dpid in wanted
         )
 
+    def empty(self, tree_id: TreeId) -> None:
+        """Have the tree drop its packets where they enter."""
+        self.edit(tree_id, dict.fromkeys(self._trees[tree_id].wanted))
+
     def remove(self, tree_id: TreeId) -> None:
         if tree := self._trees.pop(tree_id, None):
             tree.rule.remove()

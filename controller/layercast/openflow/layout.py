@@ -20,9 +20,10 @@ from layercast.openflow.entries import (
     Meter,
 )
 from layercast.openflow.features import GroupFeatures
-from layercast.openflow.pipeline import INGRESS, MARK, MAX_BUCKETS, TREE, in_vlan
+from layercast.openflow.pipeline import INGRESS, MARK, MAX_BUCKETS, REPAIR, TREE, in_vlan
 from layercast.openflow.policing import FIRST_TABLE, Limit, Stage
 from layercast.wire import frames
+from layercast.wire.repair import REPAIR_PORT
 
 MAX_DETOURS = 254  # per tree
 
@@ -34,7 +35,7 @@ class TreeId(NamedTuple):
 
     group: str
     source: str = ""  # set for a group outside every session, which has a tree per source
-    udp_port: int = 0  # the source port, for a substream of a coded layer
+    udp_port: int = 0  # the source port, for a layer's repair packets or a coded substream
     vlan: int = 0
 
     @classmethod
@@ -45,6 +46,10 @@ class TreeId(NamedTuple):
     @property
     def scoped_group(self) -> Scoped:
         return Scoped(self.group, self.vlan)
+
+    @property
+    def is_for_repair(self) -> bool:
+        return self.udp_port == REPAIR_PORT
 
     @property
     def label(self) -> int:
@@ -248,7 +253,8 @@ class Layout:
             copying = self._copying(forwarding, in_port, 0, features)
             actions += (*self._queueing, self._marking(0), *copying)
         onward = FIRST_TABLE if actions and forwarding and forwarding.limits else 0
-        return Flow(INGRESS, match, actions, kind + self._version, self._label, next_table=onward)
+        priority = REPAIR if self._tree_id.is_for_repair else INGRESS
+        return Flow(priority, match, actions, kind + self._version, self._label, next_table=onward)
 
     def _marking(self, detour: int) -> Action:
         return SET_MAC, MARK | self._label << 16 | detour << 8 | self._version

@@ -25,6 +25,7 @@ LIMITED = 19_008  # a port that floods the controller
 PUNT = 19_007  # probes, IGMP, MLD and the agents' hellos, which go to the controller
 SHUT = 19_006  # all else from a shared segment that another port serves
 STANDBY = 19_006  # a session's packets from a source that is not in use, which are only counted
+REPAIR = 19_006  # a layer's repair packets, which its own entry would match too
 INGRESS = 19_005  # a source's packets, where they enter
 UNICAST = 19_004
 # Other programs' entries fit in here.

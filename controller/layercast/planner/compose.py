@@ -16,7 +16,6 @@ from layercast.model.plan import (
     Problem,
     Receiver,
     SessionPlan,
-    summed_loads_bps,
 )
 from layercast.model.progress import Progress, unwatched
 from layercast.model.session import Session
@@ -26,6 +25,7 @@ from layercast.planner.kinds.mixed_ports import with_doubled_arcs
 from layercast.planner.kinds.multipath import spread_layers
 from layercast.planner.kinds.table import kind_of
 from layercast.planner.kinds.trees import TreePlanner
+from layercast.planner.loss_repair import loads_with_repair_bps
 from layercast.planner.measures import layer_delays_s, throughput_bps, traffic_cost
 from layercast.planner.sharing.shares import share
 
@@ -196,7 +196,7 @@ class _Composer:
 
     def _set(self, plan: SessionPlan) -> None:
         self._plans[plan.session.name] = plan = with_doubled_arcs(plan)
-        self._reservations.reserve(plan.session.name, summed_loads_bps(plan.layers))
+        self._reservations.reserve(plan.session.name, loads_with_repair_bps(plan))
 
     def _routed_on_trees(self) -> list[tuple[SessionPlan, TreePlanner]]:
         routed = ((self._plans[name], planner) for name, planner in self._planners.items())

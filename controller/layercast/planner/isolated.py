@@ -29,7 +29,7 @@ def isolated_rate(
         return IsolatedRate(0.0)
     residuals = [reservations.residual_bps(session.name, arc) for arc in path]
     narrowest = min(residuals, default=inf)
-    rate_bps = _finite_rate_bps(session, min(narrowest, member.reported_bps))
+    rate_bps = _finite_rate_bps(session, min(narrowest, member.reported_bps) / _with_repair(member))
     if narrowest == inf:
         return IsolatedRate(rate_bps, path)
     bottleneck = path[max(at for at, residual in enumerate(residuals) if residual == narrowest)]
@@ -70,7 +70,9 @@ def by_max_flow(
                 usable = graph if member.max_delay_s == inf else timely().toward(member)
                 flow_bps, _ = usable.max_flow(source, member.node, min(flow_bps, UNBOUNDED))
             flow_bps = inf if flow_bps >= UNBOUNDED / SLACK else flow_bps
-            known = known._replace(rate_bps=_finite_rate_bps(session, flow_bps))
+            known = known._replace(
+                rate_bps=_finite_rate_bps(session, flow_bps / _with_repair(member))
+            )
         isolated_rates.append(known)
     return isolated_rates
 
@@ -82,12 +84,12 @@ def most_sent_bps(session: Session, requested: Sequence[int] | None = None) -> f
             r for k, r in enumerate(session.rates.fixed_bps) if requested is None or k in requested
         ]
         return min(session.rates.max_bps, session.mode.received_bps(fixed))
-    return min(session.rates.max_bps, max(session.rates.ladder_bps, default=inf))
+    return min(session.rates.ceiling_bps, max(session.rates.ladder_bps, default=inf))
 
 
 def demand_bps(session: Session, member: Member) -> float:
     """Return the most that the member could make use of."""
-    return min(member.reported_bps, most_sent_bps(session, member.requested))
+    return min(member.reported_bps / _with_repair(member), most_sent_bps(session, member.requested))
 
 
 def path_claims(session: Session, members: Sequence[Member], paths: Paths) -> list[Claim]:
@@ -95,7 +97,7 @@ def path_claims(session: Session, members: Sequence[Member], paths: Paths) -> li
     return [
         Claim(
             session.name,
-            dict.fromkeys(path or (), 1.0),
+            dict.fromkeys(path or (), _with_repair(member)),
             demand_bps(session, member) if path else 0.0,
             session.weight,
         )
@@ -135,7 +137,7 @@ class Alone:
         problem, width_bps = self._problem, self._width_for(session.weight)
 
         def rate_on(arcs: Path) -> float:
-            return min([member.reported_bps, *map(width_bps, arcs)])
+            return min([member.reported_bps, *map(width_bps, arcs)]) / _with_repair(member)
 
         # All of a member's paths share their first and last arc, so none can be wider than those.
         if fits(rate_on(path[:1] + path[-1:]), at_least_bps):
@@ -172,6 +174,11 @@ def _width_beside_cross_traffic(
     arcs = {arc for flow in problem.cross_traffic for path in flow.paths for arc in path}
     shares_bps = {arc: weight * filling.level_on(arc, None, weight, filled) for arc in arcs}
     return lambda arc: shares_bps.get(arc) or usable_bps(arc)
+
+
+def _with_repair(member: Member) -> float:
+    """Return what each bit per second for the member takes on its path."""
+    return 1 + member.repair_share
 
 
 def _finite_rate_bps(session: Session, rate_bps: float) -> float:

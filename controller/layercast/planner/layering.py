@@ -1,24 +1,30 @@
 """From isolated rates to layer rates, and to the layers that each receiver may have."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 from math import inf
 from typing import Any
 
 import numpy as np
 
+from layercast.model.curve import DEFAULT_CURVE, Curve
 from layercast.model.methods import traits_of
 from layercast.model.modes import Selection
 from layercast.model.plan import Receiver
 from layercast.model.session import Member, Session
+from layercast.model.settings import MAX_LAYERS
 from layercast.model.units import MEGABIT, fits
 from layercast.planner.rates.aggregate import as_the_sender_sees, assumed_audience
 from layercast.planner.rates.audience import Audience, Constraints, Method
 from layercast.planner.rates.partition import group_rates
-from layercast.planner.rates.utility import UTILITIES
+from layercast.planner.rates.utility import UTILITIES, Utility, quality, users_utility
 
 # The current rates stay unless new ones raise the session's utility by this fraction.
 WORTHWHILE_GAIN = 0.01
+# A further layer of a video must raise the scores by more than this factor takes off them.
+LAYER_DISCOUNT = 0.998
 
 
 def choose_rates(
@@ -52,33 +58,63 @@ def choose_rates(
         seen = assumed_audience(merged, audience.tolerances.min())
     budget = session.mode.budget_bps(min(session.rates.max_bps, uplink_bps))
     groups = group_rates(seen, constraints, method, budget)
+    worth = partial(audience.utility, utility=constraints.utility)
+    if (curve := session.rates.quality_curve) and session.mode.needs_lower_layers:
+        worth = partial(_summed_scores, curve, audience, constraints.utility)
+        if traits_of(method).is_optimal:
+            fewer = (replace(constraints, layers=count) for count in range(1, len(groups)))
+            options = [*(group_rates(seen, limits, method, budget) for limits in fewer), groups]
+            groups = max(options, key=lambda rates: worth(rates) * LAYER_DISCOUNT ** len(rates))
     if groups and current_bps and fits(sum(current_bps), budget) and not traits_of(method).is_users:
         old = session.mode.group_rates_bps(current_bps)
         before, after = (audience.choices(rates, constraints.utility) for rates in (old, groups))
-        worth = audience.utility(old, constraints.utility) * (1 + WORTHWHILE_GAIN)
+        is_allowed = fits(constraints.floor, old[0]) and all(map(fits, old, constraints.caps))
         all_in_use = len(set(before[before >= 0])) == len(old)
         no_one_lost = not ((before < 0) & (after >= 0)).any()
-        if all_in_use and no_one_lost and worth >= audience.utility(groups, constraints.utility):
+        is_as_good = worth(old) * (1 + WORTHWHILE_GAIN) >= worth(groups)
+        if (
+            is_allowed
+            and len(old) <= constraints.layers
+            and all_in_use
+            and no_one_lost
+            and is_as_good
+        ):
             return current_bps
     return session.mode.layer_rates_bps(groups)
 
 
 def constraints_of(session: Session) -> Constraints:
     """Return what the policy requires of the rates of the session's groups."""
+    curve = session.rates.quality_curve
     return Constraints(
-        session.rates.layers,
-        UTILITIES[session.rates.utility](MEGABIT),
+        min(session.rates.layers, (curve and curve.max_layers) or MAX_LAYERS),
+        utility_of(session),
         session.rates.group_caps_bps,
-        session.rates.max_bps,
-        session.rates.min_bps,
+        session.rates.ceiling_bps,
+        session.rates.floor_bps,
         session.rates.ladder_bps,
         session.rates.move_rule,
     )
 
 
+def utility_of(session: Session) -> Utility:
+    rates = session.rates
+    if rates.users_utility:
+        return users_utility(rates.users_utility)
+    if rates.utility == "quality":
+        return quality(MEGABIT, rates.curve or DEFAULT_CURVE)
+    return UTILITIES[rates.utility](MEGABIT)
+
+
+def without_users_utility(session: Session) -> Session:
+    """Return the session for the event thread, which a user's function could stall or break."""
+    is_users = session.rates.users_utility
+    return session.with_rates(utility="fairness", users_utility=None) if is_users else session
+
+
 def weighted_utility(session: Session) -> Callable[[Any, Any], Any]:
     """Return the session's u(r, g), weighted and scaled for adding to other sessions' utility."""
-    value = UTILITIES[session.rates.utility](MEGABIT).value
+    value = utility_of(session).value
     scale = session.weight / MEGABIT if session.rates.utility == "throughput" else session.weight
     return lambda isolated_bps, rate_bps: scale * value(np.maximum(isolated_bps, 1e-9), rate_bps)
 
@@ -121,7 +157,7 @@ def allowed_rate_bps(
         fitting = max(index for index, total in enumerate(totals[:-1]) if fits(total, rate_bps))
         below, above = totals[fitting], totals[fitting + 1]
         if above < inf and fits(above, rate_bps / (1 - member.loss_tolerance)):
-            value = UTILITIES[session.rates.utility](MEGABIT).value
+            value = utility_of(session).value
             if value(rate_bps, above) > value(rate_bps, below):
                 rate_bps = above
     return min(rate_bps, session.rates.max_bps)
@@ -138,3 +174,12 @@ def may_add_layer(
     if session.mode.needs_lower_layers and len(received) != layer:
         return False
     return fits(sum(rates_bps[k] for k in received) + rates_bps[layer], limit_bps)
+
+
+def _summed_scores(
+    curve: Curve, audience: Audience, utility: Utility, groups_bps: Sequence[float]
+) -> float:
+    """Return the viewers' weighted scores with the cost of layering, which the utility ignores."""
+    own_bps = np.diff([0.0, *groups_bps]).tolist()
+    scores = np.array([curve.layered_score(own_bps[:count]) for count in range(len(own_bps) + 1)])
+    return float(audience.weights @ scores[audience.choices(groups_bps, utility) + 1])

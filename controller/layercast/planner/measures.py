@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from math import sqrt
 from typing import NamedTuple
 
+from layercast.model.curve import DEFAULT_CURVE
 from layercast.model.network import Network
 from layercast.model.plan import Layer, Receiver, SessionPlan, summed_loads_bps
 from layercast.model.units import MEGABIT, fits
@@ -85,3 +86,9 @@ def table_entries(network: Network, plan: SessionPlan) -> int:
     """Count one flow entry and one group for each substream at each switch that it passes."""
     substreams = (substream for layer in plan.layers for substream in layer.substreams)
     return sum(2 * len({arc.tail for arc in s.arcs} - network.host_set) for s in substreams)
+
+
+def expected_quality(plan: SessionPlan, receiver: Receiver) -> float:
+    """Return the VMAF score that the receiver can expect, by the session's curve or the default."""
+    curve = plan.session.rates.curve or DEFAULT_CURVE
+    return round(curve.layered_score(plan.layers[k].rate_bps for k in receiver.layers), 2)

@@ -22,7 +22,7 @@ def choices(added: AddedMethods = NONE_ADDED) -> dict[str, Any]:
     """Return the policy keys that name a method, each with the names that it accepts."""
     return {
         "sharing": SHARINGS,
-        "utility": UTILITIES,
+        "utility": {**UTILITIES, **added.get("utility", {})},
         "partition": {**PARTITIONS, **added.get("partition", {})},
         "move_rule": MOVE_RULES,
         "routing": {**ROUTINGS, **added.get("routing", {})},

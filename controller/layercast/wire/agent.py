@@ -3,6 +3,8 @@
 import json
 from typing import Any, NamedTuple
 
+from layercast.model.curve import Points, fault_in
+
 AGENT_GROUP = "224.0.0.254"  # set aside for experiments by RFC 4727; the edge switch takes it
 AGENT_PORT = 7667
 SUBSTREAM_PORTS = range(40_000, 50_000)
@@ -18,12 +20,15 @@ class Hello(NamedTuple):
     role: str
     session: str = ""
     reported_bps: float = 0.0  # of a receiver; 0 for no limit
-    max_layers: int = 0  # of a receiver; 0 for no limit
+    max_layers: int = 0  # that a receiver wants, or a sender has time to encode; 0 for no limit
     sending_bps: tuple[float, ...] = ()  # of a sender: shows that it has followed an announcement
     wants_train: bool = False
     wants_key: bool = False  # of a receiver: its video cannot go on without a key frame
     is_plain: bool = False  # of a sender: stock players can open its streams
     train_packets: int = 0  # of a receiver that wants a train; 0 for a whole one
+    needs_repair: bool = False  # of a receiver: it has lately lost a packet
+    loss: float = 0.0  # of a receiver: the share of packets that it keeps losing at random
+    curve: Points = ()  # of a video's sender: rising rates and scores
 
     def lasting(self) -> "Hello":
         """Return the hello without its requests, each of which is made only once."""
@@ -63,6 +68,12 @@ class Announcement(NamedTuple):
     error: str = ""
     source: str = ""  # to a sender: the only address that its packets may come from
     key_requests: int = 0  # to a sender: changes whenever a receiver waits for a key frame
+    latency_s: float = 0.0  # for how long a receiver waits for repair
+    repair_bps: tuple[float, ...] = ()  # by layer, the rate of the repair that is routed
+    viewers: tuple[float, ...] = ()  # to a sender: by layer, the weight of those who end at it
+
+    def repair_bps_of(self, layer: int) -> float:
+        return self.repair_bps[layer] if layer < len(self.repair_bps) else 0.0
 
 
 def encode(message: Hello | Announcement) -> bytes:
@@ -83,6 +94,9 @@ def parse_hello(payload: bytes) -> Hello | None:
             fields.get("wants_key") is True,
             fields.get("is_plain") is True,
             int(_rate(fields.get("train_packets", 0))),
+            fields.get("needs_repair") is True,
+            min(1.0, _rate(fields.get("loss", 0))),
+            _curve(fields.get("curve", ())),
         )
         return hello if hello.role in HELLO_PERIODS_S and isinstance(hello.session, str) else None
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
@@ -115,9 +129,19 @@ def parse_announcement(payload: bytes) -> Announcement | None:
             str(fields.get("error", "")),
             str(fields.get("source", "")),
             int(_rate(fields.get("key_requests", 0))),
+            _rate(fields.get("latency_s", 0)),
+            tuple(map(_rate, fields.get("repair_bps", ()))),
+            tuple(map(_rate, fields.get("viewers", ()))),
         )
     except (ValueError, TypeError, AttributeError, RecursionError):
         return None
+
+
+def _curve(listed: Any) -> Points:
+    points = tuple((_rate(rate), _rate(score)) for rate, score in listed)
+    if points and (fault := fault_in(points)):
+        raise ValueError(fault)
+    return points
 
 
 def _substream_offer(fields: Any) -> SubstreamOffer:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 CLOCK_HZ = 90_000
 MAX_LAYERS = 6
 DEFAULT_MAX_HEIGHT = 720
+UNITS_SHARE = 0.944  # of a layer's rate, which the headers of all kinds leave for its units
 SOUND = 7  # the track of the sound; the others are the spatial layers, from 0
 
 # For each number of temporal layers, the layer of each picture in turn, from a key frame on.

@@ -160,7 +160,7 @@ def test_the_scores_rise_with_each_layer_agree_with_ffmpeg_and_count_a_freeze(so
 
 
 def test_the_governor_rides_out_a_busy_moment_and_finds_what_a_slow_processor_can_do():
-    governor, sizes = Governor(), [2e6, 1e6, 5e5, 2.5e5]
+    governor, sizes = Governor(30 * 2e6), [2e6, 1e6, 5e5, 2.5e5]
 
     def encode(seconds, pixels_per_s):
         for _ in range(30 * seconds):
@@ -169,7 +169,5 @@ def test_the_governor_rides_out_a_busy_moment_and_finds_what_a_slow_processor_ca
         return pixels
 
     assert [encode(5, 100e6), encode(1, 40e6), encode(5, 100e6)] == [2e6] * 3
-    assert not governor.has_shown_spare_time
     assert encode(10, 22e6) == 5e5
     assert encode(30, 100e6) == 2e6
-    assert encode(4, 200e6) == 2e6 and governor.has_shown_spare_time

@@ -4,10 +4,12 @@ This is the announcement of group rates in Yang, section 3.3, made by the contro
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from layercast.control.multicast import coded
 from layercast.control.multicast.agents import Agent, AgentTable
+from layercast.control.multicast.loss_repair import LossRepair, is_repaired
+from layercast.control.multicast.restraint import Restraint
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
 from layercast.model.session import Session
@@ -30,11 +32,14 @@ class Announcer:
         agents: AgentTable,
         sources: SourceLocator,
         network_map: NetworkMap,
+        restraint: Restraint,
+        loss_repair: LossRepair,
         is_muted: Callable[[], bool],
     ) -> None:
         """While `is_muted` returns True, the agents carry on as they were last told."""
         self._live, self._agents, self._sources, self._map = live, agents, sources, network_map
         self._feeds, self._is_muted = feeds, is_muted
+        self._restraint, self._loss_repair = restraint, loss_repair
         self._rate_caps: dict[str, Offers] = {}  # by session
         self._key_requests: Counter[str] = Counter()  # by session
         self._on_stale_substreams: set[str] = set()  # These sessions' senders are told nothing.
@@ -61,13 +66,14 @@ class Announcer:
             elif state.session.name not in self._on_stale_substreams:
                 self._agents.tell(agent, [self._for_sender(agent, self._feeds.extended(state))])
 
-    def announce(self, name: str) -> None:
-        """Tell a session's sender and relays, and those of its receivers that have changed."""
+    def announce(self, name: str, hosts: Iterable[str] = ()) -> None:
+        """Tell a session's sender and relays, these receivers, and any that have changed."""
         if (state := self._live.get(name)) is None:
             return
         receivers = self._agents.receivers(name)
         agents = list(self._agents.senders(name).values())
-        agents += [receivers[host] for host in state.take_changed_hosts() if host in receivers]
+        changed = state.take_changed_hosts().union(hosts)
+        agents += [receivers[host] for host in changed if host in receivers]
         agents += coded.relays_of(state.session, self._agents).values()
         for agent in agents:
             self.announce_to(agent)
@@ -77,6 +83,12 @@ class Announcer:
         self._key_requests[name] += 1
         for agent in self._agents.senders(name).values():
             self.announce_to(agent)
+
+    def request_key_for(self, name: str, host: str) -> None:
+        """Ask for a key frame for a host that is being served, unless it has had too many."""
+        receiver = self._live[name].receivers.get(host)
+        if receiver and receiver.layers and self._restraint.grants_key(name, host):
+            self.request_key(name)
 
     def note_stock_viewer(self, name: str) -> None:
         """Ask for a key frame on behalf of a stock player, in the sender's next announcement."""
@@ -150,15 +162,20 @@ class Announcer:
         return _announcement(state.session, offers)._replace(
             source=origin.address if origin else "",
             key_requests=self._key_requests[state.session.name],
+            repair_bps=self._loss_repair.rates_bps(state.session.name),
+            viewers=_viewers(state) if agent.hello.curve else (),
         )
 
     def _for_receiver(self, agent: Agent, state: SessionState) -> Announcement:
         session, receiver = state.session, state.receivers.get(agent.host.key)
         offers = _plain_offers(state) or (LayerOffer(session.groups[0], 0.0),)
+        is_waiting_useful = receiver is None or is_repaired(session, receiver.member)
         return _announcement(session, offers)._replace(
             granted=receiver.layers if receiver else (),
             loss_tolerance=receiver.member.loss_tolerance if receiver else 0.0,
             measure=self._map.knows_only_port_speed(agent.host.port),
+            latency_s=session.audience.latency_s if is_waiting_useful else 0.0,
+            repair_bps=self._loss_repair.rates_bps(session.name, agent.host.key),
         )
 
     def _for_relay(self, agent: Agent, state: SessionState) -> Announcement:
@@ -175,7 +192,17 @@ def _announcement(session: Session, offers: Offers) -> Announcement:
         coded=session.is_coded,
         redundancy=session.coding.redundancy,
         max_layers=session.layer_count,
+        latency_s=session.audience.latency_s,
     )
+
+
+def _viewers(state: SessionState) -> tuple[float, ...]:
+    """Return for each layer the summed weight of the receivers whose highest it is."""
+    weights = [0.0] * len(state.rates_bps)
+    for member, _, layers in state.receivers.values():
+        if layers:
+            weights[layers[-1]] += member.weight
+    return tuple(weights)
 
 
 def _capped(offers: Offers, limits_bps: tuple[float, ...]) -> Offers:

@@ -76,6 +76,11 @@ class SessionForwarding:
             _tree_id(state, s) for s, tree in trees if s[0] == layer and tree.root == state.source
         ]
 
+    def source_ingress(self, state: SessionState, layer: int) -> Ingress | None:
+        """Return where and how a layer's packets enter, without the measuring of its rate."""
+        ingress = self._ingress(state, state.source, layer)
+        return ingress and ingress._replace(is_counted=False, rewritten_group="")
+
     def mark_edited(self, names: Iterable[str]) -> None:
         """Have `install` send what these sessions' trees have gained and lost."""
         self._edited.update(names)

@@ -5,6 +5,7 @@ from layercast.control.edge.host_table import Host
 from layercast.control.multicast.agents import Agent, AgentTable, parse_agent
 from layercast.control.multicast.announcements import Announcer
 from layercast.control.multicast.line_ups import LineUps
+from layercast.control.multicast.loss_repair import LossRepair
 from layercast.control.multicast.refusals import RefusedHosts
 from layercast.control.multicast.sessions import SessionTable
 from layercast.model.names import Scoped, is_address
@@ -23,7 +24,9 @@ class HelloHandler:
         announcer: Announcer,
         refused: RefusedHosts,
         prober: AddressProber,
+        loss_repair: LossRepair,
     ) -> None:
+        self._loss_repair = loss_repair
         self._sessions, self._line_ups, self._agents = sessions, line_ups, agents
         self._announcer, self._refused, self._prober = announcer, refused, prober
 
@@ -40,8 +43,10 @@ class HelloHandler:
             self._agents.register(agent)
             self._announcer.announce_to(agent)
             self._agents.send_train_if_wanted(agent)
-            if hello.wants_key and hello.role == "receive":
-                self._announcer.request_key(hello.session)
+            if hello.role == "receive":
+                self._loss_repair.hear(agent)
+                if hello.wants_key:
+                    self._announcer.request_key_for(hello.session, host.key)
 
     def _ask_for_other_addresses(self, agent: Agent, session: Session) -> None:
         """Ask a refused agent's host for an address that the session would accept."""

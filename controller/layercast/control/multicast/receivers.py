@@ -11,7 +11,9 @@ from layercast.control.events import PortId
 from layercast.control.multicast import coded
 from layercast.control.multicast.agents import AgentTable
 from layercast.control.multicast.damping import Damping
+from layercast.control.multicast.loss_repair import LossRepair
 from layercast.control.multicast.refusals import RefusedHosts
+from layercast.control.multicast.restraint import Restraint
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
 from layercast.control.topology.network_map import NetworkMap
@@ -55,8 +57,11 @@ class ReceiverReview:
         network_map: NetworkMap,
         damping: Damping,
         refused: RefusedHosts,
+        restraint: Restraint,
+        loss_repair: LossRepair,
     ) -> None:
         self._damping, self._refused = damping, refused
+        self._restraint, self._loss_repair = restraint, loss_repair
         self._sessions, self._live, self._sources, self._map = sessions, live, sources, network_map
         self._hosts, self._membership, self._agents = hosts, membership, agents
         self._marked: dict[tuple[str, Host], None] = {}  # session and host, in order
@@ -130,6 +135,8 @@ class ReceiverReview:
                 if member and not (host.is_stand_in or state.session.allows(host.addresses)):
                     member = None
                     self._refused.note(state.session, host)
+                if not self._may_change(name, host, member):
+                    continue
                 if member and not (known and known.member == member):
                     joins.append(Join(name, member))
                 elif known and not member:
@@ -142,6 +149,14 @@ class ReceiverReview:
                 joins += [Join(name, new) for key, new in wanted.items() if present.get(key) != new]
         self._marked, self._marked_static = {}, {}
         return leaves, joins
+
+    def _may_change(self, name: str, host: Host, member: Member | None) -> bool:
+        """Return False while a viewer of a video is restless. What it has then stays as it is."""
+        if member is None or not self._sessions.has_video_sender(name):
+            return self._restraint.follows(name, host.key, None)
+        agent = self._agents.receivers(name).get(host.key)
+        request = (agent.hello.reported_bps, agent.hello.max_layers) if agent else (0.0, 0)
+        return self._restraint.follows(name, host.key, request)
 
     def _as_member(self, session: Session, host: Host) -> Member | None:
         """Return the host as a member of the session, or None if it does not want to be one."""
@@ -177,12 +192,16 @@ class ReceiverReview:
         if host.key in coded.relays_of(session, self._agents):
             return None  # a relay joins the groups only to get the substreams that it recodes
         agent = self._agents.receivers(session.name).get(host.key)
+        sender = self._agents.senders(session.name).get(host.key)
+        if sender and not (agent or override.static or sender.hello.is_plain):
+            return None  # a sender joins only to hear the requests for repair
         reported_bps = min(override.rate_bps, (agent and agent.hello.reported_bps) or inf)
         if agent or override.static:
             # An agent joins whichever layers it is granted, so it counts as requesting them all.
             max_layers = (agent and agent.hello.max_layers) or session.layer_count
             requested = list(range(min(max_layers, session.layer_count)))
-        return session.member(host.key, node, requested, reported_bps, aliases)
+        member = session.member(host.key, node, requested, reported_bps, aliases)
+        return self._loss_repair.applied(session, member)
 
     def _is_superseded(self, session: Session, stand_in: Host) -> bool:
         """Return whether a port's awaited member has more likely changed to another address.

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from layercast.model.curve import Curve
 from layercast.model.names import Scoped
 from layercast.model.session import Override, Overrides, Policy, Session
 
@@ -32,6 +33,7 @@ class SessionTable:
         self._open: dict[str, Session] = {}
         self._configured: dict[str, Session] = {}  # as the policy has them, without measured rates
         self._measured_bps: dict[tuple[Scoped, ...], tuple[float, ...]] = {}  # by the groups
+        self._curves: dict[str, Curve] = {}  # as the senders have told them
 
     def __iter__(self) -> Iterator[Session]:
         return iter(self._open.values())
@@ -80,6 +82,21 @@ class SessionTable:
     def set_measured(self, name: str, rates_bps: tuple[float, ...]) -> Session:
         """Fix a session's layers at measured rates, or with () no longer. Return the session."""
         self._measured_bps[self._configured[name].scoped_groups] = rates_bps
+        return self._update(name)
+
+    def set_curve(self, name: str, curve: Curve | None) -> Session | None:
+        """Take the curve of a session's sender. Return the session if that has changed it."""
+        if name not in self._configured:
+            return None
+        self._curves.pop(name, None)
+        if curve:
+            self._curves[name] = curve
+        return self._update(name) if self._as_sent(name) != self._by_name[name] else None
+
+    def has_video_sender(self, name: str) -> bool:
+        return name in self._curves
+
+    def _update(self, name: str) -> Session:
         session = self._by_name[name] = self._as_sent(name)
         self._by_group |= dict.fromkeys(session.joinable_groups, session)
         if name in self._open:
@@ -88,6 +105,8 @@ class SessionTable:
 
     def _as_sent(self, name: str) -> Session:
         session = self._configured[name]
+        if curve := self._curves.get(name):
+            session = session.with_curve(curve)
         rates_bps = self._measured_bps.get(session.scoped_groups)
         return session.as_measured(rates_bps) if rates_bps else session
 
@@ -98,6 +117,7 @@ class SessionTable:
         self._configured = {s.name: s for session in policy.sessions for s in session.expanded()}
         measurable = {s.scoped_groups for s in self._configured.values() if s.may_be_measured}
         self._measured_bps = {g: r for g, r in self._measured_bps.items() if g in measurable}
+        self._curves = {name: c for name, c in self._curves.items() if name in self._configured}
         self._by_name = {name: self._as_sent(name) for name in self._configured}
         self._by_group = {g: s for s in self._by_name.values() for g in s.joinable_groups}
         self._channels = {s.name: entry for entry in self.line_ups() for s in entry.expanded()}

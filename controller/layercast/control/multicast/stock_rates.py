@@ -6,7 +6,7 @@ rates were its `layer_rates`.
 
 from collections.abc import Iterable
 
-from layercast.control.changes import Post, StockRatesChanged
+from layercast.control.changes import Post, SessionAsSentChanged
 from layercast.control.multicast.agents import AgentTable
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
@@ -80,7 +80,7 @@ class StockRates:
         """Leave a session's rates to the planner again."""
         self._note(name, 0, {})
         if (session := self._sessions.named(name)) and session.rates.is_measured:
-            self._post(StockRatesChanged(self._sessions.set_measured(name, ())))
+            self._post(SessionAsSentChanged(self._sessions.set_measured(name, ())))
 
     def forget_outdated(self) -> None:
         """Remove the notes of the sessions that have been closed, or given rates by the policy."""
@@ -100,7 +100,7 @@ class StockRates:
     def _set(self, session: Session, dpid: int, rates_bps: tuple[float, ...]) -> None:
         self._note(session.name, dpid, dict(zip(_tree_ids(session), rates_bps, strict=True)))
         if rates_bps != self._sessions.measured_bps(session):
-            self._post(StockRatesChanged(self._sessions.set_measured(session.name, rates_bps)))
+            self._post(SessionAsSentChanged(self._sessions.set_measured(session.name, rates_bps)))
 
     def _note(self, name: str, dpid: int, rates_bps: dict[TreeId, float]) -> None:
         old_dpid, old = self._noted.pop(name, (dpid, []))

@@ -16,10 +16,12 @@ from layercast.control.multicast.forwarding import SessionForwarding
 from layercast.control.multicast.hellos import HelloHandler
 from layercast.control.multicast.host_links import HostLinkDelays
 from layercast.control.multicast.line_ups import LineUps
+from layercast.control.multicast.loss_repair import LossRepair
 from layercast.control.multicast.postponement import Postponement
 from layercast.control.multicast.receivers import ReceiverReview
 from layercast.control.multicast.refusals import RefusedHosts
 from layercast.control.multicast.replanning import Replanner
+from layercast.control.multicast.restraint import Restraint
 from layercast.control.multicast.rollout import Rollout
 from layercast.control.multicast.sessions import SessionTable
 from layercast.control.multicast.sources import SourceLocator
@@ -30,14 +32,17 @@ from layercast.control.packets import Packet, PacketKind
 from layercast.control.queue import ChangeQueue
 from layercast.control.topology.subject import TopologySubject
 from layercast.control.traffic.subject import TrafficSubject
+from layercast.model.curve import Curve
 from layercast.model.names import Scoped
 from layercast.model.network import Arc
 from layercast.model.plan import CrossTraffic, Problem
 from layercast.model.session import Overrides, Policy, Session
 from layercast.model.units import fits
+from layercast.openflow.layout import Ingress
 from layercast.openflow.tables import StaleEntriesFound, SwitchReady
 from layercast.planner.live.feeds import Feeds
 from layercast.planner.live.plan import LivePlan
+from layercast.planner.live.session_state import SessionState
 from layercast.wire import frames
 
 SEARCH_PERIOD_S = 10.0  # between searches for the sources and static members that are missing
@@ -78,8 +83,22 @@ class MulticastSubject:
         )
         self.refused = refused = RefusedHosts(sessions, membership, prober, post, clock)
         self._damping = damping = Damping(live, post, clock)
+        restraint = Restraint(post, clock)
+        self.loss_repair = loss_repair = LossRepair(
+            live, feeds, network_map, installer, self._source_ingress, post, clock
+        )
         self.receivers = receivers = ReceiverReview(
-            sessions, live, hosts, membership, agents, sources, network_map, damping, refused
+            sessions,
+            live,
+            hosts,
+            membership,
+            agents,
+            sources,
+            network_map,
+            damping,
+            refused,
+            restraint,
+            loss_repair,
         )
         self._standbys = standbys = Standbys(
             sessions, sources, topology.discovery, self._is_due_to_flow, context
@@ -96,7 +115,7 @@ class MulticastSubject:
         self.detours = Detours(network_map, tables, spare_bps)
         self._selector = selector = StreamSelector(network_map, installer, post, outbox, clock)
         self._announcer = announcer = Announcer(
-            live, feeds, agents, sources, network_map, is_deferring
+            live, feeds, agents, sources, network_map, restraint, loss_repair, is_deferring
         )
         self.forwarding = forwarding = SessionForwarding(
             live,
@@ -113,7 +132,9 @@ class MulticastSubject:
         )
         self._with_agent: set[str] = set()  # the sessions whose source runs `layercast send`
         self.strays = Strays(clock)
-        self._hellos = HelloHandler(sessions, self._line_ups, agents, announcer, refused, prober)
+        self._hellos = HelloHandler(
+            sessions, self._line_ups, agents, announcer, refused, prober, loss_repair
+        )
         self._host_links = HostLinkDelays(
             live, hosts, network_map, topology.keepalive, post, outbox, clock
         )
@@ -140,7 +161,8 @@ class MulticastSubject:
         on(changes.HostForgotten, lambda c: self.agents.remove_host(c.host))
         on(changes.HostForgotten, lambda c: receivers.mark_port(c.host.port, [c.host]))
         on(changes.AgentChanged, lambda c: self._agent_changed(c.agent))
-        on(changes.ReceiverDamped, self._receiver_damped)
+        on(changes.ReceiverDamped, lambda c: self._mark_hosts(c.session, [c.host]))
+        on(changes.RepairNeedsChanged, lambda c: self._mark_hosts(c.session, c.hosts))
 
         # Sources.
         on(changes.SourceMoved, lambda c: self._source_moved(c.session))
@@ -157,6 +179,8 @@ class MulticastSubject:
         on(changes.SessionsChanged, lambda c: forwarding.mark_edited(c.names))
         on(changes.TreesInstalled, self._announce)
         on(changes.TreesInstalled, lambda c: self._damping.observe(c.names))
+        on(changes.TreesInstalled, lambda c: self.loss_repair.mark(c.names))
+        on(changes.RepairRouted, lambda c: self._announcer.announce(c.session, c.hosts))
         on(changes.StreamStopped, lambda c: forwarding.mark_edited([c.session]))
         on(changes.StreamStarted, lambda c: self._announcer.note_stock_viewer(c.session))
         on(changes.FeedsChanged, lambda c: forwarding.reinstall(c.names))
@@ -168,7 +192,7 @@ class MulticastSubject:
         on(changes.NetworkChanged, self._network_changed)
         on(changes.CrossTrafficChanged, lambda c: replanner.request(urgent=c.is_urgent))
         on(changes.StreamsMeasured, lambda c: self.stock_rates.review(c.dpid, c.tree_ids))
-        on(changes.StockRatesChanged, lambda c: self._stock_rates_changed(c.session))
+        on(changes.SessionAsSentChanged, lambda c: self._redefine(c.session))
         on(changes.RefusingSwitchesChanged, lambda _: replanner.invalidate(self.live.names()))
         on(changes.PostponementEnded, lambda c: replanner.request([c.session], urgent=True))
         on(changes.PolicyChanged, lambda c: self._configure(c.policy, c.overrides))
@@ -281,6 +305,7 @@ class MulticastSubject:
         if agent.hello.role == "receive":
             self.receivers.mark(agent.hello.session, [agent.host])
         elif agent.hello.role == "send":
+            self.receivers.mark(agent.hello.session, [agent.host])
             self._sender_changed(agent.hello.session)
         elif agent.hello.role == "relay":
             for name in (names := coded.session_names(self.live)):
@@ -288,22 +313,28 @@ class MulticastSubject:
             self.replanner.invalidate(names)
 
     def _sender_changed(self, name: str) -> None:
-        """Start or stop measuring a session's rates when its agent goes or comes."""
-        has_agent = bool(self.agents.senders_at(name, self.sources.port_of(name)))
-        if has_agent != (name in self._with_agent):
+        """Follow the curve of a session's agent, or measure the rates if it has no agent."""
+        hellos = [a.hello for a in self.agents.senders_at(name, self.sources.port_of(name))]
+        if bool(hellos) != (name in self._with_agent):
             self._with_agent ^= {name}
             self.forwarding.reinstall([name])
-            if has_agent:
+            if hellos:
                 self.stock_rates.forget(name)
+        curve = next((Curve(h.curve, h.max_layers) for h in hellos if h.curve), None)
+        if session := self.sessions.set_curve(name, curve):
+            self._post(changes.SessionAsSentChanged(session))
 
-    def _stock_rates_changed(self, session: Session) -> None:
+    def _redefine(self, session: Session) -> None:
         if self.sessions.is_open(session.name):
             self.live.redefine(session)
             self.receivers.mark_session(session)
             self.replanner.invalidate([session.name])
 
-    def _receiver_damped(self, change: changes.ReceiverDamped) -> None:
-        self.receivers.mark(change.session, filter(None, [self._hosts.with_key(change.host)]))
+    def _mark_hosts(self, name: str, keys: list[str]) -> None:
+        self.receivers.mark(name, filter(None, map(self._hosts.with_key, keys)))
+
+    def _source_ingress(self, state: SessionState, layer: int) -> Ingress | None:
+        return self.forwarding.source_ingress(state, layer)
 
     def _source_moved(self, session: Session) -> None:
         if session.addressing.channels:

@@ -105,7 +105,9 @@ class Delivery:
                 if version.written_at[dpid] < before.position:
                     for number in entry.unlimited().out_ports:
                         offered[number] = offered.get(number, 0) + arrived
-        self._set_faults(dpid, [fault for fault in faults if not fault.tree_id.source])
+        self._set_faults(
+            dpid, [f for f in faults if not (f.tree_id.source or f.tree_id.is_for_repair)]
+        )
         return offered
 
     def _trees_at(self, dpid: int) -> dict[_TreeKey, TreeVersion]:

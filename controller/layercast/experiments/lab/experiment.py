@@ -86,15 +86,14 @@ class Experiment:
             )
             tell(self.notes[-1])
         has_loss = any(isinstance(event, LossChange) for event in scenario.events)
-        if has_loss and not self.testbed.emulates_delay:
-            self.notes.append("this kernel has no netem, so the events that set a loss do nothing")
-            tell(self.notes[-1])
+        if has_loss and not (self.testbed.emulates_delay or shutil.which("nft")):
+            raise LayercastError("without netem, loss events need nftables: apt install nftables")
         told = native_document(self.testbed.what_the_controller_is_told())
         files = (
             "--topo",
             scratch_file(".json", told),
             "--policy",
-            scratch_file(".json", scenario.policy_document),
+            scratch_file(".json", self._policy_document()),
         )
         self.controller = ControllerProcess(
             [*files, *options.controller_arguments], outside=options.outside
@@ -161,13 +160,21 @@ class Experiment:
                 counted = process.counted() if process else {}
                 since = min(self._steady_since, time.monotonic() - 1)
                 receiver["measured_bps"] = 8 * process.rate(since) if process else 0.0
-                receiver |= {key: counted.get(key, 0) for key in ("lost", "duplicates")}
+                receiver |= {key: counted.get(key, 0) for key in ("lost", "repaired", "duplicates")}
                 receiver["first_packet_ms"] = counted.get("first_packet_ms")
             order = {host: index for index, host in enumerate(self.scenario.topology.network.hosts)}
             session["receivers"].sort(key=lambda receiver: order.get(receiver["host"], 0))
         if self._options.quality:
             self._add_quality(status)
         return status | {"notes": self.notes}
+
+    def _policy_document(self) -> dict[str, Any]:
+        """Return the policy, whose plan a picture that is only there for show must not change."""
+        document = self.scenario.policy_document
+        if self._options.video or not self._options.previews:
+            return document
+        pairs = zip(document["sessions"], self.scenario.policy.sessions, strict=True)
+        return document | {"sessions": [keys | {"utility": s.rates.utility} for keys, s in pairs]}
 
     def _carry_out(self, event: ScriptEvent) -> str:
         match event:
@@ -189,8 +196,6 @@ class Experiment:
                     for a, r in capacities_bps.items()
                 )
             case LossChange(_, shares):
-                if not self.testbed.emulates_delay:
-                    return "a loss is not set, since this kernel has no netem"
                 self.testbed.set_losses(shares)
                 return ", ".join(
                     f"{a.tail} -> {a.head} loses {100 * s:g}%" for a, s in shares.items()

@@ -1,4 +1,4 @@
-"""The `tc` commands that give an interface its capacity, its delay and three priority queues."""
+"""The commands that give an interface its capacity, delay, loss and three priority queues."""
 
 import ctypes
 import os
@@ -40,6 +40,23 @@ def shaper(device: str, base_groups: Iterable[str]) -> Iterator[str]:
 
 def netem(delay_s: float, loss: float) -> str:
     return f"netem delay {delay_s * 1e6:.0f}us loss {loss * 100:.6f}%"
+
+
+def nftables_loss(device: str, is_arriving: bool, share: float, run_length: int) -> str:
+    """Return an nftables script that loses this share of the frames, at random or in runs.
+
+    A frame that leaves is sent astray, since a drop would be an error for the sender.
+    """
+    table = f"table netdev loss_{device.replace('-', '_')}_{'in' if is_arriving else 'out'}"
+    script = f"{table}\ndelete {table}\n"
+    if not share:
+        return script
+    hook, verdict = ("ingress", "drop") if is_arriving else ("egress", 'fwd to "lo"')
+    chosen = f"numgen random mod 1000001 < {round(share * 1e6)}"
+    if run_length > 1:
+        chosen = f"numgen inc mod {round(run_length / share)} < {run_length}"
+    chain = f'type filter hook {hook} device "{device}" priority 0; {chosen} {verdict};'
+    return f"{script}{table} {{ chain loss {{ {chain} }}; }}\n"
 
 
 def capacity(device: str, capacity_bps: float, delay_s: float, loss: float = 0) -> Iterator[str]:

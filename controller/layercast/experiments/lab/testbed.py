@@ -150,10 +150,24 @@ class Testbed:
             if lines:
                 run(*self._inside(host), "tc", "-batch", "-", script="\n".join(lines) + "\n")
 
-    def set_losses(self, shares: Mapping[Arc, float]) -> None:
-        """Have the arcs drop these shares of their packets. That needs netem."""
-        self._losses |= shares
-        self.shape({arc: self.capacities_bps[arc] for arc in shares})
+    def set_losses(self, shares: Mapping[Arc, float], run_length: int = 1) -> None:
+        """Have the arcs drop these shares of their packets, at random or in runs of this length."""
+        if self.emulates_delay and run_length == 1:
+            self._losses |= shares
+            self.shape({arc: self.capacities_bps[arc] for arc in shares})
+            return
+        hosts = self.topology.network.host_set
+        for arc, share in shares.items():
+            # A switch's userspace datapath reads a frame before nftables could drop it on arrival.
+            end = arc.reverse if arc.head in hosts else arc
+            script = shaping.nftables_loss(self.interface(end), end != arc, share, run_length)
+            run(
+                *self._inside(end.tail if end.tail in hosts else None),
+                "nft",
+                "-f",
+                "-",
+                script=script,
+            )
 
     def carried_bytes(self) -> dict[Arc, int]:
         """Return what each arc has carried so far, by the counters of the switches' interfaces."""

@@ -30,6 +30,9 @@ SETTING_COLUMNS = tuple(
     if key not in PORT_LIMIT_KEYS
 )
 
+# Format 1 lacks these settings. At these defaults they leave a run's id as it was.
+LATER_SETTINGS = {"curve": "", "latency": "0.25s"}
+
 # Stored digests are made from the text of this, which has what a topology file can say of a link.
 _StatedLink = namedtuple("Link", "capacity_bps delay_s cost capacity_source")  # type: ignore[name-match]
 
@@ -49,7 +52,8 @@ class Case(NamedTuple):
         return {key: getattr(self.variant, key) for key in METHOD_KEYS} | self.point.labels
 
     def run_id(self, seed: int) -> str:
-        return _digest("r", self.settings, seed)
+        stated = {k: v for k, v in self.settings.items() if (k, v) not in LATER_SETTINGS.items()}
+        return _digest("r", stated, seed)
 
 
 def cases(grid: Grid, plugins: Plugins) -> Iterator[Case]:
@@ -62,7 +66,9 @@ def cases(grid: Grid, plugins: Plugins) -> Iterator[Case]:
         files = _digest("", network.hosts, links, scenario.events)
         for variant in grid.variants(point, scenario):
             applied = variant.applied_to(scenario)
-            methods = [(kind, getattr(variant, kind)) for kind in plugins.methods]
+            methods = [(kind, getattr(variant, kind)) for kind in ("routing", "partition")]
+            named = (s.rates.utility for s in applied.policy.sessions if s.rates.users_utility)
+            methods += [("utility", name) for name in dict.fromkeys(named)]
             content = files, applied.policy_document, [plugins.code_of(*m) for m in methods]
             imports = [plugins.dependencies_of(*method) for method in methods]
             yield Case(
@@ -97,6 +103,8 @@ def _settings(point: Point, variant: Variant, scenario: Scenario) -> Labels:
 def _value(stated: Mapping[str, Value], key: str) -> Any:
     if key in stated and stated[key].content is not None:
         return label(stated[key])
+    if key == "utility" and _value(stated, "curve"):
+        return "quality"
     field, default = (POLICY_KEYS | SESSION_KEYS)[key].field, default_of(key)
     if default in (None, (), {}, inf):
         return ""

@@ -41,6 +41,7 @@ MEASURES = {
     "slowest_bps": Measure("slowest receiver (Mb/s)", unit=MEGABIT),
     "satisfaction": Measure("satisfaction"),
     "traffic_cost": Measure("cost × Mb/s"),
+    "quality": Measure("expected quality (VMAF)", "quality"),
 }
 
 
@@ -59,6 +60,7 @@ def run_variant(task: tuple[Scenario, Variant]) -> dict[str, float]:
         "delay_ms": _mean([s["delay_ms"] for s in sessions]),
         "jitter_ms": _mean([s["jitter_ms"] for s in sessions]),
         "satisfaction": _mean([s["satisfaction"] for s in sessions]),
+        "quality": _mean([receiver["quality"] for s in sessions for receiver in s["receivers"]]),
         "plan_seconds": document["plan_seconds"],
         "max_flow_share": _mean(_max_flow_shares(scenario.problem(), sessions)),
         "unserved": rates_bps.count(0),

@@ -1,7 +1,7 @@
 """Arranging a sweep's rows as the axis and the series of a figure."""
 
 from collections.abc import Mapping, Sequence
-from math import isfinite
+from math import isfinite, nan
 from pathlib import Path
 from typing import Any
 
@@ -111,4 +111,5 @@ def _looks(numbers: list[int]) -> tuple[int, ...]:
 
 def _estimate(row: Row, key: str) -> Estimate:
     unit = MEASURES[key].unit
-    return Estimate(row[key] / unit, (row[f"{key}_ci"] or 0.0) / unit)
+    mean = nan if row[key] is None else row[key]
+    return Estimate(mean / unit, (row[f"{key}_ci"] or 0.0) / unit)

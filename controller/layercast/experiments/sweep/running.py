@@ -113,8 +113,9 @@ class Sweep:
         margins = {}
         for key in MEASURES:
             values = [self._measured[index, seed][key] for seed in self.seeds]
-            spread = float(stdev(values)) if count > 1 else None
-            row |= {key: fmean(values), f"{key}_spread": spread}
+            is_known = None not in values  # An earlier release may not have had this measure.
+            spread = float(stdev(values)) if is_known and count > 1 else None
+            row |= {key: fmean(values) if is_known else None, f"{key}_spread": spread}
             margins[f"{key}_ci"] = _margin(spread, count)
         return row | margins
 

@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from layercast.experiments.sweep.cases import SETTING_COLUMNS, Case
+from layercast.experiments.sweep.cases import LATER_SETTINGS, SETTING_COLUMNS, Case
 from layercast.experiments.sweep.measures import MEASURES
 from layercast.formats.output import csv_line, write_text
 from layercast.formats.tables.table import Table, text_table
@@ -15,6 +15,7 @@ from layercast.formats.text import read_text
 from layercast.model.errors import InputError
 
 COLUMNS = ("topology", "policy", "events", "seed", *SETTING_COLUMNS, *MEASURES, "run", "inputs")
+_FORMAT_1_COLUMNS = [c for c in COLUMNS if c not in (*LATER_SETTINGS, "quality")]
 
 Row = dict[str, Any]
 
@@ -91,26 +92,31 @@ class RunsFile:
     def _read(self, text: str) -> None:
         table = text_table(text, str(self.path))
         table = table.below(0) if table.rows else table
-        if table.header != list(COLUMNS):
+        if (columns := table.header) not in (list(COLUMNS), _FORMAT_1_COLUMNS):
             raise InputError(
                 f"{self.path}:1: does not have the columns of a file of runs, and is left as it "
                 "is; delete it, or name another"
             )
-        is_whole = [len(row) == len(COLUMNS) and _INPUTS.search(row[-1]) for row in table.rows]
+        is_whole = [len(row) == len(columns) and _INPUTS.search(row[-1]) for row in table.rows]
         if not all(is_whole[:-1]):  # the last row may have been cut off
             raise InputError(f"{table.place(is_whole.index(False))}: the row is incomplete")
         table = table.only(is_whole)
-        numbers = {key: _numbers(table, COLUMNS.index(key)) for key in MEASURES}
+        numbers = {key: _numbers(table, columns.index(key)) for key in MEASURES if key in columns}
         for index, cells in enumerate(table.rows):
-            row: Row = dict(zip(COLUMNS, cells, strict=True))
+            row: Row = dict.fromkeys(COLUMNS) | LATER_SETTINGS
+            row |= zip(columns, cells, strict=True)
             row |= {key: listed[index] for key, listed in numbers.items()}
             self._rows[row["run"]], self._places[row["run"]] = row, table.place(index)
 
 
-def _numbers(table: Table, index: int) -> list[float]:
-    column = table.column(index)
+def _numbers(table: Table, index: int) -> list[float | None]:
+    """Return a measure's values. Only `quality` may be empty, in the runs that predate it."""
+    column, may_lack = table.column(index), table.header[index] == "quality"
     decimal = column.decimal_mark()
-    return [
-        int(text) if text.isdecimal() else column.quantity(row, decimal).number
-        for row, text in enumerate(column.cells)
-    ]
+
+    def number(row: int, text: str) -> float | None:
+        if may_lack and not text:
+            return None
+        return int(text) if text.isdecimal() else column.quantity(row, decimal).number
+
+    return [number(row, text) for row, text in enumerate(column.cells)]

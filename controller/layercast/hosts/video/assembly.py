@@ -42,6 +42,7 @@ class Assembler:
 
     def __init__(self, slack_s: float = 0.0) -> None:
         """`slack_s` is added to every wait, for layers whose packets come in batches."""
+        self.under_repair: Collection[int] = ()  # These layers' packets wait behind a gap.
         self._slack_s = slack_s
         self._granted: frozenset[int] = frozenset()
         self._pending: dict[int, _Pending] = {}  # by number
@@ -151,7 +152,10 @@ class Assembler:
 
     def _is_awaited(self, layer: int, number: int, now: float) -> bool:
         heard_at = self._heard_at.get(layer, 0.0)
-        if self._newest.get(layer, -MAX_SILENT_PICTURES) <= number - MAX_SILENT_PICTURES:
+        newest = self._newest.get(layer, -MAX_SILENT_PICTURES)
+        if layer in self.under_repair and newest <= number:
+            return True
+        if newest <= number - MAX_SILENT_PICTURES:
             return False
         later = (entry for n, entry in self._pending.items() if n > number)
         if overtaken := [entry.first_heard[layer] for entry in later if layer in entry.first_heard]:

@@ -1,15 +1,14 @@
 """Finding how many pixels a second the processor can encode in real time."""
 
 from collections import deque
-from math import inf
 from statistics import median
 
 WINDOW_S = 1.0
 WINDOWS = 3  # a load must last so long, since each change of size costs a key frame
 # A load is the seconds of encoding per second of video.
 HIGH_LOAD, HOPELESS_LOAD, LOW_LOAD, AIMED_LOAD = 0.92, 2.5, 0.6, 0.8
-SPARE_LOAD = 0.45  # half as many pixels again would still be encoded in time
 LEAST_PIXELS_PER_S = 6e6  # below this, skipping pictures looks better than shrinking them
+FIRST_PIXELS_PER_S, FIRST_FULL_SIZES = 42e6, 1.52
 FIRST_WAIT_S, LONGEST_WAIT_S = 4.0, 120.0  # before a lowered limit may be raised
 
 
@@ -19,9 +18,9 @@ class Governor:
     A limit that had to be lowered again is left alone for twice as long each time.
     """
 
-    def __init__(self) -> None:
-        self.pixels_per_s = inf
-        self.has_shown_spare_time = False
+    def __init__(self, full_pixels_per_s: float) -> None:
+        """Until the processor has shown its speed, only one large layer has the full size."""
+        self.pixels_per_s = max(FIRST_PIXELS_PER_S, FIRST_FULL_SIZES * full_pixels_per_s)
         self._pixels = self._busy_s = self._video_s = 0.0  # in this window
         self._loads: deque[float] = deque(maxlen=WINDOWS)
         self._wait_s, self._waited_s = FIRST_WAIT_S, 0.0
@@ -40,7 +39,6 @@ class Governor:
         self._loads.append(load)
         self._waited_s += WINDOW_S
         has_lasted = len(self._loads) == WINDOWS
-        self.has_shown_spare_time |= has_lasted and max(self._loads) < SPARE_LOAD
         if min(self._loads) > (HIGH_LOAD if has_lasted else HOPELESS_LOAD):
             if self._was_raised:
                 self._wait_s = min(2 * self._wait_s, LONGEST_WAIT_S)

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from layercast.hosts.video import resolutions
-from layercast.hosts.video.encoding import Encoding
+from layercast.hosts.video.encoding import Chooser, Encoding
+from layercast.hosts.video.expectation import worth_of_layers
 from layercast.hosts.video.key_frames import KeyFrameCosts
 from layercast.hosts.video.media import Media, Picture
 from layercast.hosts.video.queues import UnitQueue
@@ -12,6 +13,7 @@ from layercast.hosts.video.sound import SAMPLES_PER_S
 from layercast.hosts.video.svc import SvcEncoder
 from layercast.hosts.video.temporal import TemporalEncoder
 from layercast.wire.video import CLOCK_HZ, SOUND, UNIT_OVERHEAD_BYTES, Format, Structure, Unit
+from layercast.wire.vp9 import quantizer_index
 
 URGENT_KEY_S, ROUTINE_KEY_S = 0.07, 0.25  # how long a key frame may take to send
 BACKLOG_GAIN = 1.5  # the share of its rate that a layer gives up per second of backlog
@@ -41,19 +43,20 @@ class LayeredEncoding(Encoding[UnitQueue]):
             self.max_backlog_s = 0.9
         self._streams: dict[Format, _Stream] = {}
         self._key_costs = KeyFrameCosts()
+        self._paused: set[int] = set()  # the layers that have overrun since the key frame
         self._number = self._key_number = 0
         self._shown_at_s = 0.0
         self._frames_per_picture = 1.0  # above 1 while pictures come slower than the frame rate
 
-    def _prepare(self, picture: Picture, limits: resolutions.Limits) -> tuple[int, bool]:
-        choose = (
-            resolutions.spatial_structure if self._is_spatial else resolutions.temporal_structure
-        )
+    def _chooser(self) -> Chooser:
         if self._are_streams:
-            choose = resolutions.stream_structures
+            return resolutions.stream_structures
+        return resolutions.spatial_structure if self._is_spatial else resolutions.temporal_structure
+
+    def _prepare(self, picture: Picture) -> bool:
         wanted = [
             Format(structure, self._frame_rate, picture.colour, self._channels)
-            for structure in choose(self._sizing_rates_bps(), limits)
+            for structure in self._structures
         ]
         self._streams = {  # the others go first, so that new ones can take their memory
             described: stream
@@ -67,15 +70,22 @@ class LayeredEncoding(Encoding[UnitQueue]):
         for layer in (layer for described in wanted for layer in described.structure.carriers):
             if self._rate_bps(layer) and layer not in self.queues:
                 self.queues[layer] = UnitQueue()
-        return sum(described.structure.pixels for described in wanted), bool(new)
+        return bool(new)
 
-    def _encode(self, picture: Picture, is_key: bool, is_urgent: bool) -> None:
+    def _encode(self, picture: Picture, is_key: bool, overrun: list[int]) -> None:
         self._number += 1
         key_s = None
+        # What follows a frame that is left out is of no use, up to the next key frame.
+        self._paused.update(overrun)
+        for layer in self.queues.keys() & overrun:
+            self.queues[layer].clear()
         if is_key:
-            self._key_number, key_s = self._number, URGENT_KEY_S if is_urgent else ROUTINE_KEY_S
+            self._key_number = self._number
+            key_s = URGENT_KEY_S if self._is_urgent else ROUTINE_KEY_S
+            self._paused.clear()
         age, time = self._number - self._key_number, round(picture.time_s * CLOCK_HZ)
         self._note_interval(picture.time_s)
+        fastest = max(self._streams, key=lambda described: described.structure.carriers)
         for described, (encoder, scaler) in self._streams.items():
             structure = described.structure
             frame = scaler.scaled(picture, structure.sizes[-1])
@@ -83,10 +93,12 @@ class LayeredEncoding(Encoding[UnitQueue]):
                 frame, self._targets_bps(structure), key_s and key_s / self._frames_per_picture
             )
             for track, data in enumerate(frames):
-                if (queue := self.queues.get(structure.carrier(track, age))) is not None:
-                    queue.add(
-                        Unit(track, self._number, time, data, age, None if age else described)
-                    )
+                if (layer := structure.carrier(track, age)) in self.queues.keys() - self._paused:
+                    unit = Unit(track, self._number, time, data, age, None if age else described)
+                    self.queues[layer].add(unit)
+            if described is fastest and frames and frames[-1]:
+                bits = worth_of_layers(structure.sizes, [8.0 * len(data) for data in frames])[-1]
+                self._measure(picture, frame, quantizer_index(frames[-1]), bits)
 
     def _queue_sound(self, layer: int, position: int, data: bytes) -> None:
         time = position * CLOCK_HZ // SAMPLES_PER_S

@@ -38,7 +38,14 @@ class Quality(NamedTuple):
     frozen_s: float
 
 
-def score(recording: str, name: str, start_s: float, watched_s: float, max_height: int) -> Quality:
+def score(
+    recording: str,
+    name: str,
+    start_s: float,
+    watched_s: float,
+    max_height: int,
+    scored: int = SCORED_PICTURES,
+) -> Quality:
     """Compare a recording with the input from `start_s` on, at the largest size that is sent.
 
     Each picture of the input is compared with the one on the viewer's screen at that time. So a
@@ -48,7 +55,7 @@ def score(recording: str, name: str, start_s: float, watched_s: float, max_heigh
         shown_s = [float(p.pts * p.time_base) for p in container.demux(video=0) if p.size]
     end_s = max(shown_s[-1], watched_s - IN_FLIGHT_S)
     media = open_media(name)
-    step = max(1, ceil(end_s * media.frame_rate / SCORED_PICTURES))
+    step = max(1, ceil(end_s * media.frame_rate / scored))
     pictures = (
         item._replace(time_s=item.time_s - start_s)
         for item in media.items

@@ -23,6 +23,11 @@ class UnitQueue:
             self._pieces.append(piece := whole_piece(unit))
             self._bytes += len(piece.data)
 
+    def clear(self) -> None:
+        with self._lock:
+            self._pieces.clear()
+            self._bytes = 0
+
     def take(self, max_bytes: int) -> bytes:
         content = b""
         with self._lock:

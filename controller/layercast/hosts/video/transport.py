@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import Any
 
 from layercast.hosts.video import resolutions
-from layercast.hosts.video.encoding import Encoding
+from layercast.hosts.video.encoding import Chooser, Encoding
 from layercast.hosts.video.media import Media, Picture
 from layercast.hosts.video.queues import TransportQueue
 from layercast.hosts.video.scaling import Scaler
@@ -19,7 +19,6 @@ from layercast.wire.video import CLOCK_HZ, Colour, Size
 
 av = import_extra("av", "video")
 
-EFFICIENCY = 0.6  # what a bit of quickly encoded H.264 is worth beside one of VP9
 BUFFER_S = 0.25  # how far the encoder may run ahead of its rate
 _MUXER_OPTIONS = {
     "flush_packets": "1",
@@ -32,6 +31,7 @@ _TABLES_BPS = 9 * 8 * TS_PACKET_BYTES
 _STUFFING_BYTES = 120  # per picture: its own header, and the empty half of its last packet
 _PAYLOAD_SHARE = 184 / TS_PACKET_BYTES
 _SOUND_OVERHEAD = 1.1, 8e3  # as a factor, and in b/s
+_LAMBDA_PER_QP = 118  # FFmpeg's unit of a packet's quality
 
 
 class _Stream:
@@ -69,14 +69,17 @@ class _Stream:
             "x264-params": parameters,
         }
 
-    def add_picture(self, picture: Picture, is_key: bool) -> None:
+    def add_picture(self, picture: Picture, is_key: bool) -> tuple[Any, list[Any]]:
+        """Return the frame that is encoded, and the packets that it has become."""
         frame = self._scaler.scaled(picture, Size(self._codec.width, self._codec.height))
         kinds = av.video.frame.PictureType
         frame.pts, frame.time_base = round(picture.time_s * CLOCK_HZ), self._codec.time_base
         frame.pict_type = kinds.I if is_key else kinds.NONE
-        for packet in self._codec.encode(frame):
+        packets = self._codec.encode(frame)
+        for packet in packets:
             packet.stream = self._video
             self._container.mux(packet)
+        return frame, packets
 
     def add_sound(self, position: int, data: bytes) -> None:
         if position > self._last_position:  # a new encoder starts a packet early
@@ -91,15 +94,18 @@ class TransportEncoding(Encoding[TransportQueue]):
 
     key_interval_s = 1.0
     sound_codec = "aac"
+    efficiency = 0.6
 
     def __init__(self, media: Media, max_height: int) -> None:
         super().__init__(media, max_height)
         self._streams: dict[int, _Stream] = {}
 
-    def _prepare(self, picture: Picture, limits: resolutions.Limits) -> tuple[int, bool]:
-        rates_bps = [EFFICIENCY * rate_bps for rate_bps in self._sizing_rates_bps()]
-        pixels, has_changed = 0, False
-        for (size,), (index,) in resolutions.stream_structures(rates_bps, limits):
+    def _chooser(self) -> Chooser:
+        return resolutions.stream_structures
+
+    def _prepare(self, picture: Picture) -> bool:
+        has_changed = False
+        for (size,), (index,) in self._structures:
             if index not in self._streams:
                 queue = self.queues[index] = TransportQueue()
                 self._streams[index] = _Stream(index, queue, size, self._channels)
@@ -107,12 +113,14 @@ class TransportEncoding(Encoding[TransportQueue]):
             if settings != self._streams[index].settings:
                 self._streams[index].configure(*settings)
                 has_changed = True
-            pixels += size.pixels
-        return pixels, has_changed
+        return has_changed
 
-    def _encode(self, picture: Picture, is_key: bool, is_urgent: bool) -> None:
-        for stream in self._streams.values():
-            stream.add_picture(picture, is_key)
+    def _encode(self, picture: Picture, is_key: bool, overrun: list[int]) -> None:
+        for index in sorted(self._streams.keys() - overrun):
+            frame, packets = self._streams[index].add_picture(picture, is_key)
+            for packet in packets if index == max(self._streams) else ():
+                bits = self.efficiency * 8 * packet.size
+                self._measure(picture, frame, _as_vp9_quantizer(packet), bits)
 
     def _queue_sound(self, layer: int, position: int, data: bytes) -> None:
         self._streams[layer].add_sound(position, data)
@@ -127,3 +135,9 @@ class TransportEncoding(Encoding[TransportQueue]):
         sound_bps = factor * self._sound_bps() + more_bps if self._channels else 0.0
         overhead_bps = _TABLES_BPS + 8 * _STUFFING_BYTES * float(self._frame_rate)
         return max(1.0, 0.98 * _PAYLOAD_SHARE * (rate_bps - overhead_bps) - sound_bps)
+
+
+def _as_vp9_quantizer(packet: Any) -> float:
+    """Return the quantizer index at which VP9 looks about as good as this packet of H.264."""
+    quality = int.from_bytes(bytes(packet.get_sidedata("quality_stats"))[:4], "little")
+    return max(0.0, 7.1 * quality / _LAMBDA_PER_QP - 33)

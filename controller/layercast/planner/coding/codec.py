@@ -1,4 +1,4 @@
-"""Random linear coding over GF(256), with the polynomial x^8 + x^4 + x^3 + x^2 + 1.
+"""Random linear coding over GF(256).
 
 A generation is a batch of payloads that are coded together. A coded packet is one row: its
 coefficients, followed by that combination of the generation's payloads.
@@ -13,24 +13,12 @@ from random import Random
 import numpy as np
 from numpy.typing import NDArray
 
+from layercast.planner.coding.field import INVERSE, TIMES
+
 Matrix = NDArray[np.uint8]
 
-
-def _tables() -> tuple[Matrix, Matrix]:
-    powers = [1]
-    for _ in range(254):
-        doubled = powers[-1] << 1
-        powers.append(doubled ^ 0x11D if doubled > 255 else doubled)
-    exp = np.array(powers, np.uint8)
-    log = np.zeros(256, int)
-    log[exp] = np.arange(255)
-    products = exp[(log[:, None] + log) % 255]
-    products[0] = products[:, 0] = 0
-    return products, exp[-log % 255]
-
-
-_PRODUCT, _INVERSE = _tables()
-_TIMES = [row.tobytes() for row in _PRODUCT]  # tables for bytes.translate
+_PRODUCT = np.frombuffer(b"".join(TIMES), np.uint8).reshape(256, 256)
+_INVERSE = np.frombuffer(INVERSE, np.uint8)
 _NIBBLE_SHIFTS = np.array([0, 4], np.uint8)
 
 
@@ -58,7 +46,7 @@ def multiply(coefficients: Matrix, rows: Matrix) -> Matrix:
 
 
 def _translated(words: NDArray[np.uint64], factor: int) -> NDArray[np.uint64]:
-    return np.frombuffer(words.tobytes().translate(_TIMES[factor]), np.uint64).reshape(words.shape)
+    return np.frombuffer(words.tobytes().translate(TIMES[factor]), np.uint64).reshape(words.shape)
 
 
 def random_coefficients(count: int, inputs: int, random: Random) -> Matrix:
@@ -112,11 +100,11 @@ class Decoder:
         row = int.from_bytes(packet[:size], "little") | 1 << 8 * (size + len(self._packets))
         for shift, other in self._echelon:
             if factor := row >> shift & 255:
-                row ^= int.from_bytes(other.translate(_TIMES[factor]), "little")
+                row ^= int.from_bytes(other.translate(TIMES[factor]), "little")
         shift = (row & -row).bit_length() - 1 & ~7
         if shift >= 8 * size:
             return False
-        scaled = row.to_bytes(2 * size, "little").translate(_TIMES[_INVERSE[row >> shift & 255]])
+        scaled = row.to_bytes(2 * size, "little").translate(TIMES[INVERSE[row >> shift & 255]])
         self._echelon.append((shift, scaled))
         self._packets.append(packet)
         return True
@@ -129,7 +117,7 @@ class Decoder:
             row = int.from_bytes(data, "little")
             for shift, other in reduced:
                 if factor := data[shift >> 3]:
-                    row ^= int.from_bytes(other.translate(_TIMES[factor]), "little")
+                    row ^= int.from_bytes(other.translate(TIMES[factor]), "little")
             reduced.append((pivot, row.to_bytes(2 * size, "little")))
         inverse = as_matrix([data[size:] for _, data in sorted(reduced)])
         return multiply(inverse, as_matrix(self._packets)[:, size:])

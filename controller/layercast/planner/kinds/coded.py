@@ -111,7 +111,7 @@ class CodedPlanner(TreePlanner):
     def _unsized(self, receivers: Sequence[Receiver], graph: FlowGraph) -> CodingProblem:
         session = self._session
         sinks = tuple(
-            Sink(member.node, member.requested, min(isolated.rate_bps, session.rates.max_bps))
+            Sink(member.node, member.requested, min(isolated.rate_bps, session.rates.ceiling_bps))
             for member, isolated, _ in receivers
         )
         return CodingProblem(
@@ -153,7 +153,7 @@ class CodedPlanner(TreePlanner):
         if session.coding.sizing != "anneal":
             total = max(sink.ceiling for sink in unsized.sinks)
             return progression(session.coding.sizing, session.rates.layers, total, random)
-        if session.rates.ladder_bps or session.rates.group_caps_bps or session.rates.min_bps:
+        if session.rates.ladder_bps or session.rates.group_caps_bps or session.rates.floor_bps:
             return sizes  # Annealing could break these limits.
 
         def throughput(trial: Sizes) -> float:
@@ -171,7 +171,7 @@ class CodedPlanner(TreePlanner):
             Receiver(member._replace(loss_tolerance=0.0), isolated._replace(rate_bps=sink.ceiling))
             for (member, isolated, _), sink in zip(self._receivers, unsized.sinks, strict=True)
         ]
-        by_flows = session.with_rates(utility="throughput")
+        by_flows = _for_throughput(session)
         return choose_rates(
             by_flows, partition_of(self._problem, session), strict, current_bps=current_bps
         )
@@ -191,7 +191,7 @@ class CodedPlanner(TreePlanner):
         ]
         variants = [session.with_rates(fixed_bps=sizes)]
         if not self._sizes_are_given:
-            variants = [session, session.with_rates(utility="throughput"), *variants]
+            variants = [session, _for_throughput(session), *variants]
         plans = [
             TreePlanner(problem, variant, on_one_path, reservations).route() for variant in variants
         ]
@@ -284,4 +284,12 @@ def _meets_delay(network: Network, plan: SessionPlan) -> bool:
         for member, _, layers in plan.receivers
         for k in layers
         if member.node != plan.source
+    )
+
+
+def _for_throughput(session: Session) -> Session:
+    """Return the session with the utility that coding maximises, within the same limits."""
+    rates = session.rates
+    return session.with_rates(
+        utility="throughput", users_utility=None, min_bps=rates.floor_bps, max_bps=rates.ceiling_bps
     )

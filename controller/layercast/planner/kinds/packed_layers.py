@@ -158,7 +158,9 @@ class _LayerBuilder:
     def search_within_limits(self, random: Random, work: float) -> None:
         """Look for better rates and trees, if the rates had to be rounded down to the policy's."""
         posed, part, session = self._posed, self._part, self._part.plan.session
-        if not (session.rates.ladder_bps or session.rates.group_caps_bps or session.rates.min_bps):
+        if not (
+            session.rates.ladder_bps or session.rates.group_caps_bps or session.rates.floor_bps
+        ):
             return
         self._add_loads(self._layers, -1)
         others_bps = dict(self._loads_bps)

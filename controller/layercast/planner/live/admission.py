@@ -6,7 +6,12 @@ from layercast.model.plan import IsolatedRate, Receiver
 from layercast.model.session import Member, Session
 from layercast.model.units import fits
 from layercast.planner.isolated import isolated_rate
-from layercast.planner.layering import allowed_rate_bps, choose_rates, may_add_layer
+from layercast.planner.layering import (
+    allowed_rate_bps,
+    choose_rates,
+    may_add_layer,
+    without_users_utility,
+)
 from layercast.planner.live.link_loads import CapacityTest, LinkLoads
 from layercast.planner.live.session_state import SessionState
 from layercast.planner.rates.exact import exact
@@ -34,7 +39,7 @@ def receiver_limit_bps(state: SessionState, host: str) -> float:
     rate_bps = member.reported_bps
     if isolated.path and not session.rates.fixed_bps:
         rate_bps = min(rate_bps, isolated.rate_bps)
-    return allowed_rate_bps(session, state.rates_bps, member, rate_bps)
+    return allowed_rate_bps(without_users_utility(session), state.rates_bps, member, rate_bps)
 
 
 def first_rates_bps(
@@ -53,7 +58,7 @@ def first_rates_bps(
     method = (
         exact if session.rates.partition_traits.is_users else PARTITIONS[session.rates.partition]
     )
-    return choose_rates(session, method, [Receiver(member, isolated)])
+    return choose_rates(without_users_utility(session), method, [Receiver(member, isolated)])
 
 
 def _admit_layers(

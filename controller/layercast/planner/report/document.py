@@ -66,9 +66,11 @@ class _Writer:
             "source": self.name(plan.source) if plan.source else session.source,
             "mode": session.mode.name,
             "partition": None if session.rates.fixed_bps else session.rates.partition,
+            "utility": None if session.rates.fixed_bps else session.rates.utility,
             "routing": session.routing.method,
             "multipath": session.uses_multipath,
             "fairness": _mean([receiver["fairness"] for receiver in receivers]),
+            "quality": _mean([receiver["quality"] for receiver in receivers]),
             "throughput_bps": throughput_bps,
             "satisfaction": throughput_bps / requested_bps if requested_bps else None,
             "cost": measures.super_tree_cost(network, plan),
@@ -82,6 +84,8 @@ class _Writer:
         }
         if session.addressing.adaptive_group:
             document["adaptive_group"] = session.addressing.adaptive_group
+        if curve := session.rates.curve:
+            document["curve"] = [{"rate_bps": r, "quality": score} for r, score in curve.points]
         if coding := plan.coding:
             document |= {
                 "coding": coding.method,
@@ -130,6 +134,7 @@ class _Writer:
                     "layer_numbers": [k + 1 for k in received],
                     "rate_bps": plan.rate_bps(receiver),
                     "fairness": measures.fairness(plan, receiver),
+                    "quality": measures.expected_quality(plan, receiver),
                     "delay_ms": _ms(timing.worst_s),
                     "mean_delay_ms": _ms(timing.mean_s),
                     "jitter_ms": _ms(timing.jitter_s),

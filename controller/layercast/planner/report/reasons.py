@@ -38,6 +38,10 @@ def reasons(plan: SessionPlan, name: Namer = str) -> list[str | None]:
                 f"no limit is known on its path, so it counts as {format_rate(UNLIMITED_RATE_BPS)}"
                 "; to raise that, set the session's max_rate or declare a capacity"
             )
+        if (share := receiver.member.repair_share) and receiver.layers:
+            clauses.append(
+                f"it loses packets, so {share:.0%} more than its rate is kept for repair"
+            )
         if receiver.member.host in held_hosts:
             clauses.append(
                 f"other sessions leave it {format_rate(receiver.isolated.rate_bps)} "
@@ -58,7 +62,7 @@ def _loses_to_other_sessions(plan: SessionPlan, receiver: Receiver) -> bool:
     most_bps = min(isolated.alone_bps, demand_bps(session, member))
     if steps_bps := offered_bps(session):
         most_bps = max((step for step in steps_bps if fits(step, most_bps)), default=0.0)
-    if not fits(session.rates.min_bps, most_bps):
+    if not fits(session.rates.floor_bps, most_bps):
         return False
     return not fits(most_bps, max(isolated.rate_bps, plan.rate_bps(receiver)))
 
@@ -71,7 +75,16 @@ def _missing_layer(plan: SessionPlan, receiver: Receiver, name: Namer) -> str | 
     if not received and not isolated.path and not isolated.rate_bps:
         within = f" within {format_delay(member.max_delay_s)}" if member.max_delay_s < inf else ""
         return f"no path from {name(plan.source)}{within}"
-    rates = plan.rates_bps
+    rates, floor_bps = plan.rates_bps, session.rates.floor_bps
+    if (
+        not received
+        and floor_bps > session.rates.min_bps
+        and not fits(floor_bps, isolated.rate_bps)
+    ):
+        return (
+            f"its {format_rate(isolated.rate_bps)} is below the {format_rate(floor_bps)} "
+            "that a usable picture needs"
+        )
     missing = session.mode.lacking((k for k in member.requested if k < len(rates)), received)
     if not missing:
         if received:

@@ -90,7 +90,7 @@ def _steps(session: Session) -> Callable[[float], float] | None:
     steps = [0.0, *(rate_bps / session.weight for rate_bps in offered_bps(session))]
     if len(steps) > 1:
         return lambda level: steps[bisect_right(steps, level * SLACK) - 1] if level < inf else level
-    if floor := session.rates.min_bps / session.weight:
+    if floor := session.rates.floor_bps / session.weight:
         return lambda level: level if level * SLACK >= floor else 0.0
     return None
 

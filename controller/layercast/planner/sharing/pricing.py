@@ -98,11 +98,11 @@ def _priced_session(
     )
     steps = np.array(offered_bps(session))
     if not len(steps):
-        tops = np.minimum(np.unique([*own_bps, 0.0]), session.rates.max_bps)
+        tops = np.minimum(np.unique([*own_bps, 0.0]), session.rates.ceiling_bps)
         even = np.linspace(0, tops[-1], PRICED_STEPS + 1)
         steps = np.concatenate((tops[:: 1 + len(tops) // PRICED_STEPS], even))
-        steps = steps[steps >= session.rates.min_bps]
-    levels = np.unique(np.append(steps[steps <= session.rates.max_bps * SLACK], 0.0))
+        steps = steps[steps >= session.rates.floor_bps]
+    levels = np.unique(np.append(steps[steps <= session.rates.ceiling_bps * SLACK], 0.0))
     value, utilities = weighted_utility(session), []
     for member, rate_bps, best_bps in zip(members, own_bps, widest_bps, strict=True):
         worth = member.weight * value(max(rate_bps, best_bps), levels)

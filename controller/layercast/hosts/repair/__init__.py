@@ -1,0 +1,1 @@
+"""The repair of lost packets, at a sender and at a receiver."""

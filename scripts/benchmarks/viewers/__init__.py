@@ -1,0 +1,1 @@
+"""The parts of `scripts/bench video` that score viewers on real switches, in hard conditions."""
