@@ -6,9 +6,9 @@ import pytest
 from layercast.hosts.bottleneck import CONGESTED_WINDOWS, Bottleneck
 from layercast.hosts.coded import LayerDecoder, LayerEncoder
 from layercast.hosts.generations import MAX_OPEN_GENERATIONS
+from layercast.hosts.losses import Window
 from layercast.hosts.relay import Mixer
 from layercast.hosts.tally import Tally
-from layercast.hosts.windows import Window
 from layercast.wire.agent import LayerOffer, SubstreamOffer
 from layercast.wire.data import parse_data
 

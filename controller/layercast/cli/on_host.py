@@ -12,8 +12,10 @@ from layercast.cli.progress import ProgressLine
 from layercast.formats.value import Value
 from layercast.hosts.agent import Agent
 from layercast.model.errors import InputError, LayercastError
-from layercast.model.settings import DATA_PORT, LATENCY_S, MAX_REPAIR_SHARE
+from layercast.model.settings import DATA_PORT, LATENCY_S
 from layercast.wire.agent import Announcement, LayerOffer
+
+REPAIR_SHARE = 0.3  # of each layer's rate, where no controller plans it
 
 
 def add_flags(parser: ArgumentParser, standalone: bool = True) -> None:
@@ -51,7 +53,7 @@ def fixed_announcement(arguments: Namespace) -> Announcement | None:
         granted=tuple(range(len(rates))),
         max_layers=len(rates),
         latency_s=latency_s,
-        repair_bps=tuple(MAX_REPAIR_SHARE * rate_bps for rate_bps in rates if latency_s),
+        repair_bps=tuple(REPAIR_SHARE * rate_bps for rate_bps in rates if latency_s),
     )
 
 

@@ -5,7 +5,7 @@ from math import inf
 from statistics import fmean, median_high
 from typing import NamedTuple
 
-from layercast.hosts.windows import WINDOW_S, Window
+from layercast.hosts.losses import WINDOW_S, Window
 from layercast.wire.train import (
     HOST_TRAIN_PACKETS_PER_S,
     MEASURABLE_BPS,

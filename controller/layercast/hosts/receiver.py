@@ -6,7 +6,7 @@ import socket
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate, islice
 from math import inf
 from typing import Any, TextIO
@@ -14,11 +14,10 @@ from typing import Any, TextIO
 from layercast.hosts.agent import Agent
 from layercast.hosts.bottleneck import Bottleneck
 from layercast.hosts.content import ByteSink
+from layercast.hosts.losses import WINDOW_S, RandomLoss, Window
 from layercast.hosts.playback import VideoSink, Viewing
 from layercast.hosts.reception import Reception
-from layercast.hosts.repair.buffer import RepairBuffer
 from layercast.hosts.sockets import joined_socket, sending_socket
-from layercast.hosts.windows import WINDOW_S, RandomLoss, Window
 from layercast.model.units import fits
 from layercast.wire import data
 from layercast.wire.agent import Announcement, Hello, encode
@@ -29,6 +28,7 @@ LOG_PERIOD_S = 0.25
 VIDEO_TURN_S = 0.01  # once a video plays, its packets are read in batches, which halves the work
 GAP_TURN_S = 0.005  # While a packet is missing, the requests are reviewed this often.
 NEED_S = 10.0  # For so long after a loss, the receiver says that it needs repair.
+CLEAR_RISE = 1.2  # of the loss, which is reported at once
 _BATCH = 256
 
 
@@ -133,7 +133,7 @@ class Receiver(Agent):
             self._write_log()
         for reception in self._receptions.values():
             self._pass_on(reception.expire(self.heard_until, now), now)
-        gaps = {k: r.buffer for k, r in self._receptions.items() if r.buffer.has_gap}
+        gaps = {k: r for k, r in self._receptions.items() if r.buffer.has_gap}
         if gaps and self.announcement and self.announcement.latency_s:
             self._ask_for_repair(self.announcement, gaps, now)
         if self._video and self._video.play(now, gaps):
@@ -182,7 +182,7 @@ class Receiver(Agent):
     def _reception(self, layer: int) -> Reception:
         if layer not in self._receptions:
             latency_s = self.announcement.latency_s if self.announcement else 0.0
-            self._receptions[layer] = Reception(layer, latency_s)
+            self._receptions[layer] = Reception(layer, latency_s, self._random_loss)
         return self._receptions[layer]
 
     def _pass_on(self, packets: Iterable[data.Packet], now: float) -> None:
@@ -205,14 +205,16 @@ class Receiver(Agent):
 
     def _end_window(self, now: float) -> None:
         seconds, self._window_started_at = now - self._window_started_at, now
-        window = Window.summed([r.end_window(seconds, now) for r in self._receptions.values()])
+        windows = (reception.end_window(seconds) for reception in self._receptions.values())
+        window = reduce(Window.with_layer, windows, Window(0.0))
         if not self.announcement:
             return
         needs_repair = now < self._lost_at + NEED_S
-        self._random_loss.add(window)
-        loss = self._random_loss.share if needs_repair else 0.0
-        # The next hello is soon enough for this.
-        self.hello = self.hello._replace(needs_repair=needs_repair, loss=round(loss, 3))
+        loss = self._random_loss.end_window() * needs_repair
+        has_risen = loss > CLEAR_RISE * self.hello.loss
+        self.hello = self.hello._replace(needs_repair=needs_repair, loss=round(loss, 4))
+        if has_risen:  # Until the plan has made room, repair packets queue up.
+            self.send_hello(self.hello)
         if self._bottleneck:
             self._bottleneck.window(now, window, self.announcement.loss_tolerance)
             if self._train_until == inf:
@@ -221,15 +223,21 @@ class Receiver(Agent):
                     self._ask_for_train()
 
     def _ask_for_repair(
-        self, announcement: Announcement, gaps: Mapping[int, RepairBuffer], now: float
+        self, announcement: Announcement, gaps: Mapping[int, Reception], now: float
     ) -> None:
         """Ask the controller to route repair to this host, and the sender for what is routed."""
-        if any(buffer.has_loss(self.heard_until) for buffer in gaps.values()):
+        if any(reception.buffer.has_loss(self.heard_until) for reception in gaps.values()):
             self._lost_at = now
             if not self.hello.needs_repair:
                 self.send_hello(self.hello._replace(needs_repair=True))
-        routed = (buffer for k, buffer in sorted(gaps.items()) if announcement.repair_bps_of(k))
-        due = (request for buffer in routed for request in buffer.requests(self.heard_until))
+        due = (
+            request
+            for layer, reception in sorted(gaps.items())
+            # Behind a longer queue, repair would come too late, and only keep the queue long.
+            if announcement.repair_bps_of(layer)
+            and reception.queueing.latest_s < announcement.latency_s / 2
+            for request in reception.buffer.requests(self.heard_until)
+        )
         if requests := list(islice(due, MAX_REQUESTS)):
             group = announcement.layers[0].group, request_port(announcement.port)
             self._send(build_requests(self._ssrc, requests), self._sender if self._fixed else group)

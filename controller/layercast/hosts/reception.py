@@ -1,33 +1,26 @@
 """One layer at a receiver: from its datagrams to its packets in order, counted on the way."""
 
-from collections import deque
 from collections.abc import Iterable
-from math import inf
 from typing import Any
 
 from layercast.hosts.generations import DECODING_WAIT_S
+from layercast.hosts.losses import Queueing, RandomLoss, Window
 from layercast.hosts.repair.buffer import RepairBuffer
 from layercast.hosts.tally import Tally
-from layercast.hosts.windows import Window
 from layercast.wire import data
 from layercast.wire.data import CodedPacket, Packet, RepairPacket
-
-# The least delay within so many windows is the path's own. Any longer, and clocks would drift.
-BASE_DELAY_WINDOWS = 120
 
 
 class Reception:
     """Decodes a coded layer, counts what the network has delivered, and repairs the rest."""
 
-    def __init__(self, layer: int, latency_s: float) -> None:
+    def __init__(self, layer: int, latency_s: float, random_loss: RandomLoss) -> None:
+        self.queueing, self._random_loss = Queueing(), random_loss
         self.tally, self.buffer = Tally(), RepairBuffer(layer, latency_s)
         self.repair_bytes = 0
         self._layer = layer
         self._decoder: Any = None
         self._totals = 0, 0, 0, 0  # at the start of the window
-        self._clock = -1, 0  # the sender's run, and by how many ticks its clock seems behind
-        self._delay_s = inf  # the least in this window, beyond that of the run's first packet
-        self._delays_s: deque[float] = deque(maxlen=BASE_DELAY_WINDOWS)
 
     @property
     def is_coded(self) -> bool:
@@ -42,7 +35,7 @@ class Reception:
     ) -> list[Packet]:
         """Take a datagram's packet, and return the packets that may now be passed on."""
         if isinstance(packet, Packet):
-            self._note_delay(packet, now)
+            self.queueing.note(packet, now)
             return self._take(packet, frame_bytes, now)
         if isinstance(packet, RepairPacket):
             self.repair_bytes += frame_bytes
@@ -65,27 +58,25 @@ class Reception:
         self._decoder = None
         return self.buffer.restart()
 
-    def end_window(self, seconds: float, now: float) -> Window:
+    def end_window(self, seconds: float) -> Window:
         """Return what has been measured since the last call, which was so long ago."""
-        tally, before = self.tally, self._totals
+        tally, buffer, before = self.tally, self.buffer, self._totals
         self._totals = (
             tally.bytes + self.repair_bytes,
             tally.packets,
-            tally.lost(now),
-            self.buffer.skipped,
+            buffer.repaired,
+            buffer.skipped,
         )
-        received, packets, lost, unrepaired = map(int.__sub__, self._totals, before)
-        window = Window(8 * received / seconds, packets, max(0, lost), unrepaired)
-        delay_s, self._delay_s = self._delay_s, inf
-        if delay_s == inf:
-            return window
-        growth_s = delay_s - self._delays_s[-1] if self._delays_s else 0.0
-        self._delays_s.append(delay_s)
-        return window._replace(queue_s=delay_s - min(self._delays_s), queue_growth_s=growth_s)
+        received, packets, repaired, skipped = map(int.__sub__, self._totals, before)
+        counts = packets, repaired + skipped, skipped
+        return Window(8 * received / seconds, *counts, *self.queueing.end_window())
 
     def _take(self, packet: Packet, size: int, now: float) -> list[Packet]:
-        is_new = self.tally.count(packet.run, packet.number, size, now)
-        return self.buffer.add(packet, now) if is_new else []
+        if not self.tally.count(packet.run, packet.number, size, now):
+            return []
+        if not self._decoder:  # A coded layer's packets overtake each other by whole generations.
+            self._random_loss.note(self.tally.latest_gap, self.queueing.latest_s)
+        return self.buffer.add(packet, now)
 
     def _take_decoded(self, payloads: Iterable[bytes], now: float) -> list[Packet]:
         ready = []
@@ -96,11 +87,3 @@ class Reception:
             ):
                 ready += self._take(packet, len(payload), now)
         return ready
-
-    def _note_delay(self, packet: Packet, now: float) -> None:
-        ticks = data.timestamp(now) - packet.timestamp
-        if packet.run != self._clock[0]:
-            self._clock, self._delay_s = (packet.run, ticks), inf
-            self._delays_s.clear()
-        beyond_first = (ticks - self._clock[1] + 2**31) % 2**32 - 2**31
-        self._delay_s = min(self._delay_s, beyond_first / data.RTP_CLOCK_HZ)

@@ -10,6 +10,7 @@ class Tally:
     def __init__(self) -> None:
         self.packets = self.bytes = self.duplicates = 0
         self.longest_gap_s = 0.0
+        self.latest_gap = 0  # the packets that the latest one has shown to be missing
         self._given_up = 0
         self._run = -1
         self._first = self._highest = 0
@@ -26,6 +27,7 @@ class Tally:
 
     def count(self, run: int, number: int, size: int, now: float) -> bool:
         """Count a packet, and return whether it is new."""
+        self.latest_gap = max(0, number - self._highest - 1) if run == self._run else 0
         if run != self._run:
             self._given_up = self.lost(now)
             self._run, self._first, self._highest, self._missing = run, number, number, {}

@@ -12,7 +12,6 @@ from layercast.model.methods import ORDINARY, Traits, UsersFunction
 MAX_LAYERS = 64
 DATA_PORT = 5004
 LATENCY_S = 0.25
-MAX_REPAIR_SHARE = 0.3  # of a layer's rate
 
 
 @dataclass(frozen=True)

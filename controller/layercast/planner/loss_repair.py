@@ -6,10 +6,10 @@ from math import exp, prod
 
 from layercast.model.network import Arc
 from layercast.model.plan import SessionPlan, summed_loads_bps
-from layercast.model.settings import MAX_REPAIR_SHARE
 
 # Few shares are possible, so that a loss which wavers changes no plan.
-SHARES = 0.05, 0.1, 0.15, 0.2, 0.25, MAX_REPAIR_SHARE
+SHARES = 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5
+HIGHEST_LOSS = 0.22  # No host is given more repair than this loss takes.
 MARGIN = 1.3  # for repair packets that are lost themselves, and for bad luck
 USUAL_BLOCK_PACKETS = 24.0
 
@@ -22,9 +22,8 @@ def repair_share(losses: Collection[float], block_packets: float = USUAL_BLOCK_P
     >>> repair_share([0.05]), repair_share([0.05] * 50)
     (0.1, 0.25)
     """
-    needed = (
-        MARGIN * _expected_most(Counter(loss * block_packets for loss in losses)) / block_packets
-    )
+    means = Counter(round(min(loss, HIGHEST_LOSS), 3) * block_packets for loss in losses)
+    needed = MARGIN * _expected_most(means) / block_packets
     return next((share for share in SHARES if share >= needed), SHARES[-1])
 
 

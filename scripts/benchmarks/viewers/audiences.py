@@ -43,7 +43,7 @@ def curve_of(clip):
 
 @cache
 def encoded_scores(clip, totals_bps):
-    return layer_scores(clip, own_rates(totals_bps), 6, 720, pictures=20)
+    return layer_scores(clip, own_rates(totals_bps), 6, 720)
 
 
 def best_fixed_rates(clip, capacities_bps):

@@ -9,9 +9,9 @@ from layercast.experiments.lab.namespaces import run_in_namespaces
 from layercast.experiments.lab.processes import ReceiverProcess, scratch_file
 from layercast.experiments.lab.testbed import wait_for
 from layercast.hosts.video.quality import score
+from layercast.hosts.video.trial import SCORING_STEP
 
 SETTLING_S = 12  # The sender measures its content and its processor, and the plan follows.
-SCORED_PICTURES = 60
 
 
 class Seen(NamedTuple):
@@ -55,7 +55,7 @@ def watch(clip, capacities_bps, viewers, trouble=None, seconds=20, **keys):
             if key not in by_layers:
                 times_s = totals["video_start_s"], totals["watched_s"]
                 by_layers[key] = score(
-                    paths[host], clip, *times_s, 720, SCORED_PICTURES, begun_s[host]
+                    paths[host], clip, *times_s, 720, SCORING_STEP, begun_s[host]
                 )
             vmaf, _, frozen_s = by_layers[key]
             seen[host] = Seen(vmaf, frozen_s / seconds, plan["quality"], plan["rate_bps"], totals)

@@ -82,11 +82,11 @@ class LossRepair:
         """Take a receiver's hello."""
         if agent.hello.needs_repair:
             name, host, now = agent.hello.session, agent.host.key, self._clock.now
-            old, loss = self._needs[name].get(host), round(agent.hello.loss, 3)
+            old, loss = self._needs[name].get(host), agent.hello.loss
             if old is None or loss >= old.loss or now >= old.until - 2 * REVIEW_S:
                 self._needs[name][host] = _Need(loss, now + HOLD_S)
-            if old is None or bool(old.loss) != bool(self._needs[name][host].loss):
-                self._needs_changed(name, [host])
+                if old is None or loss != old.loss:
+                    self._needs_changed(name, [host])
 
     def mark(self, names: Iterable[str]) -> None:
         """Note that these sessions' trees have changed."""

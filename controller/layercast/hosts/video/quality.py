@@ -44,24 +44,26 @@ def score(
     start_s: float,
     watched_s: float,
     max_height: int,
-    scored: int = SCORED_PICTURES,
+    step: int = 0,
+    skipped_s: float = 0.0,
 ) -> Quality:
     """Compare a recording with the input from `start_s` on, at the largest size that is sent.
 
     Each picture of the input is compared with the one on the viewer's screen at that time. So a
-    lower frame rate and a frozen picture both lower the scores.
+    lower frame rate and a frozen picture both lower the scores. Every `step`-th is scored, after
+    the recording's first `skipped_s`.
     """
     with av.open(f"file:{recording}") as container:
         shown_s = [float(p.pts * p.time_base) for p in container.demux(video=0) if p.size]
     end_s = max(shown_s[-1], watched_s - IN_FLIGHT_S)
     media = open_media(name)
-    step = max(1, ceil(end_s * media.frame_rate / scored))
+    step = step or max(1, ceil(end_s * media.frame_rate / SCORED_PICTURES))
     pictures = (
         item._replace(time_s=item.time_s - start_s)
         for item in media.items
         if isinstance(item, Picture)
     )
-    begun = dropwhile(lambda picture: picture.time_s < -_ROUNDING_S, pictures)
+    begun = dropwhile(lambda picture: picture.time_s < skipped_s - _ROUNDING_S, pictures)
     wanted = takewhile(lambda picture: picture.time_s < end_s + _ROUNDING_S, begun)
     first = next(wanted)
     size, scalers = fitted(first.size, max_height), (Scaler(), Scaler())

@@ -20,6 +20,7 @@ from layercast.wire.video import CLOCK_HZ, UNITS_SHARE
 # The first seconds are not scored, since the sender is still measuring the content.
 SETTLING_S = 2 * LayeredEncoding.key_interval_s
 RATES_BPS = tuple(100e3 * 2**k for k in range(10))
+SCORING_STEP = 7  # a prime, so that the scored pictures fall evenly between the key frames
 FLAT_GAIN = 0.5  # Once twice the rate adds less than this, the curve ends.
 
 
@@ -41,9 +42,9 @@ def measured_curve(
 
 
 def layer_scores(
-    name: str, rates_bps: Sequence[float], seconds: float, max_height: int, pictures: int = 30
+    name: str, rates_bps: Sequence[float], seconds: float, max_height: int
 ) -> list[float]:
-    """Return the VMAF score of a viewer of each layer, over so many `pictures`."""
+    """Return the VMAF score of a viewer of each layer."""
     packets, scores = list(_packets(name, rates_bps, SETTLING_S + seconds, max_height)), []
     with tempfile.TemporaryDirectory() as folder:
         for count in range(1, len(rates_bps) + 1):
@@ -54,14 +55,12 @@ def layer_scores(
                     sink.play(at_s)
             sink.close(0.0)
             start_s = sink.summary(0.0).get("video_start_s")
-            scores.append(
-                0.0 if start_s is None else _vmaf(path, name, start_s, max_height, pictures)
-            )
+            scores.append(0.0 if start_s is None else _vmaf(path, name, start_s, max_height))
     return scores
 
 
-def _vmaf(path: str, name: str, start_s: float, max_height: int, pictures: int) -> float:
-    if (vmaf := score(path, name, start_s, 0.0, max_height, pictures).vmaf) is None:
+def _vmaf(path: str, name: str, start_s: float, max_height: int) -> float:
+    if (vmaf := score(path, name, start_s, 0.0, max_height, SCORING_STEP).vmaf) is None:
         raise LayercastError("VMAF needs a PyAV with libvmaf, and pictures of over 32 lines")
     return vmaf
 

@@ -38,7 +38,9 @@ def repair_trees(
             carrier = next((t for t in carriers if member.node in t.parent), None)
             path = carrier.path_to(member.node) if carrier else ()
             room_bps = min(map(spare_bps, path), default=0.0)
-            if carrier and room_bps >= max(losses[member.host] / 2, SHARES[0] / 4) * layer_bps:
+            # A host without room would hold up the others' repair, unless a plan will make some.
+            needed = 0.0 if state.has_adjustable_rates else losses[member.host] / 2
+            if carrier and room_bps >= max(needed, SHARES[0] / 4) * layer_bps:
                 tree = tree or Tree(carrier.network, carrier.root)
                 joined = max(at for at, arc in enumerate(path) if arc.tail in tree)
                 tree.graft(arc for arc in path[joined:] if arc.head not in tree)
