@@ -8,6 +8,7 @@ import pytest
 from harness.networks import random_policy, random_topology, topology_of
 from harness.simulation import Router, Simulation
 from harness.witness import Witness
+from layercast.model.curve import DEFAULT_CURVE
 from layercast.planner.live.plan import LivePlan
 
 
@@ -42,7 +43,7 @@ def lose_contact(simulation, witness, random):
         simulation.run(1)
 
 
-def play(simulation, witness, random, count):
+def play(simulation, witness, random, count, usual=churn):
     trunks = sorted(
         {
             tuple(sorted((arc.tail, arc.head)))
@@ -70,7 +71,7 @@ def play(simulation, witness, random, count):
             with witness.one_change():
                 simulation.stall(random.choice([1, 6, 30]))
         else:
-            churn(simulation, random)
+            usual(simulation, random)
         simulation.run(random.choice([0, 0, 0.001, 0.01, 0.03, 0.3]))
         if step % 50 == 0:
             witness.check_at_rest()
@@ -139,6 +140,38 @@ def test_every_other_kind_of_session_keeps_every_promise(kind, seed):
     policy["sessions"][0] = {"name": "tv", "source": "a"} | KINDS[kind]
     simulation = Simulation(random_topology(random), policy, seed)
     play(simulation, Witness(simulation), random, 80)
+
+
+VIDEOS = [
+    {"layers": 3},
+    {"layer_rates": ["0.4M", "0.5M", "1.5M"]},
+    {"layers": 2, "protect": True},
+    {"mode": "replicated", "layers": 3},
+    {"layers": 3, "multipath": True},
+    KINDS["coded"],
+]
+
+
+@pytest.mark.parametrize("seed", range(len(VIDEOS)))
+def test_losses_and_changing_curves_cost_no_viewer_a_promise(seed):
+    def watch(simulation, random):
+        if (draw := random.random()) < 0.3:
+            witness.lose(f"h{random.randrange(6)}", "tv", random.choice([0, 0.01, 0.05, 0.2]))
+        elif draw < 0.35:
+            ease = random.choice([0.2, 0.5, 1])
+            curve = tuple((ease * rate_bps, score) for rate_bps, score in DEFAULT_CURVE.points)
+            sending_bps = simulation.sending_bps(simulation.sessions[0])
+            simulation.hello("a", "send", "tv", curve=curve, sending_bps=sending_bps)
+        else:
+            churn(simulation, random)
+
+    random = Random(seed)
+    policy = random_policy(random, sessions=1 + seed % 2)
+    policy["sessions"][0] = {"name": "tv", "source": "a"} | VIDEOS[seed % len(VIDEOS)]
+    simulation = Simulation(random_topology(random), policy, seed)
+    witness = Witness(simulation)
+    play(simulation, witness, random, 100, watch)
+    assert witness.repairs_traced
 
 
 # In these runs a plan splits a layer in other proportions: while receivers keep it, just before a

@@ -23,6 +23,7 @@ links:
   - {between: [Zürich, 010], capacity: 1.5 Mbit/s}
 """
 
+SESSION = "sessions:\n  - {name: tv, source: a, %s}"
 ADAPTIVE = "sessions:\n  - {name: tv, source: a, group: 239.1.0.1, adaptive_group: %s}"
 
 
@@ -143,6 +144,11 @@ def test_json_with_tabs_round_trips(tmp_path):
         ("sessions:\n  - {name: tv, source: []}", ":2: source: name one source, or a list"),
         ("sessions:\n  - {name: tv, source: [a, b, a]}", ":2: source: lists 'a' twice"),
         ("sessions:\n  - {name: tv, source: [a, 239.1.1.1]}", ":2: source: 239.1.1.1 is a"),
+        (SESSION % "latency: 5ms", ":2: latency: must be from 50ms to 2s"),
+        (SESSION % "curve: {1M: 80}", ":2: curve: a curve has from 2 to 32 points"),
+        (SESSION % "curve: {1M: 80, 2M: 70}", ":2: curve: the rates must rise, and the scores"),
+        (SESSION % "curve: {1M: 80, 2M: 170}", ":2: curve: the rates must be above 0, and the"),
+        (SESSION % "curve: [1M, 2M]", "expected RATE:SCORE, as in 1M:80, not '1M'"),
         ("hosts_per_port: 0", ":1: hosts_per_port: must be a whole number from 1"),
         ("querier: fd00::1", ":1: querier: MLD needs a link-local address"),
         ("querier: [10.0.0.1, 10.0.0.2]", ":1: querier: at most one IPv4"),

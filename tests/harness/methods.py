@@ -32,3 +32,8 @@ def broken(graph, source, receivers):
 
 def halves(rates, layers):
     return [rates[0] / 2, rates[0]][:layers]
+
+
+def at_least_two(isolated, rate):
+    """A utility for a service that is of no use below 2 Mb/s, and no better above."""
+    return 1.0 if rate >= 2e6 else 0.001

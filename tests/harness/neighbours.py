@@ -16,6 +16,7 @@ def joined():
     return joined_socket("239.10.0.1", 5004, interface)
 """
 
+CALM = _START + "main(['receive', 'tv', '--seconds=60'])"
 NEIGHBOURS = {
     "reports 2 kb/s": _START + "main(['receive', 'tv', '--max-rate=2k', '--seconds=60'])",
     "joins twice a second": _START

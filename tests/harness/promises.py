@@ -9,6 +9,7 @@ import networkx as nx
 from layercast.model.modes import REPLICATED
 
 CLOSE = 1 + 1e-9
+MAX_REPAIR_SHARE = 0.5
 
 
 def usable_bps(link, headroom):
@@ -40,7 +41,7 @@ def max_flow_bps(document, source, host, headroom):
     return nx.maximum_flow_value(graph, source, host)
 
 
-def check_promises(document, policy, damped=()):
+def check_promises(document, policy, damped=(), lossy=()):
     links = {(link["id"], link["from"]): link for link in document["links"]}
     loads = Counter()
     has_plain_groups = any(group["rate_bps"] for group in document.get("plain_groups", ()))
@@ -62,6 +63,8 @@ def check_promises(document, policy, damped=()):
                     least_bps = most_bps if session.audience.max_delay_s == inf else alone_bps
                 if (session.name, receiver["host"]) in damped:
                     least_bps = receiver["rate_bps"]  # Damping holds it at this rate.
+                if (session.name, receiver["host"]) in lossy:
+                    least_bps /= 1 + MAX_REPAIR_SHARE
                 if has_plain_groups:
                     least_bps = 0  # They take their shares also from a receiver that is alone.
                 assert least_bps * 0.999999 <= receiver["alone_bps"] <= most_bps * 1.000001, (
@@ -74,6 +77,8 @@ def check_promises(document, policy, damped=()):
         others_bps = link.get("plain_bps", 0) + link.get("feeds_bps", 0)
         assert abs(link["load_bps"] - loads[key] - others_bps) < 1e-3
         assert loads[key] <= usable_bps(link, policy.headroom) / (1 - tolerance) * CLOSE, link
+        if repair_bps := link.get("repair_bps"):  # It may use the headroom.
+            assert link["load_bps"] + repair_bps <= usable_bps(link, 0) + 10, link
 
 
 def _check_receivers(listed, session, links):

@@ -2,6 +2,8 @@
 
 from collections import Counter, defaultdict
 
+from layercast.wire.repair import REPAIR_PORT
+
 STOCK_PORT = 50000
 ROUNDING = 2e-5  # of a substream's share, which the sender is told as a whole number
 
@@ -51,3 +53,9 @@ def _decoders(simulation, session, layer, offer, loads):
                 packets[host] += part.weight
     needed = offer.generation or total
     return {host: offer.group for host, count in packets.items() if count >= needed}
+
+
+def repair_reaching(simulation, session, layer):
+    """Return the trace of one of a layer's repair packets."""
+    source, group = simulation.source_of(session), session.groups[layer]
+    return simulation.trace(source, group, source_port=REPAIR_PORT)

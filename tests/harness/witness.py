@@ -8,7 +8,7 @@ from itertools import accumulate
 from math import inf
 
 from harness.promises import CLOSE, check_promises, widest_rates_bps
-from harness.streams import trace_layers
+from harness.streams import repair_reaching, trace_layers
 from harness.traffic import Bottleneck
 
 # The bounds of promise 1 on an overload while a change is being installed. The model's switches
@@ -23,6 +23,7 @@ PLAN_AND_ROLLOUT_S = 0.1
 NEW_RATE_S, NARROWING_S = 3, 5
 TAKE_OVER_S, RETURN_S = 1.5, 5  # for a backup, and for the preferred source
 UNNOTICED = 1.04  # A link may be overloaded by this factor without being lowered.
+CALM_S, REPAIR_HOLD_S = 10.1, 17  # for a restless viewer, and for repair after the last loss
 RELAY_CHANGE_S = 0.001  # after the rollout, for the last announcements to arrive
 
 
@@ -35,6 +36,7 @@ class Witness:
     def __init__(self, simulation):
         self.simulation = simulation
         self.overloads = []  # how long each has lasted
+        self.repairs_traced = 0
         self._overloaded_since = {}  # by port
         self._reached = set()  # the subscriptions that packets reached at the last look
         self._served = set()  # those of them that were also in the controller's plan
@@ -47,6 +49,7 @@ class Witness:
         self._narrowest_bps = {}  # by arc, the least that a hidden bottleneck has ever passed
         self._rates_known_at = -inf
         self._congested_since = {}  # by port
+        self._lossy_until = {}  # by session and host
         self._owed_layers = cache(self._count_owed_layers)
         simulation.after_each_change.append(self.look)
 
@@ -109,6 +112,13 @@ class Witness:
         self._rates_known_at = self.simulation.now + NEW_RATE_S
         self._owed_layers.cache_clear()
 
+    def lose(self, host, session, share):
+        """Have a host's agent report this share of lost packets, which may be none."""
+        key, now = (session, host), self.simulation.now
+        self.simulation.hello(host, "receive", session, needs_repair=share > 0, loss=share)
+        if share or self._lossy_until.get(key) == inf:
+            self._lossy_until[key] = inf if share else now + REPAIR_HOLD_S
+
     def set_streaming(self, name, streams):
         """Stop or start a preferred source. Nobody gets it and its backup at once meanwhile."""
         simulation, looks = self.simulation, self.simulation.after_each_change
@@ -168,6 +178,8 @@ class Witness:
 
     def check_at_rest(self):
         simulation = self.simulation
+        if any(hello.curve for h in simulation.hosts.values() for hello in h.hellos.values()):
+            simulation.run(CALM_S)
         simulation.settle()
         self.look()
         status = simulation.status()
@@ -178,7 +190,9 @@ class Witness:
         by_name = {session.name: session for session in simulation.sessions}
         listed = {s["name"]: {r["host"] for r in s["receivers"]} for s in status["sessions"]}
         policy = replace(simulation.policy, sessions=tuple(map(by_name.get, listed)))
-        check_promises(status, policy, self._damped())
+        lossy = {key for key, until in self._lossy_until.items() if simulation.now < until}
+        check_promises(status, policy, self._damped(), lossy)
+        self._check_repair(lossy)
         assert not self._overloaded_since, "a link stays overloaded"
         assert self._owed() <= self._reached, "a receiver lacks a layer that it is owed"
         assert self._reached == self._planned()
@@ -186,6 +200,22 @@ class Witness:
             is_closed_channel = name not in listed and session not in simulation.policy.sessions
             assert (set() if is_closed_channel else listed[name]) == self._members(session)
         assert not [error for switch in simulation.switches.values() for error in switch.errors]
+
+    def _check_repair(self, lossy):
+        """Repair that a sender may send reaches some lossy receivers once, and no other host."""
+        simulation = self.simulation
+        for session in simulation.sessions:
+            source = simulation.hosts[simulation.source_of(session)]
+            told = source.announcements.get(("send", session.name))
+            for layer in (
+                k for k, rate_bps in enumerate(told.repair_bps if told else ()) if rate_bps
+            ):
+                copies = repair_reaching(simulation, session, layer).copies
+                assert set(copies.values()) == {1}, "repair reaches no one, or someone twice"
+                for host in copies:
+                    assert (session.name, host) in lossy, "a host without loss gets repair"
+                    assert (session.name, layer, host) in self._reached
+                self.repairs_traced += 1
 
     def _is_repairing(self):
         return self.simulation.now < self._failed_at + PLAN_AND_ROLLOUT_S

@@ -4,6 +4,7 @@ import pytest
 
 from harness.lab import (
     GROUP,
+    arc,
     controlled,
     experiment,
     in_lab,
@@ -13,6 +14,7 @@ from harness.lab import (
     listed,
     policy_flag,
     served,
+    star,
 )
 from harness.networks import topology_of
 from harness.sockets import is_flawless, probe, result, shell, stopped
@@ -94,7 +96,7 @@ def test_a_tree_follows_max_delay_between_unequal_paths_without_loss():
 
 @in_lab
 def test_events_set_the_loss_of_a_shaped_and_of_an_unlimited_link_and_take_it_away():
-    # A receiver that measures would take the loss for a bottleneck, and give up its only layer.
+    # A receiver that measures would take so much loss for a bottleneck, and give up its only layer.
     topology, options = topology_of("studio h1", "studio-s1 s1-h1:8M"), Options(measures=False)
     running = experiment(topology, None, options, layer_rates="1M")
     (receiver,) = join(running, "h1")
@@ -107,3 +109,16 @@ def test_events_set_the_loss_of_a_shaped_and_of_an_unlimited_link_and_take_it_aw
         keep_receiving(receiver, packets=300)
         lost, packets = (receiver.counted()[key] - before[key] for key in ("lost", "packets"))
         assert lost / (lost + packets) == pytest.approx(expected, abs=0.1)
+
+
+@in_lab
+def test_a_byte_stream_is_repaired_over_a_long_round_trip():
+    running = experiment(star([10e6], delay="20ms"), layer_rates="1M")
+    (receiver,) = join(running, "h1")
+    link = arc(running, "s1", "h1")
+    running.testbed.set_losses({link: 0.05, link.reverse: 0.05})
+    wait_for(lambda: receiver.counted()["repaired"] > 10, "repair", 90)
+    before = receiver.counted()
+    keep_receiving(receiver, packets=900)
+    lost, repaired = (receiver.counted()[key] - before[key] for key in ("lost", "repaired"))
+    assert repaired > 0.7 * lost > 10

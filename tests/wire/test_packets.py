@@ -10,7 +10,7 @@ from harness import packets
 from harness.simulation import Simulation
 from layercast.control.events import PacketIn
 from layercast.hosts.video.assembly import Assembler
-from layercast.wire import agent, data, frames, lldp, membership, neighbours, video
+from layercast.wire import agent, data, frames, lldp, membership, neighbours, repair, video
 from layercast.wire.membership import Record, RecordType
 from layercast.wire.train import train_rate_bps
 
@@ -134,6 +134,9 @@ def test_a_train_reads_past_a_shapers_burst_and_a_late_packet():
             HELLO,
             data.build_packet(data.Packet(1, 0, 1, 2, 3, b"abc")),
             data.build_coded(data.CodedPacket(0, 1, 2, 2, bytes(12))),
+            data.build_repair(data.RepairPacket(0, 1, 2, 3, 1, bytes(12))),
+            repair.build_requests(1, [repair.Request(0, 1, 2, 3, 1, 0)]),
+            agent.encode(agent.Hello("send", "tv", curve=((1e5, 10), (1e6, 80)))),
             SAMPLES[-1][14:],
         ]
     )
@@ -143,6 +146,7 @@ def test_no_payload_crashes_a_parser(payload):
         (agent.parse_hello, agent.Hello),
         (agent.parse_announcement, agent.Announcement),
         (data.parse_data, data.Packet | data.RepairPacket | data.CodedPacket),
+        (repair.parse_requests, list),
         (lambda payload: lldp.parse_probe(payload, KEY), lldp.Probe),
     ]:
         assert isinstance(parse(payload), kinds | None)

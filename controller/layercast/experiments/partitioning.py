@@ -54,7 +54,7 @@ def partition(
 ) -> Partition:
     """Split receivers into at most `layers` groups, and choose each group's rate.
 
-    All rates share one unit; `megabit` is 1 Mb/s in that unit, which only the `log` utility needs.
+    All rates share one unit; `megabit` is 1 Mb/s in that unit, which `log` and `quality` need.
     `loss_tolerance` and `weights` are one number, or one per receiver. `utility` may be a function
     u(r, g) of arrays, and `method` a function f(rates, layers) or the name of one in the `plugin`
     files. Bad input raises `InputError`.

@@ -169,8 +169,9 @@ class Plugins:
                         "or start its name with _ if it is a helper"
                     )
         if len(self._functions) == count:
-            shapes = " or ".join(f"({', '.join(names)})" for names in _ARGUMENTS.values())
-            raise InputError(f"{path}: defines no function that takes {shapes}")
+            shapes = [f"({', '.join(names)})" for names in _ARGUMENTS.values()]
+            listed = f"{', '.join(shapes[:-1])} or {shapes[-1]}"
+            raise InputError(f"{path}: defines no function that takes {listed}")
 
 
 @lru_cache(maxsize=1)

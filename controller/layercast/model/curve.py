@@ -86,13 +86,13 @@ def fault_in(points: Points) -> str | None:
 # `layercast curve` gives about this for the cartoon Big Buck Bunny, at 720 lines and 30 frames/s.
 DEFAULT_CURVE = Curve(
     (
-        (100e3, 19.0),
-        (200e3, 42.0),
-        (400e3, 62.0),
-        (800e3, 76.0),
+        (100e3, 16.0),
+        (200e3, 39.0),
+        (400e3, 60.0),
+        (800e3, 74.0),
         (1.6e6, 86.0),
-        (3.2e6, 92.0),
-        (6.4e6, 95.0),
-        (12.8e6, 96.0),
+        (3.2e6, 93.0),
+        (6.4e6, 96.0),
+        (12.8e6, 97.0),
     )
 )

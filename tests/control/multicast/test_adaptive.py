@@ -189,6 +189,10 @@ def test_a_sender_is_asked_for_a_key_frame_by_a_receiver_and_for_a_stock_player(
     set_capacity(ring, "s4", "h3", 4e6)
     assert requests() == 2
     ring.hello("h1", "receive", "tv", wants_key=True)
+    assert requests() == 2  # It is no member yet.
+    ring.hello("h1", "receive", "tv")
+    ring.join("h1", layers=1)
+    ring.hello("h1", "receive", "tv", wants_key=True)
     assert requests() == 3
 
 

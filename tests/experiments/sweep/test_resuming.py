@@ -109,6 +109,15 @@ def test_the_first_releases_runs_are_read_whole_and_never_mixed_with_new_ones(tm
     assert [row["inputs"][0] for row in rows_in(path)] == ["v"] * 6
 
 
+def test_a_new_run_beside_the_first_releases_adds_columns_and_loses_nothing(tmp_path):
+    path, stored = Path(shutil.copy(RELEASED, tmp_path)), rows_in(RELEASED)
+    for seeds in (1, 2):
+        layercast.compare("diamond", seeds=seeds, runs=path, **ONE_METHOD)
+    rows = rows_in(path)
+    assert [{column: row[column] for column in stored[0]} for row in rows[:4]] == stored
+    assert [bool(row["quality"]) for row in rows] == [False] * 4 + [True] * 4
+
+
 def is_running(process_id):
     command = "ps", "-o", "stat=", "-p", str(process_id)
     return subprocess.run(command, capture_output=True, text=True).stdout.strip()[:1] not in "Z"

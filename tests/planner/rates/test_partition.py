@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from layercast import InputError, partition
+from layercast.model.curve import DEFAULT_CURVE
 from layercast.planner.rates.aggregate import Interval, as_the_sender_sees, merge
 from layercast.planner.rates.lmmc import least_squares_shape
 
@@ -13,6 +14,7 @@ UTILITIES = {
     "fairness": lambda r, g: min(r, g) / max(r, g),
     "throughput": min,
     "log": lambda r, g: log1p(min(r, g)),
+    "quality": lambda r, g: DEFAULT_CURVE.score(1e6 * min(r, g)) / 100,
 }
 
 

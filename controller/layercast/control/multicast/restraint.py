@@ -25,6 +25,7 @@ class _Limit(NamedTuple):
 
 
 LIMITS = _Limit(3, 3.0, 2.0), _Limit(30, 120.0, 10.0)
+REJOIN_S = 0.75  # Two joins within this time are too many, since no person is so quick.
 
 _Key = tuple[str, str]  # the session, and the host's key
 
@@ -37,6 +38,7 @@ class _History:
 
     request: object = None
     changed_at: deque[float] = field(default_factory=partial(deque, maxlen=LIMITS[-1].changes + 1))
+    joined_at: float = -inf
     restless_until: float = -inf
 
 
@@ -59,22 +61,25 @@ class Restraint:
         history = self._histories.get(key) or self._histories.setdefault(key, _History())
         if request != history.request:
             has_joined, history.request = history.request is None, request
-            self._count_change(key, history)
-            if has_joined and now >= history.restless_until:
-                self._key_requests.forget(key)
+            self._count_change(key, history, has_joined and now < history.joined_at + REJOIN_S)
+            if has_joined:
+                history.joined_at = now
+                if now >= history.restless_until:
+                    self._key_requests.forget(key)
         return now >= history.restless_until
 
     def grants_key(self, name: str, host: str) -> bool:
         return self._key_requests.grants((name, host), self._clock.now)
 
-    def _count_change(self, key: _Key, history: _History) -> None:
+    def _count_change(self, key: _Key, history: _History, is_hasty: bool) -> None:
         now, times = self._clock.now, history.changed_at
         times.append(now)
         passed = (
             n for n in LIMITS if len(times) > n.changes and times[-n.changes - 1] > now - n.within_s
         )
         was_restless = now < history.restless_until
-        if calm_s := max((n.calm_s for n in passed), default=was_restless * LIMITS[0].calm_s):
+        least_s = LIMITS[0].calm_s if was_restless or is_hasty else 0.0
+        if calm_s := max((n.calm_s for n in passed), default=least_s):
             history.restless_until = now + calm_s
             if not was_restless:
                 log.info("%s keeps joining %s or changing its report, and has to wait", *key[::-1])

@@ -74,8 +74,12 @@ class RunsFile:
         return copy
 
     def add(self, row: Row) -> None:
+        gains_columns = self._is_format_1()
         self._rows[row["run"]] = row
-        write_text(self.path, csv_line(row.values()), "a")
+        if gains_columns:
+            self.rewrite()
+        else:
+            write_text(self.path, csv_line(row.values()), "a")
 
     def rewrite(self, last: Iterable[str] = ()) -> None:
         """Replace the file in one step, with these runs at its end, in this order."""
@@ -86,8 +90,14 @@ class RunsFile:
         write_text(draft, self._text())
         draft.replace(target)
 
+    def _is_format_1(self) -> bool:
+        """Return whether all runs are of the first release, so that the file keeps its columns."""
+        return bool(self._rows) and all(row["quality"] is None for row in self._rows.values())
+
     def _text(self) -> str:
-        return "".join(map(csv_line, [COLUMNS, *(row.values() for row in self._rows.values())]))
+        columns = _FORMAT_1_COLUMNS if self._is_format_1() else COLUMNS
+        rows = ([row[column] for column in columns] for row in self._rows.values())
+        return "".join(map(csv_line, [columns, *rows]))
 
     def _read(self, text: str) -> None:
         table = text_table(text, str(self.path))
