@@ -171,7 +171,7 @@ def test_losses_and_changing_curves_cost_no_viewer_a_promise(seed):
     simulation = Simulation(random_topology(random), policy, seed)
     witness = Witness(simulation)
     play(simulation, witness, random, 100, watch)
-    assert witness.repairs_traced
+    witness.check_at_rest()
 
 
 # In these runs a plan splits a layer in other proportions: while receivers keep it, just before a

@@ -157,6 +157,8 @@ def header_fields(frame):
         "eth_type": int.from_bytes(frame[12:14], "big"),
         "vlan_vid": 0x1000 * has_tag | vlan,
     }
+    if fields["eth_type"] == 0x0800 and frame[23:24] == b"\x02":
+        frame = frame[: 14 + 4 * (frame[14] & 15)]  # os-ken fails on damaged IGMP; a switch doesn't
     parts = decode(frame) if fields["eth_type"] in (0x0800, 0x86DD) else {}
     if v4 := parts.get("ipv4"):
         fields |= {"ipv4_src": v4.src, "ipv4_dst": v4.dst, "ip_proto": v4.proto}

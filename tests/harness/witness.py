@@ -36,7 +36,6 @@ class Witness:
     def __init__(self, simulation):
         self.simulation = simulation
         self.overloads = []  # how long each has lasted
-        self.repairs_traced = 0
         self._overloaded_since = {}  # by port
         self._reached = set()  # the subscriptions that packets reached at the last look
         self._served = set()  # those of them that were also in the controller's plan
@@ -178,7 +177,8 @@ class Witness:
 
     def check_at_rest(self):
         simulation = self.simulation
-        if any(hello.curve for h in simulation.hosts.values() for hello in h.hellos.values()):
+        hellos = (hello for host in simulation.hosts.values() for hello in host.hellos.values())
+        if any(hello.curve or hello.loss for hello in hellos):
             simulation.run(CALM_S)
         simulation.settle()
         self.look()
@@ -203,7 +203,7 @@ class Witness:
 
     def _check_repair(self, lossy):
         """Repair that a sender may send reaches some lossy receivers once, and no other host."""
-        simulation = self.simulation
+        simulation, repaired = self.simulation, set()
         for session in simulation.sessions:
             source = simulation.hosts[simulation.source_of(session)]
             told = source.announcements.get(("send", session.name))
@@ -215,7 +215,11 @@ class Witness:
                 for host in copies:
                     assert (session.name, host) in lossy, "a host without loss gets repair"
                     assert (session.name, layer, host) in self._reached
-                self.repairs_traced += 1
+                repaired |= {(session.name, layer, host) for host in copies}
+            if not (session.rates.fixed_bps or session.is_coded):  # or there may be no room
+                losing = {key for key, until in self._lossy_until.items() if until == inf}
+                owed = {s for s in self._reached if s[0] == session.name and s[::2] in losing}
+                assert not owed or owed & repaired, "no lossy receiver gets repair"
 
     def _is_repairing(self):
         return self.simulation.now < self._failed_at + PLAN_AND_ROLLOUT_S

@@ -113,7 +113,8 @@ def test_transport_streams_share_their_timestamps_and_key_frames_and_fill_their_
         for s in zip(*frames, strict=True)
     )
     assert pictures[0][:90] == pictures[1][:90] and sounds[0][:150] == sounds[1][:150]
-    assert [n for n, (_, is_key) in enumerate(pictures[0]) if is_key] == [0, 25, 38, 63, 88]
+    keys = [n for n, (_, is_key) in enumerate(pictures[0][:75]) if is_key]
+    assert keys == [0, 25, 38, 63]  # After 3 s the content is known, and the sizes may change.
 
 
 def test_an_unchecked_libvpx_falls_back_to_temporal_layers_with_a_note(monkeypatch, capsys):

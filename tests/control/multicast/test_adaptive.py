@@ -192,8 +192,9 @@ def test_a_sender_is_asked_for_a_key_frame_by_a_receiver_and_for_a_stock_player(
     assert requests() == 2  # It is no member yet.
     ring.hello("h1", "receive", "tv")
     ring.join("h1", layers=1)
+    before = requests()
     ring.hello("h1", "receive", "tv", wants_key=True)
-    assert requests() == 3
+    assert requests() == before + 1
 
 
 def test_the_playlist_lists_what_stock_players_can_open():

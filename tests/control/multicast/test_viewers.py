@@ -10,9 +10,9 @@ from layercast.model.curve import DEFAULT_CURVE
 SLIDES = (1e5, 12.0), (2e5, 70.0), (4e5, 88.0), (8e5, 95.0), (16e5, 96.0)
 
 
-def video(capacities_bps, curve=DEFAULT_CURVE.points, viewers=("h1",), **keys):
+def video(capacities_bps, told=DEFAULT_CURVE.points, viewers=("h1",), **keys):
     simulation = Simulation(star(capacities_bps), **keys)
-    simulation.hello("studio", "send", "tv", curve=curve)
+    simulation.hello("studio", "send", "tv", curve=told)
     for host in viewers:
         simulation.hello(host, "receive", "tv")
         simulation.join(host)
@@ -50,12 +50,11 @@ def test_the_policys_utility_and_curve_come_before_the_senders():
 @pytest.mark.parametrize("keys", [{}, {"utility": "fairness"}, {"mode": "replicated"}])
 def test_a_host_below_the_floor_gets_nothing_and_changes_nothing(keys):
     simulation = video([3.2e6] * 2, **keys)
-    before, key_requests = session_of(simulation)["layers"], sender_is_told(simulation).key_requests
+    before = sender_is_told(simulation)
     simulation.hello("h2", "receive", "tv", reported_bps=2e3, wants_key=True)
     simulation.join("h2")
     simulation.run(2)
-    assert session_of(simulation)["layers"] == before
-    assert sender_is_told(simulation).key_requests == key_requests
+    assert sender_is_told(simulation) == before and before.layers[0].rate_bps == 3.04e6
     assert "is below the 64 kb/s that a usable picture needs" in simulation.receiver("h2")["reason"]
 
 

@@ -54,6 +54,7 @@ def test_scenes_do_not_move_the_complexity_but_a_lasting_change_does():
                 gauge.note(frame, 156, rate_bps / 30, 1 / 30)
             yield round(gauge.content.complexity_bps, -4)
 
+    assert list(play((60, 1e6))) == [1e6]
     assert set(play(*[(6, 1e6), (12, 3e5), (6, 1.2e6), (21, 5e5)] * 4)) == {1e6}
     assert list(play((9, 3e6), (30, 5e5), (21, 5e5))) == [3e6, 3e6, 5e5]
 

@@ -15,7 +15,7 @@ from layercast.wire.video import CLOCK_HZ, parse_pieces, parse_unit
 
 pytestmark = pytest.mark.needs("ffmpeg", "ffprobe")
 
-RATES = [5.5e4, 1.2e5, 2e5, 2e5, 2e5, 3e5]
+RATES = [4e4, 1.2e5, 2e5, 2e5, 2e5, 3e5]
 
 
 @pytest.fixture(scope="module")
@@ -152,7 +152,7 @@ def test_the_scores_rise_with_each_layer_agree_with_ffmpeg_and_count_a_freeze(so
     assert scores[-1].psnr_db == pytest.approx(10 * np.log10(255**2 / np.mean(errors)), abs=0.02)
     assert scores[-1].frozen_s == 0
 
-    packets = sent(source, [2 * rate for rate in RATES[:3]], 5, keys_at_s=[2, 4])
+    packets = sent(source, RATES[1:4], 5, keys_at_s=[2, 4])
     record([p for p in packets if p.at_s > 1.5 and not 3 < p.at_s < 3.2], out)
     interrupted = score(out, source, 2, 3, 720)
     assert interrupted.frozen_s == pytest.approx(1, abs=0.15)

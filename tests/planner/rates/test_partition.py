@@ -134,7 +134,9 @@ def test_exact_equals_dp_and_every_method_keeps_to_every_option():
             m: partition(rates, layers, method=m, **options)
             for m in ("exact", "dp", "lmmc", "equal", "single")
         }
-        if np.ndim(options["loss_tolerance"]) == 0:  # or the best partition need not be ordered
+        # With several tolerances the best need not be ordered, and merged rates may tie under one.
+        tolerance = options["loss_tolerance"]
+        if np.ndim(tolerance) == 0 and not (tolerance and "aggregate" in options):
             assert found["exact"].utility == pytest.approx(found["dp"].utility, rel=1e-9), seed
         for method, chosen in found.items():
             caps = [*options.get("group_caps", ()), *[inf] * layers]

@@ -135,9 +135,11 @@ class Encoding(Generic[Queue]):
         """Take what the largest frame of a picture has needed, in VP9's quantizer and bits."""
         frame_s, lasts_s = 1 / float(self._frame_rate), picture.time_s - self._encoded_at_s
         lasts_s = max(lasts_s, frame_s / 2) if lasts_s < 1 else frame_s  # or it follows a pause
+        before_bps = self._gauge.content.complexity_bps
         if picture.time_s == self._key_at_s:
             self._gauge.note_key(frame, quantizer, bits, self._is_urgent)
         self._gauge.note(frame, quantizer, bits, lasts_s)
+        self._overruns.content_changed(before_bps, self._gauge.content.complexity_bps)
 
     def _picture_bps(self, layer: int) -> float:
         """Return what the sound and the format's own overhead leave of a layer's rate."""

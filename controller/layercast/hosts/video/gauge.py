@@ -34,7 +34,8 @@ class Gauge:
     """
 
     def __init__(self, usual: Content, frame: Any) -> None:
-        self.content = usual._replace(detail=_detail(frame))
+        # Many videos begin with a blank picture.
+        self.content = usual._replace(detail=max(usual.detail, _detail(frame)))
         self.recent_bps = usual.complexity_bps  # the complexity of the latest pictures
         self._least_bps = LEAST_SHARE * usual.complexity_bps
         self._pictures: list[tuple[float, float, float]] = []  # quantizer, bits and seconds

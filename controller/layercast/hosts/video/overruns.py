@@ -7,7 +7,8 @@ from layercast.model.token_bucket import TokenBucket
 
 SHORTEST_S, LONGEST_S = 1.5, 60.0
 EASED = 0.4  # A content whose complexity has fallen to this share is another scene.
-SKIPPED_S, SKIPPED_SHARE = 0.6, 0.15  # So much video may be skipped at once, and in the long run.
+SKIPPED_S, SKIPPED_SHARE = 0.8, 0.2  # So much video may be skipped at once, and in the long run.
+_NEW_RUN_S = 0.2  # Each run of skipped pictures counts this much more, since stutter shows most.
 _TAKING_EFFECT_S = 0.7
 
 
@@ -19,7 +20,7 @@ class Overruns:
     """
 
     def __init__(self) -> None:
-        self._noted_at_s = -inf
+        self._noted_at_s = self._skipped_at_s = -inf
         self._skipped = TokenBucket()  # of seconds
         self._discounts: dict[int, float] = {}  # by layer
         self._hold_s, self._lifted_at_s = SHORTEST_S, -inf
@@ -30,8 +31,10 @@ class Overruns:
 
     def note_skipped(self, layers: Iterable[int], time_s: float, lasts_s: float) -> None:
         """Note that a picture is skipped for these layers. A few are no harm, as at a slide."""
-        if self._skipped.left(time_s, SKIPPED_SHARE, SKIPPED_S) >= lasts_s:
-            self._skipped.take(lasts_s)
+        cost_s = lasts_s + _NEW_RUN_S * (time_s > self._skipped_at_s + 1.5 * lasts_s)
+        self._skipped_at_s = time_s
+        if self._skipped.left(time_s, SKIPPED_SHARE, SKIPPED_S) >= cost_s:
+            self._skipped.take(cost_s)
         else:
             self.note(layers, time_s)
 
@@ -48,6 +51,12 @@ class Overruns:
         for layer, (old, new) in enumerate(zip(old_bps, new_bps, strict=False)):
             if new > old:
                 self._discounts.pop(layer, None)
+
+    def content_changed(self, old_bps: float, new_bps: float) -> None:
+        """Take a new measure of the complexity. A higher one explains part of an overrun."""
+        if new_bps > old_bps:
+            eased = {layer: d * new_bps / old_bps for layer, d in self._discounts.items()}
+            self._discounts = {layer: d for layer, d in eased.items() if d < 1}
 
     def review(self, complexity_bps: float, time_s: float) -> None:
         """Take the complexity of the latest pictures."""
