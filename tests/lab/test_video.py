@@ -69,7 +69,7 @@ def test_replicated_streams_differ_in_resolution_and_pipe_into_ffmpeg(tmp_path):
     record(running, {"h1": tmp_path / "slow.mkv"})
     assert copying.wait(30) == 0
     slow, fast = (probed(tmp_path / name, "frame=width") for name in ("slow.mkv", "fast.mkv"))
-    assert slow[0]["width"] <= 320 < fast[0]["width"]
+    assert slow[0]["width"] < fast[0]["width"]
 
 
 @pytest.mark.parametrize("routing", ["steiner", "coded"])

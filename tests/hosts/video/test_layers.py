@@ -155,7 +155,9 @@ def test_the_scores_rise_with_each_layer_agree_with_ffmpeg_and_count_a_freeze(so
     packets = sent(source, RATES[1:4], 5, keys_at_s=[2, 4])
     record([p for p in packets if p.at_s > 1.5 and not 3 < p.at_s < 3.2], out)
     interrupted = score(out, source, 2, 3, 720)
-    assert interrupted.frozen_s == pytest.approx(1, abs=0.15)
+    lost = next(packet for packet in packets if packet.layer == 0 and packet.at_s > 3)
+    stopped_s = (next(parse_pieces(lost.content)).number - 1) / 30
+    assert interrupted.frozen_s == pytest.approx(4 - stopped_s, abs=0.05)
     assert scores[-1].vmaf / 2 < interrupted.vmaf < scores[-1].vmaf
 
 
