@@ -66,6 +66,15 @@ def test_trains_beside_a_stream_find_the_rate_without_filling_a_queue(rate_bps, 
     assert bottleneck.limit_bps == pytest.approx(0.95 * rate_bps, rel=0.1)
 
 
+def test_a_train_that_has_lost_a_packet_counts_only_where_loss_is_random():
+    for loss, is_raised in ((0.0, False), (0.05, True)):
+        bottleneck = Bottleneck()
+        bottleneck.train(0.0, [n * 12_000 / 1e6 for n in range(60)], first=True)
+        bottleneck.train_packets = 20
+        bottleneck.train(10.0, [n * 12_000 / 4e6 for n in range(20) if n != 3], False, loss)
+        assert (bottleneck.limit_bps > 3e6) == is_raised
+
+
 def generations(count, offer, redundancy=0.0):
     random, encoder = Random(1), LayerEncoder(0, 1)
     encoder.configure(offer, redundancy)

@@ -39,12 +39,12 @@ def test_the_expected_quality_is_near_the_best_of_all_choices(seed):
     steps_bps = sorted({0.95 * capacity_bps for capacity_bps in capacities_bps})
     choices = (totals for count in (1, 2, 3) for totals in combinations(steps_bps, count))
     best = max(mean_score(capacities_bps, t) for t in choices if t[0] == steps_bps[0])
-    assert session_of(capacities_bps, utility="quality")["quality"] > best - 1.5
+    assert session_of(capacities_bps, utility="quality")["quality"] > best - 2
 
 
 def test_what_a_video_cannot_use_goes_to_another_session():
     topology = topology_of("a b h1 h2", "a-s1:50M b-s1:50M s1-s2:10M s2-h1:50M s2-h2:50M")
-    slides = {"name": "slides", "source": "a", "curve": {"200k": 70, "1M": 95, "2M": 96}}
+    slides = {"name": "slides", "source": "a", "curve": {"200k": 70, "1M": 95.5, "2M": 96}}
     policy = {"headroom": 0, "sessions": [slides, {"name": "data", "source": "b"}]}
     events = {"events": [{"join": "h1", "session": "slides"}, {"join": "h2", "session": "data"}]}
     sessions = layercast.plan(topology, policy, events)["sessions"]

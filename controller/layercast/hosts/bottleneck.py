@@ -1,7 +1,7 @@
 """A receiver's own estimate of its rate, for bottlenecks that the controller cannot see."""
 
 from collections.abc import Sequence
-from math import inf
+from math import ceil, inf
 from statistics import fmean, median_high
 from typing import NamedTuple
 
@@ -98,10 +98,13 @@ class Bottleneck:
         self._next_train_at = now + self._backoff_s
         return True
 
-    def train(self, now: float, arrivals: Sequence[float], first: bool) -> None:
-        """Take a train's arrival times. All but the first only raise the limit, by a clear step."""
+    def train(self, now: float, arrivals: Sequence[float], first: bool, loss: float = 0.0) -> None:
+        """Take a train's arrival times, and the share of packets that is lost at random.
+
+        All trains but the first only raise the limit, and only by a clear step.
+        """
         sent, self.train_packets = self.train_packets, SHORTEST_TRAIN
-        if not first and len(arrivals) < sent:
+        if not first and len(arrivals) < max(2, sent - ceil(2 * loss * sent)):
             return  # The bottleneck has dropped some, and so would drop more of a longer train.
         rate_bps = train_rate_bps(arrivals) if first else tail_rate_bps(arrivals)
         if (

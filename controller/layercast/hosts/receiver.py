@@ -124,7 +124,7 @@ class Receiver(Agent):
         self.shortest_turn_s = VIDEO_TURN_S if self._video and self._video.frames else 0.0
         if self._bottleneck and now >= self._train_until:
             self._train_until = inf
-            self._bottleneck.train(now, self._train, first=not self._sockets)
+            self._bottleneck.train(now, self._train, not self._sockets, self.hello.loss)
             self._report()
         if now >= self._window_started_at + WINDOW_S:
             self._end_window(now)

@@ -11,7 +11,7 @@ Points = tuple[tuple[float, float], ...]  # rates in b/s, each with its score
 MAX_POINTS = 32
 USABLE_SCORE = 10.0  # Below this there is no picture worth sending.
 LOWEST_FLOOR_BPS, HIGHEST_FLOOR_BPS = 64e3, 200e3
-NEGLIGIBLE_SCORE = 1.0  # No rate is spent on the last of the score.
+NEGLIGIBLE_SCORE = 0.5  # No rate is spent on the last of the score.
 # To a layer, the rate below it is worth about this share of the same rate in the layer itself.
 CARRIED_SHARE = 0.55
 
@@ -21,7 +21,7 @@ class Curve(NamedTuple):
 
     >>> curve = Curve(((1e6, 60.0), (4e6, 90.0), (16e6, 92.0)))
     >>> curve.score(2e6), round(curve.useful_bps), round(curve.layered_score([1e6, 1e6]))
-    (75.0, 8000000, 69)
+    (75.0, 11300000, 69)
     """
 
     points: Points

@@ -25,7 +25,7 @@ AUDIENCES_MBPS = (
 )
 ROUND_BPS = 1e6, 1.5e6, 3e6, 4.5e6, 6e6, 8.5e6, 12e6
 USABLE = 0.95
-ENCODED = 6  # of the search's candidates
+ENCODED = 5  # of the search's candidates
 
 
 def mean_score(limits_bps, totals_bps, scores):

@@ -7,7 +7,7 @@ from harness.simulation import Simulation
 from harness.witness import Witness
 from layercast.model.curve import DEFAULT_CURVE
 
-SLIDES = (1e5, 12.0), (2e5, 70.0), (4e5, 88.0), (8e5, 95.0), (16e5, 96.0)
+SLIDES = (1e5, 12.0), (2e5, 70.0), (4e5, 88.0), (8e5, 95.0), (16e5, 95.5)
 
 
 def video(capacities_bps, told=DEFAULT_CURVE.points, viewers=("h1",), **keys):
@@ -36,7 +36,7 @@ def test_the_senders_curve_chooses_the_rates_for_as_long_as_it_is_told():
         95,
     )
     simulation.hello("studio", "send", "tv", curve=DEFAULT_CURVE.points)
-    assert session_of(simulation)["throughput_bps"] == 6.4e6
+    assert session_of(simulation)["throughput_bps"] == 9.05e6
     simulation.hello("studio", "send", "tv")
     assert session_of(simulation)["utility"] == "fairness"
     assert session_of(simulation)["throughput_bps"] == 28.5e6
@@ -44,7 +44,7 @@ def test_the_senders_curve_chooses_the_rates_for_as_long_as_it_is_told():
 
 def test_the_policys_utility_and_curve_come_before_the_senders():
     assert session_of(video([30e6], SLIDES, utility="fairness"))["throughput_bps"] == 28.5e6
-    assert session_of(video([30e6], SLIDES, curve="1M:50,2M:90,4M:91"))["throughput_bps"] == 2e6
+    assert session_of(video([30e6], SLIDES, curve="1M:50,2M:90,4M:90.5"))["throughput_bps"] == 2e6
 
 
 @pytest.mark.parametrize("keys", [{}, {"utility": "fairness"}, {"mode": "replicated"}])

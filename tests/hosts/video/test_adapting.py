@@ -81,4 +81,4 @@ def test_the_curve_command_measures_a_table_that_a_plan_takes(tmp_path, capsys):
     listed = ",".join(f"{rate}:{score}" for rate, score in curve.items())
     assert main(["plan", "--topo", "ring", "--curve", listed, "--json"]) == 0
     (session,) = json.loads(capsys.readouterr().out)["sessions"]
-    assert session["utility"] == "quality" and session["quality"] >= max(curve.values()) - 1.01
+    assert session["utility"] == "quality" and session["quality"] >= max(curve.values()) - 0.51

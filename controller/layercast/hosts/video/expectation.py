@@ -22,6 +22,7 @@ KEPT_SHARES = (
     (3.0, 0.958),
     (5.0, 0.983),
     (8.0, 0.996),
+    (12.0, 1.0),
 )
 _USUAL_SIZE, _USUAL_COMPLEXITY_BPS = Size(1280, 720), 1e6
 _COARSENESS_BY_SCALE = -0.6  # Enlarging a small picture enlarges its coding faults too.
