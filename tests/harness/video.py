@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 from collections import defaultdict
+from random import Random
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,10 @@ CONTENT_BYTES = 1428
 # A flash and a beep that begin together at each full second.
 FLASHES = "color=black:160x90:rate={rate},drawbox=c=white:t=fill:enable='lt(mod(t+0.001,1),0.2)'"
 BEEPS = "aevalsrc='0.5*sin(2000*PI*t)*lt(mod(t,1),0.2)':s=44100"
+_WORDS = (
+    "layer rate receiver switch tree capacity multicast session source partition link flow "
+    "utility delay cost group entry packet controller video the of each is and for 2.5 Mb/s"
+)
 
 
 class Sent(NamedTuple):
@@ -46,6 +51,27 @@ def clip(path, source, *options, seconds=1):
 def flashing_clip(path, *options, rate=25, seconds=2):
     sound = "-f", "lavfi", "-i", BEEPS
     return clip(path, FLASHES.format(rate=rate), *sound, *options, seconds=seconds)
+
+
+def slides_clip(path, count=3, each_s=4):
+    """Slides with a title and nine lines of text."""
+    random, filters = Random(1), []
+    for k in range(count):
+        shown = f"enable='between(t,{k * each_s},{(k + 1) * each_s - 0.01})'"
+        filters.append(
+            f"drawbox=0:0:1280:110:0x{random.randrange(2**24) & 0x7F7F7F:06x}:fill:{shown}"
+        )
+        lines = [(30, 52, "white", 4), *((150 + 58 * n, 28, "black", 12) for n in range(9))]
+        for y, size, colour, words in lines:
+            text = " ".join(random.sample(_WORDS.split(), words))
+            filters.append(
+                f"drawtext=text='{text}':x=70:y={y}:fontsize={size}:fontcolor={colour}:{shown}"
+            )
+    blank = f"color=white:1280x720:30:{count * each_s}"
+    ffmpeg(
+        "-f", "lavfi", "-i", blank, "-vf", ",".join(filters), "-crf", 4, "-pix_fmt", "yuv420p", path
+    )
+    return str(path)
 
 
 def probed(path, entries, streams="v"):

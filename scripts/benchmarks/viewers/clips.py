@@ -6,16 +6,11 @@ import tempfile
 import zipfile
 from functools import cache
 from pathlib import Path
-from random import Random
 
-from harness.video import ffmpeg
+from harness.video import ffmpeg, slides_clip
 
 _FOLDER = tempfile.TemporaryDirectory()
 FOLDER = Path(_FOLDER.name)
-_WORDS = (
-    "layer rate receiver switch tree capacity multicast session source partition link flow "
-    "utility delay cost group entry packet controller video the of each is and for 2.5 Mb/s"
-)
 
 
 @cache
@@ -35,22 +30,5 @@ def cartoon():
 
 
 @cache
-def slides(count=3, each_s=4):
-    """Return a clip of slides with a title and nine lines of text."""
-    random, filters = Random(1), []
-    for k in range(count):
-        shown = f"enable='between(t,{k * each_s},{(k + 1) * each_s - 0.01})'"
-        filters.append(
-            f"drawbox=0:0:1280:110:0x{random.randrange(2**24) & 0x7F7F7F:06x}:fill:{shown}"
-        )
-        lines = [(30, 52, "white", 4), *((150 + 58 * n, 28, "black", 12) for n in range(9))]
-        for y, size, colour, words in lines:
-            text = " ".join(random.sample(_WORDS.split(), words))
-            filters.append(
-                f"drawtext=text='{text}':x=70:y={y}:fontsize={size}:fontcolor={colour}:{shown}"
-            )
-    blank, path = f"color=white:1280x720:30:{count * each_s}", FOLDER / "slides.mp4"
-    ffmpeg(
-        "-f", "lavfi", "-i", blank, "-vf", ",".join(filters), "-crf", 4, "-pix_fmt", "yuv420p", path
-    )
-    return str(path)
+def slides():
+    return slides_clip(FOLDER / "slides.mp4")

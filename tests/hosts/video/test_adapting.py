@@ -4,9 +4,10 @@ import json
 from itertools import pairwise
 
 import av
+import numpy as np
 import pytest
 
-from harness.video import clip, picture_times_s, probed, record, sent
+from harness.video import clip, picture_times_s, probed, record, sent, slides_clip
 from layercast.cli import main
 from layercast.hosts.video.expectation import Content
 from layercast.hosts.video.gauge import Gauge
@@ -71,6 +72,11 @@ def test_an_upper_layer_that_overruns_stops_no_other(tmp_path):
     snow = clip(tmp_path / "in.mkv", "color=gray:320x180:r=30,noise=alls=99:allf=t", "-c:v", "ffv1")
     record(sent(snow, [2e6, 1e5], 4), out := tmp_path / "out.mkv", lambda _: range(1))
     assert len(picture_times_s(out)) == 120
+
+
+def test_a_new_slide_is_sharpened_in_steps_and_holds_up_no_layer_for_long(tmp_path):
+    record(sent(slides_clip(tmp_path / "in.mp4"), [5.7e5], 12), out := tmp_path / "out.mkv")
+    assert max(np.diff(picture_times_s(out))) < 0.35
 
 
 def test_the_curve_command_measures_a_table_that_a_plan_takes(tmp_path, capsys):

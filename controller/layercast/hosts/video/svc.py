@@ -10,11 +10,13 @@ from layercast.hosts.video import libvpx
 from layercast.hosts.video.key_frames import KeyFrameCosts
 from layercast.hosts.video.libvpx import Control
 from layercast.wire.video import PATTERNS, Format
-from layercast.wire.vp9 import split_superframe
+from layercast.wire.vp9 import quantizer_index, split_superframe
 
 SPEED = 7  # libvpx's cpu-used
 _BEST_QUANTIZER, _WORST_QUANTIZER = 4, 63  # a finer one adds much work, but nothing to see
 _TOLERATED_EXCESS_S = 0.12  # a key frame that would take even longer is encoded again
+# After a cut, libvpx would sharpen a still picture in one frame, which takes over a second to send.
+_FASTEST_SHARPENING = 4  # steps of the quantizer from frame to frame
 _CYCLIC_REFRESH = 3
 _LAYERING_MODES = {1: 0, 2: 2, 3: 3}  # libvpx's names for `PATTERNS`
 _TEMPORAL_SHARES = {1: (1.0,), 2: (0.6, 1.0), 3: (0.4, 0.6, 1.0)}  # of a spatial layer, cumulative
@@ -55,7 +57,14 @@ class SvcEncoder:
         self._write_rates(rates_bps)
         self._encoder.configure(self._configuration)
         if key_s is None:
-            return split_superframe(self._encoder.encode(frame, is_key=False))
+            frames = split_superframe(self._encoder.encode(frame, is_key=False))
+        else:
+            frames = self._key_frames(frame, rates_bps, key_s)
+        used = (quantizer_index(coded) // 4 if coded else 0 for coded in frames)
+        self._limit_quantizers([quantizer - _FASTEST_SHARPENING for quantizer in used])
+        return frames
+
+    def _key_frames(self, frame: Any, rates_bps: Sequence[float], key_s: float) -> list[bytes]:
         levels = self._structure.temporal_layers
         percent = max(100, round(100 * key_s * self._frames_per_s / len(PATTERNS[levels])))
         self._encoder.control(Control.MAX_INTRA_BITRATE_PCT, percent)
@@ -68,7 +77,6 @@ class SvcEncoder:
             took_s = max(8 * len(coded) / r for coded, r in zip(frames, own_bps, strict=True))
             if took_s < key_s + _TOLERATED_EXCESS_S:
                 break
-        self._limit_quantizers([])
         return frames
 
     def _write_rates(self, rates_bps: Sequence[float]) -> None:
@@ -91,7 +99,9 @@ class SvcEncoder:
             parameters.scaling_factor_num[track] = scale.numerator
             parameters.scaling_factor_den[track] = scale.denominator
             parameters.speed_per_layer[track] = SPEED
-            best = min(max(_BEST_QUANTIZER, lowest[track] if lowest else 0), _WORST_QUANTIZER)
+            best = min(
+                max(_BEST_QUANTIZER, lowest[track] if lowest[track:] else 0), _WORST_QUANTIZER
+            )
             for index in range(track * levels, (track + 1) * levels):
                 parameters.min_quantizers[index] = best
                 parameters.max_quantizers[index] = _WORST_QUANTIZER
