@@ -66,7 +66,7 @@ def start_stock_sender(testbed, video):
 
 
 def seconds_to_move(running, player, capacity_bps):
-    """RecordType the link that h3 is behind, and time how long its player takes to show that."""
+    """Change the link that h3 is behind, and time how long its player takes to show that."""
     before = wait_for(player.height, "a steady picture", 30)
     started = time.monotonic()
     running.apply(CapacityChange(0, {arc(running, "s2", "s3"): capacity_bps}))

@@ -74,11 +74,11 @@ def check_promises(document, policy, damped=(), lossy=()):
                     assert receiver["isolated_bps"] == receiver["alone_bps"], receiver
     tolerance = max(session.audience.loss_tolerance for session in policy.sessions)
     for key, link in links.items():
-        others_bps = sum(link.get(f"{part}_bps", 0) for part in ("plain", "feeds", "repair"))
+        others_bps = link.get("plain_bps", 0) + link.get("feeds_bps", 0)
         assert abs(link["load_bps"] - loads[key] - others_bps) < 1e-3
         assert loads[key] <= usable_bps(link, policy.headroom) / (1 - tolerance) * CLOSE, link
-        if link.get("repair_bps"):  # It may use the headroom.
-            assert link["load_bps"] <= usable_bps(link, 0) + 10, link
+        if repair_bps := link.get("repair_bps"):  # It may use the headroom.
+            assert link["load_bps"] + repair_bps <= usable_bps(link, 0) + 10, link
 
 
 def _check_receivers(listed, session, links):

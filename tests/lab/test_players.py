@@ -46,7 +46,8 @@ def test_players_adapt_to_the_manuals_ffmpeg_command_and_never_get_two_streams(t
 
 @in_lab
 def test_a_player_carries_on_down_and_up_between_our_transport_streams(tmp_path):
-    video = clip(tmp_path / "in.mp4", "smptebars=960x720:rate=15", "-f", "lavfi", "-i", "sine")
+    grainy = "smptebars=640x480:rate=15,noise=alls=14:allf=t"  # too hard for the slowest stream
+    video = clip(tmp_path / "in.mp4", grainy, "-f", "lavfi", "-i", "sine")
     running = adaptive_lab()
     player = Player(running.testbed, "h3")
     running.testbed.start(

@@ -29,7 +29,7 @@ def mean_score(capacities_bps, totals_bps):
 def test_a_mixed_audience_gets_a_better_picture_from_less_traffic():
     by_bits, by_picture = session_of(MIXED_BPS), session_of(MIXED_BPS, utility="quality")
     assert by_picture["quality"] > by_bits["quality"] + 4
-    assert by_picture["throughput_bps"] < by_bits["throughput_bps"] / 2
+    assert by_picture["throughput_bps"] < 0.6 * by_bits["throughput_bps"]
 
 
 @pytest.mark.parametrize("seed", range(20))

@@ -42,13 +42,12 @@ class TrafficSnapshot:
     def link(self, arc: Arc, planned: status.Link) -> status.Link:
         """Return a link of the plan with its other traffic, and with what it carries."""
         plain_bps, feeds_bps = self.plain_bps.get(arc, 0.0), self.feeds_bps.get(arc, 0.0)
-        repair_bps = self.repair_bps.get(arc, 0.0)
         return {
             **planned,
-            "load_bps": planned["load_bps"] + plain_bps + feeds_bps + repair_bps,
+            "load_bps": planned["load_bps"] + plain_bps + feeds_bps,
             "plain_bps": plain_bps,
             "feeds_bps": feeds_bps,
-            "repair_bps": repair_bps,
+            "repair_bps": self.repair_bps.get(arc, 0.0),
             "measured_bps": self._carried_bps(arc),
         }
 

@@ -22,7 +22,7 @@ class Link(Arc):
     cost: float
     load_bps: float
     unicast_bps: float
-    # A running controller adds the rest. The first three are parts of `load_bps`.
+    # A running controller adds the rest. The first two are parts of `load_bps`.
     plain_bps: NotRequired[float]
     feeds_bps: NotRequired[float]
     repair_bps: NotRequired[float]

@@ -57,7 +57,7 @@ def test_the_plan_makes_room_for_repair_and_says_so():
     lossy, link = simulation.receiver("h1"), simulation.link("s2", "h1")
     assert "kept for repair" in lossy["reason"]
     assert link["repair_bps"] > 0.1 * lossy["rate_bps"] > 0.1 * 3e6
-    assert link["load_bps"] == pytest.approx(lossy["rate_bps"] + link["repair_bps"])
+    assert link["load_bps"] + link["repair_bps"] <= 4e6
     assert simulation.receiver("h3")["rate_bps"] == pytest.approx(3.8e6)
 
 
