@@ -39,7 +39,7 @@ def test_the_expected_quality_is_near_the_best_of_all_choices(seed):
     steps_bps = sorted({0.95 * capacity_bps for capacity_bps in capacities_bps})
     choices = (totals for count in (1, 2, 3) for totals in combinations(steps_bps, count))
     best = max(mean_score(capacities_bps, t) for t in choices if t[0] == steps_bps[0])
-    assert session_of(capacities_bps, utility="quality")["quality"] > best - 2
+    assert session_of(capacities_bps, utility="quality")["quality"] > best - 0.4
 
 
 def test_what_a_video_cannot_use_goes_to_another_session():

@@ -1,7 +1,6 @@
 """From isolated rates to layer rates, and to the layers that each receiver may have."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from math import inf
@@ -9,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from layercast.model.curve import DEFAULT_CURVE, Curve
+from layercast.model.curve import DEFAULT_CURVE
 from layercast.model.methods import traits_of
 from layercast.model.modes import Selection
 from layercast.model.plan import Receiver
 from layercast.model.session import Member, Session
 from layercast.model.settings import MAX_LAYERS
 from layercast.model.units import MEGABIT, fits
+from layercast.planner.rates import picture
 from layercast.planner.rates.aggregate import as_the_sender_sees, assumed_audience
 from layercast.planner.rates.audience import Audience, Constraints, Method
 from layercast.planner.rates.partition import group_rates
@@ -23,8 +23,6 @@ from layercast.planner.rates.utility import UTILITIES, Utility, quality, users_u
 
 # The current rates stay unless new ones raise the session's utility by this fraction.
 WORTHWHILE_GAIN = 0.01
-# A further layer of a video must raise the scores by more than this factor takes off them.
-LAYER_DISCOUNT = 0.998
 
 
 def choose_rates(
@@ -60,11 +58,9 @@ def choose_rates(
     groups = group_rates(seen, constraints, method, budget)
     worth = partial(audience.utility, utility=constraints.utility)
     if (curve := session.rates.quality_curve) and session.mode.needs_lower_layers:
-        worth = partial(_summed_scores, curve, audience, constraints.utility)
+        worth = partial(picture.summed_scores, curve, audience, constraints)
         if traits_of(method).is_optimal:
-            fewer = (replace(constraints, layers=count) for count in range(1, len(groups)))
-            options = [*(group_rates(seen, limits, method, budget) for limits in fewer), groups]
-            groups = max(options, key=lambda rates: worth(rates) * LAYER_DISCOUNT ** len(rates))
+            groups = picture.refined(curve, seen, constraints, groups)
     if groups and current_bps and fits(sum(current_bps), budget) and not traits_of(method).is_users:
         old = session.mode.group_rates_bps(current_bps)
         before, after = (audience.choices(rates, constraints.utility) for rates in (old, groups))
@@ -174,12 +170,3 @@ def may_add_layer(
     if session.mode.needs_lower_layers and len(received) != layer:
         return False
     return fits(sum(rates_bps[k] for k in received) + rates_bps[layer], limit_bps)
-
-
-def _summed_scores(
-    curve: Curve, audience: Audience, utility: Utility, groups_bps: Sequence[float]
-) -> float:
-    """Return the viewers' weighted scores with the cost of layering, which the utility ignores."""
-    own_bps = np.diff([0.0, *groups_bps]).tolist()
-    scores = np.array([curve.layered_score(own_bps[:count]) for count in range(len(own_bps) + 1)])
-    return float(audience.weights @ scores[audience.choices(groups_bps, utility) + 1])

@@ -18,6 +18,7 @@ ASKING_S = 5.0  # For so long after a request, a host counts as one that asks.
 MAX_HOSTS = 4096
 # After so long without a packet, an empty one shows the receivers what they lack of the last block.
 FLUSHES_S = 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4
+_LATE = 0.85  # of the latency, after which there is no time to ask again
 _TRAVEL_S = 1.0  # Blocks are kept this much longer than receivers wait.
 _FRAME_HEADERS_BYTES = data.CODED_HEADER_BYTES + data.frame_overhead_bytes("::")
 
@@ -87,8 +88,7 @@ class History:
                 continue
             held = 0 if offset else request.packets - request.lacking
             used_up = max(0 if offset else request.seen_row, block.answered.get(host, 0))
-            # Time is short by the second request, so that one gets a packet to spare.
-            wanted = used_up + len(block.symbols) - held + (host in block.answered)
+            wanted = used_up + len(block.symbols) - held + self._spare_rows(block, host, now)
             rows = range(block.rows_granted + 1, min(wanted, MAX_ROWS) + 1)
             if self._affords(own, 8 * len(rows) * (block.width + _FRAME_HEADERS_BYTES), now):
                 self._granted.extend((block, row) for row in rows)
@@ -119,6 +119,11 @@ class History:
         block.is_open = not is_last
         self.number += 1
         return datagram
+
+    def _spare_rows(self, block: _Block, host: str, now: float) -> int:
+        """A second request gets a packet to spare. A crowd makes many, so there it must be late."""
+        is_late = now >= block.started_at + _LATE * self._latency_s
+        return host in block.answered and (is_late or len(self._hosts) < CROWD)
 
     def _heard_from(self, host: str, now: float) -> TokenBucket:
         _, bucket = self._hosts.pop(host, (now, TokenBucket()))
