@@ -69,7 +69,8 @@ def measured(clip, capacities_bps, **keys):
     seen = watch(clip, capacities_bps, hosts, seconds=12, **keys).values()
     totals = " ".join(f"{rate_bps / 1e6:.3g}" for rate_bps in sorted({s.rate_bps for s in seen}))
     means = (fmean(getattr(s, key) for s in seen) for key in ("vmaf", "expected"))
-    return totals, *means, sum(s.rate_bps for s in seen)
+    traffic_bps = np.sum([(s.rate_bps, s.totals["measured_bps"]) for s in seen], axis=0)
+    return totals, *means, traffic_bps
 
 
 def audiences():
@@ -81,7 +82,8 @@ def audiences():
                 fixed = best_fixed_rates(clip(), capacities_bps)
                 rates, vmaf, _, fixed_bps = measured(clip(), capacities_bps, layer_rates=fixed)
                 links = " ".join(map(str, audience))
-                yield clip.__name__, links, *default, rates, vmaf, default_bps / fixed_bps
+                yield clip.__name__, links, *default, rates, vmaf, *(default_bps / fixed_bps)
 
-    columns = "default Mb/s", "VMAF", "expected", "best fixed Mb/s", "VMAF", "traffic ratio"
+    columns = "default Mb/s", "VMAF", "expected", "best fixed Mb/s", "VMAF"
+    columns += "ratio of the planned traffic", "and of the received"
     print_table("Mixed audiences", ("clip", "links in Mb/s", *columns), rows())
