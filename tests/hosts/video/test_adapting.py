@@ -38,7 +38,7 @@ def test_a_slow_processor_gives_up_what_the_fewest_viewers_see():
 
 def test_the_curve_follows_the_content_and_the_processor():
     usual, easy, slow = (
-        expected_curve(Circumstances(content, (), max_pixels=pixels))
+        expected_curve(content, pixels)
         for content, pixels in ((CARTOON, 3e6), (Content(CARTOON.size, 2e5), 3e6), (CARTOON, 1e5))
     )
     assert easy.useful_bps < usual.useful_bps / 4

@@ -124,7 +124,7 @@ class Encoding(Generic[Queue]):
         )
         if given != self._given:
             self._given, self._structures = given, self._chooser()(given, self._structures)
-            curve = expected_curve(given)
+            curve = expected_curve(given.content, given.max_pixels)
             points = ((self._with_sound_bps(r / self.efficiency), s) for r, s in curve.points)
             self.curve = curve._replace(points=tuple(points))
 

@@ -36,7 +36,7 @@ class Content(NamedTuple):
 
     size: Size  # the largest that is sent
     complexity_bps: float  # At this rate and that size, the score is about 80.
-    detail: float = 0.11  # about the share of the score that is lost at half the size
+    detail: float = 0.145  # about the share of the score that is lost at half the size
 
     def score(self, size: Size, rate_bps: float) -> float:
         scale = sqrt(size.pixels / self.size.pixels)

@@ -23,7 +23,7 @@ _UNIT_QUANTIZER, _QUANTIZER_STEPS = 156, 65
 # A still picture needs few bits but for its key frames. At the highest useful rate they should be
 # sharp too, which makes the complexity at least this many times their bits at the unit quantizer.
 _KEY_FRAMES_PER_S = 0.57
-_DETAILS = (3.0, 0.02), (10.0, 0.11), (20.0, 0.3), (50.0, 0.4)  # by the RMS of the luma's Laplacian
+_DETAILS = (3.0, 0.02), (10.0, 0.15), (20.0, 0.3), (50.0, 0.4)  # by the RMS of the luma's Laplacian
 
 
 class Gauge:

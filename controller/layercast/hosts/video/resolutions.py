@@ -1,6 +1,7 @@
 """Choosing the picture sizes that give the viewers most, for the rates and the processor."""
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from itertools import combinations, combinations_with_replacement, takewhile
 from math import inf
 from typing import NamedTuple
@@ -59,7 +60,7 @@ def spatial_structure(given: Circumstances, present: Sequence[Structure] = ()) -
     A processor that cannot afford the best one gives up what costs the viewers least, which may be
     a whole layer.
 
-    >>> cartoon = Circumstances(Content(Size(1280, 720), 1e6), (55e4, 15e5, 25e5))
+    >>> cartoon = Circumstances(Content(Size(1280, 720), 1e6), (4e5, 15e5, 25e5))
     >>> for given in (cartoon, cartoon._replace(max_pixels=1.2e6)):
     ...     print([size.height for size in spatial_structure(given)[0].sizes])
     [360, 720, 720]
@@ -112,15 +113,17 @@ def stream_structures(given: Circumstances, present: Sequence[Structure] = ()) -
     return [Structure((size,), (k,)) for k, size in sizes.items()]
 
 
-def expected_curve(given: Circumstances) -> Curve:
+@lru_cache(maxsize=1)  # It is asked for at each join, while the viewer waits for a key frame.
+def expected_curve(content: Content, max_pixels: float) -> Curve:
     """Return the score of a single layer by its picture's rate, at the best affordable size."""
-    content, sizes = given.content, given.affordable_sizes()
+    given = Circumstances(content, (), max_pixels=max_pixels)
+    sizes = given.affordable_sizes()
     units = KEPT_SHARES[0][0] / 2, *(unit for unit, _ in KEPT_SHARES)
     rates_bps = [unit * content.complexity_at_bps(sizes[0]) for unit in units]
     scores = [content.score(given.best_size(rate_bps), rate_bps) for rate_bps in rates_bps]
     good = [s for s in sizes if content.score(s, rates_bps[-1]) >= scores[-1] - NEARLY_AS_GOOD]
-    # A base layer of half the size is cheap, but every layer above it needs a good size.
-    layers = 1 + int(min(given.max_pixels / good[-1].pixels - 1 / 4, USUAL_SPATIAL_LAYERS))
+    # The top layer needs a good size, and each below it at least a quarter of those pixels.
+    layers = 1 + int(min(4 * max(0.0, max_pixels / good[-1].pixels - 1), USUAL_SPATIAL_LAYERS))
     points = tuple(zip(rates_bps, scores, strict=True))
     return Curve(points, layers if layers < USUAL_SPATIAL_LAYERS else 0)
 
