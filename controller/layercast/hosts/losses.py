@@ -90,6 +90,12 @@ class RandomLoss:
             self._lost += min(missed, LONGEST_RUN)
             self._gaps += missed > 0
 
+    def note_counts(self, packets: int, lost: int) -> None:
+        """Take the packets of a coded layer, which show neither single gaps nor their queue."""
+        self._packets += packets
+        self._lost += lost
+        self._gaps += lost
+
     def end_window(self) -> float:
         """Return the share over the last windows."""
         if not any(gaps for _, _, gaps in self._windows):

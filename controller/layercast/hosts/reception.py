@@ -68,6 +68,8 @@ class Reception:
             buffer.skipped,
         )
         received, packets, repaired, skipped = map(int.__sub__, self._totals, before)
+        if self._decoder:
+            self._random_loss.note_counts(packets, repaired + skipped)
         counts = packets, repaired + skipped, skipped
         return Window(8 * received / seconds, *counts, *self.queueing.end_window())
 

@@ -29,6 +29,9 @@ from layercast.wire.repair import REPAIR_PORT, burst_bits
 HOLD_S = 15.0  # A host's loss is believed for so long, unless it reports a higher one.
 REVIEW_S = 1.0
 INSTALLING_S = 0.05  # the longest wait for the switches, before the agents are told
+FIRST_INSTALLING_S = (
+    2.0  # Until a layer's first repair tree stands, its repair would reach everyone.
+)
 
 
 class _Need(NamedTuple):
@@ -137,10 +140,15 @@ class LossRepair:
     def _announce(self, name: str) -> Task:
         is_settled = self._installer.is_settled
         yield Until(lambda: all(map(is_settled, self._trees.get(name, ()))), INSTALLING_S)
+        yield Until(lambda: all(map(is_settled, self._unannounced(name))), FIRST_INSTALLING_S)
         old, new = self._announced.pop(name, []), list(self._trees.get(name, {}).values())
         if new:
             self._announced[name] = new
         self._post(RepairRouted(name, {host for tree in (*old, *new) for host in tree.hosts}))
+
+    def _unannounced(self, name: str) -> list[TreeId]:
+        layers = {tree.layer for tree in self._announced.get(name, ())}
+        return [key for key, tree in self._trees.get(name, {}).items() if tree.layer not in layers]
 
     def _needs_changed(self, name: str, hosts: list[str]) -> None:
         """Have the plan follow these hosts, and all the lossy ones if their share has changed."""
