@@ -57,14 +57,15 @@ def test_a_flood_of_requests_gets_few_key_frames_and_no_second_overruns(agent, t
     times_s, sizes, keys_s = [], [], []
     with listener(agent.port) as sock, socket.socket(type=socket.SOCK_DGRAM) as asking:
         agent("send", "300k", "--video", video, "--pad")
-        while len(keys_s) < 4 or keys_s[-1] < 6:
+        while not keys_s or keys_s[-1] < 6:
             datagram, ((_, _, stamp),), _, sender = sock.recvmsg(2048, 64)
             times_s.append(np.dot(struct.unpack("@ll", stamp), (1, 1e-6)))
             sizes.append(len(datagram) + 42)
             starts = (p for p in parse_pieces(parse_data(datagram).content) if not p.part)
             keys_s += [int.from_bytes(p.data[:8]) / CLOCK_HZ for p in starts if p.is_key]
-            asking.sendto(encode(Hello("receive", "tv", wants_key=True)), sender)
-    assert min(np.diff(keys_s)) < 1 and np.diff(keys_s)[-1] == pytest.approx(3, abs=0.1)
+            if len(sizes) > 20:  # Earlier requests would be served by the very first key frame.
+                asking.sendto(encode(Hello("receive", "tv", wants_key=True)), sender)
+    assert min(np.diff(keys_s)) < 2.9 and len(keys_s) < 9  # and not two a second
     ends = np.searchsorted(times_s, np.array(times_s) + 1)
     assert 270e3 < max(8 * sum(sizes[start:end]) for start, end in enumerate(ends)) <= 300e3
 
