@@ -36,7 +36,7 @@ def brute_force(rates, weights, layers, utility, tolerance, offered):
 
 def random_options(random, count):
     options = {
-        "utility": random.choice(list(UTILITIES)),
+        "utility": random.choice(["fairness", "throughput", "log"]),
         "loss_tolerance": random.choice([0, 0.1, 0.3]),
     }
     optional = {
@@ -134,9 +134,7 @@ def test_exact_equals_dp_and_every_method_keeps_to_every_option():
             m: partition(rates, layers, method=m, **options)
             for m in ("exact", "dp", "lmmc", "equal", "single")
         }
-        # With several tolerances the best need not be ordered, and merged rates may tie under one.
-        tolerance = options["loss_tolerance"]
-        if np.ndim(tolerance) == 0 and not (tolerance and "aggregate" in options):
+        if np.ndim(options["loss_tolerance"]) == 0:  # or the best partition need not be ordered
             assert found["exact"].utility == pytest.approx(found["dp"].utility, rel=1e-9), seed
         for method, chosen in found.items():
             caps = [*options.get("group_caps", ()), *[inf] * layers]

@@ -29,9 +29,8 @@ from layercast.wire.repair import REPAIR_PORT, burst_bits
 HOLD_S = 15.0  # A host's loss is believed for so long, unless it reports a higher one.
 REVIEW_S = 1.0
 INSTALLING_S = 0.05  # the longest wait for the switches, before the agents are told
-FIRST_INSTALLING_S = (
-    2.0  # Until a layer's first repair tree stands, its repair would reach everyone.
-)
+# The wait for a layer's first repair tree is longer, since without it repair reaches everyone.
+FIRST_INSTALLING_S = 2.0
 
 
 class _Need(NamedTuple):

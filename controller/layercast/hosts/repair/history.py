@@ -121,9 +121,9 @@ class History:
         return datagram
 
     def _spare_rows(self, block: _Block, host: str, now: float) -> int:
-        """A second request gets a packet to spare. A crowd makes many, so there it must be late."""
+        """Return 1 for a repeated request. A crowd makes many, so there only a late one counts."""
         is_late = now >= block.started_at + _LATE * self._latency_s
-        return host in block.answered and (is_late or len(self._hosts) < CROWD)
+        return int(host in block.answered and (is_late or len(self._hosts) < CROWD))
 
     def _heard_from(self, host: str, now: float) -> TokenBucket:
         _, bucket = self._hosts.pop(host, (now, TokenBucket()))

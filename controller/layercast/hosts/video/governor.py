@@ -5,7 +5,7 @@ from statistics import median
 
 WINDOW_S = 1.0
 WINDOWS = 3  # a load must last so long, since each change of size costs a key frame
-REMEMBERED_WINDOWS = 8  # so that one easy scene raises no limit
+REMEMBERED_WINDOWS = 8  # The limit rises by the median of so many, and not for one easy scene.
 # A load is the seconds of encoding per second of video.
 HIGH_LOAD, HOPELESS_LOAD, LOW_LOAD, AIMED_LOAD = 0.92, 2.5, 0.6, 0.8
 LEAST_PIXELS_PER_S = 6e6  # below this, skipping pictures looks better than shrinking them

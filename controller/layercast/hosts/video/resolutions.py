@@ -1,7 +1,6 @@
 """Choosing the picture sizes that give the viewers most, for the rates and the processor."""
 
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from itertools import combinations, combinations_with_replacement, takewhile
 from math import inf
 from typing import NamedTuple
@@ -113,7 +112,6 @@ def stream_structures(given: Circumstances, present: Sequence[Structure] = ()) -
     return [Structure((size,), (k,)) for k, size in sizes.items()]
 
 
-@lru_cache(maxsize=1)  # It is asked for at each join, while the viewer waits for a key frame.
 def expected_curve(content: Content, max_pixels: float) -> Curve:
     """Return the score of a single layer by its picture's rate, at the best affordable size."""
     given = Circumstances(content, (), max_pixels=max_pixels)

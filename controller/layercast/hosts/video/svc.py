@@ -99,9 +99,8 @@ class SvcEncoder:
             parameters.scaling_factor_num[track] = scale.numerator
             parameters.scaling_factor_den[track] = scale.denominator
             parameters.speed_per_layer[track] = SPEED
-            best = min(
-                max(_BEST_QUANTIZER, lowest[track] if lowest[track:] else 0), _WORST_QUANTIZER
-            )
+            wanted = lowest[track] if track < len(lowest) else _BEST_QUANTIZER
+            best = min(max(_BEST_QUANTIZER, wanted), _WORST_QUANTIZER)
             for index in range(track * levels, (track + 1) * levels):
                 parameters.min_quantizers[index] = best
                 parameters.max_quantizers[index] = _WORST_QUANTIZER

@@ -13,7 +13,7 @@ _PACKET_BITS = 12e3
 _BLOCK_PACKETS = 4.0, 64.0  # the fewest and the most that are reckoned with
 _LEAST_BPS = 3 * _PACKET_BITS
 _LEAST_SHARE = 0.01  # of a layer; less room is of no use
-_NEARLY = 0.9
+_LIKE_ROOM = 0.9  # A host with this share of the last one's room is no worse off.
 
 
 class RepairTree(NamedTuple):
@@ -45,7 +45,7 @@ def repair_trees(
         tree, hosts, rate_bps, needed_bps = None, set(), inf, _LEAST_SHARE * layer_bps
         for room_bps, host, carrier, path in _roomiest_first(state, layer, losses, spare_bps):
             # All hosts get the same packets, so one without room would hold up the others' repair.
-            if room_bps < (min(needed_bps, _NEARLY * rate_bps) if tree else needed_bps):
+            if room_bps < (min(needed_bps, _LIKE_ROOM * rate_bps) if tree else needed_bps):
                 break
             tree = tree or Tree(carrier.network, carrier.root)
             joined = max(at for at, arc in enumerate(path) if arc.tail in tree)
