@@ -5,8 +5,9 @@ from random import Random
 
 import pytest
 
+from harness.hosts import Router
 from harness.networks import random_policy, random_topology, topology_of
-from harness.simulation import Router, Simulation
+from harness.simulation import Simulation
 from harness.witness import Witness
 from layercast.model.curve import DEFAULT_CURVE
 from layercast.planner.live.plan import LivePlan
@@ -278,8 +279,7 @@ def change_what_flows(simulation, witness, random):
     """Hide or change a bottleneck, change a plain group's rate or members, or do the usual."""
     draw, group = random.random(), random.choice(PLAIN_GROUPS)
     if draw < 0.15:
-        simulation.traffic.advance(0)
-        used = [at for at in sorted(simulation.peers) if simulation.traffic.offered_bps[at]]
+        used = [at for at in sorted(simulation.peers) if simulation.offered_bps(at).total()]
         arc = simulation.arc_from[
             random.choice([*used, *simulation.bottlenecks] or sorted(simulation.peers))
         ]

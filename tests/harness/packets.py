@@ -136,17 +136,6 @@ def decode(frame):
     return {getattr(p, "protocol_name", "payload"): p for p in packet.Packet(frame).protocols}
 
 
-def rewritten(frame, fields):
-    """The frame with the tag and the destination that a switch has given it."""
-    original = header_fields(frame)
-    if fields.get("ipv4_dst") != original.get("ipv4_dst"):
-        mac, ends = fields["eth_src"], (fields["ipv4_src"], fields["ipv4_dst"])
-        frame = datagram(mac, *ends, decode(frame)["payload"], fields["udp_src"], fields["udp_dst"])
-    elif fields["vlan_vid"] == original["vlan_vid"]:
-        return frame
-    return tagged(untagged(frame)[0], fields["vlan_vid"] & 0xFFF)
-
-
 @lru_cache(maxsize=1024)
 def header_fields(frame):
     """What a switch would match on."""
@@ -170,11 +159,3 @@ def header_fields(frame):
     if "icmpv6" in parts:
         fields["icmpv6_type"] = parts["icmpv6"].type_
     return fields
-
-
-PADDING_SOURCE_AND_TYPE = bytes.fromhex("0e4c4300000188b5")
-
-
-@lru_cache(maxsize=1024)
-def stream_fields(mac, address, group, port, vlan):
-    return header_fields(tagged(datagram(mac, address, group, b"x", port), vlan))

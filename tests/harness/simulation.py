@@ -1,92 +1,32 @@
-"""The real controller logic among model switches and model hosts, on a simulated clock."""
+"""The product's simulation, opened up for tests: scripted hosts, faults, and tracing of packets."""
 
-from collections import Counter, deque
+from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from math import inf
 from random import Random
 
 from os_ken.ofproto import ofproto_v1_3 as of
 
 from harness import packets
 from harness.databases import LACP, Databases
-from harness.switch import SMALL_FRAME_BYTES, Switch, split_messages
-from harness.traffic import Bottleneck, Traffic
+from harness.faults import Bridge, DroppingQueue, FaultyChannel, FaultyFabric
+from harness.hosts import ScriptedHost
 from layercast.control import events
 from layercast.control.controller import Controller
 from layercast.control.status import capture
 from layercast.experiments.plugins import Plugins
 from layercast.experiments.scenario import load_scenario
+from layercast.experiments.simulation.agenda import Agenda
+from layercast.experiments.simulation.headers import Header
+from layercast.experiments.simulation.links import Shaper
+from layercast.experiments.simulation.switch import TABLE_CHANGES
+from layercast.experiments.simulation.traffic import Traffic
 from layercast.formats.value import Value
-from layercast.planner.job import run_job
+from layercast.openflow.entries import is_of_a_tree
 from layercast.wire import agent
+from layercast.wire.membership import Record
 
-STEP_S = 0.001  # of a task, so that events can fall between two steps
-_TABLE_CHANGES = (of.OFPT_FLOW_MOD, of.OFPT_GROUP_MOD, of.OFPT_METER_MOD)
-_COUNTER_REQUESTS = (of.OFPMP_FLOW, of.OFPMP_PORT_STATS, of.OFPMP_METER)
-_fields = packets.header_fields
-
-
-def _is_igmp_query(frame, fields):
-    """Whether it is a query, other than the one that only marks a router port."""
-    is_query = fields.get("ip_proto") == 2 and frame[14 + 4 * (frame[14] & 15)] == 0x11
-    return is_query and fields["ipv4_src"] != "203.0.113.254"
-
-
-@dataclass
-class Host:
-    """A model host, which answers ARP and queries and may run agents."""
-
-    name: str
-    mac: str
-    address: str
-    at: tuple[int, int]
-    filters: dict = field(default_factory=dict)  # group -> (record type, sources)
-    joined_at: dict = field(default_factory=dict)  # group -> the time of the latest join
-    hellos: dict = field(default_factory=dict)  # UDP port -> Hello
-    announcements: dict = field(default_factory=dict)  # (role, session) -> the latest
-    heard: deque = field(default_factory=lambda: deque(maxlen=200))
-    silent: bool = False
-    other_addresses: tuple = ()  # which it answers for, but does not send from
-    streams: bool = True  # its `send` agents send packets, and not only hellos
-    stock_bps: dict = field(default_factory=dict)  # by group, what it sends without an agent
-    vlan: int = 0
-    is_on_access_port: bool = False
-    router: "Router | None" = None
-
-    @property
-    def tag(self):
-        """The VLAN that its frames show on the wire."""
-        return 0 if self.is_on_access_port else self.vlan
-
-    @property
-    def is_relay(self):
-        return any(hello.role == "relay" for hello in self.hellos.values())
-
-
-@dataclass
-class Router:
-    """What makes a model host a multicast router. It forwards only the groups that are joined."""
-
-    version: int = 3  # of its queries; 0 if it sends only PIM hellos
-    joined: dict = field(default_factory=dict)  # group -> sources, which are none for any source
-    reporters: set = field(default_factory=set)
-    interval_s: float = 2.0
-    speaks_at: float = 0.0
-    yields: bool = False  # It is silent for 255 s after each general query from a real address.
-
-
-@dataclass
-class Bridge:
-    """A foreign switch that learns nothing, and so is as hard on loops as can be."""
-
-    ports: set
-    passes_lldp: bool = False
-    vlans: set | None = None  # that it passes; None for all
-
-    def passes(self, fields):
-        is_lldp, vlan = fields["eth_type"] == 0x88CC, fields["vlan_vid"] & 0xFFF
-        return (self.passes_lldp or not is_lldp) and (self.vlans is None or vlan in self.vlans)
+SPEAKING_PERIOD_S = 0.5
 
 
 @dataclass
@@ -100,7 +40,10 @@ class Trace:
 
 
 class Simulation:
-    """A network of model switches and hosts, with the real controller logic in charge."""
+    """A network of model switches and hosts, with the real controller logic in charge.
+
+    Links and the control channel take no time. A test may set any attribute between two runs.
+    """
 
     def __init__(
         self,
@@ -117,12 +60,9 @@ class Simulation:
         scenario = load_scenario(topology, policy, None, values, methods=plugins.methods)
         self.methods = plugins.methods
         self.topology, self.policy = scenario.topology, scenario.policy
-        self.network, self.random, self.now = scenario.topology.network, Random(seed), 1000.0
+        self.network, self.random, self.agenda = scenario.topology.network, Random(seed), Agenda()
         self.dpids = {name: number for number, name in enumerate(self.network.switches, 1)}
-        self.switches = {dpid: Switch(dpid) for dpid in self.dpids.values()}
-        ports = self.topology.ports
-        self.arc_from = {(self.dpids[a.tail], ports[a]): a for a in ports if a.tail in self.dpids}
-        self.peers, self.hosts, self.silent_ports = {}, {}, set()
+        self.hosts, self.silent_ports = {}, set()
         self.bridges = {}  # by each of their ports
         self.databases = None  # until some port is given settings
         self.may_loop = False  # until the controller has found a new segment; a storm is cut short
@@ -130,29 +70,34 @@ class Simulation:
         self.mute = set()  # switches that forward, but whose connection passes nothing
         self.lost_shares = {}  # of the streams that leave by a port, which are lost at random
         self.bottlenecks = {}  # by the port that their link leaves by
-        self.traffic, self._queued_s = Traffic(self), 0
         self.probe_delays_s = {}  # by the port that LLDP or ARP arrives at; inf for a full queue
         self.backlog_s = 0  # how long it takes until the controller hears what a switch has sent
         self.planning_s = 0.02
+        self.fabric, self.channel = FaultyFabric(self), None
+        self.switches, self.peers = self.fabric.switches, self.fabric.peers
+        self.traffic = Traffic(self.fabric)
+        self.arc_from = {at: arc for arc, at in self.fabric.port_of.items()}
+        self._all_hosts = []  # also those that a test has taken away
         for at, arc in self.arc_from.items():
-            self.switches[at[0]].ports_up[at[1]] = True
-            if arc.head in self.dpids:
-                self.peers[at] = self.dpids[arc.head], ports[arc.reverse]
-            else:
+            if at not in self.peers:
                 self.add_host(arc.head, at, self.topology.addresses[arc.head])
         self.told_topology = replace(self.topology, dpids=self.dpids) if tell_topology else None
         if prepare:
             prepare(self)
         self.after_each_change = []
         self.messages = Counter()  # by type
-        self._hellos_at = self._next_step_at = 0.0
         self.start_controller()
         for session in self.policy.sessions:
             for source in (
                 self.sources_of(session) if agents and not session.addressing.channels else ()
             ):
                 self.hello(source, "send", session.name)
+        self.agenda.after(1e-6, self._speak)  # once the switches have their entries
         self.settle()
+
+    @property
+    def now(self):
+        return self.agenda.now
 
     # The controller and the switches.
 
@@ -160,8 +105,10 @@ class Simulation:
         self.controller = Controller(
             self.policy, self.told_topology, self.random.randbytes(32), self.now, probe=False
         )
-        self._inbox, self._backlog = deque(), deque()
-        self._queues, self._job, self.connected, self._hung_up = {}, None, set(), set()
+        if self.channel:
+            self.channel.close()
+        self.channel = FaultyChannel(self)
+        self.connected = self.channel.connected
         for name in self.dpids if switches is None else switches:
             self.connect(name)
 
@@ -171,37 +118,33 @@ class Simulation:
     def connect(self, name):
         dpid = self.dpids[name]
         self.connected.add(dpid)
-        self._hung_up.discard(dpid)
+        self.channel.hung_up.discard(dpid)
         ports = [
             self._described(n, up)._replace(name=f"{name}-eth{n}")
             for n, up in self.switches[dpid].ports_up.items()
         ]
         if self.databases:
             self.read_database(dpid)
-        self._inbox.append(
+        self.tell_controller(
             events.SwitchUp(dpid, (*ports, events.Port(of.OFPP_LOCAL, name, up=False)))
         )
         for port in (port for port in ports if (dpid, port.number) in self.arc_from):
             capacity_bps = self.network.capacity_bps(self.arc_from[dpid, port.number])
-            self._inbox.append(events.ShaperRead(dpid, port.number, capacity_bps))
+            self.tell_controller(events.ShaperRead(dpid, port.number, capacity_bps))
 
     def disconnect(self, name):
-        self._inbox.append(events.SwitchDown(self.dpids[name]))
-        self.connected.discard(self.dpids[name])
-        self._queues.pop(self.dpids[name], None)
+        self.channel.disconnect(self.dpids[name])
 
     def stall(self, seconds):
         """Stop the controller. What the switches send meanwhile waits for it."""
-        controller, self.controller = self.controller, None
-        self.run(seconds)
-        self.controller = controller
-        self._pass_on(controller.flush(self.now))  # its timers may well come before that backlog
+        with self.channel.stalled():
+            self.run(seconds)
 
     def switch(self, name):
         return self.switches[self.dpids[name]]
 
     def tell_controller(self, *happened):
-        self._inbox.extend(happened)
+        self.channel.tell(happened)
 
     def ends(self, a, b):
         return [at for at, arc in self.arc_from.items() if {arc.tail, arc.head} == {a, b}]
@@ -212,8 +155,8 @@ class Simulation:
 
     def set_ports(self, ports, up):
         for dpid, number in ports:
-            self.switches[dpid].ports_up[number] = up
-            self._inbox.append(events.PortChanged(dpid, self._described(number, up)))
+            self.switches[dpid].set_port(number, up)
+            self.tell_controller(events.PortChanged(dpid, self._described(number, up)))
 
     def _described(self, number, up):
         """Only a switch with a database is an Open vSwitch, which says which ports are live."""
@@ -254,14 +197,21 @@ class Simulation:
         """The port by which the link from a switch to this node leaves."""
         return next(at for at, arc in self.arc_from.items() if (arc.tail, arc.head) == (tail, head))
 
-    def narrow(self, tail, head, rate_bps, **kind):
+    def narrow(self, tail, head, rate_bps, queue_s=0.05, is_in_port=False):
         """Hide a bottleneck in one direction of a link, or change its rate."""
-        self.traffic.advance(0)
-        bottleneck = self.bottlenecks.setdefault(
-            self.port(tail, head), Bottleneck(rate_bps, **kind)
-        )
-        bottleneck.rate_bps = rate_bps
-        return bottleneck
+        return self.narrow_at(self.port(tail, head), rate_bps, queue_s, is_in_port)
+
+    def narrow_at(self, at, rate_bps, queue_s=0.05, is_in_port=False):
+        new = Shaper(rate_bps, queue_s, is_in_port=is_in_port, queues=[DroppingQueue()])
+        shaper = self.bottlenecks.setdefault(at, new)
+        shaper.rate_bps = rate_bps
+        return shaper
+
+    def tree_meters(self, name):
+        """The band of each meter that a tree's ingress entry uses."""
+        switch = self.switch(name)
+        ingresses = (f for f in switch.flows if f.meter and is_of_a_tree(f.cookie))
+        return [switch.meters[flow.meter].bands[0] for flow in ingresses]
 
     def link(self, tail, head):
         return next(k for k in self.status()["links"] if (k["from"], k["to"]) == (tail, head))
@@ -290,7 +240,7 @@ class Simulation:
         return capture(self.controller).document()
 
     def table_changes(self):
-        return sum(self.messages[kind] for kind in _TABLE_CHANGES)
+        return sum(self.messages[kind] for kind in TABLE_CHANGES)
 
     def receiver(self, host, session=0):
         return next(
@@ -299,19 +249,14 @@ class Simulation:
 
     # The hosts.
 
-    def add_host(self, name, at, address, **traits):
+    def add_host(self, name, at, address, vlan=0, router=None):
         mac = "02:00:00:00:" + (len(self.hosts) + 1).to_bytes(2).hex(":")
-        self.hosts[name] = Host(name, mac, address, at, **traits)
-        return self.hosts[name]
+        host = self.hosts[name] = ScriptedHost(self, name, mac, address, at, vlan, router)
+        self._all_hosts.append(host)
+        return host
 
     def announce(self, name):
-        """Have a router query, or say its PIM hello."""
-        host = self.hosts[name]
-        host.router.speaks_at = self.now + host.router.interval_s
-        if host.router.version:
-            self.send(name, packets.general_query(host.mac, host.address, host.router.version))
-        else:
-            self.send(name, packets.pim_hello(host.mac, host.address))
+        self.hosts[name].announce()
 
     def sources_of(self, session):
         hosts = [host for host in self.hosts.values() if host.vlan == session.addressing.vlan]
@@ -323,16 +268,13 @@ class Simulation:
 
     def send(self, name, frame):
         """Really send a frame: hosts hear it, and so may the controller."""
-        host = self.hosts[name]
-        frame = packets.tagged(frame, host.tag)
-        for at in self.entrances(host.at, _fields(frame)):
-            self._carry(at, frame, self._enter)
+        self.hosts[name].send(frame)
 
     def report(self, name, *records):
-        self.send(name, packets.report(self.hosts[name].mac, self.hosts[name].address, records))
+        self.hosts[name].report(records)
 
     def subscribe(self, name, groups, kind=packets.IS_EXCLUDE, sources=()):
-        self.hosts[name].filters |= dict.fromkeys(groups, (kind, tuple(sources)))
+        self.hosts[name].filters |= {group: Record(kind, group, tuple(sources)) for group in groups}
         self.hosts[name].joined_at |= dict.fromkeys(groups, self.now)
         self.report(name, *((kind + 2, group, tuple(sources)) for group in groups))
 
@@ -360,7 +302,7 @@ class Simulation:
             50000 + len(hellos),
         )
         hellos[port] = agent.Hello(role, session, **fields)
-        self._say_hello(self.hosts[name], port)
+        self.hosts[name].say_hello(port)
 
     def sending_bps(self, session):
         """The rates of the session's agent. Without one, a stock sender sends all fixed layers."""
@@ -383,11 +325,11 @@ class Simulation:
     def trace_frame(self, name, frame):
         trace = Trace()
         host = self.hosts[name]
-        fields = _fields(packets.tagged(frame, host.tag))
-        for at in self.entrances(host.at, fields):
-            self._walk(at, fields, trace)
+        header = Header(packets.header_fields(packets.tagged(frame, host.tag)))
+        for at in self.fabric.entrances(host, header):
+            self._walk(at, header, trace)
         if host.at in self.bridges:
-            self._deliver(host.at, fields, trace, but=host)
+            self._deliver(host.at, header, trace, but=host)
         return trace
 
     def broadcast(self, name):
@@ -417,88 +359,60 @@ class Simulation:
         yield seen
         self.after_each_change.remove(look)
 
-    def _walk(self, at, fields, trace, punt=None, packets=0):
+    def _walk(self, at, header, trace):
+        """Look a packet up anew in each switch, without the cache that the streams use."""
         if len(trace.crossed) >= (30 if self.may_loop else 10_000):
             assert self.may_loop, "a packet loops"
             return
-        switch = self.switches[at[0]]
-        for port, out in switch.forward(fields | {"in_port": at[1]}, self.now, packets):
-            exit_at = at[0], port
-            if port == of.OFPP_CONTROLLER:
-                if punt:
-                    punt(at[0], out)
-            elif self.passes(exit_at):
-                trace.crossed.append(self.bond_or_port(exit_at))
-                switch.count(port, "sent", packets, SMALL_FRAME_BYTES)
-                for far in self.beyond(exit_at, out):
-                    self._walk(far, out, trace, punt, packets)
-                if exit_at not in self.peers:
+        for _, copies in self.switches[at[0]].steps(at[1], header):
+            for port, out, _ in copies:
+                if port != of.OFPP_CONTROLLER and self.fabric.passes(exit_at := (at[0], port)):
+                    trace.crossed.append(self.bond_or_port(exit_at))
+                    for far in self.fabric.beyond(exit_at, out):
+                        self._walk(far, out, trace)
                     self._deliver(exit_at, out, trace)
 
-    def beyond(self, at, fields):
-        """The ports at which a frame arrives that leaves by this one."""
-        if bridge := self.bridges.get(at):
-            others = sorted(bridge.ports - {at}) if bridge.passes(fields) else ()
-            return list(filter(self.passes, others))
-        return [self.peers[at]] if at in self.peers else []
-
-    def entrances(self, at, fields):
-        return [next(filter(self.passes, self.members(at)), at), *self.beyond(at, fields)]
-
-    def hosts_behind(self, at, fields):
-        ports = self.bridges[at].ports if at in self.bridges else {self.bond_or_port(at)}
-        vlan = fields["vlan_vid"] & 0xFFF
-        return [host for host in self.hosts.values() if host.at in ports and host.tag == vlan]
-
-    def _deliver(self, at, fields, trace, but=None):
-        """Count the hosts whose network cards accept the frame."""
-        to = fields["eth_dst"]
-        for host in self.hosts_behind(at, fields):
-            if to.startswith("03:4c"):
-                assert at in self.bridges, "a host got a marked packet"
-            elif (
-                host is not but
-                and host.mac != fields["eth_src"]
-                and (int(to[1], 16) & 1 or to == host.mac)
-            ):
+    def _deliver(self, at, header, trace, but=None):
+        if header["eth_dst"].startswith("03:4c") and at not in (*self.peers, *self.bridges):
+            behind = (host.tag for host in self.fabric.hosts_at(at))
+            assert header.vlan not in behind, "a host got a marked packet"
+        for host in self.fabric.accepting(at, header):
+            if host is not but:
                 trace.copies[host.name] += 1
-                trace.fields[host.name] = fields
-                trace.arrivals.append((host.name, fields))
+                trace.fields[host.name] = header
+                trace.arrivals.append((host.name, header))
+
+    # What flows, as rates.
+
+    def offered_bps(self, at):
+        """The streams that are sent to a port, by group."""
+        self._take_up_changes()
+        rates_bps = Counter()
+        for header, rate_bps in self.traffic.offered_bps(self.fabric.links[at]):
+            rates_bps[header.destination] += rate_bps
+        return rates_bps
+
+    def received_bps(self, host):
+        """The streams that reach a host, by the group to which they were sent."""
+        self._take_up_changes()
+        rates_bps = Counter()
+        for stream, copies in self.hosts[host].arriving.items():
+            rates_bps[stream.header.destination] += sum(copy.rate_bps for copy in copies)
+        return rates_bps
+
+    def loss(self, host, group):
+        """The share of a group's stream that does not reach a host now."""
+        received_bps = self.received_bps(host)[group]
+        sent = (stream for sender in self.hosts.values() for stream in sender.sent_streams())
+        return 1 - received_bps / sum(rate_bps for to, _, rate_bps in sent if to == group)
 
     # Time.
 
     def run(self, seconds):
-        end = self.now + seconds
-        while True:
-            self._exchange()
-            if self.now >= end:
-                return
-            due = [end, self._hellos_at, self._backlog[0][0] if self._backlog else end]
-            if self.controller:
-                due.append(max(self.controller.next_due, self._next_step_at))
-                due.append(self._job[0] if self._job else end)
-            self.now = max(self.now + 1e-6, min(due))
-            if self.now >= self._hellos_at:
-                self._hellos_at = self.now + 0.5
-                self.traffic.advance()
-                for name, dpid in self.dpids.items():
-                    if dpid in self._hung_up - self.frozen - self.mute:
-                        self.connect(name)
-                for host in self.hosts.values():
-                    self._speak(host)
-
-    def _speak(self, host):
-        """Send what a host repeats. Of the streams, only those that may yet be unknown are sent."""
-        if host.router and self.now >= host.router.speaks_at:
-            self.announce(host.name)
-        for port in host.hellos:
-            self._say_hello(host, port)
-        groups = [group for group, rate_bps in host.stock_bps.items() if rate_bps]
-        for session in (session for session in self.policy.sessions if session.backups):
-            told = host.announcements.get(("send", session.name))
-            groups += [offer.group for offer in (told.layers if told else ()) if offer.rate_bps]
-        for group in groups if host.streams else ():
-            self.send(host.name, packets.datagram(host.mac, host.address, group))
+        self._take_up_changes()
+        self.channel.timing = self.channel.timing._replace(planning_s=self.planning_s)
+        self.channel.wake(self.now)
+        self.agenda.run_until(self.now + seconds)
 
     def settle(self):
         for _ in range(400):
@@ -507,154 +421,23 @@ class Simulation:
                 return
         raise AssertionError("the controller does not settle")
 
-    def _exchange(self):
-        """Each switch takes its messages in order, but the switches take turns at random."""
-        if not self.controller:
-            return
-        if self._job and self.now >= self._job[0]:
-            job = self._job[1]
-            job = job._replace(problem=replace(job.problem, methods=self.methods))
-            self.controller.planned(run_job(job), self.now)
-            self._job = None
-        if self.now >= self._next_step_at and self.controller.step(self.now):
-            self._next_step_at = self.now + STEP_S
-        while True:
-            while self._inbox or (self._backlog and self._backlog[0][0] <= self.now):
-                if self._inbox and (self.backlog_s or self._backlog):
-                    self._backlog.append((self.now + self.backlog_s, self._inbox.popleft()))
-                    continue
-                event = self._inbox.popleft() if self._inbox else self._backlog.popleft()[1]
-                if isinstance(event, events.PacketIn):
-                    event = event._replace(arrived_at=max(event.arrived_at, self.now))
-                is_heard = event.dpid in self.connected and event.dpid not in self.mute
-                if is_heard or isinstance(event, events.SwitchDown):
-                    self.controller.handle(event, self.now)
-            self._pass_on(self.controller.flush(self.now))
-            if not self._queues:
-                return
-            while self._queues and not (self._inbox and self.random.random() < 0.3):
-                self._apply_next(self.random.choice(list(self._queues)))
+    def _take_up_changes(self):
+        """Have the model follow whatever a test has set since the last run."""
+        for switch in self.switches.values():
+            switch.note_change()
+        for at in {*self.bottlenecks, *self.lost_shares, *self.fabric.links}:
+            link = self.fabric.links[at]
+            link.shaper, link.lost_share = self.bottlenecks.get(at), self.lost_shares.get(at, 0)
+        for link in (*self.fabric.links.values(), *self.fabric.uplinks.values()):
+            self.traffic.note_change(link)
+        for host in self._all_hosts:
+            host.update_streams()
+        self.traffic.update()
 
-    def _pass_on(self, output):
-        self.connected.difference_update(output.dead)
-        self._hung_up.update(output.dead)
-        for dpid, data in output.messages.items():
-            if dpid not in self.frozen and dpid not in self.mute:
-                self._queues.setdefault(dpid, deque()).extend(split_messages(data))
-        if output.job:
-            self._job = self.now + self.planning_s, output.job
-
-    def _apply_next(self, dpid):
-        message = self._queues[dpid].popleft()
-        if not self._queues[dpid]:
-            del self._queues[dpid]
-        self.messages[message[1]] += 1
-        if message[1] in _TABLE_CHANGES:
-            self.traffic.advance()
-        elif message[1] == of.OFPT_MULTIPART_REQUEST and message[9] in _COUNTER_REQUESTS:
-            self.traffic.advance(1e-9)
-        answers, frames = self.switches[dpid].apply(message, self.now)
-        self._inbox.extend(answers)
-        for port, frame in frames:
-            self._carry((dpid, port), frame, self._leave_by)
-        if message[1] in _TABLE_CHANGES:
-            for look in self.after_each_change:
-                look()
-
-    def passes(self, at):
-        silent = at in self.silent_ports or at[0] in self.frozen
-        return self.switches[at[0]].ports_up[at[1]] and not silent
-
-    def _carry(self, at, frame, how):
-        if self.passes(at):
-            how(at, frame)
-
-    def _leave_by(self, at, frame):
-        if (queued := self.traffic.send_frame(at, frame)) is None:
-            return
-        fields = _fields(frame)
-        self._queued_s, counted = queued  # A host's answer is as late as this frame.
-        for far in self.beyond(at, fields):
-            self._enter(far, frame, counted)
-        for host in self.hosts_behind(at, fields):
-            self._hear(host, frame)
-        self._queued_s = 0
-
-    def _enter(self, at, frame, counted=1):
-        fields = _fields(frame)
-        is_probe = fields["eth_type"] in (0x88CC, 0x0806)
-        delay_s = self._queued_s + (self.probe_delays_s.get(at, 0) if is_probe else 0)
-        trace, arrived_at = Trace(), self.now + delay_s
-
-        def punt(dpid, punted):
-            data, cookie = packets.rewritten(frame, punted), punted["cookie"]
-            self._inbox.append(events.PacketIn(dpid, punted["in_port"], data, arrived_at, cookie))
-
-        if arrived_at < inf and at[0] not in self.frozen:
-            self._walk(at, fields, trace, punt, packets=counted)
-        for name in trace.copies if self.may_loop else trace.copies.elements():
-            self._hear(self.hosts[name], frame)
-
-    def _hear(self, host, frame):
-        frame, _ = packets.untagged(frame)
-        if frame[12:14] != b"\x88\xb5":
-            host.heard.append(frame)
-        if host.silent or frame[12:14] in (b"\x88\xcc", b"\x88\xb5"):
-            return
-        fields = _fields(frame)
-        if fields.get("udp_src") == agent.AGENT_PORT and fields["eth_dst"] == host.mac:
-            self._announced(
-                host, fields["udp_dst"], agent.parse_announcement(frame[42:].rstrip(b"\0"))
-            )
-        elif fields["eth_type"] == 0x0806:
-            asked = packets.decode(frame)["arp"]
-            if asked.opcode == 1 and asked.dst_ip in (host.address, *host.other_addresses):
-                self.send(
-                    host.name,
-                    packets.arp_frame(host.mac, asked.dst_ip, asked.src_ip, asked.src_mac),
-                )
-        elif host.router:
-            self._route(host.router, frame, fields)
-        elif fields.get("icmpv6_type") == 130 or _is_igmp_query(frame, fields):
-            family = [g for g in host.filters if (":" in g) == ("ipv6_src" in fields)]
-            if records := [(host.filters[g][0], g, host.filters[g][1]) for g in family]:
-                self.report(host.name, *records)
-
-    def _route(self, router, frame, fields):
-        if (
-            router.yields
-            and fields.get("ipv4_dst") == "224.0.0.1"
-            and fields["ipv4_src"] != "0.0.0.0"
-        ):
-            router.speaks_at = self.now + 255
-        for kind, group, sources in packets.records_in(frame):
-            router.reporters.add(fields.get("ipv4_src") or fields["ipv6_src"])
-            if sources or kind in (packets.IS_EXCLUDE, packets.TO_EXCLUDE):
-                router.joined[group] = sources
-            else:
-                router.joined.pop(group, None)
-
-    def _announced(self, host, port, announcement):
-        if hello := host.hellos.get(port):
-            self.traffic.advance()
-            before = host.announcements.get((hello.role, announcement.session))
-            host.announcements[hello.role, announcement.session] = announcement
-            if hello.role != "send" or announcement.error:
-                return
-            rates = tuple(offer.rate_bps for offer in announcement.layers)
-            if rates != hello.sending_bps:
-                host.hellos[port] = hello._replace(sending_bps=rates)
-                self._say_hello(host, port)
-            if rates != hello.sending_bps or (before and before.layers != announcement.layers):
-                for look in self.after_each_change:
-                    look()
-
-    def _say_hello(self, host, port):
-        if not host.silent:
-            payload = agent.encode(host.hellos[port])
-            self.send(
-                host.name,
-                packets.datagram(
-                    host.mac, host.address, agent.AGENT_GROUP, payload, port, agent.AGENT_PORT
-                ),
-            )
+    def _speak(self):
+        self.agenda.after(SPEAKING_PERIOD_S, self._speak)
+        for name, dpid in self.dpids.items():
+            if dpid in self.channel.hung_up - self.frozen - self.mute:
+                self.connect(name)
+        for host in self.hosts.values():
+            host.speak()

@@ -2,9 +2,9 @@
 
 from collections import Counter, defaultdict
 
+from layercast.experiments.simulation.senders import SOURCE_PORT
 from layercast.wire.repair import REPAIR_PORT
 
-STOCK_PORT = 50000
 ROUNDING = 2e-5  # of a substream's share, which the sender is told as a whole number
 
 
@@ -24,7 +24,7 @@ def trace_layers(simulation, session, loads, last_told):
             offer = offer._replace(rate_bps=rate_bps)
             yield layer, _decoders(simulation, session, layer, offer, loads)
         else:
-            yield layer, _send(simulation, source, group, STOCK_PORT, rate_bps, loads)
+            yield layer, _send(simulation, source, group, SOURCE_PORT, rate_bps, loads)
 
 
 def _send(simulation, sender, group, port, rate_bps, loads):

@@ -9,7 +9,6 @@ from math import inf
 
 from harness.promises import CLOSE, check_promises, widest_rates_bps
 from harness.streams import repair_reaching, trace_layers
-from harness.traffic import Bottleneck
 
 # The bounds of promise 1 on an overload while a change is being installed. The model's switches
 # answer at once, and each step of a task takes 1 ms.
@@ -98,15 +97,13 @@ class Witness:
     def narrow(self, arc, rate_bps):
         """Hide a bottleneck in a link between switches, or change its rate."""
         at = next(at for at, other in self.simulation.arc_from.items() if other == arc)
-        self.simulation.traffic.advance(0)
-        self.simulation.bottlenecks.setdefault(at, Bottleneck(rate_bps)).rate_bps = rate_bps
+        self.simulation.narrow_at(at, rate_bps)
         self._congested_since.pop(at, None)
         self._narrowest_bps[arc] = min(rate_bps, self._narrowest_bps.get(arc, inf))
         self._owed_layers.cache_clear()
 
     def send(self, host, group, rate_bps):
         """Have a host send to a plain group at another rate."""
-        self.simulation.traffic.advance(0)
         self.simulation.hosts[host].stock_bps[group] = rate_bps
         self._rates_known_at = self.simulation.now + NEW_RATE_S
         self._owed_layers.cache_clear()
@@ -132,7 +129,6 @@ class Witness:
                 assert not first & backup, "a host gets two sources at once"
 
         self.check_at_rest()
-        simulation.traffic.advance(0)
         simulation.hosts[name].streams = streams
         looks[looks.index(self.look)] = no_one_gets_both
         simulation.run(RETURN_S if streams else TAKE_OVER_S)
@@ -149,17 +145,18 @@ class Witness:
         simulation = self.simulation
         for _ in range(round(seconds / 0.25)):
             simulation.run(0.25)
-            simulation.traffic.advance(0)
-            self._check_flows(simulation.traffic)
+            self._check_flows()
 
-    def _check_flows(self, traffic):
+    def _check_flows(self):
         simulation, congested = self.simulation, set()
+        of_sessions = {g.address for s in simulation.sessions for g in s.joinable_groups}
         for port, arc in simulation.arc_from.items():
-            stated_bps, load_bps = simulation.network.capacity_bps(arc), traffic.offered_bps[port]
+            offered = list(simulation.traffic.offered_bps(simulation.fabric.links[port]))
+            load_bps = sum(rate_bps for _, rate_bps in offered)
             # Plain groups that are alone on a link need leave no headroom.
-            usable_bps = stated_bps * (
-                1 - simulation.policy.headroom * (port in traffic.session_ports)
-            )
+            has_session = any(header.destination in of_sessions for header, _ in offered)
+            headroom = simulation.policy.headroom * has_session
+            usable_bps = simulation.network.capacity_bps(arc) * (1 - headroom)
             if simulation.now >= self._rates_known_at and simulation.controller.is_settled:
                 assert load_bps <= 1.02 * usable_bps, f"what flows overloads {arc}"
             if (

@@ -3,7 +3,8 @@ from itertools import count, permutations
 
 import pytest
 
-from harness.switch import Switch
+from layercast.experiments.simulation.agenda import Agenda
+from layercast.experiments.simulation.switch import Switch
 from layercast.openflow import messages
 from layercast.openflow.features import GroupFeatures
 from layercast.openflow.layout import Failover, ForwardingEntry, Ingress, Layout, TreeId
@@ -12,7 +13,6 @@ from layercast.openflow.shadow import ShadowTable
 EVERYTHING = GroupFeatures(True, True, True)
 MARK = (b"\x03\x4c" + TreeId("239.1.1.1").label.to_bytes(2, "big") + b"\0\3").hex(":")
 PACKET = {
-    "in_port": 1,
     "eth_dst": MARK,
     "vlan_vid": 0,
     "eth_type": 0x800,
@@ -26,13 +26,15 @@ def new_layout():
 
 @pytest.mark.parametrize("features", [EVERYTHING, GroupFeatures(True), GroupFeatures()])
 def test_a_port_list_too_long_for_one_group_reaches_every_port(features):
-    switch, ports = Switch(1), tuple(range(2, 4002))
+    switch, ports = Switch(1, Agenda()), tuple(range(2, 4002))
     switch.has_groups, switch.chains = features.replication, features.chaining
     for entry in new_layout().entries(ForwardingEntry(1, (), ports), False, features):
         message = messages.add(entry, 0)
-        assert len(message) < 65536 and switch.apply(message, 0) == ([], [])
-    assert sorted(port for port, _ in switch.forward(PACKET)) == list(ports)
-    assert not switch.forward(PACKET | {"in_port": 2})
+        assert len(message) < 65536 and switch.apply(message) == []
+    assert sorted(copy.port for step in switch.steps(1, PACKET) for copy in step.copies) == list(
+        ports
+    )
+    assert not switch.steps(2, PACKET)
 
 
 def orders_within_barriers(sent):
@@ -51,8 +53,8 @@ def test_a_child_group_outlives_its_parents_reference_in_any_order_of_messages(a
     old, new = (layout.entries(entry, False, EVERYTHING) for entry in (protected, after))
     installing = shadow.change((), old, 0)
     for order in orders_within_barriers(shadow.change(old, new, 0)):
-        switch = Switch(1)
+        switch = Switch(1, Agenda())
         for message in (*installing, *order):
-            switch.apply(message, 0)
+            switch.apply(message)
         assert not switch.errors
         assert len(switch.groups) == len(after.trunk_ports)

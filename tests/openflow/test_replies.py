@@ -7,8 +7,8 @@ import pytest
 from os_ken.ofproto import ofproto_v1_3 as of
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 
-from harness.listings import listed_flow, listed_group, listed_meter
 from harness.simulation import Simulation
+from layercast.experiments.simulation.decoding import listed_group, listed_meter, listed_rule
 from layercast.openflow import messages, replies
 from layercast.openflow.entries import Flow, Group, Meter
 
@@ -47,8 +47,9 @@ def test_flows(added):
     )
     ours, theirs = reply(of.OFPMP_FLOW, items)
     assert len(ours) == len(added[Flow])
-    for flow, other in zip(ours, map(listed_flow, theirs), strict=True):
-        assert (flow[:4], flow.read_rule()) == (other[:4], other.read_rule())
+    for flow, other in zip(ours, theirs, strict=True):
+        assert flow[:4] == (other.cookie, other.byte_count, other.packet_count, other.table_id)
+        assert flow.read_rule() == listed_rule(other.match, other.instructions)
 
 
 def test_groups_and_meters(added):

@@ -19,9 +19,7 @@ from layercast.wire.agent import Announcement, Hello, LayerOffer, parse_hello
 from layercast.wire.repair import REPAIR_PORT, parse_requests, request_port
 
 MAX_CATCH_UP_S = 0.1  # after a stall, no more than this is sent in a burst
-MIN_PACKETS_PER_S = 50  # slow layers use small packets, so that a joiner hears one soon
 LEAST_REPAIR_PACE_BPS = 2e6  # Repair packets are paced like their layer, unless that is slower.
-_SMALLEST_DATAGRAM_BYTES = 128
 _NULL_PACKETS = 3
 _IDLE_POLL_S = 0.004
 _BATCH = 64
@@ -231,8 +229,7 @@ class Sender(Agent):
             layer.history.number += 1
             return content or data.TS_NULL_PACKET * _NULL_PACKETS
         if not layer.coder:
-            smooth = int(layer.offer.rate_bps / 8 / MIN_PACKETS_PER_S)
-            size = min(size, max(smooth, _SMALLEST_DATAGRAM_BYTES)) if kind == data.FILLER else 0
+            size = min(size, data.filler_bytes(layer.offer.rate_bps)) if kind == data.FILLER else 0
         return layer.history.add(kind, content, size, now)
 
     def _transmit(self, layer: _Layer, source_port: int, datagram: bytes) -> int:

@@ -106,7 +106,8 @@ class TreeVersion:
         self, dpid: int, old: ForwardingEntry, new: ForwardingEntry
     ) -> None:
         """Send limited ports nothing while they change stages, so that no packet comes twice."""
-        stopped = old._replace(limits=tuple(Limit(port, 0) for port, _ in old.limits))
+        limited = {port for port, _ in (*old.limits, *new.limits)}.intersection(old.out_ports)
+        stopped = old._replace(limits=tuple(Limit(port, 0) for port in sorted(limited)))
         if new != stopped and policing.port_order(old.limits) != policing.port_order(new.limits):
             self.write({dpid: stopped})
 

@@ -29,6 +29,7 @@ _LENGTH_BITS = 12
 CODED_HEADER_BYTES = _HEADERS.size
 HEADER_BYTES = _HEADERS.size + _DESCRIPTOR.size
 MAX_DATAGRAM_BYTES = 1448  # fits an Ethernet frame even with IPv6 and a VLAN tag
+_MIN_PACKETS_PER_S, _SMALLEST_FILLER_BYTES = 50, 128
 
 
 class Packet(NamedTuple):
@@ -81,6 +82,12 @@ class SideStream:
 
 def timestamp(now: float) -> int:
     return int(now * RTP_CLOCK_HZ) % 2**32
+
+
+def filler_bytes(rate_bps: float) -> int:
+    """Return the size of a layer's filler. A slow layer's is small, so a joiner hears one soon."""
+    smooth = int(rate_bps / 8 / _MIN_PACKETS_PER_S)
+    return min(MAX_DATAGRAM_BYTES, max(smooth, _SMALLEST_FILLER_BYTES))
 
 
 def frame_overhead_bytes(group: str) -> int:

@@ -49,7 +49,7 @@ def test_meters_have_slack_and_fall_only_after_the_sender_has_had_time():
     ring.join("h3")
 
     def band():
-        (only,) = ring.switch("s1").tree_meters()
+        (only,) = ring.tree_meters("s1")
         return only.rate * 1e3, only.burst_size * 1e3
 
     rate_bps, burst_bits = band()

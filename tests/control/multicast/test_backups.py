@@ -19,7 +19,6 @@ def test_a_line_up_follows_its_backup_also_with_channels_that_are_opened_later()
     network.subscribe("h1", [first])
     network.run(3)
     assert heard_from(network, first) == ["a"]
-    network.traffic.advance(0)
     network.hosts["a"].streams = False
     network.run(1.5)
     assert heard_from(network, first) == ["b"]

@@ -17,8 +17,7 @@ def set_shaper(network, tail, head, rate_bps):
 
 
 def received_bps(network, host):
-    network.traffic.advance(0)
-    return sum(rate for (name, _), rate in network.traffic.received_bps.items() if name == host)
+    return network.received_bps(host).total()
 
 
 @pytest.mark.parametrize("keys", [{}, {"mode": "replicated"}, {"routing": "coded"}])
@@ -189,15 +188,14 @@ def test_a_port_is_planned_for_both_addresses_of_a_stream(keys, group, carried_b
     network = shared_port(**keys)
 
     def look():
-        network.traffic.advance(0)
-        assert network.traffic.offered_bps[network.port("s1", "viewer")] <= 4.275e6
+        assert network.offered_bps(network.port("s1", "viewer")).total() <= 4.275e6
 
     for name, address in [("box", ADDRESS), ("viewer", group)][::order]:
         network.subscribe(name, [address])
         for _ in range(20):
             network.run(0.05)
             look()
-    assert network.traffic.offered_bps[network.port("s1", "viewer")] == pytest.approx(carried_bps)
+    assert network.offered_bps(network.port("s1", "viewer")).total() == pytest.approx(carried_bps)
     assert network.link("s1", "viewer")["load_bps"] == pytest.approx(carried_bps)
 
 

@@ -8,7 +8,7 @@ from os_ken.ofproto import ofproto_v1_3 as of
 from harness import packets
 from harness.networks import topology_of, two_paths
 from harness.simulation import Simulation
-from harness.switch import FlowEntry
+from layercast.experiments.simulation.pipeline import FlowEntry
 
 LACKS = {
     "groups": ({"has_groups": False}, "no groups, so lists of output actions are used: s1, s2"),
@@ -160,5 +160,5 @@ def test_the_meters_burst_is_the_sessions_or_what_the_tree_has_capacity_for(
     network.join("near")
     network.join("far")
     network.run(1)
-    (band,) = network.switch("s1").tree_meters()
+    (band,) = network.tree_meters("s1")
     assert band.burst_size / band.rate == pytest.approx(seconds, rel=0.01)

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import layercast
 from harness import packets
-from harness.simulation import Router, Simulation
+from harness.hosts import Router
+from harness.simulation import Simulation
 from layercast.model.session import Override
 from layercast.model.settings import QosSettings
 

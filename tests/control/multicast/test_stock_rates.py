@@ -24,8 +24,7 @@ def streams(*rates_bps):
 
 
 def received_bps(network, host):
-    network.traffic.advance(0)
-    return sum(network.traffic.received_bps[host, group] for group in GROUPS)
+    return sum(network.received_bps(host)[group] for group in GROUPS)
 
 
 def planned_bps(network):

@@ -6,8 +6,9 @@ import pytest
 
 from harness.networks import topology_of
 from harness.simulation import Simulation
-from harness.switch import FlowEntry
 from layercast.control.events import ShaperRead
+from layercast.experiments.simulation.pipeline import FlowEntry
+from layercast.experiments.simulation.switch import Meter
 from layercast.model.session import Override
 from layercast.model.settings import RoutingSettings
 
@@ -231,14 +232,14 @@ def test_a_wiped_switch_and_deleted_entries_are_repaired(ring):
 def test_entries_of_others_are_never_touched(ring):
     switch, theirs = ring.switch("s1"), FlowEntry(7, 0, {}, [])
     switch.flows.append(theirs)
-    switch.groups[1], switch.meters[997] = (0, []), (0, [])
+    switch.groups[1], switch.meters[997] = (0, []), (meter := Meter(0, []))
     ring.start_controller()
     ring.join("h2")
     ring.start_controller()
     ring.leave("h2")
     ring.run(15)
     assert theirs in switch.flows
-    assert (switch.groups, switch.meters[997]) == ({1: (0, [])}, (0, []))
+    assert (switch.groups, switch.meters[997]) == ({1: (0, [])}, meter)
     assert len(switch.meters) == 1 + len(ring.switch("s2").meters)
 
 

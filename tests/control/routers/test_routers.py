@@ -5,8 +5,9 @@ from dataclasses import replace
 import pytest
 
 from harness import packets
+from harness.hosts import Router
 from harness.networks import topology_of
-from harness.simulation import Router, Simulation
+from harness.simulation import Simulation
 
 FAR, PLAIN = "192.0.2.7", "239.77.0.1"
 LINKS = "studio-s1:50M h1-s1:1.2M s1-s2:4M s2-h2:50M s2-r1:50M s1-r2:50M"

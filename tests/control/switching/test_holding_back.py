@@ -2,8 +2,9 @@
 
 import pytest
 
+from harness.hosts import Router
 from harness.networks import topology_of
-from harness.simulation import Router, Simulation
+from harness.simulation import Simulation
 from layercast.control.traffic.rate_estimate import RateEstimate
 
 BASE, PLAIN, OTHER = "239.10.0.1", "239.77.0.1", "239.77.0.2"
@@ -25,13 +26,11 @@ def send(network, rate_bps, *members, group=PLAIN):
 
 
 def received_bps(network, host, group=PLAIN):
-    network.traffic.advance(0)
-    return network.traffic.received_bps[host, group]
+    return network.received_bps(host)[group]
 
 
 def carried_bps(network, tail, head):
-    network.traffic.advance(0)
-    return network.traffic.offered_bps[network.port(tail, head)]
+    return network.offered_bps(network.port(tail, head)).total()
 
 
 @pytest.mark.parametrize("weight", [1, 1000])
@@ -88,7 +87,7 @@ def test_each_port_gets_its_own_part_and_never_a_packet_twice():
     assert received_bps(network, "viewer") > 2.8e6
     send(network, 0.5e6)
     network.run(5)
-    assert not network.switch("s2").tree_meters() and not network.status()["warnings"]
+    assert not network.tree_meters("s2") and not network.status()["warnings"]
 
 
 def test_a_join_takes_its_room_from_a_group_at_once_and_a_restart_does_not_give_it_back():

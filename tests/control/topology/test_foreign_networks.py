@@ -6,7 +6,8 @@ import networkx as nx
 import pytest
 
 from harness import packets
-from harness.simulation import Router, Simulation
+from harness.hosts import Router
+from harness.simulation import Simulation
 
 PLAIN, ROUTED_SOURCE = "239.77.0.1", "10.7.0.1"
 SESSIONS = [
@@ -137,7 +138,9 @@ class Site:
 
     def _is_as_discovered(self):
         trunks = self.net.controller.topology.discovery.trunks.values()
-        return all(trunk.working or not all(map(self.net.passes, trunk.ends)) for trunk in trunks)
+        return all(
+            trunk.working or not all(map(self.net.fabric.passes, trunk.ends)) for trunk in trunks
+        )
 
     def _shares_a_wire(self, name):
         net, at = self.net, self.net.hosts[name].at

@@ -28,8 +28,7 @@ def test_a_session_takes_only_the_links_that_carry_its_vlan(kind):
     network.join("h1")
     network.run(1)
     assert network.receiver("h1")["rate_bps"] == (3e6 if kind == "fixed" else 3.8e6)
-    network.traffic.advance(0)
-    assert sum(network.traffic.received_bps.values()) == pytest.approx(
+    assert sum(network.received_bps(host).total() for host in network.hosts) == pytest.approx(
         network.receiver("h1")["rate_bps"]
     )
 

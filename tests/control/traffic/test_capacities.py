@@ -40,7 +40,7 @@ def test_a_link_that_loses_packets_under_load_is_lowered_to_what_gets_through(pl
     assert network.link(*ends)["capacity_source"] == "measured"
     assert network.link(*reversed(ends))["capacity_source"] == "declared"
     network.run(4)
-    assert network.traffic.loss("viewer", BASE) == 0 and not network.status()["warnings"]
+    assert network.loss("viewer", BASE) == 0 and not network.status()["warnings"]
 
 
 def test_a_narrow_link_is_also_found_in_a_foreign_switch_that_passes_no_lldp():
@@ -110,7 +110,7 @@ def test_a_link_that_has_widened_under_load_is_found_and_its_queue_never_overflo
     bottleneck.rate_bps = 20e6
     network.run(60)
     assert capacity_bps(network, ends) == pytest.approx(20e6, rel=0.08)
-    assert network.traffic.loss("viewer", BASE) == 0 and not bottleneck.overflows
+    assert network.loss("viewer", BASE) == 0 and not bottleneck.overflows
 
 
 @pytest.mark.parametrize("how", ["idle", "plugged in again"])
@@ -159,14 +159,18 @@ def test_a_tunnel_whose_counters_lag_is_lowered_only_when_it_is_narrow(seed):
     )
     due = dict.fromkeys(network.switches.values(), 0)
 
+    def lag_behind(switch):
+        counts = {number: type(switch).port_counts(switch, number) for number in switch.ports_up}
+        switch.port_counts = lambda number: counts[number]._replace(age_s=network.now)
+
     def run(seconds):
         """Open vSwitch updates them twice a second, and also whenever a table is changed."""
         for _ in range(20 * seconds):
             network.run(0.05)
             for switch in due:
                 if network.now >= due[switch] or random.random() < 0.02:
-                    network.traffic.advance(0)
-                    switch.lagging_counts, due[switch] = switch.counts.copy(), network.now + 0.49
+                    lag_behind(switch)
+                    due[switch] = network.now + 0.49
 
     run(120)
     assert network.link("s1", "s2")["capacity_source"] == "declared"
@@ -182,7 +186,7 @@ def test_what_was_measured_outlasts_any_number_of_restarts():
         network.start_controller()
         for _ in range(10):
             network.run(pause_s / 10)
-            assert network.traffic.loss("viewer", BASE) == 0
+            assert network.loss("viewer", BASE) == 0
     assert capacity_bps(network) == before_bps
 
 

@@ -129,7 +129,9 @@ class ReceiverReview:
         """Return the leaves and joins of the hosts that have been marked since the last call."""
         leaves: list[Leave] = []
         joins: list[Join] = []
-        for name, host in self._marked:
+        for name, marked in self._marked:
+            # A record that was forgotten must not speak for the same host, heard again since.
+            host = self._hosts.with_key(marked.key) or marked
             if state := self._live.get(name):
                 member, known = self._as_member(state.session, host), state.receivers.get(host.key)
                 if member and not (host.is_stand_in or state.session.allows(host.addresses)):
