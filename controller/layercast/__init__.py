@@ -8,10 +8,11 @@ if TYPE_CHECKING:
     from layercast.experiments.figures.plan import draw_plan
     from layercast.experiments.partitioning import Partition, partition
     from layercast.experiments.planning import plan
+    from layercast.experiments.simulation.simulating import simulate
     from layercast.experiments.sweep.comparing import compare
     from layercast.model.errors import InputError
 
-__all__ = ["InputError", "Partition", "compare", "draw_plan", "partition", "plan"]
+__all__ = ["InputError", "Partition", "compare", "draw_plan", "partition", "plan", "simulate"]
 __version__ = "0.2.0"
 
 # Loaded on first use, so that `--help` and the host agents start without numpy.
@@ -22,6 +23,7 @@ _HOMES = {
     "draw_plan": "layercast.experiments.figures.plan",
     "partition": "layercast.experiments.partitioning",
     "plan": "layercast.experiments.planning",
+    "simulate": "layercast.experiments.simulation.simulating",
 }
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from harness import packets
 from layercast.experiments.simulation.host import Host
-from layercast.experiments.simulation.senders import SOURCE_PORT, Streams, offered_streams
+from layercast.experiments.simulation.senders import SOURCE_PORT, Sent, Streams, offered_streams
 from layercast.wire import agent
 
 
@@ -84,16 +84,15 @@ class ScriptedHost(Host):
             self.say_hello(port)
 
     def sent_streams(self):
-        """Yield the group, the UDP source port and the rate of each of the host's streams."""
         if self.streams and self._net.hosts.get(self.name) is self:
-            yield from ((group, SOURCE_PORT, rate) for group, rate in self.stock_bps.items())
+            yield from (Sent(group, SOURCE_PORT, rate) for group, rate in self.stock_bps.items())
             for hello in self.hellos.values():
                 if hello.role == "send" and (told := self.announcements.get(hello[:2])):
                     yield from offered_streams(told)
 
     def update_streams(self):
-        sent = self.sent_streams()
-        self._sent.set_rates({self.datagram(to, port, 5004): rate for to, port, rate in sent})
+        streams = self.sent_streams()
+        self._sent.send({self.datagram(s.group, s.source_port, 5004): s for s in streams})
 
     def hear(self, frame, header):
         frame, _ = packets.untagged(frame)

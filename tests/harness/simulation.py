@@ -404,7 +404,7 @@ class Simulation:
         """The share of a group's stream that does not reach a host now."""
         received_bps = self.received_bps(host)[group]
         sent = (stream for sender in self.hosts.values() for stream in sender.sent_streams())
-        return 1 - received_bps / sum(rate_bps for to, _, rate_bps in sent if to == group)
+        return 1 - received_bps / sum(stream.rate_bps for stream in sent if stream.group == group)
 
     # Time.
 

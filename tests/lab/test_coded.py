@@ -4,9 +4,9 @@ import pytest
 
 from harness.lab import in_lab, join, keep_receiving, listed, steady_rate_bps
 from layercast.experiments.lab.experiment import Experiment, Options
-from layercast.experiments.lab.sizing import with_relays
 from layercast.experiments.lab.testbed import wait_for
 from layercast.experiments.scenario import load_scenario
+from layercast.experiments.sizing import with_relays
 from layercast.model.script import Leave
 
 

@@ -31,9 +31,9 @@ from layercast.experiments.lab.processes import (
     ReceiverProcess,
     scratch_file,
 )
-from layercast.experiments.lab.sizing import scaled
 from layercast.experiments.lab.testbed import Testbed, wait_for
 from layercast.experiments.scenario import load_scenario
+from layercast.experiments.sizing import scaled
 from layercast.formats.value import Value
 from layercast.model.script import Traffic
 

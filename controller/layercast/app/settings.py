@@ -18,6 +18,7 @@ from layercast.model.errors import InputError, LayercastError
 from layercast.model.methods import AddedMethods
 from layercast.model.names import canonical, is_address
 from layercast.model.network import Topology
+from layercast.model.schemes import UNICAST
 from layercast.planner.methods import NONE_ADDED, choices
 
 T = TypeVar("T")
@@ -240,7 +241,10 @@ class Settings:
         return effective
 
     def _overlay(self, document: Value, state: State) -> Effective:
-        return overlay(document, state, choices(self.methods), self._topology)
+        effective = overlay(document, state, choices(self.methods), self._topology)
+        if effective.policy.scheme == UNICAST:
+            raise document.mapping()["scheme"].error("'unicast' is only simulated")
+        return effective
 
     def _read(self) -> Value:
         return read_policy_document(self._path) if self._path else _NO_POLICY

@@ -14,6 +14,7 @@ from layercast.model.errors import InputError, LayercastError
 COMMANDS = {
     "demo": "run the lab on a shipped network, with shipped events",
     "lab": "stream over Mininet and Open vSwitch, and measure what arrives",
+    "simulate": "run the real controller among model switches, anywhere and quickly",
     "run": "run the controller",
     "attach": "hand a bridge of this machine over to a controller",
     "detach": "give a bridge back as it was before it was attached",

@@ -8,7 +8,7 @@ from hashlib import sha256
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from layercast.cli import flags
+from layercast.cli import flags, settings
 from layercast.cli.progress import ProgressLine, working
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
@@ -38,6 +38,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--measures", metavar="A,B", help="the ones to draw, by their JSON keys")
     add("--jobs", metavar="N", help="processes to use (default: one for each core)")
     add("--scheduler", metavar="URL", help="run on this Dask cluster: tcp://HOST:8786")
+    settings.add_flags(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -76,10 +77,10 @@ def _sweep(arguments: Namespace) -> "Sweep":
     from layercast.experiments.sweep.grid import Grid
     from layercast.experiments.sweep.running import Sweep
 
-    plugins, settings = Plugins(arguments.plugin), flags.settings(arguments)
+    plugins, given = Plugins(arguments.plugin), flags.given(arguments, settings.NAMES)
     varied = [varied_key(Value(text, "--vary")) for text in arguments.vary]
     files = arguments.topo, arguments.policy, arguments.events
-    grid = Grid(*files, settings, varied, plugins.methods)
+    grid = Grid(*files, given, varied, plugins.methods)
     return Sweep(grid, plugins, seed_list(arguments.seed, flags.flag(arguments, "seeds")))
 
 

@@ -9,11 +9,18 @@ from layercast.model.errors import InputError
 from layercast.model.units import format_rate
 from layercast.wire.video import DEFAULT_MAX_HEIGHT
 
+SECONDS = 6
+
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="a video")
-    add("--seconds", metavar="N", default="6", help="to score at each rate (default %(default)s)")
+    add(
+        "--seconds",
+        metavar="N",
+        default=str(SECONDS),
+        help="to score at each rate (default %(default)s)",
+    )
     add(
         "--max-height",
         metavar="PIXELS",

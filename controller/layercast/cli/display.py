@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from layercast.cli.progress import ProgressLine
+from layercast.model.schemes import PLANNED, UNICAST
 from layercast.model.units import format_rate
 
 Json = Mapping[str, Any]
@@ -78,6 +79,8 @@ def render_status(document: Json) -> RenderableType:
     parts += map(Text, _surroundings(document))
     for session in document["sessions"]:
         parts += [Text(), *_session(session)]
+    if "over_time" in document:
+        parts += [Text(), Text(_over_time(document["over_time"]))]
     if "common_bound_bps" in document:
         parts += [Text(), Text(_common_bound(document))]
     parts += [Text(f"warning: {warning}", "yellow") for warning in document.get("warnings", ())]
@@ -101,6 +104,15 @@ def _surroundings(document: Json) -> Iterable[str]:
         yield f"line-up {line_up['name']}: {line_up['open']} of {line_up['channels']} channels open"
 
 
+def _over_time(measures: Json) -> str:
+    rate = format_rate(float(f"{measures['mean_rate_bps']:.3g}"))
+    return (
+        f"over {measures['seconds']:.0f} s, the mean receiver got {rate} "
+        f"and a quality of {measures['quality']:.0f}, lost {measures['loss']:.2%}, "
+        f"and had no picture for {measures['no_picture_share']:.1%} of its time"
+    )
+
+
 def _common_bound(document: Json) -> str:
     bound_bps, share = document["common_bound_bps"], document["slowest_share_of_bound"]
     text = f"common bound {format_rate(inf if bound_bps is None else bound_bps)}"
@@ -112,10 +124,13 @@ def _common_bound(document: Json) -> str:
 
 def _session(session: Json) -> Iterable[RenderableType]:
     routing = session["routing"] + (" over several paths" if session.get("multipath") else "")
+    scheme = session.get("scheme", PLANNED)
+    routing += f", under the scheme {scheme}" * (scheme != PLANNED)
     yield Text.assemble(
         (session["name"], "bold"), f" from {session['source']}, routed by {routing}"
     )
-    for number, layer in enumerate(session["layers"], 1):
+    # Flows for single viewers are no layers, and have no groups.
+    for number, layer in enumerate([] if scheme == UNICAST else session["layers"], 1):
         sent_bps = layer.get("measured_bps")
         yield Text(
             f"  layer {number}: {format_rate(layer['rate_bps'])} to {layer['group']}, "

@@ -2,10 +2,12 @@
 
 import os
 import socket
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, HelpFormatter, Namespace
+from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
+from layercast.cli import settings
 from layercast.formats.value import Value
 from layercast.model.errors import InputError
 
@@ -17,19 +19,6 @@ TOPOLOGY_HELP = (
     "a file, a shipped name, zoo:Abilene, sndlib:germany50, waxman:400, brite:50, fattree:4, "
     "mn:tree,3, or a Mininet file, which is run as code: farm.py:NAME,ARG"
 )
-
-_UNDIRECTED_HELP = "take the one-way links of other tools' files as two-way"
-_SETTINGS = {
-    **{name: key.help for name, key in (POLICY_KEYS | SESSION_KEYS).items()},
-    "receivers": "who joins: h2,h3, or a count to pick at random (default: every other host)",
-    "sessions": "so many copies of the first session, with random sources and receivers",
-    "default_capacity": "for links of other tools' files that state none (default 100M)",
-    "default_delay": "for links of other tools' files with no delay or coordinates (default 1ms)",
-    "undirected": _UNDIRECTED_HELP,
-}
-_SWITCHES = {
-    name for name, key in (POLICY_KEYS | SESSION_KEYS).items() if key.read is Value.boolean
-} | {"undirected"}
 
 
 def flag(arguments: Namespace, name: str) -> Value:
@@ -49,11 +38,11 @@ def add_plugin(parser: ArgumentParser) -> None:
         metavar="FILE.py",
         action="append",
         default=[],
-        help="run this file, so that its routing, partition and utility functions can be named",
+        help="run this file, so that its methods and adaptations can be named",
     )
 
 
-def add_app(parser: ArgumentParser) -> None:
+def add_app(parser: Any) -> None:
     parser.add_argument(
         "--app",
         metavar="MODULE",
@@ -64,41 +53,34 @@ def add_app(parser: ArgumentParser) -> None:
 
 
 def add_undirected(parser: ArgumentParser) -> None:
-    parser.add_argument("--undirected", action="store_true", help=_UNDIRECTED_HELP)
+    parser.add_argument("--undirected", action="store_true", help=settings.UNDIRECTED_HELP)
 
 
 def add_scenario(parser: ArgumentParser, default: str | None = None, sweeps: bool = False) -> None:
-    """Add the files and the settings. A command that `sweeps` takes several topologies."""
+    """Add the files. A command that `sweeps` takes several topologies."""
     topo: dict[str, Any] = {"action": "append", "default": []}
     if not sweeps:
         topo = {"required": not default, "default": default}
-    parser.add_argument("--topo", metavar="T", help=TOPOLOGY_HELP, **topo)
-    parser.add_argument("--policy", metavar="P", default=default, help="a file or a shipped name")
-    parser.add_argument("--events", metavar="E", default=default, help="a file or a shipped name")
-    parser.add_argument("--seed", type=int, default=1, help="for all that is random (default 1)")
+    parser.usage = f"%(prog)s {'' if default else '--topo TOPOLOGY '}[options]"
+    parser.formatter_class = partial(HelpFormatter, max_help_position=32)
+    add = parser.add_argument
+    add("--topo", metavar="TOPOLOGY", help=TOPOLOGY_HELP, **topo)
+    add("--policy", metavar="FILE", default=default, help="the sessions: a file or a shipped name")
+    add("--events", metavar="FILE", default=default, help="what happens: a file or a shipped name")
+    add("--seed", metavar="N", type=int, default=1, help="for all that is random (default 1)")
     add_plugin(parser)
     add_json(parser)
-    group = parser.add_argument_group(
-        "settings", "These replace the keys of the policy and of its sessions."
-    )
-    for name, meaning in _SETTINGS.items():
-        switch: dict[str, Any] = {"nargs": "?", "const": "true"} if name in _SWITCHES else {}
-        group.add_argument(f"--{name.replace('_', '-')}", metavar="X", help=meaning, **switch)
-    group.add_argument(
-        "--no-cumulative",
-        dest="cumulative",
-        action="store_const",
-        const="false",
-        help="as --cumulative false",
-    )
 
 
-def settings(arguments: Namespace) -> dict[str, Value]:
-    return {
-        name: flag(arguments, name)
-        for name in _SETTINGS
-        if getattr(arguments, name, None) is not None
-    }
+def add_timing(group: Any) -> None:
+    add = group.add_argument
+    add("--control-delay", metavar="TIME", help="from the controller to a switch (default 2ms)")
+    add("--planning-time", metavar="TIME", help="that each plan takes (default 30ms)")
+
+
+def given(arguments: Namespace, names: Iterable[str]) -> dict[str, Value]:
+    """Return those of the flags that the user has given."""
+    return {n: flag(arguments, n) for n in names if getattr(arguments, n, None) is not None}
 
 
 def scenario(arguments: Namespace) -> "Scenario":
@@ -107,7 +89,7 @@ def scenario(arguments: Namespace) -> "Scenario":
 
     files = arguments.topo, arguments.policy, arguments.events
     methods = Plugins(arguments.plugin).methods
-    return load_scenario(*files, settings(arguments), arguments.seed, methods)
+    return load_scenario(*files, given(arguments, settings.NAMES), arguments.seed, methods)
 
 
 def check_plot(path: str | None, *inputs: str | None) -> None:
@@ -152,7 +134,7 @@ def add_token(parser: ArgumentParser) -> None:
     )
 
 
-def add_public_url(parser: ArgumentParser) -> None:
+def add_public_url(parser: Any) -> None:
     parser.add_argument(
         "--public-url", metavar="URL", help="where a reverse proxy serves the dashboard"
     )

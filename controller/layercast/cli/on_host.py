@@ -18,18 +18,20 @@ from layercast.wire.agent import Announcement, LayerOffer
 REPAIR_SHARE = 0.3  # of each layer's rate, where no controller plans it
 
 
-def add_flags(parser: ArgumentParser, standalone: bool = True) -> None:
+def add_flags(parser: ArgumentParser, standalone: bool = True) -> Any:
+    """Add the flags, and return the group of those that apply without a controller."""
     parser.add_argument("--interface", help="default: the one that multicast is routed to")
     parser.add_argument("--seconds", metavar="N", help="stop after this long (default: at Ctrl-C)")
     parser.add_argument("--json", action="store_true", help="print the totals as JSON")
+    group = parser.add_argument_group("without a controller")
     if standalone:
-        group = parser.add_argument_group("without a controller")
         group.add_argument("--group", help="layer 1's address")
         group.add_argument("--layer-rates", metavar="R,R", help="each layer's own rate")
         group.add_argument("--port", default=str(DATA_PORT), help="default %(default)s")
         group.add_argument(
             "--latency", metavar="T", help="the longest wait for repair (default 250ms); 0 for none"
         )
+    return group
 
 
 def fixed_announcement(arguments: Namespace) -> Announcement | None:

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from layercast.cli import flags
+from layercast.cli import flags, settings
 from layercast.cli.progress import working
 
 
@@ -14,6 +14,7 @@ def configure(parser: ArgumentParser) -> None:
         action="store_true",
         help="add the highest rate that all receivers could have at once, by a linear program",
     )
+    settings.add_flags(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -26,6 +27,8 @@ def run(arguments: Namespace) -> None:
         for note in scenario.topology.notes:
             progress.tell(f"note: {note}")
         document = plan_scenario(scenario, arguments.bound, progress)
+        for note in document["notes"][len(scenario.topology.notes) :]:
+            progress.tell(f"note: {note}")
         if arguments.plot:
             from layercast.experiments.figures.plan import plot_plan
 

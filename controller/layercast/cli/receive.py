@@ -3,16 +3,20 @@
 import io
 import os
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from math import inf
 from typing import Any
 
-from layercast.cli import on_host
+from layercast.cli import flags, on_host
 from layercast.formats.value import Value
+from layercast.hosts.adaptation.methods import adaptation_named
+from layercast.hosts.adaptation.viewer import Adaptation
 from layercast.hosts.content import open_output
 from layercast.hosts.playback import Viewing
 from layercast.hosts.receiver import Receiver
 from layercast.hosts.sockets import find_interface
 from layercast.model.errors import InputError
+from layercast.model.schemes import RLM
 from layercast.model.units import format_rate
 from layercast.wire.agent import Hello
 
@@ -40,11 +44,19 @@ def configure(parser: ArgumentParser) -> None:
         "--snapshot", metavar="FILE", help="write a JPEG at full size whenever this file is missing"
     )
     add("--log", metavar="FILE", help="write the totals four times a second, as lines of JSON")
-    on_host.add_flags(parser)
+    add("--seed", metavar="N", help="for the random choices of an adaptation such as rlm")
+    flags.add_plugin(parser)
+    on_host.add_flags(parser).add_argument(
+        "--scheme", metavar="NAME", help="choose the layers by join experiments: rlm, or your own"
+    )
 
 
 def run(arguments: Namespace) -> None:
     seconds, fixed = on_host.seconds(arguments), on_host.fixed_announcement(arguments)
+    if arguments.scheme:
+        if not fixed:
+            raise InputError("--scheme: with a controller, set the policy's `scheme` instead")
+        fixed = fixed._replace(scheme=arguments.scheme, latency_s=0.0)
     rate_bps = Value(arguments.max_rate, "--max-rate").positive_rate()
     layers = (
         Value(arguments.max_layers, "--max-layers").whole(1, 255) if arguments.max_layers else 0
@@ -70,6 +82,8 @@ def run(arguments: Namespace) -> None:
         viewing=viewing,
         log=io.TextIOWrapper(open_output(arguments.log)) if arguments.log else None,
         fixed=fixed,
+        adaptations=partial(_adaptation, arguments.plugin),
+        seed=arguments.seed,
     )
     try:
         on_host.run_agent(receiver, seconds, lambda: _words(receiver.summary()))
@@ -77,6 +91,14 @@ def run(arguments: Namespace) -> None:
         receiver.finish()
     totals = receiver.summary()
     on_host.conclude(receiver, totals, _words(totals), arguments.json)
+
+
+def _adaptation(plugin_files: list[str], scheme: str) -> Adaptation:
+    if scheme == RLM:
+        return adaptation_named(scheme, {})
+    from layercast.experiments.plugins import Plugins  # which loads the whole planner
+
+    return adaptation_named(scheme, Plugins(plugin_files).methods)
 
 
 def _words(totals: dict[str, Any]) -> str:

@@ -4,6 +4,7 @@ import gc
 import logging
 import socket
 from argparse import SUPPRESS, ArgumentParser, Namespace
+from functools import partial
 
 from layercast.cli import flags
 from layercast.model.errors import InputError
@@ -68,6 +69,8 @@ def run(arguments: Namespace) -> None:
     from layercast.app.launcher import launch
     from layercast.app.listener import Listener
     from layercast.app.runtime import Runtime
+    from layercast.experiments.lab.remote import ask_lab
+    from layercast.web.served import LabLink
     from layercast.web.server import build_app, serve
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%H:%M:%S")
@@ -80,7 +83,8 @@ def run(arguments: Namespace) -> None:
     store = cluster or FolderStore(arguments.state or default_folder(arguments.policy, address))
     settings = Settings(arguments.policy, topology, store, methods)
     runtime = Runtime(settings, topology, not arguments.no_probe, cluster)
-    serve(build_app(runtime, arguments.token, arguments.lab, public_url), sockets)
+    lab = LabLink(partial(ask_lab, arguments.lab)) if arguments.lab else None
+    serve(build_app(runtime, arguments.token, lab, public_url), sockets)
     log.info(
         "switches connect to %s:%d; the dashboard is at %s", *address, flags.url_of(sockets[0])
     )

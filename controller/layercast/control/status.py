@@ -115,6 +115,9 @@ def capture(controller: Controller) -> Snapshot:
             "moves": controller.context.installer.moves,
             "repairs": controller.context.tables.corrections,
             "meter_drops": controller.traffic.streams.meter_drop_count,
+            "messages": controller.context.outbox.message_count,
+            "table_changes": controller.context.outbox.table_change_count,
+            "most_entries": controller.context.tables.most_entries,
         },
     }
     return Snapshot(

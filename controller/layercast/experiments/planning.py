@@ -5,6 +5,7 @@ from math import inf
 from time import perf_counter
 from typing import Any
 
+from layercast.experiments.baselines import with_best_settings
 from layercast.experiments.plugins import Files, Plugins
 from layercast.experiments.scenario import SETTINGS, Scenario, Source, load_scenario
 from layercast.formats.value import Value
@@ -12,6 +13,7 @@ from layercast.model.errors import InputError
 from layercast.model.garbage import rare_garbage_collection
 from layercast.model.plan import DEFAULT_SEED, Plan
 from layercast.model.progress import Progress, unwatched
+from layercast.model.schemes import is_blind
 from layercast.model.status import CommonBound, OfflinePlan
 from layercast.planner.compose import compose
 from layercast.planner.kinds.table import kind_of
@@ -57,13 +59,16 @@ def plan_scenario(
     scenario: Scenario, bound: bool = False, progress: Progress = unwatched
 ) -> OfflinePlan:
     """Plan the scenario's final state. With `bound`, compare the plan with the common bound."""
+    scenario, notes = with_best_settings(scenario)
+    if is_blind(scenario.policy.scheme):
+        notes.append("these rates are sent whatever fits; `simulate` shows what arrives")
     problem = scenario.problem()
     if any(kind_of(session).uses_solver for session in scenario.policy.sessions):
         import_module("layercast.planner.coding.program")  # Loading the solver is not timed.
     started = perf_counter()
     with rare_garbage_collection():
         planned = compose(problem, stopwatch=perf_counter, progress=progress)
-    seconds, notes = perf_counter() - started, list(scenario.topology.notes)
+    seconds, notes = perf_counter() - started, [*scenario.topology.notes, *notes]
     document: OfflinePlan = {**report(planned, seconds), "notes": notes}
     if bound:
         progress("solving for the bound")

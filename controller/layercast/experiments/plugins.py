@@ -33,11 +33,13 @@ _ARGUMENTS = {
     "routing": ("graph", "source", "receivers"),
     "partition": ("rates", "layers"),
     "utility": ("isolated", "rate"),
+    "scheme": ("viewer",),
 }
 _AS_METHOD: dict[str, Callable[[UsersFunction], Any]] = {
     "routing": lambda users: Routing(UsersRouting(users)),
     "partition": UsersPartition,
     "utility": lambda users: users,
+    "scheme": lambda users: users,
 }
 
 log = logging.getLogger(__name__)
@@ -90,8 +92,10 @@ class Plugins:
                     log.warning(
                         "'%s' is taken, so %s is called '%s'", entry.name, entry.value, name
                     )
-        for path in dict.fromkeys([files] if isinstance(files, str | PathLike) else files):
-            self._add_file(str(path))
+        listed = [files] if isinstance(files, str | PathLike) else files
+        self.files = list(dict.fromkeys(map(str, listed)))
+        for path in self.files:
+            self._add_file(path)
 
     def load_now(self) -> AddedMethods:
         """Import the packages' methods, leave out those that fail, and return all methods."""
@@ -158,9 +162,7 @@ class Plugins:
             and (isinstance(item, partial) or getattr(item, "__module__", "") == module.__name__)
         ]  # fmt: skip
         for name in getattr(module, "__all__", own):
-            for kind in (
-                kind for kind in _ARGUMENTS if _accepts(getattr(module, name, None), kind)
-            ):
+            for kind in _kinds_of(getattr(module, name, None)):
                 # Any partition method could be a utility too, so there its name may be taken.
                 added = self._add(kind, name, _FileFunction(path, source, imports, name))
                 if added != name and kind != "utility":
@@ -193,6 +195,14 @@ def _accepts(function: Any, kind: str, if_unknown: bool = False) -> bool:
     except ValueError:  # a function in C
         return if_unknown
     return True
+
+
+def _kinds_of(function: Any) -> list[str]:
+    """Return what a file's function can be. Helpers take one argument too, so its name counts."""
+    kinds = [kind for kind in _ARGUMENTS if _accepts(function, kind)]
+    if "scheme" in kinds and next(iter(inspect.signature(function).parameters)) != "viewer":
+        kinds.remove("scheme")
+    return kinds
 
 
 def _name_of(function: Callable) -> str:

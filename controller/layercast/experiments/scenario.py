@@ -9,6 +9,7 @@ from pathlib import Path
 from random import Random
 from typing import Any
 
+from layercast.experiments.access import ACCESS_SETTINGS, with_access_rates
 from layercast.experiments.random_sessions import with_random_sessions
 from layercast.formats.events import events_folder, parse_events, read_events_document
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
@@ -30,7 +31,7 @@ Source = str | Path | Mapping[str, Any]  # a path, a shipped name, or the file's
 
 DEFAULT_SESSION = "tv"
 TOPOLOGY_SETTINGS = ("default_capacity", "default_delay", "undirected")
-SETTINGS = (*POLICY_KEYS, *SESSION_KEYS, "sessions", *TOPOLOGY_SETTINGS)
+SETTINGS = (*POLICY_KEYS, *SESSION_KEYS, "sessions", *TOPOLOGY_SETTINGS, *ACCESS_SETTINGS)
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,7 @@ def load_scenario(
     topology = topology_source
     if not isinstance(topology, Topology):
         topology = with_addresses(read_topology(topology_source, assumptions(overrides), seed))
+    topology = with_access_rates(topology, overrides, seed)
     chosen = None
     if "receivers" in overrides and not isinstance(overrides["receivers"].content, dict):
         chosen = overrides.pop("receivers")

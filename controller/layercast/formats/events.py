@@ -9,7 +9,7 @@ from typing import Any
 from layercast.formats.document import locate, parse_document
 from layercast.formats.keys import layer_count
 from layercast.formats.limits import check_count
-from layercast.formats.series import MAX_EVENTS, churn, replay, seconds
+from layercast.formats.series import MAX_EVENTS, churn, failures, replay, seconds
 from layercast.formats.text import read_text
 from layercast.formats.topology.native import capacity_pair
 from layercast.formats.value import Value
@@ -34,11 +34,16 @@ _KINDS = {
     "fail": (),
     "restore": (),
     "churn": ("session", "max_rate", "max_layers", "for", "stay", "away", "seed"),
+    "failures": ("for", "every", "down", "seed"),
     "link": ("capacity", "loss"),
     "traffic": ("rate",),
 }
 _TRACE_KEYS = ("trace", "unit", "scale", "skip", "for")  # of a `link`, in place of its others
-_REQUIRED = {"traffic": ("rate",), "churn": ("for", "stay", "away")}
+_REQUIRED = {
+    "traffic": ("rate",),
+    "churn": ("for", "stay", "away"),
+    "failures": ("for", "every", "down"),
+}
 _ALL_KEYS = [*dict.fromkeys(chain(["at"], _KINDS, *_KINDS.values(), _TRACE_KEYS))]
 _KIND_AS_A_KEY = f":(?:{'|'.join(f'(?<={kind}:)|(?<={kind}.:)' for kind in _KINDS)})"
 
@@ -74,6 +79,8 @@ def parse_events(
         if kind == "churn":
             joins = _membership(kind, at_s, fields, topology, policy)
             events += churn([join for join in joins if isinstance(join, Join)], fields, seed)
+        elif kind == "failures":
+            events += failures(at_s, _links(fields[kind], topology), fields, seed)
         elif "trace" in fields:
             events += replay(at_s, _arc(fields[kind], topology), fields, folder)
         else:
@@ -89,8 +96,8 @@ def parse_event(
     """Read an entry for one moment. It names no file, so it may come from a request."""
     kind, at_s, fields = _fields(entry)
     subject = fields[kind]
-    if kind == "churn" or "trace" in fields:
-        raise entry.error("a trace or churn takes time, so it belongs in an events file")
+    if "for" in _REQUIRED.get(kind, ()) or "trace" in fields:
+        raise entry.error("a trace, churn or failures take time, so they belong in an events file")
     if kind in ("join", "leave"):
         return _membership(kind, at_s, fields, topology, policy)
     if kind == "traffic":
@@ -190,6 +197,17 @@ def _host(value: Value, topology: Topology | None) -> str:
     if topology is None:
         return value.text()
     return topology.host_named(value.text()) or value.choice(topology.network.hosts, "host")
+
+
+def _links(value: Value, topology: Topology | None) -> list[Arc]:
+    """Return the listed links or, for `all`, every link between switches."""
+    if value.content != "all":
+        listed = value.content if isinstance(value.content, list) else [value]
+        return list({arc.id: arc for arc in (_arc(item, topology) for item in listed)}.values())
+    if topology is None:
+        return []
+    hosts = topology.network.host_set
+    return [arc for arc in topology.arcs_by_id.values() if hosts.isdisjoint((arc.tail, arc.head))]
 
 
 def _arc(value: Value, topology: Topology | None) -> Arc:

@@ -270,6 +270,9 @@ PORT_LIMIT_KEYS = {
 }
 
 POLICY_KEYS = {
+    "scheme": Key(
+        "scheme", Value.text, "planned, single, simulcast, pim, rlm, unicast or your own"
+    ),
     "headroom": Key("headroom", Value.share, "share of each link kept free (default 0.05)"),
     "sharing": Key("sharing", Value.text, "between sessions: max-min or prices"),
     "query_interval": Key("query_interval_s", _query_interval, "between membership queries"),

@@ -27,18 +27,24 @@ def check_outputs(outputs: Iterable[Any], inputs: Iterable[Any] = ()) -> None:
         taken.add(os.path.realpath(path))
 
 
+def csv_lines(rows: Iterable[Iterable[object]]) -> str:
+    """Return rows as text. What a spreadsheet would run as a formula gets an apostrophe."""
+    lines = io.StringIO()
+    csv.writer(lines).writerows(map(_as_text, cells) for cells in rows)
+    return lines.getvalue()
+
+
 def csv_line(cells: Iterable[object]) -> str:
-    """Return one row. Text that a spreadsheet would run as a formula gets an apostrophe."""
-    line = io.StringIO()
-    csv.writer(line).writerow(
-        f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS) else cell
-        for cell in cells
-    )
-    return line.getvalue()
+    return csv_lines([cells])
+
+
+def _as_text(cell: object) -> object:
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS)
+    return f"'{cell}" if is_formula else cell
 
 
 def write_csv(path: str | Path, rows: Sequence[Mapping[str, object]]) -> None:
-    write_text(path, "".join(map(csv_line, [rows[0], *(row.values() for row in rows)])))
+    write_text(path, csv_lines([rows[0], *(row.values() for row in rows)]))
 
 
 def write_text(path: str | Path, text: str, mode: str = "w") -> None:

@@ -15,6 +15,7 @@ from layercast.model.methods import UsersFunction, traits_of
 from layercast.model.modes import REPLICATED
 from layercast.model.names import Scoped
 from layercast.model.network import Topology
+from layercast.model.schemes import under_scheme
 from layercast.model.session import Policy, Session
 
 T = TypeVar("T")
@@ -54,7 +55,9 @@ def parse_policy(
     if checks_hosts:
         for entry in entries:
             check_hosts(replace(entry, content=entry.mapping() | for_sessions), topology)
-    return Policy(_with_groups(sessions, entries, reserved), **read_keys(fields, POLICY_KEYS))
+    policy = Policy(**read_keys(fields, POLICY_KEYS))
+    sessions = [under_scheme(session, policy.scheme) for session in sessions]
+    return replace(policy, sessions=_with_groups(sessions, entries, reserved))
 
 
 def check_hosts(session: Value, topology: Topology | None) -> None:

@@ -1,4 +1,4 @@
-"""The entries of an events file that stand for many events: a trace, and random churn."""
+"""The entries of an events file that stand for many events: a trace, churn and failures."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from layercast.formats.tables.trace import read_trace
 from layercast.formats.tables.workbook import path_and_sheet
 from layercast.formats.value import Value
 from layercast.model.network import Arc
-from layercast.model.script import CapacityChange, Join, Leave
+from layercast.model.script import CapacityChange, Join, Leave, LinkState
 
 MAX_EVENTS = 1_000_000
 OUTAGE_BPS = 10_000.0  # for a trace's rate of 0, which a shaper cannot have
@@ -35,7 +35,7 @@ def replay(
     is_whole = fields.keys().isdisjoint(("skip", "for"))
     samples = read_trace(path, unit_bps, MAX_EVENTS if is_whole else None)
     skip_s = seconds(fields["skip"]) if "skip" in fields else 0.0
-    end_s = skip_s + _span_s(fields["for"]) if "for" in fields else inf
+    end_s = skip_s + positive_seconds(fields["for"]) if "for" in fields else inf
     scale = fields["scale"].positive() if "scale" in fields else 1.0
     if skip_s > samples[-1].at_s:
         raise fields["skip"].error(f"the trace's last sample is at {samples[-1].at_s:g} s")
@@ -56,12 +56,11 @@ def churn(joins: Sequence[Join], fields: Mapping[str, Value], seed: int) -> Iter
     Each starts as a member with the probability that it has of being one later, and has a
     generator of its own, so that adding a host changes nothing for the others.
     """
-    span_s, stay_s, away_s = (_span_s(fields[key]) for key in ("for", "stay", "away"))
+    span_s, stay_s, away_s = (positive_seconds(fields[key]) for key in ("for", "stay", "away"))
     if len(joins) * 2 * span_s / (stay_s + away_s) > MAX_EVENTS:
         raise fields["for"].error(f"would make more than {MAX_EVENTS:,} events")
-    seed = fields["seed"].whole(0, 2**53) if "seed" in fields else seed
     for join in joins:
-        random = Random(f"{seed} {join.session} {join.host} {join.at_s}")
+        random = Random(f"{_seed(fields, seed)} {join.session} {join.host} {join.at_s}")
         is_member = random.random() < stay_s / (stay_s + away_s)
         elapsed_s = 0.0
         while elapsed_s < span_s:
@@ -74,7 +73,31 @@ def churn(joins: Sequence[Join], fields: Mapping[str, Value], seed: int) -> Iter
             is_member = not is_member
 
 
-def _span_s(value: Value) -> float:
+def failures(
+    at_s: float, arcs: Sequence[Arc], fields: Mapping[str, Value], seed: int
+) -> Iterator[LinkState]:
+    """Fail one of the working links now and then, and restore it later.
+
+    The pauses and the outages are exponentially distributed. In the end, all links work again.
+    """
+    span_s, every_s, down_s = (positive_seconds(fields[key]) for key in ("for", "every", "down"))
+    if 2 * span_s / every_s > MAX_EVENTS:
+        raise fields["for"].error(f"would make more than {MAX_EVENTS:,} events")
+    random, elapsed_s = Random(f"failures {_seed(fields, seed)} {at_s}"), 0.0
+    back_at_s = dict.fromkeys(arcs, 0.0)
+    while (elapsed_s := elapsed_s + random.expovariate(1 / every_s)) < span_s:
+        if working := [arc for arc in arcs if back_at_s[arc] < elapsed_s]:
+            arc = random.choice(working)
+            back_at_s[arc] = min(elapsed_s + random.expovariate(1 / down_s), span_s)
+            yield LinkState(round(at_s + elapsed_s, 3), arc, up=False)
+            yield LinkState(round(at_s + back_at_s[arc], 3), arc, up=True)
+
+
+def _seed(fields: Mapping[str, Value], usual: int) -> int:
+    return fields["seed"].whole(0, 2**53) if "seed" in fields else usual
+
+
+def positive_seconds(value: Value) -> float:
     if not (span_s := seconds(value)):
         raise value.error("must be above 0")
     return span_s

@@ -16,7 +16,6 @@ from layercast.wire.agent import Announcement, Hello
 from layercast.wire.train import TRAIN_MARK
 
 PATIENCE_S = 3.0
-_FIRST_HELLOS_S = 0.2
 _TIMESTAMP = 35  # SO_TIMESTAMPNS: when the kernel got the packet, however late it is read
 _TIMESPEC = struct.Struct("@ll")
 
@@ -75,7 +74,9 @@ class Agent:
         if not self._fixed:
             with suppress(OSError):  # the link may be down for a while
                 self._control.sendto(wire.encode(hello), (wire.AGENT_GROUP, wire.AGENT_PORT))
-            period_s = wire.HELLO_PERIODS_S[hello.role] if self.announcement else _FIRST_HELLOS_S
+            period_s = (
+                wire.HELLO_PERIODS_S[hello.role] if self.announcement else wire.FIRST_HELLOS_S
+            )
             self._next_hello = time.monotonic() + period_s
 
     def run(self, seconds: float = inf) -> None:

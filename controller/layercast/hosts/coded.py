@@ -13,6 +13,10 @@ from layercast.wire.agent import LayerOffer
 GENERATION = 16
 PAYLOAD_BYTES = 1400
 _CHECK_BYTES = 4
+# The share of a coded frame that a receiver counts, once it has decoded it.
+DECODED_SHARE = (PAYLOAD_BYTES - _CHECK_BYTES) / (
+    PAYLOAD_BYTES + data.CODED_HEADER_BYTES + GENERATION + data.frame_overhead_bytes("")
+)
 
 
 class LayerEncoder:

@@ -4,36 +4,37 @@ import json
 import os
 import socket
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial, reduce
-from itertools import accumulate, islice
+from itertools import islice
 from math import inf
+from random import Random
 from typing import Any, TextIO
 
+from layercast.hosts.adaptation.methods import adaptation_named
+from layercast.hosts.adaptation.viewer import Adaptation
 from layercast.hosts.agent import Agent
-from layercast.hosts.bottleneck import Bottleneck
 from layercast.hosts.content import ByteSink
 from layercast.hosts.losses import WINDOW_S, RandomLoss, Window
 from layercast.hosts.playback import VideoSink, Viewing
 from layercast.hosts.reception import Reception
 from layercast.hosts.sockets import joined_socket, sending_socket
-from layercast.model.units import fits
+from layercast.hosts.subscriber import Outlets, Subscriber
+from layercast.wire import agent as wire
 from layercast.wire import data
-from layercast.wire.agent import Announcement, Hello, encode
+from layercast.wire.agent import Announcement, Hello
 from layercast.wire.repair import MAX_REQUESTS, build_requests, request_port
 
-TRAIN_TIMEOUT_S = 2.0
 LOG_PERIOD_S = 0.25
 VIDEO_TURN_S = 0.01  # once a video plays, its packets are read in batches, which halves the work
 GAP_TURN_S = 0.005  # While a packet is missing, the requests are reviewed this often.
-NEED_S = 10.0  # For so long after a loss, the receiver says that it needs repair.
-CLEAR_RISE = 1.2  # of the loss, which is reported at once
 _BATCH = 256
+_EXPERIMENTS = wire.AGENT_GROUP, wire.EXPERIMENTS_PORT
 
 
 class Receiver(Agent):
-    """Reports its rate, subscribes to the layers that fit it, and counts what arrives."""
+    """Keeps joined to the layers that its `Subscriber` chooses, and counts what arrives."""
 
     def __init__(
         self,
@@ -45,12 +46,17 @@ class Receiver(Agent):
         viewing: Viewing | None = None,
         log: TextIO | None = None,
         fixed: Announcement | None = None,
+        adaptations: Callable[[str], Adaptation] = partial(adaptation_named, added={}),  # noqa: B008
+        seed: str | None = None,
     ) -> None:
         super().__init__(hello, interface, fixed)
-        self._stated_bps = hello.reported_bps or inf
-        self._bottleneck = Bottleneck() if measure and not fixed else None
+        outlets = Outlets(self.send_hello, self._announce_experiment)
+        measure = measure and not fixed
+        self._subscriber = Subscriber(hello, outlets, measure, adaptations, Random(seed))
         self._outputs, self._viewing, self._log = outputs, viewing or Viewing(), log
         self._sockets: dict[tuple[str, int], socket.socket] = {}
+        self._joined: tuple[int, ...] = ()
+        self._experiments: socket.socket | None = None
         self._receptions: dict[int, Reception] = {}  # by layer
         self._granted: tuple[int, ...] = ()
         self._byte_sinks: dict[int, ByteSink] = {}
@@ -59,10 +65,8 @@ class Receiver(Agent):
         self._sender: tuple = ()  # the address that the latest original packet came from
         self._asking: dict[bool, socket.socket] = {}  # for requests, by whether it is for IPv6
         self._ssrc = int.from_bytes(os.urandom(4), "big")
-        self._train: list[float] = []
-        self._train_until = inf
         self._joined_at = self._first_packet_at = self._next_log = 0.0
-        self._window_started_at, self._lost_at = time.monotonic(), -inf
+        self._started_at = self._window_started_at = time.monotonic()
         self._random_loss = RandomLoss()
 
     def summary(self) -> dict[str, Any]:
@@ -70,11 +74,19 @@ class Receiver(Agent):
         tallies = [reception.tally for reception in receptions]
         received = sum(tally.bytes for tally in tallies)
         started = self._first_packet_at
+        offers = self._subscriber.announcement.layers if self._subscriber.announcement else ()
         shown = self._video.first_picture_at if self._video else 0.0
         return {
             "session": self.hello.session,
             "at": now,
-            "layers": len(self._granted),
+            "started_at": self._started_at,
+            "layers": len(self._watched),
+            "planned_bps": sum(offers[layer].rate_bps for layer in self._watched),
+            "layer_rates_bps": [offer.rate_bps for offer in offers],
+            "intact_s": [
+                self._receptions[layer].intact_s(now) if layer in self._receptions else 0.0
+                for layer in range(max(self._receptions, default=-1) + 1)
+            ],
             "reported_bps": self.hello.reported_bps or None,
             "measured_bps": 8 * received / (now - started) if started else 0.0,
             "bytes": received,
@@ -100,34 +112,26 @@ class Receiver(Agent):
         self._write_log()
 
     def announced(self, announcement: Announcement) -> None:
-        before, regranted = self.announcement, set(self._granted) ^ set(announcement.granted)
+        regranted, now = set(self._granted) ^ set(announcement.granted), time.monotonic()
         for layer, reception in self._receptions.items():
             reception.buffer.latency_s = announcement.latency_s
             if layer in regranted:
-                self._pass_on(reception.restart(), time.monotonic())
+                self._pass_on(reception.restart(), now)
         self._granted = announcement.granted
-        if self._bottleneck and (regranted or not before or before.layers != announcement.layers):
-            self._bottleneck.rates_changed()
-        if self._bottleneck and announcement.measure and before is None:
-            self._ask_for_train()  # before joining, when there is no stream to disturb
-        elif self._sockets or self._train_until == inf:
-            self._subscribe(announcement)
+        self._subscriber.announced(announcement, now)
+        self._subscribe(announcement)
 
     def train_packet(self, position: int, arrived_at: float) -> None:
-        if self._train_until < inf:
-            self._train.append(arrived_at)
-            is_last = self._bottleneck and position == self._bottleneck.train_packets
-            quiet_s = 0.0 if is_last else 0.3  # its tail may have been dropped
-            self._train_until = time.monotonic() + quiet_s
+        self._subscriber.train_packet(position, arrived_at, time.monotonic())
 
     def work(self, now: float) -> float:
         self.shortest_turn_s = VIDEO_TURN_S if self._video and self._video.frames else 0.0
-        if self._bottleneck and now >= self._train_until:
-            self._train_until = inf
-            self._bottleneck.train(now, self._train, not self._sockets, self.hello.loss)
-            self._report()
+        subscriber = self._subscriber
+        subscriber.end_train_if_due(now)
         if now >= self._window_started_at + WINDOW_S:
             self._end_window(now)
+        if self.announcement and subscriber.layers != self._joined:
+            self._subscribe(self.announcement)
         if self._log and now >= self._next_log:
             self._next_log = now + LOG_PERIOD_S
             self._write_log()
@@ -140,21 +144,19 @@ class Receiver(Agent):
             self._ask_for_key()
         if self._byte_sinks and all(sink.ended for sink in self._byte_sinks.values()):
             self.finished = True
-        timers = self._train_until, self._window_started_at + WINDOW_S, self._next_log or inf
+        timers = subscriber.train_due_at, self._window_started_at + WINDOW_S, self._next_log or inf
         return min(*timers, now + GAP_TURN_S if gaps else inf)
 
     def _subscribe(self, announcement: Announcement) -> None:
-        """Join the base layer, and each whose cumulative rate fits r / (1 - L) (Yang, 3.4)."""
-        offers = announcement.layers[: self.hello.max_layers or None]
-        rates = [offer.rate_bps for offer in offers]
-        limit_bps = (self.hello.reported_bps or inf) / (1 - announcement.loss_tolerance)
-        wanted = {
-            (offers[k].group, announcement.port): k
-            for k, total in enumerate(rates if announcement.replicated else accumulate(rates))
-            if k == 0 or k in announcement.granted or fits(total, limit_bps)
-        }
-        self._watched = set(wanted.values()).intersection(announcement.granted)
-        self._joined_at = self._joined_at or time.monotonic()
+        layers, now = self._subscriber.layers, time.monotonic()
+        for layer in set(self._joined).difference(layers).intersection(self._receptions):
+            self._pass_on(self._receptions[layer].restart(), now)
+        self._joined, self._watched = layers, set(self._subscriber.granted)
+        wanted = {(announcement.layers[k].group, announcement.port): k for k in layers}
+        self._joined_at = self._joined_at or (now if layers else 0.0)
+        if self._subscriber.adapts and not self._experiments:
+            self._experiments = sock = joined_socket(*_EXPERIMENTS, self.interface)
+            self.watch(sock, partial(self._read_experiments, sock))
         for key in wanted.keys() - self._sockets.keys():
             overhead_bytes = data.frame_overhead_bytes(key[0])
             sock = self._sockets[key] = joined_socket(*key, self.interface)
@@ -188,6 +190,7 @@ class Receiver(Agent):
     def _pass_on(self, packets: Iterable[data.Packet], now: float) -> None:
         for packet in packets:
             self._first_packet_at = self._first_packet_at or now
+            self._receptions[packet.layer].note_use(packet, now)
             if packet.kind == data.VIDEO and self._viewing.is_wanted:
                 if self._video is None:
                     is_coded = self._receptions[packet.layer].is_coded
@@ -207,29 +210,24 @@ class Receiver(Agent):
         seconds, self._window_started_at = now - self._window_started_at, now
         windows = (reception.end_window(seconds) for reception in self._receptions.values())
         window = reduce(Window.with_layer, windows, Window(0.0))
-        if not self.announcement:
-            return
-        needs_repair = now < self._lost_at + NEED_S
-        loss = self._random_loss.end_window() * needs_repair
-        has_risen = loss > CLEAR_RISE * self.hello.loss
-        self.hello = self.hello._replace(needs_repair=needs_repair, loss=round(loss, 4))
-        if has_risen:  # Until the plan has made room, repair packets queue up.
-            self.send_hello(self.hello)
-        if self._bottleneck:
-            self._bottleneck.window(now, window, self.announcement.loss_tolerance)
-            if self._train_until == inf:
-                self._report()
-                if self._bottleneck.wants_train(now):
-                    self._ask_for_train()
+        self._subscriber.end_window(window, self._random_loss.end_window(), now)
+        self.hello = self._subscriber.hello
+
+    def _announce_experiment(self, layers: int) -> None:
+        self._send(wire.encode_experiment(self.hello.session, layers), _EXPERIMENTS)
+
+    def _read_experiments(self, sock: socket.socket) -> None:
+        with suppress(BlockingIOError):
+            for _ in range(_BATCH):
+                if layers := wire.parse_experiment(sock.recv(2048), self.hello.session):
+                    self._subscriber.note_experiment(layers)
 
     def _ask_for_repair(
         self, announcement: Announcement, gaps: Mapping[int, Reception], now: float
     ) -> None:
         """Ask the controller to route repair to this host, and the sender for what is routed."""
         if any(reception.buffer.has_loss(self.heard_until) for reception in gaps.values()):
-            self._lost_at = now
-            if not self.hello.needs_repair:
-                self.send_hello(self.hello._replace(needs_repair=True))
+            self._subscriber.note_loss(now)
         due = (
             request
             for layer, reception in sorted(gaps.items())
@@ -242,15 +240,10 @@ class Receiver(Agent):
             group = announcement.layers[0].group, request_port(announcement.port)
             self._send(build_requests(self._ssrc, requests), self._sender if self._fixed else group)
 
-    def _ask_for_train(self) -> None:
-        self._train, self._train_until = [], time.monotonic() + TRAIN_TIMEOUT_S
-        packets = self._bottleneck.train_packets if self._bottleneck else 0
-        self.send_hello(self.hello._replace(wants_train=True, train_packets=packets))
-
     def _ask_for_key(self) -> None:
         request = self.hello._replace(wants_key=True)
         if self._fixed:
-            self._send(encode(request), self._sender)
+            self._send(wire.encode(request), self._sender)
         else:
             self.send_hello(request)
 
@@ -261,14 +254,6 @@ class Receiver(Agent):
             self._asking[is_ipv6] = sending_socket(address[0], self.interface, loop=False)
         with suppress(OSError):  # the link may be down for a while
             self._asking[is_ipv6].sendto(datagram, socket.MSG_DONTWAIT, address)
-
-    def _report(self) -> None:
-        assert self._bottleneck and self.announcement
-        rate_bps = min(self._stated_bps, self._bottleneck.limit_bps)
-        reported_bps = 0.0 if rate_bps == inf else float(round(rate_bps))
-        if reported_bps != self.hello.reported_bps:
-            self.send_hello(self.hello._replace(reported_bps=reported_bps))
-        self._subscribe(self.announcement)
 
     def _write_log(self) -> None:
         if self._log:

@@ -4,11 +4,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from layercast.hosts.generations import DECODING_WAIT_S
+from layercast.hosts.intact import IntactTime
 from layercast.hosts.losses import Queueing, RandomLoss, Window
 from layercast.hosts.repair.buffer import RepairBuffer
 from layercast.hosts.tally import Tally
 from layercast.wire import data
 from layercast.wire.data import CodedPacket, Packet, RepairPacket
+
+PAUSE_S = 0.25  # A sender that sends nothing for longer has stopped, although no packet is lost.
 
 
 class Reception:
@@ -21,6 +24,9 @@ class Reception:
         self._layer = layer
         self._decoder: Any = None
         self._totals = 0, 0, 0, 0  # at the start of the window
+        self._intact = IntactTime()
+        self._next: tuple[int, int] | None = None  # the run and the number that would leave no gap
+        self._used_at, self._sent_at = 0.0, 0  # of the latest packet, by our clock and the sender's
 
     @property
     def is_coded(self) -> bool:
@@ -52,9 +58,27 @@ class Reception:
         payloads = self._decoder.expire(heard_until) if self._decoder else ()
         return self._take_decoded(payloads, now) + self.buffer.release(heard_until)
 
+    def note_use(self, packet: Packet, now: float) -> None:
+        """Note a packet that has been passed on. Gaps are timed by the sender's clock."""
+        sent_at = packet.timestamp or self._sent_at  # A repaired packet has none.
+        gap_s = now - self._used_at
+        if self._next and self._next[0] == packet.run:
+            gap_s = (sent_at - self._sent_at) % 2**32 / data.RTP_CLOCK_HZ
+        has_paused = gap_s > PAUSE_S + self.buffer.latency_s
+        if has_paused or self._next != (packet.run, packet.number):
+            self._intact.interrupt(now - gap_s)
+        self._intact.resume(now)
+        self._next, self._used_at, self._sent_at = (packet.run, packet.number + 1), now, sent_at
+
+    def intact_s(self, now: float) -> float:
+        """Return for how long the layer has been of use. A gap counts once it is certain."""
+        is_silent = now - self._used_at > PAUSE_S + self.buffer.latency_s + self.buffer.lateness_s
+        return self._intact.total_s(self._used_at if is_silent else now)
+
     def restart(self) -> list[Packet]:
         """Return all that waits, since the layer has been withdrawn or granted."""
         self.tally.restart()
+        self._intact.interrupt(self._used_at)
         self._decoder = None
         return self.buffer.restart()
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from layercast.model.network import Arc, Network
 from layercast.model.settings import MAX_LAYERS
+from layercast.model.units import format_rate
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,33 @@ class Traffic:
     rate_bps: float
 
 
-ScriptEvent = Join | Leave | LinkState | CapacityChange | LossChange | Traffic
+NetworkEvent = LinkState | CapacityChange | LossChange | Traffic
+ScriptEvent = Join | Leave | NetworkEvent
+
+FASTEST_TRAFFIC_BPS = 1e9  # that is really sent
+FAILS, IS_RESTORED = "fails", "is restored"
+
+
+def describe(event: ScriptEvent) -> str:
+    match event:
+        case Join(_, host, session):
+            return f"{host} joins {session}"
+        case Leave(_, host, session):
+            return f"{host} leaves {session}"
+        case LinkState(_, arc, up):
+            return f"link {arc.id} {IS_RESTORED if up else FAILS}"
+        case CapacityChange(_, rates_bps):
+            changed = ((arc, format_rate(rate_bps)) for arc, rate_bps in rates_bps.items())
+            return ", ".join(f"{arc.tail} -> {arc.head} is now {rate}" for arc, rate in changed)
+        case LossChange(_, shares):
+            return ", ".join(f"{a.tail} -> {a.head} loses {100 * s:g}%" for a, s in shares.items())
+        case Traffic(_, sender, receiver, rate_bps):
+            return f"{sender} sends {format_rate(rate_bps)} of unicast to {receiver}"
+
+
+def seed_of(join: Join, seed: int) -> str:
+    """Return the seed for the random choices of the receiver that a join starts."""
+    return f"{seed} {join.at_s} {join.session} {join.host}"
 
 
 class Outcome(NamedTuple):

@@ -20,6 +20,7 @@ from layercast.model.settings import (
     RoutingSettings,
 )
 
+PLANNED = "planned"  # the default scheme; `schemes` has the others
 SILENT_BPS = 1e3  # the rate that is planned for a layer which a stock sender leaves out
 
 
@@ -79,6 +80,8 @@ class Session:
     qos: QosSettings = field(default_factory=QosSettings)
     audience: AudienceSettings = field(default_factory=AudienceSettings)
     backups: tuple[str, ...] = ()  # the other sources, in order of preference
+    scheme: str = PLANNED  # the policy's
+    is_blind: bool = False  # Under that scheme, a host is sent whatever it joins.
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -239,6 +242,7 @@ class Policy:
     """The sessions, and the settings that apply to all of them."""
 
     sessions: tuple[Session, ...] = ()
+    scheme: str = PLANNED
     headroom: float = 0.05
     sharing: str = "max-min"
     query_interval_s: float = 30.0

@@ -91,6 +91,7 @@ class PlannedSession(TypedDict):
 
     name: str
     source: str
+    scheme: str
     mode: Literal["layered", "replicated"]
     partition: str | None
     utility: str | None
@@ -189,6 +190,9 @@ class Counters(TypedDict):
     moves: int
     repairs: int
     meter_drops: int
+    messages: int
+    table_changes: int
+    most_entries: int
 
 
 class Cluster(TypedDict):

@@ -17,6 +17,7 @@ from layercast.wire.frames import address_bytes
 EXACT_COOKIE = 2**64 - 1  # the mask that matches one cookie exactly
 
 _PACKET_OUT, _FLOW_MOD, _GROUP_MOD, _METER_MOD = 13, 14, 15, 29
+TABLE_CHANGES = _FLOW_MOD, _GROUP_MOD, _METER_MOD
 _ECHO, _MULTIPART, _BARRIER, _ROLE = 2, 18, 20, 24
 _ADD, _MODIFY, _DELETE = range(3)
 _FLOW_DELETE = 3

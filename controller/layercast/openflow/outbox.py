@@ -35,6 +35,7 @@ class Outbox:
     def __init__(self, clock: Clock) -> None:
         self.connected: set[int] = set()
         self.position = 0  # the number of requests so far, by which they can be put in order
+        self.message_count = self.table_change_count = 0  # of all that have been queued
         self.ports: dict[int, SwitchPorts] = defaultdict(SwitchPorts)  # by switch
         self._clock = clock
         self._reservations: dict[int, frozenset[str]] = {}
@@ -49,10 +50,13 @@ class Outbox:
         self._last_xid = self._last_xid % LAST_XID + 1
         return self._last_xid
 
-    def send(self, dpid: int, message: bytes) -> None:
-        """Queue a message. It is dropped if the switch is not connected."""
+    def send(self, dpid: int, *outgoing: bytes) -> None:
+        """Queue messages. They are dropped if the switch is not connected."""
         if dpid in self.connected:
-            self._queued.setdefault(dpid, []).append(message)
+            self._queued.setdefault(dpid, []).extend(outgoing)
+            for message in outgoing:
+                self.message_count += 1
+                self.table_change_count += message[1] in messages.TABLE_CHANGES
 
     def send_frame(
         self,

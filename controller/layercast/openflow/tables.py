@@ -41,6 +41,7 @@ class SwitchTables:
     ) -> None:
         """`seed` picks the first group id. It should be random, so as to miss an earlier run's."""
         self.corrections = 0  # entries that audits have restored or removed
+        self.most_entries = 0  # that any one switch has ever held
         self.behind: set[int] = set()  # switches that have missed a change, until they have it
         self.catching_up: set[int] = set()  # switches that are back, until their tables are known
         self._outbox, self._post = outbox, post
@@ -103,7 +104,8 @@ class SwitchTables:
     def _send(self, dpid: int, outgoing: list[bytes]) -> None:
         self._unconfirmed.add(dpid)
         if outgoing:
-            self._outbox.send(dpid, b"".join(outgoing))
+            self._outbox.send(dpid, *outgoing)
+            self.most_entries = max(self.most_entries, self.entry_count(dpid))
             if dpid not in self._outbox.connected:
                 self.behind.add(dpid)
 
@@ -228,9 +230,8 @@ class SwitchTables:
         self._shadows[dpid].release_stale_flooding()
         self.delete_stale_flows(dpid, stale)
         for meter_id in sorted({flow.meter for flow in stale} - {0}):
-            self._outbox.send(
-                dpid, messages.ORDERING_BARRIER + messages.delete(Meter(meter_id, 0, 0))
-            )
+            removal = messages.delete(Meter(meter_id, 0, 0))
+            self._outbox.send(dpid, messages.ORDERING_BARRIER, removal)
 
     def remove_stale_trees(self) -> None:
         self._stale_versions = {}

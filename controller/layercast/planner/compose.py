@@ -18,8 +18,10 @@ from layercast.model.plan import (
     SessionPlan,
 )
 from layercast.model.progress import Progress, unwatched
+from layercast.model.schemes import UNICAST, is_blind
 from layercast.model.session import Session
 from layercast.model.units import fits
+from layercast.planner.baselines import blind_plan, unicast_plan
 from layercast.planner.isolated import Alone, with_alone_rates
 from layercast.planner.kinds.mixed_ports import with_doubled_arcs
 from layercast.planner.kinds.multipath import spread_layers
@@ -54,6 +56,10 @@ def compose(
     `effort` scales the searches for better paths and cheaper trees. The `stopwatch` serves only
     to keep coded sessions within their `solver_limit`.
     """
+    if is_blind(problem.policy.scheme):
+        return blind_plan(problem, current)
+    if problem.policy.scheme == UNICAST:
+        return unicast_plan(problem)
     progress("choosing paths and shares")
     composer = _Composer(problem, current, stale, effort, stopwatch)
     for done, session in enumerate(problem.policy.sessions):

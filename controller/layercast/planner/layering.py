@@ -167,6 +167,6 @@ def may_add_layer(
     limit_bps: float,
 ) -> bool:
     """Return whether a receiver that has these layers may have `layer` too."""
-    if session.mode.needs_lower_layers and len(received) != layer:
+    if session.mode.needs_lower_layers and len(received) != layer and not session.is_blind:
         return False
     return fits(sum(rates_bps[k] for k in received) + rates_bps[layer], limit_bps)

@@ -5,6 +5,7 @@ from typing import Any
 
 from layercast.model.methods import AddedMethods
 from layercast.model.plan import Problem
+from layercast.model.schemes import SCHEMES
 from layercast.model.session import Session
 from layercast.planner.coding.methods import CODINGS
 from layercast.planner.coding.sizes import SIZINGS
@@ -21,6 +22,7 @@ NONE_ADDED: AddedMethods = MappingProxyType({})
 def choices(added: AddedMethods = NONE_ADDED) -> dict[str, Any]:
     """Return the policy keys that name a method, each with the names that it accepts."""
     return {
+        "scheme": (*SCHEMES, *added.get("scheme", ())),
         "sharing": SHARINGS,
         "utility": {**UTILITIES, **added.get("utility", {})},
         "partition": {**PARTITIONS, **added.get("partition", {})},

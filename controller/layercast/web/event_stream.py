@@ -6,9 +6,9 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
 from typing import Any
 
-from layercast.app.runtime import Runtime
 from layercast.model.status import ControllerStatus, Session, Status
 from layercast.web.encoding import to_json
+from layercast.web.served import Served
 
 LOOK_S = 0.1
 HEARTBEAT_S = 2.0
@@ -19,7 +19,7 @@ _MAX_SHARE_OF_TIME = 0.05
 class EventStream:
     """Captures and encodes the status once per change, however many clients listen."""
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Served) -> None:
         self._runtime = runtime
         self._listeners: set[asyncio.Queue[bytes]] = set()
         self._task: asyncio.Task | None = None

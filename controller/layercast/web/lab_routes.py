@@ -1,4 +1,4 @@
-"""The routes that drive a lab, when the controller runs in one."""
+"""The routes that drive a lab or a simulation, when the controller runs in one."""
 
 import asyncio
 import base64
@@ -14,27 +14,27 @@ from fastapi import APIRouter, Response
 from fastapi.responses import StreamingResponse
 
 from layercast.app.settings import NotFound
-from layercast.experiments.lab.remote import ask_lab
 from layercast.web.event_stream import message
 from layercast.web.openapi import answers, request_body, text_answers
 from layercast.web.routes import Body
 from layercast.web.schemas import EventsDone, Lab
+from layercast.web.served import LabLink
 
 MEASURE_PERIOD_S = 0.5
 PICTURE_PERIOD_S = 1 / 16
 
 
-def lab_routes(lab: str | None) -> APIRouter:
+def lab_routes(lab: LabLink | None) -> APIRouter:
     router = APIRouter(prefix="/api/v1/lab")
 
-    def socket_path() -> str:
+    def linked() -> LabLink:
         if not lab:
             raise NotFound("this controller does not run in a lab")
         return lab
 
     @lru_cache(maxsize=1)
     def receivers(_period: int) -> list[dict[str, Any]]:
-        return ask_lab(socket_path(), {})
+        return linked().ask({})
 
     async def pictures_and_rates(enlarged: tuple[str, str] | None) -> AsyncIterator[bytes]:
         period, listed = 0, []
@@ -59,8 +59,8 @@ def lab_routes(lab: str | None) -> APIRouter:
 
     @router.get("", response_model=None, responses=answers(Lab))
     def is_running() -> dict[str, bool]:
-        """Whether this controller runs in a lab."""
-        return {"running": bool(lab)}
+        """Whether this controller runs in a lab, and whether that is simulated."""
+        return {"running": bool(lab), "simulated": bool(lab and lab.is_simulated)}
 
     @router.post(
         "/events",
@@ -70,7 +70,7 @@ def lab_routes(lab: str | None) -> APIRouter:
     )
     def make_happen(body: Body) -> dict[str, Any]:
         """Make one event happen now. It has the keys of an events file, without `at`."""
-        return {"done": ask_lab(socket_path(), {"event": body.plain()})}
+        return {"done": linked().ask({"event": body.plain()})}
 
     @router.get(
         "/stream",
@@ -82,7 +82,7 @@ def lab_routes(lab: str | None) -> APIRouter:
 
         With `session` and `host`, the pictures are that receiver's alone, at their full size.
         """
-        socket_path()
+        linked()
         enlarged = (session, host) if host else None
         return StreamingResponse(pictures_and_rates(enlarged), media_type="text/event-stream")
 

@@ -7,8 +7,8 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from layercast.app.runtime import Runtime
 from layercast.model.status import Link, Session
+from layercast.web.served import Served
 
 _COUNTERS = {
     "packets": "Packets that switches handed to the controller",
@@ -24,7 +24,7 @@ _COUNTERS = {
 class Metrics(Collector):
     """Collects the Prometheus metrics from a fresh status at each scrape."""
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Served) -> None:
         self._runtime = runtime
 
     def text(self) -> bytes:

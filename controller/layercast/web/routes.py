@@ -11,7 +11,6 @@ from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import StreamingResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from layercast.app.runtime import Runtime
 from layercast.formats.document import parse_document
 from layercast.formats.keys import SESSION_KEYS
 from layercast.formats.value import Value
@@ -21,6 +20,7 @@ from layercast.web.encoding import to_json
 from layercast.web.event_stream import EventStream
 from layercast.web.openapi import answers, request_body, text_answers
 from layercast.web.schemas import ReceiverKeys, ReceiverList, SessionKeys, SessionList
+from layercast.web.served import Served
 
 MAX_BODY_BYTES = 2**20
 
@@ -44,7 +44,7 @@ async def _body(request: Request) -> Value:
 Body = Annotated[Value, Depends(_body)]
 
 
-def controller_routes(runtime: Runtime) -> APIRouter:
+def controller_routes(runtime: Served) -> APIRouter:
     router, settings, stream = APIRouter(prefix=_PREFIX), runtime.settings, EventStream(runtime)
     session_keys = {name: key.help for name, key in SESSION_KEYS.items()}
     receiver_keys = {n: key.description or "" for n, key in ReceiverKeys.model_fields.items()}

@@ -60,9 +60,10 @@ class Health(BaseModel):
 
 
 class Lab(BaseModel):
-    """Whether the controller runs in a lab."""
+    """Whether the controller runs in a lab, and whether that is simulated."""
 
     running: bool
+    simulated: bool
 
 
 class EventsDone(BaseModel):

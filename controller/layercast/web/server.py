@@ -16,7 +16,6 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from layercast import __version__
-from layercast.app.runtime import Runtime
 from layercast.app.settings import NotFound
 from layercast.model.errors import InputError, LayercastError
 from layercast.web.access import Access
@@ -27,12 +26,16 @@ from layercast.web.playlist import MEDIA_TYPE, playlist
 from layercast.web.proxy import HeadAsGet, PublicUrl, SubPath
 from layercast.web.routes import WithoutFinalSlash, controller_routes
 from layercast.web.schemas import Health
+from layercast.web.served import LabLink, Served
 
 _STATIC = Path(__file__).parent / "static"
 
 
 def build_app(
-    runtime: Runtime, token: str | None, lab: str | None = None, public_url: PublicUrl | None = None
+    runtime: Served,
+    token: str | None,
+    lab: LabLink | None = None,
+    public_url: PublicUrl | None = None,
 ) -> ASGIApp:
     app = FastAPI(
         title="Layercast",

@@ -4,14 +4,18 @@ import json
 from typing import Any, NamedTuple
 
 from layercast.model.curve import Points, fault_in
+from layercast.model.session import PLANNED
 
 AGENT_GROUP = "224.0.0.254"  # set aside for experiments by RFC 4727; the edge switch takes it
 AGENT_PORT = 7667
+EXPERIMENTS_PORT = 7668  # of the same group, where receivers that adapt hear of each other
 SUBSTREAM_PORTS = range(40_000, 50_000)
 
 # The seconds between hellos, by role. The controller forgets an agent that misses three.
 HELLO_PERIODS_S = {"send": 0.5, "receive": 1.0, "relay": 0.5}
+FIRST_HELLOS_S = 0.2  # until the controller has answered
 _MAX_RATE_BPS = 1e15
+_USUAL_SCHEME = "scheme", PLANNED
 
 
 class Hello(NamedTuple):
@@ -71,13 +75,15 @@ class Announcement(NamedTuple):
     latency_s: float = 0.0  # for how long a receiver waits for repair
     repair_bps: tuple[float, ...] = ()  # by layer, the rate of the repair that is routed
     viewers: tuple[float, ...] = ()  # to a sender: by layer, the weight of those who end at it
+    scheme: str = PLANNED
 
     def repair_bps_of(self, layer: int) -> float:
         return self.repair_bps[layer] if layer < len(self.repair_bps) else 0.0
 
 
 def encode(message: Hello | Announcement) -> bytes:
-    stated = {name: value for name, value in message._asdict().items() if value}
+    fields = zip(message._fields, message, strict=True)
+    stated = {name: value for name, value in fields if value and (name, value) != _USUAL_SCHEME}
     return json.dumps(stated, separators=(",", ":")).encode()
 
 
@@ -132,9 +138,20 @@ def parse_announcement(payload: bytes) -> Announcement | None:
             _rate(fields.get("latency_s", 0)),
             tuple(map(_rate, fields.get("repair_bps", ()))),
             tuple(map(_rate, fields.get("viewers", ()))),
+            str(fields.get("scheme", PLANNED)),
         )
     except (ValueError, TypeError, AttributeError, RecursionError):
         return None
+
+
+def encode_experiment(session: str, layers: int) -> bytes:
+    """Return a receiver's notice to the others that it has risen to so many layers."""
+    return bytes([layers]) + session.encode()
+
+
+def parse_experiment(payload: bytes, session: str) -> int:
+    """Return the number of layers in a notice about this session, or else 0."""
+    return payload[0] if payload and payload[1:] == session.encode() else 0
 
 
 def _curve(listed: Any) -> Points:

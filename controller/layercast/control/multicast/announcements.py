@@ -193,6 +193,7 @@ def _announcement(session: Session, offers: Offers) -> Announcement:
         redundancy=session.coding.redundancy,
         max_layers=session.layer_count,
         latency_s=session.audience.latency_s,
+        scheme=session.scheme,
     )
 
 

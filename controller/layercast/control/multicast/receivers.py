@@ -198,7 +198,7 @@ class ReceiverReview:
         if sender and not (agent or override.static or sender.hello.is_plain):
             return None  # a sender joins only to hear the requests for repair
         reported_bps = min(override.rate_bps, (agent and agent.hello.reported_bps) or inf)
-        if agent or override.static:
+        if override.static or (agent and not session.is_blind):
             # An agent joins whichever layers it is granted, so it counts as requesting them all.
             max_layers = (agent and agent.hello.max_layers) or session.layer_count
             requested = list(range(min(max_layers, session.layer_count)))

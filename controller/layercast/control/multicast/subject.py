@@ -266,7 +266,7 @@ class MulticastSubject:
 
     def _configure(self, policy: Policy, overrides: Overrides) -> None:
         difference = self.sessions.configure(policy, overrides)
-        self.live.set_headroom(policy.headroom)
+        self.live.set_limits(policy)
         for name in difference.removed:
             self.live.close(name)
             self._announcer.lift_rate_cap(name)

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from http.client import HTTPConnection
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 from layercast.experiments.lab.namespaces import SCRATCH
@@ -15,6 +16,8 @@ from layercast.experiments.lab.testbed import Testbed, wait_for
 from layercast.model.errors import LayercastError
 
 LAYERCAST = (sys.executable, "-m", "layercast")
+
+_BAD_INPUT = 2  # an exit status
 
 _serial = count(1)
 
@@ -91,9 +94,15 @@ class ReceiverProcess:
         self._log_path, self._read_bytes = scratch_file(".jsonl"), 0
         self._samples: list[dict[str, Any]] = []
         command = *LAYERCAST, "receive", "--log", self._log_path, *arguments, "--", session
-        self.process = testbed.start(
-            host, *command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-        )
+        self._errors_path = Path(scratch_file(".log"))
+        with self._errors_path.open("w") as errors:
+            self.process = testbed.start(host, *command, stdout=subprocess.DEVNULL, stderr=errors)
+
+    def complaint(self) -> str:
+        """Return the process's last words, if it has ended because its input was wrong."""
+        if self.process.poll() != _BAD_INPUT:
+            return ""
+        return self._errors_path.read_text().strip().rpartition("layercast: ")[2]
 
     def stop(self) -> None:
         self.process.terminate()

@@ -1,6 +1,8 @@
 """One run of `layercast lab`, from start to end."""
 
+import shutil
 import signal
+import threading
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
@@ -14,9 +16,9 @@ from mininet.log import setLogLevel
 from layercast.experiments.lab.experiment import Experiment, Options
 from layercast.experiments.lab.namespaces import SCRATCH, run_in_namespaces
 from layercast.experiments.lab.remote import serve_remote
+from layercast.experiments.playback.recorder import Recorder
 from layercast.experiments.scenario import Scenario
-from layercast.formats.events import parse_event
-from layercast.formats.value import Value
+from layercast.model.errors import LayercastError
 
 _REMOTE = str(SCRATCH / "lab.sock")
 
@@ -43,29 +45,50 @@ def run_lab(
             tell = while_busy.enter_context(watching())
             experiment = Experiment(scenario, options, tell)
             if options.recorder:
-                options.recorder.start(experiment.testbed)
-                at_the_end.callback(options.recorder.keep_log, experiment.controller.log_path)
+                at_the_end.callback(_keep_log, experiment, options.recorder)
             if stay:
                 serve_remote(_REMOTE, partial(_answer, experiment))
             with suppress(*[KeyboardInterrupt] * stay):
-                experiment.play(seconds)
+                experiment.play(seconds, stays=stay or shell)
                 if stay and seconds is None and not shell:
                     while_busy.close()
                     tell("the events are played, and the lab stays up until Ctrl-C")
                     experiment.watch_until(lambda: False)
             if shell:
                 while_busy.close()
-                _open_shell(experiment)
+                if options.recorder:
+                    tell("the recording goes on until you leave the prompt")
+                _open_shell(experiment, tell)
             return experiment.result()
 
     return run_in_namespaces(inside)
 
 
-def _open_shell(experiment: Experiment) -> None:
+def _keep_log(experiment: Experiment, recorder: Recorder) -> None:
+    if recorder.has_started:
+        shutil.copy(experiment.controller.log_path, recorder.folder / "controller.log")
+
+
+def _open_shell(experiment: Experiment, tell: Callable[[str], object]) -> None:
+    """Give the user Mininet's prompt, while another thread goes on measuring."""
+    has_left = threading.Event()
+
+    def watch() -> None:
+        try:
+            experiment.watch_until(has_left.is_set)
+        except LayercastError as error:
+            tell(f"measuring has stopped: {error}")
+
+    watcher = threading.Thread(target=watch, name="measuring")
     signal.signal(signal.SIGINT, signal.default_int_handler)
     setLogLevel("output")
     CLI.readlineInited = True  # no history file is left in the user's home
-    CLI(experiment.testbed.net)
+    watcher.start()
+    try:
+        CLI(experiment.testbed.net)
+    finally:
+        has_left.set()
+        watcher.join()
 
 
 def _interrupt_once(*_: object) -> None:
@@ -75,11 +98,7 @@ def _interrupt_once(*_: object) -> None:
 
 def _answer(experiment: Experiment, request: dict[str, Any]) -> Any:
     if "event" in request:
-        scenario = experiment.scenario
-        events = parse_event(
-            Value.of(request["event"], "the event"), scenario.topology, scenario.policy
-        )
-        return [experiment.apply(event) for event in events]
+        return experiment.apply_entry(request["event"])
     since = time.monotonic() - 1.5
     return [
         {

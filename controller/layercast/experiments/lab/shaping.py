@@ -8,8 +8,8 @@ from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
 
-QUEUE_S = 0.15
-_LEAST_QUEUE_BYTES = 100_000  # holds a packet train
+from layercast.experiments.playback.network import LEAST_QUEUE_BYTES, QUEUE_S
+
 # The classes that Open vSwitch's kernel datapath takes for the queues 0, 1 and 2.
 _LOW, _MIDDLE, _HIGH = "1:1", "1:2", "1:3"
 # A value and a mask for the IP header's second byte: DSCP 48 to 63, 40 to 47, 32 to 39, 24 to 31.
@@ -63,7 +63,7 @@ def capacity(device: str, capacity_bps: float, delay_s: float, loss: float = 0) 
     """Yield the commands that set a shaper's rate. With delay or loss, its queues are netem's."""
     rate = f"rate {capacity_bps:.0f}bit burst 15k cburst 15k quantum 1600"
     yield f"class replace dev {device} parent 5: classid 5:1 htb {rate}"
-    size = max(_LEAST_QUEUE_BYTES, int(capacity_bps / 8 * (QUEUE_S + delay_s)))
+    size = max(LEAST_QUEUE_BYTES, int(capacity_bps / 8 * (QUEUE_S + delay_s)))
     # A drop from the tail is an error for the sender. The userspace datapath would then give up the
     # rest of its batch, whatever the priorities in it.
     leaf, first_handle = f"pfifo_head_drop limit {size // 1200}", 10

@@ -17,9 +17,10 @@ from mininet.node import OVSSwitch
 from layercast.experiments.lab import shaping
 from layercast.experiments.lab.namespaces import SCRATCH, has_netem, run
 from layercast.experiments.lab.priorities import SWITCH_NICENESS, favour
-from layercast.experiments.lab.wiring import Wiring, datapath_ids, node_names
+from layercast.experiments.lab.wiring import Wiring, node_names
+from layercast.experiments.playback.network import datapath_ids
 from layercast.model.errors import LayercastError
-from layercast.model.network import Arc, Link, Topology
+from layercast.model.network import Arc, Topology
 
 T = TypeVar("T")
 
@@ -103,25 +104,6 @@ class Testbed:
                 command += ["max_backoff=1000", "connection_mode=out-of-band"]
             command += ["--", "set", "bridge", switch.name, f"controller=[{','.join(ids)}]"]
         run("ovs-vsctl", *command)
-
-    def what_the_controller_is_told(self) -> Topology:
-        """Return a topology with names, costs and only what the controller cannot discover."""
-        network, links = self.topology.network, {}
-        for arc, link in network.links.items():
-            hidden = arc.tail in network.host_set and link.capacity_bps != network.capacity_bps(
-                arc.reverse
-            )
-            if hidden or link.capacity_bps in (0, inf):
-                links[arc] = link._replace(capacity_source="declared")
-            else:
-                links[arc] = Link(inf, link.delay_s, link.cost, "default")
-        between_switches = (
-            arc for arc in links if network.host_set.isdisjoint((arc.tail, arc.head))
-        )
-        measurable = frozenset(arc.id for arc in between_switches if self.emulates_delay)
-        network = replace(network, links=links)
-        # The lab names its own ports, whatever they are called in the network that it imitates.
-        return replace(self.topology, network=network, undeclared_delays=measurable, port_names={})
 
     def interface(self, arc: Arc) -> str:
         """Return the name of the interface that the arc leaves by."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from mininet.topo import Topo
 
+from layercast.experiments.playback.network import datapath_ids, mac_address
 from layercast.model.network import Topology
 
 _USABLE_NAME = re.compile(r"(?!lo$|ovs)[A-Za-z][A-Za-z0-9_]{0,8}")
@@ -28,13 +29,6 @@ def node_names(topology: Topology) -> dict[str, str]:
     return names
 
 
-def datapath_ids(topology: Topology) -> dict[str, int]:
-    free = (number for number in range(1, 2**32) if number not in topology.dpids.values())
-    return {
-        switch: topology.dpids.get(switch) or next(free) for switch in topology.network.switches
-    }
-
-
 class Wiring(Topo):
     """A Mininet `Topo`. With `shaped`, its links carry the `bw` that TCLink takes."""
 
@@ -43,8 +37,7 @@ class Wiring(Topo):
         for switch, dpid in datapath_ids(topology).items():
             self.addSwitch(names[switch], dpid=f"{dpid:016x}")
         for number, host in enumerate(network.hosts, 1):
-            mac = (0x020000000000 + number).to_bytes(6, "big").hex(":")
-            self.addHost(names[host], ip=f"{topology.addresses[host]}/8", mac=mac)
+            self.addHost(names[host], ip=f"{topology.addresses[host]}/8", mac=mac_address(number))
         seen = set()
         for arc in network.links:
             if arc.id not in seen:

@@ -12,6 +12,7 @@ from layercast.wire.membership import Record, RecordType
 from layercast.wire.routers import parse_query
 
 _REQUEST, _REPLY = 1, 2
+_ARP_RETRY_S = 1.0
 
 
 class Host:
@@ -25,7 +26,8 @@ class Host:
         self.filters: dict[str, Record] = {}  # by group, how a query is answered
         self.listeners: dict[int, Callable[[bytes], object]] = {}  # by UDP port
         self.arriving: dict[Stream, Sequence[Carried]] = {}  # the copies of each stream
-        self.watchers: dict[str, Callable[[], object]] = {}  # of the streams to each group
+        self._watchers: dict[str, Callable[[], object]] = {}  # by group
+        self._resolving: dict[str, Callable[[str], object]] = {}  # by address
         self._arrives_at: dict[Stream, tuple[float, float]] = {}  # its last change, and its delay
         self._fragments = b""
 
@@ -44,18 +46,29 @@ class Host:
         source = self._link_local if ":" in destination else self.address
         return _datagram(self.mac, source, mac, destination, source_port, port, payload)
 
-    def ask_for(self, address: str) -> None:
-        """Send the ARP request that precedes unicast traffic."""
-        self.send(self._arp(_REQUEST, self.address, frames.BROADCAST_MAC, address))
+    def resolve(self, address: str, then: Callable[[str], object]) -> None:
+        """Ask by ARP until the host with this address answers, and call `then` with its MAC."""
+        self._resolving[address] = then
+        self._ask_for(address)
 
-    def subscribe(self, groups: Sequence[str]) -> None:
-        self.filters |= {group: Record(RecordType.IS_EXCLUDE, group) for group in groups}
-        self._report([Record(RecordType.TO_EXCLUDE, group) for group in groups])
+    def keep_joined(self, watcher: Callable[[], object], groups: Sequence[str]) -> None:
+        """Make these one program's groups. Its `watcher` is told when their streams change."""
+        left = [g for g, other in self._watchers.items() if other == watcher and g not in groups]
+        joined = [group for group in groups if group not in self._watchers]
+        for group in left:
+            del self._watchers[group], self.filters[group]
+        for group in joined:
+            self._watchers[group], self.filters[group] = (
+                watcher,
+                Record(RecordType.IS_EXCLUDE, group),
+            )
+        changes = [Record(RecordType.TO_INCLUDE, group) for group in left]
+        changes += [Record(RecordType.TO_EXCLUDE, group) for group in joined]
+        for is_ipv6 in (False, True):
+            self._report([record for record in changes if (":" in record.group) == is_ipv6])
 
-    def unsubscribe(self, groups: Sequence[str]) -> None:
-        for group in groups:
-            self.filters.pop(group, None)
-        self._report([Record(RecordType.TO_INCLUDE, group) for group in groups])
+    def streams_to(self, group: str) -> list[tuple[Stream, Sequence[Carried]]]:
+        return [pair for pair in self.arriving.items() if pair[0].header.destination == group]
 
     def hear(self, frame: bytes, header: Header) -> None:
         """Take a single frame that the network card has accepted."""
@@ -65,9 +78,11 @@ class Host:
         elif not (parsed := frames.parse_frame(frame)):
             return
         elif parsed.ethertype == frames.ARP:
-            if parsed.payload[7] == _REQUEST and self._has_address(parsed.destination):
-                asker = parsed.payload[8:14]
-                self.send(self._arp(_REPLY, parsed.destination, asker, parsed.source))
+            operation, mac = parsed.payload[7], parsed.payload[8:14]
+            if operation == _REQUEST and self._has_address(parsed.destination):
+                self.send(self._arp(_REPLY, parsed.destination, mac, parsed.source))
+            elif operation == _REPLY and parsed.source in self._resolving:
+                self._resolving.pop(parsed.source)(mac.hex(":"))
         elif self.filters and (query := parse_query(parsed)):
             is_ipv6 = parsed.ethertype == frames.IPV6
             asked = (r for r in self.filters.values() if query.group in ("", r.group))
@@ -89,7 +104,7 @@ class Host:
             self.arriving[stream] = copies
         elif self.arriving.pop(stream, None) and self._arrives_at[stream][0] <= self.agenda.now:
             del self._arrives_at[stream]
-        if watcher := self.watchers.get(stream.header.destination):
+        if watcher := self._watchers.get(stream.header.destination):
             watcher()
 
     def _take_fragment(self, frame: bytes) -> None:
@@ -101,6 +116,11 @@ class Host:
         is_whole = not flags & 0x2000
         if is_whole and (listener := self.listeners.get(int.from_bytes(self._fragments[2:4]))):
             listener(self._fragments[8:])
+
+    def _ask_for(self, address: str) -> None:
+        if address in self._resolving:
+            self.agenda.after(_ARP_RETRY_S, self._ask_for, address)
+            self.send(self._arp(_REQUEST, self.address, frames.BROADCAST_MAC, address))
 
     def _has_address(self, address: str) -> bool:
         return address == self.address

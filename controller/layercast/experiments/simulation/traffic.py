@@ -37,6 +37,10 @@ class Carried(NamedTuple):
     lucky_share: float = 1.0  # that no link has lost at random
     delay_s: float = 0.0
 
+    @property
+    def arrived_share(self) -> float:
+        return self.kept_share * self.lucky_share
+
 
 @dataclass(eq=False)
 class Stream:
@@ -46,6 +50,7 @@ class Stream:
     frame: bytes
     rate_bps: float = 0.0
     frame_bytes: float = 0.0  # the mean size of the frames
+    share: float = 1.0  # A substream has only a part of the packets that its layer needs.
     sent: Count = field(default_factory=Count)
     hop_count: int = 0
 

@@ -1,6 +1,7 @@
 """The load that the live plan puts on each arc, and the residual capacity that it leaves."""
 
 from collections.abc import Callable, Iterable, Iterator
+from math import inf
 
 from layercast.model.network import Arc, Network
 from layercast.model.plan import NO_CROSS_TRAFFIC
@@ -16,6 +17,7 @@ class LinkLoads:
 
     def __init__(self, network: Network, headroom: float) -> None:
         self.network, self.headroom = network, headroom
+        self.is_blind = False  # Then any load may be put on a link that works.
         self.cross_shares = NO_CROSS_TRAFFIC
         self._changed: set[Arc] = set()
         self._loads_bps: dict[Arc, float] = {}
@@ -49,6 +51,8 @@ class LinkLoads:
     def limit_bps(self, arc: Arc, loss_tolerance: float = 0.0) -> float:
         """Return the most that all sessions together may put on the arc."""
         usable_bps = self.network.capacity_bps(arc) * (1 - self.headroom)
+        if self.is_blind:
+            return inf if usable_bps else 0.0
         if any(self.cross_shares):
             usable_bps -= self.cross_shares.total_bps(arc)
         return usable_bps / (1 - loss_tolerance)

@@ -20,7 +20,8 @@ from layercast.model.plan import (
     Substream,
     summed_loads_bps,
 )
-from layercast.model.session import Member, Session
+from layercast.model.schemes import is_blind
+from layercast.model.session import Member, Policy, Session
 from layercast.model.units import fits
 from layercast.planner.live.admission import admit, first_rates_bps
 from layercast.planner.live.link_loads import LinkLoads
@@ -118,8 +119,8 @@ class LivePlan:
         self._states.pop(name).close()
         self._changed.add(name)
 
-    def set_headroom(self, headroom: float) -> None:
-        self.loads.headroom = headroom
+    def set_limits(self, policy: Policy) -> None:
+        self.loads.headroom, self.loads.is_blind = policy.headroom, is_blind(policy.scheme)
 
     def set_cross_shares(self, shares: CrossShares) -> None:
         self.loads.cross_shares = shares
@@ -266,8 +267,8 @@ def _keeps_its_trees(state: SessionState, new: Session) -> bool:
         new.mode.name,
         new.is_coded,
     )
-    same_vlan = old.addressing.vlan == new.addressing.vlan
-    return same_kind and same_vlan and len(state.rates_bps) <= new.layer_count
+    same_network = (old.addressing.vlan, old.is_blind) == (new.addressing.vlan, new.is_blind)
+    return same_kind and same_network and len(state.rates_bps) <= new.layer_count
 
 
 def _newcomers(state: SessionState, plan: SessionPlan) -> Iterator[Receiver]:

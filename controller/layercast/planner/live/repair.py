@@ -59,8 +59,9 @@ class _Repair:
             self.changed.add(name)
             session = state.session
             has_capacity = self._loads.capacity_test(session.audience.loss_tolerance)
-            # A local repair ignores delay, so such a session's receivers are grafted one by one.
-            if session.is_delay_sensitive or not state.repair_locally(substream, arc, has_capacity):
+            # A local repair ignores each path's length, so these receivers are grafted one by one.
+            minds_paths = session.is_delay_sensitive or session.is_blind
+            if minds_paths or not state.repair_locally(substream, arc, has_capacity):
                 self._cut(name, substream, arc)
 
     def shed_overload(self, arcs: Iterable[Arc]) -> None:

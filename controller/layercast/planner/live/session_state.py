@@ -10,6 +10,7 @@ from layercast.model.session import Member, mixed_nodes
 from layercast.model.units import fits
 from layercast.planner.live.link_loads import CapacityTest, LinkLoads
 from layercast.planner.routing.branch import cheapest_branch, repair_path
+from layercast.planner.routing.least_cost import least_cost_tree
 from layercast.planner.routing.tree import Tree
 
 SubstreamId = tuple[int, int]  # the layer's index, and the substream's index within that layer
@@ -48,6 +49,7 @@ class SessionState:
         self._tree_changes: dict[SubstreamId, TreeChange] = defaultdict(TreeChange)
         self._changed_hosts: set[str] = set()
         self._snapshot: SessionPlan | None = None
+        self._least_cost: Tree | None = None  # to every node, once a blind session has needed it
         network = loads.network.in_vlan(plan.session.addressing.vlan)
         for k, layer in enumerate(plan.layers):
             for index, substream in enumerate(layer.substreams):
@@ -127,6 +129,7 @@ class SessionState:
     # Changes.
 
     def set_network(self, network: Network) -> None:
+        self._least_cost = None
         for tree in self.trees.values():
             tree.network = network.in_vlan(self.session.addressing.vlan)
 
@@ -267,6 +270,8 @@ class SessionState:
     def _reach(self, substream: SubstreamId, member: Member, has_capacity: CapacityTest) -> bool:
         """Make one tree reach the member within its delay bound. Return whether it does."""
         tree = self.trees[substream]
+        if self.session.is_blind:
+            return self._reach_blindly(substream, member.node)
         if member.node in tree and fits(tree.delay_s[member.node], member.max_delay_s):
             return True
         rate_bps = self.substream_rate_bps(substream)
@@ -278,6 +283,16 @@ class SessionState:
         if branch:
             self._add_path(substream, branch.path)
         return branch is not None
+
+    def _reach_blindly(self, substream: SubstreamId, node: str) -> bool:
+        """Go back along the node's least-cost path until it meets the tree, as a PIM join does."""
+        tree = self.trees[substream]
+        self._least_cost = self._least_cost or least_cost_tree(tree.network, tree.root)
+        if node not in tree and node in self._least_cost:
+            path = self._least_cost.path_to(node)
+            start = max(index for index, arc in enumerate(path) if arc.tail in tree)
+            self._add_path(substream, path[start:])
+        return node in tree
 
     def _add_path(self, substream: SubstreamId, path: Path) -> None:
         tree = self.trees[substream]

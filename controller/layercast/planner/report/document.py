@@ -64,6 +64,7 @@ class _Writer:
         document: status.PlannedSession = {
             "name": session.name,
             "source": self.name(plan.source) if plan.source else session.source,
+            "scheme": session.scheme,
             "mode": session.mode.name,
             "partition": None if session.rates.fixed_bps else session.rates.partition,
             "utility": None if session.rates.fixed_bps else session.rates.utility,

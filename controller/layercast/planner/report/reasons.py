@@ -38,6 +38,8 @@ def reasons(plan: SessionPlan, name: Namer = str) -> list[str | None]:
                 f"no limit is known on its path, so it counts as {format_rate(UNLIMITED_RATE_BPS)}"
                 "; to raise that, set the session's max_rate or declare a capacity"
             )
+        if plan.session.is_blind and not fits(plan.rate_bps(receiver), receiver.isolated.rate_bps):
+            clauses.append(f"its path carries only {format_rate(receiver.isolated.rate_bps)}")
         if (share := receiver.member.repair_share) and receiver.layers:
             clauses.append(
                 f"it loses packets, so {share:.0%} more than its rate is kept for repair"

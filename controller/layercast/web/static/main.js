@@ -159,7 +159,8 @@ function setConnected(connected) {
 
 async function lookForLab() {
   try {
-    const { running } = await request("lab");
+    const { running, simulated } = await request("lab");
+    byId("simulated").hidden = !simulated;
     if (running && !state.inLab) {
       state.inLab = true;
       const measured = (entries) => {

@@ -1,0 +1,1 @@
+"""What the lab and the simulation share: playing the events, measuring, and recording."""
