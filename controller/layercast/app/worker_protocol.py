@@ -56,19 +56,20 @@ class WorkerProtocol:
             # By number, since a lookup is quickest if plans and network share their arcs.
             numbered = [(self._numbers[arc], link) for arc, link in links.items()]
             changes, self._network = (numbered, new.switches, new.hosts, new.failed), new
-        self._send((replace(job.problem, network=Network()), changes, job.stale, len(job.current)))
+        outline = job._replace(problem=replace(job.problem, network=Network()), current={})
+        self._send((outline, changes, len(job.current)))
         for plan in job.current.values():
             self._send_plan(plan)
 
     def receive_job(self) -> Job:
-        problem, changes, stale, count = self._receive()
+        job, changes, count = self._receive()
         if changes:
             numbered, switches, hosts, failed = changes
             changed = {self._numbers.arcs[number]: link for number, link in numbered}
             links = {a: link for a, link in {**self._network.links, **changed}.items() if link}
             self._network = Network(switches, hosts, links, failed).in_order()
         current = {plan.session.name: plan for plan in self._receive_plans(count)}
-        return Job(replace(problem, network=self._network), current, stale)
+        return job._replace(problem=replace(job.problem, network=self._network), current=current)
 
     def send_result(self, result: Result | str) -> None:
         """Send the result, or the reason why there is none."""

@@ -48,13 +48,15 @@ def compose(
     effort: float = 1.0,
     stopwatch: Stopwatch = stopped,
     progress: Progress = unwatched,
+    barely_changed: Collection[str] = (),
 ) -> Plan:
     """Plan every session of the problem.
 
     A session that has a `current` plan is changed only where that is needed or worthwhile. Unless
     it is `stale`, it is not even routed again, provided that its share of the links is the same.
-    `effort` scales the searches for better paths and cheaper trees. The `stopwatch` serves only
-    to keep coded sessions within their `solver_limit`.
+    `effort` scales the searches for better paths and cheaper trees, and sessions that have
+    `barely_changed` do without the second. The `stopwatch` serves only to keep coded sessions
+    within their `solver_limit`.
     """
     if is_blind(problem.policy.scheme):
         return blind_plan(problem, current)
@@ -68,7 +70,7 @@ def compose(
     progress("looking for better trees")
     composer.use_leftover_capacity()
     composer.spread_layers()
-    composer.improve_trees()
+    composer.improve_trees(barely_changed)
     composer.avoid_needless_moves()
     return composer.plan()
 
@@ -144,7 +146,7 @@ class _Composer:
             self._planners[plan.session.name] = planner
             self._set(planner.rebuild(plan))
 
-    def improve_trees(self) -> None:
+    def improve_trees(self, barely_changed: Collection[str]) -> None:
         """Search for cheaper trees, with a budget of work that all trees share equally."""
         routed = self._routed_on_trees()
         tree_count = sum(len(plan.layers) for plan, _ in routed)
@@ -156,7 +158,9 @@ class _Composer:
         # With less work than this, the search would hardly begin.
         if work_per_tree > 5 * len(network.links):
             for plan, planner in routed:
-                self._set(planner.improve(plan, work_per_tree))
+                name = plan.session.name
+                if name not in barely_changed or plan.rates_bps != self._current[name].rates_bps:
+                    self._set(planner.improve(plan, work_per_tree))
 
     def avoid_needless_moves(self) -> None:
         """Keep each session close to its current trees, unless the new ones are much cheaper."""

@@ -18,6 +18,7 @@ class Job(NamedTuple):
     problem: Problem  # It has no sources and members, since `current` gives those.
     current: Mapping[str, SessionPlan]
     stale: frozenset[str]  # the sessions that have changed since they were last planned
+    barely_changed: frozenset[str] = frozenset()  # since the last search for cheaper trees
 
     @property
     def solver_limit_s(self) -> float:
@@ -43,7 +44,9 @@ def run_job(job: Job, stopwatch: Stopwatch = stopped) -> Result:
         members={name: tuple(r.member for r in old.receivers) for name, old in job.current.items()},
     )
     started_s = stopwatch()
-    plan = compose(problem, job.current, job.stale, EFFORT, stopwatch)
+    plan = compose(
+        problem, job.current, job.stale, EFFORT, stopwatch, barely_changed=job.barely_changed
+    )
     result = Result([], [], plan.cross_shares, stopwatch() - started_s)
     for new in plan.sessions:
         old = job.current[new.session.name]

@@ -4,7 +4,7 @@ The planning itself happens elsewhere. The controller's owner takes a `Job`, run
 back the `Result`.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from math import inf
@@ -14,6 +14,7 @@ from layercast.control.multicast import coded
 from layercast.control.multicast.rollout import Rollout
 from layercast.model.clock import Clock, Task, Until
 from layercast.model.plan import Problem, SessionPlan
+from layercast.model.session import Member
 from layercast.planner.job import Job, Result
 from layercast.planner.live.plan import LivePlan
 
@@ -23,6 +24,9 @@ URGENT_S = 0.002
 # the time that the last plan took, up to this limit.
 LONGEST_REST_S = 5.0
 RETRY_S = 5.0  # the pause after planning has failed
+# The search for cheaper trees is most of a plan's work, and finds a worthwhile saving only when
+# about this share of a session's members has changed.
+CHANGE_WORTH_A_SEARCH = 0.1
 
 
 class Replanner:
@@ -46,6 +50,7 @@ class Replanner:
         self._in_progress: frozenset[str] | None = None  # the stale sessions of the plan under way
         self._is_outdated = False  # the plan under way is for a network or policy that is gone
         self._job: Job | None = None
+        self._searched_for: dict[str, set[Member]] = {}  # by session, as of its last search
 
     def is_planned(self) -> bool:
         """Return whether no plan is due or under way."""
@@ -64,6 +69,7 @@ class Replanner:
     def invalidate(self, names: Iterable[str]) -> None:
         """Ask for a new plan at once, and discard the one under way."""
         self._is_outdated = True
+        self._searched_for.clear()
         self.request(names, urgent=True)
 
     def network_changed(self, change: NetworkChanged, repaired: set[str]) -> None:
@@ -128,11 +134,27 @@ class Replanner:
             # A channel may have been opened or closed meanwhile.
             sessions = tuple(s for s in problem.policy.sessions if s.name in current)
             problem = replace(problem, policy=replace(problem.policy, sessions=sessions))
-            self._job = Job(problem, current, stale.intersection(current))
+            changed = stale.intersection(current)
+            self._job = Job(problem, current, changed, self._barely_changed(current, changed))
         finally:
             if self._job is None:
                 self._in_progress = None
                 self.request(stale, urgent=self._is_outdated)
+
+    def _barely_changed(
+        self, current: Mapping[str, SessionPlan], stale: Iterable[str]
+    ) -> frozenset[str]:
+        """Return the sessions that need no search for cheaper trees. Note the others' members."""
+        self._searched_for = {n: old for n, old in self._searched_for.items() if n in current}
+        names = set()
+        for name in stale:
+            members = {receiver.member for receiver in current[name].receivers}
+            changes = members.symmetric_difference(self._searched_for.get(name, ()))
+            if 0 < len(changes) < CHANGE_WORTH_A_SEARCH * len(members):
+                names.add(name)
+            else:
+                self._searched_for[name] = members
+        return frozenset(names)
 
     def _roll_out(self, result: Result, stale: frozenset[str]) -> Task:
         """Run the rollout, but break it off as soon as the plan is outdated."""

@@ -67,6 +67,7 @@ class LinkLoss:
     in_port: Loss = field(default_factory=Loss)
     on_the_way: Loss = field(default_factory=Loss)
     judged_at: float = 0.0
+    ends_compared_at: float = 0.0
 
     @property
     def share(self) -> float:
@@ -87,6 +88,7 @@ class LinkTraffic:
         self.losses: dict[PortId, LinkLoss] = {}
         self.own_frames: Counter[PortId] = Counter()  # sent by trials since the port was last read
         self._discovery, self._hosts, self._post = discovery, hosts, post
+        self._previous: dict[int, Interval] = {}  # by switch, the interval before the latest
         self._suspected_until: dict[int, float] = {}  # by switch
         self._sent_bps: dict[int, float] = {}  # by switch, as the status last showed it
 
@@ -129,8 +131,7 @@ class LinkTraffic:
         dpid, now = counts.dpid, counts.read_at
         earlier = self.intervals.get(dpid) or Interval(now, now, {}, {})
         interval = Interval(earlier.ended_at, now, earlier.after, counts.ports)
-        self.intervals[dpid] = interval
-        lag = FLOW_LAG_S / max(interval.seconds, TOGETHER_S)
+        self._previous[dpid], self.intervals[dpid] = earlier, interval
         for number, state in self._discovery.switches[dpid].ports.items():
             port = PortId(dpid, number)
             old, new = earlier.after.get(number), counts.ports.get(number)
@@ -138,7 +139,7 @@ class LinkTraffic:
                 self.forget_loss(port)
                 continue
             handed = offered.get(number, 0) + self.own_frames.pop(port, 0)
-            self._judge(port, None, handed, new.sent - old.sent, lag)
+            self._judge(port, None, handed, new.sent - old.sent, FLOW_LAG_S)
             if far := (state.trunk or state.segment) and self.far_end(port):
                 self._compare_ends(port, far, SWALLOWED_PER_S if state.segment else 0)
             elif port in self.losses:
@@ -154,18 +155,29 @@ class LinkTraffic:
         for port, other, sender, receiver in ((near, far, here, there), (far, near, there, here)):
             if skew_s < TOGETHER_S:
                 lag_s = FLOW_LAG_S if self.has_lagging_counters(port) else TRANSIT_S
-                lag = (skew_s + lag_s) / ours.seconds
-                self._judge(port, other, sender.sent - swallowed, receiver.received, lag)
+                self._judge(port, other, sender.sent - swallowed, receiver.received, skew_s + lag_s)
             elif receiver.received_bps + NOTICEABLE_BPS < (1 - NOTICEABLE_LOSS) * sender.sent_bps:
                 self._suspect([near, far], ours.ended_at)
 
-    def _judge(self, port: PortId, far: PortId | None, entered: int, left: int, lag: float) -> None:
+    def _judge(
+        self, port: PortId, far: PortId | None, entered: int, left: int, lag_s: float
+    ) -> None:
         """Note the packets into and out of a port or, if `far` is given, its link."""
         if port not in self.losses and left >= (1 - NOTICEABLE_LOSS) * entered:
             return
         loss = self.losses.setdefault(port, LinkLoss())
-        was_certain, loss.judged_at = bool(loss.share), self.intervals[port.dpid].ended_at
-        (loss.on_the_way if far else loss.in_port).add(max(0, entered), left, lag)
+        latest, previous = self.intervals[port.dpid], self._previous[port.dpid]
+        was_certain, loss.judged_at = bool(loss.share), latest.ended_at
+        if far:
+            # The lags of two intervals cancel out only if the one follows the other.
+            if latest.started_at > loss.ends_compared_at + TOGETHER_S and not loss.on_the_way.share:
+                loss.on_the_way = Loss()
+            loss.ends_compared_at = latest.ended_at
+        # The lag at an interval's start is of the packets that flowed before it.
+        per_s = entered / max(latest.seconds, TOGETHER_S)
+        if earlier := previous.of(port.number):
+            per_s = max(per_s, earlier.sent / max(previous.seconds, TOGETHER_S))
+        (loss.on_the_way if far else loss.in_port).add(max(0, entered), left, lag_s * per_s)
         if bool(loss.share) != was_certain:
             self._post(StatusChanged())
         if loss.in_port.is_suspected or loss.on_the_way.is_suspected:

@@ -38,6 +38,7 @@ class FlowEntry:
         self.next_table = next((step.table_id for step in steps if hasattr(step, "table_id")), 0)
         self._masked = [(k, *v) for k, v in self.match.items() if isinstance(v, tuple)]
         self._exact = {k: v for k, v in self.match.items() if not isinstance(v, tuple)}.items()
+        self._listed: ListedFlow | None = None  # Most entries are idle between two listings.
 
     def matches(self, fields: Fields) -> bool:
         if not self._exact <= fields.items():
@@ -45,8 +46,15 @@ class FlowEntry:
         return all(_masked(fields.get(name), wanted, mask) for name, wanted, mask in self._masked)
 
     def listed(self, now: float) -> ListedFlow:
-        packets, byte_count = self.count.read(now)
-        return ListedFlow(self.cookie, int(byte_count), int(packets), self.table_id, self._rule)
+        count = self.count
+        if (
+            not self._listed
+            or count.bytes_per_s
+            or int(count.byte_count) != self._listed.byte_count
+        ):
+            packets, byte_count = map(int, count.read(now))
+            self._listed = ListedFlow(self.cookie, byte_count, packets, self.table_id, self._rule)
+        return self._listed
 
     def _rule(self) -> Rule:
         return decoding.listed_rule(self.match, self.instructions)
