@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from math import inf
 
 from layercast.control import events
-from layercast.experiments.simulation.channel import ControlChannel, Timing
+from layercast.experiments.simulation.channel import ControlChannel
 from layercast.experiments.simulation.decoding import split_messages
 from layercast.experiments.simulation.fabric import Fabric
 from layercast.experiments.simulation.links import Queue
 from layercast.experiments.simulation.switch import TABLE_CHANGES
+from layercast.experiments.simulation.timing import Timing
 
 
 @dataclass

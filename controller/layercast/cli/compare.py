@@ -1,4 +1,4 @@
-"""The `layercast compare` command, which plans with several methods and settings side by side."""
+"""The `layercast compare` command, which runs several methods and settings side by side."""
 
 import os
 from argparse import ArgumentParser, Namespace
@@ -19,11 +19,12 @@ if TYPE_CHECKING:
 
 def configure(parser: ArgumentParser) -> None:
     parser.epilog = (
-        "Here --partition, --routing and --layers each take a list, as in --layers 2,3,4, "
-        "and --topo may be given several times."
+        "Here --scheme, --partition, --routing and --layers each take a list, as in --layers 2,3,4 "
+        "or --scheme all, and --topo may be given several times."
     )
     flags.add_scenario(parser, sweeps=True)
-    add = parser.add_argument
+    group = parser.add_argument_group("the runs")
+    add = group.add_argument
     add("--seeds", metavar="N", default="3", help="runs of each, from --seed up (default 3)")
     add(
         "--vary",
@@ -32,12 +33,20 @@ def configure(parser: ArgumentParser) -> None:
         default=[],
         help="run with each of these values of a setting; the first key is the plot's axis",
     )
+    add("--simulate", action="store_true", help="play the events, and measure over time")
+    add(
+        "--seconds", metavar="TIME", help="how long (default: until after the events, 60s at least)"
+    )
+    flags.add_timing(group)
+    add("--jobs", metavar="N", help="processes to use (default: one for each core)")
+    add("--scheduler", metavar="URL", help="run on this Dask cluster: tcp://HOST:8786")
+    add = parser.add_argument_group("the results").add_argument
     add("--csv", metavar="FILE", help="write the table")
     add("--runs", metavar="FILE", help="write a row for each run, and resume from those it has")
     add("--plot", metavar="FILE", help="draw the measures (.png, .pdf or .svg)")
     add("--measures", metavar="A,B", help="the ones to draw, by their JSON keys")
-    add("--jobs", metavar="N", help="processes to use (default: one for each core)")
-    add("--scheduler", metavar="URL", help="run on this Dask cluster: tcp://HOST:8786")
+    add("--per-receiver", metavar="FILE", help="write a row for each receiver of each run")
+    add("--cdf", metavar="FILE", help="draw the distribution of the receivers' results")
     settings.add_flags(parser)
 
 
@@ -46,16 +55,17 @@ def run(arguments: Namespace) -> None:
         from layercast.cli.display import print_json
         from layercast.experiments.sweep.comparing import Outputs, panels, run_sweep
 
-        measures = panels(flags.flag(arguments, "measures"))
-        outputs = Outputs(arguments.runs, arguments.csv, arguments.plot, measures)
+        measures = panels(flags.flag(arguments, "measures"), arguments.simulate)
+        of_receivers = arguments.per_receiver, arguments.cdf
+        outputs = Outputs(arguments.runs, arguments.csv, arguments.plot, measures, *of_receivers)
         outputs.check([*arguments.topo, arguments.policy, arguments.events, *arguments.plugin])
-        sweep = _sweep(arguments)
+        sweep = _sweep(arguments, outputs.need_receivers)
         _tell_notes(sweep, progress)
         scratch = _resume(sweep, arguments.runs, progress)
         try:
             run_sweep(sweep, flags.flag(arguments, "jobs"), arguments.scheduler, progress)
         except KeyboardInterrupt:
-            if arguments.runs or scratch:
+            if (arguments.runs or scratch) and not sweep.keeps_receivers:
                 kept = f"{sweep.done_count} of {sweep.run_count} runs are kept"
                 progress.tell(f"{kept} in {arguments.runs or scratch}; the same command resumes")
             raise
@@ -71,9 +81,9 @@ def run(arguments: Namespace) -> None:
         _print_table(sweep.rows(), [*["topology"] * (len(topologies) > 1), *sweep.grid.varied])
 
 
-def _sweep(arguments: Namespace) -> "Sweep":
+def _sweep(arguments: Namespace, keeps_receivers: bool) -> "Sweep":
     from layercast.experiments.plugins import Plugins
-    from layercast.experiments.sweep.comparing import seed_list, varied_key
+    from layercast.experiments.sweep.comparing import playing_of, seed_list, varied_key
     from layercast.experiments.sweep.grid import Grid
     from layercast.experiments.sweep.running import Sweep
 
@@ -81,7 +91,9 @@ def _sweep(arguments: Namespace) -> "Sweep":
     varied = [varied_key(Value(text, "--vary")) for text in arguments.vary]
     files = arguments.topo, arguments.policy, arguments.events
     grid = Grid(*files, given, varied, plugins.methods)
-    return Sweep(grid, plugins, seed_list(arguments.seed, flags.flag(arguments, "seeds")))
+    seeds = seed_list(arguments.seed, flags.flag(arguments, "seeds"))
+    times = flags.given(arguments, ("seconds", "control_delay", "planning_time"))
+    return Sweep(grid, plugins, seeds, playing_of(arguments.simulate, times), keeps_receivers)
 
 
 def _tell_notes(sweep: "Sweep", progress: ProgressLine) -> None:
@@ -100,9 +112,11 @@ def _resume(sweep: "Sweep", path: str | None, progress: ProgressLine) -> Path | 
         file = RunsFile(path)
         if note := sweep.keep_in(file):
             progress.tell(f"note: {note}")
-        if others := len(file) - sweep.done_count:
+        if sweep.keeps_receivers and len(file):
+            progress.tell(f"note: {path} holds no receivers, so every run is made again")
+        elif others := len(file) - sweep.done_count:
             progress.tell(f"note: {path} also holds {others} runs of other sweeps, which stay")
-    else:
+    elif not sweep.keeps_receivers:
         with suppress(OSError, RuntimeError, InputError):  # and then the sweep just cannot resume
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "layercast")
             folder.mkdir(parents=True, exist_ok=True)
@@ -118,13 +132,14 @@ def _resume(sweep: "Sweep", path: str | None, progress: ProgressLine) -> Path | 
 def _print_table(rows: Sequence[Mapping[str, Any]], varied: Sequence[str]) -> None:
     from layercast.cli.display import console, table
     from layercast.experiments.sweep.grid import METHOD_KEYS
-    from layercast.experiments.sweep.measures import MEASURES
+    from layercast.experiments.sweep.measures import MEASURES_OVER_TIME, PLAN_MEASURES
 
-    keys = [*dict.fromkeys(key for key in varied if key not in METHOD_KEYS), *METHOD_KEYS]
+    methods = [key for key in ("scheme", *METHOD_KEYS) if key in rows[0]]
+    keys = [*dict.fromkeys(key for key in varied if key not in methods), *methods]
     labels = [[key, *(str(row[key]) for row in rows)] for key in keys]
     measures = [
         [measure.heading, *(_cell(row, key, measure.unit) for row in rows)]
-        for key, measure in MEASURES.items()
+        for key, measure in (MEASURES_OVER_TIME if "loss" in rows[0] else PLAN_MEASURES).items()
         if measure.heading
     ]
     out = console()

@@ -30,11 +30,8 @@ def run(arguments: Namespace) -> None:
         from layercast.cli.display import show_status
         from layercast.experiments.playback.preparing import prepared
         from layercast.experiments.simulation.simulated import Options
-        from layercast.experiments.simulation.simulating import (
-            run_simulation,
-            seconds_of,
-            timing_of,
-        )
+        from layercast.experiments.simulation.simulating import run_simulation
+        from layercast.experiments.simulation.timing import seconds_of, timing_of
 
         scenario = flags.scenario(arguments)
         given = flags.given(arguments, ("seconds", "scale", "control_delay", "planning_time"))

@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from math import ceil
+from operator import itemgetter
 from typing import Any
 
-import networkx as nx
 import numpy as np
 
+from layercast.experiments.figures.layout import Positions, layout
 from layercast.experiments.figures.style import INK, colour, legend, saved_figure
 from layercast.formats.text import suggestion
 from layercast.model.errors import InputError, import_extra
 from layercast.model.units import format_rate
 
 Json = Mapping[str, Any]
-Positions = Mapping[str, Any]
 
 MAX_PANELS = 12
 MAX_LABELLED_NODES = 90
+
+_ends = itemgetter("from", "to")
 
 
 def draw_plan(
@@ -36,7 +38,7 @@ def draw_plan(
     if ax is None:
         ax = import_extra("matplotlib.pyplot", "plot").gca()
     links = _links_to_show(plan, [shown])
-    at = _layout(links, set(plan["hosts"])) if pos is None else _placed(pos, links, plan["hosts"])
+    at = _layout(links, [shown], set(plan["hosts"]), pos)
     _draw_session(ax, shown, links, set(plan["hosts"]), at)
     return ax
 
@@ -45,7 +47,7 @@ def plot_plan(plan: Json, path: str) -> None:
     """Save a figure with a panel for each session."""
     sessions, hosts = plan["sessions"][:MAX_PANELS], set(plan["hosts"])
     links = _links_to_show(plan, sessions)
-    at, columns = _layout(links, hosts), min(2, max(1, len(sessions)))
+    at, columns = _layout(links, sessions, hosts), min(2, max(1, len(sessions)))
     rows = max(1, ceil(len(sessions) / columns))
     with saved_figure(path, (9 * columns, 7 * rows)) as figure:
         for index, session in enumerate(sessions, 1):
@@ -58,32 +60,11 @@ def _links_to_show(plan: Json, sessions: Sequence[Json]) -> list[Json]:
     return [link for link in plan["links"] if idle.isdisjoint((link["from"], link["to"]))]
 
 
-def _layout(links: Sequence[Json], hosts: set[str]) -> Positions:
-    graph = nx.Graph()
-    for link in links:
-        ends = link["from"], link["to"]
-        graph.add_edge(*ends, weight=1 if hosts.isdisjoint(ends) else 0.6)
-    if 0 < len(graph) <= 400 and nx.is_connected(graph):
-        return nx.kamada_kawai_layout(graph)
-    return nx.spring_layout(graph, seed=1, iterations=30)
-
-
-def _placed(pos: Mapping, links: Sequence[Json], hosts: Sequence[str]) -> Positions:
-    """Return the given positions, with each host that has none on a circle around its switch."""
-    at = {str(node): np.asarray(point, float) for node, point in pos.items()}
-    radius, host_set = (
-        0.07 * np.ptp(list(at.values()) or [np.zeros(2)], axis=0).max() or 1,
-        set(hosts),
-    )
-    attached: dict[str, int] = {}
-    for switch, far in ((link["from"], link["to"]) for link in links):
-        if switch not in host_set and switch not in at:
-            raise InputError(f"pos: has no position for '{switch}'")
-        if far in host_set and far not in at:
-            attached[switch] = attached.get(switch, 0) + 1
-            angle = 2.4 * attached[switch] - 1.6  # the golden angle keeps any number apart
-            at[far] = at[switch] + radius * np.array([np.cos(angle), np.sin(angle)])
-    return {link["from"]: at[link["from"]] for link in links}
+def _layout(
+    links: Sequence[Json], sessions: Sequence[Json], hosts: set[str], pos: Mapping | None = None
+) -> Positions:
+    in_trees = (link for s in sessions for layer in s["layers"] for link in layer["links"])
+    return layout(list(map(_ends, links)), set(map(_ends, in_trees)), hosts, pos)
 
 
 def _draw_session(
@@ -91,7 +72,7 @@ def _draw_session(
 ) -> None:
     """Draw the network and the trees. Layers that share a link are drawn one inside the other."""
     side_in = min(axes.bbox.size) / axes.figure.dpi
-    scale = min(1.0, 6 / max(1, len(at)) ** 0.5) * min(1.0, side_in / 5)
+    scale = min(1.0, 5 / max(1, len(at)) ** 0.5) * min(1.0, side_in / 5)
 
     def draw(arcs: Sequence[Json], **style: Any) -> Any:
         points = [p for arc in arcs for p in (at[arc["from"]], at[arc["to"]], (np.nan, np.nan))]
@@ -109,7 +90,8 @@ def _draw_session(
         )
         for k, layer in enumerate(session["layers"])
     ]
-    _draw_nodes(axes, session, hosts, at, scale)
+    switch_of = {host: switch for switch, host in map(_ends, links) if host in hosts}
+    _draw_nodes(axes, session, switch_of, at, scale)
     axes.set_title(
         f"{session['name']}: {session['routing']}, cost {session['cost']:.6g}, "
         f"fairness {session['fairness'] or 0:.3f}",
@@ -122,22 +104,25 @@ def _draw_session(
         legend(axes, lines, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=columns)
 
 
-def _draw_nodes(axes: Any, session: Json, hosts: set[str], at: Positions, scale: float) -> None:
+def _draw_nodes(
+    axes: Any, session: Json, switch_of: Mapping[str, str], at: Positions, scale: float
+) -> None:
     rates = {receiver["at"]: format_rate(receiver["rate_bps"]) for receiver in session["receivers"]}
     for node, (x, y) in at.items():
         is_source = node == session["source"]
-        marker, size = ("*", 22) if is_source else ("o", 10) if node in hosts else ("s", 12)
+        marker, size = ("*", 22) if is_source else ("o", 10) if node in switch_of else ("s", 12)
         face = INK if is_source or node in rates else "white"
-        axes.plot(x, y, marker, markersize=size * scale, color=face, markeredgecolor=INK)
+        axes.plot(x, y, marker, markersize=size * scale, color=face, markeredgecolor=INK, zorder=4)
         if len(at) <= MAX_LABELLED_NODES or is_source:
+            is_above = node in switch_of and y > at[switch_of[node]][1]  # clear of its own link
             axes.annotate(
                 f"{node}\n{rates[node]}" if node in rates else node,
                 (x, y),
-                (0, -11 * scale),
+                (0, (size / 2 + 3) * scale * (1 if is_above else -1)),
                 textcoords="offset points",
                 ha="center",
-                va="top",
-                fontsize=5 + 4 * scale,
+                va="bottom" if is_above else "top",
+                fontsize=3 + 6 * scale,
                 bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1},
                 parse_math=False,
             )

@@ -4,24 +4,17 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 from math import inf
-from typing import NamedTuple
 
 from layercast.control import events
 from layercast.control.controller import Controller, Output
 from layercast.experiments.simulation.decoding import of, split_messages
 from layercast.experiments.simulation.fabric import Fabric
+from layercast.experiments.simulation.timing import Timing
 from layercast.model.methods import AddedMethods
 from layercast.planner.job import Job, run_job
 
 STEP_S = 0.001  # for one step of a task, so that events can fall between two steps
 _INSTANT_S = 1e-6
-
-
-class Timing(NamedTuple):
-    """How long things take that no topology states."""
-
-    control_delay_s: float = 0.002  # each way, between the controller and any switch
-    planning_s: float = 0.03
 
 
 class ControlChannel:

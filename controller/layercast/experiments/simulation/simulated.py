@@ -11,7 +11,7 @@ from layercast.experiments.playback.player import Player, R
 from layercast.experiments.playback.recorder import Recorder
 from layercast.experiments.scenario import Scenario
 from layercast.experiments.simulation.agenda import Agenda
-from layercast.experiments.simulation.channel import Timing
+from layercast.experiments.simulation.timing import Timing
 from layercast.model.session import Overrides, Policy
 
 _LIVE_STEP_S = 0.02

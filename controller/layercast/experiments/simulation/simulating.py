@@ -1,7 +1,7 @@
 """The public function `layercast.simulate`, and the steps that it shares with the command."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,17 +11,14 @@ from layercast.experiments.playback.preparing import Prepared, prepared
 from layercast.experiments.playback.recorder import Recorder
 from layercast.experiments.plugins import Files, Plugins
 from layercast.experiments.scenario import SETTINGS, Source, load_scenario
-from layercast.experiments.simulation.channel import Timing
 from layercast.experiments.simulation.experiment import Simulation
 from layercast.experiments.simulation.simulated import Options, Simulated
+from layercast.experiments.simulation.timing import seconds_of, timing_of
 from layercast.experiments.simulation.unicast import IdealUnicast
-from layercast.formats.series import positive_seconds
 from layercast.formats.value import Value
 from layercast.model.garbage import rare_garbage_collection
 from layercast.model.plan import DEFAULT_SEED
 from layercast.model.schemes import UNICAST
-
-LONGEST_CONTROL_DELAY_S, LONGEST_PLANNING_S = 0.2, 60.0
 
 
 def simulate(
@@ -64,24 +61,6 @@ def simulate(
     flags = {key: value.plain() for key, value in (values | numbers).items()} | {"seed": seed}
     recorder = Recorder(Path(record), ready, flags, plugins.files) if record else None
     return run_simulation(ready, Options((), recorder, not no_measure, timing), length_s)
-
-
-def seconds_of(given: Mapping[str, Value]) -> float | None:
-    return positive_seconds(given["seconds"]) if "seconds" in given else None
-
-
-def timing_of(given: Mapping[str, Value]) -> Timing:
-    """Return the timing with the `control_delay` and the `planning_time` that are given."""
-    timing = Timing()
-    for key, field, most_s in (
-        ("control_delay", "control_delay_s", LONGEST_CONTROL_DELAY_S),
-        ("planning_time", "planning_s", LONGEST_PLANNING_S),
-    ):
-        if key in given:
-            if given[key].time() > most_s:
-                raise given[key].error(f"must be at most {most_s:g}s")
-            timing = timing._replace(**{field: given[key].time()})
-    return timing
 
 
 def run_simulation(

@@ -12,9 +12,10 @@ from layercast.experiments.figures.style import check_format
 from layercast.experiments.planning import as_seed
 from layercast.experiments.plugins import Files, Plugins
 from layercast.experiments.scenario import SETTINGS, Source
+from layercast.experiments.simulation.timing import seconds_of, timing_of
 from layercast.experiments.sweep.grid import Grid
-from layercast.experiments.sweep.measures import MEASURES
-from layercast.experiments.sweep.plotting import plot_sweep
+from layercast.experiments.sweep.measures import MEASURES, PLAN_MEASURES, Playing
+from layercast.experiments.sweep.plotting import plot_receivers, plot_sweep
 from layercast.experiments.sweep.running import Sweep
 from layercast.experiments.sweep.runs_file import RunsFile
 from layercast.experiments.sweep.workers import Workers, dask_workers, local_workers
@@ -36,18 +37,24 @@ def compare(
     seeds: int | Sequence[int] = 3,
     vary: Mapping[str, Any] | Sequence[str] | str = (),
     plugin: Files = (),
+    simulate: bool = False,
+    seconds: float | None = None,
+    control_delay: str | None = None,
+    planning_time: str | None = None,
     runs: str | Path | None = None,
     csv: str | Path | None = None,
     plot: str | Path | None = None,
     measures: Sequence[str] | str = (),
+    per_receiver: str | Path | None = None,
+    cdf: str | Path | None = None,
     jobs: int | None = None,
     scheduler: Any = None,
     per_run: bool = False,
     **settings: Any,
 ) -> list[dict[str, Any]]:
-    """Plan with several methods and settings, and return the rows of `layercast compare --json`.
+    """Plan or simulate with several methods and settings, and return `compare --json`'s rows.
 
-    The arguments are those of `plan`, and the command's flags. `topology` (or `topo`),
+    The arguments are those of `plan`, and the command's flags. `topology` (or `topo`), `scheme`,
     `partition`, `routing`, `layers` and `seeds` may each be a list, and `vary` maps other keys to
     lists. With `per_run`, the rows are those of the `runs` file. Bad input raises `InputError`.
 
@@ -58,7 +65,9 @@ def compare(
     given = [source for source in (topology, settings.pop("topo", None)) if source is not None]
     topologies = [each for source in given for each in _as_list(source)]
     numbers = Value.of({"seeds": seeds, "jobs": jobs, "measures": measures}, "compare()").mapping()
-    outputs = Outputs(runs, csv, plot, panels(numbers["measures"]))
+    times = {"seconds": seconds, "control_delay": control_delay, "planning_time": planning_time}
+    playing = playing_of(simulate, Value.of(times, "compare()").fields(times))
+    outputs = Outputs(runs, csv, plot, panels(numbers["measures"], simulate), per_receiver, cdf)
     outputs.check([*topologies, policy, events, *_as_list(plugin)])
     plugins = Plugins(plugin)
     values = Value.of(plugins.with_names(settings), "compare()").fields(SETTINGS)
@@ -67,7 +76,8 @@ def compare(
     else:
         varied = [varied_key(item) for item in Value.of(_as_list(vary), "vary").items()]
     grid = Grid(topologies, plugins.with_names(policy), events, values, varied, plugins.methods)
-    sweep = Sweep(grid, plugins, seed_list(as_seed(seed), numbers["seeds"]))
+    listed = seed_list(as_seed(seed), numbers["seeds"])
+    sweep = Sweep(grid, plugins, listed, playing, outputs.need_receivers)
     if runs and (note := sweep.keep_in(RunsFile(runs))):
         logging.getLogger(__name__).warning("%s", note)
     run_sweep(sweep, numbers["jobs"], scheduler)
@@ -82,19 +92,37 @@ class Outputs(NamedTuple):
     csv: str | Path | None
     plot: str | Path | None
     panels: Sequence[str]  # the measures in the plot; if none, the usual ones
+    per_receiver: str | Path | None
+    cdf: str | Path | None
+
+    @property
+    def need_receivers(self) -> bool:
+        return bool(self.per_receiver or self.cdf)
 
     def check(self, inputs: Sequence[Any]) -> None:
-        check_outputs((self.runs, self.csv, self.plot), inputs)
+        check_outputs((self.runs, self.csv, self.plot, self.per_receiver, self.cdf), inputs)
         if self.runs and Path(self.runs).exists() and not Path(self.runs).is_file():
             raise InputError(f"{self.runs}: the runs are read back, so they need a regular file")
-        if self.plot:
-            check_format(self.plot)
+        for figure in filter(None, (self.plot, self.cdf)):
+            check_format(figure)
 
     def write(self, sweep: Sweep) -> None:
         if self.csv:
             write_csv(self.csv, sweep.rows())
         if self.plot:
             plot_sweep(sweep.rows(), list(sweep.grid.varied), self.panels, self.plot)
+        if self.need_receivers and not sweep.receivers():
+            raise InputError("no run has had any receivers, so there are none to write or to draw")
+        if self.per_receiver:
+            write_csv(self.per_receiver, sweep.receivers())
+        if self.cdf:
+            plot_receivers(sweep.receivers(), list(sweep.grid.varied), self.cdf)
+
+
+def playing_of(simulates: bool, times: Mapping[str, Value]) -> Playing | None:
+    if times and not simulates:
+        raise next(iter(times.values())).error("needs `simulate`")
+    return Playing(seconds_of(times), timing_of(times)) if simulates else None
 
 
 def run_sweep(sweep: Sweep, jobs: Value, scheduler: Any, progress: Progress = unwatched) -> None:
@@ -123,8 +151,11 @@ def seed_list(first: int, count: Value) -> Sequence[int]:
     return range(first, first + count.whole(1, MAX_SEEDS))
 
 
-def panels(value: Value) -> list[str]:
-    return [item.choice(MEASURES, "measure") for item in value.listed()]
+def panels(value: Value, simulates: bool) -> list[str]:
+    for item in value.listed():
+        if item.choice(MEASURES, "measure") not in PLAN_MEASURES and not simulates:
+            raise item.error(f"'{item.content}' is measured over time, so it needs `simulate`")
+    return [item.text() for item in value.listed()]
 
 
 def _as_list(given: Any) -> list[Any]:

@@ -24,6 +24,7 @@ from layercast.model.errors import InputError
 from layercast.model.methods import AddedMethods
 from layercast.model.names import unique_name
 from layercast.model.network import Topology
+from layercast.model.schemes import LEAST_COST, PLANNED, SCHEMES, SINGLE, UNICAST, is_blind
 from layercast.planner.methods import choices
 
 Labels = dict[str, Any]
@@ -33,21 +34,39 @@ _FILES = ("topology", "policy", "events")
 _VALUE = re.compile(r"\s*(?:\[([^][]*)\]|([^][,]*))\s*(?:,|$)")
 
 
+METHOD_KEYS = "partition", "routing", "layers"
+_LISTED_KEYS = *METHOD_KEYS, "scheme"
+
+
 class Variant(NamedTuple):
-    """One combination of methods and layer count."""
+    """One combination of methods and layer count, and of a scheme if the sweep compares those."""
 
     partition: str  # "fixed" where the policy fixes the rates
     routing: str
     layers: int
-    keeps_rates: bool = False
+    imposed: tuple[str, ...] = METHOD_KEYS  # The others only describe what the policy says.
+    scheme: str = ""
+
+    @property
+    def labels(self) -> Labels:
+        methods = {key: getattr(self, key) for key in METHOD_KEYS}
+        return {"scheme": self.scheme} | methods if self.scheme else methods
 
     def applied_to(self, scenario: Scenario) -> Scenario:
-        keys = ["routing"] if self.keeps_rates else METHOD_KEYS
-        chosen = Value.of({key: getattr(self, key) for key in keys}, "compare")
+        chosen = Value.of({key: getattr(self, key) for key in self.imposed}, "compare")
         return scenario.with_overrides(chosen.mapping())
 
+    def under(self, scheme: str) -> "Variant":
+        """Return the variant under a scheme, without the methods that this has no use for."""
+        fixed: Labels = {}
+        if scheme == SINGLE:
+            fixed = {"partition": SINGLE, "layers": 1}
+        elif scheme == UNICAST or is_blind(scheme):
+            fixed = {"routing": LEAST_COST}
+        imposed = (*(key for key in self.imposed if key not in fixed), "scheme")
+        return self._replace(**fixed, imposed=imposed, scheme=scheme)
 
-METHOD_KEYS = Variant._fields[:3]
+
 BASELINE = Variant("single", "shortest", 1)
 
 
@@ -78,8 +97,8 @@ class Grid:
         self.varied: dict[str, list[Value]] = {}
         for spelt, values in varied:
             self._vary(spelt, values)
-        listed = {k: self._settings.pop(k).listed() for k in METHOD_KEYS if k in self._settings}
-        self._listed = listed | {k: v for k, v in self.varied.items() if k in METHOD_KEYS}
+        listed = {k: self._settings.pop(k).listed() for k in _LISTED_KEYS if k in self._settings}
+        self._listed = listed | {k: v for k, v in self.varied.items() if k in _LISTED_KEYS}
         more = [value.text() for value in self.varied.get("topology", ())]
         self.topologies = _by_label([*topologies, *more])
         if not self.topologies:
@@ -87,7 +106,7 @@ class Grid:
         self._loaded: dict[object, Topology] = {}
 
     def points(self) -> Iterator[Point]:
-        axes = {k: v for k, v in self.varied.items() if k not in ("topology", *METHOD_KEYS)}
+        axes = {k: v for k, v in self.varied.items() if k not in ("topology", *_LISTED_KEYS)}
         if prod(map(len, axes.values())) * len(self.topologies) > MAX_POINTS:
             raise InputError(f"the varied values make more than {MAX_POINTS:,} combinations")
         for topology, *values in product(self.topologies, *axes.values()):
@@ -109,10 +128,17 @@ class Grid:
         )
 
     def variants(self, point: Point, scenario: Scenario) -> list[Variant]:
-        """Return the baseline, and each combination of the listed methods and layer counts."""
+        """Return each combination of the listed schemes, methods and layer counts.
+
+        Schemes are compared with each other, by the policy's own methods unless others are listed.
+        Without any, the usual methods are compared, with each other and with the baseline.
+        """
         if not scenario.policy.sessions:
             raise InputError(f"{file_label(point.policy)}: has no sessions to compare")
-        session, known = scenario.policy.sessions[0], choices(self._methods)
+        known = choices(self._methods)
+        if schemes := self._schemes(scenario, known["scheme"]):
+            scenario = scenario.with_overrides({"scheme": Value(PLANNED, "compare")})
+        session = scenario.policy.sessions[0]
         partitions, routings = (
             [item.choice(known[key]) for item in self._listed.get(key, ())]
             for key in ("partition", "routing")
@@ -121,13 +147,26 @@ class Grid:
         is_fixed = bool(session.rates.fixed_bps) and not (partitions or counts)
         if "layer_rates" in self.varied and not is_fixed:
             raise InputError("varied layer rates leave nothing for `partition` or `layers` to do")
+        if schemes:
+            imposed = tuple(key for key in METHOD_KEYS if key in self._listed)
+            partitions = partitions or [session.rates.partition]
+            routings = routings or [session.routing.method]
+        else:
+            imposed = ("routing",) if is_fixed else METHOD_KEYS
         combinations = product(
             ["fixed"] if is_fixed else partitions or ["exact", "lmmc", "equal"],
             routings or ["steiner", "lvmsr", "shortest"],
             counts or [session.layer_count],
-            [is_fixed],
         )
-        return list(dict.fromkeys((BASELINE, *map(Variant._make, combinations))))
+        variants = [Variant(*methods, imposed) for methods in combinations]
+        under_schemes = [variant.under(scheme) for scheme in schemes for variant in variants]
+        return list(dict.fromkeys(under_schemes or (BASELINE, *variants)))
+
+    def _schemes(self, scenario: Scenario, known: Sequence[str]) -> list[str]:
+        if "scheme" not in self._listed:
+            return [scenario.policy.scheme] if scenario.policy.scheme != PLANNED else []
+        names = (item.choice((*known, "all")) for item in self._listed["scheme"])
+        return [scheme for name in names for scheme in (SCHEMES if name == "all" else [name])]
 
     def _vary(self, spelt: str, values: Value) -> None:
         key = spelt.strip().lstrip("-").replace("-", "_")

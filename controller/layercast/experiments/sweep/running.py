@@ -8,10 +8,17 @@ from typing import Any
 
 from layercast import __version__
 from layercast.experiments.plugins import Plugins
-from layercast.experiments.scenario import Scenario
 from layercast.experiments.sweep.cases import Case, cases
-from layercast.experiments.sweep.grid import Grid, Variant
-from layercast.experiments.sweep.measures import MEASURES, run_variant
+from layercast.experiments.sweep.grid import Grid
+from layercast.experiments.sweep.measures import (
+    MEASURES,
+    PLAN_MEASURES,
+    Measured,
+    Playing,
+    Run,
+    Task,
+    make_run,
+)
 from layercast.experiments.sweep.runs_file import Row, RunsFile, run_row
 from layercast.experiments.sweep.workers import Workers
 from layercast.model.errors import InputError
@@ -23,10 +30,20 @@ CONFIDENCE = 0.95
 class Sweep:
     """All runs of a grid over some seeds, and the measures of those that have been made."""
 
-    def __init__(self, grid: Grid, plugins: Plugins, seeds: Sequence[int]) -> None:
-        self.grid, self.seeds = grid, seeds
-        self.cases = list(cases(grid, plugins))
-        self._measured: dict[tuple[int, int], dict[str, float]] = {}  # by case and seed
+    def __init__(
+        self,
+        grid: Grid,
+        plugins: Plugins,
+        seeds: Sequence[int],
+        playing: Playing | None = None,
+        keeps_receivers: bool = False,
+    ) -> None:
+        """A file of runs has no receivers, so a sweep that `keeps_receivers` makes every run."""
+        self.grid, self.seeds, self.playing = grid, seeds, playing
+        self.keeps_receivers = keeps_receivers
+        self.cases = list(cases(grid, plugins, playing))
+        self._measured: dict[tuple[int, int], Measured] = {}  # by case and seed
+        self._receivers: dict[tuple[int, int], list[Row]] = {}
         self._file: RunsFile | None = None
 
     @property
@@ -53,11 +70,14 @@ class Sweep:
         if older := [run for run, release in releases.items() if release != __version__]:
             release = releases[older[0]]
             note = f"{len(older)} runs in {file.path} were made by Layercast {release}"
-            if self.done_count < self.run_count or len(set(releases.values())) > 1:
+            is_complete = self.done_count == self.run_count and not self.keeps_receivers
+            if not is_complete or len(set(releases.values())) > 1:
                 copy = file.set_aside((self.cases[i].run_id(seed) for i, seed in older), release)
                 note += f"; they are made again, and {copy} keeps the old ones"
                 for run in older:
                     del self._measured[run]
+        if self.keeps_receivers:
+            self._measured.clear()
         file.rewrite()
         self._file = file
         return note
@@ -68,12 +88,13 @@ class Sweep:
         progress: Progress = unwatched,
     ) -> None:
         """Make the runs that are missing. `start_workers` is told how many those are."""
-        progress("planning", self.done_count, self.run_count)
+        doing = "simulating" if self.playing else "planning"
+        progress(doing, self.done_count, self.run_count)
         if missing := self.run_count - self.done_count:
             with start_workers(missing) as workers:
-                for (index, seed), result in workers.results(run_variant, self._missing_runs()):
+                for (index, seed), result in workers.results(make_run, self._missing_runs()):
                     self._take(index, seed, result)
-                    progress("planning", self.done_count, self.run_count)
+                    progress(doing, self.done_count, self.run_count)
         if self._file is not None:
             self._file.rewrite(case.run_id(seed) for case in self.cases for seed in self.seeds)
 
@@ -88,7 +109,16 @@ class Sweep:
         """Return a row for each case, with each measure's mean, spread and confidence interval."""
         return [self._row(index, case) for index, case in enumerate(self.cases)]
 
-    def _missing_runs(self) -> Iterator[tuple[tuple[int, int], tuple[Scenario, Variant]]]:
+    def receivers(self) -> list[Row]:
+        """Return a row for each receiver of each run."""
+        return [
+            case.labels | {"seed": seed} | receiver
+            for index, case in enumerate(self.cases)
+            for seed in self.seeds
+            for receiver in self._receivers[index, seed]
+        ]
+
+    def _missing_runs(self) -> Iterator[tuple[tuple[int, int], Task]]:
         """Yield one seed's runs after another's, so that an unfinished sweep is of use too."""
         for seed in self.seeds:
             point = None
@@ -96,24 +126,26 @@ class Sweep:
                 if (index, seed) not in self._measured:
                     if case.point is not point:
                         point, scenario = case.point, self.grid.scenario(case.point, seed)
-                    yield (index, seed), (scenario, case.variant)
+                    yield (index, seed), Task(scenario, case.variant, self.playing)
 
-    def _take(self, index: int, seed: int, result: dict[str, float] | InputError) -> None:
+    def _take(self, index: int, seed: int, result: Run | InputError) -> None:
         case = self.cases[index]
         if isinstance(result, InputError):
             labels = ", ".join(f"{key} {value}" for key, value in case.labels.items())
             raise InputError(f"{result} (with {labels}, seed {seed})") from result.__cause__
         if self._file is not None:
-            self._file.add(run_row(case, seed, result))
-        self._measured[index, seed] = result
+            self._file.add(run_row(case, seed, result.measured))
+        self._measured[index, seed] = result.measured
+        if self.keeps_receivers:
+            self._receivers[index, seed] = result.receivers
 
     def _row(self, index: int, case: Case) -> Row:
         count = len(self.seeds)
         row: dict[str, Any] = case.labels | {"runs": count}
         margins = {}
-        for key in MEASURES:
-            values = [self._measured[index, seed][key] for seed in self.seeds]
-            is_known = None not in values  # An earlier release may not have had this measure.
+        for key in MEASURES if self.playing else PLAN_MEASURES:
+            values: list[Any] = [self._measured[index, seed][key] for seed in self.seeds]
+            is_known = None not in values  # A scheme or an earlier release may lack a measure.
             spread = float(stdev(values)) if is_known and count > 1 else None
             row |= {key: fmean(values) if is_known else None, f"{key}_spread": spread}
             margins[f"{key}_ci"] = _margin(spread, count)

@@ -2,30 +2,37 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Sequence
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from layercast.experiments.sweep.cases import LATER_SETTINGS, SETTING_COLUMNS, Case
-from layercast.experiments.sweep.measures import MEASURES
+from layercast.experiments.sweep.cases import LATER_SETTINGS, PLAYING_COLUMNS, SETTING_COLUMNS, Case
+from layercast.experiments.sweep.measures import MEASURES, PLAN_MEASURES, Measured
 from layercast.formats.output import csv_line, write_text
 from layercast.formats.tables.table import Table, text_table
 from layercast.formats.text import read_text
 from layercast.model.errors import InputError
 
-COLUMNS = ("topology", "policy", "events", "seed", *SETTING_COLUMNS, *MEASURES, "run", "inputs")
-_FORMAT_1_COLUMNS = [c for c in COLUMNS if c not in (*LATER_SETTINGS, "quality")]
+_COLUMNS = (
+    *("topology", "policy", "events", "seed"),
+    *(*SETTING_COLUMNS, *PLAYING_COLUMNS, *MEASURES),
+    *("run", "inputs"),
+)
+_PLAN_COLUMNS = [
+    c for c in _COLUMNS if c in PLAN_MEASURES or c not in (*PLAYING_COLUMNS, *MEASURES)
+]
+_FORMAT_1_COLUMNS = [c for c in _PLAN_COLUMNS if c not in (*LATER_SETTINGS, "quality")]
 
 Row = dict[str, Any]
 
 _INPUTS = re.compile(r"i[0-9a-f]{16}")
 
 
-def run_row(case: Case, seed: int, measured: Mapping[str, float]) -> Row:
+def run_row(case: Case, seed: int, measured: Measured) -> Row:
     ids = {"seed": seed, "run": case.run_id(seed), "inputs": case.inputs}
-    known = case.settings | dict(measured) | ids
-    return {column: known[column] for column in COLUMNS}
+    known = case.settings | measured | ids
+    return {column: known[column] for column in (_COLUMNS if "seconds" in known else _PLAN_COLUMNS)}
 
 
 class RunsFile:
@@ -35,13 +42,14 @@ class RunsFile:
         self.path = Path(path)
         self._rows: dict[str, Row] = {}
         self._places: dict[str, str] = {}
+        self._columns: Sequence[str] = ()  # as they were last written
         if self.path.is_file() and (text := read_text(path)).strip():
             self._read(text)
 
     def __len__(self) -> int:
         return len(self._rows)
 
-    def measured(self, case: Case, seed: int) -> dict[str, float] | None:
+    def measured(self, case: Case, seed: int) -> Measured | None:
         """Return the measures of this run, if it has been made before."""
         if not (row := self._rows.get(case.run_id(seed))):
             return None
@@ -53,7 +61,7 @@ class RunsFile:
                 f"{self._places[row['run']]}: this run was made before its topology, events or "
                 "method changed, or code that the method imports; delete the file, or name another"
             )
-        measured = {key: row[key] for key in MEASURES}
+        measured = {key: row.get(key) for key in MEASURES}
         # A spreadsheet may have respelt the settings.
         row |= run_row(case, seed, measured) | {"inputs": row["inputs"]}
         return measured
@@ -74,12 +82,11 @@ class RunsFile:
         return copy
 
     def add(self, row: Row) -> None:
-        gains_columns = self._is_format_1()
-        self._rows[row["run"]] = row
-        if gains_columns:
-            self.rewrite()
+        is_new, self._rows[row["run"]] = row["run"] not in self._rows, row
+        if is_new and row.keys() <= set(self._columns):
+            write_text(self.path, csv_line(map(row.get, self._columns)), "a")
         else:
-            write_text(self.path, csv_line(row.values()), "a")
+            self.rewrite()
 
     def rewrite(self, last: Iterable[str] = ()) -> None:
         """Replace the file in one step, with these runs at its end, in this order."""
@@ -89,20 +96,18 @@ class RunsFile:
         draft = target.with_name(f".{target.name}.{os.getpid()}")
         write_text(draft, self._text())
         draft.replace(target)
-
-    def _is_format_1(self) -> bool:
-        """Return whether all runs are of the first release, so that the file keeps its columns."""
-        return bool(self._rows) and all(row["quality"] is None for row in self._rows.values())
+        self._columns = _columns_for(self._rows.values())
 
     def _text(self) -> str:
-        columns = _FORMAT_1_COLUMNS if self._is_format_1() else COLUMNS
-        rows = ([row[column] for column in columns] for row in self._rows.values())
+        columns = _columns_for(self._rows.values())
+        rows = (list(map(row.get, columns)) for row in self._rows.values())
         return "".join(map(csv_line, [columns, *rows]))
 
     def _read(self, text: str) -> None:
         table = text_table(text, str(self.path))
         table = table.below(0) if table.rows else table
-        if (columns := table.header) not in (list(COLUMNS), _FORMAT_1_COLUMNS):
+        columns = table.header
+        if list(columns) != [c for c in _COLUMNS if c in columns or c in _FORMAT_1_COLUMNS]:
             raise InputError(
                 f"{self.path}:1: does not have the columns of a file of runs, and is left as it "
                 "is; delete it, or name another"
@@ -113,15 +118,24 @@ class RunsFile:
         table = table.only(is_whole)
         numbers = {key: _numbers(table, columns.index(key)) for key in MEASURES if key in columns}
         for index, cells in enumerate(table.rows):
-            row: Row = dict.fromkeys(COLUMNS) | LATER_SETTINGS
+            row: Row = dict.fromkeys(_COLUMNS) | LATER_SETTINGS
             row |= zip(columns, cells, strict=True)
             row |= {key: listed[index] for key, listed in numbers.items()}
             self._rows[row["run"]], self._places[row["run"]] = row, table.place(index)
 
 
+def _columns_for(rows: Collection[Row]) -> Sequence[str]:
+    """Return the columns that these runs need. A file of the first release's keeps its own."""
+    if any(row.get("seconds") for row in rows):
+        return _COLUMNS
+    is_format_1 = rows and all(row["quality"] is None for row in rows)
+    return _FORMAT_1_COLUMNS if is_format_1 else _PLAN_COLUMNS
+
+
 def _numbers(table: Table, index: int) -> list[float | None]:
-    """Return a measure's values. Only `quality` may be empty, in the runs that predate it."""
-    column, may_lack = table.column(index), table.header[index] == "quality"
+    """Return a measure's values. Only a simulated run, or one that predates it, may lack one."""
+    column, is_later = table.column(index), table.header[index] not in _FORMAT_1_COLUMNS
+    may_lack = is_later or "seconds" in table.header
     decimal = column.decimal_mark()
 
     def number(row: int, text: str) -> float | None:
