@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from layercast.cli.progress import ProgressLine
-from layercast.model.schemes import PLANNED, UNICAST
+from layercast.model.schemes import PLANNED, UNICAST, is_blind
 from layercast.model.units import format_rate
 
 Json = Mapping[str, Any]
@@ -161,12 +161,13 @@ def _session(session: Json) -> Iterable[RenderableType]:
         if "psnr_db" in receivers[0]:
             yield Text()
             yield table(["receiver", *_QUALITY_COLUMNS], map(_quality, receivers))
-        yield Text()
-        throughput = format_rate(session["throughput_bps"])
-        yield Text(
-            f"fairness {session['fairness']:.3f}, throughput {throughput}, "
-            f"satisfaction {session['satisfaction'] or 0:.3f}, cost {session['cost']:.6g}"
-        )
+        if not is_blind(scheme):  # whose plan has what is sent, and not what arrives
+            yield Text()
+            throughput = format_rate(session["throughput_bps"])
+            yield Text(
+                f"fairness {session['fairness']:.3f}, throughput {throughput}, "
+                f"satisfaction {session['satisfaction'] or 0:.3f}, cost {session['cost']:.6g}"
+            )
     else:
         yield Text("  no receivers")
     for feed in session.get("routers", ()):

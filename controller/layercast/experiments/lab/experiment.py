@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
-from layercast.experiments.lab.namespaces import run
+from layercast.experiments.lab.namespaces import is_real_root, run
 from layercast.experiments.lab.priorities import ENCODER_NICENESS, favour
 from layercast.experiments.lab.processes import (
     LAYERCAST,
@@ -86,6 +86,12 @@ class Experiment(Player[ReceiverProcess]):
         if not self.testbed.emulates_delay and any(link.delay_s for link in network.links.values()):
             self.notes.append(
                 "this kernel has no netem, so delays are planned for but not emulated"
+            )
+            tell(self.notes[-1])
+        if not is_real_root():
+            self.notes.append(
+                "without root, the switches have no priority and a smaller send buffer, so a busy "
+                "machine or an overloaded link may cause loss on other links"
             )
             tell(self.notes[-1])
         has_loss = any(isinstance(event, LossChange) for event in scenario.events)

@@ -8,7 +8,8 @@ from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
 
-from layercast.experiments.playback.network import LEAST_QUEUE_BYTES, QUEUE_S
+from layercast.experiments.lab.namespaces import is_real_root
+from layercast.experiments.playback.network import LEAST_QUEUE_BYTES, NOMINAL_PACKET_BYTES, QUEUE_S
 
 # The classes that Open vSwitch's kernel datapath takes for the queues 0, 1 and 2.
 _LOW, _MIDDLE, _HIGH = "1:1", "1:2", "1:3"
@@ -66,7 +67,7 @@ def capacity(device: str, capacity_bps: float, delay_s: float, loss: float = 0) 
     size = max(LEAST_QUEUE_BYTES, int(capacity_bps / 8 * (QUEUE_S + delay_s)))
     # A drop from the tail is an error for the sender. The userspace datapath would then give up the
     # rest of its batch, whatever the priorities in it.
-    leaf, first_handle = f"pfifo_head_drop limit {size // 1200}", 10
+    leaf, first_handle = f"pfifo_head_drop limit {size // NOMINAL_PACKET_BYTES}", 10
     if delay_s or loss:  # a queue is replaced by one of another kind only under another handle
         leaf, first_handle = f"{netem(delay_s, loss)} limit {size // 1000}", 20
     for number, queue in enumerate((_LOW, _MIDDLE, _HIGH), first_handle):
@@ -94,4 +95,6 @@ def _enlarge(descriptor: int) -> None:
     if descriptor >= 0:
         with socket.socket(fileno=descriptor) as sock:
             if sock.family == socket.AF_PACKET:
-                sock.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 2**28)
+                # Only root may pass the limit that `net.core.wmem_max` sets.
+                option = _SO_SNDBUFFORCE if is_real_root() else socket.SO_SNDBUF
+                sock.setsockopt(socket.SOL_SOCKET, option, 2**28)

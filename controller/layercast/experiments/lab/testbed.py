@@ -15,7 +15,7 @@ from mininet.net import Mininet
 from mininet.node import OVSSwitch
 
 from layercast.experiments.lab import shaping
-from layercast.experiments.lab.namespaces import SCRATCH, has_netem, run
+from layercast.experiments.lab.namespaces import SCRATCH, has_netem, is_real_root, run
 from layercast.experiments.lab.priorities import SWITCH_NICENESS, favour
 from layercast.experiments.lab.wiring import Wiring, node_names
 from layercast.experiments.playback.network import datapath_ids
@@ -40,16 +40,22 @@ def wait_for(
 
 
 def start_open_vswitch() -> str:
-    """Start a private Open vSwitch. Return the datapath to use: the kernel's, if there is one."""
+    """Start a private Open vSwitch. Return the datapath to use: the kernel's, if there is one.
+
+    Only root may use that, or make the userspace datapath's tap devices. Others get the "dummy"
+    datapath, which is the userspace one without those.
+    """
     for variable in ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR"):
         os.environ[variable] = str(SCRATCH)
     run("ovsdb-tool", "create", SCRATCH / "conf.db")
     daemon = "--detach", "--pidfile", "--log-file", "-vconsole:off", "-vsyslog:off"
     run("ovsdb-server", SCRATCH / "conf.db", f"--remote=punix:{SCRATCH}/db.sock", *daemon)
     run("ovs-vsctl", "--no-wait", "init")
-    run("ovs-vswitchd", *daemon)
+    run("ovs-vswitchd", *daemon, *([] if is_real_root() else ["--enable-dummy"]))
     Mininet.inited = True  # or it would change system-wide limits, which outlive the lab
     setLogLevel("critical")
+    if not is_real_root():
+        return "dummy"
     return "kernel" if os.path.exists("/sys/module/openvswitch") else "user"
 
 
@@ -58,6 +64,13 @@ def prepare_host(host: Any) -> None:
     # The userspace datapath does not finish offloaded checksums.
     host.cmd("ethtool", "-K", interface, "tx", "off")
     host.cmd("ip", "route", "add", "224.0.0.0/4", "dev", interface)
+
+
+class _Switch(OVSSwitch):
+    """Mininet's switch, which may also have the dummy datapath."""
+
+    def bridgeOpts(self) -> str:
+        return super().bridgeOpts() + " datapath_type=dummy" * (self.datapath == "dummy")
 
 
 class Testbed:
@@ -76,7 +89,7 @@ class Testbed:
         self._losses: dict[Arc, float] = {}
         self.datapath = start_open_vswitch()
         switch = partial(
-            OVSSwitch,
+            _Switch,
             datapath=self.datapath,
             protocols="OpenFlow13",
             failMode="secure",

@@ -56,7 +56,7 @@ class _Sums:
         seconds = self.watched_s or 1.0
         return {
             "mean_rate_bps": self.bits / seconds,
-            "useful_rate_bps": self.useful_bits / seconds,
+            "useful_rate_bps": min(self.useful_bits, self.bits) / seconds,
             "quality": self.score_s / seconds,
             "loss": self.lost / (self.packets + self.lost or 1),
             "no_picture_share": self.no_picture_s / seconds,

@@ -7,6 +7,7 @@ from layercast.model.network import Link, Topology
 
 QUEUE_S = 0.15  # the length of each of a link's queues
 LEAST_QUEUE_BYTES = 100_000  # holds a packet train
+NOMINAL_PACKET_BYTES = 1200  # A queue has a place for each so many bytes of its length.
 # Base layers take the first of three queues. Other packets take the first whose DSCP they reach.
 LEAST_DSCPS = 40, 24, 0
 

@@ -33,10 +33,10 @@ from layercast.openflow.entries import LOCAL
 from layercast.wire.agent import Hello
 
 PORT_STATUS_S = 0.01  # until a switch has noticed that a port is down or up
-SHAPER_READ_S = (
-    0.4  # The real controller polls the shapers, and sees a change after this on average.
-)
+SHAPER_READ_S = 0.4  # on average, until the real controller has polled a shaper that has changed
 LONGEST_START_S = 120.0
+# The lab's queues count packets, so they hold this much more of full ones than their length.
+_FULL_PACKETS = 1500 / like_the_lab.NOMINAL_PACKET_BYTES
 
 # Python would otherwise print each of a simulated controller's warnings.
 logging.getLogger("layercast.control").addHandler(logging.NullHandler())
@@ -159,8 +159,8 @@ class Simulation(Simulated[Receiver]):
         else:
             link.shaper = Shaper(
                 capacity_bps,
-                like_the_lab.QUEUE_S,
-                self._options.least_queue_bytes,
+                like_the_lab.QUEUE_S * _FULL_PACKETS,
+                self._options.least_queue_bytes * _FULL_PACKETS,
                 priority_of=self._priority_of,
                 queues=[Queue() for _ in like_the_lab.LEAST_DSCPS],
             )

@@ -60,7 +60,7 @@ class Shaper:
 
     rate_bps: float
     queue_s: float  # the length of each queue, at that rate
-    least_queue_bytes: int = 0
+    least_queue_bytes: float = 0
     is_in_port: bool = True  # The port's own counter then leaves out what is dropped.
     priority_of: Callable[[Header], int] = lambda _: 0
     queues: Sequence[Queue] = field(default_factory=lambda: [Queue()])

@@ -21,10 +21,10 @@ _LEAST_PACKETS = 10  # that a share of lost packets is judged by
 class Tuning(NamedTuple):
     """The parameters that depend on the network. `scripts/bench rlm` has chosen the defaults."""
 
-    shortest_join_s: float = 1.0  # the least of the join timer T_J
+    shortest_join_s: float = 0.5  # the least of the join timer T_J
     longest_join_s: float = 60.0
-    detection_s: float = 1.0  # the first estimate of the time that a failure takes to show
-    deviation_s: float = 0.4
+    detection_s: float = 2.0  # the first estimate of the time that a failure takes to show
+    deviation_s: float = 0.8
     loss_threshold: float = 0.1
 
 
