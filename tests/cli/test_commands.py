@@ -10,6 +10,7 @@ import pytest
 
 from harness.server import free_port
 from layercast.cli import COMMANDS, main
+from layercast.experiments.scenario import SETTINGS
 
 ROOT = Path(__file__).parents[2]
 LAYERCAST = sys.executable, "-m", "layercast"
@@ -231,3 +232,11 @@ def test_it_installs_and_runs_outside_the_checkout(tmp_path, way):
     )
     assert printed == f"{site}/layercast/__init__.py tv\n"
     assert (site / "layercast/web/static/vendor/cytoscape.min.js").exists()
+
+
+def test_the_help_has_every_setting_in_a_group_with_the_common_ones_first(capsys):
+    with pytest.raises(SystemExit):
+        main(["plan", "--help"])
+    text = capsys.readouterr().out
+    assert [key for key in SETTINGS if f"--{key.replace('_', '-')} " not in text] == []
+    assert text.index("--layers COUNT") < text.index("--querier ADDRESS") and " X" not in text

@@ -75,7 +75,7 @@ def test_a_doubt_about_a_trace_is_named(tmp_path, content, keys, complaint):
 
 
 def test_a_request_cannot_name_a_trace():
-    with pytest.raises(InputError, match="belongs in an events file"):
+    with pytest.raises(InputError, match="belong in an events file"):
         parse_event(Value.of({"link": "s1-s2", "trace": __file__}, "the event"), None, None)
 
 
