@@ -35,7 +35,7 @@ def test_pim_takes_a_least_cost_path_to_each_receiver_whatever_its_capacity(seed
 def test_pim_overloads_the_short_path_where_layercast_takes_the_wide_one():
     network, settings = two_paths("2M", "10M", detour=True), {"layer_rates": "1M,2M,4M"}
     assert measured_bps(network, receivers="h1", **settings) == pytest.approx([7e6])
-    blind = layercast.simulate(network, receivers="h1", scheme="pim", seconds=30, **settings)
+    blind = layercast.simulate(network, receivers="h1", scheme="pim", seconds=90, **settings)
     assert blind["over_time"]["mean_rate_bps"] == pytest.approx(2e6, rel=0.01)
     # The highest layers are dropped first, so the base layer stays whole.
     assert blind["over_time"]["useful_rate_bps"] == pytest.approx(1e6, rel=0.05)
@@ -50,9 +50,10 @@ def test_unicast_viewers_get_max_min_shares_and_the_best_rate_that_fits():
 
 def test_a_single_rate_suits_the_slowest_and_simulcast_pays_for_each_stream():
     assert measured_bps(SHARED, scheme="single", headroom=0) == pytest.approx([1e6] * 3, rel=0.02)
-    slow, *fast = measured_bps(SHARED, scheme="simulcast", layer_rates="900k,7M")
-    assert (slow == pytest.approx(0.9e6) and fast == pytest.approx([0.9e6] * 2)) or slow == 0
-    assert measured_bps(SHARED, layer_rates="900k,7M") == pytest.approx([0.9e6, 7.9e6, 7.9e6])
+    # The shared link has room for both layers, but not for both streams.
+    rates = {"layer_rates": "900k,7M"}
+    assert measured_bps(SHARED, **rates) == pytest.approx([0.9e6, 7.9e6, 7.9e6])
+    assert measured_bps(SHARED, scheme="simulcast", **rates) == pytest.approx([0.9e6] * 3)
 
 
 def test_a_users_adaptation_sees_its_losses_and_chooses_the_layers():

@@ -63,7 +63,8 @@ def failures(seed=1, links="all", **keys):
 
 def test_links_fail_at_the_stated_pace_and_all_return():
     down_at, outages_s = {}, []
-    for at_s, arc, up in failures():
+    for event in failures():
+        at_s, arc, up = event.at_s, event.arc, event.up
         assert up == (arc.id in down_at)
         if up:
             outages_s.append(at_s - down_at.pop(arc.id))

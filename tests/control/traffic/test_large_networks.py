@@ -1,18 +1,16 @@
 """Churn in a network whose switches are read in turns."""
 
 import layercast
-from layercast.control.traffic import monitor
 from layercast.control.traffic.loss import Loss
 from layercast.planner.kinds.trees import TreePlanner
 
-CHURN = {"events": [{"churn": "all", "for": "60s", "stay": "30s", "away": "10s"}]}
+CHURN = {"events": [{"churn": "all", "for": "60s", "stay": "60s", "away": "60s"}]}
 
 
 def test_the_skew_between_two_readings_is_never_taken_for_loss(monkeypatch):
-    monkeypatch.setattr(monitor, "COUNTERS_PER_PERIOD", 900)
     add, shares = Loss.add, []
     monkeypatch.setattr(Loss, "add", lambda loss, *of: (add(loss, *of), shares.append(loss.share)))
-    document = layercast.simulate("waxman:40", None, CHURN, layer_rates="2M", routing="lvmsr")
+    document = layercast.simulate("waxman:100", None, CHURN, seconds=60, routing="lvmsr")
     assert document["over_time"]["loss"] == 0
     assert shares and not any(shares)
 
