@@ -25,6 +25,8 @@ def pytest_collection_finish():
 
 
 def obstacles(item):
+    if item.get_closest_marker("lab") and os.geteuid():
+        yield "the lab tests need root"
     if item.get_closest_marker("lab") and (obstacle := lab_obstacle()):
         yield obstacle
     if item.get_closest_marker("netem") and not run_in_namespaces(has_netem):

@@ -46,7 +46,7 @@ def test_the_tutorial_runs(tmp_path):
 
 
 def test_the_guides_methods_keep_the_promises_as_a_plugin(tmp_path):
-    (code,), plugin = blocks("extending.md", "python"), tmp_path / "mine.py"
+    (code, _), plugin = blocks("extending.md", "python"), tmp_path / "mine.py"
     plugin.write_text(code)
     keys = {"name": "tv", "source": "a", "max_delay": "1.5ms"}
     for seed in range(10):
@@ -55,6 +55,14 @@ def test_the_guides_methods_keep_the_promises_as_a_plugin(tmp_path):
         check_promises(plan, load_scenario(*files).policy)
     chosen = layercast.partition(range(1, 100), 3, method="quantiles", plugin=plugin)
     assert chosen.sizes == [33, 33, 33]
+
+
+def test_the_guides_adaptation_finds_the_layers_that_fit(tmp_path):
+    (_, code), plugin = blocks("extending.md", "python"), tmp_path / "mine.py"
+    plugin.write_text(code)
+    settings = {"layer_rates": "1M,2M,4M", "receivers": "h1,h3", "plugin": plugin}
+    slow, fast = layercast.simulate("ring", scheme="cautious", **settings)["over_time"]["receivers"]
+    assert 0.9e6 < slow["useful_rate_bps"] < 1.5e6 and fast["useful_rate_bps"] > 6e6
 
 
 @pytest.mark.parametrize("page", ["concepts.md", "experiments.md"])
@@ -91,8 +99,8 @@ def test_every_link_between_the_pages_leads_somewhere():
             if heading:
                 title = heading.replace("-", " ")
                 assert f"# {title}\n" in path.read_text().lower().replace("`", "").replace(
-                    "-", " "
-                ), f"{page.name}: {heading}"
+                    "'", ""
+                ).replace("?", "").replace("-", " "), f"{page.name}: {heading}"
 
 
 def test_every_policy_key_is_documented():

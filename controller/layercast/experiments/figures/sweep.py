@@ -160,12 +160,13 @@ def _draw(axes: Any, axis: Axis, series: Series, title: str, shift: float, lift:
         bars = {"fmt": "none", "ecolor": style["color"], "elinewidth": 0.7, "capsize": 1.5}
         axes.errorbar(places, means, margins, **bars)
         style |= {"linestyle": "none"} if axis.names else {}
-        (line,) = axes.plot(places, means, markersize=3.5, **style)
+        axes.plot(places, means, style["marker"], markersize=3.5, color=style["color"], zorder=3)
+        (line,) = axes.plot(places, means, markersize=3.5, markevery=[], **style)
     else:
         low, high = means[0] - margins[0], means[0] + margins[0]
         axes.axhspan(low, high, color=style["color"], alpha=0.15, linewidth=0)
         line = axes.axhline(means[0], **style | {"marker": ""})
-    if lift and not (places and axis.names):
+    if lift:  # The markers stay at their true heights.
         up = ScaledTranslation(0, lift * _SIDE_BY_SIDE_IN, axes.figure.dpi_scale_trans)
         line.set(transform=line.get_transform() + up, clip_on=False)
 
