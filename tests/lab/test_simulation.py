@@ -3,6 +3,7 @@
 import csv
 import json
 import subprocess
+from itertools import pairwise
 
 import pytest
 
@@ -32,36 +33,36 @@ LOOP = {
 }
 TV = {"name": "tv", "source": "studio"}
 LAYERED = TV | {"layer_rates": ["600k", "900k", "1200k"]}
-ALL = {"join": ["h1", "h2", "h3"]}
-TRACE = "time,rate\n0,4M\n4,1.5M\n8,2.5M\n12,4M\n"
+ALL = {"at": 1.5, "join": ["h1", "h2", "h3"]}  # By then, the real senders have started.
+TRACE = "time,rate\n0,4M\n6,1.5M\n10,2.5M\n14,4M\n"
 
 # Each scenario's policy, events and seconds.
 SCENARIOS = {
     "churn": (
         {"sessions": [TV]},
         [{"churn": ALL["join"], "for": "14s", "stay": "8s", "away": "2s", "seed": 5}],
-        18,
+        20,
     ),
     "failure": (
         {"sessions": [TV]},
-        [ALL, {"at": 4, "fail": ["s1", "s2"]}, {"at": 11, "restore": ["s1", "s2"]}],
-        18,
+        [ALL, {"at": 6, "fail": ["s1", "s2"]}, {"at": 13, "restore": ["s1", "s2"]}],
+        20,
     ),
-    "trace": ({"sessions": [TV]}, [ALL, {"link": ["s2", "h1"], "trace": "trace.csv"}], 18),
+    "trace": ({"sessions": [TV]}, [ALL, {"link": ["s2", "h1"], "trace": "trace.csv"}], 20),
     "cross traffic": (
         {"sessions": [TV]},
-        [ALL, {"at": 4, "traffic": ["news", "h1"], "rate": "1.5M"}],
-        18,
+        [ALL, {"at": 6, "traffic": ["news", "h1"], "rate": "1.5M"}],
+        20,
     ),
     "sessions": (
         {"sessions": [TV, {"name": "news", "source": "news", "weight": 2}]},
-        [ALL | {"session": "tv"}, {"at": 3, "join": ["h1", "h2"], "session": "news"}],
-        18,
+        [ALL | {"session": "tv"}, {"at": 5, "join": ["h1", "h2"], "session": "news"}],
+        20,
     ),
-    "pim": ({"scheme": "pim", "sessions": [LAYERED]}, [ALL], 18),
+    "pim": ({"scheme": "pim", "sessions": [LAYERED]}, [ALL], 20),
     "rlm": ({"scheme": "rlm", "sessions": [LAYERED]}, [ALL], 40),
 }
-# At most three labs run at a time, each after the one before has started.
+# At most three labs run at a time, each once the one before has served its first receivers.
 ROUNDS = [["rlm", "churn", "failure"], ["trace", "cross traffic"], ["sessions", "pim"]]
 
 
@@ -97,7 +98,7 @@ def in_the_lab(tmp_path_factory):
             flags = [f"--{flag}={path}" for flag, path in files[name].items()]
             flags += [f"--seconds={SCENARIOS[name][2]}", f"--record={folder / name / 'lab'}"]
             running[name] = start(*LAYERCAST, "lab", "--json", *flags)
-            assert any("joins" in line for line in running[name].stderr)
+            assert any("has layers" in line for line in running[name].stderr)
         for name in set(names) - {"rlm"}:
             results[name] = json.loads(finished(running[name]))
     results["rlm"] = json.loads(finished(running["rlm"]))
@@ -121,10 +122,6 @@ def rows_of(folder, host):
 def test_each_receiver_has_the_mean_rate_in_the_simulation_that_it_has_in_the_lab(in_the_lab, name):
     files, real = in_the_lab[name]
     simulated = layercast.simulate(*files.values(), seconds=SCENARIOS[name][2])
-    print(
-        name,
-        {k[1]: round(v / mean_rates_bps(real)[k], 3) for k, v in mean_rates_bps(simulated).items()},
-    )
     assert len(mean_rates_bps(real)) >= 3
     tolerance = 0.15 if name == "rlm" else 0.05
     assert mean_rates_bps(simulated) == pytest.approx(mean_rates_bps(real), rel=tolerance)
@@ -135,7 +132,8 @@ def test_each_receiver_has_the_mean_rate_in_the_simulation_that_it_has_in_the_la
 def test_real_rlm_receivers_try_a_layer_too_many_and_leave_it_again(in_the_lab):
     files, real = in_the_lab["rlm"]
     layers = [row["layers"] for row in rows_of(files["topo"].parent / "lab", "h3")]
-    assert max(layers) == 2 and layers.count(1) > 2 * layers.count(2)
+    assert max(layers) == 2 and layers.count(1) > layers.count(2)
+    assert list(pairwise(layers)).count((2, 1)) >= 2
     blind = in_the_lab["pim"][1]["over_time"]
     assert 0 < real["over_time"]["loss"] < blind["loss"] / 2
 
