@@ -19,7 +19,7 @@ _LEAST_PACKETS = 10  # that a share of lost packets is judged by
 
 
 class Tuning(NamedTuple):
-    """The parameters that depend on the network. `scripts/bench rlm` has chosen the defaults."""
+    """The parameters that depend on the network. `scripts/bench rlm` compares some values."""
 
     shortest_join_s: float = 0.5  # the least of the join timer T_J
     longest_join_s: float = 60.0
