@@ -1,6 +1,5 @@
 """The scripts in examples/, run as they stand."""
 
-import csv
 import json
 import subprocess
 import sys
@@ -10,17 +9,13 @@ from statistics import median
 import pytest
 
 import layercast
+from harness.tables import rows_in
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def run(name, folder):
     return subprocess.check_output([sys.executable, EXAMPLES / name], cwd=folder, text=True)
-
-
-def table(path):
-    with open(path, newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def test_own_routing(tmp_path):
@@ -33,7 +28,7 @@ def test_own_routing(tmp_path):
 def test_sweep(tmp_path):
     *_, by_load, by_delay = run("sweep.py", tmp_path).splitlines()
     assert float(by_load.split()[-4]) > 1.3 * float(by_delay.split()[-4])
-    assert len(table(tmp_path / "sweep.csv")) == 4 * 3 * 5
+    assert len(rows_in(tmp_path / "sweep.csv")) == 4 * 3 * 5
     assert (tmp_path / "sweep.pdf").read_bytes().startswith(b"%PDF")
 
 
@@ -41,7 +36,7 @@ def test_sweep(tmp_path):
 def test_replay_trace(tmp_path):
     assert "h3, mean measured_bps" in run("replay_trace.py", tmp_path)
     folder = tmp_path / "replay"
-    receivers, links = table(folder / "receivers.csv"), table(folder / "links.csv")
+    receivers, links = rows_in(folder / "receivers.csv"), rows_in(folder / "links.csv")
     slowed = [row for row in receivers if row["host"] == "h3"]
     link = [row for row in links if (row["from"], row["to"]) == ("s4", "h3")]
 
@@ -56,7 +51,7 @@ def test_replay_trace(tmp_path):
         assert between(rows, "measured_bps", *wide) == pytest.approx(7e6, rel=0.05)
     result = json.loads((folder / "result.json").read_text())["sessions"][0]["receivers"]
     assert sum(int(row["lost"]) for row in slowed) == pytest.approx(result[1]["lost"], abs=20)
-    assert [float(row["due_s"]) for row in table(folder / "events.csv")] == [0, 0, 0, 3, 6, 9]
+    assert [float(row["due_s"]) for row in rows_in(folder / "events.csv")] == [0, 0, 0, 3, 6, 9]
     assert json.loads((folder / "run.json").read_text())["versions"]["openvswitch"][0].isdigit()
     assert (folder / "timeline.png").read_bytes().startswith(b"\x89PNG")
     again = layercast.plan(*(folder / f"inputs/{n}.json" for n in ("topology", "policy", "events")))

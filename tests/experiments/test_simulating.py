@@ -1,6 +1,5 @@
 """`layercast simulate`, against offline plans, bounds and arithmetic."""
 
-import csv
 import json
 import os
 import re
@@ -18,6 +17,7 @@ from playwright.sync_api import expect
 import layercast
 from harness.browser import page_at
 from harness.networks import random_policy, random_topology, topology_of, two_paths
+from harness.tables import rows_in
 from layercast.cli import main
 from layercast.model.schemes import SCHEMES, is_blind
 
@@ -32,11 +32,6 @@ def played(*events, topology=CHAIN, **settings):
 
 def receivers(document):
     return [receiver for session in document["sessions"] for receiver in session["receivers"]]
-
-
-def table(path):
-    with open(path, newline="") as file:
-        return list(csv.DictReader(file))
 
 
 KINDS = {
@@ -150,7 +145,7 @@ def test_under_random_churn_and_failures_no_scheme_delivers_more_than_the_networ
             assert receiver["measured_bps"] <= 1.001 * most_bps
             if not is_blind(scheme):
                 assert receiver["measured_bps"] == pytest.approx(receiver["rate_bps"], rel=0.01)
-    for row in table(tmp_path / "links.csv"):
+    for row in rows_in(tmp_path / "links.csv"):
         assert float(row["measured_bps"]) <= 1.001 * float(row["capacity_bps"]) + 2e4, row
 
 

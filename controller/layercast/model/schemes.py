@@ -1,11 +1,15 @@
 """The schemes by which sessions are delivered: Layercast's own, and the baselines."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from layercast.model.modes import REPLICATED
-from layercast.model.session import PLANNED, Session
 from layercast.model.settings import RoutingSettings
 
+if TYPE_CHECKING:
+    from layercast.model.session import Session
+
+PLANNED = "planned"  # Layercast's own, and the default
 SINGLE, SIMULCAST, PIM, RLM, UNICAST = "single", "simulcast", "pim", "rlm", "unicast"
 SCHEMES = PLANNED, SINGLE, SIMULCAST, PIM, RLM, UNICAST
 LEAST_COST = "least-cost"  # the routing of the baselines that no planner steers
@@ -21,7 +25,7 @@ def adapts(scheme: str) -> bool:
     return is_blind(scheme) and scheme != PIM
 
 
-def under_scheme(session: Session, scheme: str) -> Session:
+def under_scheme(session: "Session", scheme: str) -> "Session":
     """Return the session as a scheme delivers it."""
     session = replace(session, scheme=scheme)
     on_plain_trees = RoutingSettings() if session.is_coded else session.routing
@@ -39,7 +43,6 @@ def under_scheme(session: Session, scheme: str) -> Session:
         return session
     return replace(
         session,
-        is_blind=is_blind(scheme),
         routing=RoutingSettings(LEAST_COST),
         audience=replace(session.audience, latency_s=0.0),  # These have no repair.
     )

@@ -68,7 +68,7 @@ class Traffic:
 NetworkEvent = LinkState | CapacityChange | LossChange | Traffic
 ScriptEvent = Join | Leave | NetworkEvent
 
-FASTEST_TRAFFIC_BPS = 1e9  # that is really sent
+FASTEST_TRAFFIC_BPS = 1e9  # A `traffic` event with a higher rate sends only this much.
 FAILS, IS_RESTORED = "fails", "is restored"
 
 

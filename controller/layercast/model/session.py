@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from layercast.model.curve import Curve
 from layercast.model.modes import CUMULATIVE, Mode
 from layercast.model.names import Scoped
+from layercast.model.schemes import PLANNED, is_blind
 from layercast.model.settings import (
     Addressing,
     AudienceSettings,
@@ -20,7 +21,6 @@ from layercast.model.settings import (
     RoutingSettings,
 )
 
-PLANNED = "planned"  # the default scheme; `schemes` has the others
 SILENT_BPS = 1e3  # the rate that is planned for a layer which a stock sender leaves out
 
 
@@ -80,8 +80,12 @@ class Session:
     qos: QosSettings = field(default_factory=QosSettings)
     audience: AudienceSettings = field(default_factory=AudienceSettings)
     backups: tuple[str, ...] = ()  # the other sources, in order of preference
-    scheme: str = PLANNED  # the policy's
-    is_blind: bool = False  # Under that scheme, a host is sent whatever it joins.
+    scheme: str = PLANNED  # All sessions have their policy's scheme.
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether a host is sent whatever it joins, however little its path carries."""
+        return is_blind(self.scheme)
 
     @property
     def sources(self) -> tuple[str, ...]:

@@ -4,7 +4,7 @@ import json
 from typing import Any, NamedTuple
 
 from layercast.model.curve import Points, fault_in
-from layercast.model.session import PLANNED
+from layercast.model.schemes import PLANNED
 
 AGENT_GROUP = "224.0.0.254"  # set aside for experiments by RFC 4727; the edge switch takes it
 AGENT_PORT = 7667

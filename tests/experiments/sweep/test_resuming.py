@@ -1,6 +1,5 @@
 """A sweep never mixes rows that different code has made, and leaves no process behind."""
 
-import csv
 import json
 import os
 import shutil
@@ -11,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import layercast
+from harness.tables import rows_in
 from layercast import InputError
 from layercast.experiments.lab.testbed import wait_for
 
@@ -18,11 +18,6 @@ RELEASED = Path(__file__).parents[2] / "formats" / "released" / "runs.csv"
 ONE_METHOD = {"partition": "exact", "routing": "lvmsr", "jobs": 1}
 SWEEP = sys.executable, "-m", "layercast", "compare", "--topo=ring", "--routing=lvmsr", "--json"
 ONE_RATE, ALL_RATES = "def pick(rates):\n    return rates[:1]\n", "pick = lambda rates: rates[:3]\n"
-
-
-def rows_in(path):
-    with open(path, newline="") as file:
-        return list(csv.DictReader(file))
 
 
 @pytest.mark.parametrize(

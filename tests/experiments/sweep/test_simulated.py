@@ -1,6 +1,5 @@
 """`compare --simulate`, schemes in sweeps, and the rows of single receivers."""
 
-import csv
 import shutil
 from pathlib import Path
 
@@ -8,17 +7,13 @@ import pytest
 from distributed import LocalCluster
 
 import layercast
+from harness.tables import rows_in
 from layercast.cli import main
 from layercast.experiments.sweep import running, workers
 from layercast.experiments.sweep.measures import MEASURES_OVER_TIME
 from layercast.model.schemes import SCHEMES
 
 BUSY = {"events": "busy", "access": "lognormal:3M,1", "seconds": 40}
-
-
-def rows_in(path):
-    with open(path, newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def test_each_run_is_the_simulation_with_its_scheme_and_seed(tmp_path):

@@ -1,6 +1,5 @@
 """`compare`: its rows, its file of runs, its figures, and where it runs."""
 
-import csv
 import json
 import os
 import signal
@@ -15,6 +14,7 @@ from scipy import stats
 
 import layercast
 from harness import methods
+from harness.tables import rows_in
 from layercast import InputError
 from layercast.cli import main
 from layercast.experiments.sweep import workers
@@ -24,11 +24,6 @@ ONE_METHOD = {"partition": "exact", "routing": "lvmsr", "jobs": 1}
 
 def timeless(rows):
     return [{k: v for k, v in row.items() if not k.startswith("plan_seconds")} for row in rows]
-
-
-def rows_in(path):
-    with open(path, newline="") as file:
-        return list(csv.DictReader(file))
 
 
 def command(capsys, flags):

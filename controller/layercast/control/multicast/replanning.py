@@ -24,8 +24,8 @@ URGENT_S = 0.002
 # the time that the last plan took, up to this limit.
 LONGEST_REST_S = 5.0
 RETRY_S = 5.0  # the pause after planning has failed
-# The search for cheaper trees is most of a plan's work, and finds a worthwhile saving only when
-# about this share of a session's members has changed.
+# The search for cheaper trees is most of a plan's work, and one join in a large audience seldom
+# makes it pay. So it waits until this share of a session's members has changed.
 CHANGE_WORTH_A_SEARCH = 0.1
 
 

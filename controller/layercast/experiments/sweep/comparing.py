@@ -111,12 +111,16 @@ class Outputs(NamedTuple):
             write_csv(self.csv, sweep.rows())
         if self.plot:
             plot_sweep(sweep.rows(), list(sweep.grid.varied), self.panels, self.plot)
-        if self.need_receivers and not sweep.receivers():
+        if self.need_receivers:
+            self._write_receivers(sweep.receivers(), list(sweep.grid.varied))
+
+    def _write_receivers(self, rows: Sequence[Mapping[str, Any]], varied: Sequence[str]) -> None:
+        if not rows:
             raise InputError("no run has had any receivers, so there are none to write or to draw")
         if self.per_receiver:
-            write_csv(self.per_receiver, sweep.receivers())
+            write_csv(self.per_receiver, rows)
         if self.cdf:
-            plot_receivers(sweep.receivers(), list(sweep.grid.varied), self.cdf)
+            plot_receivers(rows, varied, self.cdf)
 
 
 def playing_of(simulates: bool, times: Mapping[str, Value]) -> Playing | None:

@@ -96,12 +96,11 @@ def _planned(scenario: Scenario) -> Run:
     document = plan_scenario(scenario)
     receivers = [
         {"session": s["name"], "host": r["host"], "mean_rate_bps": r["rate_bps"]}
-        | {key: r[key] for key in ("isolated_bps", "layers", "delay_ms", "quality")}
+        | {key: r[key] for key in ("isolated_bps", "delay_ms", "quality")}
+        | {"layers_received": r["layers"]}  # In the same row, `layers` is the run's setting.
         for s in document["sessions"]
         for r in s["receivers"]
     ]
-    for row in receivers:
-        row["layers_received"] = row.pop("layers")  # The run's own `layers` stands beside it.
     measured = _of_the_end(scenario, document["sessions"], "rate_bps")
     return Run(measured | {"plan_seconds": document["plan_seconds"]}, receivers)
 
