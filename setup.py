@@ -9,7 +9,7 @@ setup(
     package_dir={"layercast": "controller/layercast", **SHIPPED},
     package_data={
         "layercast": ["py.typed"],
-        "layercast.web": ["static/*", "static/vendor/*"],
+        "layercast.web": ["static/*"],
         **{package: ["*.yaml"] for package in SHIPPED},
     },
 )

@@ -29,9 +29,9 @@ from ipaddress import ip_address
 from pathlib import Path
 from statistics import median, quantiles
 
-from benchmarks.audience import Audience, groups_of
-from benchmarks.emulator import FLOW_MOD, SOURCE_PORT, Emulator, destination_of, floods, igmp_frame
 from figures import family, print_table, resident_mb
+from harness.audience import Audience, groups_of
+from harness.emulator import FLOW_MOD, SOURCE_PORT, Emulator, destination_of, floods, igmp_frame
 from harness.packets import TO_EXCLUDE
 from harness.server import free_port
 

@@ -6,11 +6,11 @@ from random import Random
 import pytest
 
 from layercast import InputError
-from layercast.app.settings import NotFound, Settings
+from layercast.app.settings import Settings
 from layercast.app.state import FolderStore, default_folder
 from layercast.formats.topology.reading import read_topology
 from layercast.formats.value import Value
-from layercast.model.errors import LayercastError
+from layercast.model.errors import LayercastError, NotFound
 
 RELEASED = Path(__file__).parents[1] / "formats" / "released"
 

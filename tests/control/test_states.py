@@ -35,11 +35,11 @@ def test_the_revision_changes_whenever_the_links_or_the_sessions_do(seed):
         for _ in range(4):
             simulation.run(0.1)
             document = simulation.status()
-            layers = [layer for session in document["sessions"] for layer in session["layers"]]
-            for measured in document["links"] + layers:
-                del measured[
-                    "measured_bps"
-                ]  # It moves all the time, and counts only by large steps.
+            sessions = document["sessions"]
+            parts = [part for s in sessions for part in (*s["layers"], *s["receivers"])]
+            # A measured rate moves all the time, and counts only by large steps.
+            for measured in (*document["links"], *sessions, *parts):
+                del measured["measured_bps"]
             shown = document["links"], document["sessions"]
             assert shown_at.setdefault(simulation.controller.revision, shown) == shown
     assert len(shown_at) > 20

@@ -53,7 +53,8 @@ def test_every_kind_of_session_delivers_what_the_offline_plan_says(kind):
     topology, settings = KINDS[kind]
     simulated = layercast.simulate(topology, **settings)
     planned = [r["rate_bps"] for r in receivers(layercast.plan(topology, **settings))]
-    assert any(planned) and not simulated["warnings"]
+    warned = [(warning["code"], warning["count"]) for warning in simulated["warning_details"]]
+    assert any(planned) and warned == [("viewers_unserved", planned.count(0))] * (0 in planned)
     rel = 0.06 if kind == "coded" else 1e-3  # The coding's headers are not counted.
     assert [r["measured_bps"] for r in receivers(simulated)] == pytest.approx(planned, rel=rel)
     assert not any(r["lost"] or r["duplicates"] for r in receivers(simulated))

@@ -17,12 +17,13 @@ from harness.server import free_port, running_controller
 from harness.simulation import Simulation
 from harness.surface import RELEASED, assert_keeps, key_paths
 from layercast.app.cluster import Cluster
+from layercast.app.history import History
 from layercast.cli import COMMANDS
+from layercast.control.chronicle import Chronicle
 from layercast.control.events import ShaperRead
 from layercast.experiments.scenario import SETTINGS
 from layercast.hosts.relay import Relay
 from layercast.planner.methods import choices
-from layercast.web.event_stream import changes
 from layercast.wire.agent import Announcement, Hello, encode
 
 ON_LOOPBACK = "tv --interface lo --group 239.99.0.1 --layer-rates 100k --seconds 0.1 --port {port}"
@@ -83,8 +84,10 @@ def test_json_keys_of_a_relay_and_a_cluster():
 
 def test_json_keys_of_the_status_and_its_events():
     ring = Simulation("ring", tell_topology=False, source="10.0.0.1", protect=True)
+    history = History()
+    Chronicle(history.add, ring.agenda.after).follow(ring.controller)
     ring.join("h1", "h2")
-    before = ring.status()
+    ring.run(1)
     ring.leave("h1")
     ring.tell_controller(ShaperRead(*ring.hosts["h3"].at, 1e6))
     ring.set_link("s1", "s2", up=False)
@@ -93,7 +96,7 @@ def test_json_keys_of_the_status_and_its_events():
     ring.unsubscribe("h2", ring.policy.sessions[0].groups[1:])
     ring.settle()
     assert_keeps("keys of status", key_paths(ring.status()))
-    assert_keeps("keys of events", key_paths(dict(changes(before, ring.status()))))
+    assert_keeps("keys of events", key_paths({event["kind"]: event for event in history.events()}))
 
 
 def test_json_keys_between_agents_and_the_controller():

@@ -13,9 +13,10 @@ from collections import deque
 from functools import partial
 from typing import Any
 
-from layercast.app.framework import Datapath, dispatch
+from layercast.app.framework import Datapath, dispatch, handler
 from layercast.app.runtime import Runtime
 from layercast.app.ryu_app import LayercastApp
+from layercast.model.warnings import Code
 from layercast.openflow import replies
 from layercast.openflow.outbox import LAST_XID
 
@@ -48,7 +49,7 @@ class SwitchConnection(Datapath, asyncio.BufferedProtocol):
         self.xid = LAST_XID  # The framework numbers other apps' messages from here on.
         self._runtime, self._app, self._has_guests = runtime, app, has_guests
         self._thread = threading.get_ident()
-        self._unread = b""
+        self._unread, self._has_spoken = b"", False
         self._chosen_xids: deque[int] = deque(maxlen=64)
 
     # The framework and the runtime call these methods.
@@ -94,6 +95,7 @@ class SwitchConnection(Datapath, asyncio.BufferedProtocol):
         data, start = self._unread + received, 0
         while len(data) - start >= _HEADER_BYTES and not self._transport.is_closing():
             version, length = data[start], data[start + 2] << 8 | data[start + 3]
+            self._has_spoken = True
             if length < _HEADER_BYTES or not 1 <= version <= 6:
                 self.hang_up()
             elif start + length > len(data):
@@ -108,8 +110,10 @@ class SwitchConnection(Datapath, asyncio.BufferedProtocol):
         self._runtime.flush_soon()
 
     def connection_lost(self, error: Exception | None) -> None:
-        if self.id is None:
-            self._runtime.notice(f"a switch at {self.address[0]} does not speak OpenFlow 1.3")
+        # A peer that closes before it has said anything, or after a good hello, is no such switch.
+        if self._has_spoken and self.state == handler.HANDSHAKE_DISPATCHER:
+            text = f"a switch at {self.address[0]} does not speak OpenFlow 1.3"
+            self._runtime.notice(Code.NOT_OPENFLOW_13, self.address[0], text)
         self.close()
         self._runtime.flush_soon()
 

@@ -20,6 +20,7 @@ from layercast.app.runtime import Runtime
 from layercast.app.ryu_names import import_ryu_as_os_ken
 from layercast.formats.python_file import running_code_of
 from layercast.model.errors import InputError
+from layercast.model.warnings import Code
 
 MAX_BACKLOG = 10_000  # events that wait for one app
 CLOSE_PATIENCE_S = 2.0
@@ -118,7 +119,8 @@ class _Mailbox:
 
     def append(self, event: Any, state: Any) -> None:
         if len(self._backlog) >= MAX_BACKLOG and event is not _CLOSE:
-            self._runtime.notice(f"the app {self._app.name} does not keep up, and misses events")
+            text = f"the app {self._app.name} does not keep up, and misses events"
+            self._runtime.notice(Code.APP_LAGGING, self._app.name, text)
             return
         self._backlog.append((event, state))
         with suppress(BlockingIOError):

@@ -35,12 +35,12 @@ def launch(runtime: Runtime, listener: Listener, apps: Sequence[str] = ()) -> No
         logging.shutdown()
         os._exit(0)  # without waiting for the web server's open streams
 
-    def reload_policy(*_: object) -> None:
-        threading.Thread(target=runtime.reload_policy, daemon=True).start()
+    def reload(*_: object) -> None:
+        threading.Thread(target=runtime.reload, daemon=True).start()
 
     signal.signal(signal.SIGINT, stop)
     signal.signal(signal.SIGTERM, stop)
-    signal.signal(signal.SIGHUP, reload_policy)
+    signal.signal(signal.SIGHUP, reload)
     with suppress(ValueError, OSError):  # a socket per switch
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))

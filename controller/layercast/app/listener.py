@@ -18,6 +18,7 @@ from layercast.app.ryu_app import LayercastApp
 from layercast.app.sockets import listen
 from layercast.app.tls import Tls
 from layercast.model.errors import LayercastError
+from layercast.model.warnings import Code
 
 OVSDB_PORT = 6640  # `ovs-vsctl set-manager` takes this port if it is given none.
 HELLO_WAIT_S = 1.0
@@ -52,7 +53,8 @@ class Listener:
                 sock, address = await runtime.loop.sock_accept(server)
                 sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             except OSError as error:
-                runtime.notice(f"cannot accept a switch: {error.strerror}")
+                text = f"cannot accept a switch: {error.strerror}"
+                runtime.notice(Code.CANNOT_ACCEPT, "controller", text)
                 await asyncio.sleep(ACCEPT_RETRY_S)
             else:
                 peer = _NewPeer(runtime, partial(as_switch, sock, address))
@@ -65,7 +67,8 @@ class Listener:
         try:
             await runtime.loop.connect_accepted_socket(lambda: peer, sock, ssl=self._tls_context)
         except ssl.SSLError as error:
-            runtime.notice(f"a switch at {address[0]} failed the TLS handshake: {error.reason}")
+            text = f"a switch at {address[0]} failed the TLS handshake: {error.reason}"
+            runtime.notice(Code.TLS_FAILED, address[0], text)
         except OSError as error:
             log.debug("%s has hung up: %s", address[0], error)
 

@@ -12,6 +12,7 @@ from layercast.model.network import Topology
 from layercast.model.session import Override, Overrides, Policy, Session
 
 MAX_ENDED_SESSIONS = 256  # whose groups are kept from other sessions
+RECEIVER_KEYS = "static", "max_rate"
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,6 @@ def _groups_to_keep(kept: Mapping[str, GroupRange], policy: Policy) -> dict[str,
 
 
 def _override(keys: Value) -> Override:
-    fields = keys.fields(["static", "max_rate"])
+    fields = keys.fields(RECEIVER_KEYS)
     static = "static" in fields and fields["static"].boolean()
     return Override(static, fields["max_rate"].positive_rate() if "max_rate" in fields else inf)

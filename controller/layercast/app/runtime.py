@@ -14,20 +14,27 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
+from logging import WARNING
 from math import inf
 from typing import TYPE_CHECKING, TypeVar
 
 from layercast import __version__
+from layercast.app.history import History
+from layercast.app.notices import Notices
 from layercast.app.settings import Settings
 from layercast.app.switches import Connection, Switches
 from layercast.app.worker import Worker
-from layercast.control import events, playlist
+from layercast.control import events
+from layercast.control.changes import DrainsChanged
+from layercast.control.chronicle import Chronicle
 from layercast.control.controller import Controller
 from layercast.control.events import PortId
-from layercast.control.status import Snapshot, capture
-from layercast.model.errors import InputError
+from layercast.control.status import capture
+from layercast.model.errors import LayercastError
+from layercast.model.happening import Happening
 from layercast.model.network import Topology
 from layercast.model.status import Status
+from layercast.model.warnings import Code, Finding, merged
 from layercast.openflow import messages
 from layercast.planner.job import Result
 
@@ -37,7 +44,6 @@ if TYPE_CHECKING:  # etcd's client is slow to import, and only a cluster needs i
 T = TypeVar("T")
 
 MAX_BATCH_S = 0.02  # Events that queue up are acted on together, but not later than this.
-NOTICE_SHOWN_S = 30.0
 REBUILD_SPACING_S = 10.0  # the least time between two takeovers after internal errors
 
 log = logging.getLogger(__name__)
@@ -51,23 +57,27 @@ class Runtime:
     """
 
     def __init__(
-        self, settings: Settings, topology: Topology | None, probe: bool, cluster: "Cluster | None"
+        self,
+        settings: Settings,
+        read_topology: Callable[[], Topology] | None,
+        probe: bool,
+        cluster: "Cluster | None",
     ) -> None:
-        self.settings = settings
+        self.settings, self.history = settings, History()
         self.loop = asyncio.new_event_loop()
         self.switches = Switches(self.loop, self._claim_and_flush, self._handle_and_flush)
         self.report_seconds: deque[float] = deque(maxlen=4096)  # from a report to its messages
-        self._topology, self._probe, self._cluster = topology, probe, cluster
+        self._read_topology, self._probe, self._cluster = read_topology, probe, cluster
         self._worker = Worker(methods=settings.methods)
         self._unflushed_since = inf  # when the first event of the present batch was handled
         self._timer: asyncio.TimerHandle | None = None
         self._mastered: set[int] = set()  # the switches that the controller may write to
         self._generation: int | None = None  # set while this controller leads a cluster
-        self._notices: dict[str, float] = {}  # the time at which each was last given
-        self._policy_error = ""
+        self._notices, self._reload_error = Notices(), ""
         self._handling_s, self._reports = 0.0, 0
         self._rebuilt_at, self._rebuild_at = -inf, inf
-        self._controller = self._new_controller()
+        self._chronicle = Chronicle(self.history.add, self._between_batches, self._findings)
+        self._start_afresh()
         threading.Thread(target=self._watch_shapers, name="shapers", daemon=True).start()
         self.flush_soon()
         if cluster:
@@ -79,8 +89,7 @@ class Runtime:
     def revision(self) -> object:
         """A value that compares unequal to an earlier one if the status may have changed."""
         cluster = self._cluster.describe() if self._cluster else None
-        errors = self._policy_error, self.settings.store_error
-        return self._controller.revision, self._notices, errors, cluster, self.settings.describe()
+        return self._controller.revision, list(self._findings()), cluster, self.settings.describe()
 
     def post(self, action: Callable[[], object]) -> None:
         """Have the event thread run the action soon, without waiting for it."""
@@ -99,35 +108,41 @@ class Runtime:
         self.post(run)
         return future.result(timeout=30)
 
+    def consult(self, question: Callable[[Controller], T]) -> T:
+        """Answer a question about the controller, once that has acted on all events."""
+
+        def ask() -> T:
+            self._flush()
+            return question(self._controller)
+
+        return self.call(ask)
+
     def status(self) -> Status:
         """Return the controller's status, with what only this process knows added."""
-        known = self.call(self._capture).document()
+        known = self.consult(capture).document()
         status: Status = {**known, "version": __version__, "stored": self.settings.describe()}
-        status["warnings"] += self._warnings()
+        for warning in merged(self._findings()):
+            status["warnings"].append(warning["text"])
+            status["warning_details"].append(warning)
+        for switch in status["switches"]:
+            if connected := self.switches.connected.get(int(switch["dpid"], 16)):
+                switch["address"] = connected.connection.address[0]
         if self._cluster:
             status["cluster"] = self._cluster.describe()
         return status
 
-    def _warnings(self) -> Iterator[str]:
-        recent = time.monotonic() - NOTICE_SHOWN_S
-        yield from (text for text, at in list(self._notices.items()) if at > recent)
-        if self._policy_error:
-            yield f"the policy was not reloaded: {self._policy_error}"
-        if self.settings.store_error:
-            yield f"changes are refused: {self.settings.store_error}"
-        if self._cluster and self._cluster.error:
-            yield f"etcd: {self._cluster.error}"
+    def _findings(self) -> Iterator[Finding]:
+        yield from self._notices.shown()
+        if error := self._reload_error:
+            yield Finding(Code.RELOAD_FAILED, "controller", f"nothing was reloaded: {error}")
+        if error := self.settings.store_error:
+            yield Finding(Code.STORE_FAILED, "controller", f"changes are refused: {error}")
+        if self._cluster and (error := self._cluster.error):
+            yield Finding(Code.ETCD_FAILED, "etcd", f"etcd: {error}")
 
-    def programmes(self) -> list[playlist.Programme]:
-        return self.call(lambda: playlist.programmes(self._controller))
-
-    def notice(self, text: str) -> None:
-        """Log a warning, and show it in the status for a while."""
-        now = time.monotonic()
-        recent = {t: at for t, at in list(self._notices.items())[-20:] if now - at < NOTICE_SHOWN_S}
-        if text not in recent:
-            log.warning("%s", text)
-        self._notices = recent | {text: now}
+    def notice(self, code: Code, subject: str, text: str) -> None:
+        """Raise a warning for a while."""
+        self._notices.give(Finding(code, subject, text))
 
     @contextmanager
     def changing_settings(self) -> Iterator[None]:
@@ -135,16 +150,22 @@ class Runtime:
         yield
         self.call(self._configure)
 
-    def reload_policy(self) -> None:
-        """Read the policy file again. If it is wrong, the old policy stays, with a warning."""
+    def reload(self) -> None:
+        """Read the policy and the topology again. If either is wrong, both stay, with a warning."""
+        settings = self.settings
         try:
+            old, new = settings.topology, self._read_topology() if self._read_topology else None
+            # The order of the links gives their ports, and a comparison of mappings ignores it.
+            has_changed = old and new and (old != new or old.ports != new.ports)
             with self.changing_settings():
-                self.settings.reload_policy()
-            self._policy_error = ""
-            log.info("the policy is reloaded")
-        except InputError as error:
-            self._policy_error = str(error)
-            log.error("%s; the old policy stays", error)
+                settings.reload(new if has_changed else old)
+        except LayercastError as error:
+            self._reload_error = str(error)
+            self.history.add(Happening("change", f"nothing is reloaded: {error}", level=WARNING))
+        else:
+            self._reload_error = ""
+            also = "; the topology has changed too" if has_changed else "; the topology is the same"
+            self.history.add(Happening("change", "the policy is reloaded" + also * bool(old)))
 
     def stop(self) -> None:
         """Prepare to exit. The switches keep their entries, so the streams go on."""
@@ -180,7 +201,7 @@ class Runtime:
     def switch_up(self, event: events.SwitchUp, connection: Connection) -> bool:
         """Take over a switch that has connected, and return whether it is accepted."""
         if clash := self.switches.clash(event):
-            self.notice(clash)
+            self.notice(Code.DUPLICATE_DPID, f"{event.dpid:016x}", clash)
             connection.hang_up()
             return False
         if event.dpid in self.switches.connected:
@@ -257,8 +278,7 @@ class Runtime:
         """Send the controller's messages to the switches, and its planning job to the worker."""
         if time.monotonic() >= self._rebuild_at:
             self._rebuilt_at, self._rebuild_at = time.monotonic(), inf
-            for dpid in self.switches.ready():
-                self._claim(dpid)
+            self._claim_all()
         controller, started = self._controller, time.monotonic()
         try:
             output = controller.flush(started)
@@ -283,15 +303,17 @@ class Runtime:
     def _planned(self, controller: Controller, result: Result | None) -> None:
         if result is None:
             cause = self._worker.failure or "see the log"
-            self.notice(f"planning failed ({cause}); the current plan stays")
+            text = f"planning failed ({cause}); the current plan stays"
+            self.notice(Code.PLANNING_FAILED, "controller", text)
         if controller is self._controller:
             controller.planned(result, time.monotonic())
 
     def _rebuild(self) -> None:
         """Drop the controller that has just raised an error. The switches keep their entries."""
         log.exception("an internal error")
-        self.notice("an internal error (see the log); the state is rebuilt, and the streams go on")
-        self._mastered, self._controller = set(), self._new_controller()
+        text = "an internal error (see the log); the state is rebuilt, and the streams go on"
+        self.notice(Code.INTERNAL_ERROR, "controller", text)
+        self._start_afresh()
         self._rebuild_at = max(time.monotonic(), self._rebuilt_at + REBUILD_SPACING_S)
 
     def _hang_up(self, dpid: int) -> None:
@@ -305,23 +327,43 @@ class Runtime:
         elif self._generation is not None:
             self.switches.connected[dpid].connection.send(messages.claim_master(self._generation))
 
-    def _capture(self) -> Snapshot:
-        self._flush()
-        return capture(self._controller)
+    def _claim_all(self) -> None:
+        for dpid in self.switches.ready():
+            self._claim(dpid)
 
-    def _new_controller(self) -> Controller:
-        current, now = self.settings.current, time.monotonic()
-        controller = Controller(current.policy, self._topology, os.urandom(32), now, self._probe)
-        controller.configure(current.policy, current.overrides, now)
-        self._reports = 0
-        return controller
+    def _between_batches(self, delay_s: float, action: Callable[[], None]) -> None:
+        """Run an action after the delay, once the controller has acted on all events."""
+
+        def run() -> None:
+            if self._unflushed_since < inf:
+                self._flush()
+            action()
+
+        self.loop.call_later(delay_s, run)
+
+    def _start_afresh(self) -> None:
+        """Make a new controller, which takes the streams over once it is given the switches."""
+        self._topology, policy = self.settings.topology, self.settings.current.policy
+        key, now = os.urandom(32), time.monotonic()
+        self._controller = Controller(policy, self._topology, key, now, self._probe)
+        self._mastered, self._reports = set(), 0
+        self._apply_settings()
+        self._chronicle.follow(self._controller)
 
     def _configure(self) -> None:
-        current = self.settings.current
         try:
-            self._controller.configure(current.policy, current.overrides, time.monotonic())
+            if self.settings.topology is self._topology:
+                self._apply_settings()
+            else:  # Every name and capacity may depend on the topology file.
+                self._start_afresh()
+                self._claim_all()
         except Exception:
             self._rebuild()
+
+    def _apply_settings(self) -> None:
+        current, now = self.settings.current, time.monotonic()
+        self._controller.configure(current.policy, current.overrides, now)
+        self._controller.handle(DrainsChanged(tuple(current.state.drains.values())), now)
 
     def _take_over(self, dpid: int) -> None:
         if self._rebuild_at < inf:
@@ -340,7 +382,6 @@ class Runtime:
         if generation == self._generation:
             return
         # A new leader begins with a graceful restart, from the entries that the switches hold.
-        self._generation, self._mastered = generation, set()
-        self._controller = self._new_controller()
-        for dpid in self.switches.ready():
-            self._claim(dpid)
+        self._generation = generation
+        self._start_afresh()
+        self._claim_all()

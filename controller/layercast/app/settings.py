@@ -7,14 +7,15 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from layercast.app.overlay import Effective, overlay
+from layercast.app.overlay import RECEIVER_KEYS, Effective, overlay
 from layercast.app.state import State, Store
 from layercast.formats.hosts import check_host, host_identity
 from layercast.formats.policy import check_hosts, read_policy_document
 from layercast.formats.text import suggestion
 from layercast.formats.value import Value
 from layercast.model import status
-from layercast.model.errors import InputError, LayercastError
+from layercast.model.drain import Drain
+from layercast.model.errors import InputError, LayercastError, NotFound
 from layercast.model.methods import AddedMethods
 from layercast.model.names import canonical, is_address
 from layercast.model.network import Topology
@@ -26,10 +27,6 @@ T = TypeVar("T")
 _NO_POLICY = Value(None, "the default policy")
 
 log = logging.getLogger(__name__)
-
-
-class NotFound(InputError):
-    """A request names a session, a receiver or a lab that does not exist."""
 
 
 class Settings:
@@ -44,7 +41,7 @@ class Settings:
     ) -> None:
         self.methods = methods
         self.store_error = ""  # why the latest attempt to store has failed
-        self._path, self._topology, self._store = policy_path, topology, store
+        self._path, self.topology, self._store = policy_path, topology, store
         self._lock = threading.RLock()
         self._stored = store.load()
         self.current = self._after_restart(self._read())
@@ -62,6 +59,16 @@ class Settings:
         }
 
     # The policy file and the store.
+
+    def reload(self, topology: Topology | None) -> None:
+        """Read the policy file again, for this topology. If that fails, neither is taken."""
+        with self._lock:
+            before, self.topology = self.topology, topology
+            try:
+                self.reload_policy()
+            except InputError:
+                self.topology = before
+                raise
 
     def reload_policy(self) -> None:
         with self._lock:
@@ -114,13 +121,20 @@ class Settings:
                 f"the session's name must be '{name}', as in the URL, without spaces around it"
             )
         entry = Value(keys | {"name": Value(name, body.place, "name")}, body.place)
-        check_hosts(entry, self._topology)
+        check_hosts(entry, self.topology)
         with self._lock:
             state, is_new = self.current.state, name not in self.current.entries
             if is_new:
                 _check_new_name(name)
             self._commit(replace(state, sessions={**state.sessions, name: entry}))
             return is_new
+
+    def patch_session(self, name: str, body: Value) -> None:
+        """Change some of a session's keys, and keep the others. An empty value removes its key."""
+        with self._lock:
+            _check_known(name, self.current.entries)
+            keys = self.current.entries[name].mapping() | body.mapping()
+            self.put_session(name, Value(keys, body.place))
 
     def delete_session(self, name: str) -> None:
         with self._lock:
@@ -142,7 +156,9 @@ class Settings:
                 raise NotFound(f"the policy file has no session '{name}'{hint}")
             channels = (c for s in current.policy.sessions if s.name == name for c in s.expanded())
             receivers = _without(state.receivers, {name, *(channel.name for channel in channels)})
-            self._commit(State(_without(state.sessions, [name]), receivers, state.groups))
+            self._commit(
+                replace(state, sessions=_without(state.sessions, [name]), receivers=receivers)
+            )
 
     # Receivers.
 
@@ -156,10 +172,10 @@ class Settings:
     def put_receiver(self, name: str, host: str, body: Value) -> None:
         """Set a host's override in a session, in place of any under another of its names."""
         try:
-            check_host(host, self._topology)
+            check_host(host, self.topology)
         except ValueError as error:
             raise InputError(str(error)) from None
-        if not (is_address(host) or self._topology):
+        if not (is_address(host) or self.topology):
             raise InputError(f"'{host}' is not an address, and names need --topo")
         with self._lock:
             if name not in self.current.names:
@@ -169,6 +185,19 @@ class Settings:
                 name, self._other_receivers(name, host) | {canonical(host): keys}
             )
 
+    def patch_receiver(self, name: str, host: str, body: Value) -> dict[str, Any]:
+        """Change some of a host's keys, as `patch_session` does. Return those that it then has."""
+        with self._lock:
+            others = self._other_receivers(name, host)
+            old = [keys.mapping() for h, keys in self.receivers(name).items() if h not in others]
+            merged = Value((old[0] if old else {}) | body.mapping(), body.place)
+            keys = Value(merged.fields(RECEIVER_KEYS), body.place)
+            if keys.content:
+                self.put_receiver(name, host, keys)
+            elif old:
+                self._commit_receivers(name, others)
+            return keys.typed()
+
     def delete_receiver(self, name: str, host: str) -> None:
         with self._lock:
             others = self._other_receivers(name, host)
@@ -177,14 +206,35 @@ class Settings:
             self._commit_receivers(name, others)
 
     def _other_receivers(self, name: str, host: str) -> dict[str, Value]:
-        identity, listed = host_identity(host, self._topology), self.receivers(name)
+        identity, listed = host_identity(host, self.topology), self.receivers(name)
         return {
-            h: keys for h, keys in listed.items() if host_identity(h, self._topology) != identity
+            h: keys for h, keys in listed.items() if host_identity(h, self.topology) != identity
         }
 
     def _commit_receivers(self, name: str, hosts: Mapping[str, Value]) -> None:
         state = self.current.state
         self._commit(replace(state, receivers={**state.receivers, name: hosts}))
+
+    # Drains.
+
+    def put_drain(self, drain: Drain) -> None:
+        """Add a drain, in place of any of the same link or switch."""
+        with self._lock:
+            state = self.current.state
+            place = drain.dpids, drain.ports
+            others = {n: d for n, d in state.drains.items() if (d.dpids, d.ports) != place}
+            if drain.name in others:
+                raise InputError(
+                    f"'{drain.name}' was another's name when that was drained; undo it"
+                )
+            self._commit(replace(state, drains=others | {drain.name: drain}))
+
+    def delete_drain(self, name: str) -> None:
+        with self._lock:
+            state = self.current.state
+            if name not in state.drains:
+                raise NotFound(f"'{name}' is not drained{suggestion(name, state.drains)}")
+            self._commit(replace(state, drains=_without(state.drains, [name])))
 
     # The steps of any change.
 
@@ -210,9 +260,8 @@ class Settings:
         try:
             self._store.save(state)
         except LayercastError as error:
-            if not self._store.is_standby and str(error) != self.store_error:
+            if not self._store.is_standby:
                 self.store_error = str(error)
-                log.warning("changes are refused: %s", error)
             raise
         self._stored, self.store_error = state, ""
 
@@ -227,7 +276,7 @@ class Settings:
             for name in names:
                 log.warning(
                     "a stored change %s the policy file's session '%s'; "
-                    "DELETE /api/v1/changes/NAME returns a session to the file",
+                    "`layercast session reset NAME` returns a session to the file",
                     verb,
                     name,
                 )
@@ -241,7 +290,7 @@ class Settings:
         return effective
 
     def _overlay(self, document: Value, state: State) -> Effective:
-        effective = overlay(document, state, choices(self.methods), self._topology)
+        effective = overlay(document, state, choices(self.methods), self.topology)
         if effective.policy.scheme == UNICAST:
             raise document.mapping()["scheme"].error("'unicast' is only simulated")
         return effective

@@ -13,11 +13,16 @@ from layercast.formats.document import parse_document
 from layercast.formats.keys import MAX_CHANNELS, group_address
 from layercast.formats.text import as_text
 from layercast.formats.value import Value
+from layercast.model.drain import Drain
 from layercast.model.errors import InputError, LayercastError
 from layercast.model.settings import MAX_LAYERS
 
-FORMAT = 2
-_KEYS_OF_FORMAT = {"1": ["sessions", "receivers"], "2": ["sessions", "receivers", "groups"]}
+FORMAT = 3
+_KEYS_OF_FORMAT = {
+    "1": ["sessions", "receivers"],
+    "2": ["sessions", "receivers", "groups"],
+    "3": ["sessions", "receivers", "groups", "drains"],
+}
 
 
 class GroupRange(NamedTuple):
@@ -42,6 +47,7 @@ class State:
     receivers: Mapping[str, Mapping[str, Value]] = field(default_factory=dict)
     # The groups of all sessions by name, and of some that have ended.
     groups: Mapping[str, GroupRange] = field(default_factory=dict)
+    drains: Mapping[str, Drain] = field(default_factory=dict)  # by name
 
     def text(self) -> str:
         """Return the content of the state file."""
@@ -53,6 +59,10 @@ class State:
                 for name, hosts in self.receivers.items()
             },
             "groups": {name: groups._asdict() for name, groups in self.groups.items()},
+            "drains": {
+                name: {"dpids": [f"{d:016x}" for d in dpids], "ports": ports, "force": is_forced}
+                for name, dpids, ports, is_forced in self.drains.values()
+            },
         }
         return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
 
@@ -73,7 +83,18 @@ def parse_state(text: str, name: str) -> State:
         parts["sessions"],
         {session: hosts.mapping() for session, hosts in parts["receivers"].items()},
         {session: _group_range(value) for session, value in parts.get("groups", {}).items()},
+        {name: _drain(name, value) for name, value in parts.get("drains", {}).items()},
     )
+
+
+def _drain(name: str, value: Value) -> Drain:
+    keys = "dpids", "ports", "force"
+    fields = value.fields(keys, keys)
+    dpids = tuple(dpid.parsed(lambda text: int(text, 16)) for dpid in fields["dpids"].items())
+    ports = tuple(port.whole(1, 2**32 - 1) for port in fields["ports"].items())
+    if (len(dpids), len(ports)) not in ((1, 0), (2, 2)):
+        raise value.error("expected one switch, or two with a port of each")
+    return Drain(name, dpids, ports, fields["force"].boolean())
 
 
 def _group_range(value: Value) -> GroupRange:

@@ -21,6 +21,8 @@ DATABASE_WAIT_S = 2.5
 class Connection(Protocol):
     """A switch's control connection."""
 
+    address: tuple
+
     def send(self, buf: bytes) -> object: ...
 
     def hang_up(self) -> None: ...

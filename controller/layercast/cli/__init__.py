@@ -19,6 +19,8 @@ COMMANDS = {
     "attach": "hand a bridge of this machine over to a controller",
     "detach": "give a bridge back as it was before it was attached",
     "status": "show what a running controller is doing",
+    "session": "list, show, set or end a running controller's sessions, or limit a viewer",
+    "drain": "move all traffic off a link or a switch, so that it can be unplugged",
     "plan": "plan a network offline",
     "partition": "choose layer rates for an audience's bandwidths",
     "compare": "compare methods over topologies, settings and seeds",

@@ -3,7 +3,9 @@
 import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
 from math import inf
+from operator import itemgetter
 from typing import Any
 
 from rich import box
@@ -83,14 +85,32 @@ def render_status(document: Json) -> RenderableType:
         parts += [Text(), Text(_over_time(document["over_time"]))]
     if "common_bound_bps" in document:
         parts += [Text(), Text(_common_bound(document))]
-    parts += [Text(f"warning: {warning}", "yellow") for warning in document.get("warnings", ())]
-    return Group(*parts)
+    return Group(*parts, *_warnings(document.get("warning_details", ())))
+
+
+def _warnings(warnings: Iterable[Json]) -> Iterable[Text]:
+    """Yield each warning, and after those of one code their next step."""
+    for code, alike in groupby(warnings, itemgetter("code")):
+        for warning in alike:
+            yield Text(f"warning [{code}]: {warning['text']}", "yellow")
+        yield Text(f"  {warning['next_step']}")
+
+
+def describe_drain(drain: Json) -> str:
+    state = {
+        "moving": "its traffic is being moved away",
+        "safe": "it is drained, and safe to unplug",
+        "blocked": f"do not unplug it: {drain['reason']}",
+        "absent": "it has not connected since the controller started",
+    }
+    return f"{drain['kind']} {drain['name']}: {state[drain['state']]}"
 
 
 def _surroundings(document: Json) -> Iterable[str]:
     for kind, verb in (("replaced", "replaces"), ("deleted", "deletes")):
         for name in document.get("stored", {}).get(kind, ()):
             yield f"a stored change {verb} the policy file's session {name}"
+    yield from map(describe_drain, document.get("drains", ()))
     for router in document.get("routers", ()):
         names = ", ".join(router["addresses"]) or "not yet heard"
         yield f"router at {router['port']} ({names}); groups joined there: {len(router['joined'])}"
@@ -127,13 +147,17 @@ def _session(session: Json) -> Iterable[RenderableType]:
     scheme = session.get("scheme", PLANNED)
     routing += f", under the scheme {scheme}" * (scheme != PLANNED)
     yield Text.assemble(
-        (session["name"], "bold"), f" from {session['source']}, routed by {routing}"
+        (session["name"], "bold"),
+        f" from {session['source']}, routed by {routing}",
+        ("" if session.get("on_air", True) else ": off air", "bold red"),
     )
+    is_replicated = session["mode"] == "replicated"
+    noun = "stream" if is_replicated else "layer"
     # Flows for single viewers are no layers, and have no groups.
     for number, layer in enumerate([] if scheme == UNICAST else session["layers"], 1):
         sent_bps = layer.get("measured_bps")
         yield Text(
-            f"  layer {number}: {format_rate(layer['rate_bps'])} to {layer['group']}, "
+            f"  {noun} {number}: {format_rate(layer['rate_bps'])} to {layer['group']}, "
             f"over {len(layer['links'])} links"
             + ("" if sent_bps is None else f"; measured {format_rate(sent_bps)}")
         )
@@ -141,27 +165,31 @@ def _session(session: Json) -> Iterable[RenderableType]:
         yield Text(f"  the stream that fits: {session['adaptive_group']}")
     receivers = session["receivers"]
     if receivers:
-        measured = "measured_bps" in receivers[0]
+        measured = _measured_columns(receivers[0])
         has_quality = "curve" in session or session.get("utility") == "quality"
         columns = [
             "receiver",
             "isolated",
-            "layers",
+            "stream" if is_replicated else "layers",
             "planned",
             *(["quality"] if has_quality else []),
-            *(["measured", "lost", "repaired", "twice"] if measured else ["delay"]),
+            *measured,
             "held back because",
         ]
         yield Text()
         yield table(
             columns,
-            (_receiver(r, measured, has_quality) for r in receivers),
+            (_receiver(r, measured, has_quality, is_replicated) for r in receivers),
             left=(0, len(columns) - 1),
         )
         if "psnr_db" in receivers[0]:
             yield Text()
             yield table(["receiver", *_QUALITY_COLUMNS], map(_quality, receivers))
-        if not is_blind(scheme):  # whose plan has what is sent, and not what arrives
+        if not session.get("on_air", True):
+            yield Text(
+                f"\nnothing is delivered of the {format_rate(session['planned_bps'])} planned"
+            )
+        elif not is_blind(scheme):  # whose plan has what is sent, and not what arrives
             yield Text()
             throughput = format_rate(session["throughput_bps"])
             yield Text(
@@ -170,6 +198,8 @@ def _session(session: Json) -> Iterable[RenderableType]:
             )
     else:
         yield Text("  no receivers")
+    if session.get("cut_off"):
+        yield Text(f"cut off: {', '.join(session['cut_off'])}", "yellow")
     for feed in session.get("routers", ()):
         yield Text(f"layers sent to the router at {feed['port']}: {len(feed['layers'])}")
     if "bound_bps" in session:
@@ -187,19 +217,33 @@ def _session(session: Json) -> Iterable[RenderableType]:
     yield from (Text(f"note: {note}") for note in session["notes"])
 
 
-def _receiver(receiver: Json, measured: bool, has_quality: bool) -> list[object]:
-    if measured:
-        counts = (receiver[key] for key in ("lost", "repaired", "duplicates"))
-        middle = [format_rate(receiver["measured_bps"]), *counts]
-    else:
-        middle = [f"{receiver['delay_ms']:.3g} ms"]
-    rates = (
-        format_rate(receiver["isolated_bps"]),
-        receiver["layers"],
-        format_rate(receiver["rate_bps"]),
-    )
+def _measured_columns(receiver: Json) -> dict[str, str]:
+    """Return the columns that the lab, a running controller or a plan has, each with its key."""
+    if "lost" in receiver:
+        return {
+            "measured": "measured_bps",
+            "lost": "lost",
+            "repaired": "repaired",
+            "twice": "duplicates",
+        }
+    columns = {"measured": "measured_bps", "delay": "delay_ms"}
+    return {title: key for title, key in columns.items() if key in receiver}
+
+
+def _receiver(
+    receiver: Json, measured: Mapping[str, str], has_quality: bool, is_replicated: bool
+) -> list[object]:
+    def cell(key: str) -> object:
+        if receiver[key] is None:
+            return "-"
+        if key.endswith("_bps"):
+            return format_rate(receiver[key])
+        return f"{receiver[key]:.3g} ms" if key.endswith("_ms") else receiver[key]
+
+    layers = max(receiver["layer_numbers"], default="-") if is_replicated else receiver["layers"]
     quality = [f"{receiver['quality']:.0f}"] if has_quality else []
-    return [receiver["host"], *rates, *quality, *middle, receiver["reason"] or ""]
+    planned = cell("isolated_bps"), layers, cell("rate_bps"), *quality
+    return [receiver["host"], *planned, *map(cell, measured.values()), receiver["reason"] or ""]
 
 
 def _quality(receiver: Json) -> list[object]:

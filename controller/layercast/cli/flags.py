@@ -14,6 +14,7 @@ from layercast.model.errors import InputError
 if TYPE_CHECKING:
     from layercast.app.tls import Tls
     from layercast.experiments.scenario import Scenario
+    from layercast.web.tokens import Tokens
 
 TOPOLOGY_HELP = (
     "a file, a shipped name, zoo:Abilene, sndlib:germany50, waxman:400, brite:50, fattree:4, "
@@ -134,13 +135,23 @@ def add_token(parser: ArgumentParser) -> None:
     )
 
 
+def tokens(arguments: Namespace) -> "Tokens":
+    """Return the tokens for a server, from its flags if it has any, or from the environment."""
+    from layercast.web.tokens import Tokens
+
+    return Tokens.checked(
+        getattr(arguments, "token", None) or os.environ.get("LAYERCAST_TOKEN"),
+        getattr(arguments, "read_token", None) or os.environ.get("LAYERCAST_READ_TOKEN"),
+    )
+
+
 def add_public_url(parser: Any) -> None:
     parser.add_argument(
         "--public-url", metavar="URL", help="where a reverse proxy serves the dashboard"
     )
 
 
-def http_socket(value: Value, token: str | None) -> socket.socket:
+def http_socket(value: Value, token: str) -> socket.socket:
     from layercast.app.sockets import listen
     from layercast.web.access import is_loopback
 

@@ -65,7 +65,7 @@ def recorder(arguments: Namespace, ready: "Prepared") -> "Recorder | None":
 def dashboard_socket(arguments: Namespace) -> socket | None:
     if not arguments.stay:
         return None
-    token = os.environ.get("LAYERCAST_TOKEN")
+    token = flags.tokens(arguments).administrator
     if arguments.http:
         return flags.http_socket(flags.flag(arguments, "http"), token)
     try:

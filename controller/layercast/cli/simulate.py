@@ -1,6 +1,5 @@
 """The `layercast simulate` command, which plays a scenario among model switches."""
 
-import os
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
 from dataclasses import replace
@@ -106,8 +105,8 @@ def _stay(
     public_url = PublicUrl.parse(arguments.public_url) if arguments.public_url else None
     with TemporaryDirectory(prefix="layercast-") as folder:
         live = LiveSimulation(simulation, Path(folder))
-        token = os.environ.get("LAYERCAST_TOKEN") or None
-        serve(build_app(live, token, LabLink(live.answer, True), public_url), [outside])
+        link = LabLink(live.answer, is_simulated=True)
+        serve(build_app(live, flags.tokens(arguments), link, public_url), [outside])
         progress.tell(f"the dashboard is at {flags.url_of(outside)}")
         live.play(seconds, progress.tell)
 

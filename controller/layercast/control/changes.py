@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from layercast.control.events import Event, PortId
 from layercast.control.packets import Packet
+from layercast.model.drain import Drain
 from layercast.model.names import Scoped
 from layercast.model.network import Arc, Network
 from layercast.model.session import Overrides, Policy, Session
@@ -33,6 +34,12 @@ class PolicyChanged(NamedTuple):
 
     policy: Policy
     overrides: Overrides
+
+
+class DrainsChanged(NamedTuple):
+    """The operator wants these links and switches drained, and no others."""
+
+    drains: tuple[Drain, ...]
 
 
 class StatusChanged(NamedTuple):
@@ -317,6 +324,12 @@ class StreamStarted(NamedTuple):
     session: str
 
 
+class MembersChanged(NamedTuple):
+    """These hosts have joined or left a session, or ask for something else of it."""
+
+    members: list[tuple[str, str]]  # each session with a host's key
+
+
 class SessionsChanged(NamedTuple):
     """The live plan has other trees, rates or receivers for these sessions."""
 
@@ -463,7 +476,7 @@ Change = (
     | TrunkUsesChanged | RefusingSwitchesChanged | StaleSenderFound
     | StaleMemberFound | StaleMemberDue | MembersAwaited | RelearningEnded | SwitchReady
     | StaleEntriesFound | PortReconfigured | BridgeChanged | FloodingChanged | OriginsChanged
-    | RepairNeedsChanged | RepairRouted
+    | RepairNeedsChanged | RepairRouted | DrainsChanged | MembersChanged
 )  # fmt: skip
 
 Post = Callable[[Change], object]  # adds a change to the controller's queue

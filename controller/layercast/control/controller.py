@@ -31,7 +31,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from layercast.control.changes import PolicyChanged
+from layercast.control.changes import DrainsChanged, PolicyChanged
 from layercast.control.context import Context
 from layercast.control.edge.subject import EdgeSubject
 from layercast.control.events import Event, PortId
@@ -122,7 +122,7 @@ class Controller:
         """Apply a policy and the operator's overrides. Only what differs is changed."""
         self.handle(PolicyChanged(policy, overrides), now)
 
-    def handle(self, event: Event | PolicyChanged, now: float) -> None:
+    def handle(self, event: Event | PolicyChanged | DrainsChanged, now: float) -> None:
         """Show an event to the subjects. Its effects on the trees wait for `flush`."""
         self.context.clock.advance(now)
         self._queue.post(event)
@@ -159,6 +159,8 @@ class Controller:
     def planned(self, result: Result | None, now: float) -> None:
         """Take the result of the latest job, or None if planning has failed."""
         self.context.clock.advance(now)
+        if result:
+            self._run(partial(self.recovery.check_plan, result))
         self._update_network()  # A change of the network makes the result outdated.
         self._run(partial(self.multicast.replanner.finish, result))
 
@@ -177,8 +179,8 @@ class Controller:
             self._queue.deliver()
 
     def _entrances(self) -> set[int]:
-        """Return the switches at which traffic enters whose measured rate the plan depends on."""
-        return self.multicast.stock_rates.entrances() | self.switching.entrances()
+        """Return the switches at which traffic enters whose rate must be known each second."""
+        return self.multicast.entrances() | self.switching.entrances()
 
     def _is_idle(self, port: PortId) -> bool:
         """Return whether no stream leaves by the port, so that a packet train can harm none."""

@@ -3,14 +3,15 @@
 from dataclasses import dataclass, replace
 
 from layercast.control.controller import Controller
+from layercast.control.edge.host_names import in_naming_order
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
 from layercast.control.traffic_status import TrafficSnapshot, capture_traffic
-from layercast.control.warnings import warnings
+from layercast.control.warnings.findings import findings
 from layercast.model import status
 from layercast.model.names import Scoped
-from layercast.model.plan import Plan
-from layercast.model.session import Session
+from layercast.model.plan import Plan, SessionPlan
+from layercast.model.warnings import merged
 from layercast.planner.report.document import report
 
 
@@ -26,6 +27,7 @@ class Snapshot:
     declared_hosts: frozenset[str]
     protection: dict[str, status.Protection]  # by session
     refused: dict[str, list[Host]]  # by session
+    cut_off: dict[str, list[str]]  # by session
     feeds: dict[str, list[status.Feed]]  # by session
     traffic: TrafficSnapshot
     observed: status.Observed
@@ -42,11 +44,12 @@ class Snapshot:
         hosts = tuple(host for host in network.hosts if host not in unused)
         in_use = replace(network, hosts=hosts, links=links).in_order()
         planned = report(replace(self.plan, network=in_use), self.plan_seconds, names)
+        addresses = {host.key: host.address for host in self.hosts}
         return {
             "hosts": planned["hosts"],
             "links": list(map(self.traffic.link, in_use.links, planned["links"])),
             "sessions": [
-                self._session(plan.session, listed, names)
+                self._session(plan, listed, names, addresses)
                 for plan, listed in zip(self.plan.sessions, planned["sessions"], strict=True)
             ],
             "plain_groups": self.traffic.plain_groups(names),
@@ -55,13 +58,21 @@ class Snapshot:
         }
 
     def _session(
-        self, session: Session, planned: status.PlannedSession, names: dict[str, str]
+        self,
+        plan: SessionPlan,
+        planned: status.PlannedSession,
+        names: dict[str, str],
+        addresses: dict[str, str],
     ) -> status.Session:
         name = planned["name"]
+        for (member, _, _), receiver in zip(plan.receivers, planned["receivers"], strict=True):
+            receiver["address"] = addresses.get(member.host)
+        flowing = self.traffic.session(plan, planned)
         return {
             **planned,
-            "layers": self.traffic.layers(planned),
-            "rates_are_measured": session.rates.is_measured,
+            **flowing,
+            "cut_off": self.cut_off.get(name, []),
+            "rates_are_measured": plan.session.rates.is_measured,
             **self.protection.get(name, status.Protection()),
             "refused": [names.get(host.key, host.address) for host in self.refused.get(name, ())],
             "routers": self.feeds.get(name, []),
@@ -78,7 +89,7 @@ class Snapshot:
             if port in self.host_nodes:
                 names.setdefault(self.host_nodes[port], _label(address))
         named: set[str] = set()
-        for host in sorted(self.hosts, key=lambda host: "." not in host.address):
+        for host in in_naming_order(self.hosts):
             names[host.key] = host.address
             if (node := self.host_nodes.get(host.port)) and node not in named:
                 named.add(node)
@@ -100,13 +111,17 @@ def _label(address: Scoped) -> str:
 
 def capture(controller: Controller) -> Snapshot:
     """Copy what the status shows. This must run on the event thread."""
+    warnings = merged(findings(controller))
     observed: status.Observed = {
         "switches": _switches(controller),
         "routers": _routers(controller),
         "segments": _segments(controller),
         "line_ups": _line_ups(controller),
+        "relay_hosts": _relay_hosts(controller),
+        "drains": controller.recovery.drains.describe(),
         "settled": controller.is_settled,
-        "warnings": warnings(controller),
+        "warnings": [warning["text"] for warning in warnings],
+        "warning_details": warnings,
         "counters": {
             "packets": controller.edge.classifier.packet_count,
             "reports": controller.edge.membership.report_count,
@@ -132,6 +147,7 @@ def capture(controller: Controller) -> Snapshot:
         controller.topology.network_map.declared_hosts,
         _protection(controller),
         controller.multicast.refused.by_session(),
+        controller.multicast.outages.cut_off(),
         {name: _feeds(controller, name) for name in controller.multicast.live.names()},
         capture_traffic(controller),
         observed,
@@ -143,12 +159,20 @@ def _switches(controller: Controller) -> list[status.Switch]:
         {
             "name": name,
             "dpid": f"{dpid:016x}",
+            "bridge": controller.topology.discovery.switches[dpid].bridge,
             "connected": dpid in controller.context.outbox.connected,
             "database": controller.topology.ports.views[dpid].is_readable,
             "entries": controller.context.tables.entry_count(dpid),
         }
         for dpid, name in sorted(controller.topology.network_map.switch_names().items())
     ]
+
+
+def _relay_hosts(controller: Controller) -> list[str]:
+    network_map = controller.topology.network_map
+    hosts = (agent.host for agent in controller.multicast.agents.relays().values())
+    nodes = ((host, network_map.node_at(host.port)) for host in hosts)
+    return sorted(n if n and n in network_map.declared_hosts else h.address for h, n in nodes)
 
 
 def _routers(controller: Controller) -> list[status.RouterPort]:
@@ -184,7 +208,7 @@ def _segments(controller: Controller) -> list[status.Segment]:
             "forwarding": [name(port) for port in sorted(segment.active)],
             "blocked": [name(port) for port in sorted(segment.ports.difference(segment.active))],
         }
-        for segment in controller.topology.segments.all()
+        for segment in controller.topology.segments.established()
     ]
 
 

@@ -5,13 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from layercast.control.arrivals import Departure, arrivals
 from layercast.control.controller import Controller
 from layercast.control.events import PortId
+from layercast.control.multicast.loss_repair import repair_tree_id
+from layercast.control.traffic.delivery import Fault, Place
 from layercast.control.traffic.links import Interval
 from layercast.control.traffic.streams import Stream
 from layercast.model import status
 from layercast.model.names import Scoped
 from layercast.model.network import Arc
+from layercast.model.plan import SessionPlan
 from layercast.openflow.layout import TreeId
 from layercast.planner.live.session_state import SessionState
 
@@ -27,13 +31,23 @@ class _Group(NamedTuple):
     limits: list[tuple[Arc, float]]
 
 
+class _SessionCounts(NamedTuple):
+    """What the counters and the agents show of one session."""
+
+    is_on_air: bool
+    departures: list[Departure]  # by layer
+    repair_bps: float
+    reported_losses: Mapping[str, float]  # by host
+
+
 @dataclass(frozen=True)
 class TrafficSnapshot:
     """The measurements at one moment, which any thread may read."""
 
     intervals: Mapping[int, Interval]  # by switch
     tail_ports: Mapping[Arc, PortId]
-    layers_bps: Mapping[str, list[float | None]]  # by session
+    sessions: Mapping[str, _SessionCounts]
+    losses: Mapping[Arc, float]
     plain_bps: Mapping[Arc, float]
     feeds_bps: Mapping[Arc, float]
     repair_bps: Mapping[Arc, float]
@@ -49,11 +63,34 @@ class TrafficSnapshot:
             "feeds_bps": feeds_bps,
             "repair_bps": self.repair_bps.get(arc, 0.0),
             "measured_bps": self._carried_bps(arc),
+            "loss": round(self.losses.get(arc, 0.0), 4),
         }
 
-    def layers(self, planned: status.PlannedSession) -> list[status.Layer]:
-        pairs = zip(planned["layers"], self.layers_bps[planned["name"]], strict=True)
-        return [{**layer, "measured_bps": rate_bps} for layer, rate_bps in pairs]
+    def session(self, plan: SessionPlan, planned: status.PlannedSession) -> status.Flowing:
+        """Return what flows of a session, and add it to the planned layers and receivers.
+
+        A session that is off air loses the measures that its plan would have earned.
+        """
+        is_on_air, departures, repair_bps, reported = self.sessions[plan.session.name]
+        for layer, departure in zip(planned["layers"], departures, strict=True):
+            layer["measured_bps"] = departure.sent_bps
+        arrived = arrivals(plan, departures, self.losses, reported)
+        for receiver, arrival in zip(planned["receivers"], arrived, strict=True):
+            receiver["measured_bps"] = arrival and round(arrival.rate_bps)
+            receiver["loss"] = round(arrival.loss, 4) if arrival else 0.0
+        measured = list(filter(None, arrived))
+        sent_bps, got_bps = sum(a.sent_bps for a in measured), sum(a.rate_bps for a in measured)
+        planned_bps = planned["throughput_bps"]
+        if plan.receivers and not is_on_air:
+            planned["throughput_bps"] = planned["satisfaction"] = 0.0
+            planned["fairness"] = planned["quality"] = 0.0
+        return {
+            "on_air": is_on_air,
+            "planned_bps": planned_bps,
+            "measured_bps": round(got_bps) if measured or not arrived else None,
+            "loss": round(1 - got_bps / sent_bps, 4) if sent_bps else 0.0,
+            "repair_bps": repair_bps,
+        }
 
     def plain_groups(self, names: Mapping[str, str]) -> list[status.PlainGroup]:
         def held(arc: Arc, rate_bps: float) -> status.LayerLink:
@@ -94,10 +131,14 @@ def capture_traffic(controller: Controller) -> TrafficSnapshot:
     # A group without members is listed too, if it is being sent to a router.
     sent = (tree_id.scoped_group for tree_id, stream in budget.streams.items() if stream.arcs)
     listed = dict.fromkeys([*controller.edge.membership.groups(), *sent])
+    faults: dict[TreeId, list[Fault]] = defaultdict(list)
+    for fault in controller.traffic.delivery.faults():
+        faults[fault.tree_id].append(fault)
     return TrafficSnapshot(
         controller.traffic.links.intervals.copy(),
         controller.topology.network_map.tail_ports(),
-        {state.session.name: _layers_bps(controller, state) for state in multicast.live.states()},
+        {s.session.name: _session_counts(controller, s, faults) for s in multicast.live.states()},
+        _link_losses(controller),
         plain_bps,
         multicast.feeds.loads_bps(),
         multicast.loss_repair.loads_bps(),
@@ -105,13 +146,32 @@ def capture_traffic(controller: Controller) -> TrafficSnapshot:
     )
 
 
-def _layers_bps(controller: Controller, state: SessionState) -> list[float | None]:
-    port = controller.topology.network_map.port_of(state.source)
-    streams, tree_ids = controller.traffic.streams, controller.multicast.forwarding.source_tree_ids
-    return [
-        _summed_bps([streams.at(port.dpid, tree_id) for tree_id in tree_ids(state, k) if port])
-        for k in range(len(state.layers))
-    ]
+def _link_losses(controller: Controller) -> dict[Arc, float]:
+    arc_from, losses = controller.topology.network_map.arc_from, controller.traffic.links.losses
+    return {arc: loss.share for p, loss in losses.items() if loss.share and (arc := arc_from(p))}
+
+
+def _session_counts(
+    controller: Controller, state: SessionState, faults: Mapping[TreeId, list[Fault]]
+) -> _SessionCounts:
+    multicast, network_map = controller.multicast, controller.topology.network_map
+    port, layers = network_map.port_of(state.source), range(len(state.layers))
+
+    def sent_bps(tree_ids: list[TreeId]) -> float | None:
+        return _summed_bps([controller.traffic.streams.at(port.dpid, t) for t in tree_ids if port])
+
+    def departure(tree_ids: list[TreeId]) -> Departure:
+        found = [fault for tree_id in tree_ids for fault in faults.get(tree_id, ())]
+        blocked = (network_map.arc_from(f.port) for f in found if f.place is Place.LINK)
+        metered = max((f.lost_share for f in found if f.place is Place.METER), default=0.0)
+        return Departure(sent_bps(tree_ids), metered, frozenset(filter(None, blocked)))
+
+    return _SessionCounts(
+        multicast.on_air.is_on(state),
+        [departure(multicast.forwarding.source_tree_ids(state, k)) for k in layers],
+        sent_bps([repair_tree_id(state.session, k) for k in layers]) or 0.0,
+        multicast.loss_repair.losses(state.session.name),
+    )
 
 
 def _group(controller: Controller, group: Scoped) -> _Group:

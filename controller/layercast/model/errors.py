@@ -1,4 +1,4 @@
-"""The two kinds of failure that a user sees as one line, without a traceback."""
+"""The kinds of failure that a user sees as one line, without a traceback."""
 
 import importlib
 from types import ModuleType
@@ -10,6 +10,10 @@ class LayercastError(Exception):
 
 class InputError(LayercastError, ValueError):
     """A file, flag or request is wrong. The message names the place and the cause."""
+
+
+class NotFound(InputError):
+    """A request names a session, a receiver, a link or a lab that does not exist."""
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

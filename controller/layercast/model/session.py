@@ -37,6 +37,7 @@ class Member(NamedTuple):
     is_adaptive: bool = False  # The host has joined the adaptive group.
     is_damped: bool = False  # `reported_bps` is a cap that keeps it from moving up too soon.
     repair_share: float = 0.0  # of its rate, which repair packets add on its path
+    limit_bps: float = inf  # An operator has set this, and `reported_bps` is no higher.
 
 
 def delay_bounds_s(members: Iterable[Member]) -> dict[str, float]:
@@ -218,6 +219,7 @@ class Session:
         requested: Iterable[int] | None = None,
         reported_bps: float = inf,
         aliases: Iterable[str] = (),
+        limit_bps: float = inf,
     ) -> Member:
         """Return the host as a member, with the settings listed for its name or an alias."""
         listed = (
@@ -227,14 +229,16 @@ class Session:
         )
         own = next(listed, _NO_SETTINGS)
         wanted = range(self.layer_count) if requested is None else sorted(requested)
+        limit_bps = min(limit_bps, own.max_rate_bps)
         return Member(
             host,
             node,
             tuple(k for k in wanted if k < own.max_layers and k not in self.rates.silent),
-            min(reported_bps, own.max_rate_bps),
+            min(reported_bps, limit_bps),
             own.weight,
             self.audience.max_delay_s if own.max_delay_s is None else own.max_delay_s,
             self.audience.loss_tolerance if own.loss_tolerance is None else own.loss_tolerance,
+            limit_bps=limit_bps,
         )
 
 

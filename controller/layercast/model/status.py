@@ -27,6 +27,7 @@ class Link(Arc):
     feeds_bps: NotRequired[float]
     repair_bps: NotRequired[float]
     measured_bps: NotRequired[float | None]
+    loss: NotRequired[float]
 
 
 class LayerLink(Arc):
@@ -70,6 +71,12 @@ class Receiver(TypedDict):
     mean_delay_ms: float
     jitter_ms: float
     reason: str | None
+    bottleneck: str | None
+    limit_bps: float | None
+    # A running controller adds the rest.
+    address: NotRequired[str | None]
+    measured_bps: NotRequired[float | None]
+    loss: NotRequired[float]
 
 
 class CurvePoint(TypedDict):
@@ -125,9 +132,20 @@ class Protection(TypedDict, total=False):
     detours_short_of_room: list[str]
 
 
-class Session(PlannedSession, Protection):
-    """A running session: its plan, the hosts that `allow` keeps out, and the routers' feeds."""
+class Flowing(TypedDict):
+    """What really reaches a session's receivers, summed over them, beside what is planned."""
 
+    on_air: bool
+    planned_bps: float
+    measured_bps: float | None
+    loss: float
+    repair_bps: float
+
+
+class Session(PlannedSession, Protection, Flowing):
+    """A running session: its plan, what flows, and the hosts that get none of it."""
+
+    cut_off: list[str]
     rates_are_measured: bool
     refused: list[str]
     routers: list[Feed]
@@ -138,6 +156,8 @@ class Switch(TypedDict):
 
     name: str
     dpid: str
+    bridge: str
+    address: NotRequired[str]  # from which it is connected
     connected: bool
     database: bool  # whether its Open vSwitch database is being read
     entries: int
@@ -178,6 +198,38 @@ class LineUp(TypedDict):
     name: str
     channels: int
     open: int
+
+
+class Drain(TypedDict):
+    """A link or switch that traffic is to leave, and whether it is safe to unplug."""
+
+    name: str
+    kind: Literal["link", "switch"]
+    links: list[str]
+    state: Literal["moving", "safe", "blocked", "absent"]
+    reason: str | None
+
+
+class WarningDetail(TypedDict):
+    """A warning, which stands for `count` like ones."""
+
+    code: str
+    subject: str
+    text: str
+    next_step: str
+    count: int
+    sessions: list[str]
+
+
+class Event(TypedDict):
+    """An entry of the history. Each kind has further keys."""
+
+    number: int
+    time: str
+    level: Literal["INFO", "WARNING"]
+    kind: str
+    text: str
+    session: str | None
 
 
 class Counters(TypedDict):
@@ -242,8 +294,11 @@ class Observed(TypedDict):
     routers: list[RouterPort]
     segments: list[Segment]
     line_ups: list[LineUp]
+    relay_hosts: list[str]
+    drains: list[Drain]
     settled: bool
     warnings: list[str]
+    warning_details: list[WarningDetail]
     counters: Counters
 
 

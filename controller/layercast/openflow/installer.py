@@ -69,6 +69,10 @@ class TreeInstaller:
         """Return the live versions that have entries on a switch."""
         return [version for version in self._pool.by_switch[dpid] if version.is_live]
 
+    def sends_to(self, dpid: int, port: int) -> bool:
+        """Return whether any version of a tree, even a replaced one, leaves a switch by a port."""
+        return any(port in v.forwarding[dpid].out_ports for v in self._pool.by_switch[dpid])
+
     def moving(self) -> Iterator[tuple[TreeVersion, Mapping[int, ForwardingEntry]]]:
         """Yield the live version and the wanted entries of each tree that is being moved."""
         self._moving = {tree_id for tree_id in self._moving if not self.is_settled(tree_id)}

@@ -13,7 +13,7 @@ from typing import Any
 from fastapi import APIRouter, Response
 from fastapi.responses import StreamingResponse
 
-from layercast.app.settings import NotFound
+from layercast.model.errors import NotFound
 from layercast.web.event_stream import message
 from layercast.web.openapi import answers, request_body, text_answers
 from layercast.web.routes import Body

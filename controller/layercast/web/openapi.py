@@ -10,8 +10,8 @@ Responses = dict[int | str, dict[str, Any]]
 _ERRORS = {
     400: "The request is malformed, or its keys are wrong",
     401: "The token is missing or wrong",
-    403: "The request comes from another site's page, or names another host",
-    404: "There is no such session, receiver or lab",
+    403: "The token may not do this, or the request is from another site or names another host",
+    404: "There is no such session, receiver, link, switch or lab",
     503: "The change cannot be stored, or the controller or the lab does not answer",
 }
 

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field, RootModel, create_model
 
 from layercast.formats.keys import SESSION_KEYS
+from layercast.model import status
 
 # A setting is answered as it was put: 2, "2M", true, ["1M", "2M"], or a mapping for `receivers`.
 Setting = str | float | bool | list[str | float] | dict[str, Any] | None
@@ -51,6 +52,25 @@ class ReceiverKeys(BaseModel):
 
 class ReceiverList(RootModel[dict[str, ReceiverKeys]]):
     """What is set for a session's receivers, by name or address."""
+
+
+class DrainList(BaseModel):
+    """Every drain."""
+
+    drains: list[status.Drain]
+
+
+class EventList(BaseModel):
+    """Recent events, oldest first."""
+
+    events: list[status.Event]
+
+
+class Rights(BaseModel):
+    """What a token may do, and the playlist's address relative to the dashboard's."""
+
+    role: Literal["administrator", "reader"]
+    playlist: str
 
 
 class Health(BaseModel):

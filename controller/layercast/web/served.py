@@ -5,8 +5,9 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol, TypeVar
 
+from layercast.app.history import History
 from layercast.app.settings import Settings
-from layercast.control.playlist import Programme
+from layercast.control.controller import Controller
 from layercast.model.status import Status
 
 T = TypeVar("T")
@@ -16,6 +17,7 @@ class Served(Protocol):
     """`app.runtime.Runtime` explains these, and any thread may use them."""
 
     settings: Settings
+    history: History
     report_seconds: deque[float]
 
     @property
@@ -25,7 +27,7 @@ class Served(Protocol):
 
     def status(self) -> Status: ...
 
-    def programmes(self) -> list[Programme]: ...
+    def consult(self, question: Callable[[Controller], T]) -> T: ...
 
     def changing_settings(self) -> AbstractContextManager[None]: ...
 

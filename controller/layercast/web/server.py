@@ -16,24 +16,26 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from layercast import __version__
-from layercast.app.settings import NotFound
-from layercast.model.errors import InputError, LayercastError
+from layercast.control.playlist import programmes
+from layercast.model.errors import InputError, LayercastError, NotFound
 from layercast.web.access import Access
+from layercast.web.drain_routes import drain_routes
 from layercast.web.lab_routes import lab_routes
 from layercast.web.metrics import Metrics
 from layercast.web.openapi import answers, complete, text_answers
 from layercast.web.playlist import MEDIA_TYPE, playlist
 from layercast.web.proxy import HeadAsGet, PublicUrl, SubPath
 from layercast.web.routes import WithoutFinalSlash, controller_routes
-from layercast.web.schemas import Health
+from layercast.web.schemas import Health, Rights
 from layercast.web.served import LabLink, Served
+from layercast.web.tokens import Tokens
 
 _STATIC = Path(__file__).parent / "static"
 
 
 def build_app(
     runtime: Served,
-    token: str | None,
+    tokens: Tokens,
     lab: LabLink | None = None,
     public_url: PublicUrl | None = None,
 ) -> ASGIApp:
@@ -46,6 +48,7 @@ def build_app(
         servers=[{"url": public_url.origin + public_url.path}] if public_url else None,
     )
     app.include_router(controller_routes(runtime))
+    app.include_router(drain_routes(runtime))
     app.include_router(lab_routes(lab))
     app.mount("/static", StaticFiles(directory=_STATIC))
     metrics = Metrics(runtime)
@@ -81,16 +84,23 @@ def build_app(
     @app.get("/playlist.m3u", response_class=Response, responses=text_answers(MEDIA_TYPE, 503))
     def stock_playlist() -> Response:
         """The sessions that stock players can open."""
-        return Response(playlist(runtime.programmes()), media_type=f"{MEDIA_TYPE}; charset=utf-8")
+        listed = playlist(runtime.consult(programmes))
+        return Response(listed, media_type=f"{MEDIA_TYPE}; charset=utf-8")
+
+    @app.get("/api/v1/access", response_model=None, responses=answers(Rights))
+    def rights(request: Request) -> dict[str, Any]:
+        """What the request's token may do, and the playlist's address for viewers."""
+        query = f"?token={tokens.viewer}" if tokens.administrator else ""
+        return {"role": request.state.role.name.lower(), "playlist": f"playlist.m3u{query}"}
 
     @cache
     def described() -> dict[str, Any]:
         document = FastAPI.openapi(app)
-        complete(document, needs_token=bool(token))
+        complete(document, needs_token=bool(tokens.administrator))
         return document
 
     app.openapi = described  # type: ignore[method-assign]  # FastAPI's own way to change it
-    guarded = Access(WithoutFinalSlash(app), token, public_url)
+    guarded = Access(WithoutFinalSlash(app), tokens, public_url)
     return HeadAsGet(SubPath(guarded, public_url.path if public_url else ""))
 
 

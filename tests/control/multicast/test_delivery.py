@@ -111,7 +111,7 @@ def spoil_the_hosts_link(ring):
 @pytest.mark.parametrize(
     ("harm", "warning"),
     [
-        (stop_the_sender, "layer 1 of tv does not flow: nothing arrives at s1:1"),
+        (stop_the_sender, "tv is off air: nothing arrives at s1:1"),
         (send_from_another_address, "its packets come from 10.5.5.5 at s1:1, but its source is"),
         (steal_the_packets, "layer 1 of tv does not flow from s1:2 to s2"),
         (spoil_a_link, r"the link out of s2:2 loses (2[89]|30)% at random"),

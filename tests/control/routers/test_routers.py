@@ -87,7 +87,7 @@ def test_a_channel_that_is_off_the_air_does_not_disturb_the_others_of_its_source
             network.send("r1", packets.datagram(network.hosts["r1"].mac, FAR, LAYERS[0]))
         network.run(0.5)
         assert network.trace("r1", LAYERS[0], FAR).copies["h2"] == 1
-    assert "layer 1 of tv-2 does not flow" in str(network.status()["warnings"])
+    assert "tv-2 is off air" in str(network.status()["warnings"])
 
 
 def test_all_layers_from_outside_are_joined_if_their_rates_have_to_be_measured():

@@ -1,6 +1,5 @@
 """The policy's limits on the hosts, groups and senders that one port may have."""
 
-import logging
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -13,8 +12,6 @@ SHOWN_S = 60.0
 RETRY_S = 1.0  # A port that had no idle entries is searched for some again only after this long.
 
 LimitKey = Literal["hosts_per_port", "groups_per_port", "senders_per_port"]
-
-log = logging.getLogger(__name__)
 
 
 class Reached(NamedTuple):
@@ -48,7 +45,6 @@ class PortLimits:
             return True
         reached, now = Reached(port, key), self._clock.now
         if reached not in self.reached_at:
-            log.warning("port %x:%d has reached the policy's %s", *port, key)
             self._post(StatusChanged())
         self.reached_at[reached] = now
         if now < self._retry_at.get(reached, 0.0):

@@ -1,6 +1,5 @@
 """Limits on the packets that one port may send to the controller."""
 
-import logging
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -16,8 +15,6 @@ from layercast.openflow.pipeline import DISCARD, IGNORED, LIMITED, PUNTS, droppi
 BURST_S = 10  # All hosts behind an uplink may answer a query at once.
 BLOCK_S = 2  # how long the controller is spared a kind of packet that has exceeded its limit
 FORGET_S = 10
-
-log = logging.getLogger(__name__)
 
 
 class Limited(NamedTuple):
@@ -51,9 +48,6 @@ class RateLimiter:
         if tokens >= 1:
             self._buckets[key] = tokens - 1, now
             return True
-        if key not in self._blocked_until:
-            message = "port %x:%d floods the controller with %s packets, and is limited"
-            log.warning(message, port.dpid, port.number, kind)
         self._blocked_until[key] = now + BLOCK_S
         self._buckets[key] = per_s / 10, now + BLOCK_S
         self._block(port, kind)

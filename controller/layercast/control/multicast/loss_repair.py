@@ -67,6 +67,10 @@ class LossRepair:
     def loads_bps(self) -> dict[Arc, float]:
         return {arc: self._loads.load_bps(arc) for arc in self._loads}
 
+    def losses(self, name: str) -> dict[str, float]:
+        """Return by host the share of a session's packets that its agent has lately lost."""
+        return {host: need.loss for host, need in self._needs.get(name, {}).items() if need.loss}
+
     def rates_bps(self, name: str, host: str | None = None) -> tuple[float, ...]:
         """Return each layer's repair rate: the sender's, or that which reaches one host."""
         trees = self._announced.get(name, ())
@@ -120,7 +124,7 @@ class LossRepair:
         for repair in repair_trees(state, losses, self._spare_bps):
             layer, tree, rate_bps, _ = repair
             if ingress := self._ingress_of(state, layer):
-                tree_id = TreeId(session.groups[layer], "", REPAIR_PORT, session.addressing.vlan)
+                tree_id = repair_tree_id(session, layer)
                 self._installer.install(tree_id, ingress, all_entries(self._map, tree), rate_bps)
                 self._installer.set_burst(tree_id, burst_bits(state.rates_bps[layer]) / rate_bps)
                 self._loads.add(tree.arcs(), rate_bps)
@@ -151,7 +155,7 @@ class LossRepair:
 
     def _needs_changed(self, name: str, hosts: list[str]) -> None:
         """Have the plan follow these hosts, and all the lossy ones if their share has changed."""
-        losses = {host: need.loss for host, need in self._needs[name].items() if need.loss}
+        losses = self.losses(name)
         if (share := repair_share(losses.values())) != self._shares.get(name):
             hosts = [*hosts, *losses]
         self._shares[name] = share
@@ -171,6 +175,10 @@ class LossRepair:
         for tree_id in [t for t, at in self._emptied_at.items() if now >= at + REVIEW_S]:
             del self._emptied_at[tree_id]
             self._installer.remove(tree_id)
+
+
+def repair_tree_id(session: Session, layer: int) -> TreeId:
+    return TreeId(session.groups[layer], "", REPAIR_PORT, session.addressing.vlan)
 
 
 def is_repaired(session: Session, member: Member) -> bool:

@@ -180,7 +180,7 @@ class ReceiverReview:
         ):
             return None
         if session.addressing.adaptive_group and wants(host, session.joinable_groups[-1], source):
-            member = session.member(host.key, node, None, override.rate_bps, aliases)
+            member = session.member(host.key, node, None, inf, aliases, override.rate_bps)
             return self._damping.applied(session.name, member._replace(is_adaptive=True))
         groups = session.scoped_groups
         requested = [k for k, group in enumerate(groups) if wants(host, group, source)]
@@ -197,12 +197,12 @@ class ReceiverReview:
         sender = self._agents.senders(session.name).get(host.key)
         if sender and not (agent or override.static or sender.hello.is_plain):
             return None  # a sender joins only to hear the requests for repair
-        reported_bps = min(override.rate_bps, (agent and agent.hello.reported_bps) or inf)
+        reported_bps = (agent and agent.hello.reported_bps) or inf
         if override.static or (agent and not session.is_blind):
             # An agent joins whichever layers it is granted, so it counts as requesting them all.
             max_layers = (agent and agent.hello.max_layers) or session.layer_count
             requested = list(range(min(max_layers, session.layer_count)))
-        member = session.member(host.key, node, requested, reported_bps, aliases)
+        member = session.member(host.key, node, requested, reported_bps, aliases, override.rate_bps)
         return self._loss_repair.applied(session, member)
 
     def _is_superseded(self, session: Session, stand_in: Host) -> bool:
@@ -228,5 +228,5 @@ class ReceiverReview:
                 and session.addressing.vlan not in self._hosts.vlans_at(port)
             ):
                 key = _SILENT + node
-                members[key] = session.member(key, node, None, override.rate_bps, [node])
+                members[key] = session.member(key, node, None, inf, [node], override.rate_bps)
         return members

@@ -1,6 +1,5 @@
 """Finding each session's source, by its name in the topology file or by its address."""
 
-import logging
 from collections.abc import Container, Iterable
 from functools import partial
 from typing import NamedTuple
@@ -17,8 +16,6 @@ from layercast.model.network import Topology
 from layercast.model.session import Session
 
 CHALLENGE_S = 0.8  # how long a source has to answer at its old port
-
-log = logging.getLogger(__name__)
 
 
 class Origin(NamedTuple):
@@ -133,16 +130,7 @@ class SourceLocator:
         missing = [address for address in declared if not self._hosts.with_address(address)]
         return missing + [address for address, port in self._ports.items() if port is None]
 
-    def warnings(self, sessions: Iterable[Session]) -> list[str]:
-        """Return a warning for each of these sessions whose source can never be found."""
-        return [
-            f"the source of {session.name}, '{source}', is no address, and names need --topo"
-            for session in sessions
-            for source in session.sources
-            if not is_address(source) and not self._map.declared_hosts
-        ]
-
-    def configure(self, sessions: Iterable[Session], changed: Iterable[Session]) -> None:
+    def configure(self, sessions: Iterable[Session]) -> None:
         """Track these sessions' sources, starting from what the host table already knows."""
         self._sessions = {session.name: session for session in sessions}
         for name in self._nodes.keys() - self._sessions.keys():
@@ -162,8 +150,6 @@ class SourceLocator:
             if host := self._hosts.with_address(address):
                 self.heard(address, host.port)
         self.locate_all()
-        for warning in self.warnings(changed):
-            log.warning("%s", warning)
 
     def add_channel(self, channel: Session, line_up: Session) -> str | None:
         """Track a channel whose line-up is tracked already, and return its source's node."""

@@ -6,7 +6,6 @@ A standby takes over when the stream in use has stopped, or when it is preferred
 steady for a while. The old origin is blocked before the new one is let in, so the two never mix.
 """
 
-import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
@@ -29,8 +28,6 @@ FORGET_S = 30.0  # A silent standby is watched for this long. Its next packet sh
 CONFIRM_S = 0.2  # the longest wait for a switch to confirm that it has blocked an origin
 GUARD_S = 0.05  # for the switch's cache to follow, and for the last packets to arrive
 MAX_STANDBYS = 16
-
-log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -164,7 +161,6 @@ class Standbys:
         yield GUARD_S
         watch.is_switching = False
         if self._watches.get(session.name) is watch and new in self._origins.get(entry.name, ()):
-            log.warning("%s now comes from %s, on port %x:%d", session.name, new.source, *new.port)
             self._sources.choose(entry, new)
             self._sources.choose(session, new)
             self._block(watch, session, [origin for origin in watch.blocked if origin != new])

@@ -17,6 +17,8 @@ from layercast.control.multicast.hellos import HelloHandler
 from layercast.control.multicast.host_links import HostLinkDelays
 from layercast.control.multicast.line_ups import LineUps
 from layercast.control.multicast.loss_repair import LossRepair
+from layercast.control.multicast.on_air import OnAir
+from layercast.control.multicast.outages import Outages
 from layercast.control.multicast.postponement import Postponement
 from layercast.control.multicast.receivers import ReceiverReview
 from layercast.control.multicast.refusals import RefusedHosts
@@ -132,6 +134,17 @@ class MulticastSubject:
         )
         self._with_agent: set[str] = set()  # the sessions whose source runs `layercast send`
         self.strays = Strays(clock)
+        self.on_air = OnAir(
+            sessions,
+            live,
+            agents,
+            network_map,
+            traffic.streams,
+            forwarding.source_tree_ids,
+            post,
+            clock,
+        )
+        self.outages = Outages(live, topology.discovery, network_map, post, clock)
         self._hellos = HelloHandler(
             sessions, self._line_ups, agents, announcer, refused, prober, loss_repair
         )
@@ -197,6 +210,12 @@ class MulticastSubject:
         on(changes.PostponementEnded, lambda c: replanner.request([c.session], urgent=True))
         on(changes.PolicyChanged, lambda c: self._configure(c.policy, c.overrides))
 
+        # What the status shows.
+        on(changes.StreamsMeasured, lambda c: self.on_air.review(c.dpid, c.tree_ids))
+        on(changes.SessionsChanged, lambda c: self.on_air.forget_closed(c.names))
+        on(changes.HostForgotten, lambda c: self.outages.host_forgotten(c.host))
+        on(changes.PortOpened, lambda c: self.outages.port_opened(c.port))
+
         # Recovery.
         on(changes.SwitchReturned, lambda c: self.agents.extend_timers(c.dpid))
         on(StaleEntriesFound, lambda c: self.stock_rates.recall(c.dpid, c.stale))
@@ -213,6 +232,10 @@ class MulticastSubject:
         """Return whether any session's packets cross the arc, to receivers or to routers."""
         return arc in self.live.loads or self.feeds.uses(arc)
 
+    def entrances(self) -> set[int]:
+        """Return the switches at which the sessions enter that are watched or measured."""
+        return self.on_air.entrances() | self.stock_rates.entrances()
+
     def update_live_plan(self) -> None:
         """Graft and prune the live plan at its present rates, and ask for a better plan."""
         leaves, joins = self.receivers.review_marked()
@@ -228,6 +251,8 @@ class MulticastSubject:
             # An adaptive viewer asks for a key frame later, when its stream starts.
             if not member.is_adaptive:
                 self._announcer.note_stock_viewer(name)
+        if leaves or joins:
+            self._post(changes.MembersChanged([*leaves, *((n, m.host) for n, m in joins)]))
         if names := self.live.take_changed_sessions():
             self._post(changes.SessionsChanged(names, self.live.loads.take_changed_arcs()))
 
@@ -275,7 +300,7 @@ class MulticastSubject:
             self.receivers.mark_session(session)
         if difference.to_replan is not None:
             self.replanner.invalidate(difference.to_replan)
-        self.sources.configure([*self.sessions.line_ups(), *self.sessions], difference.changed)
+        self.sources.configure([*self.sessions.line_ups(), *self.sessions])
         self._line_ups.policy_changed()
         self.stock_rates.forget_outdated()
         self._search_for_hosts()

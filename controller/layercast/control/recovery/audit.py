@@ -1,11 +1,9 @@
 """Auditing the switches' tables in turn, and sooner where a switch has refused an entry."""
 
-import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from layercast.control.changes import Post, StatusChanged
-from layercast.control.topology.network_map import NetworkMap
 from layercast.model.clock import Clock
 from layercast.openflow.installer import TreeInstaller
 from layercast.openflow.outbox import Outbox
@@ -15,8 +13,6 @@ AUDIT_PERIOD_S = 5.0  # the least time between two rounds over all switches
 AUDITS_PER_S = 4
 REFUSAL_SHOWN_S = 12.0
 FIRST_RETRY_S = 1.5
-
-log = logging.getLogger(__name__)
 
 
 class Refusal(NamedTuple):
@@ -34,13 +30,12 @@ class Auditor:
         self,
         tables: SwitchTables,
         installer: TreeInstaller,
-        network_map: NetworkMap,
         post: Post,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
         self.refusal_count = 0
-        self._tables, self._installer, self._map = tables, installer, network_map
+        self._tables, self._installer = tables, installer
         self._post, self._outbox, self._clock = post, outbox, clock
         self._refusals: dict[int, Refusal] = {}  # by switch
         self._round: Iterator[int] = iter(())
@@ -51,7 +46,7 @@ class Auditor:
         return self._refusals.copy()
 
     def note_refusal(self, dpid: int, cause: str) -> None:
-        """Record that a switch has refused a change, and log it unless it is a repeat."""
+        """Record that a switch has refused a change."""
         if dpid in self._tables.catching_up:
             return  # the change may have built on one that the switch has missed
         self.refusal_count += 1
@@ -59,8 +54,6 @@ class Auditor:
         if known and now - known.at <= 1:
             return  # an error that follows another at once is only its consequence
         self._refusals[dpid] = Refusal(now, cause, known is not None)
-        if not known or known.cause != cause:
-            log.warning("%s refused a change: %s", self._map.switch_name(dpid), cause)
 
     def _audit_some(self) -> None:
         self._audit_next_in_turn()

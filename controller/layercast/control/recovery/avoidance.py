@@ -35,10 +35,13 @@ class Avoidance:
         installer: TreeInstaller,
         tables: SwitchTables,
         unicast_ports: Callable[[], set[PortId]],
+        drained: Callable[[], set[Trunk]],
         post: Post,
         outbox: Outbox,
         clock: Clock,
     ) -> None:
+        """`drained` returns the trunks that an operator has taken out of use."""
+        self._drained = drained
         self.refusing: dict[int, str] = {}  # the switches that are avoided, each with its cause
         self._discovery, self._map, self._auditor = discovery, network_map, auditor
         self._installer, self._outbox, self._clock = installer, outbox, clock
@@ -52,7 +55,9 @@ class Avoidance:
         self._update_refusing()
         disconnected = self._discovery.switches.keys() - self._outbox.connected
         troubled = disconnected.union(self._tables.catching_up, self.refusing)
-        uses = self._uses(troubled) if troubled else {}
+        drained = self._drained()
+        uses = self._uses(troubled, drained) if troubled else {}
+        uses |= dict.fromkeys(drained, Use.DRAINED)
         if uses != self._restricted:
             self._post(TrunkUsesChanged(dict.fromkeys(self._restricted, Use.FREE) | uses))
         self._restricted = uses
@@ -76,7 +81,7 @@ class Avoidance:
             self._post(RefusingSwitchesChanged())
         self.refusing = refusing
 
-    def _uses(self, troubled: set[int]) -> dict[Trunk, Use]:
+    def _uses(self, troubled: set[int], drained: set[Trunk]) -> dict[Trunk, Use]:
         """Return the use of each working trunk at these switches, as in Kruskal's algorithm."""
         busy, regions = self._busy_ports(troubled), DisjointSets()
         affected, idle = [], []
@@ -85,7 +90,7 @@ class Avoidance:
             is_affected = near.dpid in troubled or far.dpid in troubled
             if trunk.working and is_affected:
                 affected.append(trunk)
-            if trunk.working and self._is_two_way(trunk):
+            if trunk.working and trunk not in drained and self._map.narrower_direction_bps(trunk):
                 if is_affected and busy.isdisjoint(trunk.ends):
                     idle.append(trunk)
                 else:
@@ -108,7 +113,3 @@ class Avoidance:
                 entry = version.forwarding[dpid]
                 busy.update(PortId(dpid, port) for port in (entry.in_port, *entry.trunk_ports))
         return busy
-
-    def _is_two_way(self, trunk: Trunk) -> bool:
-        links, arcs = self._map.network.links, map(self._map.arc_from, trunk.ends)
-        return all(arc and links[arc].capacity_bps for arc in arcs)

@@ -1,7 +1,10 @@
-"""The subject recovery: audits, avoiding troubled switches, and the graceful restart."""
+"""The subject recovery: audits, avoiding troubled switches, drains, and the graceful restart."""
+
+from functools import partial
 
 from layercast.control import changes
 from layercast.control.context import Context
+from layercast.control.edge.host_names import member_name
 from layercast.control.edge.router_table import Interface
 from layercast.control.edge.subject import EdgeSubject
 from layercast.control.events import FlowRemoved
@@ -10,14 +13,16 @@ from layercast.control.queue import ChangeQueue
 from layercast.control.recovery.audit import Auditor
 from layercast.control.recovery.avoidance import Avoidance
 from layercast.control.recovery.bypass import Bypass
+from layercast.control.recovery.drains import Drains
 from layercast.control.recovery.restart import GracefulRestart
 from layercast.control.switching.subject import SwitchingSubject
 from layercast.control.topology.subject import TopologySubject
 from layercast.openflow.tables import StaleEntriesFound
+from layercast.planner.job import Result
 
 
 class RecoverySubject:
-    """Reacts when a switch's tables are not what the controller has written to them."""
+    """Reacts when a switch's tables are not as they were written, or it is to be taken out."""
 
     def __init__(
         self,
@@ -31,10 +36,18 @@ class RecoverySubject:
         self._tables, self._installer = tables, installer = context.tables, context.installer
         discovery, network_map = topology.discovery, topology.network_map
         self._post, self._routers, self._multicast = post, edge.routers, multicast
-        self.auditor = auditor = Auditor(tables, installer, network_map, post, outbox, clock)
-        in_use = switching.unicast.ports_in_use
+        self.auditor = auditor = Auditor(tables, installer, post, outbox, clock)
+        self.drains = Drains(
+            context,
+            topology,
+            switching,
+            multicast.live,
+            partial(member_name, edge.hosts, network_map),
+            is_deferring=lambda: self.restart.defers_changes,
+        )
+        in_use, drained = switching.unicast.ports_in_use, self.drains.trunks_out_of_use
         self.avoidance = Avoidance(
-            discovery, network_map, auditor, installer, tables, in_use, post, outbox, clock
+            discovery, network_map, auditor, installer, tables, in_use, drained, post, outbox, clock
         )
         self._bypass = Bypass(installer, discovery, topology.keepalive, clock)
         is_planned = multicast.replanner.is_planned
@@ -44,11 +57,18 @@ class RecoverySubject:
     def _subscribe(self, queue: ChangeQueue) -> None:
         on = queue.on
         on(FlowRemoved, self._flow_removed)
+        on(changes.DrainsChanged, lambda c: self.drains.configure(c.drains))
+        on(changes.DrainsChanged, lambda _: self.avoidance.review())
         on(changes.TreesInstalled, self._trees_installed)
         on(changes.EntryRefused, lambda c: self.auditor.note_refusal(c.dpid, c.cause))
         on(changes.EntryRefused, lambda c: self._installer.refused(c.dpid, c.xid))
         on(StaleEntriesFound, lambda c: self.restart.read_stale_trees(c.dpid, c.stale))
         on(changes.StaleMemberDue, self._await_if_unheard)
+
+    def check_plan(self, result: Result) -> None:
+        """Give a drain's links back, and so outdate the plan, if a viewer would get nothing."""
+        if self.drains.put_off_if_harmful(result):
+            self.avoidance.review()
 
     def _flow_removed(self, event: FlowRemoved) -> None:
         if not event.idle and self._tables.wants_flow(event.dpid, event.cookie):

@@ -16,7 +16,7 @@ from layercast.control.switching.in_band import InBandControl
 from layercast.control.switching.spanning_tree import SpanningTree
 from layercast.control.topology.subject import TopologySubject
 from layercast.control.topology.switches import PortState
-from layercast.control.topology.trunks import Trunk
+from layercast.control.topology.trunks import Trunk, Use
 from layercast.model.clock import Clock, Task, Until
 from layercast.model.vlans import ALL_VLANS
 from layercast.openflow import messages
@@ -126,7 +126,10 @@ class Flooder:
         return bool(self._inherited) and self._clock.now < self._hold_until
 
     def _choose_tree(self) -> None:
-        """Choose the widest trunks (Kruskal), but change no switch that is out of contact."""
+        """Choose the widest trunks (Kruskal), and drained ones last.
+
+        A switch that is out of contact is not changed.
+        """
         out_of_contact, network = self._out_of_contact, self._map.network
 
         def rank(trunk: Trunk) -> tuple:
@@ -138,7 +141,7 @@ class Flooder:
                 return 0, 1.0, False, trunk.ends  # The hidden entries would not follow a move.
             arc = self._map.arc_from(near)
             capacity_bps = network.links[arc].capacity_bps if arc else inf
-            return 1, -capacity_bps, not is_current, trunk.ends
+            return 3 if trunk.use is Use.DRAINED else 1, -capacity_bps, not is_current, trunk.ends
 
         working = sorted((t for t in self._discovery.trunks.values() if t.working), key=rank)
         old, self._tree = self._tree, SpanningTree(working, self._discovery.vlans_of)

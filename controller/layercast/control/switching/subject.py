@@ -87,7 +87,7 @@ class SwitchingSubject:
             on(kind, lambda _: self.budget.mark_all())
         on(changes.HostMoved, lambda c: unicast.remove_paths_of(c.old))
         on(changes.HostForgotten, lambda c: unicast.remove_paths_of(c.host))
-        on(changes.LinkFailed, lambda c: unicast.remove_paths_over(c.arc))
+        on(changes.LinkFailed, lambda c: unicast.take_paths_off(c.arc))
         on(changes.NetworkChanged, self._network_changed)
         on(changes.ProbationEnded, lambda c: self.flooder.mark([c.dpid]))
         on(changes.PortLost, lambda c: groups.remove_senders_at(c.port))

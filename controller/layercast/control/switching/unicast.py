@@ -27,6 +27,7 @@ IDLE_S = 30
 # A path's later entries outlive its first one by this long, for the frames on their way.
 DRAIN_S = 0.5
 FILTER_S = 2
+MOVE_S = 5.0  # the longest wait for the switches to confirm a path that replaces another
 FLOOD_DRAIN_S = 0.05  # for a pair's last flooded frames to arrive
 MAX_ROUTES = 20_000
 # Each path is assumed to carry this rate, so that new ones spread before they are measured.
@@ -83,6 +84,7 @@ class UnicastForwarding:
         self._router, self._flooding, self._post = router, flooding, post
         self._in_band = in_band
         self._routes: dict[_Pair, _Route] = {}
+        self._replaced: list[_Route] = []  # These are being moved, and may still carry frames.
         self._by_entry: dict[_Placed, _Route] = {}
         self._by_host: dict[Host, set[_Pair]] = {}
 
@@ -93,7 +95,8 @@ class UnicastForwarding:
 
     def ports_in_use(self) -> set[PortId]:
         """Return the ports by which the paths leave their switches."""
-        return {port for route in self._routes.values() for port in route.departures()}
+        routes = *self._routes.values(), *self._replaced
+        return {port for route in routes for port in route.departures()}
 
     def has_paths(self, host: Host) -> bool:
         return host in self._by_host
@@ -140,10 +143,15 @@ class UnicastForwarding:
         """Remove the paths of a host that has moved or is forgotten."""
         self._remove([self._routes[pair] for pair in self._by_host.get(host, ())])
 
-    def remove_paths_over(self, arc: Arc) -> None:
-        """Remove the paths that cross a link in either direction."""
+    def take_paths_off(self, arc: Arc) -> None:
+        """Remove the paths that cross a failed link. From one that still works, move them."""
         both = {arc, arc.reverse}
-        self._remove([route for route in self._routes.values() if not both.isdisjoint(route.path)])
+        crossing = [route for route in self._routes.values() if not both.isdisjoint(route.path)]
+        if self._map.is_withheld(arc):
+            for route in crossing:
+                self._clock.start_task(self._move(route))
+        else:
+            self._remove(crossing)
 
     def remove_paths_at(self, port: PortId) -> None:
         """Remove the paths that enter or leave a switch by a port which has other settings now."""
@@ -182,16 +190,38 @@ class UnicastForwarding:
             return
         if not (path := self._path(pair, self._in_band.may_carry_unicast)):
             return
+        route = self._set_route(pair, path, CounterRate(self._clock.now))
+        for host in pair:
+            self._by_host.setdefault(host, set()).add(pair)
+        self._clock.start_task(self._end_flooding_and_install(route))
+
+    def _set_route(self, pair: _Pair, path: Path, estimate: CounterRate) -> _Route:
         # The first switch's entry times out first, and the others are then deleted.
         hops = [
             (dpid, flow._replace(idle_s=2 * IDLE_S if index else IDLE_S))
             for index, (dpid, flow) in enumerate(self._hops(pair, path))
         ]
-        route = self._routes[pair] = _Route(pair, path, hops, CounterRate(self._clock.now))
-        for host in pair:
-            self._by_host.setdefault(host, set()).add(pair)
+        self._routes[pair] = _Route(pair, path, hops, estimate)
         self._router.assume(path, ASSUMED_BPS)
-        self._clock.start_task(self._end_flooding_and_install(route))
+        return self._routes[pair]
+
+    def _move(self, old: _Route) -> Task:
+        """Write a new path while the old one carries the frames, and only then delete the old."""
+        if not (path := self._path(old.pair, self._in_band.may_carry_unicast)):
+            self._remove([old])
+            return
+        self._router.assume(old.path, -ASSUMED_BPS)
+        for placed in old.placed():
+            self._by_entry.pop(placed, None)
+        new = self._set_route(old.pair, path, old.estimate)
+        self._replaced.append(old)
+        if old.estimate.rate_bps:
+            self._post(CrossTrafficChanged())
+        self._install(new, len(new.hops) - 1, True)
+        yield Until(lambda: self._by_entry.get(new.placed()[0]) is new, MOVE_S)
+        yield DRAIN_S
+        self._replaced.remove(old)
+        self._delete_unused(old.placed())
 
     def _path(self, pair: _Pair, may_arrive_at: Callable[[PortId], bool]) -> Path | None:
         """Return a pair's cheapest path among those whose links all end at such ports."""

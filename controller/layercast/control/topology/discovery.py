@@ -1,6 +1,5 @@
 """Topology discovery: the switches and their ports, and the trunks that LLDP finds between them."""
 
-import logging
 from collections.abc import Iterable, Iterator
 from math import inf
 
@@ -23,8 +22,6 @@ PROBE_LIFETIME_S = 10.0
 # A working trunk's probes stay valid for longer, since its queue may hold them that long.
 QUEUED_PROBE_LIFETIME_S = 60.0
 PROBATION_S = 0.4  # A port that has come up is probed for this long before it floods.
-
-log = logging.getLogger(__name__)
 
 
 class Discovery:
@@ -228,7 +225,6 @@ class Discovery:
         if trunk.restore(now, self.period_s):
             self.mark_changed(trunk)
             self._post(TrunkRestored(trunk))
-            log.info("link %s is back", self._describe(trunk))
 
     def _add_trunk(self, origin: PortId, port: PortId) -> Trunk:
         trunk = Trunk(origin, port, self._clock.now)
@@ -250,8 +246,8 @@ class Discovery:
 
     def fail(self, trunk: Trunk, cause: str) -> None:
         if trunk.fail(self._clock.now):
+            trunk.cause = cause
             self.mark_changed(trunk)
-            log.warning("link %s failed: %s", self._describe(trunk), cause)
 
     def forget(self, trunk: Trunk) -> None:
         """Forget a trunk, so that its two ports count as host ports again."""
@@ -263,10 +259,6 @@ class Discovery:
 
     def mark_changed(self, trunk: Trunk) -> None:
         self._changed |= {end.dpid: None for end in trunk.ends}
-
-    def _describe(self, trunk: Trunk) -> str:
-        ends = ((self.switches[dpid].bridge or f"{dpid:016x}", n) for dpid, n in trunk.ends)
-        return " - ".join(f"{switch}:{number}" for switch, number in ends)
 
     def _state(self, port: PortId) -> PortState:
         return self.switches[port.dpid].ports[port.number]

@@ -76,6 +76,9 @@ class NetworkMap:
     def switch_name(self, dpid: int) -> str:
         return self._names.get(dpid, f"{dpid:016x}")
 
+    def is_named_after_its_bridge(self, name: str) -> bool:
+        return name not in self._topology.dpids
+
     def port_name(self, port: PortId) -> str:
         return f"{self.switch_name(port.dpid)}:{port_label(port.number)}"
 
@@ -124,6 +127,15 @@ class NetworkMap:
         """Return the switch port that the arc arrives at."""
         return self._head_ports[arc]
 
+    def port_at(self, arc: Arc) -> PortId | None:
+        """Return the switch port at the arc's tail, or at its head if its tail is a host."""
+        return self._tail_ports.get(arc) or self._head_ports.get(arc)
+
+    def narrower_direction_bps(self, trunk: Trunk) -> float:
+        """Return the lower of a trunk's two capacities, which is 0 until it is mapped."""
+        links, arcs = self.network.links, map(self._arcs.get, trunk.ends)
+        return min(links[arc].capacity_bps if arc else 0.0 for arc in arcs)
+
     def knows_only_port_speed(self, port: PortId) -> bool:
         """Return whether nothing but the port's speed says what the link out of it can carry."""
         return self.capacity_source(port) == "port"
@@ -146,7 +158,7 @@ class NetworkMap:
     def is_withheld(self, arc: Arc) -> bool:
         """Return whether the arc works, but is shown as failed to keep new trees off it."""
         trunk = self._state(self._tail_ports[arc]).trunk if arc in self._tail_ports else None
-        return trunk is not None and trunk.working and trunk.use is Use.WITHHELD
+        return trunk is not None and trunk.working and trunk.use.is_withheld
 
     def as_discovered(self) -> Network:
         """Return the network without the costs and failures that only steer trees away."""
@@ -284,7 +296,7 @@ class NetworkMap:
             link = self._describe(direction, start)
             if trunk.use is Use.LAST_RESORT:
                 link = link._replace(cost=link.cost + LAST_RESORT_COST)
-            is_failed = not trunk.working or trunk.use is Use.WITHHELD
+            is_failed = not trunk.working or trunk.use.is_withheld
             mapped[direction] = _MappedArc(start, link, is_failed)
             self._tail_ports[direction], self._head_ports[direction] = start, end
             self._arcs[start] = direction

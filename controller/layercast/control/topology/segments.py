@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 
-from layercast.control.changes import Post, SegmentChanged
+from layercast.control.changes import Post, SegmentChanged, StatusChanged
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
 from layercast.control.topology.keepalive import Keepalive
@@ -21,6 +21,7 @@ from layercast.openflow.outbox import Outbox
 
 PERIOD_S = 0.5  # the time between two probes of a segment's ports
 SILENCE_S = 4.0  # Two ports that are silent for this long no longer count as hearing each other.
+ESTABLISHED_S = 3 * PERIOD_S
 SUSPICION_S = 0.5  # the least time between two probes of a port that may have joined a segment
 
 log = logging.getLogger(__name__)
@@ -38,14 +39,21 @@ class Segments:
         self._post, self._outbox, self._clock = post, outbox, clock
         self._heard_at: dict[_Pair, float] = {}
         self._segments: dict[PortId, Segment] = {}
+        self._established: set[frozenset[PortId]] = set()
         self._with_hosts: set[PortId] = set()
         # A segment that passes no untagged frames is probed in a VLAN that it does pass.
         self._vlans: dict[PortId, int] = {}
         self._suspected_at: dict[PortId, float] = {}
         clock.every(PERIOD_S, self._probe_all)
 
-    def all(self) -> list[Segment]:
-        return sorted(set(self._segments.values()), key=lambda segment: segment.appointed)
+    def established(self) -> list[Segment]:
+        """Return the segments that have lasted.
+
+        A direct link looks like a segment for a moment, if a switch that is just being set up
+        misses the first LLDP frame and hears the beacon after it.
+        """
+        lasting = {s for s in self._segments.values() if s.ports in self._established}
+        return sorted(lasting, key=lambda segment: segment.appointed)
 
     def is_trunk(self, origin: PortId, port: PortId, is_lldp: bool, vlan: int) -> bool:
         """Note that `port` has heard a probe, and return whether that was LLDP over a plain trunk.
@@ -146,7 +154,15 @@ class Segments:
                 self._discovery.set_segment(port, after)
                 self._post(SegmentChanged(port, before, after))
                 if after and after.appointed == port:
-                    log.info("shared segment at %s", self._describe(sorted(after.ports)))
+                    self._clock.after(ESTABLISHED_S, partial(self._establish, after.ports))
+        self._established &= {segment.ports for segment in segments.values()}
+
+    def _establish(self, ports: frozenset[PortId]) -> None:
+        segment = self._segments.get(min(ports))
+        if segment and segment.ports == ports and ports not in self._established:
+            self._established.add(ports)
+            self._post(StatusChanged())
+            log.info("shared segment at %s", self._describe(sorted(ports)))
 
     def _probe_all(self) -> None:
         for port in self._segments:

@@ -16,6 +16,11 @@ class Use(Enum):
     FREE = auto()
     LAST_RESORT = auto()
     WITHHELD = auto()
+    DRAINED = auto()  # It is withheld, and flooding leaves it too.
+
+    @property
+    def is_withheld(self) -> bool:
+        return self in (Use.WITHHELD, Use.DRAINED)
 
 
 @dataclass(slots=True)
@@ -34,6 +39,7 @@ class Trunk:
         self.ends = min(one_end, other_end), max(one_end, other_end)
         self.directions = {end: Direction(now) for end in self.ends}  # by the end that sends
         self.working, self.use = True, Use.FREE
+        self.cause = ""  # of its latest failure
         self.rounds = 0  # the number of periodic probes so far
         self.quiet_periods = 0
         self._failed_at: list[float] = []

@@ -4,7 +4,6 @@ Either change follows a *trial* with padding. A narrow link passes no more when 
 and so is lowered to what gets through. A link with random loss passes more, and is left alone.
 """
 
-import logging
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from math import inf
@@ -26,7 +25,6 @@ from layercast.control.traffic.padding import (
     time_host,
 )
 from layercast.model.clock import Clock, Task, Until
-from layercast.model.units import format_rate
 from layercast.openflow.outbox import Outbox
 from layercast.wire import lldp
 from layercast.wire.train import MEASURABLE_BPS
@@ -53,7 +51,6 @@ GROWTH = 1.3  # of the rate, in each step
 WORTHWHILE_RISE = 1.07
 IDLE_PAUSE_S, FIRST_BUSY_PAUSE_S, LAST_BUSY_PAUSE_S = 6.0, 10.0, 45.0
 
-log = logging.getLogger(__name__)
 
 _Trial = Generator[float | Until, None, None]
 
@@ -207,10 +204,7 @@ class CapacityFollower:
             self.try_soon(port)
 
     def _set_capacity(self, port: PortId, rate_bps: float) -> None:
-        rate_bps = float(f"{rate_bps:.3g}")
-        found = format_rate(rate_bps) if rate_bps < inf else "more than was measured"
-        log.info("the link out of %s now carries %s", self._map.port_name(port), found)
-        self._post(CapacityMeasured(port, rate_bps))
+        self._post(CapacityMeasured(port, float(f"{rate_bps:.3g}")))
 
     def _padding(self, port: PortId) -> Padding:
         state = self._discovery.switches[port.dpid].ports[port.number]

@@ -1,6 +1,6 @@
 """Following each tree's packets from switch to switch, to find where a tree stops flowing."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from enum import Enum, auto
 from math import inf
 from typing import NamedTuple
@@ -25,7 +25,6 @@ _TreeKey = tuple[int, int]  # a version's number and its tree's label, as its co
 class Place(Enum):
     """Where a tree's packets can go missing, other than on a link that loses all kinds alike."""
 
-    SOURCE = auto()  # No packets arrive at the source's port.
     METER = auto()
     READDRESSING = auto()  # A switch drops the fragments whose address it would have to rewrite.
     LINK = auto()  # None of the tree's packets reach the next switch's entry.
@@ -78,6 +77,7 @@ class Delivery:
         self._readings[dpid] = after
         offered: dict[int, int] = {}
         faults: list[Fault] = []
+        silent: list[TreeId] = []
         for key, version in self._trees_at(dpid).items():
             entry = version.forwarding[dpid]
             if not (before and entry.out_ports):
@@ -87,7 +87,11 @@ class Delivery:
             # An entry that the switch lacks has matched nothing.
             arrived = after.packets.get(key, 0) - before.packets.get(key, 0)
             if dpid == version.ingress.dpid:
-                faults += self._faults_at_source(version)
+                port, tree_id = PortId(dpid, version.ingress.port), version.tree_id
+                if (stream := self._streams.at(dpid, tree_id)) and stream.has_stopped:
+                    silent.append(tree_id)
+                elif stream and stream.meter_loss.share:
+                    faults.append(Fault(Place.METER, tree_id, port, stream.meter_loss.share))
                 arrived = _past_the_meter(version, arrived, before, after)
             elif not arrived and (above := self._flowing_port_above(version, key, dpid)):
                 after.dry_s[key] = before.dry_s.get(key, 0.0) + after.read_at - before.read_at
@@ -105,9 +109,9 @@ class Delivery:
                 if version.written_at[dpid] < before.position:
                     for number in entry.unlimited().out_ports:
                         offered[number] = offered.get(number, 0) + arrived
-        self._set_faults(
-            dpid, [f for f in faults if not (f.tree_id.source or f.tree_id.is_for_repair)]
-        )
+        self._set_faults(dpid, [fault for fault in faults if _is_of_a_layer(fault.tree_id)])
+        if groups := {tree_id.scoped_group for tree_id in filter(_is_of_a_layer, silent)}:
+            self._post(GroupsSilent(groups))
         return offered
 
     def _trees_at(self, dpid: int) -> dict[_TreeKey, TreeVersion]:
@@ -118,14 +122,6 @@ class Delivery:
         if len(trees) < len(versions):
             return {key: version for key, version in trees.items() if keys.count(key) == 1}
         return trees
-
-    def _faults_at_source(self, version: TreeVersion) -> Iterator[Fault]:
-        port = PortId(version.ingress.dpid, version.ingress.port)
-        if stream := self._streams.at(port.dpid, version.tree_id):
-            if stream.has_stopped:
-                yield Fault(Place.SOURCE, version.tree_id, port)
-            elif stream.meter_loss.share:
-                yield Fault(Place.METER, version.tree_id, port, stream.meter_loss.share)
 
     def _flowing_port_above(self, version: TreeVersion, key: _TreeKey, dpid: int) -> PortId | None:
         here = PortId(dpid, version.forwarding[dpid].in_port)
@@ -140,8 +136,10 @@ class Delivery:
             self._post(StatusChanged())
         if faults:
             self._faults[dpid] = faults
-        if silent := {f.tree_id.scoped_group for f in faults if f.place is Place.SOURCE}:
-            self._post(GroupsSilent(silent))
+
+
+def _is_of_a_layer(tree_id: TreeId) -> bool:
+    return not (tree_id.source or tree_id.is_for_repair)
 
 
 def _next_reading(before: _Reading | None, counts: SwitchCounts) -> _Reading:

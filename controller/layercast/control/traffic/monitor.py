@@ -2,7 +2,7 @@
 
 Once a second some switches are read whole, as many as a fixed number of counters allows: all of a
 small network, and a large one in turns. Switches that seem to lose packets are read every time.
-So are the few counters of the streams whose rates the plan depends on.
+So are the few counters of the streams that are watched, or whose rates the plan depends on.
 """
 
 from collections import deque

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
-from layercast.control.changes import GroupRateChanged, Post, StreamsMeasured
+from layercast.control.changes import GroupRateChanged, Post, StatusChanged, StreamsMeasured
 from layercast.control.traffic.loss import Loss
-from layercast.control.traffic.rate_estimate import SHORTEST_SAMPLE_S, RateEstimate
+from layercast.control.traffic.rate_estimate import NOTICEABLE_FALL, SHORTEST_SAMPLE_S, RateEstimate
 from layercast.openflow import entries
 from layercast.openflow.counters import FLOW_LAG_S, MeterCounts, SwitchCounts, elapsed_s
 from layercast.openflow.entries import ListedFlow
@@ -25,6 +25,7 @@ class Stream:
     meter_loss: Loss = field(default_factory=Loss)
     flowing_s: float = 0.0  # for how long every reading has shown new packets
     silent_s: float = 0.0  # for how long none has
+    shown_bps: float = 0.0
     read_at: float | None = None
     packets: int = 0
     byte_count: int = 0
@@ -72,6 +73,8 @@ class StreamRates:
             meter = counts.meters.get(meter_id)
             if self._sample(stream, flow, meter, counts.read_at) and tree_id.source:
                 self._rate_changed(dpid, tree_id, stream.estimate.rate_bps)
+            if not tree_id.source:
+                self._show_if_changed(stream)
             stream.read_at, stream.meter = counts.read_at, meter
             stream.packets, stream.byte_count = flow.packet_count, flow.byte_count
         for tree_id in (gone for gone in old if gone.source and old[gone].estimate.rate_bps):
@@ -103,6 +106,13 @@ class StreamRates:
         stream.silent_s = 0.0 if packets else stream.silent_s + seconds
         # The counter's lag cannot explain a larger jump than this.
         return stream.estimate.add(8 * byte_count / seconds, jump=1 + lag_s / seconds)
+
+    def _show_if_changed(self, stream: Stream) -> None:
+        """Tell the status's readers when a layer is sent at a noticeably different rate."""
+        measured_bps = stream.estimate.measured_bps
+        if abs(measured_bps - stream.shown_bps) > NOTICEABLE_FALL * stream.shown_bps:
+            stream.shown_bps = measured_bps
+            self._post(StatusChanged())
 
     def _ingress_flows(
         self, counts: SwitchCounts

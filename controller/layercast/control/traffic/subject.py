@@ -27,7 +27,7 @@ class TrafficSubject:
         edge: EdgeSubject,
         entrances: Callable[[], Collection[int]],
     ) -> None:
-        """`entrances` returns the switches at which traffic enters whose rate the plan needs."""
+        """`entrances` returns the switches at which traffic enters whose rate must be known."""
         post, outbox, clock = context.post, context.outbox, context.clock
         discovery, installer = topology.discovery, context.installer
         self.streams = streams = StreamRates(context.tables, post)

@@ -76,7 +76,7 @@ class ControllerProcess:
 
     def request(self, method: str, path: str, body: Any = None) -> tuple[int, Any]:
         connection = HTTPConnection("127.0.0.1", self.http_port, timeout=30)
-        headers = {"Authorization": f"Bearer {os.environ.get('LAYERCAST_TOKEN', '')}"}
+        headers = {"Authorization": b"Bearer " + os.environb.get(b"LAYERCAST_TOKEN", b"").strip()}
         try:
             connection.request(method, path, None if body is None else json.dumps(body), headers)
             response = connection.getresponse()

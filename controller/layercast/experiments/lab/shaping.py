@@ -6,11 +6,16 @@ import socket
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from ipaddress import ip_address
+from math import inf
 from pathlib import Path
 
 from layercast.experiments.lab.namespaces import is_real_root
 from layercast.experiments.playback.network import LEAST_QUEUE_BYTES, NOMINAL_PACKET_BYTES, QUEUE_S
+from layercast.model.errors import InputError
+from layercast.model.units import format_rate
 
+FASTEST_BPS = 1e13
+_SLOWEST_BPS = 8  # tc counts whole bytes.
 # The classes that Open vSwitch's kernel datapath takes for the queues 0, 1 and 2.
 _LOW, _MIDDLE, _HIGH = "1:1", "1:2", "1:3"
 # A value and a mask for the IP header's second byte: DSCP 48 to 63, 40 to 47, 32 to 39, 24 to 31.
@@ -60,9 +65,15 @@ def nftables_loss(device: str, is_arriving: bool, share: float, run_length: int)
     return f"{script}{table} {{ chain loss {{ {chain} }}; }}\n"
 
 
+def check_capacity(link: str, capacity_bps: float) -> None:
+    if FASTEST_BPS < capacity_bps < inf:
+        most = format_rate(FASTEST_BPS)
+        raise InputError(f"{link}: the lab's links have up to {most}; for more, write 'unlimited'")
+
+
 def capacity(device: str, capacity_bps: float, delay_s: float, loss: float = 0) -> Iterator[str]:
     """Yield the commands that set a shaper's rate. With delay or loss, its queues are netem's."""
-    rate = f"rate {capacity_bps:.0f}bit burst 15k cburst 15k quantum 1600"
+    rate = f"rate {max(capacity_bps, _SLOWEST_BPS):.0f}bit burst 15k cburst 15k quantum 1600"
     yield f"class replace dev {device} parent 5: classid 5:1 htb {rate}"
     size = max(LEAST_QUEUE_BYTES, int(capacity_bps / 8 * (QUEUE_S + delay_s)))
     # A drop from the tail is an error for the sender. The userspace datapath would then give up the

@@ -128,6 +128,8 @@ class Testbed:
         scripts: dict[str | None, list[str]] = {}
         network = self.topology.network
         for arc, capacity_bps in capacities_bps.items():
+            shaping.check_capacity(arc.id, capacity_bps)
+        for arc, capacity_bps in capacities_bps.items():
             device = self.interface(arc)
             delay_s = network.links[arc].delay_s if self.emulates_delay else 0.0
             loss, self.capacities_bps[arc] = self._losses.get(arc, 0.0), capacity_bps

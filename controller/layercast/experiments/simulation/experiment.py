@@ -9,7 +9,7 @@ from random import Random
 from typing import Any
 
 from layercast import __version__
-from layercast.control import events, playlist
+from layercast.control import events
 from layercast.control.controller import Controller
 from layercast.control.status import capture
 from layercast.experiments.playback import network as like_the_lab
@@ -44,6 +44,8 @@ logging.getLogger("layercast.control").addHandler(logging.NullHandler())
 
 class Simulation(Simulated[Receiver]):
     """Builds the model as the lab builds its network, and starts the controller and the agents."""
+
+    controller: Controller
 
     def __init__(self, scenario: Scenario, options: Options, tell: Callable[[str], object]) -> None:
         super().__init__(scenario, options, tell)
@@ -82,9 +84,6 @@ class Simulation(Simulated[Receiver]):
     def configure(self, policy: Policy, overrides: Overrides) -> None:
         self.controller.configure(policy, overrides, self.now)
         self._channel.wake(self.now)
-
-    def programmes(self) -> list[playlist.Programme]:
-        return playlist.programmes(self.controller)
 
     def _is_settled(self) -> bool:
         return self.controller.is_settled

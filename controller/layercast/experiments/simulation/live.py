@@ -1,6 +1,7 @@
 """A simulation that keeps real time, as the REST API and the dashboard need it."""
 
 import json
+import logging
 import signal
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -8,15 +9,21 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+from layercast.app.history import History
 from layercast.app.settings import Settings
 from layercast.app.state import FolderStore
-from layercast.control.playlist import Programme
+from layercast.control.changes import DrainsChanged
+from layercast.control.controller import Controller
 from layercast.experiments.playback.player import LEAST_MEASURE_S
 from layercast.experiments.simulation.simulated import Simulated
+from layercast.model.errors import LayercastError
 from layercast.model.schemes import UNICAST
 from layercast.model.status import Status
 
 T = TypeVar("T")
+
+# Python would otherwise print each warning among the simulation's own lines.
+logging.getLogger(History.__module__).addHandler(logging.NullHandler())
 
 
 class LiveSimulation:
@@ -26,6 +33,8 @@ class LiveSimulation:
         """The policy and the state are kept in `folder`."""
         self._simulation, scenario = simulation, simulation.scenario
         self.report_seconds: deque[float] = deque()  # A simulated controller takes no time.
+        self.history = History()
+        simulation.chronicle(self.history.add)
         policy = dict(scenario.policy_document)
         if scenario.policy.scheme == UNICAST:
             del policy["scheme"]  # which the settings of a controller refuse
@@ -45,14 +54,20 @@ class LiveSimulation:
     def status(self) -> Status:
         return cast(Status, self._simulation.status() | {"stored": self.settings.describe()})
 
-    def programmes(self) -> list[Programme]:
-        return self.call(self._simulation.programmes)
+    def consult(self, question: Callable[[Controller], T]) -> T:
+        if (controller := self._simulation.controller) is None:
+            raise LayercastError("ideal unicast has no controller")
+        return self.call(lambda: question(controller))
 
     @contextmanager
     def changing_settings(self) -> Iterator[None]:
         yield
-        current = self.settings.current
-        self.call(lambda: self._simulation.configure(current.policy, current.overrides))
+        current, simulation = self.settings.current, self._simulation
+        with simulation.lock:
+            simulation.configure(current.policy, current.overrides)
+            if simulation.controller:
+                drains = DrainsChanged(tuple(current.state.drains.values()))
+                simulation.controller.handle(drains, simulation.now)
 
     def answer(self, request: dict[str, Any]) -> Any:
         """Answer the dashboard as a lab does. There are no pictures."""

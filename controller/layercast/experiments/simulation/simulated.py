@@ -5,13 +5,15 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from layercast.control.playlist import Programme
+from layercast.control.chronicle import Chronicle
+from layercast.control.controller import Controller
 from layercast.experiments.playback.network import LEAST_QUEUE_BYTES
 from layercast.experiments.playback.player import Player, R
 from layercast.experiments.playback.recorder import Recorder
 from layercast.experiments.scenario import Scenario
 from layercast.experiments.simulation.agenda import Agenda
 from layercast.experiments.simulation.timing import Timing
+from layercast.model.happening import Record
 from layercast.model.session import Overrides, Policy
 
 _LIVE_STEP_S = 0.02
@@ -29,6 +31,8 @@ class Options(NamedTuple):
 
 class Simulated(Player[R]):
     """A player on a simulated clock, which runs as fast as it can unless it is told otherwise."""
+
+    controller: Controller | None = None  # Ideal unicast has none.
 
     def __init__(self, scenario: Scenario, options: Options, tell: Callable[[str], object]) -> None:
         super().__init__(scenario, options.recorder, tell)
@@ -52,8 +56,10 @@ class Simulated(Player[R]):
     def result(self) -> dict[str, Any]:
         return {"stored": {"place": "", "replaced": [], "deleted": []}} | super().result()
 
-    def programmes(self) -> list[Programme]:
-        return []
+    def chronicle(self, record: Record) -> None:
+        """Have the controller's joins, leaves, warnings and so on recorded from now on."""
+        if self.controller:
+            Chronicle(record, self.agenda.after).follow(self.controller)
 
     def keep_real_time(self) -> None:
         self._ahead_s = self.now - time.monotonic()

@@ -107,6 +107,7 @@ def _logging_to(recorder: Recorder | None, simulation: Simulated) -> Iterator[No
     handler.addFilter(with_time)
     handler.setFormatter(logging.Formatter("%(time_s).3f %(levelname)s %(message)s"))
     logger.addHandler(handler)
+    simulation.chronicle(lambda happening: logger.log(happening.level, "%s", happening.text))
     logger.setLevel(logging.INFO)
     try:
         yield

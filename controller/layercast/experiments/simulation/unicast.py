@@ -83,9 +83,10 @@ class IdealUnicast(Simulated[Viewer]):
             {"name": name, "dpid": f"{dpid:016x}", "connected": True, "entries": 0}
             for name, dpid in datapath_ids(self.scenario.topology).items()
         ]
-        observed = {"switches": switches, "settled": True, "warnings": [], "counters": {}}
+        observed = {"switches": switches, "settled": True, "counters": {}, "version": __version__}
+        none = "warnings", "warning_details", "segments", "line_ups", "relay_hosts", "drains"
         with self.lock:
-            return {**report(self._plan, 0.0), **observed, "version": __version__}
+            return {**report(self._plan, 0.0), **observed, **{key: [] for key in none}}
 
     def _share(self) -> None:
         problem = self._present.problem()

@@ -8,7 +8,7 @@ from layercast.model import status
 from layercast.model.network import Arc, Network
 from layercast.model.plan import Plan, SessionPlan, summed_loads_bps
 from layercast.planner import measures
-from layercast.planner.report.reasons import reasons
+from layercast.planner.report.reasons import bottleneck, reasons
 
 
 def report(plan: Plan, seconds: float, names: Mapping[str, str] | None = None) -> status.PlanReport:
@@ -125,6 +125,7 @@ class _Writer:
                 [delays_s[k].get(member.node, 0.0) for k in received],
                 [plan.layers[k].rate_bps for k in received],
             )
+            narrowest = bottleneck(plan, receiver)
             documents.append(
                 {
                     "host": self.name(member.host),
@@ -140,6 +141,8 @@ class _Writer:
                     "mean_delay_ms": _ms(timing.mean_s),
                     "jitter_ms": _ms(timing.jitter_s),
                     "reason": reason,
+                    "bottleneck": self.name(narrowest.id) if narrowest else None,
+                    "limit_bps": None if member.limit_bps == inf else member.limit_bps,
                 }
             )
         return documents

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from math import inf
 
+from layercast.model.network import Arc
 from layercast.model.plan import Receiver, SessionPlan
 from layercast.model.units import fits, format_delay, format_rate
 from layercast.planner.isolated import (
@@ -15,6 +16,8 @@ from layercast.planner.kinds.table import kind_of
 from layercast.planner.layering import offered_bps
 
 Namer = Callable[[str], str]
+
+_LIMITED = "an operator limits it to"
 
 
 def reasons(plan: SessionPlan, name: Namer = str) -> list[str | None]:
@@ -38,6 +41,8 @@ def reasons(plan: SessionPlan, name: Namer = str) -> list[str | None]:
                 f"no limit is known on its path, so it counts as {format_rate(UNLIMITED_RATE_BPS)}"
                 "; to raise that, set the session's max_rate or declare a capacity"
             )
+        if _is_limited(plan, receiver) and _LIMITED not in (clauses[0] or ""):
+            clauses.append(f"{_LIMITED} {format_rate(receiver.member.limit_bps)}")
         if plan.session.is_blind and not fits(plan.rate_bps(receiver), receiver.isolated.rate_bps):
             clauses.append(f"its path carries only {format_rate(receiver.isolated.rate_bps)}")
         if (share := receiver.member.repair_share) and receiver.layers:
@@ -56,6 +61,22 @@ def reasons(plan: SessionPlan, name: Namer = str) -> list[str | None]:
             clauses.append(f"it gets the rate of {slow_host}, which other sessions hold back")
         listed.append("; ".join(filter(None, clauses)) or None)
     return listed
+
+
+def bottleneck(plan: SessionPlan, receiver: Receiver) -> Arc | None:
+    """Return the arc that keeps the receiver below the most that it could make use of."""
+    member, isolated, _ = receiver
+    return (
+        None if fits(demand_bps(plan.session, member), isolated.rate_bps) else isolated.bottleneck
+    )
+
+
+def _is_limited(plan: SessionPlan, receiver: Receiver) -> bool:
+    """Return whether an operator's limit is what keeps the receiver from a higher rate."""
+    member, isolated, _ = receiver
+    return fits(member.limit_bps, isolated.rate_bps) and not fits(
+        most_sent_bps(plan.session, member.requested), member.limit_bps
+    )
 
 
 def _loses_to_other_sessions(plan: SessionPlan, receiver: Receiver) -> bool:
@@ -92,7 +113,7 @@ def _missing_layer(plan: SessionPlan, receiver: Receiver, name: Namer) -> str | 
         if received:
             return kind_of(session).missed_rate(plan, receiver)
         if rates:
-            return f"it has joined none of the {len(rates)} layers in use"
+            return f"it has joined none of the {len(rates)} {session.mode.noun}s in use"
         return f"its {format_rate(isolated.rate_bps)} is below the session's lowest rate"
     layer = missing[0]
     what = f"{session.mode.noun} {layer + 1}"
@@ -102,10 +123,9 @@ def _missing_layer(plan: SessionPlan, receiver: Receiver, name: Namer) -> str | 
     if member.is_damped and not fits(needed_bps, member.reported_bps):
         return f"it has just moved down, and waits before it tries {what} again"
     if not fits(needed_bps, member.reported_bps):
-        return (
-            f"it reports {format_rate(member.reported_bps)}, and {what} "
-            f"takes {format_rate(needed_bps)}"
-        )
+        cause = _LIMITED if member.limit_bps == member.reported_bps else "it reports"
+        most, needed = format_rate(member.reported_bps), format_rate(needed_bps)
+        return f"{cause} {most}, and {what} takes {needed}"
     if not fits(needed_bps, session.rates.max_bps):
         return f"{what} would pass the session's max_rate of {format_rate(session.rates.max_bps)}"
     if fits(needed_bps, isolated.rate_bps):

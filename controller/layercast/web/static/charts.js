@@ -3,7 +3,7 @@
 import { layerColour, rate, shape } from "./dom.js";
 
 const LEFT = 58;
-const RIGHT = 400;
+const RIGHT = 440;
 const MAX_BARS = 120;
 export const HISTORY_MS = 120_000;
 
@@ -16,10 +16,10 @@ function gridline(y, label) {
 
 // A bar of layers per receiver, slowest first, under a line at its isolated rate.
 export function drawRates(svg, session, pickedHost) {
-  const [top, bottom] = [8, 122];
+  const [top, bottom] = [8, 106];
   const all = [...(session?.receivers ?? [])].sort((a, b) => a.isolated_bps - b.isolated_bps || a.rate_bps - b.rate_bps);
   const shown = all.filter((_, index) => (all.length - 1 - index) % Math.ceil(all.length / MAX_BARS) === 0);
-  if (!shown.length) return svg.replaceChildren(shape("text", { x: 200, y: 70, "text-anchor": "middle" }, "Nobody has joined."));
+  if (!shown.length) return svg.replaceChildren(shape("text", { x: 220, y: 62, "text-anchor": "middle" }, "Nobody has joined."));
   const fastest = Math.max(...shown.map((receiver) => receiver.rate_bps));
   const ceiling = Math.max(fastest, Math.min(shown.at(-1).isolated_bps, 2.5 * fastest || Infinity), 1);
   const y = (bps) => bottom - (Math.min(bps, ceiling) / ceiling) * (bottom - top);
@@ -54,7 +54,7 @@ export function drawRates(svg, session, pickedHost) {
 
 // `points` are [time, fairness], oldest first; each holds until the next.
 export function drawHistory(svg, points, now) {
-  const [top, bottom] = [6, 52];
+  const [top, bottom] = [6, 36];
   const lowest = Math.min(0.8, Math.floor(5 * Math.min(...points.map(([, value]) => value))) / 5);
   const x = (time) => Math.max(LEFT, RIGHT - ((now - time) / HISTORY_MS) * (RIGHT - LEFT));
   const y = (value) => bottom - ((value - lowest) / (1 - lowest)) * (bottom - top);

@@ -39,12 +39,17 @@ export function keep(parent, items, keyOf, create, update = () => {}) {
 
 export function rate(bps) {
   if (bps === null) return "unlimited";
+  if (!bps) return "0 b/s";
   const [scale, unit] = [[1e9, "Gb/s"], [1e6, "Mb/s"]].find(([size]) => bps >= size) ?? [1e3, "kb/s"];
   return `${Number((bps / scale).toPrecision(3))} ${unit}`;
 }
 
-export const naturally = new Intl.Collator(undefined, { numeric: true }).compare;
-export const counted = (count, noun, plural = `${noun}s`) => `${count} ${count === 1 ? noun : plural}`;
+export const percent = (share) => `${Number((100 * share).toPrecision(2))}%`;
+export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+
+// Texts sort by this key as people count: h2 before h10. A collator is ten times slower.
+export const naturalKey = (text) => text.toLowerCase().replace(/\d+/g, (digits) => digits.padStart(6, "0"));
+export const counted = (count, noun, plural = `${noun}s`) => `${count.toLocaleString("en")} ${count === 1 ? noun : plural}`;
 
 const DASHES = [[], [9, 3], [3, 3], [12, 3, 3, 3], [6, 6], [1.5, 4]];
 export const layerDashes = (index) => DASHES[index % DASHES.length];

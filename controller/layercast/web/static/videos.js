@@ -1,7 +1,9 @@
 // What a lab's receivers decode: a tile for each, and one picture at its full size.
 
+import { pick } from "./choice.js";
 import { follow } from "./connection.js";
-import { byId, element, keep, naturally, rate, setText } from "./dom.js";
+import { byId, element, keep, rate, setText } from "./dom.js";
+import { sortedBy } from "./table.js";
 
 let enlarged = null; // the receiver whose picture is shown large, and how to stop its stream
 
@@ -9,20 +11,22 @@ const resolution = ({ width, height }) => (width ? `${width}×${height}` : "no p
 const pace = (entry) => `${Math.round(entry.frames_per_s)} fps · ${rate(Number(entry.measured_bps.toPrecision(2)))}`;
 const source = (jpeg) => `data:image/jpeg;base64,${jpeg}`;
 
-export function renderVideos(measured, sessionName, pickedHost, pick) {
-  const watching = measured.filter((entry) => entry.preview && entry.session === sessionName);
-  watching.sort((a, b) => naturally(a.host, b.host));
+export function renderVideos(measured, scope, pickedHost) {
+  const isShown = (entry) => (entry.preview || entry.no_preview_because) && scope.sessions.some(({ name }) => name === entry.session);
+  const watching = sortedBy(measured.filter(isShown), ({ host }) => host);
   byId("videos").hidden = !watching.length;
   const create = (entry) =>
     element(
       "div",
       { className: "card" },
       element("button", { type: "button", className: "picture", ariaLabel: `Enlarge the picture of ${entry.host}`, onclick: () => enlarge(entry) }, element("img", { alt: "" }), element("small")),
-      element("button", { type: "button", onclick: () => pick(entry.host) }, element("b", {}, entry.host), element("span", { className: "quiet" })),
+      element("button", { type: "button", onclick: () => pick({ viewer: entry.host }) }, element("b"), element("span", { className: "quiet" })),
     );
   keep(byId("videos"), watching, keyOf, create, ({ firstChild: picture, lastChild: caption }, entry) => {
     caption.ariaPressed = entry.host === pickedHost;
-    setText(picture.lastChild, resolution(entry));
+    picture.disabled = !entry.preview;
+    setText(picture.lastChild, entry.preview ? resolution(entry) : `Not shown: ${entry.no_preview_because}`);
+    setText(caption.firstChild, scope.session ? entry.host : `${entry.host} · ${entry.session}`);
     setText(caption.lastChild, pace(entry));
   });
   if (enlarged) describeEnlarged(measured.find((entry) => keyOf(entry) === enlarged.key));
@@ -43,8 +47,8 @@ function enlarge(entry) {
   const image = byId("enlarged-picture");
   image.removeAttribute("src");
   const pictures = ([{ jpeg }]) => (image.src = source(jpeg));
-  const query = { session: entry.session, host: entry.host };
-  enlarged = { key: keyOf(entry), stop: follow("lab/stream", { pictures, measured() {} }, undefined, query) };
+  const query = new URLSearchParams({ session: entry.session, host: entry.host });
+  enlarged = { key: keyOf(entry), stop: follow(`lab/stream?${query}`, { pictures }, () => byId("enlarged").close()) };
   setText(byId("enlarged-caption"), entry.host);
   byId("enlarged").showModal();
 }

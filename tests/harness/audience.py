@@ -5,7 +5,7 @@ from collections import deque
 from functools import partial
 from random import Random
 
-from benchmarks.emulator import GROUP_MOD, HOST_PORTS, bucket_to_host, igmp_frame
+from harness.emulator import GROUP_MOD, HOST_PORTS, bucket_to_host, igmp_frame
 from harness.packets import IS_EXCLUDE, TO_EXCLUDE, TO_INCLUDE
 
 WINDOW = 64  # joins outstanding, while the sustained rate is measured

@@ -1,0 +1,82 @@
+"""What the dashboard is sent: a sixth of the status, and word that the history has grown.
+
+This form belongs to the page in `static`, and may change with it.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from layercast.app.history import History
+from layercast.model import status
+from layercast.web.event_stream import Form, message
+
+_AS_THEY_ARE = (
+    "hosts", "switches", "segments", "line_ups", "relay_hosts", "drains", "warning_details",
+    "stored", "settled",
+)  # fmt: skip
+_OF_A_LINK = (
+    "id", "from", "to", "up", "capacity_bps", "capacity_source", "delay_ms", "load_bps",
+    "unicast_bps", "plain_bps", "feeds_bps", "measured_bps", "loss",
+)  # fmt: skip
+_OF_A_RECEIVER = (
+    "host", "at", "address", "layer_numbers", "rate_bps", "measured_bps", "loss", "isolated_bps",
+    "alone_bps", "limit_bps", "bottleneck", "reason",
+)  # fmt: skip
+_OF_A_SESSION = (
+    "name", "source", "mode", "routing", "multipath", "coding", "fairness", "on_air", "planned_bps",
+    "measured_bps", "loss", "cut_off", "refused", "notes",
+)  # fmt: skip
+
+
+def _view(document: Any) -> bytes:
+    """Return the view of a status, which is used up by that.
+
+    Freeing a large status at once would stop all threads for longer than a join may wait.
+    """
+    busier: dict[str, status.Link] = {}
+    while document["links"]:
+        link = document["links"].pop()
+        if _rank(link) >= _rank(busier.get(link["id"], link)):
+            busier[link["id"]] = link
+    links = list(reversed(busier.values()))
+    # An arc is given as twice its link's index, plus 1 if it runs the other way.
+    arcs = {
+        (link["id"], tail): 2 * index + backwards
+        for index, link in enumerate(links)
+        for backwards, tail in enumerate((link["from"], link["to"]))
+    }
+    sessions = []
+    while document["sessions"]:
+        sessions.append(_session(document["sessions"].pop(), arcs))
+    view = {key: document[key] for key in _AS_THEY_ARE}
+    view["keys"] = {"links": _OF_A_LINK, "receivers": _OF_A_RECEIVER}
+    return message("status", view | {"links": _rows(links, _OF_A_LINK), "sessions": sessions[::-1]})
+
+
+def _session(session: Any, arcs: Mapping[tuple[str, str], int]) -> dict[str, Any]:
+    layers = [
+        {
+            "rate_bps": layer["rate_bps"],
+            "arcs": [arcs[end] for k in layer["links"] if (end := (k["id"], k["from"])) in arcs],
+        }
+        for layer in session["layers"]
+    ]
+    kept = {key: session.get(key) for key in _OF_A_SESSION}
+    return kept | {"layers": layers, "receivers": _rows(session["receivers"], _OF_A_RECEIVER)}
+
+
+def _rank(link: status.Link) -> tuple[float, float]:
+    """Rank a link's direction by its loss, and then by the share of its capacity that is taken."""
+    taken_bps, capacity_bps = link["load_bps"] + link["unicast_bps"], link["capacity_bps"]
+    return link.get("loss", 0.0), -1.0 if capacity_bps == 0 else taken_bps / (capacity_bps or 1e18)
+
+
+def _rows(objects: Iterable[Mapping[str, Any]], keys: Sequence[str]) -> list[list[Any]]:
+    return [list(map(listed.get, keys)) for listed in objects]
+
+
+def _news(history: History, _after: int) -> tuple[bytes, int]:
+    return message("news", {}), history.latest
+
+
+DASHBOARD = Form(_view, _news)
