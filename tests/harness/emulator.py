@@ -6,14 +6,16 @@ counters stand still, so that no session is planned at measured rates.
 
 import selectors
 import socket
+import threading
 import time
 from collections import defaultdict
+from contextlib import contextmanager
 from heapq import heappop, heappush
 from itertools import count
 from random import Random
 from struct import pack, unpack_from
 
-from layercast.openflow.entries import ANY, FLOODING, TEMPORARY_FLOODING
+from layercast.openflow.entries import ANY, FLOODING, LOCAL, TEMPORARY_FLOODING
 from layercast.wire.frames import IGMP, IPV4, address_bytes, checksum
 
 HOST_PORTS = range(1, 13)
@@ -96,7 +98,8 @@ class Tables:
 class Emulator:
     """A connected random graph of mean degree 4. Hosts' ports run at 2 to 16 Mb/s."""
 
-    def __init__(self, switches, port):
+    def __init__(self, switches, port, bridge=None):
+        self._bridge = bridge
         random = Random(1)
         self.peers, self.degrees = {}, dict.fromkeys(range(1, switches + 1), 0)
         pairs = [(n, random.randrange(max(1, n - 30), n)) for n in range(2, switches + 1)]
@@ -196,6 +199,8 @@ class Emulator:
         kind = request[9]
         if kind == _PORTS:
             body = b"".join(_port(dpid, n) for n in range(1, FIRST_TRUNK + self.degrees[dpid]))
+            if self._bridge:
+                body += pack("!I4x6s2x16sII24x", LOCAL, b"\2" * 6, self._bridge.encode(), 1, 1)
         elif kind == _METER_FEATURES:
             body = pack("!IIIBB2x", 1000, 2, 7, 1, 0)
         elif kind == _GROUP_FEATURES:
@@ -212,6 +217,19 @@ class Emulator:
         else:
             body = self._tables[dpid].listing(kind)
         return pack("!HH4x", kind, 0) + body
+
+
+@contextmanager
+def running(emulator):
+    """Keep the switches answering, while the block does something else."""
+    has_ended = threading.Event()
+    thread = threading.Thread(target=emulator.run, args=(3600, has_ended.is_set))
+    thread.start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        thread.join()
 
 
 def _port(dpid, number, live=True):

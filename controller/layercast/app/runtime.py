@@ -29,7 +29,7 @@ from layercast.control.changes import DrainsChanged
 from layercast.control.chronicle import Chronicle
 from layercast.control.controller import Controller
 from layercast.control.events import PortId
-from layercast.control.status import capture
+from layercast.control.status import capture_in_steps
 from layercast.model.errors import LayercastError
 from layercast.model.happening import Happening
 from layercast.model.network import Topology
@@ -119,7 +119,10 @@ class Runtime:
 
     def status(self) -> Status:
         """Return the controller's status, with what only this process knows added."""
-        known = self.consult(capture).document()
+        steps, snapshot = self.consult(capture_in_steps), None
+        while snapshot is None:
+            snapshot = self.consult(lambda _: next(steps))
+        known = snapshot.document()
         status: Status = {**known, "version": __version__, "stored": self.settings.describe()}
         for warning in merged(self._findings()):
             status["warnings"].append(warning["text"])

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from layercast.control import changes
 from layercast.control.controller import Controller
 from layercast.control.edge.host_names import in_naming_order, member_name
-from layercast.control.warnings.findings import CHECKS
+from layercast.control.warnings.checks import CHECKS
 from layercast.model import status
 from layercast.model.happening import Happening, Record
 from layercast.model.network import Arc

@@ -1,5 +1,6 @@
 """The controller's status: captured quickly on the event thread, and made into JSON on another."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from layercast.control.controller import Controller
@@ -7,12 +8,14 @@ from layercast.control.edge.host_names import in_naming_order
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
 from layercast.control.traffic_status import TrafficSnapshot, capture_traffic
-from layercast.control.warnings.findings import findings
+from layercast.control.warnings.checks import CHECKS
 from layercast.model import status
 from layercast.model.names import Scoped
 from layercast.model.plan import Plan, SessionPlan
-from layercast.model.warnings import merged
+from layercast.model.warnings import Finding, merged
 from layercast.planner.report.document import report
+
+SWITCHES_IN_ONE_STEP = 200
 
 
 @dataclass(frozen=True)
@@ -109,9 +112,28 @@ def _label(address: Scoped) -> str:
     return f"{address.address} (VLAN {address.vlan})" if address.vlan else address.address
 
 
+def capture_in_steps(controller: Controller) -> Iterator[Snapshot | None]:
+    """Yield None between the steps, and then the snapshot. Only a large network takes several."""
+    if len(controller.topology.discovery.switches) <= SWITCHES_IN_ONE_STEP:
+        yield capture(controller)
+        return
+    live, found = controller.multicast.live, list[Finding]()
+    for state in filter(None, map(live.get, live.names())):
+        state.snapshot()  # The state keeps it, for as long as the session does not change.
+        yield None
+    for check in CHECKS:
+        found += check(controller)
+        yield None
+    yield _capture(controller, found)
+
+
 def capture(controller: Controller) -> Snapshot:
     """Copy what the status shows. This must run on the event thread."""
-    warnings = merged(findings(controller))
+    return _capture(controller, [finding for check in CHECKS for finding in check(controller)])
+
+
+def _capture(controller: Controller, found: list[Finding]) -> Snapshot:
+    warnings = merged(found)
     observed: status.Observed = {
         "switches": _switches(controller),
         "routers": _routers(controller),

@@ -1,1 +1,1 @@
-"""What is wrong now, each with its likely cause. `findings` lists it all."""
+"""What is wrong now, each with its likely cause. `checks` lists where to look."""

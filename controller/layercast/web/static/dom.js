@@ -44,11 +44,11 @@ export function rate(bps) {
   return `${Number((bps / scale).toPrecision(3))} ${unit}`;
 }
 
-export const percent = (share) => `${Number((100 * share).toPrecision(2))}%`;
+export const percent = (share) => (share > 0 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`);
 export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 
 // Texts sort by this key as people count: h2 before h10. A collator is ten times slower.
-export const naturalKey = (text) => text.toLowerCase().replace(/\d+/g, (digits) => digits.padStart(6, "0"));
+export const naturalKey = (text) => text.toLowerCase().replace(/0x([\da-f]+)|\d+/g, (digits, hex) => (hex ?? digits).padStart(6, "0"));
 export const counted = (count, noun, plural = `${noun}s`) => `${count.toLocaleString("en")} ${count === 1 ? noun : plural}`;
 
 const DASHES = [[], [9, 3], [3, 3], [12, 3, 3, 3], [6, 6], [1.5, 4]];

@@ -4,9 +4,20 @@ import { arrange, arrangeHosts, boundsOf } from "./layout.js";
 import { fontOf, paint } from "./paint.js";
 import { sceneOf } from "./scene.js";
 
-const PADDING = 34;
+const PADDING = 38;
 const LONGEST_LINK = 260; // in pixels, when the whole network is in view
 const TAP = 6; // A pointer that has moved further than this has dragged.
+
+// The nodes that a scope gives a look of their own, and what each scene would have to work out.
+function marksOf(model, { sessions, receivers }) {
+  const nodesOf = (names) => new Set(names.map((name) => model.nodes.get(name)).filter(Boolean));
+  const sources = nodesOf(sessions.map(({ source }) => source));
+  const viewers = nodesOf(receivers.map(({ at }) => at));
+  const withoutLayers = receivers.filter(({ layer_numbers }) => !layer_numbers.length).map(({ at }) => at);
+  const unserved = nodesOf([...withoutLayers, ...sessions.flatMap(({ cut_off }) => cut_off ?? [])]);
+  const busy = new Set([...sources, ...viewers, ...unserved].map(({ hub }) => hub));
+  return { sources, viewers, unserved, busy, trunks: model.links.filter(({ isTrunk }) => isTrunk), spots: Object.create(null) };
+}
 
 export class Graph {
   points = new Map();
@@ -21,14 +32,7 @@ export class Graph {
 
   show(model, scope, picked) {
     if (model !== this.shown?.model) this.placeSwitches(model);
-    const nodesOf = (names) => new Set(names.map((name) => model.nodes.get(name)).filter(Boolean));
-    const marks = scope === this.shown?.scope ? this.shown.marks : {
-      sources: nodesOf(scope.sessions.map(({ source }) => source)),
-      viewers: nodesOf(scope.receivers.map(({ at }) => at)),
-      unserved: nodesOf([...scope.receivers.filter(({ layer_numbers }) => !layer_numbers.length).map(({ at }) => at), ...scope.sessions.flatMap(({ cut_off }) => cut_off ?? [])]),
-      trunks: model.links.filter(({ isTrunk }) => isTrunk),
-      spots: Object.create(null), // The scene keeps each switch's places for its hosts here.
-    };
+    const marks = scope === this.shown?.scope ? this.shown.marks : marksOf(model, scope);
     this.shown = { model, scope, picked, marks };
     if (this.isSteered) this.redraw();
     else this.fit();

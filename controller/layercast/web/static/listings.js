@@ -74,7 +74,9 @@ function fillLayers(cell, { session, layer_numbers }) {
 export function links(model, scope) {
   const holds = (link) => scope.holds.get(link) ?? 0;
   const isUsed = (link) => !scope.name || !link.up || holds(link) || scope.lines.some((line) => line.links.has(link));
-  const rows = model.links.filter(isUsed).sort((a, b) => holds(b) - holds(a) || b.isTrunk - a.isTrunk || b.share - a.share);
+  // A host's port that holds back only that host is of less interest than any shared link.
+  const shared = (link) => (link.isTrunk || holds(link) > 1 ? 1 + holds(link) : 0);
+  const rows = model.links.filter(isUsed).sort((a, b) => shared(b) - shared(a) || holds(b) - holds(a) || b.share - a.share);
   const load = (link) => {
     if (!link.up) return "down";
     if (link.drain) return link.drain.state === "safe" ? "drained" : "draining";

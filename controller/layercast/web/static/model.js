@@ -51,14 +51,14 @@ export function modelOf(view) {
 }
 
 // A word for what keeps a receiver from the best that its session has, or "" if nothing does.
-function heldBy({ session, layer_numbers, reason, limit_bps, isolated_bps, alone_bps, bottleneck }) {
+function heldBy({ session, at, layer_numbers, reason, limit_bps, isolated_bps, alone_bps, bottleneck }) {
   if (!layer_numbers.length) return "unserved";
   if (!reason) return "";
   if (limit_bps !== null && limit_bps <= isolated_bps * 1.001) return "limit";
   if (alone_bps > isolated_bps) return "sessions";
   if (layer_numbers.at(-1) === session.layers.length) return "";
   if (!bottleneck) return "itself";
-  return bottleneck.isTrunk ? "network" : "own link";
+  return bottleneck.to === at || bottleneck.from === at ? "own link" : "network";
 }
 
 // Gives bridges of one name, and switches without one, labels that are short and that differ.
@@ -95,10 +95,10 @@ export function scopeOf(model, name) {
   else if (sessions.length <= MAX_LINES) lines = sessions.map((each) => ({ label: each.name, links: linksOf(each.layers) }));
   else lines = [{ label: `Any of ${counted(sessions.length, "session")}`, links: linksOf(sessions.flatMap((each) => each.layers)) }];
 
-  // A link between switches also holds back those whose layers have been slowed to fit it.
+  // Any link but a viewer's own also holds back those whose layers have been slowed to fit it.
   const holds = new Map();
-  for (const { bottleneck, heldBy } of receivers) {
-    if (bottleneck && (heldBy || bottleneck.isTrunk)) holds.set(bottleneck, (holds.get(bottleneck) ?? 0) + 1);
+  for (const { at, bottleneck, heldBy } of receivers) {
+    if (bottleneck && (heldBy || bottleneck !== model.nodes.get(at)?.link)) holds.set(bottleneck, (holds.get(bottleneck) ?? 0) + 1);
   }
   const hasEnded = Boolean(name) && !session && !lineUp && !model.lineUpOf.has(name);
   return { name, session, lineUp, sessions, receivers, lines, holds, hasEnded };

@@ -24,14 +24,15 @@ export function paint(pen, scene, { scope, picked, marks }) {
   }
 
   // The more lines cross each other, the lighter each one is.
-  const thin = Math.min(0.8, Math.max(0.2, 14 / Math.sqrt(scene.links.length))) * (isFocused ? 0.4 : 1);
+  const lightness = (links) => Math.min(0.9, 13 / Math.sqrt(links.length)) * (isFocused ? 0.35 : 1);
+  const [inUse, idle] = [lightness(scene.links.filter(({ lines }) => lines.length)), 0.7 * lightness(scene.links)];
   for (const shown of scene.links.toSorted((a, b) => a.isLit - b.isLit || b.isThin - a.isThin || a.lines.length - b.lines.length)) {
     const { link, lines, litLines, isLit, isThin } = shown;
     const alpha = isFocused && !isLit ? FADED : 1;
     if (link === picked.link) stroke(shown, "--accent", LINE * lines.length + 18, 0.3);
     if (!link.up) stroke(shown, "--bad", 2.5, 1, [6, 4]);
     else if (link.drain && !lines.length) stroke(shown, "--accent", 2.5, 1, [2, 4]);
-    else if (isThin) stroke(shown, lines.length ? layerVariable(lines.at(-1)) : "--busy", 1, lines.length ? thin : 0.6 * thin);
+    else if (isThin) stroke(shown, lines.length ? layerVariable(lines.at(-1)) : "--busy", 1, lines.length ? inUse : idle);
     else {
       stroke(shown, link.loss ? "--bad" : link.share > 0.85 ? "--busy" : "--pipe", LINE * lines.length + 5, link.loss ? 0.4 * alpha : alpha);
       lines.forEach((index, position) => {

@@ -4,7 +4,7 @@
 // anything else, and detail appears as the user looks closer: a switch is a dot until its name fits,
 // and its hosts are folded into it until they all fit.
 
-import { rate } from "./dom.js";
+import { percent, rate } from "./dom.js";
 import { arrangeHosts } from "./layout.js";
 import { MAX_LINES } from "./model.js";
 
@@ -50,7 +50,7 @@ export function sceneOf({ model, scope, picked, marks }, points, view, widthOf) 
   for (const node of model.hubs) {
     const point = points.get(node.name);
     // Two squares of this size cannot touch, even if they stand diagonally.
-    const size = Math.min(12, 0.7 * point.nearest * view.scale);
+    const size = Math.min(12, 0.7 * point.nearest * view.scale) * (marks.busy.has(node) ? 1 : 0.6);
     const place = { node, ...view.project(point), width: size, height: size, reach: (point.nearest * view.scale) / 2 };
     places.set(node, place);
     if (isInView(place, MARGIN)) hubs.push(claims.take(place));
@@ -61,7 +61,7 @@ export function sceneOf({ model, scope, picked, marks }, points, view, widthOf) 
   function name(place, folded) {
     const text = shortened(place.node.label);
     const count = folded ? String(folded) : "";
-    const box = { ...place, width: widthOf(text, 13) + 16 + (count && widthOf(count, 11) + 12), height: 26 };
+    const box = { ...place, width: widthOf(text, 13) + 16 + (folded ? widthOf(count, 11) + 12 : 0), height: 26 };
     if (claims.isFree(box, place)) claims.take(Object.assign(place, box, { text, count }));
   }
 
@@ -134,7 +134,7 @@ export function sceneOf({ model, scope, picked, marks }, points, view, widthOf) 
 function linkText({ up, drain, loss, capacity_bps, share }) {
   if (!up) return "✕ down";
   if (drain) return drain.state === "safe" ? "drained" : "draining";
-  if (loss) return `loses ${Math.round(100 * loss)}%`;
+  if (loss) return `loses ${percent(loss)}`;
   const capacity = capacity_bps === null ? "" : rate(capacity_bps).replace(/ (.)b\/s/, "$1");
-  return share ? `${Math.round(100 * share)}% of ${capacity}` : capacity;
+  return share ? `${percent(share)} of ${capacity}` : capacity;
 }
