@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, TypeVar
 from layercast import __version__
 from layercast.app.history import History
 from layercast.app.notices import Notices
+from layercast.app.right_of_way import RightOfWay
 from layercast.app.settings import Settings
 from layercast.app.switches import Connection, Switches
 from layercast.app.worker import Worker
@@ -33,6 +34,7 @@ from layercast.control.status import capture_in_steps
 from layercast.model.errors import LayercastError
 from layercast.model.happening import Happening
 from layercast.model.network import Topology
+from layercast.model.pace import Pace
 from layercast.model.status import Status
 from layercast.model.warnings import Code, Finding, merged
 from layercast.openflow import messages
@@ -64,7 +66,9 @@ class Runtime:
         cluster: "Cluster | None",
     ) -> None:
         self.settings, self.history = settings, History()
-        self.loop = asyncio.new_event_loop()
+        right_of_way = RightOfWay()
+        self.loop = asyncio.SelectorEventLoop(right_of_way)
+        self.paced: Pace = right_of_way.paced
         self.switches = Switches(self.loop, self._claim_and_flush, self._handle_and_flush)
         self.report_seconds: deque[float] = deque(maxlen=4096)  # from a report to its messages
         self._read_topology, self._probe, self._cluster = read_topology, probe, cluster
@@ -122,7 +126,7 @@ class Runtime:
         steps, snapshot = self.consult(capture_in_steps), None
         while snapshot is None:
             snapshot = self.consult(lambda _: next(steps))
-        known = snapshot.document()
+        known = snapshot.document(self.paced)
         status: Status = {**known, "version": __version__, "stored": self.settings.describe()}
         for warning in merged(self._findings()):
             status["warnings"].append(warning["text"])

@@ -11,6 +11,7 @@ from layercast.control.traffic_status import TrafficSnapshot, capture_traffic
 from layercast.control.warnings.checks import CHECKS
 from layercast.model import status
 from layercast.model.names import Scoped
+from layercast.model.pace import Pace, unpaced
 from layercast.model.plan import Plan, SessionPlan
 from layercast.model.warnings import Finding, merged
 from layercast.planner.report.document import report
@@ -35,25 +36,25 @@ class Snapshot:
     traffic: TrafficSnapshot
     observed: status.Observed
 
-    def document(self) -> status.ControllerStatus:
+    def document(self, paced: Pace = unpaced) -> status.ControllerStatus:
         """Return the status document. Host ports where no one has been heard are left out."""
-        names, network = self._names(), self.plan.network
+        names, network = self._names(paced), self.plan.network
         unused = network.host_set.difference(names)
         links = {
             arc: link
-            for arc, link in network.links.items()
+            for arc, link in paced(network.links.items())
             if arc.tail not in unused and arc.head not in unused
         }
         hosts = tuple(host for host in network.hosts if host not in unused)
         in_use = replace(network, hosts=hosts, links=links).in_order()
-        planned = report(replace(self.plan, network=in_use), self.plan_seconds, names)
-        addresses = {host.key: host.address for host in self.hosts}
+        planned = report(replace(self.plan, network=in_use), self.plan_seconds, names, paced)
+        addresses = {host.key: host.address for host in paced(self.hosts)}
         return {
             "hosts": planned["hosts"],
-            "links": list(map(self.traffic.link, in_use.links, planned["links"])),
+            "links": list(map(self.traffic.link, paced(in_use.links), planned["links"])),
             "sessions": [
                 self._session(plan, listed, names, addresses)
-                for plan, listed in zip(self.plan.sessions, planned["sessions"], strict=True)
+                for plan, listed in zip(paced(self.plan.sessions), planned["sessions"], strict=True)
             ],
             "plain_groups": self.traffic.plain_groups(names),
             "plan_seconds": planned["plan_seconds"],
@@ -81,7 +82,7 @@ class Snapshot:
             "routers": self.feeds.get(name, []),
         }
 
-    def _names(self) -> dict[str, str]:
+    def _names(self, paced: Pace) -> dict[str, str]:
         """Return the name to show for each host node in use, and for each host's key.
 
         A node that the topology file does not name gets the address of the source behind it, or
@@ -92,14 +93,14 @@ class Snapshot:
             if port in self.host_nodes:
                 names.setdefault(self.host_nodes[port], _label(address))
         named: set[str] = set()
-        for host in in_naming_order(self.hosts):
+        for host in paced(in_naming_order(paced(self.hosts))):
             names[host.key] = host.address
             if (node := self.host_nodes.get(host.port)) and node not in named:
                 named.add(node)
                 names.setdefault(node, _label(Scoped(host.address, host.vlan)))
                 if node in self.declared_hosts:
                     names[host.key] = node
-        for session in self.plan.sessions:
+        for session in paced(self.plan.sessions):
             for member in (receiver.member for receiver in session.receivers):
                 names.setdefault(member.node, member.node)
                 names.setdefault(member.host, member.node)

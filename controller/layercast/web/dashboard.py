@@ -3,11 +3,12 @@
 This form belongs to the page in `static`, and may change with it.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from layercast.app.history import History
 from layercast.model import status
+from layercast.model.pace import Pace
 from layercast.web.event_stream import Form, message
 
 _AS_THEY_ARE = (
@@ -28,29 +29,31 @@ _OF_A_SESSION = (
 )  # fmt: skip
 
 
-def _view(document: Any) -> bytes:
-    """Return the view of a status, which is used up by that.
-
-    Freeing a large status at once would stop all threads for longer than a join may wait.
-    """
+def _view(document: Any, paced: Pace) -> bytes:
+    """Return the view of a status, and use the status up."""
     busier: dict[str, status.Link] = {}
-    while document["links"]:
-        link = document["links"].pop()
-        if _rank(link) >= _rank(busier.get(link["id"], link)):
+    for link in paced(_used_up(document["links"])):
+        if link["id"] not in busier or _rank(link) > _rank(busier[link["id"]]):
             busier[link["id"]] = link
-    links = list(reversed(busier.values()))
     # An arc is given as twice its link's index, plus 1 if it runs the other way.
     arcs = {
         (link["id"], tail): 2 * index + backwards
-        for index, link in enumerate(links)
+        for index, link in enumerate(paced(busier.values()))
         for backwards, tail in enumerate((link["from"], link["to"]))
     }
-    sessions = []
-    while document["sessions"]:
-        sessions.append(_session(document["sessions"].pop(), arcs))
-    view = {key: document[key] for key in _AS_THEY_ARE}
-    view["keys"] = {"links": _OF_A_LINK, "receivers": _OF_A_RECEIVER}
-    return message("status", view | {"links": _rows(links, _OF_A_LINK), "sessions": sessions[::-1]})
+    view = {key: document[key] for key in _AS_THEY_ARE} | {
+        "keys": {"links": _OF_A_LINK, "receivers": _OF_A_RECEIVER},
+        "links": _rows(paced(busier.values()), _OF_A_LINK),
+        "sessions": [_session(session, arcs) for session in paced(_used_up(document["sessions"]))],
+    }
+    return message("status", view, paced)
+
+
+def _used_up(items: list[Any]) -> Iterator[Any]:
+    """Take the items out one by one. Freeing them all at once would stop every thread."""
+    items.reverse()
+    while items:
+        yield items.pop()
 
 
 def _session(session: Any, arcs: Mapping[tuple[str, str], int]) -> dict[str, Any]:

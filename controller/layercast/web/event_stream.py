@@ -4,9 +4,11 @@ import asyncio
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from layercast.app.history import History
+from layercast.model.pace import Pace, unpaced
 from layercast.model.status import Status
 from layercast.web.encoding import to_json
 from layercast.web.served import Served
@@ -21,13 +23,13 @@ MAX_SHARE_OF_TIME, LONGEST_PAUSE_S = 0.1, 10.0
 class Form(NamedTuple):
     """What one kind of stream sends."""
 
-    status: Callable[[Status], bytes]
+    status: Callable[[Status, Pace], bytes]
     events: Callable[[History, int], tuple[bytes, int]]  # after a number; with the last one's
 
 
-def message(kind: str, data: Any) -> bytes:
+def message(kind: str, data: Any, paced: Pace = unpaced) -> bytes:
     """Return one server-sent event."""
-    return f"event: {kind}\ndata: {to_json(data)}\n\n".encode()
+    return f"event: {kind}\ndata: {to_json(data, paced)}\n\n".encode()
 
 
 def _each_event(history: History, after: int) -> tuple[bytes, int]:
@@ -35,7 +37,7 @@ def _each_event(history: History, after: int) -> tuple[bytes, int]:
     return b"".join(message(event["kind"], event) for event in events), events[-1]["number"]
 
 
-DOCUMENTED = Form(lambda status: message("status", status), _each_event)
+DOCUMENTED = Form(partial(message, "status"), _each_event)
 
 
 class EventStream:
@@ -95,7 +97,7 @@ class EventStream:
 
     def _status(self) -> tuple[bytes, bool]:
         status = self._runtime.status()
-        return self._form.status(status), status["settled"]
+        return self._form.status(status, self._runtime.paced), status["settled"]
 
     def _broadcast(self, news: bytes) -> None:
         for queue in list(self._listeners):

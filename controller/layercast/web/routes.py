@@ -78,7 +78,7 @@ def controller_routes(runtime: Served) -> APIRouter:
     @router.get("/status", responses=answers(Status, 503))
     def status() -> Response:
         """Links, sessions and receivers, as `layercast status --json` prints them."""
-        return Response(to_json(runtime.status()), media_type="application/json")
+        return Response(to_json(runtime.status(), runtime.paced), media_type="application/json")
 
     @router.get(
         "/events", response_class=StreamingResponse, responses=text_answers("text/event-stream")

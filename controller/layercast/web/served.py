@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 from layercast.app.history import History
 from layercast.app.settings import Settings
 from layercast.control.controller import Controller
+from layercast.model.pace import Pace
 from layercast.model.status import Status
 
 T = TypeVar("T")
@@ -18,6 +19,7 @@ class Served(Protocol):
 
     settings: Settings
     history: History
+    paced: Pace
     report_seconds: deque[float]
 
     @property

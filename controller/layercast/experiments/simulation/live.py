@@ -17,6 +17,7 @@ from layercast.control.controller import Controller
 from layercast.experiments.playback.player import LEAST_MEASURE_S
 from layercast.experiments.simulation.simulated import Simulated
 from layercast.model.errors import LayercastError
+from layercast.model.pace import Pace, unpaced
 from layercast.model.schemes import UNICAST
 from layercast.model.status import Status
 
@@ -34,6 +35,7 @@ class LiveSimulation:
         self._simulation, scenario = simulation, simulation.scenario
         self.report_seconds: deque[float] = deque()  # A simulated controller takes no time.
         self.history = History()
+        self.paced: Pace = unpaced
         simulation.chronicle(self.history.add)
         policy = dict(scenario.policy_document)
         if scenario.policy.scheme == UNICAST:

@@ -6,17 +6,20 @@ from statistics import fmean
 
 from layercast.model import status
 from layercast.model.network import Arc, Network
+from layercast.model.pace import Pace, unpaced
 from layercast.model.plan import Plan, SessionPlan, summed_loads_bps
 from layercast.planner import measures
 from layercast.planner.report.reasons import bottleneck, reasons
 
 
-def report(plan: Plan, seconds: float, names: Mapping[str, str] | None = None) -> status.PlanReport:
+def report(
+    plan: Plan, seconds: float, names: Mapping[str, str] | None = None, paced: Pace = unpaced
+) -> status.PlanReport:
     """Return the plan as JSON data. `names` maps nodes and members to the names users know."""
-    writer = _Writer(plan.network, names or {})
-    loads = summed_loads_bps(layer for session in plan.sessions for layer in session.layers)
+    writer = _Writer(plan.network, names or {}, paced)
+    loads = summed_loads_bps(layer for session in paced(plan.sessions) for layer in session.layers)
     return {
-        "hosts": [writer.name(host) for host in plan.network.hosts],
+        "hosts": [writer.name(host) for host in paced(plan.network.hosts)],
         "links": [
             {
                 **writer.arc(arc),
@@ -28,9 +31,9 @@ def report(plan: Plan, seconds: float, names: Mapping[str, str] | None = None) -
                 "unicast_bps": plan.cross_shares.unicast_bps.get(arc, 0.0),
                 "up": arc.id not in plan.network.failed,
             }
-            for arc, link in plan.network.links.items()
+            for arc, link in paced(plan.network.links.items())
         ],
-        "sessions": [writer.session(session) for session in plan.sessions],
+        "sessions": [writer.session(session) for session in paced(plan.sessions)],
         "plan_seconds": seconds,
     }
 
@@ -46,8 +49,8 @@ def _mean(values: list[float]) -> float | None:
 class _Writer:
     """Turns the parts of one plan into JSON data, under the names that users know."""
 
-    def __init__(self, network: Network, names: Mapping[str, str]) -> None:
-        self._network, self._names = network, names
+    def __init__(self, network: Network, names: Mapping[str, str], paced: Pace) -> None:
+        self._network, self._names, self._paced = network, names, paced
 
     def name(self, node: str) -> str:
         return self._names.get(node, node)
@@ -79,7 +82,7 @@ class _Writer:
             "delay_ms": _mean([receiver["mean_delay_ms"] for receiver in served]),
             "jitter_ms": sum(receiver["jitter_ms"] ** 2 for receiver in served) ** 0.5,
             "table_entries": measures.table_entries(network, plan),
-            "layers": [self._layer(plan, index) for index in range(len(plan.layers))],
+            "layers": [self._layer(plan, index) for index in self._paced(range(len(plan.layers)))],
             "receivers": receivers,
             "notes": list(plan.notes),
         }
@@ -117,9 +120,13 @@ class _Writer:
         return document
 
     def _receivers(self, plan: SessionPlan) -> list[status.Receiver]:
-        delays_s = [measures.layer_delays_s(self._network, layer) for layer in plan.layers]
+        delays_s = [
+            measures.layer_delays_s(self._network, layer) for layer in self._paced(plan.layers)
+        ]
         documents: list[status.Receiver] = []
-        for receiver, reason in zip(plan.receivers, reasons(plan, self.name), strict=True):
+        for receiver, reason in zip(
+            self._paced(plan.receivers), reasons(plan, self.name), strict=True
+        ):
             member, isolated, received = receiver
             timing = measures.timing(
                 [delays_s[k].get(member.node, 0.0) for k in received],
