@@ -272,6 +272,29 @@ def test_a_backup_takes_over_in_time_and_never_mixes_with_the_first_source(seed)
         witness.set_streaming("a", streams)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_drains_cost_no_receiver_a_promise_or_its_picture(seed):
+    random = Random(seed)
+    policy = random_policy(random, **[{}, {"protect": True}][seed % 4 == 1])
+    if seed % 4 > 1:
+        policy["sessions"][0] = {"name": "tv", "source": "a"} | KINDS[
+            ["coded", "line-up"][seed % 2]
+        ]
+    simulation = Simulation(random_topology(random, one_way=0), policy, seed)
+    witness, states = Witness(simulation), set()
+    trunks = sorted({arc.id for at, arc in simulation.arc_from.items() if at in simulation.peers})
+    for name in [*random.sample(trunks, 4), *random.sample(list(simulation.dpids), 2)]:
+        for _ in range(6):
+            churn(simulation, random)
+        states.add(witness.drain(name))
+        for _ in range(3):
+            with witness.one_change():
+                churn(simulation, random)
+        with witness.one_change():
+            simulation.undo_drain(name)
+    assert "safe" in states
+
+
 PLAIN_GROUPS = "239.77.0.1", "239.77.0.2"
 
 

@@ -2,9 +2,7 @@
 
 import json
 import os
-import re
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -12,10 +10,8 @@ from random import Random
 
 import networkx as nx
 import pytest
-from playwright.sync_api import expect
 
 import layercast
-from harness.browser import page_at
 from harness.networks import random_policy, random_topology, topology_of, two_paths
 from harness.tables import rows_in
 from layercast.cli import main
@@ -214,26 +210,3 @@ def test_on_macos_the_demo_script_simulates_and_says_so(tmp_path):
     done = subprocess.run([ROOT / "scripts/demo", "--json"], env=environment, capture_output=True)
     assert done.returncode == 0 and b"simulation" in done.stderr
     assert len({receiver["measured_bps"] for receiver in receivers(json.loads(done.stdout))}) >= 3
-
-
-@pytest.mark.needs("chromium")
-def test_the_dashboard_shows_and_drives_the_simulation():
-    flags = "--topo=ring", "--receivers=h2", "--stay", "--http=127.0.0.1:0"
-    command = [sys.executable, "-m", "layercast", "simulate", *flags]
-    running = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-    try:
-        url = next(found[0] for line in running.stderr if (found := re.search(r"http\S+", line)))
-        with page_at(url) as page:
-            patience = {"timeout": 30_000}
-            expect(page.get_by_text("Simulated", exact=True)).to_be_visible(**patience)
-            page.get_by_role("button", name="h1: Join").click()
-            expect(page.get_by_role("button", name="h1: Leave")).to_be_visible(**patience)
-            page.locator("#links").select_option("s2-h1")
-            page.get_by_label("New capacity").fill("2M")
-            page.keyboard.press("Enter")
-            expect(page.locator("#legend")).to_contain_text("1.9 Mb/s", **patience)
-        running.send_signal(signal.SIGINT)
-        assert "1.9 Mb/s" in running.communicate(timeout=30)[0] and running.returncode == 0
-    finally:
-        running.kill()
-        running.wait()

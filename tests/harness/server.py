@@ -18,13 +18,13 @@ def free_port():
 
 
 @contextmanager
-def running_controller(*arguments, openflow_port=None):
+def running_controller(*arguments, openflow_port=None, http_port=None):
     """Yields a client, with the controller's `process` and `openflow_port` on it.
 
     Controllers that are given the same `openflow_port` have the same default state folder.
     """
     keeps_state = openflow_port is not None
-    http_port, openflow_port = free_port(), openflow_port or free_port()
+    http_port, openflow_port = http_port or free_port(), openflow_port or free_port()
     addresses = "--http", f"127.0.0.1:{http_port}", "--listen", f"127.0.0.1:{openflow_port}"
     environment = dict(os.environ)
     if not keeps_state:  # a port's number may come up again, and must not bring its old state

@@ -12,6 +12,7 @@ from harness.databases import LACP, Databases
 from harness.faults import Bridge, DroppingQueue, FaultyChannel, FaultyFabric
 from harness.hosts import ScriptedHost
 from layercast.control import events
+from layercast.control.changes import DrainsChanged
 from layercast.control.controller import Controller
 from layercast.control.status import capture
 from layercast.experiments.plugins import Plugins
@@ -73,6 +74,7 @@ class Simulation:
         self.probe_delays_s = {}  # by the port that LLDP or ARP arrives at; inf for a full queue
         self.backlog_s = 0  # how long it takes until the controller hears what a switch has sent
         self.planning_s = 0.02
+        self.drains = {}  # by name; they outlast a restart, as stored ones do
         self.fabric, self.channel = FaultyFabric(self), None
         self.switches, self.peers = self.fabric.switches, self.fabric.peers
         self.traffic = Traffic(self.fabric)
@@ -105,6 +107,7 @@ class Simulation:
         self.controller = Controller(
             self.policy, self.told_topology, self.random.randbytes(32), self.now, probe=False
         )
+        self._tell_drains()
         if self.channel:
             self.channel.close()
         self.channel = FaultyChannel(self)
@@ -114,6 +117,26 @@ class Simulation:
 
     def configure(self, policy, overrides=None):
         self.controller.configure(policy, overrides or {}, self.now)
+
+    def drain(self, name, force=False):
+        self.drains[name] = self.controller.recovery.drains.named(name)._replace(is_forced=force)
+        self._tell_drains()
+
+    def undo_drain(self, name):
+        del self.drains[name]
+        self._tell_drains()
+
+    def _tell_drains(self):
+        self.controller.handle(DrainsChanged(tuple(self.drains.values())), self.now)
+
+    def await_drains(self):
+        """Run until no traffic is being moved, and return each drain's state and reason."""
+        for _ in range(200):
+            self.run(0.1)
+            drains = self.controller.recovery.drains.describe()
+            if all(drain["state"] != "moving" for drain in drains):
+                return [(drain["state"], drain["reason"]) for drain in drains]
+        raise AssertionError("a drain never ends")
 
     def connect(self, name):
         dpid = self.dpids[name]

@@ -94,6 +94,25 @@ class Witness:
         self._reached &= self._trace()[0]
         self.look()
 
+    def drain(self, name):
+        """Drain a link or a switch. No one may lose the picture, or miss a layer that it keeps."""
+        simulation = self.simulation
+        with self.one_change():
+            watching = {(session, host) for session, _, host in self._reached}
+            simulation.drain(name)
+            self._failed_links |= {frozenset(arc[1:]) for arc in self._out_of_use()}
+            ((state, _),) = simulation.await_drains()
+        assert watching <= {(session, host) for session, _, host in self._reached}
+        if state == "safe":
+            unplugged = (at for at, arc in simulation.arc_from.items() if name in arc)
+            assert set(unplugged).isdisjoint(self._trace()[1]), "a stream crosses a safe drain"
+        return state
+
+    def _out_of_use(self):
+        controller = self.simulation.controller
+        ends = (trunk.ends[0] for trunk in controller.recovery.drains.trunks_out_of_use())
+        return list(map(controller.topology.network_map.arc_from, ends))
+
     def narrow(self, arc, rate_bps):
         """Hide a bottleneck in a link between switches, or change its rate."""
         at = next(at for at, other in self.simulation.arc_from.items() if other == arc)
@@ -180,6 +199,9 @@ class Witness:
         simulation.settle()
         self.look()
         status = simulation.status()
+        drained = {arc.id for arc in self._out_of_use()}
+        for link in status["links"]:
+            link["up"] &= link["id"] not in drained
         # A restored link counts only once it is in use again, which flap damping may put off.
         in_use = {link["id"] for link in status["links"] if link["up"]}
         unused = (arc for arc in simulation.network.links if arc.id not in in_use)

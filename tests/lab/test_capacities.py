@@ -117,11 +117,12 @@ def test_random_loss_lowers_no_link_and_takes_no_layer():
     send_layers(testbed, 1e6, 2.5e6)
     probe(testbed, "viewer", "listen", 150, *LAYERS[:2])
     wait_for(lambda: listed(controller, "10.0.0.2").get("layers") == 2, "both layers")
+    logged = len(controller.log())
     shaper.lose_at_random(8)
     await_warning(controller, "at random")
     totals = counted(testbed, ["viewer"], *LAYERS[:2], seconds=5)["viewer"]
     assert totals[LAYERS[1]]["rate_bps"] == pytest.approx(0.92 * 2.5e6, rel=0.06)
-    assert "now carries" not in controller.log()
+    assert "now has a capacity" not in controller.log()[logged:]
 
 
 @in_lab

@@ -65,7 +65,7 @@ def test_a_full_flow_table_and_a_wrong_version_show_while_the_stream_goes_on():
     await_warning(running.controller, "s4 refused a change: its flow table is full")
     await_warning(running.controller, "does not speak OpenFlow 1.3")
     await_warning(running.controller, "s3 is not connected")
-    assert "flow table is full" in running.controller.log()
+    wait_for(lambda: "flow table is full" in running.controller.log(), "the log")
     keep_receiving(receiver, packets=50)
     assert faults(receiver) == (0, 0)
 
@@ -82,7 +82,7 @@ def test_a_move_through_a_switch_that_refuses_groups_leaves_the_old_tree(error, 
     channel.group_error = error
     set_link(running, "s2", "s3", up=True)
     assert cause in await_warning(running.controller, "s2 refused a change")
-    assert cause in running.controller.log()
+    wait_for(lambda: cause in running.controller.log(), "the log")
     keep_receiving(ReceiverProcess(running.testbed, "h3", "tv"), packets=20)
     channel.group_error = None
     wait_for(lambda: "group_id" in ofctl("dump-groups", "s2"), "the move to be tried again")

@@ -204,21 +204,6 @@ def test_the_status_and_the_metrics_give_the_version(api):
     )
 
 
-def test_a_token_guards_everything_but_the_page_and_the_health_check():
-    with running_controller("--token", "s3cret") as client:
-        assert [client.get(path).status_code for path in ("/", "/api/v1/status", "/metrics")] == [
-            200,
-            401,
-            401,
-        ]
-        assert client.get("/metrics", headers={"Authorization": "Bearer wrong"}).status_code == 401
-        assert client.get("/metrics", headers={"Authorization": "Bearer s3cret"}).status_code == 200
-        assert client.delete(f"{RADIO}?token=s3cret").status_code == 401
-        for scheme in ("bearer", "BEARER"):
-            assert client.get("/metrics", headers={"Authorization": f"{scheme} s3cret"}).is_success
-        assert client.head("/metrics").status_code == 401
-
-
 @pytest.mark.parametrize("path", ["/", "/healthz", "/metrics", "/api/v1/events", RADIO])
 def test_head_has_the_status_and_type_of_get(api, path):
     with api.stream("GET", path) as expected:

@@ -20,7 +20,7 @@ master_process off;
 pid nginx.pid;
 events {{}}
 http {{
-    access_log off;
+    access_log access.log;
     {temporary_paths}
     server {{
         listen 127.0.0.1:{port};
@@ -34,11 +34,11 @@ TEMPORARY_PATHS = " ".join(
 
 
 @contextmanager
-def behind_nginx(folder, path="/", strips_path=False, tell_url=True):
+def behind_nginx(folder, path="/", strips_path=False, tell_url=True, flags=()):
     """Gives a client whose base URL is the public one."""
     port = free_port()
     url = f"http://127.0.0.1:{port}{path}"
-    with running_controller(*["--public-url", url] * tell_url) as controller:
+    with running_controller(*["--public-url", url] * tell_url, *flags) as controller:
         upstream = str(controller.base_url).rstrip("/") + "/" * strips_path
         (folder / "nginx.conf").write_text(
             NGINX.format(temporary_paths=TEMPORARY_PATHS, port=port, path=path, upstream=upstream)
@@ -68,7 +68,7 @@ def test_the_dashboard_is_live_and_other_sites_stay_out(tmp_path, path, strips_p
         with page_at(str(client.base_url)) as page:
             expect(page.locator("#connection")).to_have_text("Live", timeout=20_000)
             assert page.evaluate(f"{put}.then((response) => response.status)") == 201
-            expect(page.locator("#summary")).to_contain_text("radio from", timeout=20_000)
+            expect(page.locator("#summary")).to_contain_text("1 session", timeout=20_000)
         for headers in ({"Origin": "http://127.0.0.1:1"}, {"Sec-Fetch-Site": "same-site"}):
             assert client.get("api/v1/status", headers=headers).status_code == 403
             assert client.delete("api/v1/sessions/radio", headers=headers).status_code == 403
@@ -86,6 +86,19 @@ def test_without_the_public_url_the_page_shows_and_a_change_names_the_flag(tmp_p
         expect(page.locator("#connection")).to_have_text("Live", timeout=20_000)
         answer = page.evaluate("fetch('api/v1/sessions/tv', {method: 'PUT'}).then((r) => r.json())")
         assert "--public-url" in answer["error"]
+
+
+@pytest.mark.needs("nginx", "chromium")
+def test_the_proxys_log_never_has_the_administrators_token(tmp_path):
+    with behind_nginx(tmp_path, flags=["--token=s3cret"]) as client:
+        with page_at(str(client.base_url)) as page:
+            page.get_by_label("This controller needs its token").fill("s3cret")
+            page.keyboard.press("Enter")
+            expect(page.locator("#connection")).to_have_text("Live", timeout=20_000)
+            playlist = page.get_by_role("link", name="Playlist").get_attribute("href")
+        assert client.get(playlist).text == "#EXTM3U\n"
+        wait_for(lambda: "api/v1/dashboard" in (tmp_path / "access.log").read_text(), "the log")
+    assert "s3cret" not in (tmp_path / "access.log").read_text()
 
 
 @pytest.mark.parametrize(

@@ -390,5 +390,6 @@ class Runtime:
             return
         # A new leader begins with a graceful restart, from the entries that the switches hold.
         self._generation = generation
+        self._chronicle.forget_audience()
         self._start_afresh()
         self._claim_all()

@@ -65,15 +65,19 @@ class Chronicle:
         on(changes.SourceRenumbered, lambda c: self._source_changed(c.session))
         on(changes.NetworkChanged, self._network_changed)
         on(changes.RelearningEnded, lambda _: self._relearned(controller))
-        for state in controller.multicast.live.states():
-            self._source_changed(state.session)
-        self._is_relearning = any(self._viewers.values())
+        self._is_relearning = any(self._origins.values()) or any(self._viewers.values())
+        self._review_sources()
         self._after(LONGEST_RELEARNING_S, partial(self._relearned, controller))
+
+    def forget_audience(self) -> None:
+        """Note that the viewers and sources are another controller's from now on."""
+        self._viewers, self._rates_bps, self._origins = {}, {}, {}
 
     def _relearned(self, controller: Controller) -> None:
         if self._is_relearning and controller is self._controller:
             self._is_relearning = False
             self._mark(self._viewers)
+            self._review_sources()
 
     def _run(self, steps: Iterator[None]) -> None:
         """Run one step, and leave the next until the events that wait have been served."""
@@ -114,8 +118,8 @@ class Chronicle:
         for key in [*(key for key in told if key not in receivers), *changed]:
             self._review_viewer(name, state, key)
         if state is None:
-            self._viewers.pop(name, None)
-            del self._rates_bps[name]
+            for by_session in (self._viewers, self._rates_bps, self._origins):
+                by_session.pop(name, None)
 
     def _review_viewer(self, name: str, state: SessionState | None, key: str) -> None:
         told = self._viewers.setdefault(name, {})
@@ -138,9 +142,15 @@ class Chronicle:
 
     # Sources and links.
 
+    def _review_sources(self) -> None:
+        for state in self._controller.multicast.live.states():
+            self._source_changed(state.session)
+
     def _source_changed(self, session: Session) -> None:
         multicast, network_map = self._controller.multicast, self._controller.topology.network_map
         name, origin = multicast.sessions.entry_of(session).name, multicast.sources.origin(session)
+        if self._is_relearning and not origin:
+            return
         place = f"{origin.source} at {network_map.port_name(origin.port)}" if origin else ""
         old, self._origins[name] = self._origins.get(name, ""), place
         if place != old:

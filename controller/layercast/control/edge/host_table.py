@@ -42,6 +42,8 @@ class Host:
     @property
     def address(self) -> str:
         """The address to show: IPv4 if the host has one, and link-local only as a last resort."""
+        if len(self.addresses) == 1:
+            return next(iter(self.addresses))
         ranked = sorted(self.addresses, key=lambda text: (":" in text, text.startswith("fe80")))
         return ranked[0] if ranked else self.mac.hex(":")
 

@@ -56,7 +56,8 @@ class _Writer:
         return self._names.get(node, node)
 
     def arc(self, arc: Arc) -> status.Arc:
-        return {"id": self.name(arc.id), "from": self.name(arc.tail), "to": self.name(arc.head)}
+        name, (link, tail, head) = self._names.get, arc
+        return {"id": name(link, link), "from": name(tail, tail), "to": name(head, head)}
 
     def session(self, plan: SessionPlan) -> status.PlannedSession:
         session, network = plan.session, self._network
@@ -123,6 +124,9 @@ class _Writer:
         delays_s = [
             measures.layer_delays_s(self._network, layer) for layer in self._paced(plan.layers)
         ]
+        # Receivers with the same layers have the same picture.
+        alike = {receiver.layers: receiver for receiver in plan.receivers}
+        qualities = {layers: measures.expected_quality(plan, r) for layers, r in alike.items()}
         documents: list[status.Receiver] = []
         for receiver, reason in zip(
             self._paced(plan.receivers), reasons(plan, self.name), strict=True
@@ -143,7 +147,7 @@ class _Writer:
                     "layer_numbers": [k + 1 for k in received],
                     "rate_bps": plan.rate_bps(receiver),
                     "fairness": measures.fairness(plan, receiver),
-                    "quality": measures.expected_quality(plan, receiver),
+                    "quality": qualities[received],
                     "delay_ms": _ms(timing.worst_s),
                     "mean_delay_ms": _ms(timing.mean_s),
                     "jitter_ms": _ms(timing.jitter_s),

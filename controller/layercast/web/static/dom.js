@@ -48,7 +48,7 @@ export const percent = (share) => (share > 0 && share < 0.005 ? "<1%" : `${Math.
 export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 
 // Texts sort by this key as people count: h2 before h10. A collator is ten times slower.
-export const naturalKey = (text) => text.toLowerCase().replace(/0x([\da-f]+)|\d+/g, (digits, hex) => (hex ?? digits).padStart(6, "0"));
+export const naturalKey = (text) => text.toLowerCase().replace(/(?:0x|·)([\da-f]+)|\d+/g, (digits, hex) => (hex ?? digits).padStart(6, "0"));
 export const counted = (count, noun, plural = `${noun}s`) => `${count.toLocaleString("en")} ${count === 1 ? noun : plural}`;
 
 const DASHES = [[], [9, 3], [3, 3], [12, 3, 3, 3], [6, 6], [1.5, 4]];

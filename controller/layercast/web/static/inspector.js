@@ -92,7 +92,14 @@ export function ofDrain(drain) {
   return [`The ${kind} ${name} ${texts[state]}`, state === "safe" ? "good" : "bad"];
 }
 
-const limit = (max_rate) => act(route("sessions", subject.receiver.session.name, "receivers", subject.receiver.host), "PATCH", { max_rate });
+// What is set for a viewer may stand under its name or its address.
+async function limit(max_rate) {
+  const { session, host, address } = subject.receiver;
+  const listed = await request(route("sessions", session.name, "receivers")).catch(() => ({}));
+  const key = address in listed ? address : host;
+  if (max_rate || listed[key]?.max_rate) await act(route("sessions", session.name, "receivers", key), "PATCH", { max_rate });
+  else setText(byId("complaint"), "This limit is set in the session's keys, or for the whole line-up.");
+}
 const submitting = (action) => (event) => {
   event.preventDefault();
   action();

@@ -1,6 +1,6 @@
 // Where the nodes stand, in units of one link's length. One network always gives one picture.
 
-const MAX_PAIRS = 500_000;
+const MAX_PAIRS = 150_000;
 const FAN_REACH = 0.66;
 const GOLDEN_ANGLE = 2.39996;
 
