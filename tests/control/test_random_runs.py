@@ -272,7 +272,8 @@ def test_a_backup_takes_over_in_time_and_never_mixes_with_the_first_source(seed)
         witness.set_streaming("a", streams)
 
 
-@pytest.mark.parametrize("seed", range(8))
+# With seed 82, a coded layer is split in a way that once gave one part the whole layer's port.
+@pytest.mark.parametrize("seed", [*range(8), 82])
 def test_drains_cost_no_receiver_a_promise_or_its_picture(seed):
     random = Random(seed)
     policy = random_policy(random, **[{}, {"protect": True}][seed % 4 == 1])

@@ -104,10 +104,10 @@ def test_a_viewer_is_limited_and_a_page_opened_later_shows_that(browser, url):
         expect(page.locator("#why")).to_contain_text("because an operator limits it to 1.5 Mb/s")
         page.get_by_role("button", name="Lift limit").click()
         expect(page.locator("#why")).to_contain_text("lab1 gets 3 layers of tv")
-    with page_in(browser, f"{url}#session=tv&tab=Events") as page:
+    with page_in(browser, f"{url}#session=tv&viewer=lab1&tab=Events") as page:
         for text in ("lab1 joins tv", '"max_rate": "1.5M"'):
             expect(page.locator("#events")).to_contain_text(text)
-        expect(page.locator("#events")).not_to_contain_text("talk")
+        expect(page.locator("#events")).not_to_contain_text("dorm1")
 
 
 def test_a_link_is_drained_until_that_is_undone(browser, url):

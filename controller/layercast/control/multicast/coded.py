@@ -77,5 +77,7 @@ def _port(layer: Layer, index: int) -> int:
     carry the layer until the sender has changed over.
     """
     split = [(_weight(layer, substream), substream.inputs) for substream in layer.substreams]
-    first = crc32(repr(split).encode()) if len(split) > 1 else 0
-    return SUBSTREAM_PORTS[(first + index) % len(SUBSTREAM_PORTS)]
+    if len(split) == 1:
+        return SUBSTREAM_PORTS[0]
+    others = SUBSTREAM_PORTS[1:]
+    return others[(crc32(repr(split).encode()) + index) % len(others)]

@@ -58,7 +58,7 @@ function render() {
   setText(byId("complaint"), "");
   if (!(choice.viewer || choice.link || choice.switch)) return;
   graph.reveal();
-  table.scrollToPicked();
+  if (!byId("table").hidden) table.scrollToPicked();
   byId("inspector").scrollIntoView({ block: "nearest" });
 }
 

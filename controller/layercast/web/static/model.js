@@ -78,7 +78,7 @@ function labelSwitches(hubs) {
   }
   const bridges = [...labels.keys()].filter((name) => !/^[0-9a-f]{16}$/.test(name)).map((name) => name.replace(/\W/g, "\\$&"));
   const pattern = new RegExp(`\\b(${["[0-9a-f]{16}", ...bridges].join("|")})\\b`, "g");
-  return (text) => (labels.size ? text.replace(pattern, (name) => labels.get(name) ?? name) : text).replaceAll(" -> ", " → ");
+  return (text) => (labels.size ? text.replace(pattern, (name) => labels.get(name) ?? name) : text).replaceAll(" -> ", " → ").replace(/`(.*?)`/g, "“$1”");
 }
 
 // The sessions that a name covers, and the lines that the graph draws for them.

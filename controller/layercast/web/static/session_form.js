@@ -20,7 +20,7 @@ export async function editSession(model, existing) {
 }
 
 function fillIn({ name: _, source: sources, ...others }) {
-  const asYaml = (value) => (typeof value === "string" && /^\w[\w./]*$/.test(value) ? value : JSON.stringify(value));
+  const asYaml = (value) => (typeof value === "string" && /^\w[\w./]*$/.test(value) ? value : Array.isArray(value) ? `[${value.map(asYaml).join(", ")}]` : JSON.stringify(value));
   source.value = [sources].flat().join(", ");
   keys.value = Object.entries(others).map(([key, value]) => `${key}: ${asYaml(value)}\n`).join("");
 }

@@ -16,7 +16,7 @@ export function renderWarnings(model, scope) {
 }
 
 function warningRow(model, [first, ...others]) {
-  const row = element("li", {}, model.relabel(first.text), element("span", { className: "step" }, first.next_step), ...showButton(model, first));
+  const row = element("li", {}, model.relabel(first.text), element("span", { className: "step" }, model.relabel(first.next_step)), ...showButton(model, first));
   const further = others.map((warning) => element("p", {}, `${model.relabel(warning.text)} `, ...showButton(model, warning)));
   if (others.length) row.append(element("details", {}, element("summary", {}, `${others.length} more of this kind`), ...further));
   return row;
