@@ -17,6 +17,7 @@ from harness.promises import check_promises
 from layercast.cli import main
 from layercast.experiments.scenario import load_scenario
 from layercast.formats.keys import POLICY_KEYS, SESSION_KEYS
+from layercast.model.warnings import Code
 
 DOCS = Path(__file__).parents[1] / "docs"
 
@@ -106,3 +107,8 @@ def test_every_link_between_the_pages_leads_somewhere():
 def test_every_policy_key_is_documented():
     page = (DOCS / "files.md").read_text()
     assert [key for key in (*POLICY_KEYS, *SESSION_KEYS) if f"`{key}`" not in page] == []
+
+
+def test_every_warning_is_documented():
+    page = (DOCS / "monitoring.md").read_text()
+    assert [code for code in Code if f"`{code}`" not in page] == []

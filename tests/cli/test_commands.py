@@ -231,7 +231,7 @@ def test_it_installs_and_runs_outside_the_checkout(tmp_path, way):
         text=True,
     )
     assert printed == f"{site}/layercast/__init__.py tv\n"
-    assert (site / "layercast/web/static/vendor/cytoscape.min.js").exists()
+    assert (site / "layercast/web/static/main.js").exists()
 
 
 def test_the_help_has_every_setting_in_a_group_with_the_common_ones_first(capsys):
