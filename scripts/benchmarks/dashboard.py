@@ -74,10 +74,9 @@ def one_page(url):
     times_ms = {}
     with chromium() as browser:
         for number in range(5):
-            started = time.perf_counter()
             with page_in(browser, url) as page:
                 wait_for(lambda page=page: page.evaluate(USABLE), "the page", 30, 0.02)
-                usable_ms = 1e3 * (time.perf_counter() - started)
+                usable_ms = page.evaluate("performance.now()")
                 times_ms.setdefault("until the page is usable", []).append(usable_ms)
                 names, *actions = zip(*steps(number), strict=True)
                 measured = page.evaluate(TIMED, list(map(list, zip(*actions, strict=True))))

@@ -45,7 +45,7 @@ class Snapshot:
             for arc, link in paced(network.links.items())
             if arc.tail not in unused and arc.head not in unused
         }
-        hosts = tuple(host for host in network.hosts if host not in unused)
+        hosts = tuple(host for host in paced(network.hosts) if host not in unused)
         in_use = replace(network, hosts=hosts, links=links).in_order()
         planned = report(replace(self.plan, network=in_use), self.plan_seconds, names, paced)
         addresses = {host.key: host.address for host in paced(self.hosts)}

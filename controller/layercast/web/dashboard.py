@@ -82,4 +82,4 @@ def _news(history: History, _after: int) -> tuple[bytes, int]:
     return message("news", {}), history.latest
 
 
-DASHBOARD = Form(_view, _news)
+DASHBOARD = Form(_view, _news, pause_s=1.0)

@@ -25,6 +25,7 @@ class Form(NamedTuple):
 
     status: Callable[[Status, Pace], bytes]
     events: Callable[[History, int], tuple[bytes, int]]  # after a number; with the last one's
+    pause_s: float = 0.0  # after some events have been sent
 
 
 def message(kind: str, data: Any, paced: Pace = unpaced) -> bytes:
@@ -75,6 +76,7 @@ class EventStream:
             if self._runtime.history.latest > told:
                 news, told = await asyncio.to_thread(self._form.events, self._runtime.history, told)
                 self._broadcast(news)
+                await asyncio.sleep(self._form.pause_s)
             await asyncio.sleep(LOOK_S)
 
     async def _publish_status(self) -> None:

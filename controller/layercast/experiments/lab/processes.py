@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 from collections.abc import Sequence
 from http.client import HTTPConnection
 from itertools import count
@@ -92,6 +93,7 @@ class ReceiverProcess:
         self, testbed: Testbed, host: str, session: str, arguments: Sequence[object] = ()
     ) -> None:
         self._log_path, self._read_bytes = scratch_file(".jsonl"), 0
+        self._reading = threading.Lock()  # The dashboard asks from another thread.
         self._samples: list[dict[str, Any]] = []
         command = *LAYERCAST, "receive", "--log", self._log_path, *arguments, "--", session
         self._errors_path = Path(scratch_file(".log"))
@@ -110,13 +112,11 @@ class ReceiverProcess:
 
     def counted(self) -> dict[str, Any]:
         if os.path.exists(self._log_path):
-            with open(self._log_path, "rb") as log:
+            with self._reading, open(self._log_path, "rb") as log:
                 log.seek(self._read_bytes)
-                whole_lines = log.read().rpartition(b"\n")
-            self._read_bytes += len(whole_lines[0] + whole_lines[1])
-            self._samples = self._samples[-20_000:] + list(
-                map(json.loads, whole_lines[0].splitlines())
-            )
+                lines, end, _ = log.read().rpartition(b"\n")
+                self._read_bytes += len(lines + end)
+                self._samples = self._samples[-20_000:] + list(map(json.loads, lines.splitlines()))
         return self._samples[-1] if self._samples else {}
 
     def rate(self, since: float, key: str = "bytes") -> float:

@@ -17,7 +17,7 @@ export function stayConnected(onConnected) {
 
   function tryAgain(cause = "the controller does not answer") {
     disconnect();
-    show("Disconnected", `No news, since ${cause}. This is the last state that it sent; trying again.`);
+    show("Disconnected", `This is the last known state, because ${cause}. Trying again.`);
     retry = setTimeout(connect, RETRY_MS);
   }
 

@@ -4,31 +4,24 @@ import { request } from "./connection.js";
 import { byId, element, keep } from "./dom.js";
 
 const MOST = 200; // of the viewers' events, and so many of the others
-const LEAST_PAUSE_MS = 1000;
-let [query, relabel, events, fetchedAt, timer] = [null, String, [], 0, null];
+let [query, relabel] = [null, String];
 
 // With a null filter, the list is out of view, and is not kept up to date.
 export function showEvents(model, filter) {
   const wanted = filter && String(new URLSearchParams({ ...filter, limit: MOST }));
   relabel = model.relabel;
   if (wanted === query) return;
-  [query, events] = [wanted, []];
+  query = wanted;
   byId("events").replaceChildren();
-  if (query) fetchEvents();
+  refreshEvents();
 }
 
-// The stream only says that there is news, so that a storm of joins costs a page next to nothing.
-export function noteNews() {
-  if (query) timer ??= setTimeout(fetchEvents, fetchedAt + LEAST_PAUSE_MS - Date.now());
-}
-
-async function fetchEvents() {
-  clearTimeout(timer);
-  [fetchedAt, timer] = [Date.now(), null];
+// The stream only says once a second that there is news, so that a storm of joins costs little.
+export async function refreshEvents() {
   const asked = query;
   const answer = asked && (await request(`history?${asked}`).catch(() => null));
   if (!answer || asked !== query) return;
-  events = answer.events.reverse();
+  const events = answer.events.reverse();
   const host = new URLSearchParams(query).get("host");
   const notes = [
     host && `Only the events of ${host} are shown.`,

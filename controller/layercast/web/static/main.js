@@ -3,7 +3,7 @@
 import { show, stayConnected } from "./access.js";
 import { choose, chooseSession, chosen, onChoice, pick } from "./choice.js";
 import { byId, element, keep, setText } from "./dom.js";
-import { noteNews, showEvents } from "./events.js";
+import { refreshEvents, showEvents } from "./events.js";
 import { remember, renderCaption, renderFigures } from "./figures.js";
 import { Graph } from "./graph.js";
 import { renderInspector } from "./inspector.js";
@@ -133,7 +133,7 @@ document.addEventListener("click", (event) => {
 onChoice(render);
 stayConnected(({ running }) => {
   lab = running ? { measured: [] } : null;
-  noteNews();
-  const dashboard = { status: takeView, news: noteNews };
+  refreshEvents();
+  const dashboard = { status: takeView, news: refreshEvents };
   return lab ? { dashboard, "lab/stream": { measured: takeMeasured, pictures: showPictures } } : { dashboard };
 });
