@@ -64,8 +64,8 @@ export class Graph {
   reveal() {
     const { node, link, ways } = this.shown.picked;
     const nodes = [node, ...(link?.ends ?? []), ...ways.flatMap((way) => way.nodes)].filter(Boolean);
-    const [scene, hosts] = [this.scene(), nodes.length === 1 ? node.hosts : []];
-    const isSeen = (each) => scene.nodes.some((place) => place.node === each && (place.text || each.kind === "host"));
+    const [places, hosts] = [this.canvas.scene?.isCrowded ? [] : this.scene().nodes, nodes.length === 1 ? node.hosts : []];
+    const isSeen = (each) => places.some((place) => place.node === each && (place.text || each.kind === "host"));
     if ([...nodes, ...hosts].every(isSeen)) return;
     const hubs = [...new Set(nodes.map((each) => each.hub ?? each))].filter(({ name }) => this.points.has(name));
     const around = ({ x, y, nearest }) => [-1, 1].map((side) => ({ x: x + 0.7 * side * nearest, y: y + 0.7 * side * nearest }));

@@ -29,7 +29,10 @@ class Claims {
   }
 
   take(box) {
-    for (const cell of this.cellsUnder(box)) this.cells.set(cell, [...(this.cells.get(cell) ?? []), box]);
+    for (const cell of this.cellsUnder(box)) {
+      if (!this.cells.has(cell)) this.cells.set(cell, []);
+      this.cells.get(cell).push(box);
+    }
     return box;
   }
 }
@@ -43,7 +46,8 @@ export function sceneOf({ model, scope, picked, marks }, points, view, widthOf) 
   const isInView = ({ x, y }, margin) => x > -margin && y > -margin && x < view.width + margin && y < view.height + margin;
   const lit = new Set([picked.node, ...picked.ways.flatMap((way) => way.nodes), ...(picked.link?.ends ?? [])].filter(Boolean));
   const isWanted = (node) => lit.has(node) || (marks.sources.has(node) && marks.sources.size <= MAX_LINES);
-  const hasWanted = (hub) => lit.has(hub) || hub.hosts.some(isWanted);
+  const wantedHubs = new Set([...lit, ...marks.sources].filter(isWanted).map((node) => node.hub ?? node));
+  const hasWanted = (hub) => wantedHubs.has(hub);
 
   const places = new Map();
   const hubs = [];
