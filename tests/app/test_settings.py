@@ -56,8 +56,8 @@ def test_sessions_keep_their_groups_through_changes_reloads_and_restarts(tmp_pat
         '{"format": 1, "sessions": {',
         '{"format": 2}',
         '{"format": 4, "sessions": {}, "receivers": {}, "groups": {}, "drains": {}}',
-        '{"format": 3, "sessions": {}, "receivers": {}, "groups": {}, "drains": {"s1": '
-        '{"dpids": ["1"], "ports": [2], "force": false}}}',
+        '{"format": 3, "sessions": {}, "receivers": {}, "groups": {}, "drains": '
+        '[{"name": "s1", "dpids": ["1"], "ports": [2], "force": false}]}',
         '{"format": 2, "sessions": {}, "receivers": {}, "groups": {"x": {"first": "10.0.0.1"}}}',
         "[]",
         '{"format": 1, "sessions": {"x": {"name": "x"}}, "receivers": {}}',

@@ -63,7 +63,8 @@ SCENARIOS = {
     "rlm": ({"scheme": "rlm", "sessions": [LAYERED]}, [ALL], 40),
 }
 # At most three labs run at a time, each once the one before has served its first receivers.
-ROUNDS = [["rlm", "churn", "failure"], ["trace", "cross traffic"], ["sessions", "pim"]]
+# A lab's start would delay the receivers that `sessions` starts later, so that one comes last.
+ROUNDS = [["rlm", "churn", "failure"], ["trace", "cross traffic"], ["pim", "sessions"]]
 
 
 def files_of(name, folder):

@@ -90,6 +90,8 @@ def test_a_session_is_made_changed_and_ended_and_the_page_stays_with_it(browser,
         expect(page.locator("#summary")).to_contain_text("a/b <i> from lab2 · lvmsr routing")
         expect(page.locator("#legend")).to_contain_text("Layer 2 2 Mb/s")
 
+        expect(page.locator("#delivered")).to_have_text("Off air")  # lab2 sends nothing.
+
         page.on("dialog", lambda dialog: dialog.accept())
         page.get_by_role("button", name="Edit").click()
         page.get_by_role("button", name="End session").click()

@@ -370,7 +370,7 @@ class Runtime:
     def _apply_settings(self) -> None:
         current, now = self.settings.current, time.monotonic()
         self._controller.configure(current.policy, current.overrides, now)
-        self._controller.handle(DrainsChanged(tuple(current.state.drains.values())), now)
+        self._controller.handle(DrainsChanged(current.state.drains), now)
 
     def _take_over(self, dpid: int) -> None:
         if self._rebuild_at < inf:

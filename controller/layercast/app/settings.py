@@ -217,24 +217,12 @@ class Settings:
 
     # Drains.
 
-    def put_drain(self, drain: Drain) -> None:
-        """Add a drain, in place of any of the same link or switch."""
+    def set_drained(self, drain: Drain, is_drained: bool) -> None:
+        """Add or remove a drain, in place of any of the same link or switch."""
         with self._lock:
             state = self.current.state
-            place = drain.dpids, drain.ports
-            others = {n: d for n, d in state.drains.items() if (d.dpids, d.ports) != place}
-            if drain.name in others:
-                raise InputError(
-                    f"'{drain.name}' was another's name when that was drained; undo it"
-                )
-            self._commit(replace(state, drains=others | {drain.name: drain}))
-
-    def delete_drain(self, name: str) -> None:
-        with self._lock:
-            state = self.current.state
-            if name not in state.drains:
-                raise NotFound(f"'{name}' is not drained{suggestion(name, state.drains)}")
-            self._commit(replace(state, drains=_without(state.drains, [name])))
+            others = tuple(other for other in state.drains if not other.is_like(drain))
+            self._commit(replace(state, drains=others + (drain,) * is_drained))
 
     # The steps of any change.
 

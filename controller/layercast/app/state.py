@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from hashlib import sha256
 from ipaddress import ip_address
 from pathlib import Path
@@ -47,7 +48,7 @@ class State:
     receivers: Mapping[str, Mapping[str, Value]] = field(default_factory=dict)
     # The groups of all sessions by name, and of some that have ended.
     groups: Mapping[str, GroupRange] = field(default_factory=dict)
-    drains: Mapping[str, Drain] = field(default_factory=dict)  # by name
+    drains: tuple[Drain, ...] = ()
 
     def text(self) -> str:
         """Return the content of the state file."""
@@ -59,10 +60,10 @@ class State:
                 for name, hosts in self.receivers.items()
             },
             "groups": {name: groups._asdict() for name, groups in self.groups.items()},
-            "drains": {
-                name: {"dpids": [f"{d:016x}" for d in dpids], "ports": ports, "force": is_forced}
-                for name, dpids, ports, is_forced in self.drains.values()
-            },
+            "drains": [
+                {"name": name, "dpids": [f"{d:x}" for d in dpids], "ports": ports, "force": force}
+                for name, dpids, ports, force in self.drains
+            ],
         }
         return json.dumps(document, indent=2, ensure_ascii=False) + "\n"
 
@@ -78,23 +79,23 @@ def parse_state(text: str, name: str) -> State:
     if version is None or not (keys := _KEYS_OF_FORMAT.get(str(version.content))):
         raise (version or document).error(f"this release reads state of format 1 to {FORMAT} only")
     fields = document.fields(["format", *keys], keys)
-    parts = {key: fields[key].mapping() for key in keys}
+    parts = {key: fields[key].mapping() for key in keys if key != "drains"}
     return State(
         parts["sessions"],
         {session: hosts.mapping() for session, hosts in parts["receivers"].items()},
         {session: _group_range(value) for session, value in parts.get("groups", {}).items()},
-        {name: _drain(name, value) for name, value in parts.get("drains", {}).items()},
+        tuple(map(_drain, fields["drains"].items() if "drains" in fields else ())),
     )
 
 
-def _drain(name: str, value: Value) -> Drain:
-    keys = "dpids", "ports", "force"
+def _drain(value: Value) -> Drain:
+    keys = "name", "dpids", "ports", "force"
     fields = value.fields(keys, keys)
-    dpids = tuple(dpid.parsed(lambda text: int(text, 16)) for dpid in fields["dpids"].items())
+    dpids = tuple(dpid.parsed(partial(int, base=16)) for dpid in fields["dpids"].items())
     ports = tuple(port.whole(1, 2**32 - 1) for port in fields["ports"].items())
     if (len(dpids), len(ports)) not in ((1, 0), (2, 2)):
         raise value.error("expected one switch, or two with a port of each")
-    return Drain(name, dpids, ports, fields["force"].boolean())
+    return Drain(fields["name"].text(), dpids, ports, fields["force"].boolean())
 
 
 def _group_range(value: Value) -> GroupRange:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 class Drain(NamedTuple):
     """A drained link or switch. It is known by datapath ids, which outlast a restart."""
 
-    name: str
+    name: str  # that it had when it was drained
     dpids: tuple[int, ...]  # the switch, or the switches at the link's ends
     ports: tuple[int, ...] = ()  # a link's port on each of those
     is_forced: bool = False  # It goes ahead even if a viewer then gets nothing.
@@ -14,3 +14,7 @@ class Drain(NamedTuple):
     @property
     def is_of_a_link(self) -> bool:
         return bool(self.ports)
+
+    def is_like(self, other: "Drain") -> bool:
+        """Return whether both are of the same link or switch."""
+        return (self.dpids, self.ports) == (other.dpids, other.ports)

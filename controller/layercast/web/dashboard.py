@@ -12,7 +12,7 @@ from layercast.model.pace import Pace
 from layercast.web.event_stream import Form, message
 
 _AS_THEY_ARE = (
-    "hosts", "switches", "segments", "line_ups", "relay_hosts", "drains", "warning_details",
+    "hosts", "switches", "line_ups", "relay_hosts", "drains", "warning_details",
     "stored", "settled",
 )  # fmt: skip
 _OF_A_LINK = (

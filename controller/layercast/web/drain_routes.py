@@ -16,13 +16,10 @@ _KEYS = {"force": "true: go ahead even if a viewer then gets nothing"}
 def drain_routes(runtime: Served) -> APIRouter:
     router = APIRouter(prefix="/api/v1/drains")
 
-    def described() -> list[status.Drain]:
-        return runtime.consult(lambda controller: controller.recovery.drains.describe())
-
     @router.get("", response_model=None, responses=answers(DrainList, 503))
     def list_drains() -> dict[str, Any]:
         """Every drain, and whether it is safe to unplug."""
-        return {"drains": described()}
+        return {"drains": runtime.consult(lambda controller: controller.recovery.drains.describe())}
 
     @router.put(
         "/{name:path}",
@@ -36,15 +33,14 @@ def drain_routes(runtime: Served) -> APIRouter:
         drain = runtime.consult(lambda controller: controller.recovery.drains.named(name))
         drain = drain._replace(is_forced=bool(force and force.boolean()))
         with changing(runtime, request, f"{drain.name} is to be drained", body):
-            runtime.settings.put_drain(drain)
-        return next(listed for listed in described() if listed["name"] == drain.name)
+            runtime.settings.set_drained(drain, True)
+        return runtime.consult(lambda controller: controller.recovery.drains.description(drain))
 
     @router.delete("/{name:path}", status_code=204, responses=answers(None, 404, 503))
     def delete_drain(name: str, request: Request) -> None:
         """Let traffic use the link or the switch again."""
-        if name not in runtime.settings.current.state.drains:
-            name = runtime.consult(lambda controller: controller.recovery.drains.named(name)).name
+        drain = runtime.consult(lambda controller: controller.recovery.drains.in_force(name))
         with changing(runtime, request, f"{name} is no longer drained"):
-            runtime.settings.delete_drain(name)
+            runtime.settings.set_drained(drain, False)
 
     return router

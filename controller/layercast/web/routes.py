@@ -54,11 +54,7 @@ Body = Annotated[Value, Depends(_body)]
 
 @contextmanager
 def changing(
-    runtime: Served,
-    request: Request,
-    what: str,
-    body: Value | None = None,
-    session: str | None = None,
+    runtime: Served, request: Request, what: str, body: Value | None = None, **concerned: str
 ) -> Iterator[None]:
     """Let the block change the settings. If it succeeds, apply them, and record `what` it did."""
     with runtime.changing_settings():
@@ -66,7 +62,7 @@ def changing(
     keys = json.dumps(body.typed(), ensure_ascii=False) if body and body.content else ""
     client = request.client.host if request.client else None
     text = what + f": {shorten(keys, _LOGGED_CHARACTERS)}" * bool(keys) + f" (API, from {client})"
-    runtime.history.add(Happening("change", text, {"session": session, "client": client}))
+    runtime.history.add(Happening("change", text, {**concerned, "client": client}))
 
 
 def controller_routes(runtime: Served) -> APIRouter:
@@ -112,7 +108,7 @@ def controller_routes(runtime: Served) -> APIRouter:
     )
     def put_receiver(name: str, host: str, body: Body, request: Request) -> dict[str, Any]:
         """Set a receiver's rate, or make it a static member. `host` is a name or an address."""
-        with changing(runtime, request, f"{host} is set in {name}", body, name):
+        with changing(runtime, request, f"{host} is set in {name}", body, session=name, host=host):
             settings.put_receiver(name, host, body)
         return body.typed() or {}
 
@@ -124,7 +120,9 @@ def controller_routes(runtime: Served) -> APIRouter:
     )
     def patch_receiver(name: str, host: str, body: Body, request: Request) -> dict[str, Any]:
         """Change some of what is set for a receiver. A key with the value null is removed."""
-        with changing(runtime, request, f"{host} is changed in {name}", body, name):
+        with changing(
+            runtime, request, f"{host} is changed in {name}", body, session=name, host=host
+        ):
             return settings.patch_receiver(name, host, body)
 
     @router.get(
@@ -137,9 +135,7 @@ def controller_routes(runtime: Served) -> APIRouter:
     @router.delete(_RECEIVER, status_code=204, responses=answers(None, 404, 503))
     def delete_receiver(name: str, host: str, request: Request) -> None:
         """Remove what was set for a receiver."""
-        with changing(
-            runtime, request, f"nothing is set for {host} in {name} any more", None, name
-        ):
+        with changing(runtime, request, f"{host} is unset in {name}", session=name, host=host):
             settings.delete_receiver(name, host)
 
     @router.get("/sessions/{name:path}", response_model=None, responses=answers(SessionKeys, 404))
@@ -155,7 +151,7 @@ def controller_routes(runtime: Served) -> APIRouter:
     )
     def put_session(name: str, body: Body, request: Request, response: Response) -> dict[str, Any]:
         """Create or replace a session. It stands in for the policy file's session of that name."""
-        with changing(runtime, request, f"session {name} is set", body, name):
+        with changing(runtime, request, f"session {name} is set", body, session=name):
             response.status_code = 201 if settings.put_session(name, body) else 200
         return settings.session(name)
 
@@ -167,20 +163,20 @@ def controller_routes(runtime: Served) -> APIRouter:
     )
     def patch_session(name: str, body: Body, request: Request) -> dict[str, Any]:
         """Change some of a session's keys. A key with the value null returns to its default."""
-        with changing(runtime, request, f"session {name} is changed", body, name):
+        with changing(runtime, request, f"session {name} is changed", body, session=name):
             settings.patch_session(name, body)
         return settings.session(name)
 
     @router.delete("/sessions/{name:path}", status_code=204, responses=answers(None, 404, 503))
     def delete_session(name: str, request: Request) -> None:
         """End a session, even one of the policy file."""
-        with changing(runtime, request, f"session {name} is ended", None, name):
+        with changing(runtime, request, f"session {name} is ended", session=name):
             settings.delete_session(name)
 
     @router.delete("/changes/{name:path}", status_code=204, responses=answers(None, 404, 503))
     def return_to_file(name: str, request: Request) -> None:
         """Forget every stored change to a session, so that the policy file's entry applies."""
-        with changing(runtime, request, f"session {name} returns to the policy file", None, name):
+        with changing(runtime, request, f"session {name} returns to the file", session=name):
             settings.return_to_file(name)
 
     return router

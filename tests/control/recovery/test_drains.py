@@ -1,6 +1,7 @@
 """Draining a link or a switch, on the model."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import pytest
 
@@ -51,10 +52,10 @@ def crossed(network):
     return [{network.arc_from[at].head for at in trace.crossed} for trace in traces]
 
 
-@pytest.mark.parametrize("name", ["s2", "s2-s4", "s4-s2", "0000000000000002"])
+@pytest.mark.parametrize("name", ["s2", "s2-s4", "s4-s2", "{:016x}"])
 def test_sessions_plain_groups_and_unicast_leave_without_a_loss_and_floods_follow(name):
     network = busy_network(two_paths(detour=True))
-    name = name.replace("02", f"{network.dpids['s2']:02x}")
+    name = name.format(network.dpids["s2"])
     assert all("s2" in nodes for nodes in crossed(network))
     with tracing_all(network) as copies:
         network.drain(name)
@@ -134,6 +135,19 @@ def test_a_link_that_alone_carries_a_vlan_is_kept():
     network.settle()
     network.drain("s2-s4")
     assert network.await_drains() == [("blocked", "it is the only way between some switches")]
+
+
+def test_a_drain_stays_with_its_switch_when_a_restart_gives_its_name_to_another():
+    network = Simulation(two_paths(), TV)
+    network.drain("s2")
+    dpids = network.told_topology.dpids
+    swapped = {**dpids, "s2": dpids["s3"], "s3": dpids["s2"]}
+    network.told_topology = replace(network.told_topology, dpids=swapped)
+    network.start_controller()
+    assert network.await_drains() == SAFE
+    assert [drain["name"] for drain in network.status()["drains"]] == ["s3"]
+    with pytest.raises(InputError, match="'s2' is not drained"):
+        network.controller.recovery.drains.in_force("s2")
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ without it, or while a viewer would otherwise get nothing.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from layercast.control.changes import StatusChanged
@@ -85,6 +85,13 @@ class Drains:
         dpids, ports = zip(*port_state.trunk.ends, strict=True)
         return Drain(named[0].id, dpids, ports)
 
+    def in_force(self, name: str) -> Drain:
+        """Return the drain that the status lists under this name, or that is of what it names."""
+        found = [drain for drain in self._drains if self._present_name(drain) == name]
+        if not (found := found or list(filter(self.named(name).is_like, self._drains))):
+            raise NotFound(f"'{name}' is not drained")
+        return found[0]
+
     def trunks_out_of_use(self) -> set[Trunk]:
         """Return the drains' trunks, except for those that keep the network connected."""
         active = [drain for drain in self._drains if drain not in self._harms]
@@ -123,14 +130,13 @@ class Drains:
         return bool(viewers)
 
     def describe(self) -> list[status.Drain]:
-        return list(map(self._describe, self._drains))
+        return list(map(self.description, self._drains))
 
-    def _describe(self, drain: Drain) -> status.Drain:
-        arcs = filter(None, (self._map.arc_from(trunk.ends[0]) for trunk in self._trunks(drain)))
+    def description(self, drain: Drain) -> status.Drain:
         described: status.Drain = {
-            "name": drain.name,
+            "name": self._present_name(drain),
             "kind": "link" if drain.is_of_a_link else "switch",
-            "links": sorted(arc.id for arc in arcs),
+            "links": self._link_ids(drain),
             "state": "safe",
             "reason": None,
         }
@@ -141,6 +147,16 @@ class Drains:
         elif reason := self._obstacle(drain):
             described["state"], described["reason"] = "blocked", reason
         return described
+
+    def _present_name(self, drain: Drain) -> str:
+        """Return today's name. A restart can give the old one to another bridge of that name."""
+        if drain.is_of_a_link:
+            return next(iter(self._link_ids(drain)), drain.name)
+        return self._map.switch_name(drain.dpids[0])
+
+    def _link_ids(self, drain: Drain) -> list[str]:
+        arcs = (self._map.arc_from(trunk.ends[0]) for trunk in self._trunks(drain))
+        return sorted(arc.id for arc in arcs if arc)
 
     def _is_moving(self, drain: Drain) -> bool:
         # An earlier run's trees, and the links that are not yet found, are out of sight.
@@ -196,9 +212,9 @@ class Drains:
         is_known = drain.dpids[0] in self._discovery.switches
         return self._discovery.ports(drain.dpids[0]) if is_known else []
 
-    def _trunks(self, drain: Drain) -> Iterator[Trunk]:
+    def _trunks(self, drain: Drain) -> list[Trunk]:
         states = filter(None, map(self._discovery.port_state, self._ports(drain)))
-        return iter(dict.fromkeys(state.trunk for state in states if state.trunk))
+        return list(dict.fromkeys(state.trunk for state in states if state.trunk))
 
     def _review(self) -> None:
         now = self._clock.now

@@ -68,8 +68,7 @@ class LiveSimulation:
         with simulation.lock:
             simulation.configure(current.policy, current.overrides)
             if simulation.controller:
-                drains = DrainsChanged(tuple(current.state.drains.values()))
-                simulation.controller.handle(drains, simulation.now)
+                simulation.controller.handle(DrainsChanged(current.state.drains), simulation.now)
 
     def answer(self, request: dict[str, Any]) -> Any:
         """Answer the dashboard as a lab does. There are no pictures."""

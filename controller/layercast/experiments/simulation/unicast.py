@@ -84,9 +84,15 @@ class IdealUnicast(Simulated[Viewer]):
             for name, dpid in datapath_ids(self.scenario.topology).items()
         ]
         observed = {"switches": switches, "settled": True, "counters": {}, "version": __version__}
-        none = "warnings", "warning_details", "segments", "line_ups", "relay_hosts", "drains"
+        none = "warnings", "warning_details", "line_ups", "relay_hosts", "drains"
         with self.lock:
-            return {**report(self._plan, 0.0), **observed, **{key: [] for key in none}}
+            planned = report(self._plan, 0.0)
+        sessions = [
+            {**s, "on_air": True}
+            | dict.fromkeys(("planned_bps", "measured_bps"), s["throughput_bps"])
+            for s in planned["sessions"]
+        ]
+        return {**planned, "sessions": sessions, **observed, **{key: [] for key in none}}
 
     def _share(self) -> None:
         problem = self._present.problem()

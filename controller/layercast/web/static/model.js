@@ -16,11 +16,11 @@ export function modelOf(view) {
   const nodes = new Map();
   const add = (name, kind, rest) => nodes.set(name, { name, label: name, kind, hosts: [], trunks: [], ...rest });
   for (const listed of view.switches) add(listed.name, "switch", listed);
-  for (const { node } of view.segments) if (node) add(node, "segment", { connected: true });
-  const hubs = [...nodes.values()];
   for (const name of view.hosts) add(name, "host");
-
   const links = expand(view.keys.links, view.links);
+  for (const { from, to } of links) for (const name of [from, to]) if (!nodes.has(name)) add(name, "segment");
+  const hubs = [...nodes.values()].filter(({ kind }) => kind !== "host");
+
   for (const link of links) {
     link.ends = [nodes.get(link.from), nodes.get(link.to)];
     link.share = link.capacity_bps ? (link.load_bps + link.unicast_bps) / link.capacity_bps : 0;
