@@ -14,13 +14,13 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
-from logging import WARNING
 from math import inf
 from typing import TYPE_CHECKING, TypeVar
 
 from layercast import __version__
 from layercast.app.history import History
 from layercast.app.notices import Notices
+from layercast.app.reloading import Reloader
 from layercast.app.right_of_way import RightOfWay
 from layercast.app.settings import Settings
 from layercast.app.switches import Connection, Switches
@@ -31,8 +31,6 @@ from layercast.control.chronicle import Chronicle
 from layercast.control.controller import Controller
 from layercast.control.events import PortId
 from layercast.control.status import capture_in_steps
-from layercast.model.errors import LayercastError
-from layercast.model.happening import Happening
 from layercast.model.network import Topology
 from layercast.model.pace import Pace
 from layercast.model.status import Status
@@ -71,13 +69,14 @@ class Runtime:
         self.paced: Pace = right_of_way.paced
         self.switches = Switches(self.loop, self._claim_and_flush, self._handle_and_flush)
         self.report_seconds: deque[float] = deque(maxlen=4096)  # from a report to its messages
-        self._read_topology, self._probe, self._cluster = read_topology, probe, cluster
+        self._probe, self._cluster = probe, cluster
         self._worker = Worker(methods=settings.methods)
         self._unflushed_since = inf  # when the first event of the present batch was handled
         self._timer: asyncio.TimerHandle | None = None
         self._mastered: set[int] = set()  # the switches that the controller may write to
         self._generation: int | None = None  # set while this controller leads a cluster
-        self._notices, self._reload_error = Notices(), ""
+        self._notices = Notices()
+        self._reloader = Reloader(settings, read_topology, self.history.add)
         self._handling_s, self._reports = 0.0, 0
         self._rebuilt_at, self._rebuild_at = -inf, inf
         self._chronicle = Chronicle(self.history.add, self._between_batches, self._findings)
@@ -140,8 +139,8 @@ class Runtime:
 
     def _findings(self) -> Iterator[Finding]:
         yield from self._notices.shown()
-        if error := self._reload_error:
-            yield Finding(Code.RELOAD_FAILED, "controller", f"nothing was reloaded: {error}")
+        if error := self._reloader.error:
+            yield Finding(Code.RELOAD_FAILED, "controller", error)
         if error := self.settings.store_error:
             yield Finding(Code.STORE_FAILED, "controller", f"changes are refused: {error}")
         if self._cluster and (error := self._cluster.error):
@@ -159,20 +158,8 @@ class Runtime:
 
     def reload(self) -> None:
         """Read the policy and the topology again. If either is wrong, both stay, with a warning."""
-        settings = self.settings
-        try:
-            old, new = settings.topology, self._read_topology() if self._read_topology else None
-            # The order of the links gives their ports, and a comparison of mappings ignores it.
-            has_changed = old and new and (old != new or old.ports != new.ports)
-            with self.changing_settings():
-                settings.reload(new if has_changed else old)
-        except LayercastError as error:
-            self._reload_error = str(error)
-            self.history.add(Happening("change", f"nothing is reloaded: {error}", level=WARNING))
-        else:
-            self._reload_error = ""
-            also = "; the topology has changed too" if has_changed else "; the topology is the same"
-            self.history.add(Happening("change", "the policy is reloaded" + also * bool(old)))
+        with self.changing_settings():
+            self._reloader.reload()
 
     def stop(self) -> None:
         """Prepare to exit. The switches keep their entries, so the streams go on."""
