@@ -23,10 +23,14 @@ from figures import print_table
 from harness.browser import chromium, page_in
 from harness.emulator import running
 from layercast.experiments.lab.priorities import favour
-from layercast.experiments.lab.testbed import wait_for
 
 SWITCHES, PAGES, TURNS, JOINS_PER_TURN = 1000, 10, 3, 1500
-USABLE = "Boolean(graph.scene && document.querySelector('#table td'))"
+USABLE = """async () => {
+    while (!(graph.scene && document.querySelector("#table td"))) {
+        await new Promise((done) => setTimeout(done, 10));
+    }
+    return performance.now();
+}"""
 TIMED = """async (steps) => {
     const frame = () => new Promise(requestAnimationFrame);
     const search = document.getElementById("search");
@@ -75,8 +79,7 @@ def one_page(url):
     with chromium() as browser:
         for number in range(5):
             with page_in(browser, url) as page:
-                wait_for(lambda page=page: page.evaluate(USABLE), "the page", 30, 0.02)
-                usable_ms = page.evaluate("performance.now()")
+                usable_ms = page.evaluate(USABLE)
                 times_ms.setdefault("until the page is usable", []).append(usable_ms)
                 names, *actions = zip(*steps(number), strict=True)
                 measured = page.evaluate(TIMED, list(map(list, zip(*actions, strict=True))))
@@ -96,7 +99,7 @@ def hold_pages(url):
             favour(process["id"], 19)  # Chromium has a session of its own, which is weighed first.
         for _ in range(PAGES):
             page = pages.enter_context(page_in(browser, url))
-            wait_for(lambda page=page: page.evaluate(USABLE), "the page", 120, 0.1)
+            page.evaluate(USABLE)
         print("open", flush=True)
         sys.stdin.read()
 

@@ -54,17 +54,14 @@ class TrafficSnapshot:
     groups: list[_Group]
 
     def link(self, arc: Arc, planned: status.Link) -> status.Link:
-        """Return a link of the plan with its other traffic, and with what it carries."""
+        """Add to a link of the plan its other traffic, and what it carries."""
         plain_bps, feeds_bps = self.plain_bps.get(arc, 0.0), self.feeds_bps.get(arc, 0.0)
-        return {
-            **planned,
-            "load_bps": planned["load_bps"] + plain_bps + feeds_bps,
-            "plain_bps": plain_bps,
-            "feeds_bps": feeds_bps,
-            "repair_bps": self.repair_bps.get(arc, 0.0),
-            "measured_bps": self._carried_bps(arc),
-            "loss": round(self.losses.get(arc, 0.0), 4),
-        }
+        planned["load_bps"] = planned["load_bps"] + plain_bps + feeds_bps
+        planned["plain_bps"], planned["feeds_bps"] = plain_bps, feeds_bps
+        planned["repair_bps"] = self.repair_bps.get(arc, 0.0)
+        planned["measured_bps"] = self._carried_bps(arc)
+        planned["loss"] = self.losses.get(arc, 0.0)
+        return planned
 
     def session(self, plan: SessionPlan, planned: status.PlannedSession) -> status.Flowing:
         """Return what flows of a session, and add it to the planned layers and receivers.
@@ -148,7 +145,11 @@ def capture_traffic(controller: Controller) -> TrafficSnapshot:
 
 def _link_losses(controller: Controller) -> dict[Arc, float]:
     arc_from, losses = controller.topology.network_map.arc_from, controller.traffic.links.losses
-    return {arc: loss.share for p, loss in losses.items() if loss.share and (arc := arc_from(p))}
+    return {
+        arc: round(loss.share, 4)
+        for p, loss in losses.items()
+        if loss.share and (arc := arc_from(p))
+    }
 
 
 def _session_counts(

@@ -76,6 +76,8 @@ class Layer(NamedTuple):
         """The rate that the layer puts on each arc."""
         if self.flows_bps is not None:
             return self.flows_bps
+        if len(self.substreams) == 1 and not self.doubled:
+            return dict.fromkeys(self.substreams[0].arcs, float(self.substreams[0].rate_bps))
         loads: dict[Arc, float] = {}
         for substream in self.substreams:
             for arc in substream.arcs:

@@ -25,9 +25,10 @@ def layer_delays_s(network: Network, layer: Layer) -> dict[str, float]:
         delays_s = {substream.root: substream.start_delay_s}
         for arc in substream.arcs:
             delays_s[arc.head] = delays_s[arc.tail] + network.links[arc].delay_s
-        if not latest:
-            latest = delays_s
-        latest |= {node: max(delay_s, latest.get(node, 0.0)) for node, delay_s in delays_s.items()}
+        slower = {
+            node: delay_s for node, delay_s in latest.items() if delay_s > delays_s.get(node, -1)
+        }
+        latest = delays_s | slower
     return latest
 
 
