@@ -110,7 +110,7 @@ class SwitchConnection(Datapath, asyncio.BufferedProtocol):
         self._runtime.flush_soon()
 
     def connection_lost(self, error: Exception | None) -> None:
-        # A peer that closes before it has said anything, or after a good hello, is no such switch.
+        # Only a peer that speaks, and then fails the handshake, shows that it lacks OpenFlow 1.3.
         if self._has_spoken and self.state == handler.HANDSHAKE_DISPATCHER:
             text = f"a switch at {self.address[0]} does not speak OpenFlow 1.3"
             self._runtime.notice(Code.NOT_OPENFLOW_13, self.address[0], text)

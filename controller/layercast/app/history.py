@@ -80,11 +80,9 @@ class History:
 
         With a `limit`, there are at most so many of the viewers' events, and so many of the others.
         """
-        with self._lock:
-            recent = [
-                list(takewhile(lambda entry: entry.number > after, reversed(kept)))
-                for kept in (self._of_viewers, self._of_others)
-            ]
+        with self._lock:  # The event thread waits for this lock, so the search comes after it.
+            copies = self._of_viewers.copy(), self._of_others.copy()
+        recent = (takewhile(lambda entry: entry.number > after, reversed(kept)) for kept in copies)
         chosen = [
             list(islice((entry for entry in entries if entry.concerns(sessions, host)), limit))
             for entries in recent

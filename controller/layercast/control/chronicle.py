@@ -23,7 +23,7 @@ from layercast.model.warnings import Finding, merged
 from layercast.planner.live.session_state import SessionState
 
 MERGED_S = 0.1  # Changes of layers and rates within this time are told as one.
-# The warnings are reviewed once a second, and a second later for each further so many switches.
+# Reviews of the warnings are a second apart, plus a second for each full set of this many switches.
 SWITCHES_PER_SECOND = 250
 LONGEST_RELEARNING_S = 25.0
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from layercast.control.controller import Controller
-from layercast.control.edge.host_names import in_naming_order
+from layercast.control.edge.host_names import in_naming_order, node_or_address
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
 from layercast.control.traffic_status import TrafficSnapshot, capture_traffic
@@ -194,8 +194,9 @@ def _switches(controller: Controller) -> list[status.Switch]:
 def _relay_hosts(controller: Controller) -> list[str]:
     network_map = controller.topology.network_map
     hosts = (agent.host for agent in controller.multicast.agents.relays().values())
-    nodes = ((host, network_map.node_at(host.port)) for host in hosts)
-    return sorted(n if n and n in network_map.declared_hosts else h.address for h, n in nodes)
+    return sorted(
+        node_or_address(network_map, network_map.node_at(host.port), host) for host in hosts
+    )
 
 
 def _routers(controller: Controller) -> list[status.RouterPort]:

@@ -1,4 +1,4 @@
-"""What the dashboard is sent: a sixth of the status, and word that the history has grown.
+"""What the dashboard is sent: the part of the status that it shows, and word of new events.
 
 This form belongs to the page in `static`, and may change with it.
 """

@@ -34,7 +34,7 @@ def drain_routes(runtime: Served) -> APIRouter:
         drain = drain._replace(is_forced=bool(force and force.boolean()))
         with changing(runtime, request, f"{drain.name} is to be drained", body):
             runtime.settings.set_drained(drain, True)
-        return runtime.consult(lambda controller: controller.recovery.drains.description(drain))
+        return runtime.consult(lambda controller: controller.recovery.drains.status_of(drain))
 
     @router.delete("/{name:path}", status_code=204, responses=answers(None, 404, 503))
     def delete_drain(name: str, request: Request) -> None:

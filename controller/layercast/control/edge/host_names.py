@@ -12,6 +12,11 @@ def in_naming_order(hosts: Iterable[Host]) -> list[Host]:
     return sorted(hosts, key=lambda host: "." not in host.address)
 
 
+def node_or_address(network_map: NetworkMap, node: str | None, host: Host) -> str:
+    """Return the name of a host's node if the topology file declares it, or else its address."""
+    return node if node and node in network_map.declared_hosts else host.address
+
+
 def member_name(hosts: HostTable, network_map: NetworkMap, member: Member) -> str:
     """Return the name that the topology file gives a member, or else its address."""
     host = hosts.with_key(member.host)

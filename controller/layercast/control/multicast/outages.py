@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from layercast.control.changes import Post, StatusChanged
+from layercast.control.edge.host_names import node_or_address
 from layercast.control.edge.host_table import Host
 from layercast.control.events import PortId
 from layercast.control.topology.discovery import Discovery
@@ -66,8 +67,8 @@ class Outages:
         if port_state and not port_state.is_up:
             for state in self._live.states():
                 if receiver := state.receivers.get(host.key):
-                    node, cuts = receiver.member.node, self._cuts.setdefault(host.port, [])
-                    viewer = node if node in self._map.declared_hosts else host.address
+                    viewer = node_or_address(self._map, receiver.member.node, host)
+                    cuts = self._cuts.setdefault(host.port, [])
                     cuts.append(_Cut(state.session.name, viewer, self._clock.now))
 
     def port_opened(self, port: PortId) -> None:

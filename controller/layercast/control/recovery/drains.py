@@ -67,7 +67,7 @@ class Drains:
         """Return the drain for a link's id, or for a switch's name or datapath id."""
         switches = self._discovery.switches
         namesakes = [f"{dpid:016x}" for dpid, switch in switches.items() if switch.bridge == name]
-        if len(namesakes) > 1 and self._map.is_named_after_its_bridge(name):
+        if len(namesakes) > 1 and not self._map.is_declared_switch(name):
             raise InputError(f"several bridges are named {name}; choose from {listed(namesakes)}")
         for dpid, known in self._map.switch_names().items():
             if name in (known, f"{dpid:016x}"):
@@ -130,9 +130,9 @@ class Drains:
         return bool(viewers)
 
     def describe(self) -> list[status.Drain]:
-        return list(map(self.description, self._drains))
+        return list(map(self.status_of, self._drains))
 
-    def description(self, drain: Drain) -> status.Drain:
+    def status_of(self, drain: Drain) -> status.Drain:
         described: status.Drain = {
             "name": self._present_name(drain),
             "kind": "link" if drain.is_of_a_link else "switch",

@@ -76,8 +76,9 @@ class NetworkMap:
     def switch_name(self, dpid: int) -> str:
         return self._names.get(dpid, f"{dpid:016x}")
 
-    def is_named_after_its_bridge(self, name: str) -> bool:
-        return name not in self._topology.dpids
+    def is_declared_switch(self, name: str) -> bool:
+        """Return whether the topology file gives a switch this name."""
+        return name in self._topology.dpids
 
     def port_name(self, port: PortId) -> str:
         return f"{self.switch_name(port.dpid)}:{port_label(port.number)}"
