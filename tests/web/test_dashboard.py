@@ -110,6 +110,9 @@ def test_a_viewer_is_limited_and_a_page_opened_later_shows_that(browser, url):
         for text in ("lab1 joins tv", '"max_rate": "1.5M"'):
             expect(page.locator("#events")).to_contain_text(text)
         expect(page.locator("#events")).not_to_contain_text("dorm1")
+    with page_in(browser, f"{url}#session=tv&tab=Events") as page:
+        expect(page.locator("#events")).to_contain_text("dorm1 joins tv")
+        expect(page.locator("#events")).not_to_contain_text("talk")
 
 
 def test_a_link_is_drained_until_that_is_undone(browser, url):
